@@ -1,0 +1,42 @@
+"""The errors that agps raises, sorted by who has to act."""
+
+import contextlib
+from collections.abc import Iterator
+
+
+class AgpsError(Exception):
+    """Base of every error that agps raises on purpose."""
+
+
+class ProblemError(AgpsError, ValueError):
+    """The problem or an option is wrong. The message names the value and the fix."""
+
+
+class EvaluationError(AgpsError):
+    """One point could not be simulated. An evaluator raises it, and the search goes on."""
+
+
+class EvaluatorUnavailableError(AgpsError):
+    """No point can be simulated for now. An evaluator raises it to end the run, which can be resumed."""
+
+
+class StoreError(AgpsError):
+    """A cache directory cannot be used."""
+
+
+class AgpsWarning(UserWarning):
+    """The run goes on, but perhaps not as it was meant to."""
+
+
+@contextlib.contextmanager
+def lone_error() -> Iterator[None]:
+    """Task groups wrap even one error in a group; raise the first one bare."""
+    try:
+        yield
+    except BaseExceptionGroup as group:
+        first: BaseException = group
+        while isinstance(first, BaseExceptionGroup):
+            first = first.exceptions[0]
+    else:
+        return
+    raise first  # outside the handler, so that its cause and context stay as they were

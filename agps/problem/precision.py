@@ -1,0 +1,194 @@
+"""Precision rules: the paper's ρ, which ties ε to the mesh size. Mesh sizes here are ratios Δ/Δ₀."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from agps.errors import ProblemError
+from agps.problem import checks
+
+Eps = Any
+"""What the evaluator is given: a number, one of the Levels, a dict of those, or None."""
+
+SLACK = 1 + 1e-9  # a mesh size that meets a threshold must not miss it by rounding
+
+
+@dataclass(frozen=True)
+class Precision:
+    """eps = max(final, initial * (Δ/Δ₀) ** order).
+
+    If the simulator's error behaves like eps ** error_order, the theory needs order * error_order > 1.
+    """
+
+    initial: float
+    final: float
+    order: float = 2
+    _: KW_ONLY
+    error_order: float = 1
+
+    def __post_init__(self) -> None:
+        for name in ("initial", "final", "order", "error_order"):
+            checks.positive(f"{name} of the precision", getattr(self, name))
+        if self.final > self.initial:
+            raise ProblemError(
+                f"the precision's final {self.final} is looser than its initial {self.initial}; swap them, "
+                "or use Levels for a setting that grows as it gets finer"
+            )
+
+    def __call__(self, mesh_size: float) -> float:
+        if mesh_size <= self.final_mesh_size * SLACK:
+            return float(self.final)
+        # Twelve digits keep a last-bit difference between machines out of the cache key.
+        return float(f"{self.initial * mesh_size**self.order:.12g}") if mesh_size < 1 else float(self.initial)
+
+    @property
+    def final_mesh_size(self) -> float:
+        return float((self.final / self.initial) ** (1 / self.order))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Settings from coarse to fine. The next one is taken each time the mesh has shrunk by `shrink`."""
+
+    levels: Sequence[Eps]
+    _: KW_ONLY
+    shrink: float = 4
+
+    def __post_init__(self) -> None:
+        levels = tuple(checks.sequence("levels", self.levels, "a list of settings from coarse to fine"))
+        object.__setattr__(self, "levels", levels)
+        if not levels:
+            raise ProblemError("levels is empty; give at least one setting")
+        if len({Setting.of(level) for level in levels}) < len(levels):
+            raise ProblemError(f"levels is {checks.shown(levels)}, which repeats a setting; give each once")
+        if checks.number("shrink", self.shrink) <= 1:
+            raise ProblemError(f"shrink is {self.shrink}; give a number above 1")
+
+    def __call__(self, mesh_size: float) -> Eps:
+        index = math.floor(math.log(SLACK / mesh_size, self.shrink))
+        return self.levels[min(index, len(self.levels) - 1)]
+
+    @property
+    def final_mesh_size(self) -> float:
+        return float(self.shrink ** (1.0 - len(self.levels)))
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """One value of ε. Settings are equal when their canonical texts are."""
+
+    text: str
+    value: Eps = field(compare=False)
+
+    @classmethod
+    def of(cls, eps: Eps) -> "Setting":
+        return cls(json.dumps(_canonical(eps), sort_keys=True, separators=(",", ":")), eps)
+
+
+def _canonical(eps: Eps) -> object:
+    if isinstance(eps, np.ndarray | np.generic):
+        eps = eps.tolist()
+    if eps is None or isinstance(eps, bool | str):
+        return eps
+    if isinstance(eps, os.PathLike):
+        return os.fspath(eps)
+    if isinstance(eps, Mapping):
+        return {str(name): _canonical(value) for name, value in eps.items()}
+    if isinstance(eps, list | tuple):
+        return [_canonical(value) for value in eps]
+    if checks.is_number(eps):
+        return checks.number("a precision", eps)
+    raise ProblemError(f"the precision {checks.shown(eps)} cannot be stored; use numbers or text")
+
+
+Rule = Callable[[float], Eps]
+
+
+class Schedule:
+    """Any form of `precision`, with the mesh size at which the run may end."""
+
+    def __init__(self, precision: Any, tol: float | None) -> None:
+        self.given = precision
+        self._named = isinstance(precision, Mapping)
+        parts = dict(precision) if self._named else {"precision": precision}
+        if not parts:
+            raise ProblemError("precision is an empty dict; give None, or at least one entry")
+        self._rules = {
+            checks.text("a name in precision", name): self._read_rule(name, part) for name, part in parts.items()
+        }
+        if tol is not None and checks.positive("tol", tol) > 1:
+            raise ProblemError(f"tol is {tol}, but it is the last mesh size as a share of the first; give at most 1")
+        wanted = min(_default_tol(part) for part in parts.values()) if tol is None else float(tol)
+        finals = [_final_mesh_size(part, wanted) for part in parts.values()]
+        self.final_mesh_size = min(finals)
+        self.last_mesh_size = min(wanted, self.final_mesh_size)
+        self.first, self.final = self.at(1), self.at(self.last_mesh_size)
+        self.warnings = [text for name, part in parts.items() if (text := _too_slow(name, part, self.last_mesh_size))]
+
+    def at(self, mesh_size: float) -> Setting:
+        mesh_size = max(mesh_size, self.last_mesh_size)
+        values = {name: rule(mesh_size) for name, rule in self._rules.items()}
+        return Setting.of(values if self._named else values["precision"])
+
+    def is_last(self, mesh_size: float) -> bool:
+        return mesh_size <= self.last_mesh_size * SLACK
+
+    def _read_rule(self, name: str, part: Any) -> Rule:
+        label = f"precision[{name!r}]" if self._named else "precision"
+        if isinstance(part, Precision | Levels):
+            return part
+        if callable(part):
+            return lambda mesh_size: _call_rule(label, part, mesh_size)
+        if checks.is_number(part):
+            checks.positive(label, part)
+        elif part is not None or self._named:
+            raise ProblemError(
+                f"{label} is {checks.shown(part)}; give agps.Precision(initial, final), agps.Levels([...]), "
+                "a number, a function of the mesh size, or a dict of those"
+            )
+        return lambda _: part
+
+
+def _call_rule(label: str, rule: Rule, mesh_size: float) -> Eps:
+    try:
+        eps = rule(mesh_size)
+    except Exception as error:
+        raise ProblemError(
+            f"{label}({mesh_size}) raised {error!r}; it must map a mesh size in (0, 1] to eps"
+        ) from error
+    if eps is None or checks.is_number(eps):
+        checks.positive(f"{label}({mesh_size})", eps)
+    return eps
+
+
+def _default_tol(part: Any) -> float:
+    if isinstance(part, Precision) and part.final < part.initial:
+        return 1e-2  # a wider range of eps takes the mesh further by itself
+    return 1e-6 if part is None else 1e-3
+
+
+def _final_mesh_size(part: Any, tol: float) -> float:
+    if isinstance(part, Precision | Levels):
+        return part.final_mesh_size
+    return tol if callable(part) else 1.0
+
+
+def _too_slow(name: str, part: Any, last_mesh_size: float) -> str | None:
+    """Algorithm 4.10 needs φ(ρ(Δ)) / Δ → 0: the error must fall faster than the mesh size."""
+    if isinstance(part, Precision):
+        if part.final == part.initial or part.order * part.error_order > 1:
+            return None
+        fix = f"raise order above {1 / part.error_order:g}, or set error_order if the error falls faster than eps"
+    elif callable(part) and not isinstance(part, Levels) and last_mesh_size < 1:
+        first, last = part(1.0), part(last_mesh_size)
+        if not checks.is_number(first) or min(last / first, first / last) * SLACK < last_mesh_size:
+            return None
+        fix = "let it fall like the square of its argument"
+    else:
+        return None
+    return f"{name} tightens no faster than the mesh shrinks, so the error may hide every decrease; {fix}"

@@ -1,0 +1,19 @@
+"""Generalized pattern search, and the parts to assemble a method from. No I/O, no clock, no async."""
+
+from agps.problem.exact import Vector
+from agps.search.directions import coordinate_directions, minimal_directions
+from agps.search.hooke_jeeves import pattern_move
+from agps.search.method import PatternSearch
+from agps.search.methods import METHODS
+from agps.search.state import Sample, State
+
+__all__ = [
+    "METHODS",
+    "PatternSearch",
+    "Sample",
+    "State",
+    "Vector",
+    "coordinate_directions",
+    "minimal_directions",
+    "pattern_move",
+]

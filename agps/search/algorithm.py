@@ -1,0 +1,182 @@
+"""The Model GPS Algorithm 4.10 of Polak and Wetter (2001), without I/O: it asks for trials and is told outcomes.
+
+paper   here
+x_k     state.incumbent
+Δ_k     state.mesh.size
+ε_k     state.level
+ρ       state.schedule
+γ_k     method.global_search
+δ_k     method.local_directions
+"""
+
+import heapq
+from collections.abc import Generator, Iterator, Sequence
+from typing import Literal
+
+from agps.errors import ProblemError
+from agps.problem.exact import Vector
+from agps.problem.precision import SLACK, Schedule, Setting
+from agps.problem.space import Space
+from agps.search.directions import read_base_directions, read_directions
+from agps.search.geometry import Poll
+from agps.search.mesh import Mesh
+from agps.search.method import PatternSearch
+from agps.search.protocol import Answer, Ask, Iterate, Status, Steps, Trial
+from agps.search.state import Sample, State
+
+STAND_INS = 5  # next best points to try when the incumbent fails at a new precision
+
+
+class Search:
+    """One run of the algorithm. Read `ask`, call `tell`, and repeat until there is a `status`."""
+
+    def __init__(self, space: Space, schedule: Schedule, method: PatternSearch, target: float | None = None) -> None:
+        directions = read_base_directions(method.directions, space.dimension) if space.dimension else []
+        self.state = State(space, schedule, Mesh(directions, int(method.divider), int(method.first_exponent)))
+        self.reports: list[Iterate] = []
+        self.ask = Ask(())
+        self.status: Status | None = None
+        self._method, self._target = method, target
+        self._confirmed: Sample | None = None
+        self._checked_for_target: set[Setting] = set()
+        self._begin(space.origin)
+
+    @property
+    def best(self) -> Sample | None:
+        """The best point at the last precision that gave a value."""
+        state = self.state
+        return self._confirmed or state.best or (state.incumbent if state.iterates else None)
+
+    @property
+    def reused(self) -> int:
+        return self.state.reused
+
+    def staff(self, workers: int, deterministic: bool) -> None:
+        self.state.workers, self.state.deterministic = workers, deterministic
+
+    def tell(self, answer: Answer) -> None:
+        try:
+            self.ask = self._steps.send(answer)
+        except StopIteration as end:
+            self.status = end.value
+        best = self.best
+        if best and best.trial.setting == self.state.schedule.final and self._meets_target(best):
+            self.status = Status.TARGET_MET
+
+    def rejoin(self, x: Sequence[float], mesh_size: float) -> None:
+        """Go on from a point and a mesh size that an earlier run reached."""
+        state = self.state
+        while state.mesh.ratio > mesh_size * SLACK:
+            state.mesh = state.mesh.refined(1)
+        point = state.space.locate(x)
+        if point not in state.space.region:
+            point = state.geometry.faces.place(point.floats(), state.mesh) or state.space.origin
+        self._begin(point)
+
+    def _begin(self, point: Vector) -> None:
+        self._steps, self.status = self._run(point), None
+        try:
+            self.ask = next(self._steps)
+        except StopIteration as end:
+            self.status = end.value
+
+    def _run(self, start: Vector) -> Steps[Status]:
+        state, schedule = self.state, self.state.schedule
+        state.enter_level(self._setting() if state.space.dimension else schedule.final)  # Step 0
+        yield from state.evaluate([start])
+        if state.best is None:
+            return Status.PRECISION_FAILED if state.iterates else Status.START_FAILED
+        state.iterates += [state.best] * (2 if state.iterates else 1)  # a jump is no pattern to follow
+        if not state.space.dimension:
+            return Status.CONVERGED
+
+        while not (yield from self._target_confirmed()):
+            yield from self._global_search()  # Step 1
+            if state.improved:
+                self._accept("global")
+            else:
+                poll = self._poll()
+                bar = state.incumbent.cost if self._method.opportunistic else None
+                polled = yield from state.evaluate(poll.points, below=bar)  # Step 2
+                if state.improved:
+                    self._accept("local")
+                else:  # Step 3, without a decrease
+                    ties = sum(sample.cost == state.incumbent.cost for sample in polled)
+                    self._accept(None, flat=2 * ties > len(polled))
+                    if schedule.is_last(state.mesh.ratio) and state.level.setting == schedule.final:
+                        return _verdict(poll, polled)
+                    state.mesh = state.mesh.refined(self._method.increment_at(state))
+            if not (yield from self._update_precision()):
+                return Status.PRECISION_FAILED
+        return Status.TARGET_MET
+
+    def _global_search(self) -> Steps[None]:
+        if self._method.global_search is None:
+            return
+        steps = self._method.global_search(self.state)
+        if not isinstance(steps, Generator):
+            raise ProblemError("global_search must be a generator; try points with `yield from state.evaluate(points)`")
+        yield from steps
+
+    def _poll(self) -> Poll:
+        state, method = self.state, self._method
+        directions = state.mesh.directions
+        if method.local_directions:
+            directions = read_directions("local_directions", method.local_directions(state), state.space.dimension)
+        poll = state.geometry.poll(state.incumbent.point, directions, state.mesh)
+        if order := method.poll_order:
+            poll.points.sort(key=lambda point: order(state, point))
+        return poll
+
+    def _accept(self, found_by: Literal["global", "local"] | None, flat: bool = False) -> None:
+        best = self.state.best
+        assert best is not None
+        assert best.outputs is not None
+        self.state.iterates.append(best)
+        self.reports.append(Iterate(best.trial, best.outputs, self.state.mesh.ratio, found_by, flat))
+
+    def _setting(self) -> Setting:
+        eps = self._method.startup_eps(self.state)
+        return self.state.schedule.at(self.state.mesh.ratio) if eps is None else Setting.of(eps)
+
+    def _update_precision(self) -> Steps[bool]:
+        """Set ε = ρ(Δ), and evaluate the incumbent again, since costs at different ε cannot be compared."""
+        state, setting = self.state, self._setting()
+        if setting == state.level.setting:
+            return True
+        earlier = state.level
+        state.enter_level(setting)
+        yield from state.evaluate([state.incumbent.point], ahead=self._poll_ahead())
+        if state.best is None:
+            others = (sample for sample in earlier.samples.values() if sample.outputs and sample is not state.incumbent)
+            stand_ins = heapq.nsmallest(STAND_INS, others, key=lambda sample: sample.cost)
+            yield from state.evaluate([sample.point for sample in stand_ins], below=float("inf"))
+        if state.best is not None:
+            state.iterates[-1] = state.best
+        return state.best is not None
+
+    def _poll_ahead(self) -> Iterator[Vector]:
+        """Lazy, so that it costs nothing with one worker. A user's map is not called out of turn."""
+        if self._method.local_directions is None:
+            yield from self._poll().points
+
+    def _meets_target(self, sample: Sample) -> bool:
+        return self._target is not None and sample.cost <= self._target
+
+    def _target_confirmed(self) -> Steps[bool]:
+        """A coarse cost that meets the target is checked at the final precision, once for each level."""
+        state, incumbent = self.state, self.state.incumbent
+        if not self._meets_target(incumbent) or state.level.setting in self._checked_for_target:
+            return False
+        self._checked_for_target.add(state.level.setting)
+        trial, outputs = yield Ask([Trial(incumbent.trial.x, state.schedule.final)])
+        sample = Sample(incumbent.point, trial, outputs, state.cost_of(outputs))
+        if self._meets_target(sample):
+            self._confirmed = sample
+        return self._confirmed is not None
+
+
+def _verdict(poll: Poll, polled: list[Sample]) -> Status:
+    if polled and all(sample.outputs is None for sample in polled):
+        return Status.POLL_FAILED
+    return Status.CONVERGED if poll.complete else Status.POLL_INCOMPLETE

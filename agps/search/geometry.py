@@ -1,0 +1,139 @@
+"""Steps that respect the boundary: cut short at a face, or conforming to the nearby ones (Definition 5.10)."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from agps.problem.exact import Floats, Integers, Vector, combination
+from agps.problem.space import Space
+from agps.search.cones import Cone
+from agps.search.faces import Faces
+from agps.search.mesh import FINE, Mesh
+
+TOUCHING = 1e-6  # a face this near, in steps, counts as reached
+SHORTEST = 1 / 16  # how far a poll may be shortened to leave out faces that would multiply its directions
+
+
+class Poll(NamedTuple):
+    points: list[Vector]
+    complete: bool = True  # whether the directions generate the whole cone, as Theorem 5.12 needs
+
+
+class Geometry:
+    def __init__(self, space: Space) -> None:
+        self._region, self._dimension = space.region, space.dimension
+        self.faces = Faces(space)
+        self._cone = lru_cache(256)(self._build_cone)
+        self._generators = lru_cache(16)(self._build_generators)
+
+    def move(self, point: Vector, step: Vector, mesh: Mesh) -> Vector:
+        """point + step, or a point on the faces in its way. The point itself if it cannot move."""
+        region, target = self._region, point + step
+        broken = region.broken_rows(target)
+        if not broken:
+            return target
+        if region.is_box:
+            return region.clip(target, broken)
+        z, way = point.floats(), step.floats()
+        rates = np.maximum(region.normals[broken] @ way, 1e-300)
+        share = min(1.0, float(np.min(region.slack(z)[broken] / rates)))
+        return point if share < TOUCHING else self.faces.place(z + share * way, mesh) or point
+
+    def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
+        """The mesh's own steps, or those along the slanted faces that the point lies on."""
+        if not self._region.is_box:
+            metric = _metric(mesh.directions)
+            touching = _rows_within(self._distances(point, metric, mesh), TOUCHING)
+            if any(self._region.axis_of_row[index] is None for index in touching):
+                return [direction * mesh.size for direction in self._generators(touching, metric.tobytes(), False)]
+        return mesh.steps
+
+    def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh) -> Poll:
+        """The local search set (13c), with conforming directions in place of these if a face is in the way."""
+        points = [point + direction * mesh.size for direction in directions]
+        if all(target in self._region for target in points):
+            return Poll(points)
+
+        metric = _metric(directions)
+        distances = self._distances(point, metric, mesh)
+        minimal = len(directions) == self._dimension + 1
+
+        def steps(rows: tuple[int, ...], reach: Fraction) -> list[Vector]:
+            return [direction * (reach * mesh.size) for direction in self._generators(rows, metric.tobytes(), minimal)]
+
+        touching = _rows_within(distances, TOUCHING)
+        along = steps(touching, Fraction(1))
+        points = [self.move(point, step, mesh) for step in along]
+        complete = self._cone(touching).complete
+        if any(target != point + step for target, step in zip(points, along, strict=True)):
+            # Steps cut short reach faces, but only full ones show that no descent is left.
+            nearby, reach = self._nearby(distances)
+            points += [self.move(point, step, mesh) for step in steps(nearby, reach)]
+            complete = self._cone(nearby).complete
+        return Poll([target for target in dict.fromkeys(points) if target != point], complete)
+
+    def _distances(self, point: Vector, metric: Floats, mesh: Mesh) -> Floats:
+        """To each face, in lengths of a poll step that heads straight for it."""
+        lengths = np.linalg.norm(self._region.normals @ metric, axis=1) * float(mesh.size)
+        with np.errstate(over="ignore"):
+            return np.asarray(self._region.slack(point.floats()) / lengths)
+
+    def _nearby(self, distances: Floats) -> tuple[tuple[int, ...], Fraction]:
+        """The faces within a step's reach, which is halved while they outnumber the dimensions."""
+        reach = Fraction(1)
+        while reach > SHORTEST and not self._region.is_box and np.sum(distances < float(reach)) > self._dimension:
+            reach /= 2
+        return _rows_within(distances, float(reach) * (1 - TOUCHING)), reach
+
+    def _build_cone(self, rows: tuple[int, ...]) -> Cone:
+        cone = Cone.whole_space(self._dimension)
+        for index in rows:
+            cone = cone.cut(self._region.rows[index].normal)
+        return cone
+
+    def _build_generators(self, rows: tuple[int, ...], metric_bytes: bytes, minimal: bool) -> list[Vector]:
+        """Generators of the rows' cone, of unit length in the metric and as near orthogonal as the cone allows.
+
+        Floats choose the weights, but each result is an exact combination, and so stays on its faces.
+        """
+        cone, n = self._cone(rows), self._dimension
+        whiten = np.linalg.inv(np.frombuffer(metric_bytes).reshape(n, n))
+        lines = [_near_unit(line) for line in cone.lines]
+        orthonormal, triangle = np.linalg.qr(whiten @ np.reshape([line.floats() for line in lines], (-1, n)).T)
+        weights = np.linalg.inv(triangle)
+        axes = [_combine(column * np.sign(column[i]), lines) for i, column in enumerate(weights.T)]
+        if minimal and axes:
+            directions = [*axes, _combine(np.full(len(axes), -(len(axes) ** -0.5)), axes)]
+        else:
+            directions = [direction for axis in axes for direction in (axis, -axis)]
+        for ray in (_near_unit(ray) for ray, _ in cone.rays):
+            white = whiten @ ray.floats()
+            along = orthonormal.T @ white
+            length = np.linalg.norm(white - orthonormal @ along)
+            directions.append(_combine(np.append(-weights @ along, 1.0) / length, [*lines, ray]))
+        return directions
+
+
+def _rows_within(distances: Floats, reach: float) -> tuple[int, ...]:
+    return tuple((distances < reach).nonzero()[0].tolist())
+
+
+def _metric(directions: Sequence[Vector]) -> Floats:
+    """The axes of an ellipsoid shaped like these directions, and just holding them."""
+    rows = np.array([direction.floats() for direction in directions])
+    axes = np.linalg.qr(rows).R.T
+    return np.ascontiguousarray(axes * np.linalg.norm(np.linalg.solve(axes, rows.T), axis=0).max())
+
+
+def _near_unit(direction: Integers) -> Vector:
+    """Scaled by a power of two, which keeps the denominators of later points from multiplying up."""
+    return Vector.reduced(direction, 1 << max(map(abs, direction)).bit_length() - 1)
+
+
+def _combine(weights: Floats, vectors: Sequence[Vector]) -> Vector:
+    scale = Fraction(2) ** -math.frexp(np.abs(weights).max())[1] * FINE**2 / 256
+    return combination([round(weight * float(scale)) / scale for weight in weights.tolist()], vectors)

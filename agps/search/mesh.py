@@ -1,0 +1,46 @@
+"""The nested meshes of Definition 4.4."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+
+from agps.problem.exact import Floats, Vector, combination
+
+FINE = 2**24
+"""D̂ is taken to hold the short columns ±eᵢ / FINE too, so a global search can go almost anywhere on the mesh."""
+
+
+@dataclass(frozen=True)
+class Mesh:
+    directions: Sequence[Vector]  # the columns of D̂
+    divider: int  # r
+    first_exponent: int  # s₀
+    refinements: int = 0  # s_k − s₀
+
+    @cached_property
+    def size(self) -> Fraction:
+        """Δ_k, equation (7)."""
+        return Fraction(1, self.divider ** (self.first_exponent + self.refinements))
+
+    @property
+    def ratio(self) -> float:
+        """Δ_k / Δ₀."""
+        return float(Fraction(1, self.divider**self.refinements))
+
+    @cached_property
+    def steps(self) -> list[Vector]:
+        """The columns of Δ_k D̂."""
+        return [direction * self.size for direction in self.directions]
+
+    def offset(self, counts: Sequence[int]) -> Vector:
+        """Δ_k D̂ m, equation (9)."""
+        return combination([int(count) for count in counts], self.steps)
+
+    def round(self, z: Floats) -> Vector:
+        """The nearest vector of the fine lattice."""
+        cells = FINE * self.size.denominator
+        return Vector.reduced([round(value * cells) for value in z.tolist()], cells)
+
+    def refined(self, increment: int) -> "Mesh":
+        return replace(self, refinements=self.refinements + increment)

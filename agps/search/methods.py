@@ -1,0 +1,23 @@
+"""The built-in methods, each assembled from parts."""
+
+from types import MappingProxyType
+
+from agps.errors import ProblemError
+from agps.problem import checks
+from agps.search.hooke_jeeves import pattern_move
+from agps.search.method import PatternSearch
+
+METHODS = MappingProxyType(
+    {
+        "hooke-jeeves": PatternSearch(name="hooke-jeeves", global_search=pattern_move),
+        "coordinate": PatternSearch(name="coordinate"),
+    }
+)
+
+
+def read_method(method: object) -> PatternSearch:
+    if isinstance(method, PatternSearch):
+        return method
+    if not isinstance(method, str) or method not in METHODS:
+        raise ProblemError(f"method is {checks.shown(method)}; {checks.suggestion(method, METHODS)}")
+    return METHODS[method]

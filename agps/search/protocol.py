@@ -1,0 +1,65 @@
+"""What passes between a search and whatever drives it."""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from enum import StrEnum
+from typing import Literal, NamedTuple, TypeVar
+
+from agps.problem.precision import Setting
+
+T = TypeVar("T")
+
+
+class Trial(NamedTuple):
+    """One simulation, and its key in the memo."""
+
+    x: tuple[float, ...]
+    setting: Setting
+
+
+Outputs = Mapping[str, float]
+
+
+class Ask(NamedTuple):
+    """All that the search wants just now; anything else that is running is pointless.
+
+    The answer is the outcome of one `needed` trial: the first, or whichever is ready if order is free.
+    """
+
+    needed: Sequence[Trial]
+    ahead: Sequence[Trial] = ()  # for idle workers
+    enough: Callable[[Outputs], bool] | None = None  # whether an outcome makes the trials after it pointless
+
+
+class Answer(NamedTuple):
+    trial: Trial
+    outputs: Outputs | None  # None: the point failed
+
+
+Steps = Generator[Ask, Answer, T]
+"""A piece of a search: it asks for trials, is told their outcomes, and returns a T."""
+
+
+class Iterate(NamedTuple):
+    """The report of one iteration of Algorithm 4.10."""
+
+    trial: Trial
+    outputs: Outputs
+    mesh_size: float
+    found_by: Literal["global", "local"] | None  # None: a complete poll failed
+    flat: bool  # most of that poll had exactly the incumbent's cost
+
+
+class Status(StrEnum):
+    """Why a run ended."""
+
+    CONVERGED = "converged"
+    TARGET_MET = "target_met"
+    MAX_EVALUATIONS = "max_evaluations"
+    MAX_TIME = "max_time"
+    STOPPED = "stopped"
+    START_FAILED = "start_failed"
+    POLL_FAILED = "poll_failed"
+    POLL_INCOMPLETE = "poll_incomplete"
+    PRECISION_FAILED = "precision_failed"
+    STORE_FAILED = "store_failed"
+    ABORTED = "aborted"

@@ -1,0 +1,149 @@
+"""What the parts of a search may see and do."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from agps.problem.exact import Floats, Vector
+from agps.problem.precision import Eps, Schedule, Setting
+from agps.problem.space import Space
+from agps.search.geometry import Geometry
+from agps.search.mesh import Mesh
+from agps.search.protocol import Answer, Ask, Outputs, Steps, T, Trial
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Sample:
+    """A point that was tried. A failed one has no outputs, and an infinite cost."""
+
+    point: Vector
+    trial: Trial
+    outputs: Outputs | None
+    cost: float
+
+
+@dataclass(eq=False)
+class Level:
+    """One precision, and the samples taken at it. Only samples of one level are ever compared."""
+
+    setting: Setting
+    error: float  # a guess at its error, as a share of the first level's
+    samples: dict[tuple[float, ...], Sample] = field(default_factory=dict)
+
+
+class State:
+    """The history of a search, and its means to try points."""
+
+    def __init__(self, space: Space, schedule: Schedule, mesh: Mesh) -> None:
+        self.space, self.schedule, self.mesh = space, schedule, mesh
+        self.geometry = Geometry(space)
+        self.levels: dict[Setting, Level] = {}
+        self.level = Level(schedule.first, 1.0)
+        self.iterates: list[Sample] = []
+        """x₀, …, x_k. An iteration that fails repeats its iterate."""
+        self.best: Sample | None = None
+        """The best sample of this iteration so far."""
+        self.workers = 1
+        self.deterministic = False
+        self.reused = 0
+        self._kept: dict[object, Any] = {}
+
+    @property
+    def iteration(self) -> int:
+        return max(len(self.iterates) - 1, 0)
+
+    @property
+    def incumbent(self) -> Sample:
+        return self.iterates[-1]
+
+    @property
+    def improved(self) -> bool:
+        return self.best is not self.incumbent
+
+    @property
+    def eps(self) -> Eps:
+        return self.level.setting.value
+
+    def keep(self, make: Callable[["State"], T]) -> T:
+        """A part's own memory: `make(state)` on first use, and the same object for the rest of the run."""
+        if make not in self._kept:
+            self._kept[make] = make(self)
+        kept: T = self._kept[make]
+        return kept
+
+    def move(self, point: Vector, step: Vector) -> Vector:
+        """point + step, cut short at the boundary."""
+        return self.geometry.move(point, step, self.mesh)
+
+    def nearest(self, x: Iterable[float] | Floats) -> Vector:
+        """A feasible mesh point near x, which is in the user's units."""
+        wanted = self.space.locate(np.fromiter(x, float))
+        start = self.incumbent.point
+        return self.move(start, self.mesh.round((wanted - start).floats()))
+
+    def known(self, point: Vector) -> Sample | None:
+        return self.level.samples.get(self.space.x(point))
+
+    def trial(self, point: Vector) -> Trial:
+        return Trial(self.space.x(point), self.level.setting)
+
+    def evaluate(
+        self, points: Iterable[Vector], *, below: float | None = None, ahead: Iterable[Vector] = ()
+    ) -> Steps[list[Sample]]:
+        """Try the feasible ones of these points at the current precision, and return their samples.
+
+        With `below`, stop at the first cost under it, which is then the last sample. Idle workers get `ahead`.
+        """
+        bar = -math.inf if below is None else below
+        queue = ((self.trial(point), point) for point in points if point in self.space.region)
+        later = (self.trial(point) for point in ahead if point in self.space.region)
+        waiting: dict[Trial, Vector] = {}
+        spare: list[Trial] = []
+        samples: list[Sample] = []
+        last_resort: Sample | None = None  # a known decrease, which must wait for the points before it
+
+        while True:
+            while last_resort is None and (self.workers > 1 or not waiting) and (item := next(queue, None)):
+                known = self.level.samples.get(item[0].x)
+                if known is None:
+                    waiting[item[0]] = item[1]
+                elif known.cost < bar:
+                    last_resort = known
+                else:
+                    samples.append(self._reuse(known))
+            if not waiting:
+                return [*samples, self._reuse(last_resort)] if last_resort else samples
+            if self.workers > 1 and not spare:
+                spare = list(islice((trial for trial in later if trial.x not in self.level.samples), 2 * self.workers))
+            answer = yield Ask(list(waiting), spare, lambda outputs: self.cost_of(outputs) < bar)
+            samples.append(self.record(waiting.pop(answer.trial), answer))
+            if samples[-1].cost < bar:
+                return samples
+
+    def record(self, point: Vector, answer: Answer) -> Sample:
+        """Take in the answer to an Ask at the current precision."""
+        sample = Sample(point, answer.trial, answer.outputs, self.cost_of(answer.outputs))
+        self.level.samples[answer.trial.x] = sample
+        return self._consider(sample)
+
+    def cost_of(self, outputs: Outputs | None) -> float:
+        return math.inf if outputs is None else outputs["cost"]
+
+    def enter_level(self, setting: Setting) -> None:
+        """Change ε. Nothing is best until a point has been evaluated at it."""
+        error = max(self.mesh.ratio, self.schedule.final_mesh_size) ** 2
+        self.level = self.levels.setdefault(setting, Level(setting, error))
+        self.best = None
+
+    def _reuse(self, sample: Sample) -> Sample:
+        self.reused += 1
+        return self._consider(sample)
+
+    def _consider(self, sample: Sample) -> Sample:
+        if sample.cost < (self.best.cost if self.best else math.inf):
+            self.best = sample
+        return sample
