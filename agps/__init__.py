@@ -1,0 +1,33 @@
+"""Adaptive-precision generalized pattern search for expensive simulations."""
+
+from agps import events
+from agps.api import RunHandle, optimize, optimize_sync, running
+from agps.errors import AgpsError, AgpsWarning, EvaluationError, EvaluatorUnavailableError, ProblemError, StoreError
+from agps.evaluator import Evaluator, Request
+from agps.problem.precision import Levels, Precision
+from agps.problem.variables import Variable
+from agps.result import Result
+from agps.search.method import PatternSearch
+from agps.search.protocol import Status
+
+__all__ = [
+    "AgpsError",
+    "AgpsWarning",
+    "EvaluationError",
+    "Evaluator",
+    "EvaluatorUnavailableError",
+    "Levels",
+    "PatternSearch",
+    "Precision",
+    "ProblemError",
+    "Request",
+    "Result",
+    "RunHandle",
+    "Status",
+    "StoreError",
+    "Variable",
+    "events",
+    "optimize",
+    "optimize_sync",
+    "running",
+]

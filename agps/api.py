@@ -1,0 +1,192 @@
+"""The ways to start a run. This is where the runtime meets the console."""
+
+import concurrent.futures
+import contextlib
+import inspect
+import math
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from typing import TYPE_CHECKING, Any, ParamSpec
+
+import anyio
+import anyio.from_thread
+import anyio.to_thread
+from anyio.streams.memory import MemoryObjectReceiveStream
+
+from agps.console import displayed
+from agps.errors import lone_error
+from agps.evaluator import Evaluator
+from agps.events import Event
+from agps.result import Result
+from agps.runtime.callables import as_evaluator
+from agps.runtime.plan import Plan
+from agps.runtime.run import Run
+from agps.search.method import PatternSearch
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+P = ParamSpec("P")
+
+
+async def optimize(
+    cost: Callable[..., Any] | Evaluator,
+    x0: Any,
+    bounds: Any = None,
+    *,
+    step: Any = None,
+    precision: Any = None,
+    method: str | PatternSearch = "hooke-jeeves",
+    tol: float | None = None,
+    workers: int = 1,
+    deterministic: bool = False,
+    cache: str | os.PathLike[str] | None = None,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    timeout: float | None = None,
+    retries: int = 0,
+    retry_failed: bool = False,
+    callback: Callable[[Event], Any] | None = None,
+    stop: anyio.Event | None = None,
+    progress: "bool | Console | None" = None,
+) -> Result:
+    """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.
+
+    Args:
+        cost: `cost(x, eps)`, async or not, or an Evaluator. Called as `cost(x)` when `precision` is None.
+        x0: Numbers, or a Variable each.
+        bounds: A (lower, upper) pair for each variable, None being open; or SciPy's Bounds.
+        step: The first step, one or one each. Default: a tenth of the range, else of the start.
+        precision: Precision, Levels, a fixed number, a function of Δ/Δ₀, or a dict of those.
+        method: The name of a built-in method, or a PatternSearch.
+        tol: The last mesh size as a share of the first. Default: from the precision.
+        workers: Evaluations in flight.
+        deterministic: Make the iterates independent of `workers` and of which evaluation ends first.
+        cache: A directory for results and the journal. The same call on it resumes the run.
+        max_evaluations: The most evaluations to start, over all calls of a resumed run.
+        max_time: Seconds that this call may take.
+        target: Stop at a cost this good at the final precision.
+        timeout: Seconds after which one evaluation has failed.
+        retries: How often a failed point is tried again.
+        retry_failed: On resuming, first try again the points that failed before.
+        callback: Called with each event, and awaited if need be. A true return stops the run.
+        stop: Set this event to stop the run, which then returns its best point.
+        progress: None for a live display on a terminal only, True for plain lines elsewhere too, False for nothing,
+            or a rich Console to draw on.
+
+    Raises:
+        ProblemError: An argument is wrong. Nothing was evaluated.
+        EvaluationError: The start point failed.
+        StoreError: The cache directory cannot be used.
+    """
+    evaluator = as_evaluator(cost)
+
+    def prepare() -> tuple[Plan, Any]:
+        plan = Plan(
+            x0,
+            bounds=bounds,
+            step=step,
+            precision=precision,
+            method=method,
+            tol=tol,
+            workers=workers,
+            deterministic=deterministic,
+            cache=cache,
+            max_evaluations=max_evaluations,
+            max_time=max_time,
+            target=target,
+            timeout=timeout,
+            retries=retries,
+            retry_failed=retry_failed,
+            callback=callback,
+        )
+        return plan, plan.search()
+
+    plan, search = await anyio.to_thread.run_sync(prepare)  # it may import SciPy and solve linear programs
+    with displayed(progress) as show:
+        return await Run(evaluator, plan, search, show).execute(stop)
+
+
+def _blocking(run: Callable[P, Coroutine[Any, Any, Result]]) -> Callable[P, Result]:
+    def optimize_sync(*args: P.args, **kwargs: P.kwargs) -> Result:
+        """`optimize`, blocking. It has its own loop in another thread, so it also works inside a running one.
+
+        Ctrl-C ends the simulations, then raises KeyboardInterrupt with the best so far as its `result`.
+        """
+        with anyio.from_thread.start_blocking_portal() as portal:
+            stop: Any = kwargs.get("stop") or portal.call(anyio.Event)
+            kwargs["stop"] = stop
+            outcome: concurrent.futures.Future[Result] = portal.start_task_soon(lambda: run(*args, **kwargs))
+            try:
+                while True:  # an endless wait cannot be interrupted on Windows
+                    if concurrent.futures.wait([outcome], 0.2).done:
+                        return outcome.result()
+            except KeyboardInterrupt as interrupt:
+                if not outcome.done():
+                    portal.call(stop.set)
+                    result = outcome.result()
+                    interrupt.result = result  # type: ignore[attr-defined]
+                    interrupt.add_note(f"best so far: {result.fun} at {result.variables}, eps = {result.eps}")
+                raise
+
+    optimize_sync.__signature__ = inspect.signature(run)  # type: ignore[attr-defined]
+    optimize_sync.__qualname__ = optimize_sync.__name__
+    return optimize_sync
+
+
+class RunHandle:
+    """A run in the background. Iterate over it for its events."""
+
+    def __init__(self, events: MemoryObjectReceiveStream[Event], stop: anyio.Event) -> None:
+        self._events, self._stop = events, stop
+        self._ended = anyio.Event()
+
+    def __aiter__(self) -> AsyncIterator[Event]:
+        return self._events
+
+    def stop(self) -> None:
+        """End the run early. It still has a result."""
+        self._stop.set()
+
+    async def result(self) -> Result:
+        await self._ended.wait()
+        return self._result
+
+    async def _follow(self, run: Callable[[], Awaitable[Result]]) -> None:
+        self._result = await run()
+        self._ended.set()
+
+
+def _in_background(
+    run: Callable[P, Coroutine[Any, Any, Result]],
+) -> Callable[P, contextlib.AbstractAsyncContextManager[RunHandle]]:
+    @contextlib.asynccontextmanager
+    async def running(*args: P.args, **kwargs: P.kwargs) -> AsyncIterator[RunHandle]:
+        """`optimize` in the background of an `async with` block. Leaving the block stops the run."""
+        send, events = anyio.create_memory_object_stream[Event](math.inf)  # a slow reader must not idle a cluster
+        callback: Any = kwargs.get("callback")
+        stop: Any = kwargs.get("stop") or anyio.Event()
+
+        def forward(event: Event) -> object:
+            send.send_nowait(event)
+            return None if callback is None else callback(event)
+
+        async def run_and_close() -> Result:
+            result = await run(*args, **kwargs)
+            send.close()
+            return result
+
+        kwargs["callback"], kwargs["stop"] = forward, stop
+        handle = RunHandle(events, stop)
+        with send, events, lone_error():
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(handle._follow, run_and_close)
+                yield handle
+                handle.stop()
+
+    return running
+
+
+optimize_sync = _blocking(optimize)
+running = _in_background(optimize)

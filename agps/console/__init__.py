@@ -1,0 +1,5 @@
+"""Shows a run. It reads events only, so a stored run looks just like a live one."""
+
+from agps.console.display import displayed
+
+__all__ = ["displayed"]

@@ -1,0 +1,140 @@
+"""One frame of the live display. All text from outside goes in as Text, and so is never markup."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import TypeVar
+
+from rich.cells import cell_len
+from rich.text import Text
+
+from agps.console.plot import cost_plot
+from agps.console.view import RunView
+from agps.console.wording import duration_text, eps_text, one_line, point_text
+from agps.events import EvaluationStarted, RunStarted
+
+T = TypeVar("T")
+
+
+def dashboard(view: RunView, date: float, width: int, height: int, ascii_only: bool) -> list[Text]:
+    """At most `height` lines, of at most `width` cells."""
+    if view.run is None:
+        return [Text("agps: starting", "dim")]
+    frame = _Frame(view, view.run, date, ascii_only)
+    head, trouble = frame.head(width), frame.trouble(3 if height < 35 else 6)
+    room = height - len(head) - len(trouble)
+    plot_height = min(room * 2 // 5, 16) if len(view.curve) > 1 and width >= 40 and room >= 10 else 0
+    plot = cost_plot(view.curve, width, plot_height, ascii_only) if plot_height else []
+    lines = [*head, *plot, *frame.panels(width, room - plot_height), *trouble]
+    return [_fit(line, width, ascii_only) for line in lines[:height]]
+
+
+class _Frame:
+    def __init__(self, view: RunView, run: RunStarted, date: float, ascii_only: bool) -> None:
+        self._view, self._run, self._ascii_only = view, run, ascii_only
+        self._now = view.time if view.end or view.dead else max(view.time, date - run.date)
+        self._full, self._empty, self._knob = "#-o" if ascii_only else "━─●"
+
+    def head(self, width: int) -> list[Text]:
+        view, run = self._view, self._run
+        if view.end:
+            state = view.end.status.replace("_", " "), "bold green" if view.end.success else "bold yellow"
+        else:
+            state = ("dead: run it again to resume", "bold red") if view.dead else ("running", "bold cyan")
+        limit = f" of {duration_text(run.max_time)}" if run.max_time and math.isfinite(run.max_time) else ""
+        title = f"  {one_line(run.method)}, iteration {view.iterations}, {duration_text(self._now)}{limit}"
+        best = Text("waiting for the first iteration", "dim")
+        if leader := view.leader:
+            best = Text.assemble(f"best {one_line(run.objective)} ", (f"{leader.cost:.10g}", "bold"))
+            best.append(f"   eps {eps_text(leader.eps)}")
+            if view.best:
+                best.append(f"   mesh {view.best.mesh_size:.3g}")
+                best.append(f"   infeasible by {view.best.violation:.3g}" if view.best.violation else "", "yellow")
+        bar = max(4, min(30, (width - 60) // 2))
+        goal = "precision" if run.final_eps is not None else "mesh"
+        bars = Text.assemble(f"to final {goal} ", self._bar(view.progress, bar), f" {view.progress:.0%}")
+        if run.max_evaluations:
+            share = view.spent / run.max_evaluations
+            bars.append_text(Text.assemble("   budget ", self._bar(share, bar), f" {view.spent}/{run.max_evaluations}"))
+        return [Text.assemble(("agps ", "bold"), state, title), best, Text(view.counts_text()), bars]
+
+    def panels(self, width: int, height: int) -> list[Text]:
+        """Variables on the left; workers and precisions on the right."""
+        view, left_width = self._view, min(width // 2 - 1, 60)
+        levels_height = min(len(view.spending) + 1, max(height // 2, height - 1 - self._run.workers))
+        idle = view.end or view.dead
+        right = [] if idle else self._workers(height - levels_height)
+        right += self._levels(height if idle else levels_height)
+        rows = zip_longest(self._variables(left_width, height), right, fillvalue=Text())
+        return [Text.assemble(_fit(a, left_width, self._ascii_only, pad=True), "  ", b) for a, b in rows]
+
+    def trouble(self, height: int) -> list[Text]:
+        view = self._view
+        lines = [Text(one_line(view.end.message))] if view.end else []
+        lines += [Text.assemble(("note ", "yellow"), one_line(notice)) for notice in list(view.notices)[-1:]]
+        for failure in reversed(view.failures):
+            lines.append(Text.assemble((f"failed #{failure.number} ", "red"), one_line(failure.error or "")))
+        return lines[:height]
+
+    def _variables(self, width: int, height: int) -> list[Text]:
+        run, leader = self._run, self._view.leader
+        name_width = min(max(cell_len(one_line(name)) for name in run.names), width // 3)
+
+        def row(index: int) -> Text:
+            name = _fit(Text(one_line(run.names[index])), name_width, self._ascii_only, pad=True)
+            if leader is None:
+                return name
+            gauge = self._gauge(leader.x[index], run.lower[index], run.upper[index], width - name_width - 14)
+            return Text.assemble(name, f" {leader.x[index]:>12.6g} ", gauge)
+
+        return _panel("variables", range(len(run.names)), row, height)
+
+    def _workers(self, height: int) -> list[Text]:
+        def row(job: EvaluationStarted) -> Text:
+            point = (point_text(self._run.names[:20], job.x, 4), "dim")
+            return Text.assemble(f"{duration_text(self._now - job.time):>8} {eps_text(job.eps):>9} ", point)
+
+        running = list(self._view.running.values())
+        lines = _panel(f"workers: {len(running)} of {self._run.workers} busy", running, row, height)
+        return lines + [Text()] * (min(height, self._run.workers + 1) - len(lines))  # so that what follows stays put
+
+    def _levels(self, height: int) -> list[Text]:
+        spending = self._view.spending
+        total = sum(each.seconds for each in spending.values()) or 1.0
+
+        def row(eps: str) -> Text:
+            each = spending[eps]
+            mean = duration_text(each.finished_seconds / each.finished) if each.finished else "-"
+            label = _fit(Text(f"{eps:>10}"), 14, self._ascii_only)
+            return Text.assemble(label, f" {each.runs:>6} {mean:>9} {each.seconds / total:>6.0%}")
+
+        return _panel(f"{'eps':>10} {'runs':>6} {'each':>9} {'share':>6}", list(reversed(spending)), row, height)
+
+    def _bar(self, share: float, width: int) -> Text:
+        filled = round(min(share, 1) * width)
+        return Text.assemble((self._full * filled, "green"), (self._empty * (width - filled), "dim"))
+
+    def _gauge(self, value: float, lower: float, upper: float, width: int) -> Text:
+        if lower == upper:
+            return Text("fixed", "dim")
+        on_bound = value in (lower, upper)
+        if math.isinf(upper - lower) or width < 5:
+            return Text("on its bound" if on_bound else "", "yellow")
+        place = round((value - lower) / (upper - lower) * (width - 3))
+        before, after = "[" + self._empty * place, self._empty * (width - 3 - place) + "]"
+        return Text.assemble((before, "dim"), (self._knob, "yellow" if on_bound else "cyan"), (after, "dim"))
+
+
+def _panel(title: str, items: Sequence[T], row: Callable[[T], Text], height: int) -> list[Text]:
+    shown = len(items) if len(items) < height else max(height - 2, 0)
+    more = [Text(f"and {len(items) - shown} more", "dim")] * (shown < len(items))
+    return [Text(title, "bold"), *map(row, items[:shown]), *more][: max(height, 0)]
+
+
+def _fit(line: Text, width: int, ascii_only: bool, pad: bool = False) -> Text:
+    line = line.copy()
+    if ascii_only:
+        line.plain = line.plain.encode("ascii", "replace").decode()
+    line.truncate(width, overflow="crop" if ascii_only else "ellipsis", pad=pad)
+    line.no_wrap = True
+    return line

@@ -1,0 +1,75 @@
+"""Chooses between the live dashboard, plain lines and silence."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+from rich.console import Console, ConsoleOptions, RenderResult
+from rich.file_proxy import FileProxy
+from rich.live import Live
+
+from agps.console.dashboard import dashboard
+from agps.console.plain import PlainLines
+from agps.console.view import RunView
+from agps.errors import ProblemError
+from agps.events import Event
+from agps.problem import checks
+
+Show = Callable[[Event], None]
+
+
+@contextlib.contextmanager
+def displayed(progress: bool | Console | None) -> Iterator[Show]:
+    if not isinstance(progress, bool | Console | None):
+        raise ProblemError(f"progress is {checks.shown(progress)}; give True, False, None or a rich Console")
+    console = progress if isinstance(progress, Console) else Console(stderr=True)
+    # Two live displays on separate consoles would draw over each other.
+    taken = console is not progress and isinstance(sys.stderr, FileProxy)
+    if progress is not False and can_draw(console) and not taken:
+        with live(RunView(), console) as screen:
+            yield screen.show
+    elif progress is False or (progress is None and not taken):
+        yield lambda event: None
+    else:
+        yield PlainLines(console.file if console is progress else None).show
+
+
+def can_draw(console: Console) -> bool:
+    return console.is_jupyter or (console.is_terminal and not console.is_dumb_terminal)
+
+
+class Screen:
+    """A view that rich's refresh thread may draw while events arrive."""
+
+    def __init__(self, view: RunView) -> None:
+        self.view = view
+        self.lock = threading.Lock()
+
+    def show(self, event: Event) -> None:
+        with self.lock:
+            self.view.update(event)
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        height = 30 if console.is_jupyter else console.height - 1
+        with self.lock:
+            return dashboard(self.view, time.time(), options.max_width, height, options.ascii_only)
+
+
+@contextlib.contextmanager
+def live(view: RunView, console: Console) -> Iterator[Screen]:
+    screen = Screen(view)
+    # Prints go above the display, unless they were bound for a pipe or a file.
+    with Live(
+        screen,
+        console=console,
+        refresh_per_second=4,
+        redirect_stdout=_is_terminal(sys.stdout),
+        redirect_stderr=_is_terminal(sys.stderr),
+    ):
+        yield screen
+
+
+def _is_terminal(stream: object) -> bool:
+    return bool(getattr(stream, "isatty", bool)())

@@ -1,0 +1,40 @@
+"""Values as text that is safe to print."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+from agps.problem import checks
+from agps.problem.precision import Eps
+
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+
+
+def printable(text: str) -> str:
+    """A terminal acts on control characters, so they are spelled out. Line breaks stay."""
+    text = _COLOURS.sub("", text).replace("\r\n", "\n").replace("\t", " ")
+    return "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
+
+
+def one_line(text: str) -> str:
+    return " ".join(printable(text).split())
+
+
+def eps_text(eps: Eps) -> str:
+    if isinstance(eps, Mapping):
+        return " ".join(f"{one_line(name)}={eps_text(value)}" for name, value in eps.items())
+    return "exact" if eps is None else f"{eps:.4g}" if checks.is_number(eps) else one_line(str(eps))
+
+
+def point_text(names: Iterable[str], x: Iterable[float], digits: int = 6) -> str:
+    return " ".join(f"{one_line(name)}={value:.{digits}g}" for name, value in zip(names, x, strict=False))
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 0.9995:
+        return f"{max(seconds, 0) * 1000:.3g} ms"
+    if seconds < 59.95:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    return f"{days}d {hours:02}h" if days else f"{hours}h {minutes:02}m" if hours else f"{minutes}m {rest:02}s"

@@ -1,0 +1,93 @@
+"""What a run tells its callback, its display and its journal. Times are seconds since the call began."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from agps.problem.precision import Eps
+
+
+@dataclass(frozen=True, slots=True)
+class Evaluation:
+    """One simulation that was started, or one result that was read from the cache directory."""
+
+    number: int
+    x: tuple[float, ...]
+    eps: Eps
+    status: Literal["finished", "failed", "cancelled", "cached"]
+    cost: float | None  # None if it failed or was cancelled
+    outputs: Mapping[str, float]
+    error: str | None
+    duration: float  # of the simulation, also when its result is cached
+
+
+@dataclass(frozen=True, slots=True)
+class RunStarted:
+    time: float
+    date: float  # seconds since the epoch
+    method: str
+    names: tuple[str, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    final_eps: Eps
+    last_mesh_size: float
+    workers: int
+    deterministic: bool
+    max_evaluations: int | None
+    max_time: float | None
+    spent: int  # evaluations that earlier calls on this cache took from the budget
+    objective: str
+    maximize: bool
+
+
+@dataclass(frozen=True, slots=True)
+class EvaluationStarted:
+    time: float
+    number: int
+    x: tuple[float, ...]
+    eps: Eps
+
+
+@dataclass(frozen=True, slots=True)
+class EvaluationEnded:
+    time: float
+    evaluation: Evaluation
+
+
+@dataclass(frozen=True, slots=True)
+class Iteration:
+    """The iterate after one iteration, with the precision and mesh size (Δ/Δ₀) of that iteration."""
+
+    time: float
+    number: int
+    x: tuple[float, ...]
+    cost: float
+    eps: Eps
+    mesh_size: float
+    found_by: Literal["global", "local"] | None  # None: a complete poll failed, and the mesh shrinks
+    reused: int  # so far, points that the search met again and did not simulate twice
+    violation: float = 0.0  # of the output constraints
+    start: int = 0  # which of several starts
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """Something that the user should know. It is also raised as an AgpsWarning."""
+
+    time: float
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
+class RunEnded:
+    time: float
+    success: bool
+    status: str
+    message: str
+    x: tuple[float, ...]
+    cost: float  # NaN if nothing finished
+    eps: Eps
+    outputs: Mapping[str, float]
+
+
+Event = RunStarted | EvaluationStarted | EvaluationEnded | Iteration | Notice | RunEnded

@@ -1,0 +1,1 @@
+"""Drives a search: scheduling, cancellation, budgets and events."""

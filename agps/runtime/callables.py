@@ -1,0 +1,113 @@
+"""Plain and async functions as evaluators."""
+
+import contextlib
+import inspect
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import anyio
+import anyio.from_thread
+import anyio.lowlevel
+
+from agps.errors import ProblemError
+from agps.evaluator import Evaluator, Request
+from agps.fingerprint import fingerprint_of
+from agps.problem import checks
+
+
+def as_evaluator(cost: Any) -> Evaluator:
+    if inspect.isclass(cost) and hasattr(cost, "evaluate"):
+        raise ProblemError(f"cost is the class {cost.__name__}; give an instance, {cost.__name__}(...)")
+    if isinstance(cost, Evaluator) and (_is_async(cost.evaluate) or not callable(cost)):
+        if not _is_async(cost.evaluate):
+            raise ProblemError(
+                f"{type(cost).__name__}.evaluate is not async; write `async def evaluate(self, request)`"
+            )
+        _check_call(cost.evaluate, ("request",), "it must take one request")
+        return cost
+    if not callable(cost):
+        raise ProblemError(f"cost is {checks.shown(cost)}; give a function, or an object with `async def evaluate`")
+    return FunctionEvaluator(cost) if _is_async(cost) else ThreadEvaluator(cost)
+
+
+def call_arguments(request: Request) -> tuple[Any, ...]:
+    """What a cost function is called with: (x, eps), or (x,) when there is no precision."""
+    return (request.x,) if request.eps is None else (request.x, request.eps)
+
+
+def check_signature(function: Callable[..., Any], request: Request) -> None:
+    """Raise ProblemError unless a cost function can be called for this request."""
+    if request.eps is None:
+        _check_call(function, ("x",), "give `precision` if it needs eps, and defaults to any other parameters")
+    else:
+        _check_call(function, ("x", "eps"), "add an eps parameter, or leave `precision` out")
+
+
+def _check_call(function: Callable[..., Any], arguments: tuple[str, ...], fix: str) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # native code need not have one
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        name = getattr(function, "__name__", type(function).__name__)
+        raise ProblemError(f"cost is {name}{signature}, but is called with ({', '.join(arguments)}); {fix}") from None
+
+
+def _is_async(function: Any) -> bool:
+    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
+
+
+class FunctionEvaluator:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @property
+    def fingerprint(self) -> dict[str, str]:
+        return fingerprint_of(self._function)
+
+    def validate(self, request: Request) -> None:
+        check_signature(self._function, request)
+
+    async def evaluate(self, request: Request) -> Any:
+        return await self._function(*call_arguments(request))
+
+
+class ThreadEvaluator(FunctionEvaluator):
+    """A thread cannot be killed, so it ignores cancellation and holds its slot until it ends or is abandoned."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._waits: set[anyio.CancelScope] = set()
+        self._abandoned = False
+
+    def abandon(self) -> None:
+        """Stop waiting for the threads. They are daemons, so they do not delay the interpreter's exit."""
+        self._abandoned = True
+        for wait in self._waits:
+            wait.cancel()
+
+    async def evaluate(self, request: Request) -> Any:
+        reply: Future[Any] = Future()
+        done, loop = anyio.Event(), anyio.lowlevel.current_token()
+
+        def work() -> None:
+            try:
+                reply.set_result(self._function(*call_arguments(request)))
+            except BaseException as error:
+                reply.set_exception(error)
+            with contextlib.suppress(RuntimeError):  # the loop may be gone by now
+                anyio.from_thread.run_sync(done.set, token=loop)
+
+        threading.Thread(target=work, name="agps cost", daemon=True).start()
+        with anyio.CancelScope(shield=not self._abandoned) as wait:
+            self._waits.add(wait)
+            await done.wait()
+        self._waits.discard(wait)
+        if not reply.done():
+            await anyio.sleep_forever()  # abandoned, so the cancellation that is due arrives here
+        value = reply.result()
+        return await value if inspect.isawaitable(value) else value  # a lambda round an async function

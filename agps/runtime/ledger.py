@@ -1,0 +1,161 @@
+"""A run's memory: the outcome of every trial, and the events still to be delivered."""
+
+import contextlib
+from collections import Counter, deque
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import anyio
+
+from agps.errors import EvaluationError
+from agps.events import Evaluation, EvaluationEnded, Event, Notice
+from agps.problem.precision import Setting
+from agps.runtime.plan import Plan
+from agps.runtime.threads import SideThread
+from agps.search.protocol import Trial
+from agps.store.directory import Directory
+from agps.store.past import Past, Take
+from agps.store.records import Record
+
+
+class Ledger:
+    """Memory only, unless it is `stored` in a cache directory."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.outcomes: dict[Trial, Evaluation] = {}
+        self.history: list[Evaluation] = []
+        self.counts: Counter[str] = Counter()
+        self.events: deque[Event] = deque()
+        self.past = Past()
+        self.write_error: OSError | None = None
+        self._plan = plan
+        self._began = anyio.current_time()
+        self._remembered: dict[Trial, Evaluation] = {}
+        self._looked_up: set[Trial] = set()
+        self._directory: Directory | None = None
+        self._disk = SideThread("agps store")
+
+    @contextlib.asynccontextmanager
+    async def stored(self, fingerprint: Callable[[], Mapping[str, str]]) -> AsyncIterator[None]:
+        try:
+            if self._plan.options.cache is not None:
+                await self._disk.call(self._open, fingerprint)
+                self._pass_on_notices()
+            yield
+        finally:
+            if self._directory:
+                await self._write(self._directory.close)
+            self._disk.close()
+
+    def _open(self, fingerprint: Callable[[], Mapping[str, str]]) -> None:
+        plan = self._plan
+        assert plan.options.cache_path is not None
+        parts = {**fingerprint(), "the variables' names or order": repr(plan.space.names)}
+        self._directory = Directory(plan.options.cache_path, parts, plan.identity())
+        self.past = self._directory.past
+        taken = {step.evaluation.number for step in self.past.path if isinstance(step, Take) and step.evaluation}
+        for evaluation in self.past.evaluations.values():
+            # A failure that the search was never told of may have had retries left.
+            if evaluation.cost is not None or evaluation.number in taken:
+                self._remembered[trial_of(evaluation)] = evaluation
+
+    @property
+    def now(self) -> float:
+        return anyio.current_time() - self._began
+
+    def next_number(self) -> int:
+        self.past.next_number += 1
+        return self.past.next_number - 1
+
+    def emit(self, event: Event, journal: bool = True) -> None:
+        self.events.append(event)
+        if journal:
+            self.note(event)
+
+    def notice(self, message: str) -> None:
+        self.emit(Notice(self.now, message))
+
+    def note(self, record: Record) -> None:
+        if self._directory:
+            self._directory.journal.append(record)
+
+    async def flush(self) -> None:
+        """Let a watcher see what has happened so far."""
+        if self._directory and self._directory.journal.dirty:
+            await self._write(self._directory.journal.flush, False)
+
+    async def record(self, evaluation: Evaluation, settles: Trial | None) -> None:
+        """Enter an evaluation that has ended. It is durable before it becomes the outcome of its trial."""
+        event = EvaluationEnded(self.now, evaluation)
+        self.note(event)
+        if self._directory and evaluation.status != "cancelled":
+            await self._write(self._directory.save, evaluation)
+        self._enter(event, settles)
+
+    def forget_failures(self) -> list[Trial]:
+        failed = [trial for trial, evaluation in self._remembered.items() if evaluation.cost is None]
+        for trial in failed:
+            del self._remembered[trial]
+        return failed
+
+    def finished_at(self, setting: Setting) -> Iterable[Evaluation]:
+        known = self._remembered | self.outcomes
+        return (each for trial, each in known.items() if trial.setting == setting and each.cost is not None)
+
+    async def recall(self, trials: Iterable[Trial]) -> None:
+        """Make outcomes of what the cache directory holds for these trials."""
+        if self._directory is None:
+            return
+        unknown = []
+        for trial in trials:
+            if trial in self.outcomes:
+                continue
+            if earlier := self._remembered.pop(trial, None):
+                self._enter(
+                    EvaluationEnded(self.now, replace(earlier, eps=trial.setting.value, status="cached")), trial
+                )
+            elif trial not in self._looked_up:
+                unknown.append(trial)
+        if not unknown:
+            return
+        self._looked_up.update(unknown)
+        lookup = self._directory.lookup
+        found = await self._disk.call(lambda: [lookup(trial.x, trial.setting.value) for trial in unknown])
+        self._pass_on_notices()
+        for trial, stored in zip(unknown, found, strict=True):
+            if stored and trial not in self.outcomes:
+                self._enter_cached(trial, *stored)
+
+    def _enter_cached(self, trial: Trial, outputs: dict[str, float], duration: float) -> None:
+        goal = self._plan.goal
+        with contextlib.suppress(EvaluationError):  # it was stored for another goal, and lacks what this one needs
+            goal.check(outputs)
+            cost, eps = outputs[goal.objective], trial.setting.value
+            event = EvaluationEnded(
+                self.now, Evaluation(self.next_number(), trial.x, eps, "cached", cost, outputs, None, duration)
+            )
+            self.note(event)
+            self._enter(event, trial)
+
+    def _enter(self, event: EvaluationEnded, settles: Trial | None) -> None:
+        self.history.append(event.evaluation)
+        self.counts[event.evaluation.status] += 1
+        self.events.append(event)
+        if settles:
+            self.outcomes.setdefault(settles, event.evaluation)
+
+    async def _write(self, write: Callable[..., None], *arguments: Any) -> None:
+        try:
+            await self._disk.call(write, *arguments)
+        except OSError as error:
+            self.write_error = error
+        self._pass_on_notices()
+
+    def _pass_on_notices(self) -> None:
+        while self._directory and self._directory.notices:
+            self.notice(self._directory.notices.pop(0))
+
+
+def trial_of(evaluation: Evaluation) -> Trial:
+    return Trial(evaluation.x, Setting.of(evaluation.eps))

@@ -1,0 +1,106 @@
+"""optimize's arguments, checked and put in one form."""
+
+import copy
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace as Parts
+from typing import Any
+
+from agps.errors import ProblemError
+from agps.evaluator import Request
+from agps.events import Event
+from agps.fingerprint import fingerprint_of
+from agps.problem import checks
+from agps.problem.goal import Goal
+from agps.problem.precision import Schedule
+from agps.problem.space import Space
+from agps.problem.variables import read_variables
+from agps.search.algorithm import Search
+from agps.search.methods import METHODS, read_method
+from agps.search.protocol import Trial
+
+MAX_WORKERS = 10_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How a run is carried out. These may change between the calls of one run."""
+
+    workers: int = 1
+    deterministic: bool = False
+    cache: str | os.PathLike[str] | None = None
+    max_evaluations: int | None = None
+    max_time: float | None = None
+    target: float | None = None
+    timeout: float | None = None
+    retries: int = 0
+    retry_failed: bool = False
+    callback: Callable[[Event], Any] | None = None
+
+    def __post_init__(self) -> None:
+        def settle(name: str, check: Callable[..., object], **limits: float) -> None:
+            value = getattr(self, name)
+            if value is not None or getattr(Options, name) is not None:
+                object.__setattr__(self, name, check(name, value, **limits))
+
+        settle("workers", checks.whole, least=1, most=MAX_WORKERS)
+        settle("retries", checks.whole, least=0)
+        settle("max_evaluations", checks.whole, least=1)
+        settle("max_time", checks.positive, infinite=True)
+        settle("timeout", checks.positive, infinite=True)
+        settle("target", checks.number)
+        settle("deterministic", checks.flag)
+        settle("retry_failed", checks.flag)
+        if self.callback is not None and not callable(self.callback):
+            raise ProblemError(f"callback is {checks.shown(self.callback)}; give a function of one event")
+        if self.cache is not None and not (isinstance(self.cache, str | os.PathLike) and os.fspath(self.cache)):
+            raise ProblemError(f"cache is {checks.shown(self.cache)}; give the path of a directory, or None")
+
+    @property
+    def cache_path(self) -> Path | None:
+        return None if self.cache is None else Path(self.cache).expanduser().absolute()
+
+
+class Plan:
+    """What a run is to solve, and by which method."""
+
+    def __init__(
+        self,
+        x0: Any,
+        *,
+        bounds: Any = None,
+        step: Any = None,
+        precision: Any = None,
+        method: Any = "hooke-jeeves",
+        tol: float | None = None,
+        **options: Any,
+    ) -> None:
+        self.options = Options(**options)
+        self.method = read_method(method)
+        self.schedule = Schedule(precision, tol)
+        self.goal = Goal()
+        self.space = Space(read_variables(x0, bounds, step))
+        self.start = Trial(self.space.x(self.space.origin), self.schedule.first)
+        self.warnings = self.schedule.warnings
+
+    def search(self) -> Search:
+        return Search(self.space, self.schedule, self.method, self.options.target)
+
+    @property
+    def is_light(self) -> bool:
+        """Whether each step of the search is too brief to be worth a thread."""
+        return self.space.region.is_box and self.space.dimension <= 30 and self.method in _LIGHT_METHODS
+
+    def request(self, trial: Trial) -> Request:
+        return Request.of(dict(zip(self.space.names, trial.x, strict=True)), copy.deepcopy(trial.setting.value))
+
+    def identity(self) -> object:
+        """What must be equal for a call to resume an earlier one. Budgets, workers and the end point may differ."""
+        built_in = self.method in METHODS.values()
+        method = self.method.name if built_in else sorted(fingerprint_of(Parts(fingerprint=vars(self.method))).items())
+        return [self.space.identity(), self.schedule.first.text, method, self.goal.objective, self.goal.maximize]
+
+
+_LIGHT_METHODS = METHODS["hooke-jeeves"], METHODS["coordinate"]

@@ -1,0 +1,254 @@
+"""One call of optimize: the loop between a search, the scheduler and those who listen."""
+
+import contextlib
+import inspect
+import math
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import anyio
+import anyio.lowlevel
+import numpy as np
+
+from agps.errors import AgpsWarning, EvaluationError, lone_error
+from agps.evaluator import Evaluator
+from agps.events import Evaluation, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.fingerprint import fingerprint_of
+from agps.result import Result
+from agps.runtime import endings
+from agps.runtime.ledger import Ledger
+from agps.runtime.plan import Plan
+from agps.runtime.replay import Replay
+from agps.runtime.scheduler import Scheduler, describe
+from agps.runtime.threads import SideThread
+from agps.search.algorithm import Search
+from agps.search.protocol import Answer, Ask, Status, Trial
+from agps.store.records import Rejoined, Took
+
+THINKING_PATIENCE = 0.03  # the longest that a step of the search holds up the event loop, in seconds
+
+
+class Run:
+    def __init__(self, evaluator: Evaluator, plan: Plan, search: Search, show: Callable[[Event], None]) -> None:
+        self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
+        self._options = plan.options
+        self._ledger = Ledger(plan)
+        self._thinker = SideThread("agps search", THINKING_PATIENCE)
+        self._halt: Status | None = None
+        self._iterations = 0
+        self._noted_best: Trial | None = None
+        self._warned_of_digits = False
+
+    async def execute(self, stop: anyio.Event | None) -> Result:
+        evaluator, ledger = self._evaluator, self._ledger
+        with contextlib.closing(self._thinker):
+            if validate := getattr(evaluator, "validate", None):
+                await self._thinker.call(validate, self._plan.request(self._plan.start))
+            async with ledger.stored(lambda: fingerprint_of(evaluator)):
+                self._announce()
+                try:
+                    async with contextlib.AsyncExitStack() as set_up:
+                        if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
+                            await set_up.enter_async_context(evaluator)
+                        status = await self._supervise(stop)
+                except BaseException as error:
+                    cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
+                    self._conclude(Status.ABORTED, "cancelled from outside" if cancelled else describe(error))
+                    self._show(ledger.events[-1])
+                    raise
+                result = self._conclude(status, endings.explain(status, self._plan, ledger))
+        await self._deliver()
+        if status is Status.START_FAILED:
+            raise EvaluationError(result.message) from self._scheduler.last_error
+        return result
+
+    async def _supervise(self, stop: anyio.Event | None) -> Status:
+        with lone_error():
+            async with anyio.create_task_group() as tasks:
+                scheduler = self._scheduler = Scheduler(self._evaluator, self._plan, self._ledger, tasks)
+                try:
+                    if stop is not None:
+                        self._halt = Status.STOPPED if stop.is_set() else None
+                        tasks.start_soon(self._halt_after, stop.wait, Status.STOPPED)
+                    if (seconds := self._options.max_time) is not None:
+                        tasks.start_soon(
+                            self._halt_after, lambda: anyio.sleep(seconds - self._ledger.now), Status.MAX_TIME
+                        )
+                    status = await self._search_to_the_end()
+                    scheduler.cancel_all()
+                    while scheduler.busy and not self._halt:  # a result that arrives anyway is kept
+                        await scheduler.wait()
+                finally:
+                    tasks.cancel_scope.cancel()
+                    scheduler.abandon_threads()
+        return status
+
+    async def _halt_after(self, moment: Callable[[], Any], status: Status) -> None:
+        await moment()
+        self._halt = self._halt or status
+        self._scheduler.wake()
+
+    async def _search_to_the_end(self) -> Status:
+        search, options = self._search, self._options
+        await self._resume()
+        search.staff(options.workers, options.deterministic)
+        while search.status is None:
+            trial = await self._outcome_for(search.ask)
+            if trial is None:
+                return self._halt or Status.MAX_EVALUATIONS
+            outcome = self._ledger.outcomes[trial]
+            self._ledger.note(Took(outcome.number))
+            await self._tell(trial, outcome, new=True)
+        return search.status
+
+    async def _resume(self) -> None:
+        search, ledger, replay = self._search, self._ledger, Replay(self._plan, self._ledger)
+        recovered = self._options.retry_failed and await self._retry_failed()
+        while replay and not self._halt:
+            step = replay.next(None if search.status else search.ask)
+            if isinstance(step, Rejoined):
+                await self._think(search.rejoin, step.x, step.mesh_size)
+            elif step:
+                trial, take = step
+                assert take.evaluation is not None
+                await ledger.recall([trial])
+                search.staff(take.workers, take.deterministic)
+                await self._tell(trial, take.evaluation, new=False)
+                await self._deliver()
+        if recovered and (jump := replay.leave()):
+            await self._think(search.rejoin, jump.x, jump.mesh_size)
+
+    async def _retry_failed(self) -> bool:
+        """Whether any point that failed in an earlier call has now worked."""
+        waiting, recovered = self._ledger.forget_failures(), False
+        while waiting and (trial := await self._outcome_for(Ask(waiting))):
+            waiting.remove(trial)
+            recovered |= self._ledger.outcomes[trial].cost is not None
+        return recovered
+
+    async def _outcome_for(self, ask: Ask) -> Trial | None:
+        """Work until a needed trial has an outcome. None if the run must end first."""
+        ledger, scheduler = self._ledger, self._scheduler
+        scheduler.cancel_unwanted(ask)
+        await ledger.recall((*ask.needed, *ask.ahead))
+        while True:
+            await self._deliver()
+            if ledger.write_error:
+                self._halt = Status.STORE_FAILED
+            if self._halt:
+                return None
+            if trial := scheduler.ready(ask):
+                return trial
+            scheduler.cancel_unwanted(ask)
+            scheduler.start_wanted(ask)
+            if scheduler.exhausted and not scheduler.busy:
+                return None
+            if ledger.events:
+                await ledger.flush()
+            else:
+                await scheduler.wait()
+
+    async def _tell(self, trial: Trial, outcome: Evaluation, new: bool) -> None:
+        search, ledger = self._search, self._ledger
+        await self._think(search.tell, Answer(trial, None if outcome.cost is None else outcome.outputs))
+        for report in search.reports:
+            self._iterations += 1
+            x, setting = report.trial
+            cost = report.outputs[self._plan.goal.objective]
+            event = Iteration(
+                ledger.now, self._iterations, x, cost, setting.value, report.mesh_size, report.found_by, search.reused
+            )
+            ledger.emit(event, journal=new)
+            if report.flat and not self._warned_of_digits and (warning := endings.too_few_digits(ledger.history)):
+                self._warned_of_digits = True
+                ledger.notice(warning)
+        search.reports.clear()
+        if new and search.best:
+            await self._note_best(search.best.trial)
+
+    async def _note_best(self, trial: Trial) -> None:
+        if trial != self._noted_best and (note := getattr(self._evaluator, "note_best", None)):
+            self._noted_best = trial
+            await note(self._plan.request(trial))
+
+    async def _think(self, step: Callable[..., None], *arguments: Any) -> None:
+        if self._plan.is_light:
+            step(*arguments)
+        else:
+            await self._thinker.call(step, *arguments)
+        if self._options.cache is not None or not self._plan.is_light:  # else the next evaluation lets others run
+            await anyio.lowlevel.checkpoint()
+
+    async def _deliver(self) -> None:
+        events, callback = self._ledger.events, self._options.callback
+        while events:
+            event = events.popleft()
+            self._show(event)
+            if isinstance(event, Notice):
+                warnings.warn(event.message, AgpsWarning, stacklevel=1)
+            if callback is not None:
+                reply = callback(event)
+                if await reply if inspect.isawaitable(reply) else reply:
+                    self._halt = self._halt or Status.STOPPED
+
+    def _announce(self) -> None:
+        plan, options, ledger = self._plan, self._options, self._ledger
+        lower, upper = zip(*(variable.bounds for variable in plan.space.variables), strict=True)
+        notices = list(ledger.events)
+        ledger.events.clear()
+        ledger.emit(
+            RunStarted(
+                time=ledger.now,
+                date=time.time(),
+                method=plan.method.name,
+                names=plan.space.names,
+                lower=lower,
+                upper=upper,
+                final_eps=plan.schedule.final.value,
+                last_mesh_size=plan.schedule.last_mesh_size,
+                workers=options.workers,
+                deterministic=options.deterministic,
+                max_evaluations=options.max_evaluations,
+                max_time=options.max_time,
+                spent=ledger.past.spent,
+                objective=plan.goal.objective,
+                maximize=plan.goal.maximize,
+            )
+        )
+        ledger.events.extend(notices)
+        for warning in plan.warnings:
+            ledger.notice(warning)
+
+    def _best(self) -> tuple[Trial, dict[str, float]]:
+        plan, best = self._plan, self._search.best
+        trial, outputs = (best.trial, best.outputs) if best else (plan.start, None)
+        if self._search.status is None:  # cut short, perhaps with results that the search was not yet told
+            for other in self._ledger.finished_at(trial.setting):
+                if outputs is None or plan.goal.rank(other.outputs) < plan.goal.rank(outputs):
+                    trial, outputs = Trial(other.x, trial.setting), other.outputs
+        return trial, dict(outputs or {})
+
+    def _conclude(self, status: Status, message: str) -> Result:
+        ledger = self._ledger
+        trial, outputs = self._best()
+        request, cost = self._plan.request(trial), outputs.get(self._plan.goal.objective, math.nan)
+        success = status in (Status.CONVERGED, Status.TARGET_MET)
+        ledger.emit(RunEnded(ledger.now, success, status.value, message, trial.x, cost, request.eps, outputs))
+        return Result(
+            x=np.array(trial.x),
+            fun=cost,
+            eps=request.eps,
+            variables=dict(request.variables),
+            outputs=outputs,
+            success=success,
+            status=status,
+            message=message,
+            nit=self._iterations,
+            nfev=ledger.counts.total() - ledger.counts["cached"],
+            cached=ledger.counts["cached"] + self._search.reused,
+            cancelled=ledger.counts["cancelled"],
+            failed=ledger.counts["failed"],
+            history=ledger.history,
+        )

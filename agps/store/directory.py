@@ -1,0 +1,188 @@
+"""One run's use of a cache directory. Every call but `append` blocks, and all must come from one thread."""
+
+import contextlib
+import hashlib
+import itertools
+import json
+import re
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from agps.errors import StoreError
+from agps.events import Evaluation, EvaluationEnded
+from agps.problem.precision import Eps, Setting
+from agps.store import index, locks
+from agps.store.journal import JournalReader, JournalWriter, journals_in
+from agps.store.past import Past
+from agps.store.records import FORMAT, Opened
+
+T = TypeVar("T")
+NETWORK_FILE_SYSTEMS = re.compile(r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster|afs|panfs|9p|sshfs")
+
+
+class Directory:
+    def __init__(self, path: Path, fingerprint: Mapping[str, str], run: object) -> None:
+        """`fingerprint` identifies the simulation, whose results all runs share; `run` the call that may resume."""
+        self.path = path
+        self.notices: list[str] = []
+        self._simulation = _digest(sorted(fingerprint.items()))[:20]
+        self._index: index.Index | None = None
+        self._index_given_up = False
+        try:
+            (path / "runs").mkdir(parents=True, exist_ok=True)
+            self._review_others(fingerprint)
+            self.journal = self._claim_journal(f"{self._simulation}-{_digest(run)[:8]}")
+        except OSError as error:
+            raise self._unusable(error) from error
+        try:
+            self.past = self._read_own_journal()
+            self.journal.append(Opened(FORMAT, fingerprint))
+            self.journal.flush(durable=True)
+            self._networked = self._check_file_system()
+            self._with_index(lambda _: None)
+        except BaseException as error:
+            self.journal.close()
+            if isinstance(error, OSError):
+                raise self._unusable(error) from error
+            raise
+
+    def lookup(self, x: Sequence[float], eps: Eps) -> tuple[dict[str, float], float] | None:
+        """The outputs and duration of a finished simulation."""
+        record = self._with_index(lambda database: database.get(_key(self._simulation, x, eps)))
+        if record is None:
+            return None
+        return {name: float(value) for name, value in record["outputs"].items()}, record["duration"]
+
+    def save(self, evaluation: Evaluation) -> None:
+        """Make all that was appended durable, and offer this result to other runs."""
+        self.journal.flush(durable=True)
+        self._with_index(lambda database: database.put(dict(_entries(self._simulation, [evaluation]))))
+
+    def close(self) -> None:
+        try:
+            self.journal.flush(durable=True)
+            indexed = {self.journal.path.name: {"offset": self.journal.path.stat().st_size}}
+            self._with_index(lambda database: database.put(indexed))
+        finally:
+            self._close_index()
+            self.journal.close()
+
+    def _unusable(self, error: OSError) -> StoreError:
+        return StoreError(
+            f"cannot write to the cache directory {self.path}: {error.strerror or error}. What it holds is unharmed; "
+            "make room, allow writing, or copy it to a disk that has both"
+        )
+
+    def _review_others(self, fingerprint: Mapping[str, str]) -> None:
+        """Refuse a newer format, and say why if none of the stored results apply."""
+        journals, earlier = journals_in(self.path), None
+        for path in journals:
+            with contextlib.closing(JournalReader(path).read()) as records:  # type: ignore[type-var]
+                earlier = first if isinstance(first := next(records, None), Opened) else earlier
+        if earlier and not any(path.name.startswith(self._simulation) for path in journals):
+            changed = sorted({name for name, _ in fingerprint.items() ^ earlier.fingerprint.items()})
+            self.notices.append(
+                f"the simulation differs from the one last run in {self.path} (changed: {', '.join(changed)}), "
+                "so the results stored there are kept but not used"
+            )
+        if any(locks.is_held(path) for path in journals):
+            self.notices.append(f"another run is using {self.path}; each keeps its own journal, and they share results")
+
+    def _claim_journal(self, name: str) -> JournalWriter:
+        for copy in itertools.count(1):
+            with contextlib.suppress(BlockingIOError):
+                return JournalWriter(self.path / "runs" / f"{name}{f'-{copy}' * (copy > 1)}.jsonl")
+        raise AssertionError("unreachable")
+
+    def _read_own_journal(self) -> Past:
+        reader = JournalReader(self.journal.path)
+        past = Past(reader.read())
+        self.journal.end_last_line(reader.torn)
+        if reader.torn:
+            self.notices.append(f"the last line of {reader.path} was cut short by a crash, and is left out")
+        if reader.damaged:
+            self.notices.append(f"{reader.damaged} damaged lines of {reader.path} are left out; the rest is used")
+        return past
+
+    def _check_file_system(self) -> bool:
+        kind = network_file_system(self.path)
+        if kind:
+            self.notices.append(
+                f"{self.path} is on a network file system ({kind}), where locks and syncing are less sure; "
+                "prefer a local disk, and use it from one host at a time"
+            )
+        elif not self.journal.locked:
+            self.notices.append(f"{self.path} is on a file system without locks; use it for one run at a time")
+        return bool(kind)
+
+    def _with_index(self, use: Callable[[index.Index], T]) -> T | None:
+        """The index only saves time, so trouble with it never ends a run: rebuild it, or else do without."""
+        for last_try in (False, True):
+            if self._index_given_up:
+                return None
+            try:
+                if self._index is None:
+                    self._index = index.Index(self.path / "index", self._networked)
+                    self._catch_up(self._index)
+                return use(self._index)
+            except index.ERRORS as error:
+                self._close_index()
+                self._index_given_up = last_try
+                if last_try:
+                    self.notices.append(f"the database in {self.path} cannot be used ({error}); the journal still is")
+                else:
+                    self.notices.append(
+                        f"the database in {self.path} is damaged ({error}); rebuilding it from the journals"
+                    )
+                    shutil.rmtree(self.path / "index", ignore_errors=True)
+        return None
+
+    def _catch_up(self, database: index.Index) -> None:
+        """Index what the journals hold beyond the point that is known to be indexed."""
+        for path in journals_in(self.path):
+            if not path.name.startswith(self._simulation):
+                continue
+            mark = database.get(path.name)
+            if mark is None and path == self.journal.path and self.past.closed:
+                self.notices.append(f"the database in {self.path} lacks this run; rebuilding it from the journals")
+            reader = JournalReader(path, mark["offset"] if mark and mark["offset"] <= path.stat().st_size else 0)
+            ended = (record.evaluation for record in reader.read() if isinstance(record, EvaluationEnded))
+            entries = _entries(self._simulation, ended)
+            while batch := dict(itertools.islice(entries, 1000)):
+                database.put(batch)
+            database.put({path.name: {"offset": reader.offset}})
+
+    def _close_index(self) -> None:
+        if self._index:
+            self._index.close()
+        self._index = None
+
+
+def network_file_system(path: Path, mounts: Path = Path("/proc/mounts")) -> str | None:
+    """The kind of network file system that holds a path, as far as the system tells."""
+    resolved = path.resolve()
+    if resolved.drive.startswith("\\\\"):
+        return "a Windows share"
+    try:
+        rows = [line.split() for line in mounts.read_text(errors="replace").splitlines()]
+    except OSError:
+        return None
+    kinds = {Path(row[1].replace("\\040", " ")): row[2] for row in rows if len(row) > 2}
+    kind = next((kinds[folder] for folder in (resolved, *resolved.parents) if folder in kinds), "")
+    return kind if NETWORK_FILE_SYSTEMS.search(kind) else None
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
+
+
+def _key(simulation: str, x: Sequence[float], eps: Eps) -> str:
+    return f"{simulation} {','.join(map(repr, x))} {Setting.of(eps).text}"
+
+
+def _entries(simulation: str, evaluations: Iterable[Evaluation]) -> Iterator[tuple[str, dict[str, Any]]]:
+    for each in evaluations:
+        if each.status in ("finished", "cached"):
+            yield _key(simulation, each.x, each.eps), {"outputs": each.outputs, "duration": each.duration}

@@ -1,0 +1,108 @@
+"""Append-only journal files: one writer, who holds a lock, and any number of readers."""
+
+import os
+import re
+import threading
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+
+from agps.errors import StoreError
+from agps.store import lines, locks
+from agps.store.records import FORMAT, Record, from_json, to_json
+
+_DECLARED_FORMAT = re.compile(rb'"kind": ?"opened", ?"format": ?(\d+)')
+
+
+def journals_in(directory: Path) -> list[Path]:
+    """Least recently written first."""
+    return sorted((directory / "runs").glob("*.jsonl"), key=lambda path: (path.stat().st_mtime_ns, path.name))
+
+
+class JournalReader:
+    """Reads a journal, and on each later call what has been added since."""
+
+    def __init__(self, path: Path, offset: int = 0) -> None:
+        self.path, self.offset = path, offset
+        self.damaged = 0
+        self.torn = False
+
+    def read(self) -> Iterator[Record]:
+        with self.path.open("rb") as file:
+            file.seek(self.offset)
+            for line in file:
+                self._check_format(line)
+                values = lines.decode(line)
+                self.torn = values is None and not line.endswith(b"\n")
+                if self.torn:  # or still being written
+                    return
+                self.offset += len(line)
+                if values is None:
+                    self.damaged += bool(line.strip()) and not line.rstrip().endswith(JournalWriter.TORN)
+                elif record := from_json(values):
+                    yield record
+
+    def _check_format(self, line: bytes) -> None:
+        """Before the checksum, which a later format may compute otherwise."""
+        if (declared := _DECLARED_FORMAT.search(line, 0, 60)) and int(declared[1]) > FORMAT:
+            raise StoreError(
+                f"{self.path} has format {int(declared[1])}, newer than the format {FORMAT} that this agps reads; "
+                "upgrade agps, or use another cache directory. Nothing was changed"
+            )
+
+
+class JournalWriter:
+    TORN = b" <torn>"  # closes a line that a crash cut short, so that it is reported only once
+
+    def __init__(self, path: Path) -> None:
+        """Raises BlockingIOError if another run is writing this journal."""
+        self.path = path
+        self._file = path.open("a+b", buffering=0)
+        self._pending: deque[Record] = deque()
+        self._unwritten = b""
+        self._writing = threading.Lock()
+        try:
+            self.locked = locks.acquire(self._file)
+            _sync_folder(path.parent)
+        except OSError:
+            self._file.close()
+            raise
+
+    def end_last_line(self, torn: bool) -> None:
+        if self._file.seek(0, os.SEEK_END):
+            self._file.seek(-1, os.SEEK_END)
+            if self._file.read(1) != b"\n":
+                self._unwritten = self.TORN * torn + b"\n"
+
+    @property
+    def dirty(self) -> bool:
+        return bool(self._pending)
+
+    def append(self, record: Record) -> None:
+        """Queue a record. Unlike `flush`, this never blocks."""
+        self._pending.append(record)
+
+    def flush(self, durable: bool) -> None:
+        """After an OSError the rest stays queued, so a later flush carries on in mid-line."""
+        with self._writing:
+            records = [self._pending.popleft() for _ in range(len(self._pending))]
+            self._unwritten += b"".join(lines.encode(to_json(record)) + b"\n" for record in records)
+            while self._unwritten:
+                self._unwritten = self._unwritten[self._file.write(self._unwritten) :]
+            if durable:
+                os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _sync_folder(folder: Path) -> None:
+    """A new file survives a power cut only once its folder has been written too."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError:  # some network file systems refuse it
+            pass
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,51 @@
+"""What earlier calls of a run left in its journal."""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, RunEnded, RunStarted
+from agps.store.records import Record, Rejoined, Took
+
+
+class Take(NamedTuple):
+    """An outcome that the search was told, and how the search was staffed then, which shapes what it asks next."""
+
+    evaluation: Evaluation | None  # None: its record is damaged
+    workers: int
+    deterministic: bool
+
+
+class Past:
+    def __init__(self, records: Iterable[Record] = ()) -> None:
+        self.evaluations: dict[int, Evaluation] = {}
+        self.path: deque[Take | Rejoined] = deque()
+        self.last_iteration: Iteration | None = None
+        self.next_number = 1
+        self.closed = False
+        staffing = 1, False
+        for record in records:
+            match record:
+                case RunStarted():
+                    staffing = record.workers, record.deterministic
+                case EvaluationStarted(number=number):
+                    self.next_number = max(self.next_number, number + 1)
+                case EvaluationEnded(evaluation=evaluation):
+                    self.evaluations[evaluation.number] = evaluation
+                    self.next_number = max(self.next_number, evaluation.number + 1)
+                case Took(number=number):
+                    self.path.append(Take(self.evaluations.get(number), *staffing))
+                case Rejoined():
+                    self.path.append(record)
+                case Iteration():
+                    self.last_iteration = record
+                case RunEnded(status="start_failed"):  # the set-up was wrong, so all is to be tried afresh
+                    self.evaluations.clear()
+                    self.path.clear()
+                case RunEnded():
+                    self.closed = True
+
+    @property
+    def spent(self) -> int:
+        """Starts that count against the budget. One that a crash cut off is repeated, and charged only then."""
+        return sum(evaluation.status != "cached" for evaluation in self.evaluations.values())

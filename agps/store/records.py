@@ -1,0 +1,81 @@
+"""The journal's records: a run's events, and three more kinds that resuming needs. See docs/storage.md."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Opened:
+    """The first record of each call."""
+
+    format: int
+    fingerprint: Mapping[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class Took:
+    """The search was told the outcome of this evaluation."""
+
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class Rejoined:
+    """The search left the recorded path, and went on from this point."""
+
+    x: tuple[float, ...]
+    mesh_size: float
+
+
+Record = Event | Opened | Took | Rejoined
+
+KINDS: dict[str, type[Record]] = {
+    "opened": Opened,
+    "run_started": RunStarted,
+    "evaluation_started": EvaluationStarted,
+    "evaluation_ended": EvaluationEnded,
+    "took": Took,
+    "rejoined": Rejoined,
+    "iteration": Iteration,
+    "notice": Notice,
+    "run_ended": RunEnded,
+}
+_NAMES = {kind: name for name, kind in KINDS.items()}
+_FIELDS = {kind: [field.name for field in fields(kind)] for kind in (*KINDS.values(), Evaluation)}
+
+
+def to_json(record: Record) -> dict[str, Any]:
+    values = _values(record)
+    if isinstance(record, EvaluationEnded):
+        values |= _values(values.pop("evaluation"))
+    return {"kind": _NAMES[type(record)], **values}
+
+
+def from_json(values: dict[str, Any]) -> Record | None:
+    """None for a kind of record that a later release added within this format."""
+    kind = KINDS.get(values["kind"])
+    for name in values.keys() & {"x", "lower", "upper"}:
+        values[name] = tuple(map(float, values[name]))
+    for name in values.keys() & {"cost", "violation", "max_time"}:
+        values[name] = None if values[name] is None else float(values[name])
+    if "outputs" in values:
+        values["outputs"] = {name: float(value) for name, value in values["outputs"].items()}
+    if "names" in values:
+        values["names"] = tuple(values["names"])
+    if kind is EvaluationEnded:
+        values["evaluation"] = _build(Evaluation, values)
+    record: Record | None = _build(kind, values) if kind else None
+    return record
+
+
+def _values(record: Record | Evaluation) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in _FIELDS[type(record)]}
+
+
+def _build(kind: Any, values: dict[str, Any]) -> Any:
+    return kind(**{name: values[name] for name in _FIELDS[kind] if name in values})
