@@ -1,0 +1,60 @@
+"""Costs and drivers that many tests share."""
+
+import zlib
+from pathlib import Path
+
+import numpy as np
+import trio
+import trio.testing
+
+import agps
+from agps.search import METHODS
+
+ROOT = Path(__file__).parent.parent
+ALL_METHODS = list(METHODS)
+
+
+def bowl(x, eps=None):
+    return float(np.sum((np.asarray(x) - [0.7, -0.3, 0.4, 1.1, -0.6][: len(x)]) ** 2))
+
+
+def scatter(*key):
+    """A repeatable number in [0, 1) that jumps with its arguments."""
+    return zlib.crc32(repr([np.asarray(part).tolist() for part in key]).encode()) / 2**32
+
+
+def rough_bowl(x, eps):
+    return bowl(x) + eps * (2 * scatter(x, eps) - 1)
+
+
+def simulate(cost, x0, **options):
+    """Run an async cost in simulated time, in which sleeping is free."""
+    clock = trio.testing.MockClock(autojump_threshold=0)
+    return trio.run(lambda: agps.optimize(cost, x0, **options), clock=clock)
+
+
+def solve(function, x0, **options):
+    """Run a plain function without threads."""
+
+    async def cost(*arguments):
+        return function(*arguments)
+
+    return trio.run(lambda: agps.optimize(cost, x0, **options))
+
+
+def points(result):
+    return [evaluation.x for evaluation in result.history]
+
+
+class Events(list):
+    """A callback that keeps what it is given."""
+
+    def __call__(self, event):
+        self.append(event)
+
+    def of(self, kind):
+        return [event for event in self if isinstance(event, kind)]
+
+    @property
+    def iterates(self):
+        return [(each.x, each.cost, each.eps, each.mesh_size) for each in self.of(agps.events.Iteration)]

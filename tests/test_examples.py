@@ -1,0 +1,18 @@
+import subprocess
+import sys
+
+from tests.helpers import ROOT
+
+
+def run_example(name, *arguments):
+    return subprocess.check_output([sys.executable, ROOT / "examples" / name, *arguments], text=True)
+
+
+def test_the_ode_example_recovers_its_rates_and_then_simulates_nothing(tmp_path):
+    rates = "contact = 0.430, incubation = 0.210, recovery = 0.120\n"
+    assert run_example("calibrate_ode.py", tmp_path).startswith(rates)
+    assert run_example("calibrate_ode.py", tmp_path) == rates + "0 simulations run\n"
+
+
+def test_the_async_app():
+    assert "optimum at [0.3, 0.7]" in run_example("async_app.py")
