@@ -1,0 +1,5 @@
+import sys
+
+from agps.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `agps` command. Each module beside `main` is one subcommand, or something that they share."""

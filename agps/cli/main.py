@@ -1,0 +1,55 @@
+"""Parses the command line, and turns errors into messages and exit codes."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from agps.cli import check, plugins, run
+from agps.cli.exit_codes import Exit
+from agps.console.wording import printable
+from agps.errors import AgpsError, AgpsWarning, ProblemError, StoreError
+
+COMMANDS = {"run": run, "check": check, "plugins": plugins}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="agps", description="Optimize a simulation at adaptive precision.")
+    parser.add_argument("--version", action="version", version=f"agps {version('agps')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in COMMANDS.items():
+        module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
+    options = parser.parse_args(arguments)
+
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a name must not cost the result on an ASCII terminal
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", AgpsWarning)
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        try:
+            code: int = COMMANDS[options.command].main(options)
+            sys.stdout.flush()
+        except AgpsError as error:
+            _complain("error", error)
+            return _exit_code(error)
+        except KeyboardInterrupt:
+            return 128 + signal.SIGINT
+        except BrokenPipeError:  # as in `agps export DIR | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return Exit.UNFINISHED
+    return code
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"agps: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def _exit_code(error: AgpsError) -> Exit:
+    if isinstance(error, ProblemError):
+        return Exit.BAD_INPUT
+    return Exit.STORE_FAILED if isinstance(error, StoreError) else Exit.SIMULATOR_FAILED

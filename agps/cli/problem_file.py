@@ -1,0 +1,138 @@
+"""A problem file, as the arguments of `optimize`. See docs/problem-file.md."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from agps.api import optimize
+from agps.cli.plugins import find_plugin
+from agps.cli.toml_file import read_toml
+from agps.errors import AgpsError, ProblemError
+from agps.evaluator import Evaluator
+from agps.problem import checks
+from agps.problem.precision import Levels, Precision
+from agps.problem.variables import Variable
+from agps.runtime.callables import as_evaluator
+from agps.runtime.plan import Plan
+
+T = TypeVar("T")
+SECTIONS = ("variables", "precision", "constraints", "evaluator", "options")
+NOT_OPTIONS = {"cost", "x0", "bounds", "constraints", "precision", "callback", "stop"}
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    path: Path
+    evaluator: Evaluator
+    arguments: dict[str, Any]  # of optimize, but for the cost
+    plan: Plan  # those arguments, checked
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[ProblemFile]:
+    """The checked problem. Within the block the working directory is its folder, so its paths need no resolving."""
+    with _within(f"{path}:"):
+        table = read_toml(path)
+    absolute = path.absolute()
+    with contextlib.chdir(absolute.parent):
+        with _within(f"{path}:"):
+            problem = _read_problem(absolute, table)
+        yield problem
+
+
+def _read_problem(path: Path, table: dict[str, Any]) -> ProblemFile:
+    _check_keys(table, SECTIONS, required=("variables", "evaluator"))
+    with _within("[variables]"):
+        variables = [_read_variable(name, entry) for name, entry in _table(table["variables"]).items()]
+        if not variables:
+            raise ProblemError("is empty; add a line such as x = { start = 1.0 }")
+    with _within("[precision]"):
+        precision = _read_precision(table.get("precision"))
+    with _within("[options]"):
+        options = _table(table.get("options", {}))
+        _check_keys(options, [name for name in inspect.signature(optimize).parameters if name not in NOT_OPTIONS])
+        checks.flag("progress", options.get("progress", True))
+    arguments = {"x0": variables, "precision": precision, **options}
+    plan = Plan(**{name: value for name, value in arguments.items() if name != "progress"})
+    with _within("[evaluator]"):
+        evaluator = _read_evaluator(table["evaluator"])
+        if validate := getattr(evaluator, "validate", None):
+            validate(plan.request(plan.start))
+    return ProblemFile(path, evaluator, arguments, plan)
+
+
+def _read_variable(name: str, entry: object) -> Variable:
+    with _within(f"{name}:"):
+        if isinstance(entry, dict) and "name" in entry:
+            raise ProblemError("the key is already the name; drop 'name'")
+        return _build(Variable, {"name": name, **(entry if isinstance(entry, dict) else {"start": entry})})
+
+
+def _read_precision(entry: object) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    if not any(isinstance(part, dict) for part in entry.values()):
+        return _read_rule(entry)
+    rules = {}
+    for name, part in entry.items():
+        with _within(f"{name}:"):
+            if name in ("initial", "final", "levels") and not isinstance(part, dict):
+                raise ProblemError("stands beside named precisions; move it into a [precision.NAME] of its own")
+            rules[name] = _read_rule(part) if isinstance(part, dict) else part
+    return rules
+
+
+def _read_rule(entry: dict[str, Any]) -> Precision | Levels:
+    _check_keys(entry, [*inspect.signature(Precision).parameters, *inspect.signature(Levels).parameters])
+    return _build(Levels, entry) if "levels" in entry else _build(Precision, entry)
+
+
+def _read_evaluator(entry: object) -> Evaluator:
+    keywords = dict(_table(entry))
+    if "kind" not in keywords:
+        raise ProblemError("lacks the key 'kind'; `agps plugins` lists the kinds")
+    plugin = find_plugin(keywords.pop("kind"))
+    if isinstance(keywords.get("evaluator"), dict):  # a plugin that wraps another
+        with _within("evaluator:"):
+            keywords["evaluator"] = _read_evaluator(keywords["evaluator"])
+    try:
+        return as_evaluator(_build(plugin, keywords))
+    except AgpsError:
+        raise
+    except Exception as error:
+        raise ProblemError(f"the plugin refused its settings: {type(error).__name__}: {error}") from error
+
+
+def _build(make: Callable[..., T], keywords: dict[str, Any]) -> T:
+    parameters = inspect.signature(make).parameters.values()
+    named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    required = [each.name for each in named if each.default is each.empty]
+    _check_keys(keywords, keywords if takes_any else [each.name for each in named], required)
+    return make(**keywords)
+
+
+def _check_keys(table: dict[str, Any], known: Collection[str], required: Collection[str] = ()) -> None:
+    for key in table:
+        if key not in known:
+            raise ProblemError(f"unknown key {key!r}; {checks.suggestion(key, known)}")
+    for key in required:
+        if key not in table:
+            raise ProblemError(f"lacks the key {key!r}; add it")
+
+
+def _table(entry: object) -> dict[str, Any]:
+    if not isinstance(entry, dict):
+        raise ProblemError(f"is {checks.shown(entry)}; give a table of key = value lines")
+    return entry
+
+
+@contextlib.contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ProblemError as error:
+        raise ProblemError(f"{place} {error}") from error

@@ -1,0 +1,80 @@
+"""Optimize a problem file. Running it again resumes."""
+
+import argparse
+import contextlib
+import json
+import math
+import sys
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from agps.api import optimize_sync
+from agps.cli import problem_file
+from agps.cli.exit_codes import Exit
+from agps.cli.signals import Interrupted, interruptible
+from agps.console.wording import eps_text, one_line, printable
+from agps.result import Result
+from agps.search.protocol import Status
+from agps.store.lines import plain
+
+OVERRIDES = ("cache", "workers", "max_evaluations", "max_time", "retry_failed", "progress")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", type=Path, help="a TOML problem file")
+    cache = parser.add_mutually_exclusive_group()
+    where = "where results are kept (default: NAME.agps beside NAME.toml)"
+    cache.add_argument("--cache", metavar="DIR", type=lambda text: Path(text).expanduser().absolute(), help=where)
+    cache.add_argument("--no-cache", action="store_true", help="keep nothing on disk")
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    parser.add_argument("--workers", type=int, metavar="N", help="evaluations in flight")
+    parser.add_argument("--max-evaluations", type=int, metavar="N", help="the budget of the whole run")
+    parser.add_argument("--max-time", type=float, metavar="SECONDS", help="the time limit of this call")
+    parser.add_argument("--retry-failed", action="store_true", default=None, help="try failed points again first")
+    parser.add_argument("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
+
+
+def main(options: argparse.Namespace) -> int:
+    code: int
+    # What a plugin prints must not end up in the result.
+    with interruptible(), contextlib.redirect_stdout(sys.stderr), problem_file.opened(options.problem) as problem:
+        arguments = {"cache": problem.path.with_suffix(".agps"), "progress": True, **problem.arguments}
+        arguments |= {name: value for name in OVERRIDES if (value := getattr(options, name)) is not None}
+        if options.no_cache:
+            arguments["cache"] = None
+        try:
+            result = optimize_sync(problem.evaluator, **arguments)
+            code = _exit_code(result)
+        except Interrupted as interrupt:
+            if not hasattr(interrupt, "result"):
+                return interrupt.exit_code
+            result, code = interrupt.result, interrupt.exit_code
+    print(json.dumps(_as_json(result)) if options.json else _as_text(result, problem.plan.goal.objective))
+    return code
+
+
+def _exit_code(result: Result) -> Exit:
+    if result.status is Status.STORE_FAILED:
+        return Exit.STORE_FAILED
+    return Exit.SUCCESS if result.success else Exit.UNFINISHED
+
+
+def _as_json(result: Result) -> Any:
+    values = {field.name: getattr(result, field.name) for field in fields(result)}
+    history = [asdict(evaluation) for evaluation in result.history]
+    return plain(values | {"fun": None if math.isnan(result.fun) else result.fun, "history": history})
+
+
+def _as_text(result: Result, objective: str) -> str:
+    lines = [printable(result.message)]
+    if result.outputs:
+        precision = "" if result.eps is None else f" at eps {eps_text(result.eps)}"
+        lines.append(f"{one_line(objective)} = {result.fun!r}{precision}")
+        others = {name: value for name, value in result.outputs.items() if name != objective}
+        lines += [f"  {one_line(name)} = {value!r}" for name, value in result.variables.items()]
+        lines += [f"  output {one_line(name)} = {value!r}" for name, value in others.items()]
+    lines.append(
+        f"{result.nfev} simulations ({result.cancelled} cancelled, {result.failed} failed), {result.cached} cached"
+    )
+    return "\n".join(lines)

@@ -1,0 +1,76 @@
+"""Ending process trees on POSIX. Run as a script it is the watchdog, so it imports the standard library only.
+
+A tree is a session. Where there is a /proc, it also takes in every process that inherited its mark in the
+environment, which catches those that left the session, and one that was started an instant before a crash.
+"""
+
+import contextlib
+import os
+import signal
+import sys
+import time
+from collections.abc import Collection
+
+POLL_SECONDS = 0.01
+
+
+def signal_group(leader: int, number: int) -> bool:
+    """Whether there was anyone to signal."""
+    try:
+        os.killpg(leader, number)
+    except (ProcessLookupError, PermissionError):
+        return False
+    return True
+
+
+def end_trees(leaders: Collection[int], mark: bytes, grace: float) -> None:
+    """Ask them to end, wait out the grace, then kill what is left."""
+    for number, patience in ((signal.SIGTERM, grace), (signal.SIGKILL, 5.0)):
+        deadline, told = time.monotonic() + patience, set[int]()
+        while living := _living(leaders, mark):
+            for pid in living - told:
+                with contextlib.suppress(ProcessLookupError, PermissionError):
+                    os.kill(pid, number)
+            told |= living
+            if time.monotonic() >= deadline:
+                break
+            time.sleep(POLL_SECONDS)
+        else:
+            return
+
+
+def _living(leaders: Collection[int], mark: bytes) -> set[int]:
+    """Process ids; or, without a /proc, group ids made negative, as `kill` takes them."""
+    if not os.path.exists("/proc/self/stat"):
+        return {-leader for leader in leaders if signal_group(leader, 0)}
+    return {int(name) for name in os.listdir("/proc") if name.isdigit() and _belongs(name, leaders, mark)}
+
+
+def _belongs(pid: str, leaders: Collection[int], mark: bytes) -> bool:
+    try:
+        with open(f"/proc/{pid}/stat", "rb") as file:
+            state, _, _, session = file.read().rpartition(b")")[2].split()[:4]
+        if state == b"Z" or int(session) in leaders:
+            return state != b"Z"
+        with open(f"/proc/{pid}/environ", "rb") as file:
+            return mark in file.read()
+    except (OSError, ValueError):
+        return False
+
+
+def _watch(mark: bytes, grace: float) -> None:
+    """Follow the parent's list of trees. If its pipe closes without a farewell, it was killed: end them all."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    leaders: set[int] = set()
+    for line in sys.stdin.buffer:
+        if line == b"done\n":
+            return
+        (leaders.add if line.startswith(b"+") else leaders.discard)(int(line[1:]))
+    end_trees(leaders, mark, grace)
+    time.sleep(0.2)  # a child between fork and exec does not bear the mark yet
+    end_trees((), mark, grace)
+
+
+if __name__ == "__main__":
+    _watch(sys.argv[1].encode(), float(sys.argv[2]))

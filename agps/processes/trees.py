@@ -1,0 +1,92 @@
+"""Processes that end with all their descendants, also when agps itself is killed. Every call here blocks."""
+
+import contextlib
+import itertools
+import os
+import secrets
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from agps.processes import posix, windows
+
+
+class ProcessGuard:
+    """Starts process trees, and keeps a watchdog that ends them should this process die."""
+
+    def __init__(self, grace: float = 2.0) -> None:
+        """`grace`: the seconds between asking a tree to end and killing it."""
+        self.grace = grace
+        self._name = f"AGPS_TREE_{secrets.token_hex(8)}"
+        self._numbers = itertools.count()
+        self._watchdog: subprocess.Popen[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def start(self, command: Sequence[str], env: Mapping[str, str] | None = None, **popen: Any) -> "ProcessTree":
+        """Like subprocess.Popen, but `env` adds to the environment. The caller must `end` the tree."""
+        self._tell(b"")
+        value = f"{next(self._numbers)}."
+        environment = {**os.environ, **(env or {}), self._name: value}
+        if sys.platform == "win32":
+            popen["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
+        process = subprocess.Popen(command, env=environment, start_new_session=True, **popen)
+        self._tell(b"+%d\n" % process.pid)
+        return ProcessTree(process, self, f"{self._name}={value}".encode())
+
+    def close(self) -> None:
+        """Dismiss the watchdog, once all trees have ended. The guard can be used again."""
+        with self._lock:
+            watchdog, self._watchdog = self._watchdog, None
+        if watchdog:
+            watchdog.communicate(b"done\n")
+
+    def _tell(self, line: bytes) -> None:
+        if sys.platform == "win32":
+            return
+        with self._lock:
+            if self._watchdog is None:
+                command = [sys.executable, "-I", "-S", posix.__file__, f"{self._name}=", str(self.grace)]
+                quiet = subprocess.DEVNULL
+                self._watchdog = subprocess.Popen(
+                    command, bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
+                )
+            assert self._watchdog.stdin is not None
+            with contextlib.suppress(BrokenPipeError):
+                self._watchdog.stdin.write(line)
+
+
+class ProcessTree:
+    def __init__(self, process: "subprocess.Popen[bytes]", guard: ProcessGuard, mark: bytes) -> None:
+        self.process = process
+        self._guard, self._mark = guard, mark
+        self._ending, self._ended = threading.Lock(), False
+        if sys.platform == "win32":
+            self._job = windows.Job(process.pid)
+
+    def end(self) -> bool:
+        """End whatever is left of the tree, from any thread. Returns whether anything was."""
+        with self._ending:
+            if self._ended:
+                return False
+            running = self.process.poll() is None
+            if sys.platform == "win32":
+                self._job.end()
+            elif running := running or posix.signal_group(self.process.pid, 0):
+                posix.end_trees([self.process.pid], self._mark, self._guard.grace)
+            self.process.wait()
+            self._guard._tell(b"-%d\n" % self.process.pid)
+            self._ended = True
+            return running
+
+
+def describe_exit(code: int) -> str:
+    """How a process ended, to follow its name in a sentence."""
+    if code >= 0:
+        return f"exited with code {code}"
+    try:
+        return f"was killed by {signal.Signals(-code).name}"
+    except ValueError:
+        return f"was killed by signal {-code}"
