@@ -60,7 +60,7 @@ def _range_and_order(probes: Sequence[Probe]) -> Iterator[str]:
     changes = [(a.eps, abs(a.cost - b.cost)) for a, b in pairwise(probes) if a.cost != b.cost]
     order = 2.0
     if len(changes) >= 2:
-        slope = float(np.polyfit(*np.log(changes).T, 1)[0])
+        slope = float(np.polyfit(np.log(changes)[:, 0], np.log(changes)[:, 1], 1)[0])
         if slope < 0.2:
             yield "The cost does not settle as eps falls: look for another source of error, or try a finer range."
             return

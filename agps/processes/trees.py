@@ -25,6 +25,9 @@ class ProcessGuard:
         self._watchdog: subprocess.Popen[bytes] | None = None
         self._lock = threading.Lock()
 
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        return ProcessGuard, (self.grace,)
+
     def start(self, command: Sequence[str], env: Mapping[str, str] | None = None, **popen: Any) -> "ProcessTree":
         """Like subprocess.Popen, but `env` adds to the environment. The caller must `end` the tree."""
         self._tell(b"")

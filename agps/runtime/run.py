@@ -53,6 +53,7 @@ class Run:
                         if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
                             await set_up.enter_async_context(evaluator)
                         status = await self._supervise(stop)
+                        await self._note_best(self._best()[0])
                 except BaseException as error:
                     cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
                     self._conclude(Status.ABORTED, "cancelled from outside" if cancelled else describe(error))

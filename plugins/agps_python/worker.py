@@ -1,0 +1,108 @@
+"""One worker process, as its parent sees it. Every call here blocks."""
+
+import contextlib
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+from typing import IO, Any
+
+from agps import EvaluationError, EvaluatorUnavailableError, ProblemError
+from agps.processes import Cancellation, ProcessGuard, describe_exit
+
+PATIENCE = 0.2  # seconds for a cancelled call to finish, which is about what a new worker would cost
+MAX_PRINTED_BYTES = 2**16
+_FATAL = {error.__name__: error for error in (ProblemError, EvaluatorUnavailableError)}
+_CANCELLED, _DIED = ("cancelled", None), ("died", None)
+
+
+class Worker:
+    def __init__(self, guard: ProcessGuard, function: bytes | str, path: list[str], folder: str) -> None:
+        self.alive = True
+        self._loaded = False
+        self._replies: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self._log = tempfile.TemporaryFile("a+b", 0)  # noqa: SIM115
+        # -B: an edit within the second of an import would otherwise go unseen behind stale bytecode.
+        command = [sys.executable, "-B", "-P", "-u", "-X", "faulthandler", str(Path(__file__).with_name("child.py"))]
+        cwd = folder if os.path.isdir(folder) else None
+        self._tree = guard.start(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._log, cwd=cwd)
+        threading.Thread(target=self._listen, args=(self._tree.process.stdout,), daemon=True).start()
+        self._send((path, function))
+        self._send(("load",))
+
+    def ask(self, order: str, argument: object, cancellation: Cancellation) -> Any:
+        cancellation.on_request(lambda: self._replies.put(_CANCELLED))
+        if not self._loaded:
+            self._await_loading(cancellation)
+        self._send((order, argument))
+        kind, value = self._reply(cancellation)
+        if kind == "cancelled":
+            with contextlib.suppress(queue.Empty):
+                kind, value = self._replies.get(timeout=PATIENCE)
+        if kind in ("cancelled", "died"):
+            raise EvaluationError(self._obituary())
+        if kind != "ok":
+            raise _FATAL.get(kind, EvaluationError)(value)
+        return value
+
+    def printed(self) -> str:
+        """The end of what it has printed since last asked."""
+        if self._log.closed:
+            return ""
+        self._log.seek(max(self._log.seek(0, os.SEEK_END) - MAX_PRINTED_BYTES, 0))
+        text = self._log.read().decode(errors="replace")
+        self._log.truncate(0)
+        return text
+
+    def end(self) -> str:
+        """Returns its last words."""
+        self.alive = False
+        self._tree.end()
+        assert self._tree.process.stdin is not None
+        with contextlib.suppress(OSError):
+            self._tree.process.stdin.close()
+        with self._log:
+            return self.printed()
+
+    def _await_loading(self, cancellation: Cancellation) -> None:
+        kind, value = self._reply(cancellation)
+        if kind == "cancelled":  # nothing is being simulated, so it may go on loading for the next point
+            raise EvaluationError("cancelled")
+        if kind != "ok":
+            obituary = self._obituary()
+            raise ProblemError(f"function cannot be loaded in a worker process: {value or obituary}")
+        self._loaded = True
+
+    def _reply(self, cancellation: Cancellation) -> tuple[str, Any]:
+        while True:
+            try:
+                reply = self._replies.get(timeout=0.5)
+            except queue.Empty:  # a forked child may hold the pipe open after a crash
+                reply = _CANCELLED if self._tree.process.poll() is None else _DIED
+            if reply is not _CANCELLED or cancellation.requested:  # else it was meant for an earlier call
+                return reply
+
+    def _obituary(self) -> str:
+        last_words = "\n  ".join(self.end().strip().splitlines()[-12:])[-2000:]
+        return f"the worker process {describe_exit(self._tree.process.returncode)}\n  {last_words}".rstrip()
+
+    def _send(self, message: object) -> None:
+        assert self._tree.process.stdin is not None
+        with contextlib.suppress(OSError):  # its death is reported as its reply
+            pickle.dump(message, self._tree.process.stdin)
+            self._tree.process.stdin.flush()
+
+    def _listen(self, pipe: IO[bytes]) -> None:
+        with pipe:
+            while size := int.from_bytes(pipe.read(8)):
+                try:
+                    self._replies.put(pickle.loads(pipe.read(size)))
+                except Exception as error:
+                    self._replies.put(("unreadable", f"the function's result cannot be read: {error!r}"))
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._tree.process.wait(1)  # so that its own exit code is told, not that of our ending it
+        self._replies.put(_DIED)

@@ -1,0 +1,96 @@
+"""A fresh folder for each simulation, and the few that are kept afterwards."""
+
+import contextlib
+import json
+import shutil
+import tempfile
+import threading
+from pathlib import Path
+
+from agps import ProblemError, Request
+
+POINT_FILE = "agps-point.json"
+
+
+def describe(request: Request) -> str:
+    return json.dumps({"x": request.x.tolist(), "eps": request.eps, "variables": dict(request.variables)}, default=str)
+
+
+def _may_replace(folder: Path) -> bool:
+    return not folder.exists() or (folder / POINT_FILE).exists() or (folder.is_dir() and not any(folder.iterdir()))
+
+
+class Folders:
+    def __init__(self, parent: Path | None, keep_failed: int, keep_best: Path | None) -> None:
+        if keep_best and not _may_replace(keep_best):
+            raise ProblemError(
+                f"keep_best is {keep_best}, which holds other files and would be replaced; name a new folder"
+            )
+        self._parent, self._keep_failed, self._keep_best = parent, keep_failed, keep_best
+        self._lock = threading.Lock()
+        self._failed = self._in_use = self._most_in_use = 0
+        self._recent: dict[str, Path] = {}  # finished, and perhaps about to be named the best
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Folders, (self._parent, self._keep_failed, None)  # on another machine nobody says which is best
+
+    @property
+    def keeps_best(self) -> bool:
+        return self._keep_best is not None
+
+    def create(self) -> Path:
+        if self._parent:
+            self._parent.mkdir(parents=True, exist_ok=True)
+        with self._lock:
+            self._in_use += 1
+            self._most_in_use = max(self._most_in_use, self._in_use)
+        return Path(tempfile.mkdtemp(prefix="agps-run-", dir=self._parent))
+
+    def discard(self, folder: Path) -> None:
+        with self._lock:
+            self._in_use -= 1
+        shutil.rmtree(folder, ignore_errors=True)
+
+    def failed(self, folder: Path, request: Request) -> bool:
+        """Whether the folder is kept. The first ones are, since messages have named them."""
+        with self._lock:
+            self._failed += 1
+            kept = self._failed <= self._keep_failed
+            self._in_use -= kept
+        if not kept:
+            self.discard(folder)
+            return False
+        with contextlib.suppress(OSError):
+            (folder / POINT_FILE).write_text(describe(request))
+        return True
+
+    def finished(self, folder: Path, request: Request) -> None:
+        if not self._keep_best:
+            self.discard(folder)
+            return
+        with self._lock:
+            self._in_use -= 1
+            stale = [self._recent.pop(describe(request), None)]
+            self._recent[describe(request)] = folder
+            # The search may be told of a result a whole poll after it finished.
+            while len(self._recent) > 2 + (self._most_in_use > 1) * 2 * (self._most_in_use + len(request.x)):
+                stale.append(self._recent.pop(next(iter(self._recent))))
+        for each in filter(None, stale):
+            shutil.rmtree(each, ignore_errors=True)
+
+    def promote(self, request: Request) -> None:
+        """Make this request's folder the kept best one, if it was simulated and did not come from the cache."""
+        with self._lock:
+            folder = self._recent.pop(describe(request), None)
+        if folder and self._keep_best:
+            (folder / POINT_FILE).write_text(describe(request))
+            self._keep_best.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(prefix=".agps-", dir=self._keep_best.parent) as beside:
+                shutil.move(folder, Path(beside, "new"))  # may be a slow copy, so the old one stays until it is done
+                if self._keep_best.exists():
+                    self._keep_best.rename(Path(beside, "old"))
+                Path(beside, "new").rename(self._keep_best)
+
+    def clear(self) -> None:
+        while self._recent:
+            shutil.rmtree(self._recent.popitem()[1], ignore_errors=True)
