@@ -1,9 +1,11 @@
 """Costs and drivers that many tests share."""
 
+import time
 import zlib
 from pathlib import Path
 
 import numpy as np
+import psutil
 import trio
 import trio.testing
 
@@ -58,3 +60,17 @@ class Events(list):
     @property
     def iterates(self):
         return [(each.x, each.cost, each.eps, each.mesh_size) for each in self.of(agps.events.Iteration)]
+
+
+def wait_until(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.01)
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

@@ -65,7 +65,7 @@ class Worker:
         assert self._tree.process.stdin is not None
         with contextlib.suppress(OSError):
             self._tree.process.stdin.close()
-        with self._log:
+        with contextlib.closing(self._log):
             return self.printed()
 
     def _await_loading(self, cancellation: Cancellation) -> None:

@@ -12,7 +12,26 @@ from typing import Any
 from agps import EvaluatorUnavailableError, ProblemError
 from agps.plugin import checks
 
-SCRIPT_SUFFIXES = frozenset([".bash", ".bat", ".cmd", ".jar", ".jl", ".js", ".lua", ".m", ".mos", ".pl", ".ps1", ".py", ".r", ".rb", ".sh", ".tcl"])
+SCRIPT_SUFFIXES = frozenset(
+    [
+        ".bash",
+        ".bat",
+        ".cmd",
+        ".jar",
+        ".jl",
+        ".js",
+        ".lua",
+        ".m",
+        ".mos",
+        ".pl",
+        ".ps1",
+        ".py",
+        ".r",
+        ".rb",
+        ".sh",
+        ".tcl",
+    ]
+)
 
 
 def inner_name(label: str, name: Any) -> str:

@@ -16,6 +16,7 @@ from agps_subprocess.numbers import read_number
 
 STDOUT, STDERR = "agps-stdout.txt", "agps-stderr.txt"
 MAX_WHOLE_CHARACTERS = 16 * 2**20  # JSON has to be read whole
+_MORE_OF_A_NUMBER = re.compile(r"[.,_ '’\u00a0\u202f]?[0-9]|[eEdD]?[-+][0-9]|[eEdD]([0-9]|$)")
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Output:
     @classmethod
     def of(cls, name: str, entry: object, defaults: dict[str, Any]) -> "Output":
         """From an entry of `outputs`: a table of these fields, or just a marker."""
-        table = dict(entry) if isinstance(entry, Mapping) else {"marker": entry}
+        table: dict[str, Any] = dict(entry) if isinstance(entry, Mapping) else {"marker": entry}
         known = [field.name for field in fields(cls)]
         for key in table.keys() - known:
             raise ProblemError(f"outputs.{name} has the unknown key {key!r}; {checks.suggestion(key, known)}")
@@ -75,11 +76,7 @@ class Output:
 
     def _number(self, text: str, line: str, unfinished: bool, group: str = "") -> float:
         found = read_number(text)
-        if (
-            found is None
-            and group
-            and not re.match(r"[0-9]|[.,][0-9]|[eEdD]?[-+][0-9]|[eEdD]([0-9]|$)", text[len(group) :])
-        ):
+        if found is None and group and not _MORE_OF_A_NUMBER.match(text, len(group)):
             found = read_number(group)  # the user's pattern says where it ends, as before a unit
         if found is None:
             raise EvaluationError(f"{self._where} has no number that can be read safely in {line!r}")

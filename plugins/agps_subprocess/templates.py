@@ -77,7 +77,8 @@ class Template:
             self.text = data.decode(*self._codec)
         except OSError as error:
             raise ProblemError(
-                f"template {self.source} cannot be read: {error.strerror}; templates maps the name to write to its template"
+                f"template {self.source} cannot be read: {error.strerror}; "
+                "templates maps the name to write to its template"
             ) from error
         except UnicodeDecodeError as error:
             raise ProblemError(f"template {self.source} is not valid {error.encoding}; save it as UTF-8") from error
