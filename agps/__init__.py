@@ -4,6 +4,7 @@ from agps import events
 from agps.api import RunHandle, optimize, optimize_sync, running
 from agps.errors import AgpsError, AgpsWarning, EvaluationError, EvaluatorUnavailableError, ProblemError, StoreError
 from agps.evaluator import Evaluator, Request
+from agps.problem.constraints import LinearConstraint
 from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.result import Result
@@ -17,6 +18,7 @@ __all__ = [
     "Evaluator",
     "EvaluatorUnavailableError",
     "Levels",
+    "LinearConstraint",
     "PatternSearch",
     "Precision",
     "ProblemError",

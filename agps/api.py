@@ -33,6 +33,7 @@ async def optimize(
     cost: Callable[..., Any] | Evaluator,
     x0: Any,
     bounds: Any = None,
+    constraints: Any = (),
     *,
     step: Any = None,
     precision: Any = None,
@@ -57,6 +58,7 @@ async def optimize(
         cost: `cost(x, eps)`, async or not, or an Evaluator. Called as `cost(x)` when `precision` is None.
         x0: Numbers, or a Variable each.
         bounds: A (lower, upper) pair for each variable, None being open; or SciPy's Bounds.
+        constraints: One or several of LinearConstraint, ours or SciPy's.
         step: The first step, one or one each. Default: a tenth of the range, else of the start.
         precision: Precision, Levels, a fixed number, a function of Δ/Δ₀, or a dict of those.
         method: The name of a built-in method, or a PatternSearch.
@@ -86,6 +88,7 @@ async def optimize(
         plan = Plan(
             x0,
             bounds=bounds,
+            constraints=constraints,
             step=step,
             precision=precision,
             method=method,

@@ -1,5 +1,8 @@
+import json
 import subprocess
 import sys
+
+import pytest
 
 from tests.helpers import ROOT
 
@@ -16,3 +19,15 @@ def test_the_ode_example_recovers_its_rates_and_then_simulates_nothing(tmp_path)
 
 def test_the_async_app():
     assert "optimum at [0.3, 0.7]" in run_example("async_app.py")
+
+
+def run_problem(name, *arguments):
+    command = [sys.executable, "-m", "agps", "run", ROOT / "examples" / name, "--json", "--no-cache", *arguments]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)
+
+
+def test_ngspice_improves_the_rectifier():
+    result = run_problem("rectifier/problem.toml", "--max-evaluations", "15")
+    assert result["failed"] == 0
+    assert result["fun"] < 0.7 * result["history"][0]["cost"]
+    assert result["outputs"]["mean"] == pytest.approx(6, abs=1)

@@ -13,6 +13,7 @@ from agps.cli.toml_file import read_toml
 from agps.errors import AgpsError, ProblemError
 from agps.evaluator import Evaluator
 from agps.problem import checks
+from agps.problem.constraints import LinearConstraint
 from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.runtime.callables import as_evaluator
@@ -51,11 +52,14 @@ def _read_problem(path: Path, table: dict[str, Any]) -> ProblemFile:
             raise ProblemError("is empty; add a line such as x = { start = 1.0 }")
     with _within("[precision]"):
         precision = _read_precision(table.get("precision"))
+    with _within("[[constraints]]"):
+        entries = checks.sequence("constraints", table.get("constraints", []), "each its own [[constraints]] table")
+        constraints = [_read_constraint(number, entry) for number, entry in enumerate(entries, 1)]
     with _within("[options]"):
         options = _table(table.get("options", {}))
         _check_keys(options, [name for name in inspect.signature(optimize).parameters if name not in NOT_OPTIONS])
         checks.flag("progress", options.get("progress", True))
-    arguments = {"x0": variables, "precision": precision, **options}
+    arguments = {"x0": variables, "constraints": constraints, "precision": precision, **options}
     plan = Plan(**{name: value for name, value in arguments.items() if name != "progress"})
     with _within("[evaluator]"):
         evaluator = _read_evaluator(table["evaluator"])
@@ -69,6 +73,14 @@ def _read_variable(name: str, entry: object) -> Variable:
         if isinstance(entry, dict) and "name" in entry:
             raise ProblemError("the key is already the name; drop 'name'")
         return _build(Variable, {"name": name, **(entry if isinstance(entry, dict) else {"start": entry})})
+
+
+def _read_constraint(number: int, entry: object) -> LinearConstraint:
+    with _within(f"number {number}:"):
+        keywords = {"name": f"constraint {number}", **_table(entry)}
+        _check_keys(keywords, ["coefficients", "lower", "upper", "name"], required=["coefficients"])
+        with _within("coefficients"):
+            return LinearConstraint(_table(keywords.pop("coefficients")), **keywords)
 
 
 def _read_precision(entry: object) -> Any:

@@ -23,10 +23,11 @@ def as_meant(value: float | Fraction) -> Fraction:
     if isinstance(value, Fraction | int):
         return Fraction(value)
     decimal = Fraction(f"{value:.15g}")
-    if decimal.denominator <= 10**9:
+    if decimal.denominator <= 10**9 and len(str(decimal.numerator).strip("-0")) < 13:
         return decimal
     simple = Fraction(value).limit_denominator(10**4)
-    return simple if abs(float(simple) - value) <= 4 * math.ulp(value) else decimal
+    near = (each for each in (simple, decimal) if abs(float(each) - value) <= 4 * math.ulp(value))
+    return next(near, as_written(value))
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,11 @@ class Vector:
         return cls(tuple([value // common for value in numerators]), denominator // common)
 
     @classmethod
+    def rounded(cls, values: Floats, cells: int) -> "Vector":
+        """The nearest vector of the lattice with `cells` to the unit."""
+        return cls.reduced([round(value * cells) for value in values.tolist()], cells)
+
+    @classmethod
     def unit(cls, index: int, size: int) -> "Vector":
         return cls((0,) * index + (1,) + (0,) * (size - index - 1))
 
@@ -66,6 +72,9 @@ class Vector:
     def __mul__(self, factor: Fraction | int) -> "Vector":
         top = factor.numerator
         return Vector.reduced([value * top for value in self.numerators], self.denominator * factor.denominator)
+
+    def __matmul__(self, other: "Vector") -> Fraction:
+        return Fraction(dot(self.numerators, other.numerators), self.denominator * other.denominator)
 
     def __len__(self) -> int:
         return len(self.numerators)

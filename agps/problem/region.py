@@ -9,6 +9,7 @@ import numpy as np
 from agps.problem.exact import Floats, Integers, Vector, dot, primitive
 
 FAR = Fraction(10**300)  # a limit beyond this would overflow as a float
+ROUNDING = 4e-15  # of the terms of a row
 
 
 class Row(NamedTuple):
@@ -16,26 +17,30 @@ class Row(NamedTuple):
 
     normal: Integers
     limit: Fraction
+    rounding: float = 0.0  # how far from where it was meant the face may lie
 
     @classmethod
-    def of(cls, coefficients: Vector, limit: Fraction) -> "Row":
+    def of(cls, coefficients: Vector, limit: Fraction, rounding: float = 0.0) -> "Row":
         """In lowest terms, so that equal half-spaces are equal rows."""
         normal = primitive(coefficients.numerators)
         index = next(index for index, value in enumerate(normal) if value)
-        return cls(normal, limit * normal[index] / coefficients[index])
+        return cls(normal, limit * normal[index] / coefficients[index], rounding)
 
     def holds_at(self, point: Vector) -> bool:
         return dot(self.normal, point.numerators) * self.limit.denominator <= self.limit.numerator * point.denominator
 
 
 class Region:
-    """A polyhedron. Floats find the rows that matter, and integers decide."""
+    """A polyhedron. Bounds hold exactly, and slanted rows up to rounding.
+
+    Faces that were meant to meet in one vertex miss it by rounding, and must not shut the search out of it.
+    """
 
     def __init__(self, dimension: int, rows: Sequence[Row]) -> None:
-        tightest: dict[Integers, Fraction] = {}
-        for normal, limit in rows:
-            tightest[normal] = min(limit, tightest.get(normal, limit))
-        self.rows = [Row(normal, limit) for normal, limit in tightest.items()]
+        tightest: dict[Integers, Row] = {}
+        for row in rows:
+            tightest[row.normal] = min(row, tightest.get(row.normal, row))
+        self.dimension, self.rows = dimension, list(tightest.values())
         self.axis_of_row = [_only_axis(row.normal) for row in self.rows]
         self.is_box = None not in self.axis_of_row
 
@@ -56,7 +61,13 @@ class Region:
             return []
         z = point.floats()
         doubtful = (self.normals @ z > self._surely_inside - 1e-12 * np.abs(z).sum()).nonzero()[0]
-        return [index for index in doubtful.tolist() if not self.rows[index].holds_at(point)]
+        return [index for index in doubtful.tolist() if not self._holds(index, point, z)]
+
+    def _holds(self, index: int, point: Vector, z: Floats) -> bool:
+        if self.axis_of_row[index] is not None:
+            return self.rows[index].holds_at(point)
+        terms = self.normals[index] * z
+        return bool(terms.sum() - self.limits[index] <= self.rows[index].rounding + ROUNDING * np.abs(terms).sum())
 
     def __contains__(self, point: Vector) -> bool:
         return not self.broken_rows(point)
@@ -65,7 +76,7 @@ class Region:
         """Put the point on those of the broken rows that are plain bounds."""
         for index in broken:
             if (axis := self.axis_of_row[index]) is not None:
-                normal, limit = self.rows[index]
+                normal, limit, _ = self.rows[index]
                 point += Vector.unit(axis, len(point)) * (limit * normal[axis] - point[axis])
         return point
 

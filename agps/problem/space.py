@@ -1,68 +1,118 @@
-"""Search coordinates: zero at the start, in units of the first step, with fixed variables left out."""
+"""Search coordinates: in units of the first step, without fixed variables and those that equalities decide."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from agps.errors import ProblemError
+from agps.problem.constraints import NamedRow
 from agps.problem.exact import Floats, Vector, as_meant, as_written
-from agps.problem.region import Region, Row
+from agps.problem.reduction import Limit, Reduction, listing
+from agps.problem.region import ROUNDING, Region, Row
 from agps.problem.variables import Variable
 
 OPEN_BOUND = 1e19  # people write 1e20 for "no bound", which says nothing about scale
 
 
 class Space:
-    """Maps exact search coordinates z to the floats x that the simulator sees."""
+    """Maps exact search coordinates z to the floats x that the simulator sees.
 
-    def __init__(self, variables: Sequence[Variable]) -> None:
+    In between is w, each free variable's distance from x0 in first steps. Without equalities, z is w.
+    """
+
+    def __init__(self, variables: Sequence[Variable], rows: Sequence[NamedRow] = ()) -> None:
         self.variables = tuple(variables)
         self.names = tuple(variable.name for variable in variables)
+        self.warnings: list[str] = []
+        self._x0 = [float(variable.start) + 0.0 for variable in variables]
         self._free = [index for index, variable in enumerate(variables) if variable.bounds[0] < variable.bounds[1]]
-        self.dimension = len(self._free)
-        self.origin = Vector((0,) * self.dimension)
-        self._start = [float(variable.start) + 0.0 for variable in variables]
-        self._maps = []
-        rows = []
-        for axis, index in enumerate(self._free):
-            variable = variables[index]
-            start, step = as_written(variable.start), _first_step(variable)
-            line = Vector.of([start, step])
-            self._maps.append((index, *line.numerators, line.denominator))
-            for sign, bound in zip((-1, 1), variable.bounds, strict=True):
-                if math.isfinite(bound):
-                    normal = Vector.unit(axis, self.dimension) * sign
-                    rows.append(Row(normal.numerators, sign * (as_written(bound) - start) / step))
-        self.region = Region(self.dimension, rows)
+        self._scales = [_Scale(variables[index]) for index in self._free]
+        self._reduction: Reduction | None = None
+        n, limits = len(self._free), list(self._bounds())
+        if rows:
+            limits += [limit for row in rows for limit in self._limits(row)]
+            reduction = Reduction(limits, n)
+            self.region, self.origin = reduction.region, reduction.start
+            self._reduction = reduction if self.region.dimension < n else None
+            if broken := [limit for limit in limits if limit.excess(Vector((0,) * n)) > 0]:
+                moved = ", ".join(f"{value:.6g}" for value in self.x(self.origin)[:12])
+                self.warnings.append(
+                    f"x0 breaks {listing(broken)}, so it moves to the nearest feasible point ({moved})"
+                )
+        else:
+            self.region = Region(n, [Row.of(limit.coefficients, limit.bound) for limit in limits])
+            self.origin = Vector((0,) * n)
+        self.dimension = self.region.dimension
 
     def x(self, point: Vector) -> tuple[float, ...]:
-        """The one place where a mesh point is rounded. Dividing two ints rounds correctly."""
-        x, below = self._start.copy(), point.denominator
-        for (index, start, step, common), above in zip(self._maps, point.numerators, strict=True):
-            x[index] = (start * below + step * above) / (common * below)
+        """The one place where a mesh point is rounded."""
+        x, w = self._x0.copy(), self._reduction.w(point) if self._reduction else point
+        for index, scale, above in zip(self._free, self._scales, w.numerators, strict=True):
+            x[index] = scale.value(above, w.denominator)
         return tuple(x)
-
-    def identity(self) -> object:
-        """All that shapes the mesh, as JSON."""
-        return [self._start, self._maps, [(normal, str(limit)) for normal, limit in self.region.rows]]
 
     def locate(self, x: Sequence[float] | Floats) -> Vector:
         """The search coordinates of x, exact to its last digit."""
-        return Vector.of((as_written(x[index]) * common - start) / step for index, start, step, common in self._maps)
+        w = [scale.locate(x[index]) for index, scale in zip(self._free, self._scales, strict=True)]
+        return Vector.of([w[axis] for axis in self._reduction.flat.lines] if self._reduction else w)
+
+    def identity(self) -> object:
+        """All that shapes the mesh, as JSON. Hexadecimal has no limit on its length."""
+        flat = self._reduction.flat if self._reduction else None
+        vectors = [Vector.of([*row.normal, row.limit]) for row in self.region.rows]
+        vectors += [flat.corner, *flat.lines.values()] if flat else []
+        exact = [[f"{value:x}" for value in (*each.numerators, each.denominator)] for each in vectors]
+        return [self._x0, self._free, [str(scale.step) for scale in self._scales], exact]
+
+    def _bounds(self) -> Iterator[Limit]:
+        for axis, (index, scale) in enumerate(zip(self._free, self._scales, strict=True)):
+            variable = self.variables[index]
+            for sign, relation, bound in zip((-1, 1), (">=", "<="), variable.bounds, strict=True):
+                if math.isfinite(bound):
+                    label = f"the bound {variable.name} {relation} {bound:g}"
+                    rounding = ROUNDING * abs(variable.start / scale.step)
+                    yield Limit(label, Vector.unit(axis, len(self._free)) * sign, sign * scale.locate(bound), rounding)
+
+    def _limits(self, row: NamedRow) -> Iterator[Limit]:
+        exact = [as_meant(value) if value else Fraction(0) for value in row.coefficients]
+        at_start = sum(factor * as_written(start) for factor, start in zip(exact, self._x0, strict=True) if factor)
+        coefficients = Vector.of(
+            exact[index] * scale.step for index, scale in zip(self._free, self._scales, strict=True)
+        )
+        size, equal = float(np.abs(row.coefficients) @ np.abs(self._x0)), row.lower == row.upper
+        for sign, bound in [(1, row.upper)] if equal else [(-1, row.lower), (1, row.upper)]:
+            if math.isfinite(bound):
+                rounding = ROUNDING * (size + abs(bound))
+                yield Limit(row.label, coefficients * sign, sign * (as_meant(bound) - at_start), rounding, equal)
+
+
+class _Scale:
+    """One variable's map from its distance in first steps to its value."""
+
+    def __init__(self, variable: Variable) -> None:
+        self.start, self.step = as_written(variable.start), _first_step(variable)
+        self._line = Vector.of([self.start, self.step])
+        self._lower, self._upper = variable.bounds
+
+    def value(self, above: int, below: int) -> float:
+        """Dividing two ints rounds correctly. Only a variable that an equality decides can need the clipping."""
+        start, step = self._line.numerators
+        return min(max((start * below + step * above) / (self._line.denominator * below), self._lower), self._upper)
+
+    def locate(self, value: float) -> Fraction:
+        return (as_written(value) - self.start) / self.step
 
 
 def _first_step(variable: Variable) -> Fraction:
     lower, upper = variable.bounds
-    if variable.step is not None:
-        step = as_meant(variable.step)
-    else:
+    if variable.step is None:
         scale = upper - lower if max(-lower, upper) < OPEN_BOUND else abs(variable.start) or 1.0
-        step = Fraction(f"{scale:.4g}") / 10
-    if variable.step is not None and step < np.spacing(abs(float(variable.start))):
+        return Fraction(f"{scale:.4g}") / 10
+    if variable.step < np.spacing(abs(float(variable.start))):
         raise ProblemError(
             f"step of variable {variable.name!r} is {variable.step}, too small to change its start {variable.start}; "
             "give a larger step"
         )
-    return step
+    return as_meant(variable.step)

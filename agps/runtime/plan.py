@@ -13,6 +13,7 @@ from agps.evaluator import Request
 from agps.events import Event
 from agps.fingerprint import fingerprint_of
 from agps.problem import checks
+from agps.problem.constraints import read_constraints
 from agps.problem.goal import Goal
 from agps.problem.precision import Schedule
 from agps.problem.space import Space
@@ -71,6 +72,7 @@ class Plan:
         x0: Any,
         *,
         bounds: Any = None,
+        constraints: Any = (),
         step: Any = None,
         precision: Any = None,
         method: Any = "hooke-jeeves",
@@ -81,9 +83,10 @@ class Plan:
         self.method = read_method(method)
         self.schedule = Schedule(precision, tol)
         self.goal = Goal()
-        self.space = Space(read_variables(x0, bounds, step))
+        variables = read_variables(x0, bounds, step)
+        self.space = Space(variables, read_constraints(constraints, [variable.name for variable in variables]))
         self.start = Trial(self.space.x(self.space.origin), self.schedule.first)
-        self.warnings = self.schedule.warnings
+        self.warnings = self.space.warnings + self.schedule.warnings
 
     def search(self) -> Search:
         return Search(self.space, self.schedule, self.method, self.options.target)

@@ -70,7 +70,7 @@ class Search:
             state.mesh = state.mesh.refined(1)
         point = state.space.locate(x)
         if point not in state.space.region:
-            point = state.geometry.faces.place(point.floats(), state.mesh) or state.space.origin
+            point = state.geometry.faces.place(point.floats(), state.mesh.cells) or state.space.origin
         self._begin(point)
 
     def _begin(self, point: Vector) -> None:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from agps.problem.exact import Integers, Vector, cancel, dot
 
 MAX_RAYS = 600
+GRAZING_BITS = 40
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Cone:
 
     def cut(self, normal: Integers) -> "Cone":
         """The part where normal · d <= 0."""
-        rates = [dot(normal, line) for line in self.lines]
+        rates = [_rate(normal, line) for line in self.lines]
         return self._cut_line(normal, rates) if any(rates) else self._cut_rays(normal)
 
     def _cut_line(self, normal: Integers, rates: list[int]) -> "Cone":
@@ -32,13 +33,13 @@ class Cone:
         index = max(range(len(rates)), key=lambda i: Fraction(abs(rates[i]), max(map(abs, self.lines[i]))))
         pivot, pivot_rate, face = self.lines[index], rates[index], 1 << self.faces
         lines = [cancel(line, rates[i], pivot, pivot_rate) for i, line in enumerate(self.lines) if i != index]
-        rays = [(cancel(ray, dot(normal, ray), pivot, pivot_rate), on | face) for ray, on in self.rays]
+        rays = [(cancel(ray, _rate(normal, ray), pivot, pivot_rate), on | face) for ray, on in self.rays]
         rays.append((pivot if pivot_rate < 0 else tuple(-value for value in pivot), face - 1))
         return Cone(tuple(lines), tuple(rays), self.faces + 1, self.complete)
 
     def _cut_rays(self, normal: Integers) -> "Cone":
         """Rays beyond the face go, and each edge that crosses it gives a new one."""
-        rates = [dot(normal, ray) for ray, _ in self.rays]
+        rates = [_rate(normal, ray) for ray, _ in self.rays]
         if all(rate <= 0 for rate in rates):
             return self
         face = 1 << self.faces
@@ -66,3 +67,10 @@ class Cone:
                         rest ^= 1 << rest.bit_length() - 1
                     if sharing.bit_count() == 2:
                         yield inside, outside, shared
+
+
+def _rate(normal: Integers, direction: Integers) -> int:
+    """normal · direction; but zero at an angle that only the rounding of the user's rows can have made."""
+    rate = dot(normal, direction)
+    full = max(map(abs, normal)).bit_length() + max(map(abs, direction)).bit_length()
+    return rate if rate.bit_length() > full - GRAZING_BITS else 0

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from agps.problem.exact import Floats, Integers, Vector, combination
+from agps.problem.faces import Faces
 from agps.problem.space import Space
 from agps.search.cones import Cone
-from agps.search.faces import Faces
 from agps.search.mesh import FINE, Mesh
 
 TOUCHING = 1e-6  # a face this near, in steps, counts as reached
+GRAZING = 1e-9  # a step at this angle to a face runs along it
 SHORTEST = 1 / 16  # how far a poll may be shortened to leave out faces that would multiply its directions
 
 
@@ -26,7 +27,7 @@ class Poll(NamedTuple):
 class Geometry:
     def __init__(self, space: Space) -> None:
         self._region, self._dimension = space.region, space.dimension
-        self.faces = Faces(space)
+        self.faces = Faces(space.region)
         self._cone = lru_cache(256)(self._build_cone)
         self._generators = lru_cache(16)(self._build_generators)
 
@@ -39,9 +40,10 @@ class Geometry:
         if region.is_box:
             return region.clip(target, broken)
         z, way = point.floats(), step.floats()
-        rates = np.maximum(region.normals[broken] @ way, 1e-300)
-        share = min(1.0, float(np.min(region.slack(z)[broken] / rates)))
-        return point if share < TOUCHING else self.faces.place(z + share * way, mesh) or point
+        rates = region.normals[broken] @ way
+        head_on = rates > GRAZING * np.linalg.norm(way)
+        share = float(np.min(region.slack(z)[broken][head_on] / rates[head_on], initial=1.0))
+        return point if share < TOUCHING else self.faces.place(z + share * way, mesh.cells) or point
 
     def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
         """The mesh's own steps, or those along the slanted faces that the point lies on."""
@@ -101,7 +103,7 @@ class Geometry:
         Floats choose the weights, but each result is an exact combination, and so stays on its faces.
         """
         cone, n = self._cone(rows), self._dimension
-        whiten = np.linalg.inv(np.frombuffer(metric_bytes).reshape(n, n))
+        whiten = np.asarray(np.linalg.inv(np.frombuffer(metric_bytes).reshape(n, n)), float)
         lines = [_near_unit(line) for line in cone.lines]
         orthonormal, triangle = np.linalg.qr(whiten @ np.reshape([line.floats() for line in lines], (-1, n)).T)
         weights = np.linalg.inv(triangle)
@@ -110,12 +112,23 @@ class Geometry:
             directions = [*axes, _combine(np.full(len(axes), -(len(axes) ** -0.5)), axes)]
         else:
             directions = [direction for axis in axes for direction in (axis, -axis)]
+        rays = []
         for ray in (_near_unit(ray) for ray, _ in cone.rays):
             white = whiten @ ray.floats()
             along = orthonormal.T @ white
             length = np.linalg.norm(white - orthonormal @ along)
-            directions.append(_combine(np.append(-weights @ along, 1.0) / length, [*lines, ray]))
-        return directions
+            rays.append(_combine(np.append(-weights @ along, 1.0) / length, [*lines, ray]))
+        return directions + rays + _inward(rays, whiten)
+
+
+def _inward(rays: list[Vector], whiten: Floats) -> list[Vector]:
+    """Where faces meet almost flat, the rays all run along them, so a direction between the rays is added."""
+    white = np.reshape([ray.floats() for ray in rays], (-1, len(whiten))) @ whiten.T
+    if (white @ white.T).min(initial=0.0) > -0.9:
+        return []
+    total = combination([1] * len(rays), rays)
+    length = np.linalg.norm(whiten @ total.floats())
+    return [_combine(np.array([1 / length]), [total])] if length else []
 
 
 def _rows_within(distances: Floats, reach: float) -> tuple[int, ...]:

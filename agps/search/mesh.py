@@ -37,10 +37,14 @@ class Mesh:
         """Δ_k D̂ m, equation (9)."""
         return combination([int(count) for count in counts], self.steps)
 
+    @property
+    def cells(self) -> int:
+        """Of the fine lattice, to a first step."""
+        return FINE * self.size.denominator
+
     def round(self, z: Floats) -> Vector:
         """The nearest vector of the fine lattice."""
-        cells = FINE * self.size.denominator
-        return Vector.reduced([round(value * cells) for value in z.tolist()], cells)
+        return Vector.rounded(z, self.cells)
 
     def refined(self, increment: int) -> "Mesh":
         return replace(self, refinements=self.refinements + increment)

@@ -1,0 +1,121 @@
+"""Constraints as users give them, read into named rows."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agps.errors import ProblemError
+from agps.problem import checks
+
+MAX_ROWS = 10_000
+MAX_COEFFICIENTS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class LinearConstraint:
+    """lower <= A x <= upper. No point outside it is ever simulated.
+
+    A is a matrix, one row, or a dict of coefficients by variable name. A limit is one number, or one for each row.
+    """
+
+    A: Any
+    lower: Any = None
+    upper: Any = None
+    _: KW_ONLY
+    name: str | None = None
+
+
+class NamedRow(NamedTuple):
+    label: str
+    coefficients: Sequence[float]
+    lower: float
+    upper: float
+
+
+def read_constraints(constraints: Any, names: Sequence[str]) -> list[NamedRow]:
+    alone = _is_linear(constraints) or isinstance(constraints, Mapping) or hasattr(constraints, "lb")
+    wanted = "an agps.LinearConstraint, or a list of them"
+    listed = (
+        [] if constraints is None else [constraints] if alone else checks.sequence("constraints", constraints, wanted)
+    )
+    rows: list[NamedRow] = []
+    for index, constraint in enumerate(listed):
+        if not _is_linear(constraint):
+            raise ProblemError(
+                f"constraints[{index}] is {checks.shown(constraint)}; give an agps.LinearConstraint or SciPy's"
+            )
+        label = getattr(constraint, "name", None) or f"constraints[{index}]"
+        rows += _read_rows(checks.text("the name of a constraint", label), constraint, names, len(rows))
+    return rows
+
+
+def _is_linear(constraint: object) -> bool:
+    return isinstance(constraint, LinearConstraint) or all(hasattr(constraint, name) for name in ("A", "lb", "ub"))
+
+
+def _read_rows(label: str, constraint: Any, names: Sequence[str], earlier: int) -> Iterator[NamedRow]:
+    ours = isinstance(constraint, LinearConstraint)
+    lower, upper = (constraint.lower, constraint.upper) if ours else (constraint.lb, constraint.ub)
+    if lower is None and upper is None:
+        raise ProblemError(f"{label} has no limit; give lower, upper or both")
+    matrix = _read_matrix(label, constraint.A, names, earlier)
+    limits = zip(
+        _each(f"lower of {label}", lower, len(matrix)), _each(f"upper of {label}", upper, len(matrix)), strict=True
+    )
+    for index, (given, (low, high)) in enumerate(zip(matrix, limits, strict=True)):
+        row_label = label if len(matrix) == 1 else f"row {index} of {label}"
+        row = checks.sequence(row_label, given, "a list of coefficients")
+        if len(row) != len(names):
+            raise ProblemError(f"{row_label} has {len(row)} coefficients; give {len(names)}, one for each variable")
+        coefficients = [checks.number(f"a coefficient of {row_label}", value) for value in row]
+        if checks.is_number(low) and checks.is_number(high) and math.isclose(low, high, rel_tol=1e-15):
+            low = high  # 0.1 + 0.2 and 0.3
+        low, high = checks.interval(row_label, low, high)
+        yield NamedRow(f"{row_label} ({_spelled(coefficients, names, low, high)})", coefficients, low, high)
+
+
+def _read_matrix(label: str, matrix: Any, names: Sequence[str], earlier: int) -> list[Any]:
+    if isinstance(matrix, Mapping):
+        for name in matrix.keys() - set(names):
+            raise ProblemError(f"{label} names the unknown variable {name!r}; {checks.suggestion(name, names)}")
+        matrix = [[matrix.get(name, 0) for name in names]]
+    if len(getattr(matrix, "shape", ())) == 2:
+        _check_size(earlier + matrix.shape[0], matrix.shape[1])
+    rows = checks.sequence(f"A of {label}", matrix.toarray() if hasattr(matrix, "toarray") else matrix, "a matrix")
+    rows = [rows] if rows and checks.is_number(rows[0]) else rows
+    _check_size(earlier + len(rows), len(names))
+    return rows
+
+
+def _check_size(rows: int, columns: int) -> None:
+    if rows > MAX_ROWS or rows * columns > MAX_COEFFICIENTS:
+        raise ProblemError(
+            f"constraints has {rows} or more rows of {columns} coefficients; "
+            f"agps takes at most {MAX_ROWS:,} rows and {MAX_COEFFICIENTS:,} coefficients"
+        )
+
+
+def _each(name: str, limit: Any, count: int) -> list[Any]:
+    if isinstance(limit, np.ndarray):
+        limit = limit.tolist()
+    limits = [limit] if limit is None or checks.is_number(limit) else checks.sequence(name, limit, "a number")
+    if len(limits) not in (1, count):
+        raise ProblemError(f"{name} has {len(limits)} entries for {count} rows; give one number, or one for each row")
+    return limits * count if len(limits) == 1 else limits
+
+
+def _spelled(coefficients: Sequence[float], names: Sequence[str], lower: float, upper: float) -> str:
+    terms = [
+        f"{'-' if value < 0 else '+'} {'' if abs(value) == 1 else f'{abs(value):g} '}{name}"
+        for value, name in zip(coefficients, names, strict=True)
+        if value
+    ]
+    total = " ".join(terms[:4] + ["+ ..."] * (len(terms) > 4)).removeprefix("+ ") or "0"
+    if lower == upper:
+        return f"{total} = {upper:g}"
+    if math.isinf(upper):
+        return f"{total} >= {lower:g}"
+    return f"{f'{lower:g} <= ' * math.isfinite(lower)}{total} <= {upper:g}"

@@ -1,0 +1,44 @@
+"""Exact lattice points on the faces of the feasible set.
+
+A point on a face has its free coordinates on a lattice, and the others solved from the face's rows.
+There are finitely many faces, so all such points lie on one finer lattice, as Lemma 5.1 needs.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from agps.problem.exact import Floats, Vector
+from agps.problem.flats import Flat, independent
+from agps.problem.region import Region
+
+ATTEMPTS = 6
+
+
+class Faces:
+    def __init__(self, region: Region) -> None:
+        self._region = region
+        self._flat = lru_cache(64)(self._solve)
+
+    def place(self, z: Floats, cells: int) -> Vector | None:
+        """The point next to z with `cells` to the unit, on the faces that z all but touches. None if z is outside."""
+        region, rounded = self._region, Vector.rounded(z, cells)
+        slack = region.slack(z)
+        near = (slack < 4 / cells + 1e-14 * np.abs(z).sum()).nonzero()[0].tolist()
+        if region.is_box:
+            return region.clip(rounded, sorted(near, key=lambda index: -slack[index]))
+        near.sort(key=lambda index: (region.axis_of_row[index] is None, slack[index]))  # bounds must hold exactly
+        for _ in range(ATTEMPTS):
+            rows = [near[index] for index in independent(region.normals[near], 1e-7)]
+            flat = self._flat(tuple(sorted(rows)))
+            point = flat.at(rounded[axis] for axis in flat.lines)
+            broken = region.broken_rows(point)
+            if not broken:
+                return point
+            near = broken + [index for index in near if index not in broken]
+        return None
+
+    def _solve(self, rows: tuple[int, ...]) -> Flat:
+        region = self._region
+        bounds_first = sorted(rows, key=lambda index: region.axis_of_row[index] is None)  # they keep the integers short
+        return Flat.solving((region.rows[index][:2] for index in bounds_first), region.dimension)

@@ -1,0 +1,58 @@
+"""Questions about {z: normals · z <= limits} that floats can answer. The normals have unit length."""
+
+import numpy as np
+
+from agps.problem.exact import Floats
+
+THIN = 1e-9  # a set narrower than this, in first steps, has no inside worth searching
+_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+def pinching_rows(normals: Floats, limits: Floats) -> list[int]:
+    """Rows that together leave no room between them, or none if a ball fits inside."""
+    from scipy.optimize import linprog
+
+    count, n = normals.shape
+    if not count or limits.min() > THIN:
+        return []
+    radius = np.append(np.zeros(n), 1.0)
+    ball = linprog(
+        -radius,
+        np.column_stack([normals, np.ones(count)]),
+        limits,
+        bounds=[(None, None)] * n + [(None, 1.0)],
+        method="highs-ds",
+        options=_TIGHT,
+    )
+    if not ball.success or ball.x[-1] > THIN:
+        return []
+    weights = -ball.ineqlin.marginals
+    return [int(index) for index in np.argsort(-weights, kind="stable") if weights[index] > 1e-9]
+
+
+def conflicting_rows(normals: Floats, limits: Floats) -> list[int]:
+    """Rows that no point meets, and from which none can be spared: a vertex among Farkas's certificates."""
+    from scipy.optimize import linprog
+
+    count, n = normals.shape
+    kept = (np.abs(limits) < 1e15).nonzero()[0] if count else np.arange(0)
+    sums = np.vstack([normals[kept].T, limits[kept]])
+    proof = linprog(np.ones(len(kept)), A_eq=sums, b_eq=np.append(np.zeros(n), -1.0), method="highs-ds")
+    return kept[proof.x > 1e-9 * proof.x.max()].tolist() if proof.success else []
+
+
+def least_point(normals: Floats, limits: Floats) -> Floats | None:
+    """The point nearest to the origin, by Lawson and Hanson's reduction to non-negative least squares."""
+    from scipy.optimize import nnls
+
+    n = normals.shape[1]
+    scale = -limits.min(initial=0.0)
+    if not scale:
+        return np.zeros(n)
+    matrix = -np.vstack([normals.T, np.minimum(limits / scale, 1e12)])
+    matrix /= np.linalg.norm(matrix, axis=0)
+    weights, distance = nnls(matrix, np.append(np.zeros(n), 1.0), maxiter=50 * len(limits) + 100)
+    if distance < 1e-12:
+        return None
+    active = weights > 0  # solving on the faces that were found is far more accurate than the residual
+    return np.asarray(np.linalg.lstsq(normals[active], limits[active], rcond=1e-12)[0])
