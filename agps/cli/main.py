@@ -9,12 +9,12 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from agps.cli import check, plugins, run
+from agps.cli import check, plugins, run, serve
 from agps.cli.exit_codes import Exit
 from agps.console.wording import printable
 from agps.errors import AgpsError, AgpsWarning, ProblemError, StoreError
 
-COMMANDS = {"run": run, "check": check, "plugins": plugins}
+COMMANDS = {"run": run, "check": check, "serve": serve, "plugins": plugins}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

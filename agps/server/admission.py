@@ -1,0 +1,72 @@
+"""Lets through only the requests that the problem file declares."""
+
+import json
+from collections.abc import Collection
+from typing import Any
+
+from agps.errors import EvaluationError, ProblemError
+from agps.evaluator import Request
+from agps.problem import checks
+from agps.problem.precision import SLACK, Eps, Levels, Precision, Setting
+from agps.problem.variables import Variable
+from agps.runtime.plan import Plan
+from agps.search.protocol import Trial
+
+
+def read_body(content: bytes) -> dict[str, Any]:
+    try:
+        body = json.loads(content)
+    except (ValueError, RecursionError):
+        body = None
+    if not isinstance(body, dict):
+        raise ProblemError('the body is not a JSON object; send {"variables": {...}, "eps": ...}')
+    return _table("the body", {"eps": None, "fingerprint": None} | body, ("variables", "eps", "fingerprint"))
+
+
+def admit(plan: Plan, body: dict[str, Any]) -> Request:
+    """ProblemError means that the client is set up wrongly; EvaluationError, that only this point is refused."""
+    values = _table("variables", body["variables"], plan.space.names)
+    given, eps = plan.schedule.given, body["eps"]
+    if isinstance(given, dict):
+        parts = _table("eps", eps, given)
+        eps = {name: _admit_eps(f"eps.{name}", rule, parts[name]) for name, rule in given.items()}
+    else:
+        eps = _admit_eps("eps", given, eps)
+    x = tuple(admit_value(variable, values[variable.name]) for variable in plan.space.variables)
+    return plan.request(Trial(x, Setting.of(eps)))
+
+
+def admit_value(variable: Variable, value: object) -> float:
+    number = checks.number(f"variable {variable.name!r}", value)
+    lower, upper = variable.bounds
+    if not lower <= number <= upper:
+        raise EvaluationError(f"variable {variable.name!r} is {number}, outside the server's bounds [{lower}, {upper}]")
+    return number
+
+
+def _admit_eps(label: str, rule: Any, eps: object) -> Eps:
+    if isinstance(rule, Precision):
+        if not checks.is_number(eps) or not rule.final <= checks.number(label, eps) <= rule.initial * SLACK:
+            raise ProblemError(
+                f"{label} is {checks.shown(eps)}; keep the precision between {rule.initial:g} and {rule.final:g}"
+            )
+        return checks.number(label, eps)
+    levels = list(rule.levels) if isinstance(rule, Levels) else [rule]
+    try:
+        # The declared level is passed on, not the client's spelling of it: 4, not 4.0.
+        return levels[[Setting.of(level) for level in levels].index(Setting.of(eps))]
+    except (ValueError, RecursionError):
+        fix = "leave the precision out" if rule is None else f"give one of {checks.shown(levels)}"
+        raise ProblemError(f"{label} is {checks.shown(eps)}; {fix}") from None
+
+
+def _table(label: str, value: object, keys: Collection[str]) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ProblemError(f"{label} is {checks.shown(value)}; give an object with the keys {checks.shown(list(keys))}")
+    if unknown := sorted(value.keys() - keys):
+        raise ProblemError(
+            f"{label} has the unknown key {checks.shown(unknown[0])}; {checks.suggestion(unknown[0][:100], keys)}"
+        )
+    if missing := [key for key in keys if key not in value]:
+        raise ProblemError(f"{label} lacks the key {missing[0]!r}; add it")
+    return value

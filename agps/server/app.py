@@ -1,0 +1,129 @@
+"""The protocol, as an ASGI application: GET describes the simulation, and POST evaluates a point."""
+
+import json
+import math
+from collections.abc import Callable
+
+import anyio
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from agps.errors import EvaluatorUnavailableError, ProblemError
+from agps.runtime.scheduler import describe
+from agps.server import access
+from agps.server.admission import admit, read_body
+from agps.server.simulation import ChangedError, Simulation
+
+MAX_BODY_BYTES = 2**20
+BODY_SECONDS = 30
+STATUSES = {ProblemError: 400, ChangedError: 409, EvaluatorUnavailableError: 503}
+EXTRA_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 405: {"Allow": "GET, POST"}}
+
+
+class RefusedError(Exception):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class App:
+    def __init__(self, simulation: Simulation, token: str | None, log: Callable[[str], None]) -> None:
+        self._simulation, self._token, self._log = simulation, token, log
+        self._scopes: set[anyio.CancelScope] = set()
+        self._stopping = False
+
+    def stop(self) -> None:
+        """End the running simulations. Their clients are told to try again, here or elsewhere."""
+        self._stopping = True
+        for scope in self._scopes:
+            scope.cancel()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        response = None
+        with anyio.CancelScope() as work:
+            self._scopes.add(work)
+            try:
+                if not self._stopping:
+                    response = await self._respond(Request(scope, receive), work)
+            finally:
+                self._scopes.discard(work)
+        if response is None:
+            response = self._error(503, "cancelled: " + ("the server is stopping" if self._stopping else "client left"))
+        await response(scope, receive, send)
+
+    async def _respond(self, request: Request, work: anyio.CancelScope) -> Response | None:
+        try:
+            self._check(request)
+            content = await _read(request)
+        except RefusedError as error:
+            return self._error(error.status, str(error))
+        except ClientDisconnect:
+            return None
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(_cancel_on_disconnect, request, work)
+            try:
+                response = _json(200, await (self._describe() if request.method == "GET" else self._evaluate(content)))
+            except Exception as error:
+                status = next((code for kind, code in STATUSES.items() if isinstance(error, kind)), 422)
+                response = self._error(status, describe(error) if status == 422 else str(error))
+            tasks.cancel_scope.cancel()
+        return response
+
+    def _check(self, request: Request) -> None:
+        headers = request.headers
+        if self._token is None:
+            if not access.names_loopback(headers.get("host", "")):
+                raise RefusedError(403, "a server without a token answers only to 127.0.0.1 or localhost; use those")
+        elif not access.bears_token(headers.get("authorization", ""), self._token):
+            raise RefusedError(401, "the token is missing or wrong; send it as `Authorization: Bearer TOKEN`")
+        if request.scope["path"] != "/":
+            raise RefusedError(404, "the simulation is served at /; drop the path from the URL")
+        if request.method not in ("GET", "POST"):
+            raise RefusedError(405, "the method is not supported; use GET or POST")
+        # Browsers do not let a foreign page send this type.
+        kind = headers.get("content-type", "").partition(";")[0].strip().lower()
+        if request.method == "POST" and kind != "application/json":
+            raise RefusedError(415, "the body is not marked as JSON; send `Content-Type: application/json`")
+
+    async def _describe(self) -> object:
+        simulation = self._simulation
+        await simulation.look_for_changes()
+        return {"fingerprint": simulation.fingerprint, "variables": simulation.plan.space.names}
+
+    async def _evaluate(self, content: bytes) -> object:
+        simulation, body = self._simulation, read_body(content)
+        simulation.expect(body["fingerprint"])
+        outputs = await simulation.evaluate(admit(simulation.plan, body))
+        self._log("200 " + " ".join(f"{name}={value:.10g}" for name, value in outputs.items()))
+        return {name: value if math.isfinite(value) else str(value) for name, value in outputs.items()}
+
+    def _error(self, status: int, message: str) -> Response:
+        if self._token is not None:  # a failing simulator may print its environment
+            message = message.replace(self._token, "***")
+        self._log(f"{status} {message}")
+        return _json(status, {"error": message})
+
+
+async def _read(request: Request) -> bytes:
+    content = bytearray()
+    with anyio.move_on_after(BODY_SECONDS):
+        async for chunk in request.stream():
+            content += chunk
+            if len(content) > MAX_BODY_BYTES:
+                break
+        else:
+            return bytes(content)
+        raise RefusedError(413, f"the body is larger than {MAX_BODY_BYTES} bytes; send one point")
+    raise RefusedError(408, f"the body did not arrive within {BODY_SECONDS} s; send it again")
+
+
+async def _cancel_on_disconnect(request: Request, work: anyio.CancelScope) -> None:
+    """Neither Starlette nor uvicorn cancels a handler whose client has gone."""
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
+    work.cancel()
+
+
+def _json(status: int, body: object) -> Response:
+    return Response(json.dumps(body, allow_nan=False), status, EXTRA_HEADERS.get(status), "application/json")

@@ -1,0 +1,70 @@
+"""The evaluator behind the server: its identity, its workers and its queue."""
+
+import hashlib
+import json
+
+import anyio
+import anyio.to_thread
+
+from agps.errors import AgpsError, EvaluationError, EvaluatorUnavailableError, ProblemError
+from agps.evaluator import Evaluator, Request, read_outputs
+from agps.fingerprint import fingerprint_of
+from agps.runtime.plan import Plan
+
+
+class ChangedError(AgpsError):
+    """The simulation is not the one that results would be cached under."""
+
+
+class Simulation:
+    def __init__(self, evaluator: Evaluator, plan: Plan, workers: int, queue: int) -> None:
+        self.evaluator, self.plan, self.workers = evaluator, plan, workers
+        self.fingerprint = self._digest()
+        self._changed = False
+        self._room = workers + queue
+        self._slots = anyio.Semaphore(workers)
+        self._inspection = anyio.Lock()
+
+    async def look_for_changes(self) -> None:
+        """After an edit, warm workers run the old files and new ones the new, so no fingerprint is true any more."""
+        async with self._inspection:
+            self._changed = self._changed or await anyio.to_thread.run_sync(self._differs)
+        self.expect(None)
+
+    def expect(self, fingerprint: object) -> None:
+        if self._changed:
+            raise ChangedError("the simulation's files have changed since the server started; restart `agps serve`")
+        if fingerprint not in (None, self.fingerprint):
+            raise ChangedError("this is not the simulation that the run began with; run again to use the new one")
+
+    async def evaluate(self, request: Request) -> dict[str, float]:
+        if not self._room:
+            raise EvaluatorUnavailableError("the queue is full; use fewer workers, or raise the server's --queue")
+        self._room -= 1
+        try:
+            async with self._slots:
+                with anyio.move_on_after(self.plan.options.timeout):
+                    return read_outputs(await self.evaluator.evaluate(request))
+        except EvaluatorUnavailableError:
+            await self.look_for_changes()  # if that is the cause, the client's retries are of no use
+            raise
+        finally:
+            self._room += 1
+        raise EvaluationError(f"timed out after {self.plan.options.timeout:g} s")
+
+    def _differs(self) -> bool:
+        """Both steps passed at the start, so an error is a change, unless a further server is away."""
+        try:
+            if validate := getattr(self.evaluator, "validate", None):  # which is when evaluators read their files
+                validate(self.plan.request(self.plan.start))
+        except ProblemError:
+            return True
+        try:
+            return self._digest() != self.fingerprint
+        except (AgpsError, OSError):
+            return True
+
+    def _digest(self) -> str:
+        # The order counts: clients send variables by name, and the simulation may take them by position.
+        parts = [fingerprint_of(self.evaluator), self.plan.space.names]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]

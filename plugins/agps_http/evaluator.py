@@ -1,0 +1,91 @@
+"""The client of the JSON protocol that `agps serve` speaks."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from agps import EvaluationError, ProblemError, Request
+from agps.plugin import checks
+from agps_http.pool import Pool, blocking
+from agps_http.replies import Reply
+
+
+class HttpEvaluator:
+    """Posts each point to a URL, or to the least busy of several. docs/http.md describes the arguments."""
+
+    def __init__(
+        self,
+        url: str | Sequence[str],
+        *,
+        token_env: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        version: str | None = None,
+        retries: int = 5,
+        backoff: float = 0.5,
+        connect_timeout: float = 10.0,
+        max_reply_bytes: int = 2**20,
+        ca_file: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._pool = Pool(
+            url,
+            token_env=token_env,
+            headers=headers,
+            retries=retries,
+            backoff=backoff,
+            connect_timeout=connect_timeout,
+            max_reply_bytes=max_reply_bytes,
+            ca_file=ca_file,
+        )
+        self._version = None if version is None else checks.text("version", version)
+        self._surveyed = False
+        self._reported: str | None = None
+
+    @property
+    def fingerprint(self) -> dict[str, str]:
+        if not self._surveyed:
+            self._survey()
+        return self._pool.identity(self._version, self._reported)
+
+    def validate(self, request: Request) -> None:
+        for reply in self._survey():
+            names = _description(reply).get("variables")
+            if isinstance(names, list) and set(map(str, names)) != set(request.variables):
+                raise ProblemError(
+                    f"{reply.address} takes the variables {reply.redact(repr(names))[:500]}, "
+                    f"not {checks.shown(list(request.variables))}; use the server's names"
+                )
+
+    async def evaluate(self, request: Request) -> float | dict[str, float]:
+        body = {"variables": dict(request.variables), "eps": request.eps}
+        if self._reported is not None:  # so that a server restarted with another simulation refuses
+            body["fingerprint"] = self._reported
+        reply = await self._pool.post("", body)
+        outputs = reply.result()
+        if outputs is None:
+            raise EvaluationError(f"expected a JSON number or an object of numbers, but {reply}")
+        if not isinstance(outputs, dict):
+            return reply.number("the cost", outputs)
+        names = map(reply.redact, outputs)
+        return {
+            name: reply.number(f"output {name!r}", each) for name, each in zip(names, outputs.values(), strict=True)
+        }
+
+    def _survey(self) -> list[Reply]:
+        replies = blocking(self._pool.survey, "")
+        reported = [_description(reply).get("fingerprint") for reply in replies]
+        for reply, fingerprint in zip(replies, reported, strict=True):
+            if not isinstance(fingerprint, str | None):
+                raise ProblemError(f"{reply.address} reports a fingerprint that is not a string; have it send one")
+            if fingerprint != reported[0]:
+                raise ProblemError(
+                    f"{replies[0].address} and {reply.address} serve different simulations; "
+                    "give them the same files, or drop one from url"
+                )
+        self._reported, self._surveyed = reported[0], True
+        return replies
+
+
+def _description(reply: Reply) -> dict[str, Any]:
+    """What a server says of itself. It need not answer GET at all."""
+    body = reply.result() if reply.status in (200, 409) else None
+    return body if isinstance(body, dict) else {}

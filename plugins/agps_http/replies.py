@@ -1,0 +1,88 @@
+"""What a server said, as numbers or as the right kind of error."""
+
+import contextlib
+import email.utils
+import html
+import json
+import math
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from agps import EvaluationError, EvaluatorUnavailableError, ProblemError
+from agps.plugin import checks, printable
+from agps_http.addresses import Address
+
+MAX_EXCERPT = 2000
+# UM-Bridge writes Python's inf and nan, which not even Python's JSON reader takes. Strings are matched to skip them.
+BARE_WORDS = re.compile(r'"(?:[^"\\]|\\.)*+"?|\b(inf|nan)\b')
+NON_FINITE = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "nan"}
+
+
+@dataclass(frozen=True)
+class Reply:
+    address: Address
+    status: int
+    text: str = field(repr=False)
+    retry_after: float
+    redact: Callable[[str], str] = field(repr=False)
+
+    def __str__(self) -> str:
+        return f"{self.address} replied {self.status}: {self._excerpt() or '(nothing)'}"
+
+    def json(self) -> Any:
+        """The body, or None if it is not JSON."""
+        text = BARE_WORDS.sub(lambda match: {"inf": "Infinity", "nan": "NaN"}.get(match[1], match[0]), self.text)
+        try:
+            return json.loads(text.removeprefix("\ufeff"), parse_int=float)
+        except (ValueError, RecursionError):
+            return None
+
+    def check_access(self) -> None:
+        if self.status in (401, 403, 407):
+            raise EvaluatorUnavailableError(f"access refused; check token_env, headers and their secrets. {self}")
+
+    def result(self) -> Any:
+        """The body of a successful reply. Any other raises the error for whoever has to act."""
+        self.check_access()
+        if self.status == 409:
+            raise EvaluatorUnavailableError(str(self))
+        if 300 <= self.status < 400:
+            raise ProblemError(f"{self.address} redirects ({self.status}), which is not followed; give the final url")
+        if self.status in (404, 405, 501):
+            raise ProblemError(f"no simulation of this kind is served there; check url. {self}")
+        if self.status in (400, 413, 415):
+            raise ProblemError(str(self))
+        if self.status >= 400:
+            raise EvaluationError(str(self))
+        return self.json()
+
+    def number(self, label: str, value: Any) -> float:
+        if checks.is_number(value) or (isinstance(value, str) and value.lower() in NON_FINITE):
+            return float(value)
+        if value is None:  # how JavaScript and many JSON libraries write NaN
+            return math.nan
+        raise EvaluationError(f"{label} is not a number; {self}")
+
+    def _excerpt(self) -> str:
+        text = self.text
+        if isinstance(body := self.json(), dict) and (error := body.get("error")):
+            text = str(error.get("message", error) if isinstance(error, dict) else error)
+        elif text.lstrip().startswith("<"):
+            page = self.redact(text)[: 20 * MAX_EXCERPT]
+            page = re.sub(r"(?is)<(style|script)\b.*?(</\1>|$)|<[^<>]*>?", " ", page)
+            text = " ".join(html.unescape(page).split())
+        text, half = self.redact(text).strip(), MAX_EXCERPT // 2  # first, since a secret cut in two would be missed
+        return self.redact(printable(text if len(text) <= MAX_EXCERPT else f"{text[:half]} ... {text[-half:]}"))
+
+
+def read_retry_after(header: str) -> float:
+    """Seconds to wait, given as such or as a date."""
+    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", header):
+        return float(header)
+    with contextlib.suppress(ValueError, OverflowError):
+        if date := email.utils.parsedate_tz(header):
+            return max(0.0, email.utils.mktime_tz(date) - time.time())
+    return 0.0

@@ -1,0 +1,177 @@
+"""A real `agps serve`, with real simulator processes behind it."""
+
+import json
+import shutil
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import anyio
+import httpx2
+import pytest
+
+import agps
+from agps.cli.main import main
+from agps.testing import EvaluatorContract
+from agps_http import HttpEvaluator
+from tests.helpers import ROOT, is_running, wait_until
+from tests.server.serving import serving, write_problem
+
+TOKEN = "a-token-for-the-tests"
+BODY = {"variables": {"a": 0, "b": 0}, "eps": 1}
+# The point 1 never ends. The point -1 is a decrease, and ends once the other is under way.
+RACE = """
+import os, sys, time
+a, note = float(sys.argv[1]), sys.argv[2]
+if a == 1:
+    with open(note + "~", "w") as file:
+        file.write(str(os.getpid()))
+    os.rename(note + "~", note)
+    time.sleep(600)
+while a == -1 and not os.path.exists(note):
+    time.sleep(0.01)
+print(abs(a + 1))
+"""
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("server")
+    with serving(write_problem(folder), "--workers", "3") as process:
+        process.folder = folder
+        yield process
+
+
+@pytest.fixture
+def race(tmp_path):
+    (tmp_path / "race.py").write_text(RACE)
+    return write_problem(tmp_path, "race.py", "{{a}}", tmp_path / "pid", "{{b}}", "{{eps}}")
+
+
+def send(url, method="POST", **arguments):
+    return httpx2.request(method, url, trust_env=False, timeout=60, **arguments)
+
+
+def point(a):
+    return agps.Request.of({"a": a, "b": 0}, 1)
+
+
+class TestContract(EvaluatorContract):
+    @pytest.fixture
+    def evaluator(self, server, tmp_path):
+        (server.folder / "heartbeat").unlink(missing_ok=True)
+        (tmp_path / "heartbeat").symlink_to(server.folder / "heartbeat")
+        return HttpEvaluator(server.url)
+
+
+@pytest.mark.parametrize(
+    ("path", "arguments", "status"),
+    [
+        ("/other", {"json": BODY}, 404),
+        ("", {"json": BODY, "method": "PUT"}, 405),
+        ("", {"json": BODY, "headers": {"host": "elsewhere.invalid"}}, 403),
+        ("", {"content": json.dumps(BODY)}, 415),
+        ("", {"json": "x" * 2**20}, 413),
+        ("", {"content": "[" * 100_000, "headers": {"content-type": "application/json"}}, 400),
+        ("", {"json": BODY | {"eps": 2}}, 400),
+        ("", {"json": BODY | {"variables": {"a": 0, "b": 11}}}, 422),
+        ("", {"json": BODY | {"fingerprint": "old"}}, 409),
+    ],
+)
+def test_refusals_say_why(server, path, arguments, status):
+    response = send(server.url + path, **arguments)
+    assert (response.status_code, list(response.json())) == (status, ["error"])
+
+
+def test_other_variables_are_noticed_before_the_run(server):
+    with pytest.raises(agps.ProblemError, match=r"takes the variables \['a', 'b'\]"):
+        agps.optimize_sync(HttpEvaluator(server.url), [0, 0])
+
+
+def test_a_decrease_on_the_client_ends_the_simulator(race, tmp_path):
+    x0 = [agps.Variable("a", 0, step=1), agps.Variable("b", 0, 0, 0)]
+    with serving(race, "--workers", "2") as server:
+        result = agps.optimize_sync(HttpEvaluator(server.url), x0, precision=1, method="coordinate", tol=1, workers=2)
+        assert (result.success, result.x[0]) == (True, -1)
+        assert [each.status for each in result.history if each.x[0] == 1] == ["cancelled"]
+        wait_until(lambda: not is_running(int((tmp_path / "pid").read_text())))
+        assert server.poll() is None
+
+
+def test_a_token_a_full_queue_and_a_signal(race, tmp_path, monkeypatch):
+    with ThreadPoolExecutor() as threads, serving(race, "--queue", "0", AGPS_TOKEN=TOKEN) as server:
+        evaluator = HttpEvaluator(server.url, token_env="KEY", retries=0)
+        assert send(server.url, json=BODY).status_code == 401
+        monkeypatch.setenv("KEY", TOKEN + "!")
+        with pytest.raises(agps.EvaluatorUnavailableError, match="token is missing or wrong"):
+            evaluator.validate(point(0))
+        monkeypatch.setenv("KEY", TOKEN)
+        endless = threads.submit(anyio.run, evaluator.evaluate, point(1))
+        wait_until((tmp_path / "pid").exists)
+        with pytest.raises(agps.EvaluatorUnavailableError, match="queue is full"):
+            anyio.run(evaluator.evaluate, point(0))
+        server.terminate()
+        with pytest.raises(agps.EvaluatorUnavailableError, match="the server is stopping"):
+            endless.result()
+        assert server.wait() == 128 + signal.SIGTERM
+        assert not is_running(int((tmp_path / "pid").read_text()))
+
+
+def test_a_changed_simulation_is_never_taken_for_the_old(race, tmp_path):
+    with serving(race) as server:
+        evaluator = HttpEvaluator(server.url)
+        before = evaluator.fingerprint
+        (tmp_path / "race.py").write_text("print(5)")
+        with pytest.raises(agps.EvaluatorUnavailableError, match="restart `agps serve`"):
+            anyio.run(evaluator.evaluate, point(0))
+        with pytest.raises(agps.EvaluatorUnavailableError, match="restart `agps serve`"):
+            HttpEvaluator(server.url).validate(point(0))
+    with serving(race, "--port", server.url.rpartition(":")[2]):
+        with pytest.raises(agps.EvaluatorUnavailableError, match="not the simulation that the run began with"):
+            anyio.run(evaluator.evaluate, point(0))
+        evaluator.validate(point(0))
+        assert evaluator.fingerprint != before
+        assert anyio.run(evaluator.evaluate, point(0)) == {"cost": 5}
+
+
+def test_the_files_time_out_and_non_finite_outputs(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import time\ndef cost(x): return time.sleep(x[0]) or {'cost': 1, 'low': float('-inf')}"
+    )
+    problem = tmp_path / "server.toml"
+    problem.write_text('variables.a = 0\noptions.timeout = 2\nevaluator = { kind = "python", function = "model:cost" }')
+    with serving(problem) as server:
+
+        def reply(a):
+            return send(server.url, json={"variables": {"a": a}}).json()
+
+        wait_until(lambda: reply(0) == {"cost": 1, "low": "-inf"})  # a busy machine may time out starting the worker
+        assert reply(600) == {"error": "timed out after 2 s"}
+        (tmp_path / "model.py").write_text("def cost(x): return 2")
+        assert send(server.url, "GET").status_code == 409
+
+
+def test_what_keeps_it_from_starting(server, race, monkeypatch, capsys):
+    def complaint(*options):
+        assert main(["serve", str(race), *options]) == 2
+        return capsys.readouterr().err
+
+    monkeypatch.delenv("AGPS_TOKEN", raising=False)
+    assert "give another --host or --port" in complaint("--port", server.url.rpartition(":")[2])
+    monkeypatch.setattr("socket.create_server", lambda *_, **__: pytest.fail("it went on to listen"))
+    assert "needs a token" in complaint("--host", "0.0.0.0")
+    assert "is not set" in complaint("--token-env", "NO_SUCH_TOKEN")
+    assert "--workers is 0" in complaint("--workers", "0")
+    monkeypatch.setenv("AGPS_TOKEN", "short")
+    assert "16 or more" in complaint()
+    monkeypatch.setitem(sys.modules, "uvicorn", None)
+    assert 'pip install ".[serve]"' in complaint()
+
+
+def test_the_example(tmp_path, capsys):
+    folder = shutil.copytree(ROOT / "examples/http", tmp_path / "http")
+    client = folder / "client.toml"
+    with serving(folder / "server.toml") as server:
+        client.write_text(client.read_text().replace("http://127.0.0.1:8421", server.url))
+        assert main(["run", str(client), "--json", "--quiet", "--no-cache"]) == 0
+    assert json.loads(capsys.readouterr().out)["fun"] < -200
