@@ -37,7 +37,7 @@ async def optimize(
     *,
     step: Any = None,
     precision: Any = None,
-    method: str | PatternSearch = "hooke-jeeves",
+    method: str | PatternSearch = "model",
     tol: float | None = None,
     workers: int = 1,
     deterministic: bool = False,

@@ -75,7 +75,7 @@ class Plan:
         constraints: Any = (),
         step: Any = None,
         precision: Any = None,
-        method: Any = "hooke-jeeves",
+        method: Any = "model",
         tol: float | None = None,
         **options: Any,
     ) -> None:

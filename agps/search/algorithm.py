@@ -23,6 +23,7 @@ from agps.search.mesh import Mesh
 from agps.search.method import PatternSearch
 from agps.search.protocol import Answer, Ask, Iterate, Status, Steps, Trial
 from agps.search.state import Sample, State
+from agps.search.thrift import thrifty
 
 STAND_INS = 5  # next best points to try when the incumbent fails at a new precision
 
@@ -126,7 +127,7 @@ class Search:
         poll = state.geometry.poll(state.incumbent.point, directions, state.mesh)
         if order := method.poll_order:
             poll.points.sort(key=lambda point: order(state, point))
-        return poll
+        return poll._replace(points=thrifty(state, poll.points, directions)) if method.thrifty else poll
 
     def _accept(self, found_by: Literal["global", "local"] | None, flat: bool = False) -> None:
         best = self.state.best
@@ -157,7 +158,9 @@ class Search:
 
     def _poll_ahead(self) -> Iterator[Vector]:
         """Lazy, so that it costs nothing with one worker. A user's map is not called out of turn."""
-        if self._method.local_directions is None:
+        if self._method.look_ahead:
+            yield from self._method.look_ahead(self.state)
+        elif self._method.local_directions is None:
             yield from self._poll().points
 
     def _meets_target(self, sample: Sample) -> bool:

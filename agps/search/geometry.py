@@ -48,7 +48,7 @@ class Geometry:
     def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
         """The mesh's own steps, or those along the slanted faces that the point lies on."""
         if not self._region.is_box:
-            metric = _metric(mesh.directions)
+            metric = metric_of(mesh.directions)
             touching = _rows_within(self._distances(point, metric, mesh), TOUCHING)
             if any(self._region.axis_of_row[index] is None for index in touching):
                 return [direction * mesh.size for direction in self._generators(touching, metric.tobytes(), False)]
@@ -60,7 +60,7 @@ class Geometry:
         if all(target in self._region for target in points):
             return Poll(points)
 
-        metric = _metric(directions)
+        metric = metric_of(directions)
         distances = self._distances(point, metric, mesh)
         minimal = len(directions) == self._dimension + 1
 
@@ -135,7 +135,7 @@ def _rows_within(distances: Floats, reach: float) -> tuple[int, ...]:
     return tuple((distances < reach).nonzero()[0].tolist())
 
 
-def _metric(directions: Sequence[Vector]) -> Floats:
+def metric_of(directions: Sequence[Vector]) -> Floats:
     """The axes of an ellipsoid shaped like these directions, and just holding them."""
     rows = np.array([direction.floats() for direction in directions])
     axes = np.linalg.qr(rows).R.T

@@ -34,6 +34,10 @@ class PatternSearch:
     """A sort key for the poll's points."""
     opportunistic: bool = True
     """Whether the poll ends at its first decrease (Remark 4.11.3)."""
+    thrifty: bool = False
+    """Whether known samples that surround the incumbent may stand in for points of the poll."""
+    look_ahead: Callable[[State], Iterable[Vector]] | None = None
+    """Points for idle workers while the incumbent is evaluated at a new ε. Default: the poll, if it is fixed."""
     startup: Callable[[State], Eps] | Sequence[Eps] = ()
     """ε for the first iterations, free to loosen (Remark 4.11.1): a list, or a function that ends with None."""
     startup_iterations: int = 100
@@ -45,11 +49,12 @@ class PatternSearch:
         checks.whole("first_exponent", self.first_exponent, least=0)
         checks.whole("startup_iterations", self.startup_iterations, least=0)
         checks.flag("opportunistic", self.opportunistic)
+        checks.flag("thrifty", self.thrifty)
         if not callable(self.increment):
             checks.whole("increment", self.increment, least=1)
         if not callable(self.startup):
             checks.sequence("startup", self.startup, "a list of precisions, or a function of the state")
-        for name in ("global_search", "local_directions", "poll_order"):
+        for name in ("global_search", "local_directions", "poll_order", "look_ahead"):
             part = getattr(self, name)
             if part is not None and not callable(part):
                 raise ProblemError(f"{name} is {checks.shown(part)}; give a function of the search's state")

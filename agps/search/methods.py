@@ -6,9 +6,19 @@ from agps.errors import ProblemError
 from agps.problem import checks
 from agps.search.hooke_jeeves import pattern_move
 from agps.search.method import PatternSearch
+from agps.search.model import model_directions, model_look_ahead, model_order, model_search, paced_increment
 
 METHODS = MappingProxyType(
     {
+        "model": PatternSearch(
+            name="model",
+            increment=paced_increment,
+            global_search=model_search,
+            local_directions=model_directions,
+            poll_order=model_order,
+            thrifty=True,
+            look_ahead=model_look_ahead,
+        ),
         "hooke-jeeves": PatternSearch(name="hooke-jeeves", global_search=pattern_move),
         "coordinate": PatternSearch(name="coordinate"),
     }

@@ -45,6 +45,8 @@ class State:
         self.level = Level(schedule.first, 1.0)
         self.iterates: list[Sample] = []
         """x₀, …, x_k. An iteration that fails repeats its iterate."""
+        self.history: list[Sample] = []
+        """Every sample, in the order of the answers."""
         self.best: Sample | None = None
         """The best sample of this iteration so far."""
         self.workers = 1
@@ -128,6 +130,7 @@ class State:
         """Take in the answer to an Ask at the current precision."""
         sample = Sample(point, answer.trial, answer.outputs, self.cost_of(answer.outputs))
         self.level.samples[answer.trial.x] = sample
+        self.history.append(sample)
         return self._consider(sample)
 
     def cost_of(self, outputs: Outputs | None) -> float:
