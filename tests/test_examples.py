@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -31,3 +32,7 @@ def test_ngspice_improves_the_rectifier():
     assert result["failed"] == 0
     assert result["fun"] < 0.7 * result["history"][0]["cost"]
     assert result["outputs"]["mean"] == pytest.approx(6, abs=1)
+
+
+def test_the_mixture_ends_on_its_price_limit_without_leaving_the_constraints():
+    assert re.search(r"price 4.000000; \d+ simulations, 0 failed; converged", run_example("mixture.py"))

@@ -118,3 +118,10 @@ def test_check_says_what_eps_does(capsys, error, code, advice):
     assert actual == code
     assert advice in out
     assert [line.split()[0] for line in out.splitlines()[3:7]] == ["0.01", "0.001", "0.0001", "1e-05"]
+
+
+def test_constraints_are_read_by_variable_name(capsys):
+    content = PROBLEM + "[[constraints]]\ncoefficients = { a = 2 }\nlower = 3\n"
+    assert json.loads(agps(capsys, "run", "p.toml", "--json", content=content)[1])["variables"] == {"a": 1.5}
+    code, _, err = agps(capsys, "run", "p.toml", content=content.replace("lower = 3", "lower = 11"))
+    assert (code, "constraint 1 (2 a >= 11)" in err, "the bound a <= 5" in err) == (2, True, True)

@@ -4,8 +4,8 @@ import numpy as np
 
 from agps.problem.exact import Floats
 
-RESHAPE = 0.6  # how fast the shape follows the curvature
-MAX_ASPECT = 100.0  # of the longest axis to the shortest; the convergence proof needs some bound
+RESHAPE = 0.5  # how fast the shape follows the curvature
+MAX_ASPECT = 300.0  # of the longest axis to the shortest; the convergence proof needs some bound
 
 
 class Ellipsoid:

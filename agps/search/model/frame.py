@@ -11,6 +11,7 @@ from agps.search.model.memory import Memory
 from agps.search.state import State
 
 NEAR = 2.1  # samples within this many radii say something about the slope here
+OFFSET = 10.0  # makes a separating plane's offset cheap beside its slope
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 
@@ -25,8 +26,8 @@ class Frame:
         self.sites = (places - self._z) @ self.inverse.T
         self.distances = np.linalg.norm(self.sites, axis=1)
         self.worked = np.array([sample.outputs is not None for sample in self.samples])
-        current = np.array([sample.trial.setting == state.level.setting for sample in self.samples])
-        self.near = current & (self.distances < NEAR)
+        self._current = np.array([sample.trial.setting == state.level.setting for sample in self.samples])
+        self.near = self._current & (self.distances < NEAR)
 
     def locate(self, point: Vector) -> Floats:
         return np.asarray(self.inverse @ (point.floats() - self._z))
@@ -48,7 +49,7 @@ class Frame:
         from scipy.optimize import minimize
 
         base, slope = objective(self.origin)
-        scale = float(np.linalg.norm(slope)) * reach
+        scale = float(np.hypot.reduce(slope, initial=0.0)) * reach
         if not scale:
             return self.origin
         normals, room = self.walls
@@ -85,14 +86,13 @@ class Frame:
 
     def _edge_of_failure(self) -> Floats:
         """The plane with the widest margin between the failed and the other samples, if any, as one row."""
-        current = np.array([sample.trial.setting == self.centre.trial.setting for sample in self.samples])
-        close = current & (self.distances < 4 * NEAR)
+        close = self._current & (self.distances < 4 * NEAR)
         plane = None
         if not self.worked[close].all():
             sides = np.where(self.worked[close], 1.0, -1.0)[:, None]
-            rows = sides * np.column_stack([self.sites[close], np.full(close.sum(), -10.0)])
+            rows = sides * np.column_stack([self.sites[close], np.full(close.sum(), -OFFSET)])
             lengths = np.linalg.norm(rows, axis=1)
             plane = least_point(rows / lengths[:, None], -1 / lengths)
         if plane is None or plane[-1] < 0:
             return np.zeros((0, len(self.origin) + 1))
-        return np.asarray(np.append(plane[:-1], 10 * plane[-1])[None] / np.linalg.norm(plane[:-1]))
+        return np.asarray(np.append(plane[:-1], OFFSET * plane[-1])[None] / np.linalg.norm(plane[:-1]))

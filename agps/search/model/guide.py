@@ -4,6 +4,7 @@ A failed step is the model's fault while the radius is above its floor, and the 
 noise would hide the curvature or the mesh size is reached, it is the poll's turn. Only that can tighten ε.
 """
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator
 
@@ -12,8 +13,9 @@ import numpy as np
 from agps.problem.exact import Floats, Vector
 from agps.search.model.crew import Crew
 from agps.search.model.ellipsoid import Ellipsoid
-from agps.search.model.forecast import Forecast, sites_for
+from agps.search.model.forecast import CANNOT_FIT, Forecast, sites_for
 from agps.search.model.frame import Frame
+from agps.search.model.gauge import Gauge
 from agps.search.model.memory import Memory
 from agps.search.model.scouts import scouts
 from agps.search.model.spanning import poll_directions, widest_gap
@@ -21,13 +23,15 @@ from agps.search.protocol import Steps
 from agps.search.state import State
 from agps.search.thrift import thrifty
 
-FLOOR = 0.25  # the least radius, in mesh sizes
-CEILING = 256.0  # the largest radius of a poll, in mesh sizes, which keeps D̂ finite
+FLOOR = 0.25  # the least radius of a poll, in mesh sizes
+CEILING = 256.0  # and the largest, which keeps D̂ finite
 MAX_RADIUS = 1e9  # in first steps, for a cost that falls for ever
-NOISE_MARGIN = 10.0  # the radius stays where curvature * radius ** 2 is this many times the noise
+NOISE_MARGIN = 16.0  # the radius stays where curvature * radius ** 2 is this many times the noise
+WORTH = 0.3  # the least decrease that is worth a step, in units of the noise
+WORTH_AT_THE_END = 0.8  # on the last mesh, where simulations are dearest
+UNSETTLED = 6.0  # a precision that gained this many times its noise gets 2n poll directions
 ROUNDS = 200  # the most in one iteration, which keeps the global search finite
-WORTH = 0.5
-POINTLESS = 3.0  # radii from a new best point at which an evaluation is cancelled
+POINTLESS = 3.0  # radii from the best point, beyond which an evaluation is cancelled
 
 
 class Guide:
@@ -35,102 +39,108 @@ class Guide:
         n = state.space.dimension
         self._state = state
         self._region = Ellipsoid(n, float(state.mesh.size))
-        self._memory = Memory(4 * sites_for(n))
+        self._memory = Memory(3 * sites_for(n))
+        self._gauge = Gauge(state)
         self._crew = Crew(state, self._scouts)
         self._random = np.random.default_rng(0)
-        self._hessian = np.zeros((n, n))
         self._surveyed = False
-        self._last: tuple[object, Frame, Forecast] | None = None
+        self._forecast: Forecast | None = None
         self.directions: list[Vector] | None = None
         """The poll that the last global search ended with. None: the model has nothing to offer."""
 
     def search(self) -> Steps[None]:
         self.directions = None
+        self._region.radius *= min(1, 2 * math.sqrt(self._gauge.follow()))
         try:
             if not self._surveyed:
                 yield from self._survey()
             for _ in range(ROUNDS):
                 if self._state.improved or (yield from self._round()):
                     return
-        except (ArithmeticError, np.linalg.LinAlgError, RuntimeError):  # the plain poll takes over
-            self._hessian, self.directions = np.zeros_like(self._hessian), None
+        except CANNOT_FIT:  # the plain poll takes over
+            self._forecast = self.directions = None
 
     def promise(self, point: Vector) -> float:
         """The decrease that the last model expects."""
-        return self._last[2].decrease(self._last[1].locate(point)) if self._last and self.directions else 0.0
+        return self._forecast.decrease(self._forecast.frame.locate(point)) if self._forecast else 0.0
 
     def look_ahead(self) -> Iterator[Vector]:
-        if self._crew.scouting and self._last:
+        if self._crew.scouting:
             yield from self._crew.staff().values()
 
     def _survey(self) -> Steps[None]:
-        """A step along each axis. One worker goes on from each decrease."""
+        """A step along each axis. A lone worker goes on from each decrease."""
         self._surveyed = True
         axes = np.eye(self._state.space.dimension)
         for batch in [axes] if self._state.deterministic or self._state.workers > 1 else axes[:, None]:
             frame = self._frame()
-            steps = (max((frame.project(axis), frame.project(-axis)), key=_rough_length) for axis in batch)
+            steps = (max(frame.project(axis), frame.project(-axis), key=_rough_length) for axis in batch)
             yield from self._crew.evaluate([frame.place(u) for u in steps], opportunistic=False)
 
     def _round(self) -> Steps[bool]:
-        """Try the model's step and react to it. Returns whether only the poll is left to try."""
-        state, region = self._state, self._region
-        frame, forecast = self._fit()
-        self._crew.recall(lambda point: bool(np.linalg.norm(frame.locate(point)) > POINTLESS))
+        """Try the model's step and react to it. Returns whether the global search is over."""
+        region = self._region
+        forecast = self._forecast = self._fit()
+        self._crew.recall(lambda point: bool(np.linalg.norm(forecast.frame.locate(point)) > POINTLESS))
         region.follow(forecast.local_hessian)
-        ratio, length = yield from self._step(frame, forecast)
+        ratio, length = yield from self._step(forecast)
         if ratio is not None and ratio > 0.1:
-            grown = max(0.7, 2 * length) if ratio > 0.6 else max(0.6, length)
-            region.radius = min(max(region.radius * grown, self._least_radius / 4), MAX_RADIUS)
+            factor = max(0.85, 1.7 * length) if ratio > 0.6 else max(0.6, length)
+            region.radius = min(max(region.radius * factor, self._least_radius / 4), MAX_RADIUS)
             return False
 
-        hidden = math.sqrt(NOISE_MARGIN * forecast.noise / forecast.curvature)
-        floor = max(self._least_radius, min(region.radius * min(hidden, 2), CEILING * float(state.mesh.size)))
+        floor = self._floor(forecast)
         if region.radius > 1.01 * floor:
             self.directions = None
-            filled = yield from self._fill_gap(frame, forecast)
-            region.radius = max(floor, region.radius * (0.85 if filled else 0.25 if ratio is None else 0.5))
+            # After a short step the model is nearly right, and the poll will fill the gaps at a better radius.
+            filled = ratio is not None and length >= 0.3 and (yield from self._fill_gap(forecast))
+            region.radius = max(floor, region.radius * (0.8 if filled else 0.25 if ratio is None else 0.6))
             return False
-        if state.improved or self.directions:
+        if self._state.improved or self.directions:
             return True
         region.radius = floor
-        return not (yield from self._poll(frame, forecast))
+        return not (yield from self._poll(forecast))
 
-    def _step(self, frame: Frame, forecast: Forecast) -> Steps[tuple[float | None, float]]:
+    def _step(self, forecast: Forecast) -> Steps[tuple[float | None, float]]:
         """The decrease as a share of that expected, None if no step was worth trying; and the length in radii."""
+        state, frame = self._state, forecast.frame
         u = frame.minimize(forecast.cost)
         expected, length = forecast.decrease(u), float(np.linalg.norm(u))
-        if not expected > WORTH * forecast.noise or length * self._region.radius <= self._least_radius / 10:
+        worth = WORTH_AT_THE_END if state.schedule.is_last(state.mesh.ratio) else WORTH
+        if not expected > worth * forecast.noise or length * self._region.radius <= self._least_radius / 10:
             return None, length
-        yield from self._crew.evaluate([frame.place(u)])
-        best = self._state.best
-        assert best is not None
-        if self._crew.scouting and best is not frame.centre:  # it may have been a scout's
-            length = float(np.linalg.norm(frame.locate(best.point)))
-            if not self._state.known(frame.place(u)):
-                return 1.0, min(length, 1.0) if frame.centre.cost - best.cost > 0.6 * expected else 0.5
-        return (frame.centre.cost - best.cost) / expected, length
+        point = frame.place(u)
+        yield from self._crew.evaluate([point])
+        assert state.best is not None
+        ratio = (frame.centre.cost - state.best.cost) / expected
+        if ratio and not state.known(point):  # a scout came first, which says nothing against the model
+            return max(ratio, 0.2), min(float(np.linalg.norm(frame.locate(state.best.point))), 1) if ratio > 0.6 else 1
+        return ratio, length
 
-    def _fill_gap(self, frame: Frame, forecast: Forecast) -> Steps[bool]:
-        gap = widest_gap(frame)
+    def _fill_gap(self, forecast: Forecast) -> Steps[bool]:
+        frame, gap = forecast.frame, widest_gap(forecast.frame)
         if gap is not None:
-            sides = (frame.project(gap), frame.project(-gap))
-            u = max(sides, key=lambda u: (min(abs(u @ gap), 0.5), forecast.decrease(u)))
+            sides = frame.project(gap), frame.project(-gap)
+            u = max(sides, key=lambda u: (_rough_length(u @ gap), forecast.decrease(u)))
             if abs(u @ gap) > 0.1 and not self._state.known(point := frame.place(u)):
                 yield from self._crew.evaluate([point])
                 return True
         return False
 
-    def _poll(self, fitted: Frame, forecast: Forecast) -> Steps[bool]:
+    def _poll(self, forecast: Forecast) -> Steps[bool]:
         """Make the poll ahead of Step 2, so that the model can use it before ε tightens. Whether it had news."""
         state, frame = self._state, self._frame()
-        slope = frame.axes.T @ fitted.inverse.T @ forecast.cost(fitted.origin)[1]
-        self.directions = poll_directions(frame, slope, state.mesh)
+        self.directions = poll_directions(frame, state.mesh, thorough=self._gauge.gain > UNSETTLED * forecast.noise)
         points = state.geometry.poll(frame.centre.point, self.directions, state.mesh).points
-        points = thrifty(state, sorted(points, key=self.promise, reverse=True), self.directions)
         seen = len(state.history)
-        yield from self._crew.evaluate(points)
+        yield from self._crew.evaluate(thrifty(state, sorted(points, key=self.promise, reverse=True), self.directions))
         return len(state.history) > seen
+
+    def _floor(self, forecast: Forecast) -> float:
+        hidden = self._region.radius * min(math.sqrt(NOISE_MARGIN * forecast.noise / forecast.curvature), 2)
+        # Noise that was measured stays once ε is final. Any other may be a kink, which a smaller radius resolves.
+        scale = self._state.schedule.final_mesh_size if self._gauge.has_measured else 0
+        return max(self._least_radius, min(hidden, CEILING * max(float(self._state.mesh.size), scale)))
 
     @property
     def _least_radius(self) -> float:
@@ -139,26 +149,19 @@ class Guide:
     def _frame(self) -> Frame:
         return Frame(self._state, self._memory, self._region.axes)
 
-    def _fit(self) -> tuple[Frame, Forecast]:
-        frame = self._frame()
-        forecast = Forecast(frame, self._hessian)
-        self._hessian, self._last = forecast.hessian, (self._news, frame, forecast)
-        return frame, forecast
-
-    @property
-    def _news(self) -> object:
-        return len(self._state.history)
+    def _fit(self) -> Forecast:
+        return Forecast(self._frame(), self._forecast, self._gauge)
 
     def _scouts(self, in_flight: list[Vector]) -> Iterator[Vector]:
-        if self._last is not None:
-            _, frame, forecast = self._last
-            if self._last[0] != self._news and self._state.best:
-                frame = self._frame()
-                forecast = Forecast(frame, self._hessian)
-            yield from scouts(frame, forecast, in_flight, self._random)
+        if forecast := self._forecast:
+            with contextlib.suppress(*CANNOT_FIT):
+                if self._state.best and self._state.history[-1] is not forecast.frame.samples[-1]:
+                    forecast = self._fit()
+                yield from scouts(forecast, in_flight, self._random)
 
 
 def _rough_length(u: Floats) -> float:
+    """Half a radius is as good as a whole one."""
     return min(float(np.linalg.norm(u)), 0.5)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from agps.problem.exact import Floats, Vector
 from agps.search.model.forecast import Forecast
-from agps.search.model.frame import Frame
 
 REACHES = (1.0, 2.5, 0.4)  # of the model's steps, in radii
 APART = 0.3  # how far a step must be from other points to be news, as a share of its length
@@ -14,7 +13,8 @@ CANDIDATES = 40  # random places, of which the loneliest is taken
 SPREAD = 0.7
 
 
-def scouts(frame: Frame, forecast: Forecast, in_flight: list[Vector], random: np.random.Generator) -> Iterator[Vector]:
+def scouts(forecast: Forecast, in_flight: list[Vector], random: np.random.Generator) -> Iterator[Vector]:
+    frame = forecast.frame
     taken = np.array([*frame.sites[frame.near], *(frame.locate(point) for point in in_flight)])
     focus = frame.origin
     for reach in REACHES:

@@ -13,7 +13,7 @@ import numpy as np
 
 from agps.problem.exact import Floats
 
-LENGTHS = (1, 3, 10, 30)  # of the kernel, in typical distances of a sample
+LENGTHS = (1.5, 7)  # of the kernel, in typical distances of a sample
 NOISE_SHARES = 10.0 ** -np.arange(1, 14)  # noise variances to try, as shares of the kernel's largest
 FEW_SAMPLES_SKIP = 7  # noise cannot be told from curvature with few samples, so only small shares are tried then
 
@@ -68,12 +68,16 @@ class Design:
         self._typical_distance = float(np.sqrt(np.median(squares) + 1e-12))
         self._kernels: dict[float, _Kernel] = {}
 
-    def fit(self, values: Floats, prior: Floats, lengths: tuple[float, ...] = LENGTHS) -> Surrogate:
+    def fit(
+        self,
+        values: Floats,
+        prior: Floats,
+    ) -> Surrogate:
         rest = (values - np.einsum("ij,ij->i", self._sites @ prior, self._sites) / 2) * self._trust
         scale = float(np.abs(rest).max())
         if not self._contrasts.size or not scale:
             return Surrogate(self._sites, np.zeros(len(rest)), 1.0, self._slope_of @ rest, prior, 0.0)
-        fits = (self._likeliest(self._kernel(length), rest / scale) for length in lengths)
+        fits = (self._likeliest(self._kernel(length), rest / scale) for length in LENGTHS)
         _, kernel, weights, noise = min(fits, key=lambda fit: fit[0])
         weights = weights * scale
         slope = self._slope_of @ (rest - kernel.matrix @ weights)
