@@ -135,6 +135,7 @@ class Run:
         scheduler.cancel_unwanted(ask)
         await ledger.recall((*ask.needed, *ask.ahead))
         while True:
+            await anyio.lowlevel.checkpoint_if_cancelled()  # the waits for the disk are all shielded
             await self._deliver()
             if ledger.write_error:
                 self._halt = Status.STORE_FAILED
