@@ -10,6 +10,7 @@ from agps.problem.variables import Variable
 from agps.result import Result
 from agps.search.method import PatternSearch
 from agps.search.protocol import Status
+from agps.store.stored import StoredRun, load
 
 __all__ = [
     "AgpsError",
@@ -27,8 +28,10 @@ __all__ = [
     "RunHandle",
     "Status",
     "StoreError",
+    "StoredRun",
     "Variable",
     "events",
+    "load",
     "optimize",
     "optimize_sync",
     "running",

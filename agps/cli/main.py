@@ -9,12 +9,20 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from agps.cli import check, plugins, run, serve
+from agps.cli import check, export, plugins, report, run, serve, watch
 from agps.cli.exit_codes import Exit
 from agps.console.wording import printable
 from agps.errors import AgpsError, AgpsWarning, ProblemError, StoreError
 
-COMMANDS = {"run": run, "check": check, "serve": serve, "plugins": plugins}
+COMMANDS = {
+    "run": run,
+    "check": check,
+    "watch": watch,
+    "report": report,
+    "export": export,
+    "serve": serve,
+    "plugins": plugins,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

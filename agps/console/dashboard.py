@@ -104,7 +104,7 @@ class _Frame:
 
         def row(eps: str) -> Text:
             each = spending[eps]
-            mean = duration_text(each.finished_seconds / each.finished) if each.finished else "-"
+            mean = duration_text(each.mean) if each.finished else "-"
             label = _fit(Text(f"{eps:>10}"), 14, self._ascii_only)
             return Text.assemble(label, f" {each.runs:>6} {mean:>9} {each.seconds / total:>6.0%}")
 

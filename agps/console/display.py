@@ -1,6 +1,7 @@
 """Chooses between the live dashboard, plain lines and silence."""
 
 import contextlib
+import importlib
 import sys
 import threading
 import time
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator
 
 from rich.console import Console, ConsoleOptions, RenderResult
 from rich.file_proxy import FileProxy
+from rich.jupyter import JupyterMixin
 from rich.live import Live
 
 from agps.console.dashboard import dashboard
@@ -18,6 +20,7 @@ from agps.events import Event
 from agps.problem import checks
 
 Show = Callable[[Event], None]
+NOTEBOOK_SECONDS = 0.5
 
 
 @contextlib.contextmanager
@@ -40,7 +43,7 @@ def can_draw(console: Console) -> bool:
     return console.is_jupyter or (console.is_terminal and not console.is_dumb_terminal)
 
 
-class Screen:
+class Screen(JupyterMixin):
     """A view that rich's refresh thread may draw while events arrive."""
 
     def __init__(self, view: RunView) -> None:
@@ -60,15 +63,38 @@ class Screen:
 @contextlib.contextmanager
 def live(view: RunView, console: Console) -> Iterator[Screen]:
     screen = Screen(view)
-    # Prints go above the display, unless they were bound for a pipe or a file.
-    with Live(
+    with _in_notebook(screen) if console.is_jupyter else _in_terminal(screen, console):
+        yield screen
+
+
+@contextlib.contextmanager
+def _in_notebook(screen: Screen) -> Iterator[None]:
+    """rich's Live would need ipywidgets here."""
+    output, done = importlib.import_module("IPython.display").display(screen, display_id=True), threading.Event()
+
+    def refresh() -> None:
+        while not done.wait(NOTEBOOK_SECONDS):
+            output.update(screen)
+
+    refresher = threading.Thread(target=refresh, name="agps display", daemon=True)
+    refresher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        refresher.join()
+        output.update(screen)
+
+
+def _in_terminal(screen: Screen, console: Console) -> Live:
+    """Prints go above the display, unless they were bound for a pipe or a file."""
+    return Live(
         screen,
         console=console,
         refresh_per_second=4,
         redirect_stdout=_is_terminal(sys.stdout),
         redirect_stderr=_is_terminal(sys.stderr),
-    ):
-        yield screen
+    )
 
 
 def _is_terminal(stream: object) -> bool:

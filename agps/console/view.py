@@ -26,6 +26,10 @@ class Spending:
     finished: int = 0
     finished_seconds: float = 0.0
 
+    @property
+    def mean(self) -> float:
+        return self.finished_seconds / self.finished
+
 
 class RunView:
     def __init__(self) -> None:

@@ -7,6 +7,9 @@ from agps.search.protocol import Ask, Trial
 from agps.store.past import Take
 from agps.store.records import Rejoined
 
+_RECOVERED = "a point that had failed has turned out better than the others"
+_DIVERGED = "the stored run cannot be followed further (other options, another machine's rounding or another agps)"
+
 
 class Replay:
     def __init__(self, plan: Plan, ledger: Ledger) -> None:
@@ -28,18 +31,15 @@ class Replay:
                 return step
         return self.leave() if ask else None
 
-    def leave(self) -> Rejoined | None:
-        """Give up the recorded path for the best known point."""
+    def leave(self, afresh: bool = False) -> Rejoined | None:
+        """Give up the recorded path for the best known point; `afresh`, at the first mesh size."""
         self._path.clear()
         last = self._ledger.past.last_iteration
         if last is None:
             return None
         known = self._ledger.finished_at(Setting.of(last.eps))
         best = min(known, key=lambda each: self._plan.goal.rank(each.outputs), default=last)
-        jump = Rejoined(best.x, last.mesh_size)
+        jump = Rejoined(best.x, 1.0 if afresh else last.mesh_size)
         self._ledger.note(jump)
-        self._ledger.notice(
-            "the search no longer follows the stored run (other options, another machine's rounding or another agps), "
-            "so it goes on from the best known point"
-        )
+        self._ledger.notice(f"{_RECOVERED if afresh else _DIVERGED}, so the search goes on from the best known point")
         return jump

@@ -118,15 +118,17 @@ class Run:
                 search.staff(take.workers, take.deterministic)
                 await self._tell(trial, take.evaluation, new=False)
                 await self._deliver()
-        if recovered and (jump := replay.leave()):
+        if recovered and (jump := replay.leave(afresh=True)):
             await self._think(search.rejoin, jump.x, jump.mesh_size)
 
     async def _retry_failed(self) -> bool:
-        """Whether any point that failed in an earlier call has now worked."""
-        waiting, recovered = self._ledger.forget_failures(), False
+        """Whether a point that failed in an earlier call is now the best at its precision."""
+        ledger, rank = self._ledger, self._plan.goal.rank
+        waiting, recovered = ledger.forget_failures(), False
         while waiting and (trial := await self._outcome_for(Ask(waiting))):
             waiting.remove(trial)
-            recovered |= self._ledger.outcomes[trial].cost is not None
+            best = min(ledger.finished_at(trial.setting), key=lambda each: rank(each.outputs), default=None)
+            recovered |= best is ledger.outcomes[trial]
         return recovered
 
     async def _outcome_for(self, ask: Ask) -> Trial | None:
@@ -162,7 +164,8 @@ class Run:
             event = Iteration(
                 ledger.now, self._iterations, x, cost, setting.value, report.mesh_size, report.found_by, search.reused
             )
-            ledger.emit(event, journal=new)
+            last = ledger.past.last_iteration  # a crash may have come between an outcome and its iteration
+            ledger.emit(event, journal=new or last is None or event.number > last.number)
             if report.flat and not self._warned_of_digits and (warning := endings.too_few_digits(ledger.history)):
                 self._warned_of_digits = True
                 ledger.notice(warning)

@@ -11,6 +11,7 @@ x_k     state.incumbent
 
 import heapq
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import Literal
 
 from agps.errors import ProblemError
@@ -65,7 +66,9 @@ class Search:
             self.status = Status.TARGET_MET
 
     def rejoin(self, x: Sequence[float], mesh_size: float) -> None:
-        """Go on from a point and a mesh size that an earlier run reached."""
+        """Go on from a point and a mesh size that an earlier run reached. At the first size, all is forgotten."""
+        if mesh_size >= 1:
+            self.state = State(self.state.space, self.state.schedule, replace(self.state.mesh, refinements=0))
         state = self.state
         while state.mesh.ratio > mesh_size * SLACK:
             state.mesh = state.mesh.refined(1)

@@ -52,7 +52,7 @@ def time_to_target(problem, workers, method):
 def speed_up(label, slow, fast):
     ratio = saving(fast, slow)
     each = " ".join(f"{slow[name] / fast[name]:5.1f}" if slow[name] and fast[name] else "    -" for name in NAMES)
-    print(f"{label:44} {ratio:5.2f}   {each}", flush=True)
+    print(f"{label:22} {ratio:5.2f}   {each}", flush=True)
     return ratio
 
 
@@ -60,12 +60,15 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     problems = {each.name: each for each in more_wild.with_synthetic_error()}
 
-    def times(workers, method="model"):
-        return {name: time_to_target(problems[name], workers, method) for name in NAMES}
+    def times(workers, method="model", names=NAMES):
+        return {name: time_to_target(problems[name], workers, method) for name in names}
 
-    print(f"{'speed-up':44} {'mean':>5}  ", *(f"n={len(problems[name].x0):<3}" for name in NAMES))
+    print(f"{'speed-up':22} {'mean':>5}  ", *(f"n={len(problems[name].x0):<3}" for name in NAMES))
     alone, counts = times(1), sorted({8, *map(int, sys.argv[1:])})
     gains = {count: speed_up(f"{count} workers over one", alone, times(count)) for count in counts}
     waiting = replace(METHODS["coordinate"], opportunistic=False)
-    speed_up("coordinate, 8 workers: cancelling over waiting", times(8, waiting), times(8, "coordinate"))
+    middling = [name for name, each in problems.items() if 5 <= len(each.x0) <= 12]
+    slow, fast = times(8, waiting, middling), times(8, "coordinate", middling)
+    both = sum(bool(slow[name] and fast[name]) for name in middling)
+    print(f"coordinate search on 8 workers: cancelling is {saving(fast, slow):.2f} times as fast, on {both} problems")
     finish(at_least("speed-up of 8 workers", gains[8], 3))

@@ -1,9 +1,13 @@
 import io
+import logging
+import re
 
 import anyio
 import pytest
+from jupyter_client import KernelManager
 from rich.cells import cell_len
 from rich.console import Console
+from rich.logging import RichHandler
 
 import agps
 from agps.console.dashboard import dashboard
@@ -83,3 +87,42 @@ def test_a_log_gets_plain_lines_on_request_only(capsys):
     assert (out, "\x1b" in err) == ("", False)
     assert "iteration 1: cost" in err
     assert "converged" in err.splitlines()[-1]
+
+
+def test_no_color(monkeypatch):
+    monkeypatch.setenv("NO_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    console = Console(file=io.StringIO(), force_terminal=True, width=80, height=24)
+    solve(bowl, [2, 2], tol=0.1, progress=console)
+    assert set(re.findall(r"\x1b\[([\d;]*)m", console.file.getvalue())) <= {"0", "1", "2"}
+
+
+def test_beside_an_apps_own_live_display_and_logging(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    console = Console(file=io.StringIO(), force_terminal=True, width=80, height=24)
+    log = logging.Logger("app")
+    log.addHandler(RichHandler(console=console))
+    with console.status("the app is busy"):
+        solve(lambda x: log.warning("simulating") or bowl(x), [2, 2], tol=0.1, progress=console)
+    assert [
+        text for text in ("the app is busy", "simulating", "converged") if text not in console.file.getvalue()
+    ] == []
+
+
+def test_in_a_jupyter_kernel():
+    manager = KernelManager(ip="127.0.0.1")
+    manager.start_kernel()
+    client, messages = manager.blocking_client(), []
+    try:
+        client.start_channels()
+        client.wait_for_ready(60)
+        code = "import agps\nawait agps.optimize(sum, [1], [(0, 1)])\nagps.optimize_sync(sum, [1], [(0, 1)])"
+        reply = client.execute_interactive(code, output_hook=messages.append, timeout=60)
+    finally:
+        client.stop_channels()
+        manager.shutdown_kernel(now=True)
+    assert reply["content"]["status"] == "ok"
+    assert [each["content"] for each in messages if each["msg_type"] == "stream"] == []
+    drawn = [each for each in messages if each["msg_type"].endswith("display_data")]
+    assert [each["msg_type"] for each in drawn].count("display_data") == 2
+    assert "converged" in drawn[-1]["content"]["data"]["text/html"]

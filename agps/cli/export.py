@@ -1,0 +1,36 @@
+"""Write a run's evaluations as CSV or JSON lines."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from agps.cli.exit_codes import Exit
+from agps.cli.stored_runs import add_run_argument, check_target, choose_journal
+from agps.errors import ProblemError
+from agps.store.export import write_csv, write_json_lines
+from agps.store.stored import load
+
+WRITERS = {"csv": write_csv, "jsonl": write_json_lines}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_argument(parser)
+    parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
+    parser.add_argument("--format", choices=WRITERS, help="default: jsonl for a FILE that ends so, else csv")
+
+
+def main(options: argparse.Namespace) -> int:
+    run, path = load(choose_journal(options.run)), options.output
+    write = WRITERS[options.format or ("jsonl" if path and path.suffix.lower() == ".jsonl" else "csv")]
+    if path is None:
+        write(run, sys.stdout)
+        return Exit.SUCCESS
+    check_target(path)
+    if path.exists() and path.samefile(run.journal):
+        raise ProblemError(f"{path} is the journal itself; write somewhere else")
+    try:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            write(run, file)
+    except OSError as error:
+        raise ProblemError(f"cannot write {path}: {error.strerror}") from error
+    return Exit.SUCCESS

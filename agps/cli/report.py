@@ -1,0 +1,27 @@
+"""Summarize a run: why it stopped, its best point, and where the time went."""
+
+import argparse
+from pathlib import Path
+
+from agps.cli.exit_codes import Exit
+from agps.cli.stored_runs import add_run_argument, check_target, choose_journal
+from agps.console.picture import save_picture
+from agps.console.report import report
+from agps.console.view import RunView
+from agps.store.stored import load
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_argument(parser)
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the convergence, as .png, .svg or .pdf")
+
+
+def main(options: argparse.Namespace) -> int:
+    run, view = load(choose_journal(options.run)), RunView()
+    for event in run.events:
+        view.update(event)
+    print(report(view, run.state))
+    if options.plot:
+        check_target(options.plot)
+        save_picture(run.start, run.history, options.plot)
+    return Exit.SUCCESS

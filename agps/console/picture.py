@@ -1,0 +1,46 @@
+"""The convergence picture of a report. It needs matplotlib, which the `plot` extra installs."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from agps.console.wording import eps_text, one_line
+from agps.errors import ProblemError
+from agps.events import Evaluation, RunStarted
+
+
+def save_picture(run: RunStarted, history: Iterable[Evaluation], path: Path) -> None:
+    """Each cost against the simulation time spent until then, and below that its distance from the best."""
+    try:
+        from matplotlib import rc_context
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ProblemError("--plot needs matplotlib; install agps with its extra: pip install '.[plot]'") from error
+
+    levels: dict[str, list[tuple[float, float]]] = {}
+    seconds = 0.0
+    for each in history:
+        seconds += each.duration
+        if each.cost is not None:
+            levels.setdefault(eps_text(each.eps), []).append((seconds, each.cost))
+    if not levels:
+        raise ProblemError("no simulation has finished, so there is nothing to plot")
+    best = (max if run.maximize else min)(cost for _, cost in list(levels.values())[-1])
+
+    with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
+        figure = Figure((8, 6), layout="constrained")
+        costs, gaps = figure.subplots(2, sharex=True)
+        for eps, points in levels.items():
+            times = [time for time, _ in points]
+            costs.plot(times, [cost for _, cost in points], ".", label=f"eps {eps}")
+            gaps.plot(times, [abs(cost - best) or float("nan") for _, cost in points], ".")
+        costs.set_ylabel(one_line(run.objective))
+        gaps.set(xlabel="simulation time (s)", ylabel="distance from the best")
+        if any(cost != best for points in levels.values() for _, cost in points):
+            gaps.set_yscale("log")
+            gaps.yaxis.set_major_formatter("{x:.0e}")
+            gaps.minorticks_off()
+        figure.legend(loc="outside right upper")
+        try:
+            figure.savefig(path)
+        except (OSError, ValueError) as error:
+            raise ProblemError(f"cannot write the picture {path}: {error}") from error

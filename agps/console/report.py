@@ -1,0 +1,64 @@
+"""The summary of a run, as plain text."""
+
+import time
+
+from agps.console.view import RunView
+from agps.console.wording import duration_text, eps_text, one_line, printable
+
+UNFINISHED = {
+    "running": "still running",
+    "dead": "its process died without a last word, as by kill -9 or a reboot; run it again to resume",
+    "unknown": "not finished; this file system cannot tell whether it is still running",
+}
+
+
+def report(view: RunView, state: str) -> str:
+    assert view.run is not None
+    began = time.strftime("%Y-%m-%d %H:%M", time.localtime(view.run.date))
+    outcome = printable(view.end.message) if view.end else UNFINISHED[state]
+    head = [f"{one_line(view.run.method)} search, last started {began}", outcome, view.counts_text()]
+    sections = [head, _best(view), _spending(view), _trouble(view)]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _best(view: RunView) -> list[str]:
+    run, leader = view.run, view.leader
+    if run is None or leader is None:
+        return []
+    lines = [f"best {one_line(run.objective)} = {leader.cost!r}, eps {eps_text(leader.eps)}"]
+    for name, value, lower, upper in zip(run.names, leader.x, run.lower, run.upper, strict=True):
+        place = (
+            "" if lower == upper else {lower: " (on its lower bound)", upper: " (on its upper bound)"}.get(value, "")
+        )
+        lines.append(f"  {one_line(name)} = {value!r}{place}")
+    outputs = view.end.outputs if view.end else {}
+    return lines + [
+        f"  output {one_line(name)} = {value!r}" for name, value in outputs.items() if name != run.objective
+    ]
+
+
+def _spending(view: RunView) -> list[str]:
+    total = sum(each.seconds for each in view.spending.values())
+    if not view.run or not total:
+        return []
+    width = max(map(len, ["eps", *view.spending]))
+    lines = [f"{'eps':>{width}} {'runs':>7} {'each':>9} {'in all':>9} {'share':>6}"]
+    for eps, each in view.spending.items():
+        mean = duration_text(each.mean) if each.finished else "-"
+        lines.append(
+            f"{eps:>{width}} {each.runs:>7} {mean:>9} {duration_text(each.seconds):>9} {each.seconds / total:>6.0%}"
+        )
+    lines.append(f"Simulations took {duration_text(total)} in all.")
+    final = view.spending.get(eps_text(view.run.final_eps))
+    if final and final.finished and len(view.spending) > 1:
+        fixed = final.mean * sum(each.finished for each in view.spending.values())
+        lines.append(
+            f"Estimate: the finished ones would have taken {duration_text(fixed)} at the final precision, "
+            f"{fixed / total:.1f} times as long. A run at that precision may need fewer."
+        )
+    return lines
+
+
+def _trouble(view: RunView) -> list[str]:
+    notes = [f"note: {one_line(notice)}" for notice in dict.fromkeys(view.notices)]
+    return notes + [f"failed #{each.number}: {one_line(each.error or '')[:300]}" for each in view.failures]

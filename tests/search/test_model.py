@@ -1,0 +1,149 @@
+"""The model search: its parts, its place in the paper's algorithm, and the work that it saves."""
+
+import time
+
+import anyio
+import numpy as np
+import pytest
+import trio
+from scipy.optimize import approx_fprime, rosen
+
+import agps
+from agps.problem.exact import Vector
+from agps.runtime.plan import Plan
+from agps.search import minimal_directions
+from agps.search.directions import missed_direction
+from agps.search.model.surrogate import Design
+from agps.search.protocol import Answer
+from agps.search.thrift import thrifty
+from tests.benchmarks import simulations, solvers
+from tests.benchmarks.meter import work_of
+from tests.helpers import Events, bowl, rough_bowl, scatter, simulate, solve
+
+PRECISION = agps.Precision(1e-2, 1e-7)
+
+
+def test_a_surrogate_sees_through_the_offsets_and_noise_of_coarse_samples():
+    random = np.random.default_rng(0)
+    sites, errors = random.normal(size=(44, 3)), np.repeat([100.0, 1.0], [40, 4])
+    values = sites @ [1, -2, 3] + sites**2 @ [2, 1, 4] + errors * (0.5 + 1e-5 * random.normal(size=44))
+    model = Design(sites, errors).fit(values, np.zeros((3, 3)))
+    assert model(np.zeros(3))[1] == pytest.approx([1, -2, 3], abs=0.05)
+    assert model.hessian(np.zeros(3)) == pytest.approx(np.diag([4, 2, 8]), abs=0.2)
+
+    u = np.array([0.3, -0.2, 0.5])
+    assert model(u)[1] == pytest.approx(approx_fprime(u, lambda u: model(u)[0], 1e-6), abs=1e-3)
+    assert model.hessian(u) == pytest.approx(approx_fprime(u, lambda u: model(u)[1], 1e-6), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("known", "needed"),
+    [
+        ([], 3),
+        ([(1, 1), (1, -1)], 2),  # these cover (1, 0)
+        ([(1, 1), (-1, 1), (0, -1)], 0),
+        ([(9, 9), (-9, 9), (0, -9)], 3),  # too far
+        ([(0.01, 1), (0.01, -1)], 3),  # they cover (1, 0) only with huge weights
+    ],
+)
+def test_known_samples_stand_in_only_for_directions_that_they_cover(known, needed):
+    search = Plan([0, 0], step=1, method="coordinate").search()
+    search.tell(Answer(search.ask.needed[0], {"cost": 0.0}))
+    state, directions = search.state, minimal_directions(2)
+    for point in map(Vector.of, known):
+        state.record(point, Answer(state.trial(point), {"cost": 1.0}))
+    poll = thrifty(state, directions, directions)
+    assert sum(not state.known(point) for point in poll) == needed
+    assert missed_direction(np.array([point.floats() for point in poll])) is None
+
+
+@pytest.mark.parametrize("workers", [1, 5])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_mesh_shrinks_only_when_worse_points_surround_the_iterate(seed, workers):
+    async def cost(x, eps):
+        await trio.sleep(scatter(x, seed))
+        return rosen(x) + eps * scatter(x, eps, seed)
+
+    events, known, polls = Events(), [], 0
+    simulate(cost, np.full(3, seed / 2 - 1), step=0.5, precision=PRECISION, workers=workers, callback=events)
+    for event in events:
+        if isinstance(event, agps.events.EvaluationEnded) and event.evaluation.cost is not None:
+            known.append(event.evaluation)
+        elif isinstance(event, agps.events.Iteration) and event.found_by is None:
+            worse = np.array([each.x for each in known if each.eps == event.eps and each.cost > event.cost])
+            assert missed_direction(worse - event.x) is None
+            polls += 1
+    assert polls > 3
+
+
+@pytest.mark.parametrize(
+    ("name", "most"), [("predator_prey", 30_000), ("pid_tuning", 17_000), ("batch_reactor", 90_000)]
+)
+def test_a_whole_run_on_a_real_solver_stays_cheap(name, most):
+    """COBYQA at the final precision needs 69,000, 30,000 and 424,000."""
+    [problem] = [each for each in simulations.problems() if each.name == name]
+    assert work_of(solvers.ours, problem, whole=True) < most
+
+
+def test_little_is_spent_at_the_final_precision():
+    result = solve(rough_bowl, np.zeros(5), precision=PRECISION)
+    assert result.success
+    assert bowl(result.x) < 1e-6
+    assert sum(each.eps == 1e-7 for each in result.history) <= 3 * (5 + 2)
+
+
+def test_eight_workers_are_far_quicker_than_one():
+    def elapsed(workers):
+        async def cost(x):
+            await trio.sleep(0.5 + scatter(x))
+            return rosen(x)
+
+        events = Events()
+        assert simulate(cost, np.zeros(5), target=1e-4, workers=workers, callback=events).success
+        return events[-1].time
+
+    assert elapsed(1) > 2 * elapsed(8)
+
+
+def test_kinks():
+    assert solve(lambda x: np.abs(x - [0.7, -0.3, 0.4]).sum() + abs(x[0] + x[1] - 0.4), np.zeros(3)).fun < 1e-4
+
+
+def test_it_slides_along_the_edge_of_a_region_that_fails():
+    result = solve(lambda x: np.nan if x[0] + 2 * x[1] > 1 else np.sum((x - 1) ** 2), [-1, 0])
+    assert result.fun == pytest.approx(0.8, abs=1e-3)
+
+
+def test_a_model_that_cannot_be_fitted_falls_back_to_the_poll(monkeypatch):
+    def refuse(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(Design, "fit", refuse)
+    result = solve(bowl, [0, 0], workers=3)
+    assert (result.success, result.fun < 1e-10) == (True, True)
+
+
+@pytest.mark.parametrize("size", [1e-300, 1e300])
+def test_costs_at_the_ends_of_the_floats(size):
+    assert solve(lambda x: size * bowl(x), [0, 0]).x == pytest.approx([0.7, -0.3], abs=1e-4)
+
+
+@pytest.mark.anyio
+async def test_fitting_leaves_the_event_loop_running(monkeypatch):
+    ticks, fit = [], Design.fit
+
+    def slow_fit(*arguments):
+        seen = len(ticks)
+        while len(ticks) < seen + 2:  # for ever, if the loop were blocked
+            time.sleep(0.001)
+        return fit(*arguments)
+
+    async def tick():
+        while True:
+            ticks.append(await anyio.sleep(0.001))
+
+    monkeypatch.setattr(Design, "fit", slow_fit)
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(tick)
+        assert (await agps.optimize(bowl, [0, 0], max_evaluations=5)).nfev == 5
+        tasks.cancel_scope.cancel()

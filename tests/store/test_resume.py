@@ -1,0 +1,110 @@
+"""The same call on the same cache goes on where the last one stopped, however it stopped."""
+
+import random
+import shutil
+
+import pytest
+import trio
+
+import agps
+from tests.helpers import ALL_METHODS, ROOT, Events, bowl, points, rough_bowl, scatter, simulate, solve
+from tests.store import killing, sample_run
+
+PRECISION = agps.Precision(1e-2, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["model", "hooke-jeeves"])
+def test_sigkill_at_random_moments_loses_nothing_and_changes_nothing(tmp_path, method):
+    unbroken = killing.Job(tmp_path / "unbroken", method)
+    assert unbroken.finish()["success"]
+    kills, outcome = killing.kill_until_done(tmp_path / "broken", method, random.Random(1), most=4)
+    assert kills >= 3
+    assert outcome == unbroken.outcome()
+
+
+@pytest.mark.parametrize("method", ALL_METHODS)
+def test_a_run_in_parts_has_the_iterates_of_a_whole_one(tmp_path, method):
+    options = {"precision": PRECISION, "method": method, "deterministic": True}
+    whole, last = Events(), Events()
+    history = solve(rough_bowl, [2, 2, 2], callback=whole, **options).history
+    change = next(number for number, each in enumerate(history) if each.eps != history[0].eps)
+    budgets = sorted({change, change + 1, 30, len(history) - 1})
+    parts = [solve(rough_bowl, [2, 2, 2], cache=tmp_path, max_evaluations=most, **options) for most in budgets]
+    assert sum(part.nfev for part in parts) == budgets[-1]
+    assert solve(rough_bowl, [2, 2, 2], cache=tmp_path, workers=3, callback=last, **options).success
+    assert last.iterates == whole.iterates
+
+
+@pytest.mark.parametrize("method", ALL_METHODS)
+def test_a_parallel_run_resumes_along_the_path_that_it_took(tmp_path, method):
+    async def cost(x, eps):
+        await trio.sleep(scatter(x) / 500)
+        return rough_bowl(x, eps)
+
+    first, second = Events(), Events()
+    options = {"precision": PRECISION, "method": method, "cache": tmp_path}
+    trio.run(lambda: agps.optimize(cost, [2, 2, 2], workers=4, max_evaluations=50, callback=first, **options))
+    assert trio.run(lambda: agps.optimize(cost, [2, 2, 2], workers=7, callback=second, **options)).success
+    assert first.iterates == second.iterates[: len(first.iterates)] != []
+
+
+@pytest.mark.filterwarnings("ignore:the stored run cannot be followed")
+@pytest.mark.parametrize("method", ALL_METHODS)
+def test_a_tighter_final_precision_continues(tmp_path, method):
+    solve(rough_bowl, [2, 2], precision=PRECISION, cache=tmp_path, method=method)
+    tighter = {"precision": agps.Precision(1e-2, 1e-8), "cache": tmp_path, "method": method}
+    result = solve(rough_bowl, [2, 2], **tighter)
+    assert (result.success, result.eps) == (True, 1e-8)
+    assert max(each.eps for each in result.history if each.status == "finished") < 1e-4
+    assert solve(rough_bowl, [2, 2], **tighter).nfev == 0
+
+
+def test_another_start_or_method_reuses_what_is_cached(tmp_path):
+    known = set(points(solve(bowl, [2, 2], step=1, method="coordinate", cache=tmp_path)))
+    for x0, method in [([1, 2], "coordinate"), ([2, 2], "hooke-jeeves")]:
+        history = solve(bowl, x0, step=1, method=method, cache=tmp_path).history
+        assert {each.status for each in history if each.x in known} == {"cached"}
+
+
+def test_a_replay_that_diverges_goes_on_from_the_best_known_point(tmp_path, monkeypatch):
+    first = solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path, max_evaluations=40)
+    monkeypatch.setattr("agps.search.model.ellipsoid.RESHAPE", 0.51)  # as a later release might
+    with pytest.warns(agps.AgpsWarning, match="best known point"):
+        second = solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path)
+    assert second.success
+    assert max(bowl(each.x) for each in second.history if each.status == "finished") < 0.1 * bowl([5, 5, 5])
+    assert second.fun <= first.fun + first.eps
+    assert solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path).nfev == 0
+
+
+def test_failed_points_are_tried_again_on_request_only(tmp_path):
+    def run(licensed, **options):
+        async def cost(x):
+            return bowl(x) if licensed or x[0] > 1.5 else None
+
+        cost.fingerprint = "bowl"
+        return simulate(cost, [2], step=1, tol=0.01, method="coordinate", cache=tmp_path, **options)
+
+    assert run(False).failed
+    assert run(True).nfev == 0
+    with pytest.warns(agps.AgpsWarning, match="had failed has turned out better"):
+        assert run(True, retry_failed=True).x == pytest.approx([0.7], abs=0.01)
+    assert (run(True).nfev, run(True).x) == (0, pytest.approx([0.7], abs=0.01))
+
+
+@pytest.mark.filterwarnings("ignore:the stored run cannot be followed")
+def test_a_run_stored_in_format_1_opens_whole_and_resumes(tmp_path):
+    cache = shutil.copytree(ROOT / "tests/store/format_1", tmp_path / "cache")
+    stored = agps.load(cache)
+    assert (stored.state, stored.end.status, stored.start.names) == ("ended", "max_evaluations", ("a", "b"))
+    assert [each.number for each in stored.history] == list(range(1, 13))
+    finished = [each for each in stored.history if each.status == "finished"]
+    assert [each.outputs for each in finished] == [sample_run.outputs(each.x, each.eps) for each in finished]
+    assert [each.error for each in stored.history if each not in finished] == ["no mesh for a > 2.5"]
+
+    with pytest.warns(agps.AgpsWarning, match="rebuilding it"):
+        resumed = sample_run.run(cache)
+    assert resumed.success
+    new = {(each.x, each.eps) for each in resumed.history if each.status != "cached"}
+    assert not new & {(each.x, each.eps) for each in stored.history}
+    assert agps.load(cache).history[:12] == stored.history
