@@ -4,7 +4,7 @@ from agps import events
 from agps.api import RunHandle, optimize, optimize_sync, running
 from agps.errors import AgpsError, AgpsWarning, EvaluationError, EvaluatorUnavailableError, ProblemError, StoreError
 from agps.evaluator import Evaluator, Request
-from agps.problem.constraints import LinearConstraint
+from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.result import Result
@@ -20,6 +20,7 @@ __all__ = [
     "EvaluatorUnavailableError",
     "Levels",
     "LinearConstraint",
+    "OutputConstraint",
     "PatternSearch",
     "Precision",
     "ProblemError",

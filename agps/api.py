@@ -39,6 +39,10 @@ async def optimize(
     precision: Any = None,
     method: str | PatternSearch = "model",
     tol: float | None = None,
+    objective: str = "cost",
+    maximize: bool = False,
+    starts: int = 1,
+    seed: int = 0,
     workers: int = 1,
     deterministic: bool = False,
     cache: str | os.PathLike[str] | None = None,
@@ -58,11 +62,15 @@ async def optimize(
         cost: `cost(x, eps)`, async or not, or an Evaluator. Called as `cost(x)` when `precision` is None.
         x0: Numbers, or a Variable each.
         bounds: A (lower, upper) pair for each variable, None being open; or SciPy's Bounds.
-        constraints: One or several of LinearConstraint, ours or SciPy's.
+        constraints: One or several of LinearConstraint, ours or SciPy's, and OutputConstraint.
         step: The first step, one or one each. Default: a tenth of the range, else of the start.
         precision: Precision, Levels, a fixed number, a function of Δ/Δ₀, or a dict of those.
         method: The name of a built-in method, or a PatternSearch.
         tol: The last mesh size as a share of the first. Default: from the precision.
+        objective: The name of the output to optimize. A bare number is the output "cost".
+        maximize: Seek the greatest value of it.
+        starts: How many start points race each other: x0, and others that fill the feasible set.
+        seed: Chooses those other points.
         workers: Evaluations in flight.
         deterministic: Make the iterates independent of `workers` and of which evaluation ends first.
         cache: A directory for results and the journal. The same call on it resumes the run.
@@ -93,6 +101,10 @@ async def optimize(
             precision=precision,
             method=method,
             tol=tol,
+            objective=objective,
+            maximize=maximize,
+            starts=starts,
+            seed=seed,
             workers=workers,
             deterministic=deterministic,
             cache=cache,

@@ -38,6 +38,7 @@ class RunStarted:
     spent: int  # evaluations that earlier calls on this cache took from the budget
     objective: str
     maximize: bool
+    log: tuple[bool, ...] = ()  # which variables are on a log scale
 
 
 @dataclass(frozen=True, slots=True)

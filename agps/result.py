@@ -17,6 +17,8 @@ class Result:
     eps: Eps
     variables: dict[str, float]
     outputs: dict[str, float]
+    feasible: bool
+    """Whether those outputs meet the output constraints."""
     success: bool
     status: Status
     message: str

@@ -13,6 +13,7 @@ from agps.cli.exit_codes import Exit
 from agps.cli.signals import interruptible
 from agps.console.wording import duration_text, eps_text, printable
 from agps.errors import EvaluationError
+from agps.problem.constraints import OutputConstraint
 from agps.problem.precision import Eps, Levels, Precision, Schedule, Setting
 from agps.problem.variables import Variable
 
@@ -67,9 +68,8 @@ def _probe(problem: problem_file.ProblemFile, setting: Eps, eps: Eps) -> Probe:
     """A run with every variable fixed is one evaluation, with the file's own time-out and retries."""
     plan = problem.plan
     fixed = [_fixed(variable, value) for variable, value in zip(plan.space.variables, plan.start.x, strict=True)]
-    shared = {
-        name: problem.arguments[name] for name in ("timeout", "retries", "objective") if name in problem.arguments
-    }
+    shared = {name: value for name, value in problem.arguments.items() if name in ("timeout", "retries", "objective")}
+    shared["constraints"] = [each for each in problem.arguments["constraints"] if isinstance(each, OutputConstraint)]
     try:
         result = optimize_sync(
             problem.evaluator, fixed, precision=None if eps is None else Levels([eps]), progress=False, **shared

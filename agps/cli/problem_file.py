@@ -13,7 +13,7 @@ from agps.cli.toml_file import read_toml
 from agps.errors import AgpsError, ProblemError
 from agps.evaluator import Evaluator
 from agps.problem import checks
-from agps.problem.constraints import LinearConstraint
+from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.runtime.callables import as_evaluator
@@ -75,10 +75,15 @@ def _read_variable(name: str, entry: object) -> Variable:
         return _build(Variable, {"name": name, **(entry if isinstance(entry, dict) else {"start": entry})})
 
 
-def _read_constraint(number: int, entry: object) -> LinearConstraint:
+def _read_constraint(number: int, entry: object) -> LinearConstraint | OutputConstraint:
     with _within(f"number {number}:"):
-        keywords = {"name": f"constraint {number}", **_table(entry)}
-        _check_keys(keywords, ["coefficients", "lower", "upper", "name"], required=["coefficients"])
+        if "output" in (table := _table(entry)):
+            if "coefficients" in table:
+                raise ProblemError("has both 'output' and 'coefficients'; give each its own [[constraints]] table")
+            _check_keys(table, ["output", "lower", "upper"])
+            return OutputConstraint(table["output"], table.get("lower"), table.get("upper"))
+        keywords = {"name": f"constraint {number}", **table}
+        _check_keys(keywords, ["coefficients", "output", "lower", "upper", "name"], required=["coefficients"])
         with _within("coefficients"):
             return LinearConstraint(_table(keywords.pop("coefficients")), **keywords)
 

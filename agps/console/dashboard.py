@@ -84,7 +84,10 @@ class _Frame:
             name = _fit(Text(one_line(run.names[index])), name_width, self._ascii_only, pad=True)
             if leader is None:
                 return name
-            gauge = self._gauge(leader.x[index], run.lower[index], run.upper[index], width - name_width - 14)
+            places = leader.x[index], run.lower[index], run.upper[index]
+            if run.log and run.log[index]:
+                places = _decades(places[0]), _decades(places[1]), _decades(places[2])
+            gauge = self._gauge(*places, width - name_width - 14)
             return Text.assemble(name, f" {leader.x[index]:>12.6g} ", gauge)
 
         return _panel("variables", range(len(run.names)), row, height)
@@ -123,6 +126,10 @@ class _Frame:
         place = round((value - lower) / (upper - lower) * (width - 3))
         before, after = "[" + self._empty * place, self._empty * (width - 3 - place) + "]"
         return Text.assemble((before, "dim"), (self._knob, "yellow" if on_bound else "cyan"), (after, "dim"))
+
+
+def _decades(value: float) -> float:
+    return math.log10(value) if value > 0 else -math.inf
 
 
 def _panel(title: str, items: Sequence[T], row: Callable[[T], Text], height: int) -> list[Text]:

@@ -1,5 +1,6 @@
 """Constraints as users give them, read into named rows."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -9,6 +10,7 @@ import numpy as np
 
 from agps.errors import ProblemError
 from agps.problem import checks
+from agps.problem.goal import OutputLimit
 
 MAX_ROWS = 10_000
 MAX_COEFFICIENTS = 1_000_000
@@ -28,6 +30,28 @@ class LinearConstraint:
     name: str | None = None
 
 
+@dataclass(frozen=True)
+class OutputConstraint:
+    """lower <= a named output of the simulation <= upper. Points outside it are simulated, and the start may be one."""
+
+    name: str
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        label = f"the constraint on the output {checks.text('the name of an output', self.name)!r}"
+        lower, upper = checks.interval(label, self.lower, self.upper)
+        if math.isinf(lower) and math.isinf(upper):
+            raise ProblemError(f"{label} has no limit; give lower, upper or both")
+        if lower == upper:
+            raise ProblemError(f"{label} is an equality, which no simulated number will meet exactly; give a band")
+
+    @property
+    def limits(self) -> list[OutputLimit]:
+        bounds = zip((-1, 1), checks.interval(self.name, self.lower, self.upper), strict=True)
+        return [OutputLimit(self.name, sign, bound) for sign, bound in bounds if math.isfinite(bound)]
+
+
 class NamedRow(NamedTuple):
     label: str
     coefficients: Sequence[float]
@@ -35,21 +59,28 @@ class NamedRow(NamedTuple):
     upper: float
 
 
-def read_constraints(constraints: Any, names: Sequence[str]) -> list[NamedRow]:
-    alone = _is_linear(constraints) or isinstance(constraints, Mapping) or hasattr(constraints, "lb")
-    wanted = "an agps.LinearConstraint, or a list of them"
+def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[list[NamedRow], list[OutputLimit]]:
+    alone = isinstance(constraints, LinearConstraint | OutputConstraint | Mapping) or hasattr(constraints, "lb")
+    wanted = "an agps.LinearConstraint or OutputConstraint, or a list of them"
     listed = (
         [] if constraints is None else [constraints] if alone else checks.sequence("constraints", constraints, wanted)
     )
     rows: list[NamedRow] = []
+    limits = [limit for each in listed if isinstance(each, OutputConstraint) for limit in each.limits]
+    for low, high in itertools.permutations(limits, 2):
+        if low.output == high.output and low.sign < high.sign and low.bound >= high.bound:
+            raise ProblemError(f"{low} and {high} leave no room between them; loosen one")
     for index, constraint in enumerate(listed):
+        if isinstance(constraint, OutputConstraint):
+            continue
         if not _is_linear(constraint):
             raise ProblemError(
-                f"constraints[{index}] is {checks.shown(constraint)}; give an agps.LinearConstraint or SciPy's"
+                f"constraints[{index}] is {checks.shown(constraint)}; give an agps.LinearConstraint or SciPy's, "
+                "or an agps.OutputConstraint for a limit that is not linear"
             )
         label = getattr(constraint, "name", None) or f"constraints[{index}]"
         rows += _read_rows(checks.text("the name of a constraint", label), constraint, names, len(rows))
-    return rows
+    return rows, limits
 
 
 def _is_linear(constraint: object) -> bool:

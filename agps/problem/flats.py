@@ -1,6 +1,6 @@
 """The exact solutions of linear equations."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -16,14 +16,18 @@ class Flat(NamedTuple):
     lines: dict[int, Vector]
 
     @classmethod
-    def solving(cls, equations: Iterable[tuple[Integers, Fraction]], n: int) -> "Flat":
-        """Gaussian elimination on independent equations, in homogeneous integer coordinates."""
+    def solving(cls, equations: Iterable[tuple[Integers, Fraction]], n: int, discrete: Collection[int] = ()) -> "Flat":
+        """Gaussian elimination on independent equations, in homogeneous integer coordinates.
+
+        A discrete axis is solved for only if the equation has no other.
+        """
         lines = {axis: Vector.unit(axis, n + 1).numerators for axis in range(n)}
         corner = Vector.unit(n, n + 1).numerators
         for normal, limit in equations:
             row = (*(value * limit.denominator for value in normal), -limit.numerator)
             rates = {axis: dot(row, line) for axis, line in lines.items()}
-            steepest = max(rates, key=lambda axis: (abs(rates[axis]) << 64) // abs(lines[axis][axis]))
+            choices = [axis for axis, rate in rates.items() if rate and axis not in discrete] or list(rates)
+            steepest = max(choices, key=lambda axis: (abs(rates[axis]) << 64) // abs(lines[axis][axis]))
             pivot, pivot_rate = lines.pop(steepest), rates[steepest]
             lines = {axis: cancel(line, rates[axis], pivot, pivot_rate) for axis, line in lines.items()}
             corner = cancel(corner, dot(row, corner), pivot, pivot_rate)

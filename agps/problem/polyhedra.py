@@ -1,5 +1,7 @@
 """Questions about {z: normals · z <= limits} that floats can answer. The normals have unit length."""
 
+from typing import Any
+
 import numpy as np
 
 from agps.problem.exact import Floats
@@ -10,24 +12,26 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 
 def pinching_rows(normals: Floats, limits: Floats) -> list[int]:
     """Rows that together leave no room between them, or none if a ball fits inside."""
-    from scipy.optimize import linprog
-
-    count, n = normals.shape
-    if not count or limits.min() > THIN:
+    if not len(limits) or limits.min() > THIN:
         return []
-    radius = np.append(np.zeros(n), 1.0)
-    ball = linprog(
-        -radius,
-        np.column_stack([normals, np.ones(count)]),
-        limits,
-        bounds=[(None, None)] * n + [(None, 1.0)],
-        method="highs-ds",
-        options=_TIGHT,
-    )
+    ball = _largest_ball(normals, limits)
     if not ball.success or ball.x[-1] > THIN:
         return []
     weights = -ball.ineqlin.marginals
     return [int(index) for index in np.argsort(-weights, kind="stable") if weights[index] > 1e-9]
+
+
+def deepest_point(normals: Floats, limits: Floats) -> Floats:
+    return np.asarray(_largest_ball(normals, limits).x[:-1])
+
+
+def _largest_ball(normals: Floats, limits: Floats) -> Any:
+    """The linear program for its centre and its radius, which need not exceed one."""
+    from scipy.optimize import linprog
+
+    count, n = normals.shape
+    rows, bounds = np.column_stack([normals, np.ones(count)]), [(None, None)] * n + [(None, 1.0)]
+    return linprog(np.append(np.zeros(n), -1.0), rows, limits, bounds=bounds, method="highs-ds", options=_TIGHT)
 
 
 def conflicting_rows(normals: Floats, limits: Floats) -> list[int]:

@@ -1,6 +1,6 @@
 """From named limits to a feasible set with an inside. Equalities, stated or implied, are solved."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from fractions import Fraction
 from typing import NamedTuple, NoReturn
 
@@ -40,13 +40,13 @@ class Limit(NamedTuple):
 class Reduction:
     """w = flat.corner + Σ z · flat.lines, for z in the region. `start` is the z whose w is shortest."""
 
-    def __init__(self, limits: Sequence[Limit], n: int) -> None:
+    def __init__(self, limits: Sequence[Limit], n: int, discrete: Collection[int] = ()) -> None:
         self._limits, self._n = limits, n
         equalities = [limit for limit in limits if limit.equal and limit.length]
         others = [limit for limit in limits if not limit.equal and limit.length]
         while True:
             equalities = [equalities[index] for index in independent(_half_spaces(equalities, n)[0], PARALLEL)]
-            self.flat = Flat.solving((Row.of(each.coefficients, each.bound)[:2] for each in equalities), n)
+            self.flat = Flat.solving((Row.of(each.coefficients, each.bound)[:2] for each in equalities), n, discrete)
             rows = self._rows_on_flat(others)
             self.region = Region(len(self.flat.lines), list(rows))
             pinching = [

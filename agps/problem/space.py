@@ -9,11 +9,11 @@ import numpy as np
 from agps.errors import ProblemError
 from agps.problem.constraints import NamedRow
 from agps.problem.exact import Floats, Vector, as_meant, as_written
-from agps.problem.reduction import Limit, Reduction, listing
+from agps.problem.lattice import Count, Lattice
+from agps.problem.reduction import START_CELLS, Limit, Reduction, listing
 from agps.problem.region import ROUNDING, Region, Row
+from agps.problem.scales import Linear, scale_of
 from agps.problem.variables import Variable
-
-OPEN_BOUND = 1e19  # people write 1e20 for "no bound", which says nothing about scale
 
 
 class Space:
@@ -28,23 +28,29 @@ class Space:
         self.warnings: list[str] = []
         self._x0 = [float(variable.start) + 0.0 for variable in variables]
         self._free = [index for index, variable in enumerate(variables) if variable.bounds[0] < variable.bounds[1]]
-        self._scales = [_Scale(variables[index]) for index in self._free]
+        self._scales = [scale_of(variables[index]) for index in self._free]
         self._reduction: Reduction | None = None
         n, limits = len(self._free), list(self._bounds())
         if rows:
             limits += [limit for row in rows for limit in self._limits(row)]
-            reduction = Reduction(limits, n)
+            reduction = Reduction(limits, n, {axis for axis, scale in enumerate(self._scales) if scale.notch})
             self.region, self.origin = reduction.region, reduction.start
             self._reduction = reduction if self.region.dimension < n else None
-            if broken := [limit for limit in limits if limit.excess(Vector((0,) * n)) > 0]:
-                moved = ", ".join(f"{value:.6g}" for value in self.x(self.origin)[:12])
-                self.warnings.append(
-                    f"x0 breaks {listing(broken)}, so it moves to the nearest feasible point ({moved})"
-                )
         else:
             self.region = Region(n, [Row.of(limit.coefficients, limit.bound) for limit in limits])
             self.origin = Vector((0,) * n)
         self.dimension = self.region.dimension
+        self.lattice = self._lattice()
+        if broken := [limit for limit in limits if rows and limit.excess(Vector((0,) * n)) > 0]:
+            self._move_start(broken)
+
+    def __contains__(self, point: Vector) -> bool:
+        return point in self.region and point in self.lattice
+
+    def named(self, x: Sequence[float]) -> dict[str, float]:
+        return {
+            each.name: int(value) if each.is_whole else value for each, value in zip(self.variables, x, strict=True)
+        }
 
     def x(self, point: Vector) -> tuple[float, ...]:
         """The one place where a mesh point is rounded."""
@@ -64,18 +70,49 @@ class Space:
         vectors = [Vector.of([*row.normal, row.limit]) for row in self.region.rows]
         vectors += [flat.corner, *flat.lines.values()] if flat else []
         exact = [[f"{value:x}" for value in (*each.numerators, each.denominator)] for each in vectors]
-        return [self._x0, self._free, [str(scale.step) for scale in self._scales], exact]
+        kinds = [each.kind for each in self.variables if each.log or each.values or each.spacing]
+        return [self._x0, self._free, [str(scale.step) for scale in self._scales], exact, *kinds]
+
+    def _lattice(self) -> Lattice:
+        notches = {axis: scale.notch for axis, scale in enumerate(self._scales) if scale.notch}
+        if self._reduction is None:
+            return Lattice(self.region, notches)
+        corner, lines = self._reduction.flat
+        counts = [
+            Count(Vector.of(line[axis] / notch for line in lines.values()), corner[axis] / notch)
+            for axis, notch in notches.items()
+            if axis not in lines
+        ]
+        return Lattice(self.region, {at: notches[axis] for at, axis in enumerate(lines) if axis in notches}, counts)
+
+    def _move_start(self, broken: Sequence[Limit]) -> None:
+        if self.origin not in self.lattice:
+            start = self.lattice.place(self.origin.floats(), START_CELLS) if self.dimension else None
+            if start is None:
+                raise ProblemError(
+                    f"x0 breaks {listing(broken)}, and no point was found that meets the constraints with the "
+                    "discrete variables on their values; loosen a constraint, or give a feasible x0"
+                )
+            self.origin = start
+        moved = ", ".join(f"{value:.6g}" for value in self.x(self.origin)[:12])
+        self.warnings.append(f"x0 breaks {listing(broken)}, so it moves to the nearest feasible point ({moved})")
 
     def _bounds(self) -> Iterator[Limit]:
         for axis, (index, scale) in enumerate(zip(self._free, self._scales, strict=True)):
             variable = self.variables[index]
             for sign, relation, bound in zip((-1, 1), (">=", "<="), variable.bounds, strict=True):
-                if math.isfinite(bound):
+                if math.isfinite(bound) and (bound or not variable.log):
                     label = f"the bound {variable.name} {relation} {bound:g}"
                     rounding = ROUNDING * abs(variable.start / scale.step)
                     yield Limit(label, Vector.unit(axis, len(self._free)) * sign, sign * scale.locate(bound), rounding)
 
     def _limits(self, row: NamedRow) -> Iterator[Limit]:
+        for index, scale in zip(self._free, self._scales, strict=True):
+            if row.coefficients[index] and not isinstance(scale, Linear):
+                raise ProblemError(
+                    f"{row.label} has the variable {self.names[index]!r}, whose log scale or list of values bends "
+                    "the row; give it a linear scale, or have the simulator report the sum for an OutputConstraint"
+                )
         exact = [as_meant(value) if value else Fraction(0) for value in row.coefficients]
         at_start = sum(factor * as_written(start) for factor, start in zip(exact, self._x0, strict=True) if factor)
         coefficients = Vector.of(
@@ -86,33 +123,3 @@ class Space:
             if math.isfinite(bound):
                 rounding = ROUNDING * (size + abs(bound))
                 yield Limit(row.label, coefficients * sign, sign * (as_meant(bound) - at_start), rounding, equal)
-
-
-class _Scale:
-    """One variable's map from its distance in first steps to its value."""
-
-    def __init__(self, variable: Variable) -> None:
-        self.start, self.step = as_written(variable.start), _first_step(variable)
-        self._line = Vector.of([self.start, self.step])
-        self._lower, self._upper = variable.bounds
-
-    def value(self, above: int, below: int) -> float:
-        """Dividing two ints rounds correctly. Only a variable that an equality decides can need the clipping."""
-        start, step = self._line.numerators
-        return min(max((start * below + step * above) / (self._line.denominator * below), self._lower), self._upper)
-
-    def locate(self, value: float) -> Fraction:
-        return (as_written(value) - self.start) / self.step
-
-
-def _first_step(variable: Variable) -> Fraction:
-    lower, upper = variable.bounds
-    if variable.step is None:
-        scale = upper - lower if max(-lower, upper) < OPEN_BOUND else abs(variable.start) or 1.0
-        return Fraction(f"{scale:.4g}") / 10
-    if variable.step < np.spacing(abs(float(variable.start))):
-        raise ProblemError(
-            f"step of variable {variable.name!r} is {variable.step}, too small to change its start {variable.start}; "
-            "give a larger step"
-        )
-    return as_meant(variable.step)

@@ -2,20 +2,28 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from fractions import Fraction
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from agps.errors import ProblemError
 from agps.problem import checks
+from agps.problem.exact import as_meant
 
 MAX_VARIABLES = 1000
 
 
 @dataclass(frozen=True)
 class Variable:
-    """One named design variable. Equal bounds fix it, and it then costs no evaluations."""
+    """One named design variable. Equal bounds fix it, and it then costs no evaluations.
+
+    At most one of these makes it another kind: `integer`; `grid`, the spacing of its values from `lower` or else
+    from zero; `values`, a list of the numbers that it may take; `log`, for steps that are factors.
+    """
 
     name: str
     start: float
@@ -23,6 +31,10 @@ class Variable:
     upper: float | None = None
     _: KW_ONLY
     step: float | None = None
+    integer: bool = False
+    grid: float | None = None
+    values: Sequence[float] | None = None
+    log: bool = False
 
     def __post_init__(self) -> None:
         label = f"variable {checks.text('the name of a variable', self.name)!r}"
@@ -34,10 +46,80 @@ class Variable:
             )
         if self.step is not None:
             checks.positive(f"step of {label}", self.step)
+        self._check_kind(label)
+        if not self.admits(start):
+            raise ProblemError(f"{label} starts at {start}, but takes {self.kind}; start at one of them")
+
+    def _check_kind(self, label: str) -> None:
+        kinds = [name for name in ("integer", "log") if checks.flag(f"{name} of {label}", getattr(self, name))]
+        kinds += [name for name in ("grid", "values") if getattr(self, name) is not None]
+        if len(kinds) > 1:
+            raise ProblemError(
+                f"{label} has both {kinds[0]} and {kinds[1]}; give one. A list such as values = [1, 2, 4, 8] "
+                "makes whole numbers on a log scale"
+            )
+        if self.grid is not None:
+            checks.positive(f"grid of {label}", self.grid)
+        if self.values is not None:
+            listed = checks.sequence(f"values of {label}", self.values, "a list of numbers")
+            for value in listed:
+                checks.number(f"an entry in the values of {label}", value)
+            object.__setattr__(self, "values", tuple(sorted(set(listed))))
+        if self.log and (self.start <= 0 or -math.inf < self.given_bounds[0] < 0):
+            raise ProblemError(f"{label} is on a log scale; give it a positive start and no negative bound")
+
+    @property
+    def given_bounds(self) -> tuple[float, float]:
+        return checks.interval(self.name, self.lower, self.upper)
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return checks.interval(self.name, self.lower, self.upper)
+        """The least and the greatest value that it can take."""
+        lower, upper = self.given_bounds
+        if self.values is not None:
+            allowed = [float(value) for value in self.values if lower <= value <= upper]
+            return allowed[0], allowed[-1]
+        if spacing := self.spacing:
+            lower, upper = (self._inwards(bound, sign * spacing) for bound, sign in ((lower, -1), (upper, 1)))
+        return max(lower, 0.0) if self.log else lower, upper
+
+    @property
+    def spacing(self) -> Fraction | None:
+        return Fraction(1) if self.integer else None if self.grid is None else as_meant(self.grid)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the simulator gets it as an int."""
+        return self.integer or (self.values is not None and all(isinstance(each, Integral) for each in self.values))
+
+    @property
+    def kind(self) -> str:
+        """Its values, in words."""
+        if self.grid is not None:
+            return f"only values {self.grid:g} apart, counted from {self._anchor:g}"
+        if self.values is not None:
+            return f"only the values {checks.shown(list(self.values))}"
+        return "only whole numbers" if self.integer else "only positive numbers" if self.log else "any number"
+
+    def admits(self, value: float) -> bool:
+        """Whether a value is of its kind, whatever the bounds."""
+        if self.values is not None:
+            return value in self.values
+        if spacing := self.spacing:
+            notches = (as_meant(value) - as_meant(self._anchor)) / spacing
+            return abs(notches - round(notches)) <= (0 if self.integer else 1e-9)
+        return value > 0 or not self.log
+
+    @property
+    def _anchor(self) -> float:
+        lower = self.given_bounds[0]
+        return lower if self.grid is not None and math.isfinite(lower) else 0.0
+
+    def _inwards(self, bound: float, outwards: Fraction) -> float:
+        if math.isinf(bound):
+            return bound
+        start = as_meant(self.start)
+        return float(start + math.floor((as_meant(bound) - start) / outwards + Fraction(1, 10**12)) * outwards)
 
 
 def read_variables(x0: Any, bounds: Any, step: Any) -> tuple[Variable, ...]:
@@ -62,9 +144,10 @@ def _merge(index: int, start: Any, limits: tuple[float, float], step: float | No
             )
         return Variable(f"x{index}", value, lower, upper, step=step)
     if limits != (-math.inf, math.inf):
-        if start.bounds not in (limits, (-math.inf, math.inf)):
+        if start.given_bounds not in (limits, (-math.inf, math.inf)):
             raise ProblemError(
-                f"bounds[{index}] is {limits} but variable {start.name!r} has {start.bounds}; give them in one place"
+                f"bounds[{index}] is {limits} but variable {start.name!r} has {start.given_bounds}; "
+                "give them in one place"
             )
         start = replace(start, lower=lower, upper=upper)
     variable: Variable = start

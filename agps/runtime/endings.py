@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
 from agps.events import Evaluation
+from agps.problem.goal import Goal
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.search.protocol import Status
@@ -31,6 +32,8 @@ def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
             return f"every point of the last poll failed, so this may be no optimum; {commonest_cause(ledger.history)}"
         case Status.POLL_INCOMPLETE:
             return "no better point was found, but so many constraints meet here that not every direction was polled"
+        case Status.INFEASIBLE:
+            return "the output constraints could not be met from this start"
         case Status.PRECISION_FAILED:
             return (
                 "the best points all failed at the next precision, so this is the best at the last one that worked; "
@@ -43,6 +46,12 @@ def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
             )
         case _:
             return "stopped on request"
+
+
+def broken_limits(goal: Goal, outputs: Mapping[str, float]) -> str:
+    return " and ".join(
+        f"{limit} with {outputs[limit.output]:.9g}" for limit in goal.limits if limit.excess(outputs) > 0
+    )
 
 
 def commonest_cause(history: Sequence[Evaluation]) -> str:

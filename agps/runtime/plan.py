@@ -17,12 +17,15 @@ from agps.problem.constraints import read_constraints
 from agps.problem.goal import Goal
 from agps.problem.precision import Schedule
 from agps.problem.space import Space
+from agps.problem.starts import spread_starts
 from agps.problem.variables import read_variables
-from agps.search.algorithm import Search
+from agps.search.algorithm import Search, Task
 from agps.search.methods import METHODS, read_method
 from agps.search.protocol import Trial
+from agps.search.race import Race
 
 MAX_WORKERS = 10_000
+MAX_STARTS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,19 +80,28 @@ class Plan:
         precision: Any = None,
         method: Any = "model",
         tol: float | None = None,
+        objective: str = "cost",
+        maximize: bool = False,
+        starts: int = 1,
+        seed: int = 0,
         **options: Any,
     ) -> None:
         self.options = Options(**options)
         self.method = read_method(method)
         self.schedule = Schedule(precision, tol)
-        self.goal = Goal()
         variables = read_variables(x0, bounds, step)
-        self.space = Space(variables, read_constraints(constraints, [variable.name for variable in variables]))
+        rows, limits = read_constraints(constraints, [variable.name for variable in variables])
+        self.space, self.goal = Space(variables, rows), Goal(objective, maximize, limits)
+        self.starts = checks.whole("starts", starts, least=1, most=MAX_STARTS)
+        self.seed = checks.whole("seed", seed, least=0)
         self.start = Trial(self.space.x(self.space.origin), self.schedule.first)
         self.warnings = self.space.warnings + self.schedule.warnings
 
-    def search(self) -> Search:
-        return Search(self.space, self.schedule, self.method, self.options.target)
+    def search(self) -> Search | Race:
+        space, task = self.space, Task(self.space, self.schedule, self.goal, self.method, self.options.target)
+        if self.starts == 1 and not (space.lattice.notches and space.lattice.continuous):
+            return Search(task, space.origin)
+        return Race(task, spread_starts(space, self.starts, self.seed))
 
     @property
     def is_light(self) -> bool:
@@ -97,13 +109,22 @@ class Plan:
         return self.space.region.is_box and self.space.dimension <= 30 and self.method in _LIGHT_METHODS
 
     def request(self, trial: Trial) -> Request:
-        return Request.of(dict(zip(self.space.names, trial.x, strict=True)), copy.deepcopy(trial.setting.value))
+        return Request.of(self.space.named(trial.x), copy.deepcopy(trial.setting.value))
 
     def identity(self) -> object:
         """What must be equal for a call to resume an earlier one. Budgets, workers and the end point may differ."""
         built_in = self.method in METHODS.values()
         method = self.method.name if built_in else sorted(fingerprint_of(Parts(fingerprint=vars(self.method))).items())
-        return [self.space.identity(), self.schedule.first.text, method, self.goal.objective, self.goal.maximize]
+        goal, race = self.goal, [[self.starts, self.seed]] if self.starts > 1 else []
+        return [
+            self.space.identity(),
+            self.schedule.first.text,
+            method,
+            goal.objective,
+            goal.maximize,
+            *goal.limits,
+            *race,
+        ]
 
 
 _LIGHT_METHODS = METHODS["hooke-jeeves"], METHODS["coordinate"]

@@ -25,13 +25,14 @@ from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.threads import SideThread
 from agps.search.algorithm import Search
 from agps.search.protocol import Answer, Ask, Status, Trial
+from agps.search.race import Race
 from agps.store.records import Rejoined, Took
 
 THINKING_PATIENCE = 0.03  # the longest that a step of the search holds up the event loop, in seconds
 
 
 class Run:
-    def __init__(self, evaluator: Evaluator, plan: Plan, search: Search, show: Callable[[Event], None]) -> None:
+    def __init__(self, evaluator: Evaluator, plan: Plan, search: Search | Race, show: Callable[[Event], None]) -> None:
         self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
         self._options = plan.options
         self._ledger = Ledger(plan)
@@ -159,10 +160,17 @@ class Run:
         await self._think(search.tell, Answer(trial, None if outcome.cost is None else outcome.outputs))
         for report in search.reports:
             self._iterations += 1
-            x, setting = report.trial
-            cost = report.outputs[self._plan.goal.objective]
             event = Iteration(
-                ledger.now, self._iterations, x, cost, setting.value, report.mesh_size, report.found_by, search.reused
+                time=ledger.now,
+                number=self._iterations,
+                x=report.trial.x,
+                cost=report.outputs[self._plan.goal.objective],
+                eps=report.trial.setting.value,
+                mesh_size=report.mesh_size,
+                found_by=report.found_by,
+                reused=search.reused,
+                violation=self._plan.goal.violation(report.outputs),
+                start=report.start,
             )
             last = ledger.past.last_iteration  # a crash may have come between an outcome and its iteration
             ledger.emit(event, journal=new or last is None or event.number > last.number)
@@ -220,6 +228,7 @@ class Run:
                 spent=ledger.past.spent,
                 objective=plan.goal.objective,
                 maximize=plan.goal.maximize,
+                log=tuple(variable.log for variable in plan.space.variables),
             )
         )
         ledger.events.extend(notices)
@@ -239,6 +248,8 @@ class Run:
         ledger = self._ledger
         trial, outputs = self._best()
         request, cost = self._plan.request(trial), outputs.get(self._plan.goal.objective, math.nan)
+        if outputs and (broken := endings.broken_limits(self._plan.goal, outputs)):
+            message += f"; no feasible point was found at this precision, and the least infeasible breaks {broken}"
         success = status in (Status.CONVERGED, Status.TARGET_MET)
         ledger.emit(RunEnded(ledger.now, success, status.value, message, trial.x, cost, request.eps, outputs))
         return Result(
@@ -247,6 +258,7 @@ class Run:
             eps=request.eps,
             variables=dict(request.variables),
             outputs=outputs,
+            feasible=bool(outputs) and not self._plan.goal.violation(outputs),
             success=success,
             status=status,
             message=message,

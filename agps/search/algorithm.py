@@ -10,18 +10,22 @@ x_k     state.incumbent
 """
 
 import heapq
+import math
+import statistics
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from agps.errors import ProblemError
 from agps.problem.exact import Vector
+from agps.problem.goal import Goal
 from agps.problem.precision import SLACK, Schedule, Setting
 from agps.problem.space import Space
 from agps.search.directions import read_base_directions, read_directions
 from agps.search.geometry import Poll
 from agps.search.mesh import Mesh
 from agps.search.method import PatternSearch
+from agps.search.outer import OuterLoop
 from agps.search.protocol import Answer, Ask, Iterate, Status, Steps, Trial
 from agps.search.state import Sample, State
 from agps.search.thrift import thrifty
@@ -29,25 +33,40 @@ from agps.search.thrift import thrifty
 STAND_INS = 5  # next best points to try when the incumbent fails at a new precision
 
 
+class Task(NamedTuple):
+    space: Space
+    schedule: Schedule
+    goal: Goal
+    method: PatternSearch
+    target: float | None = None
+
+
 class Search:
     """One run of the algorithm. Read `ask`, call `tell`, and repeat until there is a `status`."""
 
-    def __init__(self, space: Space, schedule: Schedule, method: PatternSearch, target: float | None = None) -> None:
+    def __init__(self, task: Task, start: Vector, pinned: bool = False) -> None:
+        space, schedule, goal, method, target = task
         directions = read_base_directions(method.directions, space.dimension) if space.dimension else []
-        self.state = State(space, schedule, Mesh(directions, int(method.divider), int(method.first_exponent)))
+        mesh = Mesh(directions, int(method.divider), int(method.first_exponent))
+        self.state = State(space, schedule, mesh, goal, pinned)
+        self.slack = math.inf
+        """How much further the cost may plausibly fall: the rise in the last failed poll, and the last error."""
         self.reports: list[Iterate] = []
         self.ask = Ask(())
         self.status: Status | None = None
         self._method, self._target = method, target
         self._confirmed: Sample | None = None
         self._checked_for_target: set[Setting] = set()
-        self._begin(space.origin)
+        self._begin(start)
 
     @property
     def best(self) -> Sample | None:
         """The best point at the last precision that gave a value."""
         state = self.state
-        return self._confirmed or state.best or (state.incumbent if state.iterates else None)
+        level = (
+            state.level if state.level.champion or not state.iterates else state.levels[state.incumbent.trial.setting]
+        )
+        return self._confirmed or level.champion
 
     @property
     def reused(self) -> int:
@@ -67,18 +86,20 @@ class Search:
 
     def rejoin(self, x: Sequence[float], mesh_size: float) -> None:
         """Go on from a point and a mesh size that an earlier run reached. At the first size, all is forgotten."""
-        if mesh_size >= 1:
-            self.state = State(self.state.space, self.state.schedule, replace(self.state.mesh, refinements=0))
         state = self.state
+        if mesh_size >= 1:
+            state = self.state = State(
+                state.space, state.schedule, replace(state.mesh, refinements=0), state.merit.goal
+            )
         while state.mesh.ratio > mesh_size * SLACK:
             state.mesh = state.mesh.refined(1)
         point = state.space.locate(x)
-        if point not in state.space.region:
-            point = state.geometry.faces.place(point.floats(), state.mesh.cells) or state.space.origin
+        if point not in state.space:
+            point = state.space.lattice.place(point.floats(), state.mesh.cells) or state.space.origin
         self._begin(point)
 
     def _begin(self, point: Vector) -> None:
-        self._steps, self.status = self._run(point), None
+        self._steps, self.status, self.slack = self._run(point), None, math.inf
         try:
             self.ask = next(self._steps)
         except StopIteration as end:
@@ -92,9 +113,11 @@ class Search:
             return Status.PRECISION_FAILED if state.iterates else Status.START_FAILED
         state.iterates += [state.best] * (2 if state.iterates else 1)  # a jump is no pattern to follow
         if not state.space.dimension:
-            return Status.CONVERGED
+            return self._verdict(Poll([]), [])
 
+        outer = OuterLoop(state)
         while not (yield from self._target_confirmed()):
+            outer.calibrate()
             yield from self._global_search()  # Step 1
             if state.improved:
                 self._accept("global")
@@ -107,9 +130,13 @@ class Search:
                 else:  # Step 3, without a decrease
                     ties = sum(sample.cost == state.incumbent.cost for sample in polled)
                     self._accept(None, flat=2 * ties > len(polled))
-                    if schedule.is_last(state.mesh.ratio) and state.level.setting == schedule.final:
-                        return _verdict(poll, polled)
-                    state.mesh = state.mesh.refined(self._method.increment_at(state))
+                    rises = [sample.cost - state.incumbent.cost for sample in polled if sample.cost < math.inf]
+                    self.slack = statistics.median(rises or [0])
+                    if not self._on_last_mesh():
+                        state.mesh = state.mesh.refined(self._method.increment_at(state))
+                        outer.advance()
+                    elif not outer.try_again():
+                        return self._verdict(poll, polled)
             if not (yield from self._update_precision()):
                 return Status.PRECISION_FAILED
         return Status.TARGET_MET
@@ -127,10 +154,21 @@ class Search:
         directions = state.mesh.directions
         if method.local_directions:
             directions = read_directions("local_directions", method.local_directions(state), state.space.dimension)
-        poll = state.geometry.poll(state.incumbent.point, directions, state.mesh)
+        poll = state.geometry.poll(state.incumbent.point, directions, state.mesh, self._on_last_mesh())
         if order := method.poll_order:
             poll.points.sort(key=lambda point: order(state, point))
         return poll._replace(points=thrifty(state, poll.points, directions)) if method.thrifty else poll
+
+    def _on_last_mesh(self) -> bool:
+        state = self.state
+        return state.schedule.is_last(state.mesh.ratio) and state.level.setting == state.schedule.final
+
+    def _verdict(self, poll: Poll, polled: list[Sample]) -> Status:
+        if self.state.rank(self.best)[0]:
+            return Status.INFEASIBLE
+        if polled and all(sample.outputs is None for sample in polled):
+            return Status.POLL_FAILED
+        return Status.CONVERGED if poll.complete else Status.POLL_INCOMPLETE
 
     def _accept(self, found_by: Literal["global", "local"] | None, flat: bool = False) -> None:
         best = self.state.best
@@ -156,6 +194,7 @@ class Search:
             stand_ins = heapq.nsmallest(STAND_INS, others, key=lambda sample: sample.cost)
             yield from state.evaluate([sample.point for sample in stand_ins], below=float("inf"))
         if state.best is not None:
+            self.slack += abs(state.best.cost - state.incumbent.cost)
             state.iterates[-1] = state.best
         return state.best is not None
 
@@ -167,7 +206,7 @@ class Search:
             yield from self._poll().points
 
     def _meets_target(self, sample: Sample) -> bool:
-        return self._target is not None and sample.cost <= self._target
+        return self._target is not None and self.state.rank(sample) <= (0, self.state.merit.goal.sign * self._target)
 
     def _target_confirmed(self) -> Steps[bool]:
         """A coarse cost that meets the target is checked at the final precision, once for each level."""
@@ -176,13 +215,7 @@ class Search:
             return False
         self._checked_for_target.add(state.level.setting)
         trial, outputs = yield Ask([Trial(incumbent.trial.x, state.schedule.final)])
-        sample = Sample(incumbent.point, trial, outputs, state.cost_of(outputs))
+        sample = Sample(incumbent.point, trial, outputs, state.merit(outputs))
         if self._meets_target(sample):
             self._confirmed = sample
         return self._confirmed is not None
-
-
-def _verdict(poll: Poll, polled: list[Sample]) -> Status:
-    if polled and all(sample.outputs is None for sample in polled):
-        return Status.POLL_FAILED
-    return Status.CONVERGED if poll.complete else Status.POLL_INCOMPLETE

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
-from agps.problem.exact import Integers, Vector, cancel, dot
+from agps.problem.exact import Integers, cancel, dot
 
 MAX_RAYS = 600
 GRAZING_BITS = 40
@@ -18,10 +18,6 @@ class Cone:
     rays: tuple[tuple[Integers, int], ...] = ()  # each with the set of faces that it lies on, as bits
     faces: int = 0
     complete: bool = True  # False: rays were dropped, and those left generate only part of the cone
-
-    @classmethod
-    def whole_space(cls, n: int) -> "Cone":
-        return cls(tuple(Vector.unit(axis, n).numerators for axis in range(n)))
 
     def cut(self, normal: Integers) -> "Cone":
         """The part where normal · d <= 0."""

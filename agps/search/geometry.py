@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from agps.problem.exact import Floats, Integers, Vector, combination
-from agps.problem.faces import Faces
 from agps.problem.space import Space
 from agps.search.cones import Cone
 from agps.search.mesh import FINE, Mesh
@@ -25,9 +24,10 @@ class Poll(NamedTuple):
 
 
 class Geometry:
-    def __init__(self, space: Space) -> None:
-        self._region, self._dimension = space.region, space.dimension
-        self.faces = Faces(space.region)
+    def __init__(self, space: Space, pinned: bool = False) -> None:
+        self.pinned = pinned
+        """Whether the discrete variables are to stay as they are."""
+        self._region, self._dimension, self._lattice = space.region, space.dimension, space.lattice
         self._cone = lru_cache(256)(self._build_cone)
         self._generators = lru_cache(16)(self._build_generators)
 
@@ -35,18 +35,49 @@ class Geometry:
         """point + step, or a point on the faces in its way. The point itself if it cannot move."""
         region, target = self._region, point + step
         broken = region.broken_rows(target)
-        if not broken:
-            return target
-        if region.is_box:
-            return region.clip(target, broken)
+        if not broken or region.is_box:
+            target = region.clip(target, broken)
+            return target if target in self._lattice else self._lattice.place(target.floats(), mesh.cells) or point
         z, way = point.floats(), step.floats()
         rates = region.normals[broken] @ way
         head_on = rates > GRAZING * np.linalg.norm(way)
         share = float(np.min(region.slack(z)[broken][head_on] / rates[head_on], initial=1.0))
-        return point if share < TOUCHING else self.faces.place(z + share * way, mesh.cells) or point
+        return point if share < TOUCHING else self._lattice.place(z + share * way, mesh.cells) or point
 
     def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
-        """The mesh's own steps, or those along the slanted faces that the point lies on."""
+        """The mesh's own steps, or those along the slanted faces that the point lies on; and the discrete ones."""
+        if not self._lattice.notches:
+            return self._continuous_steps(point, mesh)
+        jumps = [neighbour - point for neighbour in self.neighbours(point, mesh)] if self._is_coarse(mesh) else []
+        return [*self._flattened(self._continuous_steps(point, mesh)), *jumps]
+
+    def neighbours(self, point: Vector, mesh: Mesh, one_notch: bool = False) -> list[Vector]:
+        """A mesh size up and down each discrete axis, but never less than one notch."""
+        found = []
+        for axis, notch in () if self.pinned else self._lattice.notches.items():
+            notches = 1 if one_notch else max(round(mesh.size / notch), 1)
+            found += [self._lattice.neighbour(point, axis, sign * notches, mesh.cells) for sign in (1, -1)]
+        return list(dict.fromkeys(filter(None, found)))
+
+    def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh, last: bool = False) -> Poll:
+        """The local search set (13c), and the discrete neighbours while the mesh is coarse and on the last one."""
+        poll = self._continuous_poll(point, directions, mesh)
+        if self._lattice.notches and (last or self._is_coarse(mesh)):
+            poll.points.extend(self.neighbours(point, mesh, one_notch=last))
+        return poll
+
+    def _is_coarse(self, mesh: Mesh) -> bool:
+        return not self._lattice.continuous or 2 * mesh.size >= min(self._lattice.notches.values())
+
+    def _flattened(self, directions: Sequence[Vector]) -> Sequence[Vector]:
+        """Without their discrete parts. What spans the space positively then spans the continuous axes so."""
+        notches = self._lattice.notches
+        if not notches:
+            return directions
+        flat = (Vector.of(0 if axis in notches else part for axis, part in enumerate(each)) for each in directions)
+        return [direction for direction in dict.fromkeys(flat) if any(direction.numerators)]
+
+    def _continuous_steps(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
         if not self._region.is_box:
             metric = metric_of(mesh.directions)
             touching = _rows_within(self._distances(point, metric, mesh), TOUCHING)
@@ -54,15 +85,15 @@ class Geometry:
                 return [direction * mesh.size for direction in self._generators(touching, metric.tobytes(), False)]
         return mesh.steps
 
-    def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh) -> Poll:
-        """The local search set (13c), with conforming directions in place of these if a face is in the way."""
-        points = [point + direction * mesh.size for direction in directions]
+    def _continuous_poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh) -> Poll:
+        """Conforming directions take the place of these if a face is in the way."""
+        points = [point + direction * mesh.size for direction in self._flattened(directions)]
         if all(target in self._region for target in points):
             return Poll(points)
 
         metric = metric_of(directions)
         distances = self._distances(point, metric, mesh)
-        minimal = len(directions) == self._dimension + 1
+        minimal = len(points) == len(self._lattice.continuous) + 1
 
         def steps(rows: tuple[int, ...], reach: Fraction) -> list[Vector]:
             return [direction * (reach * mesh.size) for direction in self._generators(rows, metric.tobytes(), minimal)]
@@ -92,7 +123,7 @@ class Geometry:
         return _rows_within(distances, float(reach) * (1 - TOUCHING)), reach
 
     def _build_cone(self, rows: tuple[int, ...]) -> Cone:
-        cone = Cone.whole_space(self._dimension)
+        cone = Cone(tuple(Vector.unit(axis, self._dimension).numerators for axis in self._lattice.continuous))
         for index in rows:
             cone = cone.cut(self._region.rows[index].normal)
         return cone

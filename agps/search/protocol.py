@@ -47,6 +47,7 @@ class Iterate(NamedTuple):
     mesh_size: float
     found_by: Literal["global", "local"] | None  # None: a complete poll failed
     flat: bool  # most of that poll had exactly the incumbent's cost
+    start: int = 0  # which search of a race
 
 
 class Status(StrEnum):
@@ -60,6 +61,7 @@ class Status(StrEnum):
     START_FAILED = "start_failed"
     POLL_FAILED = "poll_failed"
     POLL_INCOMPLETE = "poll_incomplete"
+    INFEASIBLE = "infeasible"
     PRECISION_FAILED = "precision_failed"
     STORE_FAILED = "store_failed"
     ABORTED = "aborted"

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 
 from agps.problem.exact import Floats, Vector
+from agps.problem.goal import Goal
 from agps.problem.precision import Eps, Schedule, Setting
 from agps.problem.space import Space
 from agps.search.geometry import Geometry
+from agps.search.merit import Merit
 from agps.search.mesh import Mesh
 from agps.search.protocol import Answer, Ask, Outputs, Steps, T, Trial
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Sample:
-    """A point that was tried. A failed one has no outputs, and an infinite cost."""
+    """A point that was tried. Its cost is its merit. A failed one has no outputs, and an infinite cost."""
 
     point: Vector
     trial: Trial
@@ -33,14 +35,16 @@ class Level:
     setting: Setting
     error: float  # a guess at its error, as a share of the first level's
     samples: dict[tuple[float, ...], Sample] = field(default_factory=dict)
+    champion: Sample | None = None  # the best feasible sample, or else the least infeasible
 
 
 class State:
     """The history of a search, and its means to try points."""
 
-    def __init__(self, space: Space, schedule: Schedule, mesh: Mesh) -> None:
+    def __init__(self, space: Space, schedule: Schedule, mesh: Mesh, goal: Goal, pinned: bool = False) -> None:
         self.space, self.schedule, self.mesh = space, schedule, mesh
-        self.geometry = Geometry(space)
+        self.geometry = Geometry(space, pinned)
+        self.merit = Merit(goal)
         self.levels: dict[Setting, Level] = {}
         self.level = Level(schedule.first, 1.0)
         self.iterates: list[Sample] = []
@@ -101,8 +105,8 @@ class State:
         With `below`, stop at the first cost under it, which is then the last sample. Idle workers get `ahead`.
         """
         bar = -math.inf if below is None else below
-        queue = ((self.trial(point), point) for point in points if point in self.space.region)
-        later = (self.trial(point) for point in ahead if point in self.space.region)
+        queue = ((self.trial(point), point) for point in points if point in self.space)
+        later = (self.trial(point) for point in ahead if point in self.space)
         waiting: dict[Trial, Vector] = {}
         spare: list[Trial] = []
         samples: list[Sample] = []
@@ -121,26 +125,37 @@ class State:
                 return [*samples, self._reuse(last_resort)] if last_resort else samples
             if self.workers > 1 and not spare:
                 spare = list(islice((trial for trial in later if trial.x not in self.level.samples), 2 * self.workers))
-            answer = yield Ask(list(waiting), spare, lambda outputs: self.cost_of(outputs) < bar)
+            answer = yield Ask(list(waiting), spare, lambda outputs: self.merit(outputs) < bar)
             samples.append(self.record(waiting.pop(answer.trial), answer))
             if samples[-1].cost < bar:
                 return samples
 
     def record(self, point: Vector, answer: Answer) -> Sample:
         """Take in the answer to an Ask at the current precision."""
-        sample = Sample(point, answer.trial, answer.outputs, self.cost_of(answer.outputs))
+        sample = Sample(point, answer.trial, answer.outputs, self.merit(answer.outputs))
         self.level.samples[answer.trial.x] = sample
         self.history.append(sample)
+        if self.rank(sample) < self.rank(self.level.champion):
+            self.level.champion = sample
         return self._consider(sample)
 
-    def cost_of(self, outputs: Outputs | None) -> float:
-        return math.inf if outputs is None else outputs["cost"]
+    def rank(self, sample: Sample | None) -> tuple[float, float]:
+        """How good a result it would be: its violation of the output constraints, then its objective."""
+        return self.merit.goal.rank(sample.outputs) if sample and sample.outputs else (math.inf, math.inf)
+
+    def rescore(self) -> None:
+        """Follow a change of the merit. The best sample of this precision becomes the incumbent."""
+        for sample in self.level.samples.values():
+            sample.cost = self.merit(sample.outputs)
+        self.best = self.iterates[-1] = min([self.incumbent, *self.level.samples.values()], key=lambda each: each.cost)
 
     def enter_level(self, setting: Setting) -> None:
         """Change ε. Nothing is best until a point has been evaluated at it."""
         error = max(self.mesh.ratio, self.schedule.final_mesh_size) ** 2
         self.level = self.levels.setdefault(setting, Level(setting, error))
         self.best = None
+        for sample in self.level.samples.values():  # a start-up phase may come back to a level
+            sample.cost = self.merit(sample.outputs)
 
     def _reuse(self, sample: Sample) -> Sample:
         self.reused += 1

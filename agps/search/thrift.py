@@ -24,18 +24,21 @@ def thrifty(state: State, points: list[Vector], directions: Sequence[Vector]) ->
     def step_to(point: Vector) -> Floats:
         return np.asarray(whiten @ (point.floats() - z))
 
+    def continuous(point: Vector) -> bool:
+        return state.space.lattice.choice(point) == state.space.lattice.choice(centre.point)
+
     recent = (each for each in state.history[-10 * n - 50 :] if each.trial.setting == centre.trial.setting)
     steps = {each.point: step_to(each.point) for each in recent if each.outputs and each.cost >= centre.cost}
-    steps = {point: step for point, step in steps.items() if 0 < np.linalg.norm(step) <= REACH}
+    steps = {point: step for point, step in steps.items() if 0 < np.linalg.norm(step) <= REACH and continuous(point)}
     needed, stand_ins = [], []
     for point in points:
         sample, step = state.known(point), step_to(point)
-        weights = None if sample else _combination(list(steps.values()), step)
+        weights = None if sample or not continuous(point) else _combination(list(steps.values()), step)
         if weights is not None:
             stand_ins += [other for other, weight in zip(steps, weights, strict=True) if weight]
         else:
             needed.append(point)
-            if sample is None or sample.outputs:
+            if continuous(point) and (sample is None or sample.outputs):
                 steps[point] = step
     return list(dict.fromkeys(needed + stand_ins))
 

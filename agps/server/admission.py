@@ -41,6 +41,8 @@ def admit_value(variable: Variable, value: object) -> float:
     lower, upper = variable.bounds
     if not lower <= number <= upper:
         raise EvaluationError(f"variable {variable.name!r} is {number}, outside the server's bounds [{lower}, {upper}]")
+    if not variable.admits(number):
+        raise ProblemError(f"variable {variable.name!r} is {number}, but takes {variable.kind}; declare it so")
     return number
 
 

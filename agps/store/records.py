@@ -65,8 +65,8 @@ def from_json(values: dict[str, Any]) -> Record | None:
         values[name] = None if values[name] is None else float(values[name])
     if "outputs" in values:
         values["outputs"] = {name: float(value) for name, value in values["outputs"].items()}
-    if "names" in values:
-        values["names"] = tuple(values["names"])
+    for name in values.keys() & {"names", "log"}:
+        values[name] = tuple(values[name])
     if kind is EvaluationEnded:
         values["evaluation"] = _build(Evaluation, values)
     record: Record | None = _build(kind, values) if kind else None

@@ -29,7 +29,7 @@ class Crew:
         if not self.scouting:
             yield from state.evaluate(points, below=bar)
             return
-        wanted = {state.trial(point): point for point in points if point in state.space.region}
+        wanted = {state.trial(point): point for point in points if point in state.space}
         while state.best.cost >= bar and (wanted := self._unknown(wanted)):
             self._in_flight |= dict(list(wanted.items())[: state.workers])
             asked = wanted | self.staff()

@@ -1,5 +1,8 @@
 """The trust region. It slowly takes the shape of the cost's contours, so that valleys get long steps."""
 
+import copy
+from collections.abc import Iterable
+
 import numpy as np
 
 from agps.problem.exact import Floats
@@ -11,17 +14,33 @@ MAX_ASPECT = 300.0  # of the longest axis to the shortest; the convergence proof
 class Ellipsoid:
     def __init__(self, n: int, radius: float) -> None:
         self.radius = radius
+        self.frozen: list[int] = []
+        """The coordinates along which it has no extent."""
         self._shape: Floats = np.eye(n)  # orthogonal columns whose lengths have the product one
 
     @property
     def axes(self) -> Floats:
         return self._shape * self.radius
 
+    def sliced(self, axes: Iterable[int]) -> "Ellipsoid":
+        """Its slice through the centre on which these coordinates are frozen too."""
+        new = [axis for axis in axes if axis not in self.frozen]
+        if not new:
+            return self
+        part = copy.copy(self)
+        part.frozen = self.frozen + new
+        part._shape = self._shape @ np.linalg.svd(self._shape[new])[2][len(new) :].T
+        part._shape[part.frozen] = 0
+        if part._shape.size:
+            turned, lengths, _ = np.linalg.svd(part._shape, full_matrices=False)
+            part._shape, part.radius = turned * lengths / geometric_mean(lengths), self.radius * geometric_mean(lengths)
+        return part
+
     def follow(self, hessian: Floats) -> None:
         """Lean towards the contours of a Hessian, given in units of the axes."""
         curvatures, directions = curvatures_of(hessian)
         stretch = (curvatures / geometric_mean(curvatures)) ** (-RESHAPE / len(curvatures))
-        turned, lengths, _ = np.linalg.svd(self._shape @ directions * stretch)
+        turned, lengths, _ = np.linalg.svd(self._shape @ directions * stretch, full_matrices=False)
         lengths = np.maximum(lengths, lengths[0] / MAX_ASPECT)
         self._shape = turned * lengths / geometric_mean(lengths)
 

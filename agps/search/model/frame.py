@@ -1,29 +1,32 @@
 """The neighbourhood of the best point, in coordinates u in which the trust region is the unit ball."""
 
-from collections.abc import Callable
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from agps.problem.exact import Floats, Vector
 from agps.problem.polyhedra import least_point
+from agps.search.model.ellipsoid import Ellipsoid
 from agps.search.model.memory import Memory
+from agps.search.model.subproblem import Objective, minimize_in_ball
 from agps.search.state import State
 
 NEAR = 2.1  # samples within this many radii say something about the slope here
 OFFSET = 10.0  # makes a separating plane's offset cheap beside its slope
 
-Objective = Callable[[Floats], tuple[float, Floats]]
-
 
 class Frame:
-    def __init__(self, state: State, memory: Memory, axes: Floats) -> None:
+    def __init__(self, state: State, memory: Memory, region: Ellipsoid) -> None:
         assert state.best is not None
-        self.centre, self.axes, self.inverse = state.best, axes, np.linalg.inv(axes)
-        self.origin = np.zeros(len(axes))
+        self.centre, self.axes, self.inverse = state.best, region.axes, np.linalg.pinv(region.axes)
+        self.origin, self.age = np.zeros(len(self.inverse)), len(state.history)
         self._state, self._z = state, state.best.point.floats()
-        self.samples, places, self.errors = memory.recall(state)
-        self.sites = (places - self._z) @ self.inverse.T
+        self._discrete = [axis for axis in state.space.lattice.notches if axis not in region.frozen]
+        samples, places, errors = memory.recall(state)
+        in_slice = np.all(places[:, region.frozen] == self._z[region.frozen], axis=1)
+        self.samples, self.errors = list(compress(samples, in_slice)), errors[in_slice]
+        self.sites = (places[in_slice] - self._z) @ self.inverse.T
         self.distances = np.linalg.norm(self.sites, axis=1)
         self.worked = np.array([sample.outputs is not None for sample in self.samples])
         self._current = np.array([sample.trial.setting == state.level.setting for sample in self.samples])
@@ -35,7 +38,7 @@ class Frame:
     def place(self, u: Floats) -> Vector:
         """The feasible mesh point at u, exactly on the faces that u touches."""
         state, step = self._state, self.axes @ u
-        point = state.geometry.faces.place(self._z + step, state.mesh.cells)
+        point = state.space.lattice.place(self._z + step, state.mesh.cells)
         return point or state.move(self.centre.point, state.mesh.round(step))
 
     def project(self, u: Floats) -> Floats:
@@ -45,29 +48,27 @@ class Frame:
         return u if shift is None else u + shift
 
     def minimize(self, objective: Objective, reach: float = 1.0) -> Floats:
-        """A local minimum within `reach` radii and the walls."""
-        from scipy.optimize import minimize
+        """A local minimum within `reach` radii and the walls. Discrete variables are rounded, and the rest follow."""
+        from scipy.linalg import null_space
 
-        base, slope = objective(self.origin)
-        scale = float(np.hypot.reduce(slope, initial=0.0)) * reach
-        if not scale:
-            return self.origin
-        normals, room = self.walls
-        normals, room = normals[room < reach], room[room < reach] / reach
+        u = minimize_in_ball(objective, *self.walls, reach)
+        if not self._discrete:
+            return u
+        options = [self.place(u), self.place(2 * u), self.centre.point]
+        along, (normals, room) = null_space(self.axes[self._discrete]), self.walls
 
-        def scaled(v: Floats) -> tuple[float, Floats]:
-            value, gradient = objective(v * reach)
-            return (value - base) / scale, gradient * (reach / scale)
+        def followed(point: Vector) -> Floats:
+            rounded = self.locate(point)
 
-        limits = {
-            "type": "ineq",
-            "fun": lambda v: np.append(1 - v @ v, room - normals @ v),
-            "jac": lambda v: -np.vstack([2 * v, normals]),
-        }
-        options = {"maxiter": 40, "ftol": 1e-7}
-        v = minimize(scaled, self.origin, jac=True, method="SLSQP", constraints=limits, options=options).x
-        v = v if np.isfinite(v).all() else self.project(-slope * (reach / scale))
-        return np.asarray(v * reach / max(1.0, np.linalg.norm(v) / 1.01))
+            def on_slice(v: Floats) -> tuple[float, Floats]:
+                value, gradient = objective(rounded + along @ v)
+                return value, gradient @ along
+
+            left = np.maximum(room - normals @ rounded, 0)
+            return np.asarray(rounded + along @ minimize_in_ball(on_slice, normals @ along, left, reach))
+
+        choices = {self._state.space.lattice.choice(point): point for point in reversed(options)}
+        return min(map(followed, choices.values()), key=lambda u: objective(u)[0])
 
     @cached_property
     def walls(self) -> tuple[Floats, Floats]:
@@ -75,8 +76,10 @@ class Frame:
         region = self._state.space.region
         normals = region.normals @ self.axes
         lengths = np.linalg.norm(normals, axis=1)
+        across = lengths > 1e-9 * np.linalg.norm(self.axes)  # a face of frozen coordinates is in nobody's way
+        normals, lengths = normals[across], lengths[across]
         with np.errstate(over="ignore"):
-            room = np.maximum(region.slack(self._z), 0) / lengths
+            room = np.maximum(region.slack(self._z)[across], 0) / lengths
         nearest = np.argsort(room, kind="stable")[: 4 * len(self.origin) + 20]
         nearest = nearest[room[nearest] < 2 * NEAR]
         edge = self._edge_of_failure()

@@ -7,6 +7,7 @@ noise would hide the curvature or the mesh size is reached, it is the poll's tur
 import contextlib
 import math
 from collections.abc import Iterable, Iterator
+from fractions import Fraction
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Guide:
         self._crew = Crew(state, self._scouts)
         self._random = np.random.default_rng(0)
         self._surveyed = False
+        self._slice: list[Fraction] = []  # the values of the frozen variables
         self._forecast: Forecast | None = None
         self.directions: list[Vector] | None = None
         """The poll that the last global search ended with. None: the model has nothing to offer."""
@@ -51,11 +53,12 @@ class Guide:
     def search(self) -> Steps[None]:
         self.directions = None
         self._region.radius *= min(1, 2 * math.sqrt(self._gauge.follow()))
+        self._thaw_after_a_jump()
         try:
-            if not self._surveyed:
+            if not self._surveyed and self._freeze():
                 yield from self._survey()
             for _ in range(ROUNDS):
-                if self._state.improved or (yield from self._round()):
+                if self._state.improved or not self._freeze() or (yield from self._round()):
                     return
         except CANNOT_FIT:  # the plain poll takes over
             self._forecast = self.directions = None
@@ -68,10 +71,26 @@ class Guide:
         if self._crew.scouting:
             yield from self._crew.staff().values()
 
+    def _freeze(self) -> bool:
+        """Leave the discrete axes to the poll once the region is too small for them. Whether any axis is left."""
+        state, region = self._state, self._region
+        extents, notches = np.linalg.norm(region.axes, axis=1), state.space.lattice.notches
+        stuck = [axis for axis, notch in notches.items() if state.geometry.pinned or extents[axis] < notch / 2]
+        region = self._region = region.sliced(stuck)
+        self._slice = [state.incumbent.point[axis] for axis in region.frozen]
+        return len(region.frozen) < state.space.dimension
+
+    def _thaw_after_a_jump(self) -> None:
+        """A poll has moved a frozen variable, so all are in play again."""
+        state = self._state
+        if self._slice != [state.incumbent.point[axis] for axis in self._region.frozen]:
+            radius = max(state.mesh.size, *state.space.lattice.notches.values())
+            self._region = Ellipsoid(state.space.dimension, float(radius))
+
     def _survey(self) -> Steps[None]:
         """A step along each axis. A lone worker goes on from each decrease."""
         self._surveyed = True
-        axes = np.eye(self._state.space.dimension)
+        axes = np.eye(self._region.axes.shape[1])
         for batch in [axes] if self._state.deterministic or self._state.workers > 1 else axes[:, None]:
             frame = self._frame()
             steps = (max(frame.project(axis), frame.project(-axis), key=_rough_length) for axis in batch)
@@ -82,7 +101,7 @@ class Guide:
         region = self._region
         forecast = self._forecast = self._fit()
         self._crew.recall(lambda point: bool(np.linalg.norm(forecast.frame.locate(point)) > POINTLESS))
-        region.follow(forecast.local_hessian)
+        region.follow(forecast.hessian)
         ratio, length = yield from self._step(forecast)
         if ratio is not None and ratio > 0.1:
             factor = max(0.85, 1.7 * length) if ratio > 0.6 else max(0.6, length)
@@ -129,8 +148,14 @@ class Guide:
 
     def _poll(self, forecast: Forecast) -> Steps[bool]:
         """Make the poll ahead of Step 2, so that the model can use it before ε tightens. Whether it had news."""
-        state, frame = self._state, self._frame()
-        self.directions = poll_directions(frame, state.mesh, thorough=self._gauge.gain > UNSETTLED * forecast.noise)
+        state, continuous = self._state, self._region.sliced(self._state.space.lattice.notches)
+        if not state.space.lattice.continuous:
+            return False
+        frame, thorough = Frame(state, self._memory, continuous), self._gauge.gain > UNSETTLED * forecast.noise
+        units = (Vector.unit(axis, state.space.dimension) for axis in continuous.frozen)
+        self.directions = poll_directions(frame, state.mesh, thorough) + [
+            each * sign for each in units for sign in (1, -1)
+        ]
         points = state.geometry.poll(frame.centre.point, self.directions, state.mesh).points
         seen = len(state.history)
         yield from self._crew.evaluate(thrifty(state, sorted(points, key=self.promise, reverse=True), self.directions))
@@ -147,15 +172,15 @@ class Guide:
         return FLOOR * float(self._state.mesh.size)
 
     def _frame(self) -> Frame:
-        return Frame(self._state, self._memory, self._region.axes)
+        return Frame(self._state, self._memory, self._region)
 
     def _fit(self) -> Forecast:
-        return Forecast(self._frame(), self._forecast, self._gauge)
+        return Forecast(self._frame(), self._forecast, self._state.merit, self._gauge)
 
     def _scouts(self, in_flight: list[Vector]) -> Iterator[Vector]:
         if forecast := self._forecast:
             with contextlib.suppress(*CANNOT_FIT):
-                if self._state.best and self._state.history[-1] is not forecast.frame.samples[-1]:
+                if self._state.best and len(self._state.history) > forecast.frame.age:
                     forecast = self._fit()
                 yield from scouts(forecast, in_flight, self._random)
 

@@ -1,0 +1,148 @@
+"""Several searches that share the workers, and that compete at coarse precision for the right to go on.
+
+The field is the starts, and the discrete neighbours of whichever leads: moving an integer often pays only once the
+continuous variables follow, so each neighbour gets a search of its own with the discrete variables pinned.
+All run to the same mesh size, the hopeless ones drop out, and the rest run on to the next.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import chain, zip_longest
+
+import numpy as np
+
+from agps.problem.exact import Vector
+from agps.problem.precision import Setting
+from agps.search.algorithm import Search, Task
+from agps.search.protocol import Answer, Ask, Iterate, Status
+from agps.search.state import Sample
+
+NEIGHBOURS_FROM = 2  # the stage at which the leader has settled enough to be worth a look round
+
+
+class Race:
+    """It is driven like a Search."""
+
+    def __init__(self, task: Task, starts: Sequence[Vector]) -> None:
+        self.reports: list[Iterate] = []
+        self.ask = Ask(())
+        self.status: Status | None = None
+        self._task = task
+        self._entrants = [Search(task, start) for start in starts]
+        self._field = self._entrants.copy()
+        self._running: list[Search] = []
+        self._stage = 1  # the refinements that all are to reach
+        self._records: dict[Setting, float] = {}  # the least feasible cost so far
+        self._visited: set[tuple[Fraction, ...]] = set()
+        self._workers, self._deterministic = 1, False
+        self._plan()
+
+    @property
+    def best(self) -> Sample | None:
+        """Of the finest precision that any has reached."""
+        found = [(each.state, each.best) for each in self._field if each.best]
+        found.sort(key=lambda pair: (pair[0].levels[pair[1].trial.setting].error, pair[0].rank(pair[1])))
+        return found[0][1] if found else None
+
+    @property
+    def reused(self) -> int:
+        return sum(each.reused for each in self._entrants)
+
+    def staff(self, workers: int, deterministic: bool) -> None:
+        self._workers, self._deterministic = workers, deterministic
+
+    def tell(self, answer: Answer) -> None:
+        search = next(each for each in self._running if answer.trial in each.ask.needed)
+        search.staff(math.ceil(self._workers / len(self._running)), self._deterministic)
+        search.tell(answer)
+        self.reports += [report._replace(start=self._entrants.index(search)) for report in search.reports]
+        search.reports.clear()
+        goal, setting = search.state.merit.goal, answer.trial.setting
+        if answer.outputs and not goal.violation(answer.outputs):
+            self._records[setting] = min(self._records.get(setting, math.inf), goal.cost(answer.outputs))
+        self._running.remove(search)
+        self._running.append(search)  # they take turns, so that one with a fixed order does not hold up the others
+        if search.status is Status.TARGET_MET or (search.status is Status.START_FAILED and search is self._entrants[0]):
+            self._field, self.status = [search], search.status
+        else:
+            self._plan()
+
+    def rejoin(self, x: Sequence[float], mesh_size: float) -> None:
+        min(self._field, key=_standing).rejoin(x, mesh_size)
+        self.status = None
+        self._plan()
+
+    def _plan(self) -> None:
+        while True:
+            self._field = [each for each in self._field if not self._is_hopeless(each)] or self._field[:1]
+            behind = [each for each in self._field if not each.status and each.state.mesh.refinements < self._stage]
+            behind += [each for each in self._field if not each.status and not each.state.best and each not in behind]
+            self._running = [each for each in dict.fromkeys(self._running + behind) if each in behind]
+            if self._running:
+                asks = [each.ask for each in self._running]
+                needed = filter(None, chain(*zip_longest(*(ask.needed for ask in asks))))
+                self.ask = Ask(list(needed), [trial for ask in asks for trial in ask.ahead])
+                return
+            self._field.sort(key=_standing)
+            over = all(each.status for each in self._field)
+            if (self._stage >= NEIGHBOURS_FROM or over) and self._enter_a_neighbour():
+                continue
+            if over:
+                self.status = self._field[0].status
+                return
+            self._halve()
+            self._stage = 1 + min(
+                (each.state.mesh.refinements for each in self._field if not each.status), default=self._stage
+            )
+
+    def _is_hopeless(self, search: Search) -> bool:
+        """Whether another has done better than this one can still expect to."""
+        state = search.state
+        if state.best is None:
+            return search.status is not None and not state.iterates
+        record = self._records.get(state.level.setting, math.inf)
+        return state.best.cost - search.slack > record and state.rank(search.best) > (0, record)
+
+    def _halve(self) -> None:
+        """Keep the better half, and of those in one basin only the best."""
+        kept: list[Search] = []
+        for search in self._field:
+            if not any(_in_one_basin(search, other) for other in kept):
+                kept.append(search)
+        self._field = kept[: math.ceil(len(self._field) / 2)]
+
+    def _enter_a_neighbour(self) -> bool:
+        leader = self._field[0]
+        state, lattice = leader.state, leader.state.space.lattice
+        if leader.best is None or not (lattice.notches and lattice.continuous):
+            return False
+        state.geometry.pinned = False
+        self._visited.add(lattice.choice(leader.best.point))
+        for point in state.geometry.neighbours(leader.best.point, state.mesh, one_notch=True):
+            if lattice.choice(point) not in self._visited:
+                self._visited.add(lattice.choice(point))
+                self._entrants.append(Search(self._task, point, pinned=True))
+                self._field.append(self._entrants[-1])
+                self._stage = max(self._stage, state.mesh.refinements + bool(leader.status))
+                return True
+        return False
+
+
+def _standing(search: Search) -> tuple[object, ...]:
+    """Lower is better."""
+    state, best = search.state, search.best
+    if best is None:
+        return (math.inf,)
+    violation, cost = state.rank(best)
+    stranded = search.status is Status.PRECISION_FAILED
+    if search.status or not state.best:
+        return stranded, violation, cost
+    return stranded, violation, min(cost, state.best.cost)
+
+
+def _in_one_basin(search: Search, other: Search) -> bool:
+    ours, theirs, lattice = search.best, other.best, search.state.space.lattice
+    if not ours or not theirs or lattice.choice(ours.point) != lattice.choice(theirs.point):
+        return False
+    return bool(np.abs((ours.point - theirs.point).floats()).max(initial=0) <= 2 * search.state.mesh.size)
