@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT
@@ -36,3 +37,10 @@ def test_ngspice_improves_the_rectifier():
 
 def test_the_mixture_ends_on_its_price_limit_without_leaving_the_constraints():
     assert re.search(r"price 4.000000; \d+ simulations, 0 failed; converged", run_example("mixture.py"))
+
+
+def test_energyplus_improves_the_office_within_a_small_budget(here):
+    out = run_example("office_building.py", "8")
+    (before, _), (after, discomfort) = np.array(re.findall(r"cost ([\d.]+), discomfort ([\d.]+)", out), float)
+    assert after < 0.97 * before
+    assert discomfort <= 20

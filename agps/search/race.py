@@ -18,7 +18,8 @@ from agps.search.algorithm import Search, Task
 from agps.search.protocol import Answer, Ask, Iterate, Status
 from agps.search.state import Sample
 
-NEIGHBOURS_FROM = 2  # the stage at which the leader has settled enough to be worth a look round
+NEIGHBOURS_FROM = 2  # the stage at which the leader is worth a look round
+GRACE = 3  # refinements before a start is judged; on a coarser mesh it may yet hop into a better basin
 
 
 class Race:
@@ -91,7 +92,8 @@ class Race:
             if over:
                 self.status = self._field[0].status
                 return
-            self._halve()
+            if all(map(_can_be_judged, self._field)):
+                self._halve()
             self._stage = 1 + min(
                 (each.state.mesh.refinements for each in self._field if not each.status), default=self._stage
             )
@@ -102,7 +104,9 @@ class Race:
         if state.best is None:
             return search.status is not None and not state.iterates
         record = self._records.get(state.level.setting, math.inf)
-        return state.best.cost - search.slack > record and state.rank(search.best) > (0, record)
+        return (
+            _can_be_judged(search) and state.best.cost - search.slack > record and state.rank(search.best) > (0, record)
+        )
 
     def _halve(self) -> None:
         """Keep the better half, and of those in one basin only the best."""
@@ -127,6 +131,12 @@ class Race:
                 self._stage = max(self._stage, state.mesh.refinements + bool(leader.status))
                 return True
         return False
+
+
+def _can_be_judged(search: Search) -> bool:
+    state, schedule = search.state, search.state.schedule
+    dearest = schedule.first != schedule.final == state.level.setting
+    return bool(search.status) or state.geometry.pinned or state.mesh.refinements >= GRACE or dearest
 
 
 def _standing(search: Search) -> tuple[object, ...]:

@@ -111,24 +111,26 @@ class State:
         spare: list[Trial] = []
         samples: list[Sample] = []
         last_resort: Sample | None = None  # a known decrease, which must wait for the points before it
+        known_before: dict[Trial, int] = {}
+        known: list[Sample] = []
 
         while True:
             while last_resort is None and (self.workers > 1 or not waiting) and (item := next(queue, None)):
-                known = self.level.samples.get(item[0].x)
-                if known is None:
-                    waiting[item[0]] = item[1]
-                elif known.cost < bar:
-                    last_resort = known
+                sample = self.level.samples.get(item[0].x)
+                if sample is None:
+                    waiting[item[0]], known_before[item[0]] = item[1], len(known)
+                elif sample.cost < bar:
+                    last_resort = sample
                 else:
-                    samples.append(self._reuse(known))
+                    known.append(sample)
             if not waiting:
-                return [*samples, self._reuse(last_resort)] if last_resort else samples
+                return [*map(self._reuse, known), *samples, *map(self._reuse, filter(None, [last_resort]))]
             if self.workers > 1 and not spare:
                 spare = list(islice((trial for trial in later if trial.x not in self.level.samples), 2 * self.workers))
             answer = yield Ask(list(waiting), spare, lambda outputs: self.merit(outputs) < bar)
             samples.append(self.record(waiting.pop(answer.trial), answer))
-            if samples[-1].cost < bar:
-                return samples
+            if samples[-1].cost < bar:  # the known points after it are those that a lone worker never came to
+                return [*map(self._reuse, known[: known_before[answer.trial]]), *samples]
 
     def record(self, point: Vector, answer: Answer) -> Sample:
         """Take in the answer to an Ask at the current precision."""

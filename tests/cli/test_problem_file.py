@@ -125,3 +125,19 @@ def test_constraints_are_read_by_variable_name(capsys):
     assert json.loads(agps(capsys, "run", "p.toml", "--json", content=content)[1])["variables"] == {"a": 1.5}
     code, _, err = agps(capsys, "run", "p.toml", content=content.replace("lower = 3", "lower = 11"))
     assert (code, "constraint 1 (2 a >= 11)" in err, "the bound a <= 5" in err) == (2, True, True)
+
+
+def test_discrete_variables_output_limits_and_maximizing(capsys):
+    content = """
+    variables = { n = { start = 1, lower = 1, upper = 9, integer = true }, k = { start = 2, values = [1, 2, 5] } }
+    constraints = [{ output = "mass", upper = 7 }]
+    options = { objective = "lift", maximize = true, starts = 4, seed = 3 }
+    [evaluator]
+    kind = "subprocess"
+    command = ["sh", "-c", "echo lift $(( {{n}} * {{k}} )); echo mass $(( {{n}} + {{k}} ))"]
+    outputs = { lift = "lift", mass = "mass" }
+    """
+    assert agps(capsys, "check", "p.toml", content=content)[0] == 0
+    code, out, _ = agps(capsys, "run", "p.toml", content=content)
+    assert (code, "lift = 10.0" in out, "output mass = 7.0" in out) == (0, True, True)
+    assert ".0\n  k" not in out

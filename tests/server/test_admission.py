@@ -25,6 +25,13 @@ def test_a_value_out_of_bounds_fails_only_that_point():
         admitted(variables=POINT | {"a": 1.5})
 
 
+def test_an_integer_variable_is_served_as_an_int_and_nothing_else():
+    plan = Plan([agps.Variable("n", 1, integer=True)])
+    assert repr(admit(plan, read_body(b'{"variables": {"n": 3.0}}')).variables) == "{'n': 3}"
+    with pytest.raises(agps.ProblemError, match="only whole numbers"):
+        admit(plan, read_body(b'{"variables": {"n": 3.5}}'))
+
+
 @pytest.mark.parametrize("value", ["1", True, None, [1], float("nan"), float("inf"), 10**400], ids=range(7))
 def test_values_are_finite_numbers(value):
     with pytest.raises(agps.ProblemError, match="variable 'b'"):

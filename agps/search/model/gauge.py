@@ -16,10 +16,6 @@ class Gauge:
         self._cost_on_entry = state.incumbent.cost
 
     @property
-    def has_measured(self) -> bool:
-        return bool(self._errors)
-
-    @property
     def gain(self) -> float:
         """The decrease at this precision so far."""
         return self._cost_on_entry - self._state.incumbent.cost

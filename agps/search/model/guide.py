@@ -25,7 +25,8 @@ from agps.search.state import State
 from agps.search.thrift import thrifty
 
 FLOOR = 0.25  # the least radius of a poll, in mesh sizes
-CEILING = 256.0  # and the largest, which keeps D̂ finite
+CEILING = 4.0  # and the largest, which keeps D̂ finite; what looks like noise may be a kink or the model's fault
+NOISY_CEILING = 256.0  # in its place when ε changes, since the noise is then measured
 MAX_RADIUS = 1e9  # in first steps, for a cost that falls for ever
 NOISE_MARGIN = 16.0  # the radius stays where curvature * radius ** 2 is this many times the noise
 WORTH = 0.3  # the least decrease that is worth a step, in units of the noise
@@ -163,9 +164,9 @@ class Guide:
 
     def _floor(self, forecast: Forecast) -> float:
         hidden = self._region.radius * min(math.sqrt(NOISE_MARGIN * forecast.noise / forecast.curvature), 2)
-        # Noise that was measured stays once ε is final. Any other may be a kink, which a smaller radius resolves.
-        scale = self._state.schedule.final_mesh_size if self._gauge.has_measured else 0
-        return max(self._least_radius, min(hidden, CEILING * max(float(self._state.mesh.size), scale)))
+        size, final = float(self._state.mesh.size), self._state.schedule.final_mesh_size
+        ceiling = NOISY_CEILING * max(size, final) if final < 1 else CEILING * size
+        return max(self._least_radius, min(hidden, ceiling))
 
     @property
     def _least_radius(self) -> float:
