@@ -53,6 +53,8 @@ READS = frozenset({"LOAD_DEREF", "LOAD_GLOBAL", "LOAD_NAME"})
 def fingerprint_of(simulation: Any) -> dict[str, str]:
     """Digests of the named parts of a function or evaluator: its own `fingerprint`, else its code and data."""
     declared = getattr(simulation, "fingerprint", None)
+    if hasattr(declared, "evaluate"):  # a wrapper that gives the same results as the evaluator inside it
+        return fingerprint_of(declared)
     if isinstance(declared, Mapping):
         return {str(name): _Digester().digest(part) for name, part in declared.items()}
     if declared is not None:

@@ -9,6 +9,7 @@ from typing import Any
 from agps import ProblemError, Request
 from agps.plugin import call_arguments, check_signature, checks, fingerprint_of, printable
 from agps.processes import Cancellation, GuardedEvaluator, run_cancellable
+from agps_python import sources
 from agps_python.worker import Worker
 
 
@@ -32,7 +33,14 @@ class PythonEvaluator(GuardedEvaluator):
         self._idle: list[Worker] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_idle": []}
+        packed = sources.pack(self._folder, self._function) if isinstance(self._function, str) else {}
+        return super().__getstate__() | {"_idle": [], "sources": packed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        packed = state.pop("sources")
+        vars(self).update(state)
+        # This machine's libraries come before the sender's, which only a shared disk has.
+        self._path = [*([sources.unpack(packed, self)] if packed else []), *map(os.path.abspath, sys.path), *self._path]
 
     @property
     def fingerprint(self) -> dict[str, str]:

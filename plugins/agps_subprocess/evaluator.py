@@ -119,7 +119,8 @@ class SubprocessEvaluator(GuardedEvaluator):
                     f"command starts with {command[0]}, which is not executable; put its interpreter first"
                 )
             fix = "give each argument as its own item" if " " in program else "install it, or give its full path"
-            raise ProblemError(f"command starts with {command[0]!r}, but there is no such program; {fix}")
+            message = f"command starts with {command[0]!r}, but there is no such program; {fix}"
+            raise ProblemError(message) from FileNotFoundError(command[0])
         if self._stdin is None and (unused := [name for name in request.variables if name not in used]):
             message = f"no placeholder takes the variable {', '.join(map(repr, unused))}, so it can have no effect"
             warnings.warn(message, AgpsWarning, stacklevel=1)

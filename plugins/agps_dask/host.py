@@ -1,0 +1,116 @@
+"""The part that lives in each Dask worker: it keeps the evaluator, and an event loop to run it in."""
+
+import asyncio
+import contextlib
+import pickle
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import anyio
+from anyio.from_thread import BlockingPortal, start_blocking_portal
+from distributed import Status, WorkerPlugin, get_worker
+
+from agps import AgpsError, Evaluator, ProblemError, Request
+from agps.plugin import read_outputs
+
+Reply = tuple[str, Any]
+"""FINISHED and the outputs, INTERRUPTED and None, or the name of an error and its message."""
+
+FINISHED, INTERRUPTED = "finished", "interrupted"
+POLL_SECONDS = 0.02
+IDLE_SECONDS = 600.0  # after which warm processes are let go, since a killed client never says goodbye
+
+
+class Host(WorkerPlugin):  # type: ignore[misc]
+    def __init__(self, packed: bytes) -> None:
+        self._packed = packed
+
+    def setup(self, worker: Any) -> None:
+        self.running: dict[str, threading.Event] = {}  # set to stop it
+        self._lock = threading.Lock()
+        self._open: tuple[BlockingPortal, Evaluator] | None = None
+        self._resources = contextlib.ExitStack()
+        self._idle = threading.Timer(0, int)
+
+    async def teardown(self, worker: Any) -> None:
+        await asyncio.gather(*(self.stop(key) for key in list(self.running)))
+        await asyncio.to_thread(self._release)
+
+    async def stop(self, key: str) -> None:
+        while flag := self.running.get(key):
+            flag.set()
+            await asyncio.sleep(POLL_SECONDS)
+
+    def simulate(self, key: str, request: Request, is_abandoned: Callable[[], bool]) -> Reply:
+        flag = self.running[key] = threading.Event()
+        try:
+            portal, evaluator = self._ready(request)
+            return portal.call(_evaluate, evaluator, request, lambda: flag.is_set() or is_abandoned())
+        except AgpsError as error:
+            return type(error).__name__, str(error)
+        finally:
+            with self._lock:
+                del self.running[key]
+                self._idle.cancel()
+                self._idle = threading.Timer(IDLE_SECONDS, self._release)
+                self._idle.daemon = True
+                self._idle.start()
+
+    def _ready(self, request: Request) -> tuple[BlockingPortal, Evaluator]:
+        with self._lock, contextlib.ExitStack() as resources:
+            if self._open is None:
+                try:
+                    evaluator = pickle.loads(self._packed)
+                    getattr(evaluator, "validate", bool)(request)
+                    portal = resources.enter_context(start_blocking_portal())
+                    if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
+                        resources.enter_context(portal.wrap_async_context_manager(evaluator))
+                except Exception as error:
+                    raise ProblemError(f"the evaluator cannot be set up on a Dask worker: {error}") from error
+                self._open, self._resources = (portal, evaluator), resources.pop_all()
+            return self._open
+
+    def _release(self) -> None:
+        with self._lock:
+            if not self.running:
+                self._idle.cancel()
+                self._open = None
+                self._resources.close()
+
+
+async def _evaluate(evaluator: Evaluator, request: Request, is_unwanted: Callable[[], bool]) -> Reply:
+    async def watch() -> None:
+        while not is_unwanted():  # noqa: ASYNC110
+            await anyio.sleep(POLL_SECONDS)
+        tasks.cancel_scope.cancel()
+
+    reply: Reply = INTERRUPTED, None
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(watch)
+        try:
+            reply = FINISHED, read_outputs(await evaluator.evaluate(request))
+        except Exception as error:
+            if not is_unwanted():
+                name = type(error).__name__
+                reply = name, str(error) if isinstance(error, AgpsError) else f"{name}: {error}"
+        tasks.cancel_scope.cancel()
+    return reply
+
+
+def simulate(name: str, key: str, request: Request) -> Reply:
+    """The Dask task."""
+    worker = get_worker()
+
+    def is_abandoned() -> bool:
+        """The scheduler cancels a dead client's tasks, which shows only in the worker's own state."""
+        task = worker.state.tasks.get(key)
+        return task is None or task.state == "cancelled" or worker.status in (Status.closing, Status.closed)
+
+    host: Host | None = worker.plugins.get(name)
+    return host.simulate(key, request, is_abandoned) if host else (INTERRUPTED, None)
+
+
+async def stop(name: str, key: str, dask_worker: Any) -> None:
+    if host := dask_worker.plugins.get(name):
+        await host.stop(key)

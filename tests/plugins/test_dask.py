@@ -1,0 +1,154 @@
+import contextlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import agps
+from agps.testing import EvaluatorContract, simulate, simulator
+from agps_dask import DaskEvaluator
+from agps_python import PythonEvaluator
+from agps_subprocess import SubprocessEvaluator
+from tests.helpers import Events, is_running, wait_until
+from tests.plugins.clusters import local_cluster
+
+POLL = {"x0": [agps.Variable("a", 0, step=1)], "method": "coordinate", "tol": 1}
+HANGS_AT_1 = 'if [ $0 = 1.0 ]; then echo $$ $PPID > "$1/hanging"; exec sleep 60; fi; '
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2) as client:
+        yield client
+
+
+def hanging(folder):
+    """The ids of the simulation that hangs, and of its Dask worker."""
+    wait_until(lambda: (folder / "hanging").exists() and (folder / "hanging").read_text().endswith("\n"))
+    return map(int, (folder / "hanging").read_text().split())
+
+
+@contextlib.contextmanager
+def in_background(evaluator, **options):
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(agps.optimize_sync, evaluator, **options)
+
+
+def shell(script, folder):
+    return SubprocessEvaluator(["sh", "-c", script, "{{a}}", str(folder)])
+
+
+class TestSubprocessContract(EvaluatorContract):
+    @pytest.fixture
+    def evaluator(self, client, tmp_path):
+        command = ["{{python}}", simulator.__file__, "{{a}}", "{{b}}", "{{eps}}", tmp_path]
+        return DaskEvaluator(SubprocessEvaluator(command), client.scheduler.address)
+
+
+class TestFunctionContract(EvaluatorContract):
+    @pytest.fixture
+    def anyio_backend(self):
+        return "trio"
+
+    @pytest.fixture
+    def evaluator(self, client, tmp_path):
+        return DaskEvaluator(lambda x, eps: simulate(*x.tolist(), eps, tmp_path), client)
+
+
+def test_a_decrease_ends_a_subprocess_on_another_worker_within_a_second(client, tmp_path):
+    script = (
+        HANGS_AT_1 + '[ $0 = -1.0 ] || exec echo 0; until [ -e "$1/go" ]; do sleep 0.01; done; '
+        'echo $PPID > "$1/other"; echo -1'
+    )
+    with in_background(DaskEvaluator(shell(script, tmp_path), client), workers=2, **POLL) as run:
+        simulation, worker = hanging(tmp_path)
+        (tmp_path / "go").touch()
+        wait_until(lambda: not is_running(simulation), seconds=1)
+    assert int((tmp_path / "other").read_text()) != worker
+    assert [each.status for each in run.result().history if each.x == (1,)] == ["cancelled"]
+
+
+def test_a_killed_worker_changes_nothing_in_a_deterministic_run(client, tmp_path):
+    script = f'if mkdir "$1/once$0" 2> /dev/null; then {HANGS_AT_1} fi; awk "BEGIN {{ print ($0 - 2.3) ^ 2 }}"'
+    options, remote, local = POLL | {"tol": 0.1, "workers": 2, "deterministic": True}, Events(), Events()
+    with in_background(DaskEvaluator(shell(script, tmp_path), client), callback=remote, **options) as run:
+        simulation, worker = hanging(tmp_path)
+        assert worker in client.run(os.getpid).values()
+        os.kill(worker, signal.SIGKILL)
+    agps.optimize_sync(shell(script, tmp_path), callback=local, **options)
+    assert (run.result().failed, remote.iterates) == (0, local.iterates)
+    wait_until(lambda: not is_running(simulation))
+    client.wait_for_workers(2)
+
+
+def test_a_killed_client_leaves_no_simulation_running(client, tmp_path):
+    (tmp_path / "p.toml").write_text(
+        "variables.a = { start = 0, step = 1 }\noptions.method = 'coordinate'\n"
+        f"[evaluator]\nkind = 'dask'\nclient = '{client.scheduler.address}'\n[evaluator.evaluator]\nkind = 'subprocess'\n"
+        f"command = {json.dumps(['sh', '-c', HANGS_AT_1 + 'echo 0', '{{a}}', str(tmp_path)])}"
+    )
+    with subprocess.Popen([sys.executable, "-m", "agps", "run", tmp_path / "p.toml", "--quiet"]) as run:
+        simulation, _ = hanging(tmp_path)
+        run.kill()
+    wait_until(lambda: not is_running(simulation))
+
+
+def test_files_travel_and_the_cache_moves_between_laptop_and_cluster(client, tmp_path, monkeypatch):
+    def evaluators():
+        (tmp_path / "laptop").mkdir()
+        monkeypatch.chdir(tmp_path / "laptop")
+        Path("model.in").write_text("{{a}}")
+        Path("centre").write_text("3")
+        Path("run.sh").write_text('awk "BEGIN { print ($(cat model) - $(cat centre)) ^ 2 }"')
+        Path("helper.py").write_text("CENTRE = 3")
+        Path("named.py").write_text("import helper\ndef cost(x): return (x[0] - helper.CENTRE) ** 2")
+        return SubprocessEvaluator(["sh", "run.sh"], {"model": "model.in"}, inputs=["centre"]), PythonEvaluator(
+            "named:cost"
+        )
+
+    def lose_the_laptops_disk(event):
+        if isinstance(event, agps.events.EvaluationEnded):
+            monkeypatch.chdir(tmp_path)
+            shutil.rmtree("laptop", ignore_errors=True)
+
+    for index in range(2):
+        options = POLL | {"cache": tmp_path / f"cache{index}"}
+        remote = agps.optimize_sync(
+            DaskEvaluator(evaluators()[index], client), callback=lose_the_laptops_disk, workers=2, **options
+        )
+        assert (remote.x, remote.failed) == ([3], 0)
+        assert agps.optimize_sync(evaluators()[index], **options).nfev == 0
+        shutil.rmtree(tmp_path / "laptop")
+
+
+def test_a_program_that_the_workers_lack_is_a_set_up_error(client):
+    with pytest.raises(agps.ProblemError, match=r"on a Dask worker: .*no such program"):
+        agps.optimize_sync(DaskEvaluator(SubprocessEvaluator(["no-such-solver", "{{a}}"]), client), **POLL)
+
+
+def test_a_lost_scheduler_is_a_clear_error_and_the_run_resumes(tmp_path):
+    where, dask = tmp_path / "scheduler.json", [sys.executable, "-m"]
+    flags = ["--scheduler-file", where, "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    inner = shell(f'[ -e "$1/hanging" ] || {{ {HANGS_AT_1} }}; awk "BEGIN {{ print ($0 - 2) ^ 2 }}"', tmp_path)
+    scheduler = subprocess.Popen([*dask, "distributed.cli.dask_scheduler", "--port", "0", *flags], **quiet)
+    worker = subprocess.Popen([*dask, "distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1", *flags], **quiet)
+    try:
+        with in_background(DaskEvaluator(inner, where), cache=tmp_path / "run", **POLL) as run:
+            simulation, _ = hanging(tmp_path)
+            scheduler.kill()
+        assert isinstance(run.exception(), agps.EvaluatorUnavailableError)
+        assert "lost the Dask cluster" in str(run.exception())
+        wait_until(lambda: not is_running(simulation))
+    finally:
+        for process in (scheduler, worker):
+            process.kill()
+            process.wait()
+    resumed = agps.optimize_sync(inner, cache=tmp_path / "run", **POLL)
+    assert (resumed.x, resumed.failed, resumed.history[0].status) == ([2], 0, "cached")
