@@ -118,28 +118,32 @@ class Search:
         outer = OuterLoop(state)
         while not (yield from self._target_confirmed()):
             outer.calibrate()
-            yield from self._global_search()  # Step 1
-            if state.improved:
-                self._accept("global")
-            else:
-                poll = self._poll()
-                bar = state.incumbent.cost if self._method.opportunistic else None
-                polled = yield from state.evaluate(poll.points, below=bar)  # Step 2
-                if state.improved:
-                    self._accept("local")
-                else:  # Step 3, without a decrease
-                    ties = sum(sample.cost == state.incumbent.cost for sample in polled)
-                    self._accept(None, flat=2 * ties > len(polled))
-                    rises = [sample.cost - state.incumbent.cost for sample in polled if sample.cost < math.inf]
-                    self.slack = statistics.median(rises or [0])
-                    if not self._on_last_mesh():
-                        state.mesh = state.mesh.refined(self._method.increment_at(state))
-                        outer.advance()
-                    elif not outer.try_again():
-                        return self._verdict(poll, polled)
+            if verdict := (yield from self._iterate()):  # Step 3, without a decrease
+                if not self._on_last_mesh():
+                    state.mesh = state.mesh.refined(self._method.increment_at(state))
+                    outer.advance()
+                elif not outer.try_again():
+                    return verdict
             if not (yield from self._update_precision()):
                 return Status.PRECISION_FAILED
         return Status.TARGET_MET
+
+    def _iterate(self) -> Steps[Status | None]:
+        """None after a decrease. Else the status that the run would have if it ended here."""
+        state = self.state
+        yield from self._global_search()  # Step 1
+        if state.improved:
+            self._accept("global")
+            return None
+        poll, cost = self._poll(), state.incumbent.cost
+        polled = yield from state.evaluate(poll.points, below=cost if self._method.opportunistic else None)  # Step 2
+        if state.improved:
+            self._accept("local")
+            return None
+        rises = [sample.cost - cost for sample in polled if sample.cost < math.inf]
+        self._accept(None, flat=2 * rises.count(0) > len(polled))
+        self.slack = statistics.median(rises or [0])
+        return self._verdict(poll, polled)
 
     def _global_search(self) -> Steps[None]:
         if self._method.global_search is None:

@@ -41,10 +41,15 @@ class Race:
 
     @property
     def best(self) -> Sample | None:
-        """Of the finest precision that any has reached."""
-        found = [(each.state, each.best) for each in self._field if each.best]
-        found.sort(key=lambda pair: (pair[0].levels[pair[1].trial.setting].error, pair[0].rank(pair[1])))
-        return found[0][1] if found else None
+        """The winner's; until there is one, that of whichever leads at the last precision that all have reached."""
+        rivals = [each for each in self._field if each.best and not each.state.geometry.pinned]
+        if self.status or not rivals:
+            return self._field[0].best
+        for setting in reversed(rivals[0].state.levels):
+            levels = [each.state.levels.get(setting) for each in rivals]
+            if all(level and level.champion for level in levels):
+                return min(rivals, key=lambda each: each.state.rank(each.state.levels[setting].champion)).best
+        return rivals[0].best
 
     @property
     def reused(self) -> int:
@@ -77,8 +82,7 @@ class Race:
     def _plan(self) -> None:
         while True:
             self._field = [each for each in self._field if not self._is_hopeless(each)] or self._field[:1]
-            behind = [each for each in self._field if not each.status and each.state.mesh.refinements < self._stage]
-            behind += [each for each in self._field if not each.status and not each.state.best and each not in behind]
+            behind = [each for each in self._field if self._is_behind(each)]
             self._running = [each for each in dict.fromkeys(self._running + behind) if each in behind]
             if self._running:
                 asks = [each.ask for each in self._running]
@@ -97,6 +101,10 @@ class Race:
             self._stage = 1 + min(
                 (each.state.mesh.refinements for each in self._field if not each.status), default=self._stage
             )
+
+    def _is_behind(self, search: Search) -> bool:
+        """A stage ends once the iterate has its value at the new precision."""
+        return not search.status and (search.state.mesh.refinements < self._stage or not search.state.best)
 
     def _is_hopeless(self, search: Search) -> bool:
         """Whether another has done better than this one can still expect to."""

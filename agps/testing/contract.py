@@ -10,8 +10,7 @@ import anyio.to_thread
 import pytest
 
 import agps
-from agps.evaluator import read_outputs
-from agps.fingerprint import fingerprint_of
+from agps.plugin import fingerprint_of, read_outputs
 
 
 @pytest.mark.anyio

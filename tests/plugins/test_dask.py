@@ -90,7 +90,8 @@ def test_a_killed_worker_changes_nothing_in_a_deterministic_run(client, tmp_path
 def test_a_killed_client_leaves_no_simulation_running(client, tmp_path):
     (tmp_path / "p.toml").write_text(
         "variables.a = { start = 0, step = 1 }\noptions.method = 'coordinate'\n"
-        f"[evaluator]\nkind = 'dask'\nclient = '{client.scheduler.address}'\n[evaluator.evaluator]\nkind = 'subprocess'\n"
+        f"[evaluator]\nkind = 'dask'\nclient = '{client.scheduler.address}'\n"
+        "[evaluator.evaluator]\nkind = 'subprocess'\n"
         f"command = {json.dumps(['sh', '-c', HANGS_AT_1 + 'echo 0', '{{a}}', str(tmp_path)])}"
     )
     with subprocess.Popen([sys.executable, "-m", "agps", "run", tmp_path / "p.toml", "--quiet"]) as run:

@@ -1,0 +1,100 @@
+"""The one-way flow of docs/architecture.md, and the names that users may rely on."""
+
+import ast
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import agps
+import agps.plugin
+import agps.processes
+import agps.search
+from tests.helpers import ROOT
+
+MAY_IMPORT = {
+    "errors": "",
+    "text": "",
+    "fingerprint": "numpy",
+    "processes": "anyio",
+    "problem": "errors numpy scipy",
+    "evaluator": "errors problem numpy",
+    "events": "problem",
+    "search": "errors problem numpy scipy",
+    "result": "events problem search",
+    "store": "errors events problem diskcache numpy",
+    "console": "errors events problem rich matplotlib",
+    "runtime": "errors evaluator events fingerprint problem result search store anyio numpy",
+    "api": "console errors evaluator events result runtime search anyio rich",
+    "server": "errors evaluator fingerprint problem runtime search anyio starlette uvicorn",
+    "cli": "api console errors evaluator events problem result runtime search server store text anyio numpy rich",
+    "plugin": "console evaluator fingerprint problem runtime text",
+    "testing": "agps plugin anyio pytest",
+    "__init__": "agps api errors evaluator problem result search store",
+    "__main__": "cli",
+    "agps_subprocess": "agps plugin processes anyio",
+    "agps_python": "agps plugin processes cloudpickle",
+    "agps_http": "agps plugin anyio httpx2",
+    "agps_dask": "agps plugin processes agps_python anyio cloudpickle distributed",
+}
+PURE = {"collections", "contextlib", "copy", "dataclasses", "enum", "fractions", "functools", "heapq", "itertools"}
+PURE |= {"math", "statistics", "types", "typing"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from [node.module] if isinstance(node, ast.ImportFrom) else (alias.name for alias in node.names)
+
+
+def test_each_part_imports_only_what_it_may():
+    wrong = []
+    for path in [*ROOT.glob("agps/**/*.py"), *ROOT.glob("plugins/**/*.py")]:
+        part = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        allowed = {part, *MAY_IMPORT[part].split(), *(PURE if part == "search" else sys.stdlib_module_names)}
+        for module in imports(path):
+            private = part.startswith("agps_") and module.startswith("agps.") and module.count(".") > 1
+            if private or module.removeprefix("agps.").partition(".")[0] not in allowed:
+                wrong.append(f"{path.relative_to(ROOT)}: {module}")
+    assert wrong == []
+
+
+def test_heavy_libraries_are_imported_only_where_used():
+    script = "import sys, agps.cli.main, agps_dask, agps_http, agps_python; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"scipy", "distributed", "matplotlib", "starlette"} & set(loaded) == set()
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        (
+            agps,
+            "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
+            "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "
+            "StoredRun Variable events load optimize optimize_sync running",
+        ),
+        (
+            agps.search,
+            "METHODS PatternSearch Sample State Vector coordinate_directions minimal_directions pattern_move",
+        ),
+        (agps.processes, "Cancellation GuardedEvaluator ProcessGuard ProcessTree describe_exit run_cancellable"),
+        (
+            agps.plugin,
+            "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
+            "read_outputs",
+        ),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_the_public_names_never_shrink(module, names):
+    assert set(module.__all__) == set(names.split())
+    assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_the_manual_names_every_argument_field_and_status():
+    manual = (ROOT / "docs/interface.md").read_text("utf-8")
+    described = (agps.optimize, agps.Variable, agps.Result)
+    names = [name for each in described for name in inspect.signature(each).parameters] + list(agps.Status)
+    assert [name for name in names if f"`{name}`" not in manual] == []
