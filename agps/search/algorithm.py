@@ -159,9 +159,10 @@ class Search:
         if method.local_directions:
             directions = read_directions("local_directions", method.local_directions(state), state.space.dimension)
         poll = state.geometry.poll(state.incumbent.point, directions, state.mesh, self._on_last_mesh())
+        points = poll.points
         if order := method.poll_order:
-            poll.points.sort(key=lambda point: order(state, point))
-        return poll._replace(points=thrifty(state, poll.points, directions)) if method.thrifty else poll
+            points = sorted(points, key=lambda point: order(state, point))
+        return poll._replace(points=thrifty(state, points, directions) if method.thrifty else points)
 
     def _on_last_mesh(self) -> bool:
         state = self.state
@@ -172,7 +173,7 @@ class Search:
             return Status.INFEASIBLE
         if polled and all(sample.outputs is None for sample in polled):
             return Status.POLL_FAILED
-        return Status.CONVERGED if poll.complete else Status.POLL_INCOMPLETE
+        return Status.CONVERGED if poll.is_complete() else Status.POLL_INCOMPLETE
 
     def _accept(self, found_by: Literal["global", "local"] | None, flat: bool = False) -> None:
         best = self.state.best

@@ -1,9 +1,10 @@
 """Steps that respect the boundary: cut short at a face, or conforming to the nearby ones (Definition 5.10)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,10 @@ SHORTEST = 1 / 16  # how far a poll may be shortened to leave out faces that wou
 
 
 class Poll(NamedTuple):
-    points: list[Vector]
-    complete: bool = True  # whether the directions generate the whole cone, as Theorem 5.12 needs
+    """Lazy, since a point on many faces is dear to solve for, and most polls end early."""
+
+    points: Iterable[Vector]
+    is_complete: Callable[[], bool] = lambda: True  # whether they generate the whole cone, as Theorem 5.12 needs
 
 
 class Geometry:
@@ -63,7 +66,7 @@ class Geometry:
         """The local search set (13c), and the discrete neighbours while the mesh is coarse and on the last one."""
         poll = self._continuous_poll(point, directions, mesh)
         if self._lattice.notches and (last or self._is_coarse(mesh)):
-            poll.points.extend(self.neighbours(point, mesh, one_notch=last))
+            return poll._replace(points=chain(poll.points, self.neighbours(point, mesh, one_notch=last)))
         return poll
 
     def _is_coarse(self, mesh: Mesh) -> bool:
@@ -99,15 +102,19 @@ class Geometry:
             return [direction * (reach * mesh.size) for direction in self._generators(rows, metric.tobytes(), minimal)]
 
         touching = _rows_within(distances, TOUCHING)
-        along = steps(touching, Fraction(1))
-        points = [self.move(point, step, mesh) for step in along]
-        complete = self._cone(touching).complete
-        if any(target != point + step for target, step in zip(points, along, strict=True)):
-            # Steps cut short reach faces, but only full ones show that no descent is left.
-            nearby, reach = self._nearby(distances)
-            points += [self.move(point, step, mesh) for step in steps(nearby, reach)]
-            complete = self._cone(nearby).complete
-        return Poll([target for target in dict.fromkeys(points) if target != point], complete)
+        # Steps cut short reach faces, but only full ones show that no descent is left.
+        cut_short = any(point + step not in self._region for step in steps(touching, Fraction(1)))
+        nearby, reach = self._nearby(distances) if cut_short else (touching, Fraction(1))
+
+        def targets() -> Iterator[Vector]:
+            seen = {point}
+            for rows, share in dict.fromkeys([(touching, Fraction(1)), (nearby, reach)]):
+                for step in steps(rows, share):
+                    if (target := self.move(point, step, mesh)) not in seen:
+                        seen.add(target)
+                        yield target
+
+        return Poll(targets(), lambda: self._cone(nearby).complete)
 
     def _distances(self, point: Vector, metric: Floats, mesh: Mesh) -> Floats:
         """To each face, in lengths of a poll step that heads straight for it."""

@@ -4,7 +4,7 @@ A failed poll shows that the cost does not fall along its directions, up to the 
 not along a positive combination of them with bounded weights, and that direction need not be polled.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -16,7 +16,7 @@ REACH = 2.5  # how far a stand-in may be, in poll steps
 WEIGHT = 4.0  # the most that a combination's weights may add up to, for each dimension
 
 
-def thrifty(state: State, points: list[Vector], directions: Sequence[Vector]) -> list[Vector]:
+def thrifty(state: State, points: Iterable[Vector], directions: Sequence[Vector]) -> list[Vector]:
     """The points that are still needed, in their order, then the known ones that stand in for the others."""
     centre, n = state.incumbent, state.space.dimension
     whiten, z = np.linalg.inv(metric_of(directions) * float(state.mesh.size)), centre.point.floats()
