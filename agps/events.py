@@ -1,6 +1,6 @@
 """What a run tells its callback, its display and its journal. Times are seconds since the call began."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -39,6 +39,11 @@ class RunStarted:
     objective: str
     maximize: bool
     log: tuple[bool, ...] = ()  # which variables are on a log scale
+    whole: tuple[bool, ...] = ()  # and which are ints
+
+    def named(self, x: Sequence[float]) -> dict[str, float]:
+        whole = self.whole or [False] * len(x)
+        return {name: int(value) if is_int else value for name, value, is_int in zip(self.names, x, whole, strict=True)}
 
 
 @dataclass(frozen=True, slots=True)

@@ -23,5 +23,5 @@ def main(options: argparse.Namespace) -> int:
     print(report(view, run.state))
     if options.plot:
         check_target(options.plot)
-        save_picture(run.start, run.history, options.plot)
+        save_picture(run.start, run.history, view.leader.cost if view.leader else None, options.plot)
     return Exit.SUCCESS

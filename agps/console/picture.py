@@ -8,7 +8,7 @@ from agps.errors import ProblemError
 from agps.events import Evaluation, RunStarted
 
 
-def save_picture(run: RunStarted, history: Iterable[Evaluation], path: Path) -> None:
+def save_picture(run: RunStarted, history: Iterable[Evaluation], best: float | None, path: Path) -> None:
     """Each cost against the simulation time spent until then, and below that its distance from the best."""
     try:
         from matplotlib import rc_context
@@ -22,9 +22,8 @@ def save_picture(run: RunStarted, history: Iterable[Evaluation], path: Path) -> 
         seconds += each.duration
         if each.cost is not None:
             levels.setdefault(eps_text(each.eps), []).append((seconds, each.cost))
-    if not levels:
-        raise ProblemError("no simulation has finished, so there is nothing to plot")
-    best = (max if run.maximize else min)(cost for _, cost in list(levels.values())[-1])
+    if best is None:
+        raise ProblemError("no iteration has finished, so there is nothing to plot")
 
     with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
         figure = Figure((8, 6), layout="constrained")

@@ -26,7 +26,7 @@ def _best(view: RunView) -> list[str]:
     if run is None or leader is None:
         return []
     lines = [f"best {one_line(run.objective)} = {leader.cost!r}, eps {eps_text(leader.eps)}"]
-    for name, value, lower, upper in zip(run.names, leader.x, run.lower, run.upper, strict=True):
+    for (name, value), lower, upper in zip(run.named(leader.x).items(), run.lower, run.upper, strict=True):
         place = (
             "" if lower == upper else {lower: " (on its lower bound)", upper: " (on its upper bound)"}.get(value, "")
         )

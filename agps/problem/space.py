@@ -64,6 +64,12 @@ class Space:
         w = [scale.locate(x[index]) for index, scale in zip(self._free, self._scales, strict=True)]
         return Vector.of([w[axis] for axis in self._reduction.flat.lines] if self._reduction else w)
 
+    def first_steps(self) -> Iterator[tuple[Variable, float]]:
+        """Of the free variables that are neither discrete nor on a log scale."""
+        for index, scale in zip(self._free, self._scales, strict=True):
+            if isinstance(scale, Linear) and not scale.notch:
+                yield self.variables[index], float(scale.step)
+
     def identity(self) -> object:
         """All that shapes the mesh, as JSON. Hexadecimal has no limit on its length."""
         flat = self._reduction.flat if self._reduction else None

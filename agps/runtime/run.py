@@ -16,6 +16,7 @@ from agps.errors import AgpsWarning, EvaluationError, lone_error
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, Iteration, Notice, RunEnded, RunStarted
 from agps.fingerprint import fingerprint_of
+from agps.problem.precision import Setting
 from agps.result import Result
 from agps.runtime import endings
 from agps.runtime.ledger import Ledger
@@ -55,6 +56,8 @@ class Run:
                             await set_up.enter_async_context(evaluator)
                         status = await self._supervise(stop)
                         await self._note_best(self._best()[0])
+                        if status is Status.CONVERGED and (doubt := endings.too_coarse(self._plan, self._best()[0])):
+                            ledger.notice(doubt)
                 except BaseException as error:
                     cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
                     self._conclude(Status.ABORTED, "cancelled from outside" if cancelled else describe(error))
@@ -76,7 +79,7 @@ class Run:
                         tasks.start_soon(self._halt_after, stop.wait, Status.STOPPED)
                     if (seconds := self._options.max_time) is not None:
                         tasks.start_soon(
-                            self._halt_after, lambda: anyio.sleep(seconds - self._ledger.now), Status.MAX_TIME
+                            self._halt_after, lambda: anyio.sleep(max(seconds - self._ledger.now, 0)), Status.MAX_TIME
                         )
                     status = await self._search_to_the_end()
                     scheduler.cancel_all()
@@ -107,7 +110,8 @@ class Run:
 
     async def _resume(self) -> None:
         search, ledger, replay = self._search, self._ledger, Replay(self._plan, self._ledger)
-        recovered = self._options.retry_failed and await self._retry_failed()
+        if self._options.retry_failed:
+            await self._retry_failed()
         while replay and not self._halt:
             step = replay.next(None if search.status else search.ask)
             if isinstance(step, Rejoined):
@@ -119,18 +123,15 @@ class Run:
                 search.staff(take.workers, take.deterministic)
                 await self._tell(trial, take.evaluation, new=False)
                 await self._deliver()
-        if recovered and (jump := replay.leave(afresh=True)):
+        if not self._halt and (jump := replay.restart_if_recovered()):
             await self._think(search.rejoin, jump.x, jump.mesh_size)
 
-    async def _retry_failed(self) -> bool:
-        """Whether a point that failed in an earlier call is now the best at its precision."""
-        ledger, rank = self._ledger, self._plan.goal.rank
-        waiting, recovered = ledger.forget_failures(), False
+    async def _retry_failed(self) -> None:
+        waiting = self._ledger.forget_failures()
         while waiting and (trial := await self._outcome_for(Ask(waiting))):
             waiting.remove(trial)
-            best = min(ledger.finished_at(trial.setting), key=lambda each: rank(each.outputs), default=None)
-            recovered |= best is ledger.outcomes[trial]
-        return recovered
+        if waiting and not self._halt:
+            self._ledger.notice(f"{len(waiting)} failed points were not tried again; raise max_evaluations to do so")
 
     async def _outcome_for(self, ask: Ask) -> Trial | None:
         """Work until a needed trial has an outcome. None if the run must end first."""
@@ -229,6 +230,7 @@ class Run:
                 objective=plan.goal.objective,
                 maximize=plan.goal.maximize,
                 log=tuple(variable.log for variable in plan.space.variables),
+                whole=tuple(variable.is_whole for variable in plan.space.variables),
             )
         )
         ledger.events.extend(notices)
@@ -238,6 +240,8 @@ class Run:
     def _best(self) -> tuple[Trial, dict[str, float]]:
         plan, best = self._plan, self._search.best
         trial, outputs = (best.trial, best.outputs) if best else (plan.start, None)
+        if (last := self._ledger.past.last_iteration) and self._ledger.past.path:  # the replay has not caught up
+            trial, outputs = Trial(last.x, Setting.of(last.eps)), None
         if self._search.status is None:  # cut short, perhaps with results that the search was not yet told
             for other in self._ledger.finished_at(trial.setting):
                 if outputs is None or plan.goal.rank(other.outputs) < plan.goal.rank(outputs):

@@ -122,7 +122,7 @@ class Search:
                 if not self._on_last_mesh():
                     state.mesh = state.mesh.refined(self._method.increment_at(state))
                     outer.advance()
-                elif not outer.try_again():
+                elif not (yield from outer.try_again()):
                     return verdict
             if not (yield from self._update_precision()):
                 return Status.PRECISION_FAILED

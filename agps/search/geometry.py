@@ -16,6 +16,7 @@ from agps.search.mesh import FINE, Mesh
 
 TOUCHING = 1e-6  # a face this near, in steps, counts as reached
 GRAZING = 1e-9  # a step at this angle to a face runs along it
+FEW_NOTCHES = 8
 SHORTEST = 1 / 16  # how far a poll may be shortened to leave out faces that would multiply its directions
 
 
@@ -54,11 +55,12 @@ class Geometry:
         jumps = [neighbour - point for neighbour in self.neighbours(point, mesh)] if self._is_coarse(mesh) else []
         return [*self._flattened(self._continuous_steps(point, mesh)), *jumps]
 
-    def neighbours(self, point: Vector, mesh: Mesh, one_notch: bool = False) -> list[Vector]:
-        """A mesh size up and down each discrete axis, but never less than one notch."""
+    def neighbours(self, point: Vector, mesh: Mesh, last: bool = False) -> list[Vector]:
+        """A mesh size up and down each discrete axis, but at least one notch; in the last poll, few count as one."""
         found = []
         for axis, notch in () if self.pinned else self._lattice.notches.items():
-            notches = 1 if one_notch else max(round(mesh.size / notch), 1)
+            notches = round(mesh.size / notch)
+            notches = 1 if notches <= (FEW_NOTCHES if last else 1) else notches
             found += [self._lattice.neighbour(point, axis, sign * notches, mesh.cells) for sign in (1, -1)]
         return list(dict.fromkeys(filter(None, found)))
 
@@ -66,7 +68,7 @@ class Geometry:
         """The local search set (13c), and the discrete neighbours while the mesh is coarse and on the last one."""
         poll = self._continuous_poll(point, directions, mesh)
         if self._lattice.notches and (last or self._is_coarse(mesh)):
-            return poll._replace(points=chain(poll.points, self.neighbours(point, mesh, one_notch=last)))
+            return poll._replace(points=chain(poll.points, self.neighbours(point, mesh, last)))
         return poll
 
     def _is_coarse(self, mesh: Mesh) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from agps.search.protocol import Steps
 from agps.search.state import State
 
 CALIBRATIONS = (0, 1, 2, 4, 8, 16, 32, 64)  # iterations on the first mesh; finitely many, so that it ends
@@ -32,7 +33,7 @@ class OuterLoop:
                 self._measure_slopes()
             state.rescore()
 
-    def try_again(self) -> bool:
+    def try_again(self) -> Steps[bool]:
         """After a failed poll on the last mesh. False if the merit stays, and the search is over."""
         state, outputs = self._state, self._state.incumbent.outputs
         assert outputs is not None
@@ -41,9 +42,12 @@ class OuterLoop:
         self._rounds += 1
         if self._rounds <= LAST_ROUNDS:
             self._merit.update(outputs, float(state.mesh.size), last=True)
-        elif state.rank(state.level.champion)[0]:
-            return False
         else:
+            for level in reversed(state.levels.values()):  # what was feasible at a coarser precision may still be
+                if state.rank(state.level.champion)[0] and level.champion and not state.rank(level.champion)[0]:
+                    yield from state.evaluate([level.champion.point])
+            if state.rank(state.level.champion)[0]:
+                return False
             self._merit.barrier = True
         state.rescore()
         return True

@@ -6,7 +6,7 @@ All run to the same mesh size, the hopeless ones drop out, and the rest run on t
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from itertools import chain, zip_longest
 
@@ -15,6 +15,7 @@ import numpy as np
 from agps.problem.exact import Vector
 from agps.problem.precision import Setting
 from agps.search.algorithm import Search, Task
+from agps.search.mesh import Mesh
 from agps.search.protocol import Answer, Ask, Iterate, Status
 from agps.search.state import Sample
 
@@ -36,6 +37,7 @@ class Race:
         self._stage = 1  # the refinements that all are to reach
         self._records: dict[Setting, float] = {}  # the least feasible cost so far
         self._visited: set[tuple[Fraction, ...]] = set()
+        self._last_centre: Vector | None = None
         self._workers, self._deterministic = 1, False
         self._plan()
 
@@ -131,7 +133,7 @@ class Race:
             return False
         state.geometry.pinned = False
         self._visited.add(lattice.choice(leader.best.point))
-        for point in state.geometry.neighbours(leader.best.point, state.mesh, one_notch=True):
+        for point in filter(None, self._round_the_leader(leader.best.point, state.mesh)):
             if lattice.choice(point) not in self._visited:
                 self._visited.add(lattice.choice(point))
                 self._entrants.append(Search(self._task, point, pinned=True))
@@ -139,6 +141,16 @@ class Race:
                 self._stage = max(self._stage, state.mesh.refinements + bool(leader.status))
                 return True
         return False
+
+    def _round_the_leader(self, centre: Vector, mesh: Mesh) -> Iterator[Vector | None]:
+        """Twice its last move, so that a long way takes few searches; then each notch that the mesh can resolve."""
+        lattice = self._task.space.lattice
+        before, self._last_centre = self._last_centre, centre
+        coarse = [axis for axis, notch in lattice.notches.items() if 2 * notch >= mesh.size]
+        if before and any(before[axis] != centre[axis] for axis in coarse):
+            onwards = centre + (centre - before) * 2
+            yield lattice.place(onwards.floats(), mesh.cells)
+        yield from (lattice.neighbour(centre, axis, sign, mesh.cells) for axis in coarse for sign in (1, -1))
 
 
 def _can_be_judged(search: Search) -> bool:

@@ -34,7 +34,7 @@ def write_csv(run: StoredRun, file: IO[str]) -> None:
 
 def _records(run: StoredRun) -> Iterator[dict[str, Any]]:
     for each in run.history:
-        variables = dict(zip(run.start.names, each.x, strict=True))
+        variables = run.start.named(each.x)
         head = {"number": each.number, "status": each.status, "eps": each.eps, "variables": variables}
         yield plain(head | {"outputs": each.outputs, "duration": each.duration, "error": each.error})
 

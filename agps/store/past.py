@@ -20,6 +20,7 @@ class Past:
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self.evaluations: dict[int, Evaluation] = {}
         self.path: deque[Take | Rejoined] = deque()
+        self.last_start: RunStarted | None = None
         self.last_iteration: Iteration | None = None
         self.next_number = 1
         self.closed = False
@@ -27,7 +28,7 @@ class Past:
         for record in records:
             match record:
                 case RunStarted():
-                    staffing = record.workers, record.deterministic
+                    self.last_start, staffing = record, (record.workers, record.deterministic)
                 case EvaluationStarted(number=number):
                     self.next_number = max(self.next_number, number + 1)
                 case EvaluationEnded(evaluation=evaluation):

@@ -65,7 +65,7 @@ def from_json(values: dict[str, Any]) -> Record | None:
         values[name] = None if values[name] is None else float(values[name])
     if "outputs" in values:
         values["outputs"] = {name: float(value) for name, value in values["outputs"].items()}
-    for name in values.keys() & {"names", "log"}:
+    for name in values.keys() & {"names", "log", "whole"}:
         values[name] = tuple(values[name])
     if kind is EvaluationEnded:
         values["evaluation"] = _build(Evaluation, values)

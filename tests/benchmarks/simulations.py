@@ -39,7 +39,7 @@ def pid_tuning(x, eps):
         miss = 1 - position
         drive = 4 * np.tanh((x[0] * miss + x[1] * integral - x[2] * speed) / 4)
         jerk = drive - position - 3 * speed - 3 * acceleration
-        return speed, acceleration, jerk, miss, miss**2 + 0.05 * (drive - 1) ** 2
+        return [speed, acceleration, jerk, miss, miss**2 + 0.05 * (drive - 1) ** 2]
 
     solver = ode(rates).set_integrator("dopri5", rtol=eps, atol=eps, nsteps=10**6).set_initial_value(np.zeros(5))
     return float(solver.integrate(20.0)[4]), float(len(calls))

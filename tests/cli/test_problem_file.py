@@ -140,4 +140,4 @@ def test_discrete_variables_output_limits_and_maximizing(capsys):
     assert agps(capsys, "check", "p.toml", content=content)[0] == 0
     code, out, _ = agps(capsys, "run", "p.toml", content=content)
     assert (code, "lift = 10.0" in out, "output mass = 7.0" in out) == (0, True, True)
-    assert ".0\n  k" not in out
+    assert ".0\n  k" not in out + agps(capsys, "report", "p.toml", content=content)[1]

@@ -58,3 +58,8 @@ def test_a_variables_own_step_wins():
     result = solve(lambda x: x @ x, x0, step=3, method="coordinate", tol=1)
     assert points(result)[1:] == [(2, 0), (-2, 0), (0, 3), (0, -3)]
     assert result.variables == {"a": 0, "b": 0}
+
+
+def test_bounds_too_generous_to_resolve_the_start_get_a_warning():
+    with pytest.warns(agps.AgpsWarning, match="last step of 'x0' was 2000, more than its start 3; give it a smaller"):
+        solve(bowl, [3], bounds=[(-1e6, 1e6)], precision=agps.Precision(1e-2, 1e-6))

@@ -62,6 +62,17 @@ def test_an_all_integer_run_ends(method, precision):
     assert (result.success, result.x.tolist()) == (True, [3, 770, -4])
 
 
+@every_method
+@pytest.mark.parametrize("top", [10**3, 10**6])
+def test_a_wide_integer_range_is_not_crawled(method, top):
+    def cost(x, eps):
+        return 10 * x[0] / top + 0.44 * top / x[0] + (x[1] - 1) ** 2
+
+    variables = [*whole(1, 1, top, start=top // 1000), Variable("y", 0, -3, 3)]
+    result = solve(cost, variables, precision=agps.Precision(1e-2, 1e-6), method=method, max_evaluations=300)
+    assert (result.success, result.x[0] / top) == (True, pytest.approx(0.21, abs=0.002))
+
+
 def test_templates_get_3_and_not_3_point_0():
     command = ["sh", "-c", 'case "$0$1" in *.*) exit 1;; esac; echo $(( ($0 - 3) * ($0 - 3) + $1 ))', "{{n0}}", "{{v}}"]
     result = agps.optimize_sync(SubprocessEvaluator(command), [*whole(1), Variable("v", 4, values=[2, 4, 8])])

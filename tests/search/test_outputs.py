@@ -51,6 +51,15 @@ def test_without_a_feasible_point_the_least_infeasible_is_returned(method):
     assert result.x == pytest.approx([2, 0], abs=0.01)
 
 
+def test_a_feasible_start_never_ends_as_infeasible_even_with_a_pass_or_fail_output():
+    def outputs(x, eps):
+        return {"cost": x @ x, "fails": float(x[0] < 2)}
+
+    limit, precision = OutputConstraint("fails", upper=0.1), agps.Precision(1e-2, 1e-6)
+    result = solve(outputs, [3, 3], bounds=[(-5, 5)] * 2, constraints=limit, precision=precision, max_evaluations=600)
+    assert (result.feasible, result.eps, result.fun < 6) == (True, 1e-6, True)
+
+
 def test_a_run_cut_short_returns_its_best_feasible_point():
     result = solve(disc, [0, 0], objective="gain", constraints=OutputConstraint("radius", upper=1), max_evaluations=12)
     assert result.fun == min(each.cost for each in result.history if each.outputs["radius"] <= 1)

@@ -57,7 +57,6 @@ def test_it_is_seeded_and_resumes(tmp_path):
     assert {event.start for event in whole.of(agps.events.Iteration)} == set(range(8))
 
 
-@pytest.mark.filterwarnings("ignore:the stored run cannot be followed")
 def test_a_finished_race_goes_on_to_a_tighter_precision(tmp_path):
     solve(four_basins, cache=tmp_path, **OPTIONS)
     result = solve(four_basins, cache=tmp_path, **OPTIONS | {"precision": agps.Precision(1e-2, 1e-8)})

@@ -48,7 +48,6 @@ def test_a_parallel_run_resumes_along_the_path_that_it_took(tmp_path, method):
     assert first.iterates == second.iterates[: len(first.iterates)] != []
 
 
-@pytest.mark.filterwarnings("ignore:the stored run cannot be followed")
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_a_tighter_final_precision_continues(tmp_path, method):
     solve(rough_bowl, [2, 2], precision=PRECISION, cache=tmp_path, method=method)
@@ -90,6 +89,34 @@ def test_failed_points_are_tried_again_on_request_only(tmp_path):
     with pytest.warns(agps.AgpsWarning, match="had failed has turned out better"):
         assert run(True, retry_failed=True).x == pytest.approx([0.7], abs=0.01)
     assert (run(True).nfev, run(True).x) == (0, pytest.approx([0.7], abs=0.01))
+
+
+def test_an_interrupted_retry_is_not_forgotten(tmp_path):
+    def run(broken, **options):
+        async def cost(x, eps):
+            return None if broken and x[0] >= 3 else (x[0] - 5) ** 2
+
+        cost.fingerprint = "parabola"
+        return simulate(cost, [0], bounds=[(0, 8)], precision=PRECISION, cache=tmp_path, **options)
+
+    first = run(True)
+    with pytest.warns(agps.AgpsWarning, match="not tried again; raise max_evaluations"):
+        run(False, retry_failed=True, max_evaluations=first.nfev)
+    stopped = run(False, retry_failed=True, callback=lambda event: isinstance(event, agps.events.EvaluationEnded))
+    assert (stopped.status, stopped.nfev) == ("stopped", 1)
+    with pytest.warns(agps.AgpsWarning, match="turned out better"):
+        assert run(False).fun < first.fun
+
+
+def test_a_stop_during_the_replay_returns_the_best_stored_point(tmp_path):
+    options = {"precision": PRECISION, "cache": tmp_path}
+    finished = solve(rough_bowl, [2, 2], **options)
+    stopped = solve(rough_bowl, [2, 2], callback=lambda event: isinstance(event, agps.events.Iteration), **options)
+    assert (stopped.status, stopped.fun, stopped.eps) == ("stopped", finished.fun, finished.eps)
+
+
+def test_a_time_limit_that_passes_while_the_cache_opens(tmp_path):
+    assert agps.optimize_sync(bowl, [2], max_time=1e-6, cache=tmp_path).status == "max_time"
 
 
 @pytest.mark.filterwarnings("ignore:the stored run cannot be followed")

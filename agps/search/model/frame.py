@@ -28,7 +28,7 @@ class Frame:
         self.samples, self.errors = list(compress(samples, in_slice)), errors[in_slice]
         self.sites = (places[in_slice] - self._z) @ self.inverse.T
         self.distances = np.linalg.norm(self.sites, axis=1)
-        self.worked = np.array([sample.outputs is not None for sample in self.samples])
+        self.worked = np.array([sample.cost < np.inf for sample in self.samples])
         self._current = np.array([sample.trial.setting == state.level.setting for sample in self.samples])
         self.near = self._current & (self.distances < NEAR)
 
