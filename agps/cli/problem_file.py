@@ -83,7 +83,9 @@ def _read_constraint(number: int, entry: object) -> LinearConstraint | OutputCon
             _check_keys(table, ["output", "lower", "upper"])
             return OutputConstraint(table["output"], table.get("lower"), table.get("upper"))
         keywords = {"name": f"constraint {number}", **table}
-        _check_keys(keywords, ["coefficients", "output", "lower", "upper", "name"], required=["coefficients"])
+        _check_keys(keywords, ["coefficients", "output", "lower", "upper", "name"])
+        if "coefficients" not in keywords:
+            raise ProblemError("has nothing to limit; add 'coefficients' by variable, or the name of an 'output'")
         with _within("coefficients"):
             return LinearConstraint(_table(keywords.pop("coefficients")), **keywords)
 

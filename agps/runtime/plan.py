@@ -13,12 +13,12 @@ from agps.evaluator import Request
 from agps.events import Event
 from agps.fingerprint import fingerprint_of
 from agps.problem import checks
+from agps.problem.arguments import read_variables
 from agps.problem.constraints import read_constraints
 from agps.problem.goal import Goal
 from agps.problem.precision import Schedule
 from agps.problem.space import Space
 from agps.problem.starts import spread_starts
-from agps.problem.variables import read_variables
 from agps.search.algorithm import Search, Task
 from agps.search.methods import METHODS, read_method
 from agps.search.protocol import Trial

@@ -2,23 +2,19 @@
 
 import contextlib
 import inspect
-import math
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import anyio
 import anyio.lowlevel
-import numpy as np
 
 from agps.errors import AgpsWarning, EvaluationError, lone_error
 from agps.evaluator import Evaluator
-from agps.events import Evaluation, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.events import Evaluation, Event, Iteration, Notice
 from agps.fingerprint import fingerprint_of
-from agps.problem.precision import Setting
 from agps.result import Result
-from agps.runtime import endings
+from agps.runtime import endings, summary
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.runtime.replay import Replay
@@ -49,15 +45,13 @@ class Run:
             if validate := getattr(evaluator, "validate", None):
                 await self._thinker.call(validate, self._plan.request(self._plan.start))
             async with ledger.stored(lambda: fingerprint_of(evaluator)):
-                self._announce()
+                summary.announce(self._plan, ledger)
                 try:
                     async with contextlib.AsyncExitStack() as set_up:
                         if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
                             await set_up.enter_async_context(evaluator)
                         status = await self._supervise(stop)
-                        await self._note_best(self._best()[0])
-                        if status is Status.CONVERGED and (doubt := endings.too_coarse(self._plan, self._best()[0])):
-                            ledger.notice(doubt)
+                        await self._note_best(summary.best_known(self._plan, ledger, self._search)[0])
                 except BaseException as error:
                     cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
                     self._conclude(Status.ABORTED, "cancelled from outside" if cancelled else describe(error))
@@ -68,6 +62,9 @@ class Run:
         if status is Status.START_FAILED:
             raise EvaluationError(result.message) from self._scheduler.last_error
         return result
+
+    def _conclude(self, status: Status, message: str) -> Result:
+        return summary.conclude(self._plan, self._ledger, self._search, status, message, self._iterations)
 
     async def _supervise(self, stop: anyio.Event | None) -> Status:
         with lone_error():
@@ -206,70 +203,3 @@ class Run:
                 reply = callback(event)
                 if await reply if inspect.isawaitable(reply) else reply:
                     self._halt = self._halt or Status.STOPPED
-
-    def _announce(self) -> None:
-        plan, options, ledger = self._plan, self._options, self._ledger
-        lower, upper = zip(*(variable.bounds for variable in plan.space.variables), strict=True)
-        notices = list(ledger.events)
-        ledger.events.clear()
-        ledger.emit(
-            RunStarted(
-                time=ledger.now,
-                date=time.time(),
-                method=plan.method.name,
-                names=plan.space.names,
-                lower=lower,
-                upper=upper,
-                final_eps=plan.schedule.final.value,
-                last_mesh_size=plan.schedule.last_mesh_size,
-                workers=options.workers,
-                deterministic=options.deterministic,
-                max_evaluations=options.max_evaluations,
-                max_time=options.max_time,
-                spent=ledger.past.spent,
-                objective=plan.goal.objective,
-                maximize=plan.goal.maximize,
-                log=tuple(variable.log for variable in plan.space.variables),
-                whole=tuple(variable.is_whole for variable in plan.space.variables),
-            )
-        )
-        ledger.events.extend(notices)
-        for warning in plan.warnings:
-            ledger.notice(warning)
-
-    def _best(self) -> tuple[Trial, dict[str, float]]:
-        plan, best = self._plan, self._search.best
-        trial, outputs = (best.trial, best.outputs) if best else (plan.start, None)
-        if (last := self._ledger.past.last_iteration) and self._ledger.past.path:  # the replay has not caught up
-            trial, outputs = Trial(last.x, Setting.of(last.eps)), None
-        if self._search.status is None:  # cut short, perhaps with results that the search was not yet told
-            for other in self._ledger.finished_at(trial.setting):
-                if outputs is None or plan.goal.rank(other.outputs) < plan.goal.rank(outputs):
-                    trial, outputs = Trial(other.x, trial.setting), other.outputs
-        return trial, dict(outputs or {})
-
-    def _conclude(self, status: Status, message: str) -> Result:
-        ledger = self._ledger
-        trial, outputs = self._best()
-        request, cost = self._plan.request(trial), outputs.get(self._plan.goal.objective, math.nan)
-        if outputs and (broken := endings.broken_limits(self._plan.goal, outputs)):
-            message += f"; no feasible point was found at this precision, and the least infeasible breaks {broken}"
-        success = status in (Status.CONVERGED, Status.TARGET_MET)
-        ledger.emit(RunEnded(ledger.now, success, status.value, message, trial.x, cost, request.eps, outputs))
-        return Result(
-            x=np.array(trial.x),
-            fun=cost,
-            eps=request.eps,
-            variables=dict(request.variables),
-            outputs=outputs,
-            feasible=bool(outputs) and not self._plan.goal.violation(outputs),
-            success=success,
-            status=status,
-            message=message,
-            nit=self._iterations,
-            nfev=ledger.counts.total() - ledger.counts["cached"],
-            cached=ledger.counts["cached"] + self._search.reused,
-            cancelled=ledger.counts["cancelled"],
-            failed=ledger.counts["failed"],
-            history=ledger.history,
-        )

@@ -82,10 +82,9 @@ class Frame:
             room = np.maximum(region.slack(self._z)[across], 0) / lengths
         nearest = np.argsort(room, kind="stable")[: 4 * len(self.origin) + 20]
         nearest = nearest[room[nearest] < 2 * NEAR]
-        edge = self._edge_of_failure()
-        return np.vstack([normals[nearest] / lengths[nearest, None], edge[:, :-1]]), np.append(
-            room[nearest], edge[:, -1]
-        )
+        faces = np.column_stack([normals[nearest] / lengths[nearest, None], room[nearest]])
+        rows = np.vstack([faces, self._edge_of_failure()])
+        return rows[:, :-1], rows[:, -1]
 
     def _edge_of_failure(self) -> Floats:
         """The plane with the widest margin between the failed and the other samples, if any, as one row."""

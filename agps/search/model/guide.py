@@ -29,6 +29,7 @@ CEILING = 4.0  # and the largest, which keeps D̂ finite; what looks like noise 
 NOISY_CEILING = 256.0  # in its place when ε changes, since the noise is then measured
 MAX_RADIUS = 1e9  # in first steps, for a cost that falls for ever
 NOISE_MARGIN = 16.0  # the radius stays where curvature * radius ** 2 is this many times the noise
+POOR, GOOD = 0.1, 0.6  # shares of the expected decrease
 WORTH = 0.3  # the least decrease that is worth a step, in units of the noise
 WORTH_AT_THE_END = 0.8  # on the last mesh, where simulations are dearest
 UNSETTLED = 6.0  # a precision that gained this many times its noise gets 2n poll directions
@@ -104,8 +105,8 @@ class Guide:
         self._crew.recall(lambda point: bool(np.linalg.norm(forecast.frame.locate(point)) > POINTLESS))
         region.follow(forecast.hessian)
         ratio, length = yield from self._step(forecast)
-        if ratio is not None and ratio > 0.1:
-            factor = max(0.85, 1.7 * length) if ratio > 0.6 else max(0.6, length)
+        if ratio is not None and ratio > POOR:
+            factor = max(0.85, 1.7 * length) if ratio > GOOD else max(0.6, length)
             region.radius = min(max(region.radius * factor, self._least_radius / 4), MAX_RADIUS)
             return False
 
@@ -134,7 +135,8 @@ class Guide:
         assert state.best is not None
         ratio = (frame.centre.cost - state.best.cost) / expected
         if ratio and not state.known(point):  # a scout came first, which says nothing against the model
-            return max(ratio, 0.2), min(float(np.linalg.norm(frame.locate(state.best.point))), 1) if ratio > 0.6 else 1
+            reached = min(float(np.linalg.norm(frame.locate(state.best.point))), 1.0)
+            return (ratio, reached) if ratio > GOOD else (GOOD, 1.0)
         return ratio, length
 
     def _fill_gap(self, forecast: Forecast) -> Steps[bool]:
@@ -154,9 +156,8 @@ class Guide:
             return False
         frame, thorough = Frame(state, self._memory, continuous), self._gauge.gain > UNSETTLED * forecast.noise
         units = (Vector.unit(axis, state.space.dimension) for axis in continuous.frozen)
-        self.directions = poll_directions(frame, state.mesh, thorough) + [
-            each * sign for each in units for sign in (1, -1)
-        ]
+        discrete = [unit * sign for unit in units for sign in (1, -1)]
+        self.directions = poll_directions(frame, state.mesh, thorough) + discrete
         points = state.geometry.poll(frame.centre.point, self.directions, state.mesh).points
         seen = len(state.history)
         yield from self._crew.evaluate(thrifty(state, sorted(points, key=self.promise, reverse=True), self.directions))
