@@ -6,6 +6,7 @@ from collections import deque
 from agps.search.state import State
 
 HEADROOM = 3.0  # how far the noise may exceed the measured error
+UNSETTLED = 6.0  # times the noise
 NEGLIGIBLE = 0.7  # of the final precision's error
 
 
@@ -14,10 +15,24 @@ class Gauge:
         self._state, self._level = state, state.level
         self._errors: deque[float] = deque(maxlen=2)  # scaled to the first level
         self._cost_on_entry = state.incumbent.cost
+        self._last_look: tuple[float, int] | None = None  # the gain until then, and the mesh
+
+    def is_unsettled(self, noise: float) -> bool:
+        """Whether this precision has gained more than the coarser ones should have left."""
+        return self._gain > UNSETTLED * noise
+
+    def wants_a_second_look(self, noise: float) -> bool:
+        """Where no finer precision will follow: once after each such gain, and once on each further mesh."""
+        state, mesh = self._state, self._state.mesh.refinements
+        if not state.schedule.first != state.schedule.final == state.level.setting:
+            return False
+        gain, looked_on = self._last_look or (0.0, mesh)
+        wanted = self._gain - gain > UNSETTLED * noise or mesh != looked_on
+        self._last_look = (self._gain if wanted else gain), mesh
+        return wanted
 
     @property
-    def gain(self) -> float:
-        """The decrease at this precision so far."""
+    def _gain(self) -> float:
         return self._cost_on_entry - self._state.incumbent.cost
 
     def follow(self) -> float:

@@ -32,7 +32,6 @@ NOISE_MARGIN = 16.0  # the radius stays where curvature * radius ** 2 is this ma
 POOR, GOOD = 0.1, 0.6  # shares of the expected decrease
 WORTH = 0.3  # the least decrease that is worth a step, in units of the noise
 WORTH_AT_THE_END = 0.8  # on the last mesh, where simulations are dearest
-UNSETTLED = 6.0  # a precision that gained this many times its noise gets 2n poll directions
 ROUNDS = 200  # the most in one iteration, which keeps the global search finite
 POINTLESS = 3.0  # radii from the best point, beyond which an evaluation is cancelled
 
@@ -117,10 +116,12 @@ class Guide:
             filled = ratio is not None and length >= 0.3 and (yield from self._fill_gap(forecast))
             region.radius = max(floor, region.radius * (0.8 if filled else 0.25 if ratio is None else 0.6))
             return False
-        if self._state.improved or self.directions:
+        if self._state.improved:
             return True
+        if self.directions:
+            return not (yield from self._look_again(forecast))
         region.radius = floor
-        return not (yield from self._poll(forecast))
+        return not ((yield from self._poll(forecast)) or (yield from self._look_again(forecast)))
 
     def _step(self, forecast: Forecast) -> Steps[tuple[float | None, float]]:
         """The decrease as a share of that expected, None if no step was worth trying; and the length in radii."""
@@ -154,7 +155,7 @@ class Guide:
         state, continuous = self._state, self._region.sliced(self._state.space.lattice.notches)
         if not state.space.lattice.continuous:
             return False
-        frame, thorough = Frame(state, self._memory, continuous), self._gauge.gain > UNSETTLED * forecast.noise
+        frame, thorough = Frame(state, self._memory, continuous), self._gauge.is_unsettled(forecast.noise)
         units = (Vector.unit(axis, state.space.dimension) for axis in continuous.frozen)
         discrete = [unit * sign for unit in units for sign in (1, -1)]
         self.directions = poll_directions(frame, state.mesh, thorough) + discrete
@@ -162,6 +163,15 @@ class Guide:
         seen = len(state.history)
         yield from self._crew.evaluate(thrifty(state, sorted(points, key=self.promise, reverse=True), self.directions))
         return len(state.history) > seen
+
+    def _look_again(self, forecast: Forecast) -> Steps[bool]:
+        """A wider sample in new directions, against stopping in a curved valley. Whether it had news."""
+        if not self._gauge.wants_a_second_look(forecast.noise):
+            return False
+        frame, seen = self._frame(), len(self._state.history)
+        axes = 2 * np.linalg.qr(self._random.normal(size=(len(frame.origin),) * 2)).Q
+        yield from self._crew.evaluate([frame.place(frame.project(sign * u)) for u in axes for sign in (1, -1)])
+        return len(self._state.history) > seen
 
     def _floor(self, forecast: Forecast) -> float:
         hidden = self._region.radius * min(math.sqrt(NOISE_MARGIN * forecast.noise / forecast.curvature), 2)
