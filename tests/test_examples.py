@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import subprocess
 import sys
 
@@ -28,6 +29,7 @@ def run_problem(name, *arguments):
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)
 
 
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 def test_ngspice_improves_the_rectifier():
     result = run_problem("rectifier/problem.toml", "--max-evaluations", "15")
     assert result["failed"] == 0

@@ -11,6 +11,8 @@ import pytest
 
 from tests.helpers import ROOT
 
+NEEDS_GIT = pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
+
 
 def python(*arguments, path="", **options):
     environment = os.environ | {"PYTHONPATH": str(path)}
@@ -49,7 +51,7 @@ def as_git_url(project):
     return f"git+{project.as_uri()}"
 
 
-@pytest.mark.parametrize("pack", [as_wheel, as_git_url])
+@pytest.mark.parametrize("pack", [as_wheel, pytest.param(as_git_url, marks=NEEDS_GIT)])
 def test_the_readmes_example_runs_from_an_install(project, tmp_path, pack):
     site = tmp_path / "site"
     install(pack(project), site)
