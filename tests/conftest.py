@@ -2,6 +2,8 @@ import os
 
 # Several BLAS threads only fight over small matrices, and over the cores with other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Hundreds of tests start Python, which would otherwise compile agps anew each time.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import pytest
 
