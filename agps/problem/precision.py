@@ -138,6 +138,10 @@ class Schedule:
     def is_last(self, mesh_size: float) -> bool:
         return mesh_size <= self.last_mesh_size * SLACK
 
+    def is_dearest(self, setting: Setting) -> bool:
+        """Whether it is the final setting of a schedule that has cheaper ones."""
+        return setting == self.final != self.first
+
     def _read_rule(self, name: str, part: Any) -> Rule:
         label = f"precision[{name!r}]" if self._named else "precision"
         if isinstance(part, Precision | Levels):

@@ -76,7 +76,11 @@ class Space:
         vectors = [Vector.of([*row.normal, row.limit]) for row in self.region.rows]
         vectors += [flat.corner, *flat.lines.values()] if flat else []
         exact = [[f"{value:x}" for value in (*each.numerators, each.denominator)] for each in vectors]
-        kinds = [each.kind for each in self.variables if each.log or each.values or each.spacing]
+        kinds = [
+            [each.log, str(each.spacing), [float(value) for value in each.values or ()]]
+            for each in self.variables
+            if each.log or each.values or each.spacing
+        ]
         return [self._x0, self._free, [str(scale.step) for scale in self._scales], exact, *kinds]
 
     def _lattice(self) -> Lattice:

@@ -99,9 +99,10 @@ class Ledger:
             del self._remembered[trial]
         return failed
 
-    def finished_at(self, setting: Setting) -> Iterable[Evaluation]:
+    def best_at(self, setting: Setting) -> Evaluation | None:
         known = self._remembered | self.outcomes
-        return (each for trial, each in known.items() if trial.setting == setting and each.cost is not None)
+        finished = (each for trial, each in known.items() if trial.setting == setting and each.cost is not None)
+        return min(finished, key=lambda each: self._plan.goal.rank(each.outputs), default=None)
 
     async def recall(self, trials: Iterable[Trial]) -> None:
         """Make outcomes of what the cache directory holds for these trials."""

@@ -1,6 +1,5 @@
 """Resuming: the search is run again from its start, and told the recorded outcomes in the recorded order."""
 
-from agps.events import Evaluation
 from agps.problem.precision import Setting
 from agps.runtime.ledger import Ledger, trial_of
 from agps.runtime.plan import Plan
@@ -42,7 +41,7 @@ class Replay:
     def restart_if_recovered(self) -> Rejoined | None:
         """If a retry, in this call or an earlier one, has made a failed point the best at its precision."""
         for setting in {trial.setting for trial in self._failed}:
-            if (best := self._best_at(setting)) and Trial(best.x, setting) in self._failed:
+            if (best := self._ledger.best_at(setting)) and Trial(best.x, setting) in self._failed:
                 self._ledger.notice(_RECOVERED + _GOES_ON)
                 return self._leave(afresh=True)
         return None
@@ -53,15 +52,12 @@ class Replay:
         ending = schedule.final, schedule.last_mesh_size
         return earlier is not None and (Setting.of(earlier.final_eps), earlier.last_mesh_size) != ending
 
-    def _best_at(self, setting: Setting) -> Evaluation | None:
-        return min(self._ledger.finished_at(setting), key=lambda each: self._plan.goal.rank(each.outputs), default=None)
-
     def _leave(self, afresh: bool) -> Rejoined | None:
         """Give up the recorded path for the best known point; `afresh`, at the first mesh size."""
         last = self._ledger.past.last_iteration
         if last is None:
             return None
-        best = self._best_at(Setting.of(last.eps)) or last
+        best = self._ledger.best_at(Setting.of(last.eps)) or last
         jump = Rejoined(best.x, 1.0 if afresh else last.mesh_size)
         self._ledger.note(jump)
         return jump

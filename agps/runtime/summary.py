@@ -53,9 +53,9 @@ def best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Trial
     if search.status is None:  # cut short, perhaps with results that the search was not yet told
         if ledger.past.path and (last := ledger.past.last_iteration):  # even the replay has not caught up
             trial, outputs = Trial(last.x, Setting.of(last.eps)), None
-        for other in ledger.finished_at(trial.setting):
-            if outputs is None or plan.goal.rank(other.outputs) < plan.goal.rank(outputs):
-                trial, outputs = Trial(other.x, trial.setting), other.outputs
+        other = ledger.best_at(trial.setting)
+        if other and (outputs is None or plan.goal.rank(other.outputs) < plan.goal.rank(outputs)):
+            trial, outputs = Trial(other.x, trial.setting), other.outputs
     return trial, dict(outputs or {})
 
 

@@ -16,7 +16,7 @@ from agps.search.mesh import FINE, Mesh
 
 TOUCHING = 1e-6  # a face this near, in steps, counts as reached
 GRAZING = 1e-9  # a step at this angle to a face runs along it
-FEW_NOTCHES = 8
+FEW_NOTCHES = 8  # a last mesh size of up to so many is polled notch by notch
 SHORTEST = 1 / 16  # how far a poll may be shortened to leave out faces that would multiply its directions
 
 

@@ -42,6 +42,10 @@ class Merit:
     def excess(self, outputs: Outputs) -> Floats:
         return np.array([limit.excess(outputs) for limit in self.goal.limits])
 
+    def terms(self, outputs: Outputs) -> Floats:
+        """The cost, then each limit's excess."""
+        return np.array([self.goal.cost(outputs), *(limit.excess(outputs) for limit in self.goal.limits)])
+
     def penalty(self, excess: Floats) -> tuple[float, Floats]:
         """Its value, and its gradient, which estimates the multipliers."""
         with np.errstate(over="ignore"):
@@ -54,8 +58,8 @@ class Merit:
 
     def calibrate(self, centre: Outputs, others: Sequence[tuple[float, Outputs]], mesh_size: float) -> None:
         """Take the outputs' units from samples at these distances, in first steps."""
-        base = np.append(self.goal.cost(centre), self.excess(centre))
-        rates = [np.abs(np.append(self.goal.cost(each), self.excess(each)) - base) / far for far, each in others]
+        base = self.terms(centre)
+        rates = [np.abs(self.terms(each) - base) / far for far, each in others]
         slopes = np.quantile(rates, 0.75, axis=0) if rates else np.abs(base) / 10
         slopes = np.where(slopes > 0, slopes, np.max(rates, axis=0) if rates else 0)
         slopes = np.clip(np.where(slopes > 0, slopes, np.append(self._cost_slope, self._slopes)), 1e-100, 1e100)
@@ -64,12 +68,11 @@ class Merit:
 
     def update(self, outputs: Outputs, mesh_size: float, last: bool) -> None:
         """The outer iteration, at the point whose poll has failed."""
-        excess = self.excess(outputs)
+        excess, least = self.excess(outputs), MARGIN * mesh_size * self._slopes
         self._multipliers = self.penalty(excess)[1]
-        stuck = excess > np.maximum(self._last_excess / 4, 0 if last else MARGIN * mesh_size * self._slopes)
+        stuck = excess > np.maximum(self._last_excess / 4, 0 if last else least)
         self._stiffness = np.minimum(np.where(stuck, STIFFEN, 1) * self._stiffness, MAX_STIFFNESS)
         self._last_excess = np.where(excess > 0, excess, np.inf)
-        least = MARGIN * mesh_size * self._slopes
         wider = np.where(excess > 0, np.minimum(2 * self._margins, 100 * least), self._margins)
         self._set_margins(wider if last else least)
 

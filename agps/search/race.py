@@ -154,8 +154,8 @@ class Race:
 
 
 def _can_be_judged(search: Search) -> bool:
-    state, schedule = search.state, search.state.schedule
-    dearest = schedule.first != schedule.final == state.level.setting
+    state = search.state
+    dearest = state.schedule.is_dearest(state.level.setting)
     return bool(search.status) or state.geometry.pinned or state.mesh.refinements >= GRACE or dearest
 
 

@@ -49,7 +49,8 @@ class DaskEvaluator:
 
     def validate(self, request: Request) -> None:
         try:
-            getattr(self._inner, "validate", bool)(request)
+            if validate := getattr(self._inner, "validate", None):
+                validate(request)
         except ProblemError as error:
             if not isinstance(error.__cause__, FileNotFoundError):  # only the workers need the simulator
                 raise

@@ -62,7 +62,8 @@ class Host(WorkerPlugin):  # type: ignore[misc]
             if self._open is None:
                 try:
                     evaluator = pickle.loads(self._packed)
-                    getattr(evaluator, "validate", bool)(request)
+                    if validate := getattr(evaluator, "validate", None):
+                        validate(request)
                     portal = resources.enter_context(start_blocking_portal())
                     if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
                         resources.enter_context(portal.wrap_async_context_manager(evaluator))

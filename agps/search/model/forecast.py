@@ -67,10 +67,8 @@ class Forecast:
         return np.array(levels), np.array(slopes)
 
     def _outputs(self, sample: Sample) -> Floats:
-        """The cost, then each limit's excess."""
-        goal, outputs = self._merit.goal, sample.outputs
-        assert outputs is not None
-        return np.array([goal.cost(outputs), *(limit.excess(outputs) for limit in goal.limits)])
+        assert sample.outputs is not None
+        return self._merit.terms(sample.outputs)
 
 
 def _is_ordinary(sizes: Floats) -> NDArray[np.bool_]:

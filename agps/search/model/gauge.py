@@ -24,7 +24,7 @@ class Gauge:
     def wants_a_second_look(self, noise: float) -> bool:
         """Where no finer precision will follow: once after each such gain, and once on each further mesh."""
         state, mesh = self._state, self._state.mesh.refinements
-        if not state.schedule.first != state.schedule.final == state.level.setting:
+        if not state.schedule.is_dearest(state.level.setting):
             return False
         gain, looked_on = self._last_look or (0.0, mesh)
         wanted = self._gain - gain > UNSETTLED * noise or mesh != looked_on

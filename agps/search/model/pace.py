@@ -5,7 +5,7 @@ import math
 from agps.problem.precision import SLACK
 from agps.search.state import State
 
-STRIDE = 4  # the most at once
+STRIDE = 4  # how far the mesh may shrink to reach the final precision, and again after it
 
 
 def paced_increment(state: State) -> int:
