@@ -1,0 +1,132 @@
+"""The jobs, the solvers, and the measure of a whole run.
+
+Each solver runs until it stops by itself. The point that it returns is simulated again at the final precision, and its
+distance from the best known cost is given in units of the job's accuracy. Above 1, or infeasible, is a miss.
+"""
+
+from dataclasses import asdict, dataclass
+from importlib import import_module
+
+import anyio
+import numpy as np
+from scipy.optimize import Bounds, NonlinearConstraint, minimize
+
+import agps
+from tests.benchmarks.peer_runs import peer_run
+
+TUNING = ["ignition", "yagi", "bracket_zones", "bracket", "heat_spreader", "marimba", "snubber", "packed_bed"]
+HELD_OUT = []
+SLACK = 1e-4  # the share by which an output may exceed its limit
+
+
+@dataclass(frozen=True)
+class Row:
+    work: float  # in the job's own count; `job.final_work` is that of one run at the final precision
+    evaluations: int
+    final_evaluations: int
+    distance: float  # (cost - best) / accuracy
+    feasible: bool
+    status: str
+
+    @property
+    def solved(self):
+        return self.feasible and self.distance <= 1
+
+
+class OverBudget(Exception):
+    """Ends a peer's run."""
+
+
+class Meter:
+    """The simulator that solvers call. A (point, eps) is paid for once, and 200 (n + 1) are allowed."""
+
+    def __init__(self, job):
+        self.job, self.budget = job, 200 * (len(job.x0) + 1)
+        self.work, self.outputs = 0.0, {}
+
+    def __call__(self, x, eps):
+        key = tuple(map(float, x)), eps
+        if key not in self.outputs:
+            answer, work = self.job.simulate(np.array(x, float), eps)
+            self.outputs[key] = self.job.outputs(answer)
+            self.work += work
+        return self.outputs[key]
+
+
+def ours(job, meter, **options):
+    async def cost(x, eps):
+        return meter(x, eps)
+
+    async def optimize():
+        return await agps.optimize(
+            cost,
+            job.x0,
+            bounds=job.bounds,
+            step=job.step,
+            constraints=[agps.OutputConstraint(name, upper=limit) for name, limit in job.limits.items()],
+            precision=job.precision,
+            workers=1,
+            progress=False,
+            max_evaluations=meter.budget,
+            **options,
+        )
+
+    result = anyio.run(optimize)
+    return result.x, str(result.status)
+
+
+def ours_told(job, meter):
+    return ours(job, meter, accuracy=job.accuracy, speedup=job.speedup)
+
+
+def cobyqa(job, meter):
+    """At the final precision throughout, in units of the first step, down to a thousandth of it."""
+
+    def outputs(z):
+        if len(meter.outputs) >= meter.budget:
+            raise OverBudget
+        return meter(job.x0 + job.step * z, job.eps_final)
+
+    def loads(z):
+        return [outputs(z)[name] / limit for name, limit in job.limits.items()]
+
+    try:
+        result = minimize(
+            lambda z: outputs(z)["cost"],
+            np.zeros(len(job.x0)),
+            method="COBYQA",
+            bounds=Bounds(*(job.bounds.T - job.x0) / job.step),
+            constraints=[NonlinearConstraint(loads, -np.inf, 1)] if job.limits else [],
+            options={"initial_tr_radius": 1, "final_tr_radius": 1e-3, "feasibility_tol": SLACK, "maxfev": 10**5},
+        )
+    except OverBudget:
+        return job.x0, "max_evaluations"
+    return job.x0 + job.step * result.x, "converged" if result.success else "failed"
+
+
+SOLVERS = {"cobyqa": cobyqa, "default": ours, "told": ours_told}
+
+
+def load(name):
+    """Only this job's simulator is imported."""
+    module, attribute = ("bracket", "BY_ZONE") if name == "bracket_zones" else (name, "JOB")
+    return getattr(import_module(f"{__package__}.{module}"), attribute)
+
+
+def run(solver, job):
+    """`solver` is a key of SOLVERS, or a function like them: (job, meter) -> its point, its status."""
+    meter = Meter(job)
+    x, status = (solver if callable(solver) else SOLVERS[solver])(job, meter)
+    outputs = job.outputs(job.simulate(x, job.eps_final)[0])
+    return Row(
+        work=meter.work,
+        evaluations=len(meter.outputs),
+        final_evaluations=sum(eps == job.eps_final for _, eps in meter.outputs),
+        distance=round((outputs["cost"] - job.best) / job.accuracy, 4),
+        feasible=all(outputs[name] <= limit * (1 + SLACK) for name, limit in job.limits.items()),
+        status=status,
+    )
+
+
+def peer_row(job):
+    return Row(**peer_run(f"programs {job.name} COBYQA", lambda: asdict(run("cobyqa", job))))
