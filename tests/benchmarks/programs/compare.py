@@ -15,7 +15,7 @@ import agps
 from tests.benchmarks.peer_runs import peer_run
 
 TUNING = ["ignition", "yagi", "bracket_zones", "bracket", "heat_spreader", "marimba", "snubber", "packed_bed"]
-HELD_OUT = []
+HELD_OUT = ["afterburner", "moxon", "end_quench", "crane"]
 SLACK = 1e-4  # the share by which an output may exceed its limit
 
 
