@@ -117,7 +117,7 @@ def run(solver, job):
     """`solver` is a key of SOLVERS, or a function like them: (job, meter) -> its point, its status."""
     meter = Meter(job)
     x, status = (solver if callable(solver) else SOLVERS[solver])(job, meter)
-    outputs = job.outputs(job.simulate(x, job.eps_final)[0])
+    outputs = job.outputs(job.simulate(np.array(x, float), job.eps_final)[0])
     return Row(
         work=meter.work,
         evaluations=len(meter.outputs),
