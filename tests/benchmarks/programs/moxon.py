@@ -63,7 +63,7 @@ JOB = Job(
     },
     precision=agps.Levels([11, 25, 55]),
     simulate=simulate,
-    best=-5.126576,
-    best_x=(0.7466239, 0.106268, 0.04271908, 0.1417955),
+    best=-5.130295,
+    best_x=(0.7406322, 0.109185, 0.0427362, 0.1443328),
     accuracy=0.005,  # the start costs -2.92, and the noise is 2e-4
 )
