@@ -55,6 +55,8 @@ async def optimize(
     callback: Callable[[Event], Any] | None = None,
     stop: anyio.Event | None = None,
     progress: "bool | Console | None" = None,
+    accuracy: float | str | None = None,
+    speedup: float | None = None,
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.
 
@@ -84,6 +86,8 @@ async def optimize(
         stop: Set this event to stop the run, which then returns its best point.
         progress: None for a live display on a terminal only, True for plain lines elsewhere too, False for nothing,
             or a rich Console to draw on.
+        accuracy: End once less than this is left to gain: a number in the cost's units, or a text such as "0.1%".
+        speedup: How many times cheaper the coarsest precision is than the final. `agps check` measures it.
 
     Raises:
         ProblemError: An argument is wrong. Nothing was evaluated.
@@ -115,6 +119,8 @@ async def optimize(
             retries=retries,
             retry_failed=retry_failed,
             callback=callback,
+            accuracy=accuracy,
+            speedup=speedup,
         )
         return plan, plan.search()
 

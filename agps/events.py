@@ -40,6 +40,8 @@ class RunStarted:
     maximize: bool
     log: tuple[bool, ...] = ()  # which variables are on a log scale
     whole: tuple[bool, ...] = ()  # and which are ints
+    accuracy: float | str | None = None
+    speedup: float | None = None
 
     def named(self, x: Sequence[float]) -> dict[str, float]:
         whole = self.whole or [False] * len(x)
@@ -70,10 +72,13 @@ class Iteration:
     cost: float
     eps: Eps
     mesh_size: float
-    found_by: Literal["global", "local"] | None  # None: a complete poll failed, and the mesh shrinks
+    found_by: Literal["global", "local"] | None  # None: no better point was found, and the mesh shrinks
     reused: int  # so far, points that the search met again and did not simulate twice
     violation: float = 0.0  # of the output constraints
     start: int = 0  # which of several starts
+    left_to_gain: float | None = None  # these two are estimates, as in a Result
+    precision_error: float | None = None
+    polled: bool = True  # False: the mesh shrinks on the model's evidence, without a complete poll
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +99,9 @@ class RunEnded:
     cost: float  # NaN if nothing finished
     eps: Eps
     outputs: Mapping[str, float]
+    left_to_gain: float | None = None
+    precision_error: float | None = None
+    caveats: tuple[str, ...] = ()
 
 
 Event = RunStarted | EvaluationStarted | EvaluationEnded | Iteration | Notice | RunEnded

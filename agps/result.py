@@ -31,3 +31,9 @@ class Result:
     failed: int
     history: Sequence[Evaluation] = field(repr=False)
     """Every start, and every result read from the cache directory, in the order in which they ended."""
+    left_to_gain: float | None = None
+    """The model search's estimate of how much better the nearest optimum is. None if it has none."""
+    precision_error: float | None = None
+    """An estimate of the cost's own error at the final precision. None until two precisions were compared."""
+    caveats: tuple[str, ...] = ()
+    """Reasons to doubt the answer, such as a kink or a variable with no effect. `message` ends with them."""

@@ -29,6 +29,11 @@ def rough_bowl(x, eps):
     return bowl(x) + eps * (2 * scatter(x, eps) - 1)
 
 
+def rough_valley(x, eps):
+    """Curved, with its least cost of 0 at (1, 1)."""
+    return (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2 + eps * (2 * scatter(x, eps) - 1)
+
+
 def simulate(cost, x0, **options):
     """Run an async cost in simulated time, in which sleeping is free."""
     clock = trio.testing.MockClock(autojump_threshold=0)

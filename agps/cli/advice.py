@@ -12,6 +12,8 @@ from agps.problem.precision import Eps, Precision
 
 USABLE_ERROR = 0.1  # of the cost: beyond this a level says little about where the optimum lies
 AMPLE_ERROR = 1e-7  # of the cost: few designs gain from less
+SAFE_ACCURACY = 3.0  # times the final precision's error
+FINEST_ACCURACY = 1e-6  # of the cost
 
 
 class Probe(NamedTuple):
@@ -40,9 +42,38 @@ def advise(probes: Sequence[Probe], rule: object) -> Iterator[str]:
             yield from _range_and_order(good)
 
 
+def suggest_aim(ladders: Sequence[Sequence[Probe]]) -> Iterator[str]:
+    """`ladders` has each knob's probes. Their errors are taken to add up, and their times to multiply."""
+    ladders = [probes for probes in ladders if len(probes) > 1]
+    if not ladders:
+        return
+    speedup = math.prod(max(_coarsest_speedup(probes), 1) for probes in ladders)
+    yield f"\nMeasured: a run at the final precision takes {speedup:.1f} times as long as one at the coarsest."
+    suggested = [f"speedup = {float(f'{speedup:.2g}'):g}"]
+    if error := sum(map(_final_error, ladders)):
+        accuracy = float(f"{max(SAFE_ACCURACY * error, FINEST_ACCURACY * abs(ladders[0][-1].cost)):.1g}")
+        yield (
+            f"The final precision's own error is about {error:.1g}, so an accuracy much under {accuracy:g} would "
+            "mean little. Give the largest that you can accept, since it saves the most."
+        )
+        suggested.append(f"accuracy = {accuracy:g}")
+    yield f"Suggested in [options]: {', '.join(suggested)}"
+
+
+def _coarsest_speedup(probes: Sequence[Probe]) -> float:
+    """The first run pays for cold caches, so a finer one that was quicker stands in for it."""
+    return probes[-1].seconds / max(min(probe.seconds for probe in probes), 1e-9)
+
+
+def _final_error(probes: Sequence[Probe]) -> float:
+    """The last change, reduced as much as it was from the one before."""
+    *_, before, last = [0.0, *(abs(a.cost - b.cost) for a, b in pairwise(probes))]
+    return last * max(last / before, 0.1) if last < before else last
+
+
 def _effect(probes: Sequence[Probe]) -> Iterator[str]:
     coarse, fine = probes[0], probes[-1]
-    slower = fine.seconds / max(min(probe.seconds for probe in probes), 1e-9)
+    slower = _coarsest_speedup(probes)
     yield (
         f"eps has an effect: the coarsest cost is {abs(coarse.cost - fine.cost):.2g} from the finest, "
         f"which takes {slower:.1f} times as long as the quickest run."

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from agps.api import optimize_sync
 from agps.cli import problem_file
-from agps.cli.advice import Probe, advise
+from agps.cli.advice import Probe, advise, suggest_aim
 from agps.cli.exit_codes import Exit
 from agps.cli.signals import interruptible
 from agps.console.wording import duration_text, eps_text, printable
@@ -34,6 +34,7 @@ def main(options: argparse.Namespace) -> int:
         if options.no_run:
             return Exit.SUCCESS
         worked = True
+        tried: list[list[Probe]] = []
         for name, rule, ladder in _ladders(plan.schedule):
             print(f"\n{printable(name):>14} {'value':>20} {'change':>10} {'time':>9}")
             probes: list[Probe] = []
@@ -42,6 +43,9 @@ def main(options: argparse.Namespace) -> int:
                 print(_row(probes), flush=True)
             print("", *advise(probes, rule), sep="\n")
             worked &= all(probe.error is None for probe in probes)
+            tried.append(probes)
+        if worked:
+            print(*suggest_aim(tried), sep="\n")
     return Exit.SUCCESS if worked else Exit.SIMULATOR_FAILED
 
 

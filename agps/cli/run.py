@@ -13,12 +13,12 @@ from agps.api import optimize_sync
 from agps.cli import problem_file
 from agps.cli.exit_codes import Exit
 from agps.cli.signals import Interrupted, interruptible
-from agps.console.wording import eps_text, one_line, printable
+from agps.console.wording import eps_text, estimates_text, one_line, printable
 from agps.result import Result
 from agps.search.protocol import Status
 from agps.store.lines import plain
 
-OVERRIDES = ("cache", "workers", "max_evaluations", "max_time", "retry_failed", "progress")
+OVERRIDES = ("cache", "workers", "max_evaluations", "max_time", "retry_failed", "progress", "accuracy", "speedup")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, metavar="N", help="evaluations in flight")
     parser.add_argument("--max-evaluations", type=int, metavar="N", help="the budget of the whole run")
     parser.add_argument("--max-time", type=float, metavar="SECONDS", help="the time limit of this call")
+    good_enough = "end once less than this is left to gain: a number in the cost's units, or a percentage such as 0.1%%"
+    parser.add_argument("--accuracy", type=_number_or_text, metavar="AMOUNT", help=good_enough)
+    parser.add_argument("--speedup", type=float, metavar="FACTOR", help="a final run's time over a coarsest run's")
     parser.add_argument("--retry-failed", action="store_true", default=None, help="try failed points again first")
     parser.add_argument("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
 
@@ -54,6 +57,13 @@ def main(options: argparse.Namespace) -> int:
     return code
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _exit_code(result: Result) -> Exit:
     if result.status is Status.STORE_FAILED:
         return Exit.STORE_FAILED
@@ -74,6 +84,7 @@ def _as_text(result: Result, objective: str) -> str:
         others = {name: value for name, value in result.outputs.items() if name != objective}
         lines += [f"  {one_line(name)} = {value!r}" for name, value in result.variables.items()]
         lines += [f"  output {one_line(name)} = {value!r}" for name, value in others.items()]
+    lines += filter(None, [estimates_text(result.left_to_gain, result.precision_error)])
     lines.append(
         f"{result.nfev} simulations ({result.cancelled} cancelled, {result.failed} failed), {result.cached} cached"
     )

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from agps.console.plot import cost_plot
 from agps.console.view import RunView
-from agps.console.wording import duration_text, eps_text, one_line, point_text
+from agps.console.wording import duration_text, eps_text, estimates_text, one_line, point_text
 from agps.events import EvaluationStarted, RunStarted
 
 T = TypeVar("T")
@@ -56,7 +56,20 @@ class _Frame:
         if run.max_evaluations:
             share = view.spent / run.max_evaluations
             bars.append_text(Text.assemble("   budget ", self._bar(share, bar), f" {view.spent}/{run.max_evaluations}"))
-        return [Text.assemble(("agps ", "bold"), state, title), best, Text(view.counts_text()), bars]
+        return [
+            Text.assemble(("agps ", "bold"), state, title),
+            best,
+            *self._estimates(),
+            Text(view.counts_text()),
+            bars,
+        ]
+
+    def _estimates(self) -> list[Text]:
+        leader, accuracy = self._view.leader, self._run.accuracy
+        text = estimates_text(leader.left_to_gain, leader.precision_error) if leader else ""
+        return (
+            [Text.assemble(text, (f"   accuracy {one_line(str(accuracy))}" if accuracy else "", "dim"))] if text else []
+        )
 
     def panels(self, width: int, height: int) -> list[Text]:
         """Variables on the left; workers and precisions on the right."""

@@ -5,7 +5,7 @@ import sys
 from typing import IO
 
 from agps.console.view import RunView
-from agps.console.wording import duration_text, eps_text, one_line
+from agps.console.wording import duration_text, eps_text, estimates_text, one_line
 from agps.events import EvaluationEnded, Event, Iteration, RunEnded, RunStarted
 
 QUIET_SECONDS = 5.0
@@ -25,7 +25,8 @@ class PlainLines:
             case Iteration() if event is self.view.best:
                 if not earlier or earlier.mesh_size != event.mesh_size or self._due(Iteration, event):
                     state = f"cost {event.cost:.10g}, eps {eps_text(event.eps)}, mesh {event.mesh_size:.3g}"
-                    self._write(event, f"iteration {event.number}: {state}; {self.view.counts_text()}")
+                    parts = state, estimates_text(event.left_to_gain, event.precision_error), self.view.counts_text()
+                    self._write(event, f"iteration {event.number}: {'; '.join(filter(None, parts))}")
             case EvaluationEnded(evaluation=evaluation) if evaluation.error and self._due(EvaluationEnded, event):
                 self._write(event, f"evaluation {evaluation.number} failed: {one_line(evaluation.error)[:300]}")
             case RunEnded():

@@ -3,7 +3,7 @@
 import time
 
 from agps.console.view import RunView
-from agps.console.wording import duration_text, eps_text, one_line, printable
+from agps.console.wording import duration_text, eps_text, estimates_text, one_line, printable
 
 UNFINISHED = {
     "running": "still running",
@@ -32,9 +32,8 @@ def _best(view: RunView) -> list[str]:
         )
         lines.append(f"  {one_line(name)} = {value!r}{place}")
     outputs = view.end.outputs if view.end else {}
-    return lines + [
-        f"  output {one_line(name)} = {value!r}" for name, value in outputs.items() if name != run.objective
-    ]
+    lines += [f"  output {one_line(name)} = {value!r}" for name, value in outputs.items() if name != run.objective]
+    return [*lines, *filter(None, [estimates_text(leader.left_to_gain, leader.precision_error)])]
 
 
 def _spending(view: RunView) -> list[str]:

@@ -25,6 +25,11 @@ def eps_text(eps: Eps) -> str:
     return "exact" if eps is None else f"{eps:.4g}" if checks.is_number(eps) else one_line(str(eps))
 
 
+def estimates_text(left_to_gain: float | None, precision_error: float | None) -> str:
+    named = {"left to gain": left_to_gain, "final precision's error": precision_error}
+    return ", ".join(f"{name} about {value:.2g}" for name, value in named.items() if value is not None)
+
+
 def point_text(names: Iterable[str], x: Iterable[float], digits: int = 6) -> str:
     return " ".join(f"{one_line(name)}={value:.{digits}g}" for name, value in zip(names, x, strict=False))
 

@@ -135,6 +135,16 @@ class Schedule:
         values = {name: rule(mesh_size) for name, rule in self._rules.items()}
         return Setting.of(values if self._named else values["precision"])
 
+    @property
+    def assumed_speedup(self) -> float:
+        """If none is given, work is taken to double each time the mesh is halved."""
+        return 1 / self.final_mesh_size
+
+    def mesh_size_of(self, setting: Setting) -> float | None:
+        """The largest of the sizes 1, 1/2, 1/4, ... that has this setting."""
+        halvings = math.ceil(-math.log2(self.final_mesh_size))
+        return next((size for count in range(halvings + 1) if self.at(size := 0.5**count) == setting), None)
+
     def is_last(self, mesh_size: float) -> bool:
         return mesh_size <= self.last_mesh_size * SLACK
 

@@ -19,6 +19,8 @@ def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
     match status:
         case Status.CONVERGED:
             return "converged: a complete poll at the final precision and mesh size found no better point"
+        case Status.ACCURACY_MET:
+            return f"the accuracy of {plan.aim.accuracy} is met: by the model's estimate, less is left to gain"
         case Status.TARGET_MET:
             return f"the target {options.target:g} was met at the final precision"
         case Status.MAX_EVALUATIONS:

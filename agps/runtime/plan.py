@@ -13,6 +13,7 @@ from agps.evaluator import Request
 from agps.events import Event
 from agps.fingerprint import fingerprint_of
 from agps.problem import checks
+from agps.problem.aim import Aim
 from agps.problem.arguments import read_variables
 from agps.problem.constraints import read_constraints
 from agps.problem.goal import Goal
@@ -84,9 +85,12 @@ class Plan:
         maximize: bool = False,
         starts: int = 1,
         seed: int = 0,
+        accuracy: float | str | None = None,
+        speedup: float | None = None,
         **options: Any,
     ) -> None:
         self.options = Options(**options)
+        self.aim = Aim.read(accuracy, speedup)
         self.method = read_method(method)
         self.schedule = Schedule(precision, tol)
         variables = read_variables(x0, bounds, step)

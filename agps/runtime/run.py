@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import anyio
@@ -11,19 +12,21 @@ import anyio.lowlevel
 
 from agps.errors import AgpsWarning, EvaluationError, lone_error
 from agps.evaluator import Evaluator
-from agps.events import Evaluation, Event, Iteration, Notice
+from agps.events import Evaluation, Event, Iteration, Notice, RunEnded
 from agps.fingerprint import fingerprint_of
+from agps.problem.aim import Aim
 from agps.result import Result
-from agps.runtime import endings, summary
-from agps.runtime.ledger import Ledger
+from agps.runtime import caveats, endings, summary
+from agps.runtime.ledger import Ledger, trial_of
 from agps.runtime.plan import Plan
-from agps.runtime.replay import Replay
+from agps.runtime.replay import Jump, Replay
 from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.threads import SideThread
 from agps.search.algorithm import Search
 from agps.search.protocol import Answer, Ask, Status, Trial
 from agps.search.race import Race
-from agps.store.records import Rejoined, Took
+from agps.store.past import Take
+from agps.store.records import Took
 
 THINKING_PATIENCE = 0.03  # the longest that a step of the search holds up the event loop, in seconds
 
@@ -35,6 +38,7 @@ class Run:
         self._ledger = Ledger(plan)
         self._thinker = SideThread("agps search", THINKING_PATIENCE)
         self._halt: Status | None = None
+        self._stored: RunEnded | None = None  # the answer, if an earlier call has given it
         self._iterations = 0
         self._noted_best: Trial | None = None
         self._warned_of_digits = False
@@ -51,7 +55,7 @@ class Run:
                         if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
                             await set_up.enter_async_context(evaluator)
                         status = await self._supervise(stop)
-                        await self._note_best(summary.best_known(self._plan, ledger, self._search)[0])
+                        await self._note_best(self._findings(status).trial)
                 except BaseException as error:
                     cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
                     self._conclude(Status.ABORTED, "cancelled from outside" if cancelled else describe(error))
@@ -64,7 +68,13 @@ class Run:
         return result
 
     def _conclude(self, status: Status, message: str) -> Result:
-        return summary.conclude(self._plan, self._ledger, self._search, status, message, self._iterations)
+        findings, reused = self._findings(status), self._search.reused
+        return summary.conclude(self._plan, self._ledger, findings, status, message, self._iterations, reused)
+
+    def _findings(self, status: Status) -> summary.Findings:
+        if self._stored:
+            return summary.stored_findings(self._plan, self._stored)
+        return summary.findings_of(self._plan, self._ledger, self._search, status)
 
     async def _supervise(self, stop: anyio.Event | None) -> Status:
         with lone_error():
@@ -95,6 +105,8 @@ class Run:
     async def _search_to_the_end(self) -> Status:
         search, options = self._search, self._options
         await self._resume()
+        if self._stored:
+            return Status(self._stored.status)
         search.staff(options.workers, options.deterministic)
         while search.status is None:
             trial = await self._outcome_for(search.ask)
@@ -103,32 +115,53 @@ class Run:
             outcome = self._ledger.outcomes[trial]
             self._ledger.note(Took(outcome.number))
             await self._tell(trial, outcome, new=True)
+        if search.status in summary.OPTIMAL:
+            await self._evaluate_all(caveats.trials_to_confirm(search.state))
         return search.status
 
     async def _resume(self) -> None:
         search, ledger, replay = self._search, self._ledger, Replay(self._plan, self._ledger)
-        if self._options.retry_failed:
-            await self._retry_failed()
-        while replay and not self._halt:
-            step = replay.next(None if search.status else search.ask)
-            if isinstance(step, Rejoined):
-                await self._think(search.rejoin, step.x, step.mesh_size)
-            elif step:
-                trial, take = step
-                assert take.evaluation is not None
-                await ledger.recall([trial])
-                search.staff(take.workers, take.deterministic)
-                await self._tell(trial, take.evaluation, new=False)
-                await self._deliver()
-        if not self._halt and (jump := replay.restart_if_recovered()):
-            await self._think(search.rejoin, jump.x, jump.mesh_size)
+        if self._options.retry_failed and (left := await self._evaluate_all(ledger.forget_failures())):
+            ledger.notice(f"{left} failed points were not tried again; raise max_evaluations to do so")
+        await self._follow(replay)
+        if self._halt:
+            return
+        recovered = replay.has_recovered()
+        met_sooner = search.status is Status.TARGET_MET and replay.lost
+        if not (recovered or met_sooner) and (stored := replay.stored_answer()):
+            await self._repeat(stored, replay)
+            return
+        await self._think(search.aim_at, self._plan.aim)
+        if (recovered or (replay.lost and not search.status)) and (jump := replay.leave(afresh=recovered)):
+            await self._think(search.rejoin, *jump)
 
-    async def _retry_failed(self) -> None:
-        waiting = self._ledger.forget_failures()
+    async def _follow(self, replay: Replay) -> None:
+        search = self._search
+        while replay and not self._halt:
+            match replay.next(None if search.status else search.ask):
+                case Aim() as aim:
+                    await self._think(search.aim_at, aim)
+                case Jump() as jump:
+                    await self._think(search.rejoin, *jump)
+                case Take(evaluation, workers, deterministic) if evaluation:
+                    await self._ledger.recall([trial := trial_of(evaluation)])
+                    search.staff(workers, deterministic)
+                    await self._tell(trial, evaluation, new=False)
+                    await self._deliver()
+
+    async def _repeat(self, stored: RunEnded, replay: Replay) -> None:
+        """Give an earlier call's answer, whatever today's search would do."""
+        ledger, self._stored = self._ledger, stored
+        await ledger.recall(map(trial_of, replay.missed))
+        if replay.lost and (last := ledger.past.last_iteration):
+            self._iterations = last.number
+            ledger.emit(replace(last, time=ledger.now), journal=False)
+
+    async def _evaluate_all(self, waiting: list[Trial]) -> int:
+        """Outside the search. Returns how many the budget did not allow."""
         while waiting and (trial := await self._outcome_for(Ask(waiting))):
             waiting.remove(trial)
-        if waiting and not self._halt:
-            self._ledger.notice(f"{len(waiting)} failed points were not tried again; raise max_evaluations to do so")
+        return 0 if self._halt else len(waiting)
 
     async def _outcome_for(self, ask: Ask) -> Trial | None:
         """Work until a needed trial has an outcome. None if the run must end first."""
@@ -169,6 +202,9 @@ class Run:
                 reused=search.reused,
                 violation=self._plan.goal.violation(report.outputs),
                 start=report.start,
+                left_to_gain=report.left_to_gain,
+                precision_error=report.precision_error,
+                polled=report.polled,
             )
             last = ledger.past.last_iteration  # a crash may have come between an outcome and its iteration
             ledger.emit(event, journal=new or last is None or event.number > last.number)

@@ -2,18 +2,29 @@
 
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 
 from agps.events import RunEnded, RunStarted
 from agps.problem.precision import Setting
 from agps.result import Result
-from agps.runtime import endings
+from agps.runtime import caveats, endings
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.search.algorithm import Search
 from agps.search.protocol import Status, Trial
 from agps.search.race import Race
+
+OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET
+
+
+class Findings(NamedTuple):
+    trial: Trial
+    outputs: dict[str, float]
+    left_to_gain: float | None
+    precision_error: float | None
+    caveats: list[caveats.Caveat]
 
 
 def announce(plan: Plan, ledger: Ledger) -> None:
@@ -40,6 +51,8 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             maximize=plan.goal.maximize,
             log=tuple(variable.log for variable in variables),
             whole=tuple(variable.is_whole for variable in variables),
+            accuracy=plan.aim.accuracy and plan.aim.accuracy.given,
+            speedup=plan.aim.speedup,
         )
     )
     ledger.events.extend(notices)
@@ -47,7 +60,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
         ledger.notice(warning)
 
 
-def best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Trial, dict[str, float]]:
+def _best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Trial, dict[str, float]]:
     best = search.best
     trial, outputs = (best.trial, best.outputs) if best else (plan.start, None)
     if search.status is None:  # cut short, perhaps with results that the search was not yet told
@@ -59,15 +72,39 @@ def best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Trial
     return trial, dict(outputs or {})
 
 
-def conclude(plan: Plan, ledger: Ledger, search: Search | Race, status: Status, message: str, nit: int) -> Result:
-    trial, outputs = best_known(plan, ledger, search)
+def findings_of(plan: Plan, ledger: Ledger, search: Search | Race, status: Status) -> Findings:
+    doubts = []
+    if status in (*OPTIMAL, Status.MAX_EVALUATIONS, Status.MAX_TIME):
+        doubts = list(caveats.of_answer(plan, ledger, search.state, status))
+    return Findings(*_best_known(plan, ledger, search), *search.estimates, doubts)
+
+
+def stored_findings(plan: Plan, end: RunEnded) -> Findings:
+    setting, final = Setting.of(end.eps), plan.schedule.final
+    trial = Trial(end.x, final if setting == final else setting)  # the journal has lost the type of eps
+    return Findings(
+        trial, dict(end.outputs), end.left_to_gain, end.precision_error, [*map(caveats.Caveat, end.caveats)]
+    )
+
+
+def conclude(
+    plan: Plan, ledger: Ledger, findings: Findings, status: Status, message: str, nit: int, reused: int
+) -> Result:
+    trial, outputs, left, error, doubts = findings
     request, cost = plan.request(trial), outputs.get(plan.goal.objective, math.nan)
     if status is Status.CONVERGED and (doubt := endings.too_coarse(plan, trial)):
         ledger.notice(doubt)
     if outputs and (broken := endings.broken_limits(plan.goal, outputs)):
         message += f"; no feasible point was found at this precision, and the least infeasible breaks {broken}"
-    success = status in (Status.CONVERGED, Status.TARGET_MET)
-    ledger.emit(RunEnded(ledger.now, success, status.value, message, trial.x, cost, request.eps, outputs))
+    remarks = [] if status is Status.ABORTED else list(caveats.of_aim(plan, ledger, cost, error))
+    for caveat in doubts + remarks:
+        message += f". {'But' if caveat in doubts else 'Note:'} {caveat.text}"
+        if caveat.alarming:
+            ledger.notice(caveat.text)
+    success, texts = status in (*OPTIMAL, Status.TARGET_MET), tuple(caveat.text for caveat in doubts)
+    ledger.emit(
+        RunEnded(ledger.now, success, status.value, message, trial.x, cost, request.eps, outputs, left, error, texts)
+    )
     return Result(
         x=np.array(trial.x),
         fun=cost,
@@ -80,8 +117,11 @@ def conclude(plan: Plan, ledger: Ledger, search: Search | Race, status: Status, 
         message=message,
         nit=nit,
         nfev=ledger.counts.total() - ledger.counts["cached"],
-        cached=ledger.counts["cached"] + search.reused,
+        cached=ledger.counts["cached"] + reused,
         cancelled=ledger.counts["cancelled"],
         failed=ledger.counts["failed"],
         history=ledger.history,
+        left_to_gain=left,
+        precision_error=error,
+        caveats=texts,
     )

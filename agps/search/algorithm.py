@@ -17,19 +17,22 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from agps.errors import ProblemError
+from agps.problem.aim import Aim
 from agps.problem.exact import Vector
 from agps.problem.goal import Goal
 from agps.problem.precision import SLACK, Schedule, Setting
 from agps.problem.space import Space
 from agps.search.directions import read_base_directions, read_directions
+from agps.search.discretization import final_error
 from agps.search.geometry import Poll
 from agps.search.mesh import Mesh
 from agps.search.method import PatternSearch
 from agps.search.outer import OuterLoop
 from agps.search.protocol import Answer, Ask, Iterate, Status, Steps, Trial
-from agps.search.state import Sample, State
-from agps.search.thrift import thrifty
+from agps.search.stand_ins import with_stand_ins
+from agps.search.state import Advice, Sample, State
 
+SURPRISE = 10.0  # how far a gain may exceed the estimate of it
 STAND_INS = 5  # next best points to try when the incumbent fails at a new precision
 
 
@@ -72,8 +75,20 @@ class Search:
     def reused(self) -> int:
         return self.state.reused
 
+    @property
+    def estimates(self) -> tuple[float | None, float | None]:
+        """What is left to gain, and the final precision's own error."""
+        left = self.state.left_to_gain
+        return float(left) if left is not None and left < math.inf else None, final_error(self.state)
+
     def staff(self, workers: int, deterministic: bool) -> None:
         self.state.workers, self.state.deterministic = workers, deterministic
+
+    def aim_at(self, aim: Aim) -> None:
+        """A search that had met another accuracy goes on."""
+        earlier, self.state.aim = self.state.aim, aim
+        if self.status is Status.ACCURACY_MET and aim.accuracy != earlier.accuracy:
+            self._begin(self.state.incumbent.point)
 
     def tell(self, answer: Answer) -> None:
         try:
@@ -84,15 +99,18 @@ class Search:
         if best and best.trial.setting == self.state.schedule.final and self._meets_target(best):
             self.status = Status.TARGET_MET
 
-    def rejoin(self, x: Sequence[float], mesh_size: float) -> None:
-        """Go on from a point and a mesh size that an earlier run reached. At the first size, all is forgotten."""
+    def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
+        """Go on from a point and a mesh size that an earlier run reached, with outcomes that this search has missed.
+
+        At the first size, all else is forgotten.
+        """
         state = self.state
         if mesh_size >= 1:
-            state = self.state = State(
-                state.space, state.schedule, replace(state.mesh, refinements=0), state.merit.goal
-            )
+            self.state = State(state.space, state.schedule, replace(state.mesh, refinements=0), state.merit.goal)
+            self.state.aim, state = state.aim, self.state
         while state.mesh.ratio > mesh_size * SLACK:
             state.mesh = state.mesh.refined(1)
+        state.learn(missed)
         point = state.space.locate(x)
         if point not in state.space:
             point = state.space.lattice.place(point.floats(), state.mesh.cells) or state.space.origin
@@ -118,7 +136,13 @@ class Search:
         outer = OuterLoop(state)
         while not (yield from self._target_confirmed()):
             outer.calibrate()
-            if verdict := (yield from self._iterate()):  # Step 3, without a decrease
+            verdict = yield from self._iterate()
+            if isinstance(verdict, Advice):
+                if not verdict.divisions:
+                    return Status.ACCURACY_MET
+                self._skip_the_poll(verdict)
+                outer.advance()
+            elif verdict:  # Step 3, without a decrease
                 if not self._on_last_mesh():
                     state.mesh = state.mesh.refined(self._method.increment_at(state))
                     outer.advance()
@@ -128,13 +152,15 @@ class Search:
                 return Status.PRECISION_FAILED
         return Status.TARGET_MET
 
-    def _iterate(self) -> Steps[Status | None]:
-        """None after a decrease. Else the status that the run would have if it ended here."""
+    def _iterate(self) -> Steps[Status | Advice | None]:
+        """None after a decrease. Else the status that the run would have if it ended here, or advice."""
         state = self.state
-        yield from self._global_search()  # Step 1
+        advice = yield from self._global_search()  # Step 1
         if state.improved:
             self._accept("global")
             return None
+        if isinstance(advice, Advice):
+            return advice
         poll, cost = self._poll(), state.incumbent.cost
         polled = yield from state.evaluate(poll.points, below=cost if self._method.opportunistic else None)  # Step 2
         if state.improved:
@@ -145,13 +171,20 @@ class Search:
         self.slack = statistics.median(rises or [0])
         return self._verdict(poll, polled)
 
-    def _global_search(self) -> Steps[None]:
+    def _skip_the_poll(self, advice: Advice) -> None:
+        """A start-up phase (Remark 4.11): finitely often, the mesh shrinks on the global search's evidence."""
+        state = self.state
+        state.best = advice.sample
+        self._accept(None, polled=False)
+        state.mesh, self.slack = state.mesh.refined(advice.divisions), SURPRISE * (state.left_to_gain or 0)
+
+    def _global_search(self) -> Steps[object]:
         if self._method.global_search is None:
-            return
+            return None
         steps = self._method.global_search(self.state)
         if not isinstance(steps, Generator):
             raise ProblemError("global_search must be a generator; try points with `yield from state.evaluate(points)`")
-        yield from steps
+        return (yield from steps)
 
     def _poll(self) -> Poll:
         state, method = self.state, self._method
@@ -162,7 +195,7 @@ class Search:
         points = poll.points
         if order := method.poll_order:
             points = sorted(points, key=lambda point: order(state, point))
-        return poll._replace(points=thrifty(state, points, directions) if method.thrifty else points)
+        return poll._replace(points=with_stand_ins(state, points, directions) if method.thrifty else points)
 
     def _on_last_mesh(self) -> bool:
         state = self.state
@@ -175,12 +208,13 @@ class Search:
             return Status.POLL_FAILED
         return Status.CONVERGED if poll.is_complete() else Status.POLL_INCOMPLETE
 
-    def _accept(self, found_by: Literal["global", "local"] | None, flat: bool = False) -> None:
+    def _accept(self, found_by: Literal["global", "local"] | None, flat: bool = False, polled: bool = True) -> None:
         best = self.state.best
         assert best is not None
         assert best.outputs is not None
         self.state.iterates.append(best)
-        self.reports.append(Iterate(best.trial, best.outputs, self.state.mesh.ratio, found_by, flat))
+        size = self.state.mesh.ratio
+        self.reports.append(Iterate(best.trial, best.outputs, size, found_by, polled, flat, *self.estimates))
 
     def _setting(self) -> Setting:
         eps = self._method.startup_eps(self.state)

@@ -67,9 +67,12 @@ class Geometry:
     def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh, last: bool = False) -> Poll:
         """The local search set (13c), and the discrete neighbours while the mesh is coarse and on the last one."""
         poll = self._continuous_poll(point, directions, mesh)
-        if self._lattice.notches and (last or self._is_coarse(mesh)):
-            return poll._replace(points=chain(poll.points, self.neighbours(point, mesh, last)))
+        if self._lattice.notches:
+            return poll._replace(points=chain(poll.points, self.neighbours_to_poll(point, mesh, last)))
         return poll
+
+    def neighbours_to_poll(self, point: Vector, mesh: Mesh, last: bool) -> list[Vector]:
+        return self.neighbours(point, mesh, last) if self._lattice.notches and (last or self._is_coarse(mesh)) else []
 
     def _is_coarse(self, mesh: Mesh) -> bool:
         return not self._lattice.continuous or 2 * mesh.size >= min(self._lattice.notches.values())

@@ -6,13 +6,13 @@ from agps.errors import ProblemError
 from agps.problem import checks
 from agps.search.hooke_jeeves import pattern_move
 from agps.search.method import PatternSearch
-from agps.search.model import model_directions, model_look_ahead, model_order, model_search, paced_increment
+from agps.search.model import model_directions, model_increment, model_look_ahead, model_order, model_search
 
 METHODS = MappingProxyType(
     {
         "model": PatternSearch(
             name="model",
-            increment=paced_increment,
+            increment=model_increment,
             global_search=model_search,
             local_directions=model_directions,
             poll_order=model_order,

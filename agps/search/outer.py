@@ -1,7 +1,8 @@
-"""The augmented Lagrangian's outer loop: when the merit changes. Without output constraints it never does."""
+"""The outer loop: when the merit changes. Without output constraints it never does."""
 
 import numpy as np
 
+from agps.search.merit import AugmentedLagrangian
 from agps.search.protocol import Steps
 from agps.search.state import State
 
@@ -12,7 +13,7 @@ FINEST_CALIBRATION = 1 / 16  # on a finer mesh, a slope may be noise
 
 class OuterLoop:
     def __init__(self, state: State) -> None:
-        self._state, self._merit = state, state.merit
+        self._state = state
         self._active = bool(state.merit.goal.limits)
         self._began, self._rounds = state.iteration, 0
 
@@ -28,7 +29,7 @@ class OuterLoop:
         state = self._state
         if self._active:
             assert state.incumbent.outputs is not None
-            self._merit.update(state.incumbent.outputs, float(state.mesh.size), last=False)
+            state.merit.update(state.incumbent.outputs, float(state.mesh.size), last=False)
             if state.mesh.ratio >= FINEST_CALIBRATION:
                 self._measure_slopes()
             state.rescore()
@@ -37,27 +38,29 @@ class OuterLoop:
         """After a failed poll on the last mesh. False if the merit stays, and the search is over."""
         state, outputs = self._state, self._state.incumbent.outputs
         assert outputs is not None
-        if not self._active or self._merit.is_settled(outputs, float(state.mesh.size)):
+        if not self._active or state.merit.is_settled(outputs, float(state.mesh.size)):
             return False
         self._rounds += 1
         if self._rounds <= LAST_ROUNDS:
-            self._merit.update(outputs, float(state.mesh.size), last=True)
+            state.merit.update(outputs, float(state.mesh.size), last=True)
         else:
-            for level in reversed(state.levels.values()):  # what was feasible at a coarser precision may still be
+            for level in list(state.levels.values())[::-1]:  # what was feasible at a coarser precision may still be
                 if state.rank(state.level.champion)[0] and level.champion and not state.rank(level.champion)[0]:
                     yield from state.evaluate([level.champion.point])
             if state.rank(state.level.champion)[0]:
                 return False
-            self._merit.barrier = True
+            state.merit.barrier = True
         state.rescore()
         return True
 
     def _measure_slopes(self) -> None:
-        state, centre = self._state, self._state.incumbent
+        state, centre, merit = self._state, self._state.incumbent, self._state.merit
+        if not isinstance(merit, AugmentedLagrangian):
+            return
         assert centre.outputs is not None
         others = [
             (float(np.linalg.norm((each.point - centre.point).floats())), each.outputs)
             for each in state.history[-4 * state.space.dimension - 4 :]
             if each.outputs and each.point != centre.point and each.trial.setting == centre.trial.setting
         ]
-        self._merit.calibrate(centre.outputs, others, float(state.mesh.size))
+        merit.calibrate(centre.outputs, others, float(state.mesh.size))

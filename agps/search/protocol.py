@@ -45,8 +45,11 @@ class Iterate(NamedTuple):
     trial: Trial
     outputs: Outputs
     mesh_size: float
-    found_by: Literal["global", "local"] | None  # None: a complete poll failed
+    found_by: Literal["global", "local"] | None  # None: no better point was found, and the mesh shrinks
+    polled: bool  # if so, whether a complete poll has shown that
     flat: bool  # most of that poll had exactly the incumbent's cost
+    left_to_gain: float | None
+    precision_error: float | None
     start: int = 0  # which search of a race
 
 
@@ -65,3 +68,4 @@ class Status(StrEnum):
     PRECISION_FAILED = "precision_failed"
     STORE_FAILED = "store_failed"
     ABORTED = "aborted"
+    ACCURACY_MET = "accuracy_met"

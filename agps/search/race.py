@@ -12,12 +12,13 @@ from itertools import chain, zip_longest
 
 import numpy as np
 
+from agps.problem.aim import Aim
 from agps.problem.exact import Vector
 from agps.problem.precision import Setting
 from agps.search.algorithm import Search, Task
 from agps.search.mesh import Mesh
 from agps.search.protocol import Answer, Ask, Iterate, Status
-from agps.search.state import Sample
+from agps.search.state import Sample, State
 
 NEIGHBOURS_FROM = 2  # the stage at which the leader is worth a look round
 GRACE = 3  # refinements before a start is judged; on a coarser mesh it may yet hop into a better basin
@@ -38,31 +39,53 @@ class Race:
         self._records: dict[Setting, float] = {}  # the least feasible cost so far
         self._visited: set[tuple[Fraction, ...]] = set()
         self._last_centre: Vector | None = None
-        self._workers, self._deterministic = 1, False
+        self._workers, self._deterministic, self._aim = 1, False, Aim()
         self._plan()
 
     @property
     def best(self) -> Sample | None:
-        """The winner's; until there is one, that of whichever leads at the last precision that all have reached."""
+        return self._leader.best
+
+    @property
+    def _leader(self) -> Search:
+        """The winner; until there is one, whichever leads at the last precision that all have reached."""
         rivals = [each for each in self._field if each.best and not each.state.geometry.pinned]
         if self.status or not rivals:
-            return self._field[0].best
+            return self._field[0]
         for setting in reversed(rivals[0].state.levels):
             levels = [each.state.levels.get(setting) for each in rivals]
             if all(level and level.champion for level in levels):
-                return min(rivals, key=lambda each: each.state.rank(each.state.levels[setting].champion)).best
-        return rivals[0].best
+                return min(rivals, key=lambda each: each.state.rank(each.state.levels[setting].champion))
+        return rivals[0]
 
     @property
     def reused(self) -> int:
         return sum(each.reused for each in self._entrants)
 
+    @property
+    def state(self) -> State:
+        """That of the search whose point is `best`."""
+        return self._leader.state
+
+    @property
+    def estimates(self) -> tuple[float | None, float | None]:
+        return self._leader.estimates
+
     def staff(self, workers: int, deterministic: bool) -> None:
         self._workers, self._deterministic = workers, deterministic
+
+    def aim_at(self, aim: Aim) -> None:
+        self._aim = aim
+        for search in self._field:
+            search.aim_at(aim)
+        if self.status in (None, Status.ACCURACY_MET):
+            self.status = None
+            self._plan()
 
     def tell(self, answer: Answer) -> None:
         search = next(each for each in self._running if answer.trial in each.ask.needed)
         search.staff(math.ceil(self._workers / len(self._running)), self._deterministic)
+        search.state.racing = len(self._field) > 1 or bool(search.state.space.lattice.notches)
         search.tell(answer)
         self.reports += [report._replace(start=self._entrants.index(search)) for report in search.reports]
         search.reports.clear()
@@ -76,8 +99,8 @@ class Race:
         else:
             self._plan()
 
-    def rejoin(self, x: Sequence[float], mesh_size: float) -> None:
-        min(self._field, key=_standing).rejoin(x, mesh_size)
+    def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
+        min(self._field, key=_standing).rejoin(x, mesh_size, missed)
         self.status = None
         self._plan()
 
@@ -137,6 +160,7 @@ class Race:
             if lattice.choice(point) not in self._visited:
                 self._visited.add(lattice.choice(point))
                 self._entrants.append(Search(self._task, point, pinned=True))
+                self._entrants[-1].aim_at(self._aim)
                 self._field.append(self._entrants[-1])
                 self._stage = max(self._stage, state.mesh.refinements + bool(leader.status))
                 return True

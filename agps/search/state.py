@@ -1,19 +1,21 @@
 """What the parts of a search may see and do."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from agps.problem.aim import Aim
 from agps.problem.exact import Floats, Vector
 from agps.problem.goal import Goal
 from agps.problem.precision import Eps, Schedule, Setting
 from agps.problem.space import Space
 from agps.search.geometry import Geometry
-from agps.search.merit import Merit
+from agps.search.merit import AugmentedLagrangian, Merit
 from agps.search.mesh import Mesh
 from agps.search.protocol import Answer, Ask, Outputs, Steps, T, Trial
 
@@ -33,9 +35,17 @@ class Level:
     """One precision, and the samples taken at it. Only samples of one level are ever compared."""
 
     setting: Setting
-    error: float  # a guess at its error, as a share of the first level's
+    error: float  # nominal: the square of its mesh size
     samples: dict[tuple[float, ...], Sample] = field(default_factory=dict)
     champion: Sample | None = None  # the best feasible sample, or else the least infeasible
+    twins: list[tuple[Outputs, Outputs]] = field(default_factory=list)  # of one point, here and at a finer precision
+
+
+class Advice(NamedTuple):
+    """What a global search returns when its own evidence makes the poll needless."""
+
+    sample: Sample  # the one to go on from
+    divisions: int  # of the mesh. With none, the accuracy is met and the run may end
 
 
 class State:
@@ -44,7 +54,7 @@ class State:
     def __init__(self, space: Space, schedule: Schedule, mesh: Mesh, goal: Goal, pinned: bool = False) -> None:
         self.space, self.schedule, self.mesh = space, schedule, mesh
         self.geometry = Geometry(space, pinned)
-        self.merit = Merit(goal)
+        self.merit: Merit = AugmentedLagrangian(goal)
         self.levels: dict[Setting, Level] = {}
         self.level = Level(schedule.first, 1.0)
         self.iterates: list[Sample] = []
@@ -55,6 +65,13 @@ class State:
         """The best sample of this iteration so far."""
         self.workers = 1
         self.deterministic = False
+        self.racing = False
+        """Whether rivals may yet prove better, so that no precision is to be skipped."""
+        self.aim = Aim()
+        self.left_to_gain: float | None = None
+        """The global search's latest estimate, if it makes one."""
+        self.seems_kinked = False
+        """And its opinion of the cost round the best point."""
         self.reused = 0
         self._kept: dict[object, Any] = {}
 
@@ -69,6 +86,11 @@ class State:
     @property
     def improved(self) -> bool:
         return self.best is not self.incumbent
+
+    @property
+    def speculating(self) -> bool:
+        """Whether idle workers may try guesses. What they find depends on timing, as deterministic runs must not."""
+        return self.workers > 1 and not self.deterministic
 
     @property
     def eps(self) -> Eps:
@@ -132,14 +154,39 @@ class State:
             if samples[-1].cost < bar:  # the known points after it are those that a lone worker never came to
                 return [*map(self._reuse, known[: known_before[answer.trial]]), *samples]
 
+    def sample(self, point: Vector, setting: Setting) -> Steps[Sample]:
+        """Try a point at another precision of the schedule. It can teach a model, but is never compared."""
+        trial = Trial(self.space.x(point), setting)
+        known = self.levels[setting].samples.get(trial.x) if setting in self.levels else None
+        return known or self.record(point, (yield Ask([trial])))
+
     def record(self, point: Vector, answer: Answer) -> Sample:
-        """Take in the answer to an Ask at the current precision."""
+        """Take in the answer to an Ask."""
         sample = Sample(point, answer.trial, answer.outputs, self.merit(answer.outputs))
-        self.level.samples[answer.trial.x] = sample
+        setting = answer.trial.setting
+        level = self.levels.get(setting) or self._add_level(setting, self.schedule.mesh_size_of(setting) or 1.0)
+        level.samples[answer.trial.x] = sample
         self.history.append(sample)
-        if self.rank(sample) < self.rank(self.level.champion):
-            self.level.champion = sample
-        return self._consider(sample)
+        if self.rank(sample) < self.rank(level.champion):
+            level.champion = sample
+        for other in self.levels.values():
+            twin = other.samples.get(answer.trial.x)
+            if twin and twin.outputs and sample.outputs and other.error > level.error:
+                other.twins.append((twin.outputs, sample.outputs))
+            elif twin and twin.outputs and sample.outputs and other.error < level.error:
+                level.twins.append((sample.outputs, twin.outputs))
+        return self._consider(sample) if level is self.level else sample
+
+    def learn(self, answers: Sequence[Answer]) -> None:
+        """Take in outcomes that were never asked for, as far as they lie in the space and on the way to this mesh."""
+        if answers:  # what the parts remember is of another path
+            self._kept.clear()
+        size_of = functools.cache(self.schedule.mesh_size_of)
+        for answer in answers:
+            if (size_of(answer.trial.setting) or 0) >= self.mesh.ratio:
+                point = self.space.locate(answer.trial.x)
+                if point in self.space and self.space.x(point) == answer.trial.x:
+                    self.record(point, answer)
 
     def rank(self, sample: Sample | None) -> tuple[float, float]:
         """How good a result it would be: its violation of the output constraints, then its objective."""
@@ -153,11 +200,14 @@ class State:
 
     def enter_level(self, setting: Setting) -> None:
         """Change ε. Nothing is best until a point has been evaluated at it."""
-        error = max(self.mesh.ratio, self.schedule.final_mesh_size) ** 2
-        self.level = self.levels.setdefault(setting, Level(setting, error))
+        self.level = self.levels.get(setting) or self._add_level(setting, self.mesh.ratio)
         self.best = None
         for sample in self.level.samples.values():  # a start-up phase may come back to a level
             sample.cost = self.merit(sample.outputs)
+
+    def _add_level(self, setting: Setting, mesh_size: float) -> Level:
+        self.levels[setting] = Level(setting, max(mesh_size, self.schedule.final_mesh_size) ** 2)
+        return self.levels[setting]
 
     def _reuse(self, sample: Sample) -> Sample:
         self.reused += 1

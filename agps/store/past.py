@@ -7,6 +7,16 @@ from typing import NamedTuple
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, RunEnded, RunStarted
 from agps.store.records import Record, Rejoined, Took
 
+VERDICTS = {
+    "converged",
+    "accuracy_met",
+    "target_met",
+    "poll_failed",
+    "poll_incomplete",
+    "infeasible",
+    "precision_failed",
+}
+
 
 class Take(NamedTuple):
     """An outcome that the search was told, and how the search was staffed then, which shapes what it asks next."""
@@ -19,9 +29,12 @@ class Take(NamedTuple):
 class Past:
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self.evaluations: dict[int, Evaluation] = {}
-        self.path: deque[Take | Rejoined] = deque()
+        self.path: deque[Take | Rejoined | RunStarted] = deque()
+        """All that shaped the search, in order. Each call brings its own accuracy and speedup."""
         self.last_start: RunStarted | None = None
         self.last_iteration: Iteration | None = None
+        self.verdict: tuple[RunStarted, RunEnded] | None = None
+        """The call in which the search came to its end, unless it has gone on since."""
         self.next_number = 1
         self.closed = False
         staffing = 1, False
@@ -29,6 +42,7 @@ class Past:
             match record:
                 case RunStarted():
                     self.last_start, staffing = record, (record.workers, record.deterministic)
+                    self.path.append(record)
                 case EvaluationStarted(number=number):
                     self.next_number = max(self.next_number, number + 1)
                 case EvaluationEnded(evaluation=evaluation):
@@ -36,15 +50,19 @@ class Past:
                     self.next_number = max(self.next_number, evaluation.number + 1)
                 case Took(number=number):
                     self.path.append(Take(self.evaluations.get(number), *staffing))
+                    self.verdict = None
                 case Rejoined():
                     self.path.append(record)
+                    self.verdict = None
                 case Iteration():
                     self.last_iteration = record
                 case RunEnded(status="start_failed"):  # the set-up was wrong, so all is to be tried afresh
                     self.evaluations.clear()
                     self.path.clear()
-                case RunEnded():
+                case RunEnded(status=status):
                     self.closed = True
+                    if status in VERDICTS and self.last_start and not self.verdict:
+                        self.verdict = self.last_start, record
 
     @property
     def spent(self) -> int:

@@ -61,11 +61,11 @@ def from_json(values: dict[str, Any]) -> Record | None:
     kind = KINDS.get(values["kind"])
     for name in values.keys() & {"x", "lower", "upper"}:
         values[name] = tuple(map(float, values[name]))
-    for name in values.keys() & {"cost", "violation", "max_time"}:
+    for name in values.keys() & {"cost", "violation", "max_time", "left_to_gain", "precision_error"}:
         values[name] = None if values[name] is None else float(values[name])
     if "outputs" in values:
         values["outputs"] = {name: float(value) for name, value in values["outputs"].items()}
-    for name in values.keys() & {"names", "log", "whole"}:
+    for name in values.keys() & {"names", "log", "whole", "caveats"}:
         values[name] = tuple(values[name])
     if kind is EvaluationEnded:
         values["evaluation"] = _build(Evaluation, values)

@@ -120,6 +120,26 @@ def test_check_says_what_eps_does(capsys, error, code, advice):
     assert [line.split()[0] for line in out.splitlines()[3:7]] == ["0.01", "0.001", "0.0001", "1e-05"]
 
 
+def test_check_suggests_options_that_the_file_takes(capsys):
+    suggested = agps(capsys, "check", "p.toml")[1].splitlines()[-1].removeprefix("Suggested in [options]: ").split(", ")
+    assert [option.split(" = ")[0] for option in suggested] == ["speedup", "accuracy"]
+    assert 1e-3 <= float(suggested[1].split(" = ")[1]) <= 1e-2  # the final precision's error is 1e-3
+    assert agps(capsys, "check", "--no-run", "p.toml", content=PROBLEM + "\n".join(suggested))[0] == 0
+
+
+@pytest.mark.parametrize(("accuracy", "code"), [("0.5", 0), ("1 %%", 2), ("-1", 2)])
+def test_the_accuracy_flag_and_the_estimates(capsys, accuracy, code):
+    content = PROBLEM.replace('"coordinate"', '"model"')
+    actual, out, err = agps(capsys, "run", "p.toml", f"--accuracy={accuracy}", "--speedup", "1", content=content)
+    assert actual == code
+    if code:
+        assert "accuracy is" in err
+    else:
+        assert out.startswith("the accuracy of 0.5 is met")
+        assert "final precision's error about" in out
+        assert all("left to gain about" in text for text in (out, err, agps(capsys, "report", "p.toml")[1]))
+
+
 def test_constraints_are_read_by_variable_name(capsys):
     content = PROBLEM + "[[constraints]]\ncoefficients = { a = 2 }\nlower = 3\n"
     assert json.loads(agps(capsys, "run", "p.toml", "--json", content=content)[1])["variables"] == {"a": 1.5}

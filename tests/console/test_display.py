@@ -12,7 +12,7 @@ from rich.logging import RichHandler
 import agps
 from agps.console.dashboard import dashboard
 from agps.console.view import RunView
-from tests.helpers import Events, bowl, scatter, simulate, solve
+from tests.helpers import Events, bowl, rough_bowl, scatter, simulate, solve
 
 NASTY = "[bold]温度\x1b]0;title\x07\x1b[2J"
 
@@ -69,6 +69,15 @@ def test_what_a_frame_shows(crowded_run):
     assert [text for text in shown if text not in screen] == []
     assert "[bold]温度" in screen
     assert "[/red] diverged [bold]温度\\x1b]0;title\\x07" in screen
+
+
+def test_a_frame_shows_the_estimates_beside_the_accuracy():
+    events = Events()
+    result = solve(rough_bowl, [2, 2], precision=agps.Precision(1e-2, 1e-6), accuracy=0.01, callback=events)
+    estimates = (
+        f"left to gain about {result.left_to_gain:.2g}, final precision's error about {result.precision_error:.2g}"
+    )
+    assert list(frames(events, 120, 23, False))[-1][2] == f"{estimates}   accuracy 0.01"
 
 
 def test_a_terminal_gets_the_live_display(monkeypatch):

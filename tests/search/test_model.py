@@ -13,9 +13,9 @@ from agps.problem.exact import Vector
 from agps.runtime.plan import Plan
 from agps.search import minimal_directions
 from agps.search.directions import missed_direction
-from agps.search.model.surrogate import Design
+from agps.search.model.surrogate import Data, Scales, Surrogate
 from agps.search.protocol import Answer
-from agps.search.thrift import thrifty
+from agps.search.stand_ins import with_stand_ins
 from tests.benchmarks import simulations, solvers
 from tests.benchmarks.meter import work_of
 from tests.helpers import Events, bowl, rough_bowl, scatter, simulate, solve
@@ -26,14 +26,16 @@ PRECISION = agps.Precision(1e-2, 1e-7)
 def test_a_surrogate_sees_through_the_offsets_and_noise_of_coarse_samples():
     random = np.random.default_rng(0)
     sites, errors = random.normal(size=(44, 3)), np.repeat([100.0, 1.0], [40, 4])
-    values = sites @ [1, -2, 3] + sites**2 @ [2, 1, 4] + errors * (0.5 + 1e-5 * random.normal(size=44))
-    model = Design(sites, errors).fit(values, np.zeros((3, 3)))
-    assert model(np.zeros(3))[1] == pytest.approx([1, -2, 3], abs=0.05)
-    assert model.hessian(np.zeros(3)) == pytest.approx(np.diag([4, 2, 8]), abs=0.2)
+    exact = np.column_stack([sites @ [1, -2, 3] + sites**2 @ [2, 1, 4], sites @ [0, 1, 0]])
+    values = exact + errors[:, None] * (0.5 + 1e-5 * random.normal(size=(44, 2)))
+    data = Data(sites, values, errors, 1 / errors, levels=(errors > 1).astype(int), error=1e-5, span=2.0)
+    model = Surrogate(data, np.zeros(2), Scales())
+    assert model(np.zeros(3))[1] == pytest.approx(np.array([[1, -2, 3], [0, 1, 0]]), abs=0.05)
+    assert model.hessians(np.zeros(3))[0] == pytest.approx(np.diag([4, 2, 8]), abs=0.2)
 
     u = np.array([0.3, -0.2, 0.5])
     assert model(u)[1] == pytest.approx(approx_fprime(u, lambda u: model(u)[0], 1e-6), abs=1e-3)
-    assert model.hessian(u) == pytest.approx(approx_fprime(u, lambda u: model(u)[1], 1e-6), abs=1e-3)
+    assert model.hessians(u)[0] == pytest.approx(approx_fprime(u, lambda u: model(u)[1][0], 1e-6), abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -52,14 +54,14 @@ def test_known_samples_stand_in_only_for_directions_that_they_cover(known, neede
     state, directions = search.state, minimal_directions(2)
     for point in map(Vector.of, known):
         state.record(point, Answer(state.trial(point), {"cost": 1.0}))
-    poll = thrifty(state, directions, directions)
+    poll = with_stand_ins(state, directions, directions)
     assert sum(not state.known(point) for point in poll) == needed
     assert missed_direction(np.array([point.floats() for point in poll])) is None
 
 
 @pytest.mark.parametrize("workers", [1, 5])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_mesh_shrinks_only_when_worse_points_surround_the_iterate(seed, workers):
+def test_a_poll_fails_only_when_worse_points_surround_the_iterate(seed, workers):
     async def cost(x, eps):
         await trio.sleep(scatter(x, seed))
         return rosen(x) + eps * scatter(x, eps, seed)
@@ -69,11 +71,11 @@ def test_the_mesh_shrinks_only_when_worse_points_surround_the_iterate(seed, work
     for event in events:
         if isinstance(event, agps.events.EvaluationEnded) and event.evaluation.cost is not None:
             known.append(event.evaluation)
-        elif isinstance(event, agps.events.Iteration) and event.found_by is None:
+        elif isinstance(event, agps.events.Iteration) and event.found_by is None and event.polled:
             worse = np.array([each.x for each in known if each.eps == event.eps and each.cost > event.cost])
             assert missed_direction(worse - event.x) is None
             polls += 1
-    assert polls > 3
+    assert polls
 
 
 @pytest.mark.parametrize(
@@ -118,7 +120,7 @@ def test_a_model_that_cannot_be_fitted_falls_back_to_the_poll(monkeypatch):
     def refuse(*_):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr(Design, "fit", refuse)
+    monkeypatch.setattr(Surrogate, "__init__", refuse)
     result = solve(bowl, [0, 0], workers=3)
     assert (result.success, result.fun < 1e-10) == (True, True)
 
@@ -130,7 +132,7 @@ def test_costs_at_the_ends_of_the_floats(size):
 
 @pytest.mark.anyio
 async def test_fitting_leaves_the_event_loop_running(monkeypatch):
-    ticks, fit = [], Design.fit
+    ticks, fit = [], Surrogate.__init__
 
     def slow_fit(*arguments):
         seen = len(ticks)
@@ -142,7 +144,7 @@ async def test_fitting_leaves_the_event_loop_running(monkeypatch):
         while True:
             ticks.append(await anyio.sleep(0.001))
 
-    monkeypatch.setattr(Design, "fit", slow_fit)
+    monkeypatch.setattr(Surrogate, "__init__", slow_fit)
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(tick)
         assert (await agps.optimize(bowl, [0, 0], max_evaluations=5)).nfev == 5

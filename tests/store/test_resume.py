@@ -2,12 +2,13 @@
 
 import random
 import shutil
+import warnings
 
 import pytest
 import trio
 
 import agps
-from tests.helpers import ALL_METHODS, ROOT, Events, bowl, points, rough_bowl, scatter, simulate, solve
+from tests.helpers import ALL_METHODS, ROOT, Events, bowl, points, rough_bowl, rough_valley, scatter, simulate, solve
 from tests.store import killing, sample_run
 
 PRECISION = agps.Precision(1e-2, 1e-5)
@@ -54,7 +55,7 @@ def test_a_tighter_final_precision_continues(tmp_path, method):
     tighter = {"precision": agps.Precision(1e-2, 1e-8), "cache": tmp_path, "method": method}
     result = solve(rough_bowl, [2, 2], **tighter)
     assert (result.success, result.eps) == (True, 1e-8)
-    assert max(each.eps for each in result.history if each.status == "finished") < 1e-4
+    assert max(bowl(each.x) for each in result.history if each.status == "finished") < 0.1 * bowl([2, 2])
     assert solve(rough_bowl, [2, 2], **tighter).nfev == 0
 
 
@@ -67,7 +68,7 @@ def test_another_start_or_method_reuses_what_is_cached(tmp_path):
 
 def test_a_replay_that_diverges_goes_on_from_the_best_known_point(tmp_path, monkeypatch):
     first = solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path, max_evaluations=40)
-    monkeypatch.setattr("agps.search.model.ellipsoid.RESHAPE", 0.51)  # as a later release might
+    monkeypatch.setattr("agps.search.model.trust_region.RESHAPE", 0.51)  # as a later release might
     with pytest.warns(agps.AgpsWarning, match="best known point"):
         second = solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path)
     assert second.success
@@ -135,3 +136,46 @@ def test_a_run_stored_in_format_1_opens_whole_and_resumes(tmp_path):
     new = {(each.x, each.eps) for each in resumed.history if each.status != "cached"}
     assert not new & {(each.x, each.eps) for each in stored.history}
     assert agps.load(cache).history[:12] == stored.history
+
+
+@pytest.mark.filterwarnings("ignore:.*rebuilding it")
+@pytest.mark.parametrize("options", [{}, {"workers": 3, "accuracy": 1e-9, "speedup": 5}])
+def test_a_run_that_another_search_finished_keeps_its_answer_and_simulates_nothing(tmp_path, options):
+    cache = shutil.copytree(ROOT / "tests/store/format_1_model/finished", tmp_path / "cache")
+    stored = agps.load(cache)
+    for _ in range(2):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the final precision's own error")
+            result = sample_run.run_model(cache, **options)
+        assert (result.nfev, result.status, result.nit) == (0, "converged", len(stored.iterations))
+        assert (tuple(result.x), result.fun, result.outputs) == (stored.end.x, stored.end.cost, stored.end.outputs)
+        assert points(result) == [each.x for each in stored.history]
+
+
+@pytest.mark.filterwarnings("ignore:.*rebuilding it")
+def test_a_run_that_another_search_left_unfinished_goes_on_from_its_best_point(tmp_path):
+    cache = shutil.copytree(ROOT / "tests/store/format_1_model/unfinished", tmp_path / "cache")
+    stored, events = agps.load(cache), Events()
+    with pytest.warns(agps.AgpsWarning, match="best known point"):
+        resumed = sample_run.run_model(cache, callback=events)
+    new = [each for each in resumed.history if each.status != "cached"]
+    assert (resumed.success, resumed.x) == (True, pytest.approx([0.75, 0.5625], abs=0.01))
+    assert not {(each.x, each.eps) for each in new} & {(each.x, each.eps) for each in stored.history}
+    assert new[0].x == pytest.approx(stored.end.x, abs=0.3)
+    assert len(new) < sample_run.run_model(None).nfev / 2
+    assert sample_run.run_model(cache).nfev == 0
+
+
+def test_a_smaller_accuracy_goes_on_and_a_larger_one_simulates_nothing(tmp_path):
+    def run(accuracy, cache=tmp_path):
+        return solve(rough_valley, [-1, 1], precision=agps.Precision(1e-2, 1e-9), accuracy=accuracy, cache=cache)
+
+    rough, fine = run(0.3), run(1e-6)
+    assert (rough.status, fine.status) == ("accuracy_met", "accuracy_met")
+    assert fine.fun < 1e-6 < rough.fun
+    assert points(fine)[: rough.nfev] == points(rough)
+    assert {each.status for each in fine.history[: rough.nfev]} == {"cached"}
+    for accuracy in (1e-6, 0.3):
+        again = run(accuracy)
+        assert (again.nfev, again.fun, again.left_to_gain) == (0, fine.fun, fine.left_to_gain)
+    assert run(None).status == "converged"

@@ -1,6 +1,13 @@
-"""The default method: a surrogate that learns from all precisions steers the global search of Algorithm 4.10."""
+"""The default method. See docs/model-search.md.
 
-from agps.search.model.guide import model_directions, model_look_ahead, model_order, model_search
-from agps.search.model.pace import paced_increment
+the model       surrogate, of every output across precisions; local_model, the goal as a view of it
+what is left    outlook, the estimate and its causes; track_record, its correction; resolution, what is negligible
+the next run    search, the loop that buys evaluations; ladder, their prices; parallel, those for idle workers
+a step          trust_region, neighbourhood and subproblem; limits and penalty, for limits on outputs
+with no model   poll
+"""
 
-__all__ = ["model_directions", "model_look_ahead", "model_order", "model_search", "paced_increment"]
+from agps.search.model.ladder import model_increment
+from agps.search.model.search import model_directions, model_look_ahead, model_order, model_search
+
+__all__ = ["model_directions", "model_increment", "model_look_ahead", "model_order", "model_search"]

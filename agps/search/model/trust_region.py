@@ -9,9 +9,11 @@ from agps.problem.exact import Floats
 
 RESHAPE = 0.5  # how fast the shape follows the curvature
 MAX_ASPECT = 300.0  # of the longest axis to the shortest; the convergence proof needs some bound
+MAX_RADIUS = 1e9  # in first steps, for a cost that falls for ever
+POOR, GOOD = 0.1, 0.6  # a step's decrease, as a share of the expected one
 
 
-class Ellipsoid:
+class TrustRegion:
     def __init__(self, n: int, radius: float) -> None:
         self.radius = radius
         self.frozen: list[int] = []
@@ -22,7 +24,24 @@ class Ellipsoid:
     def axes(self) -> Floats:
         return self._shape * self.radius
 
-    def sliced(self, axes: Iterable[int]) -> "Ellipsoid":
+    def after_success(self, ratio: float, length: float, least: float) -> None:
+        """`ratio` is the step's decrease over the expected one, and `length` is in radii."""
+        growth = 2.5 if abs(ratio - 1) < POOR else 1.7
+        factor = max(0.85, growth * length) if ratio > GOOD else max(0.6, length)
+        self.radius = min(max(self.radius * factor, least), MAX_RADIUS)
+
+    def after_failure(self, floor: float) -> None:
+        self.radius = max(0.7 * self.radius, floor)
+
+    def widen(self, factor: float) -> None:
+        self.radius = min(self.radius * max(factor, 1), MAX_RADIUS)
+
+    def lean_to(self, length: float, floor: float) -> None:
+        """A little towards the length, in radii, at which a probe taught most."""
+        leaning = self.radius * (length + 1e-3) ** (0.5 / self._shape.shape[1])
+        self.radius = max(leaning, min(floor, self.radius))
+
+    def sliced(self, axes: Iterable[int]) -> "TrustRegion":
         """Its slice through the centre on which these coordinates are frozen too."""
         new = [axis for axis in axes if axis not in self.frozen]
         if not new:

@@ -16,7 +16,7 @@ REACH = 2.5  # how far a stand-in may be, in poll steps
 WEIGHT = 4.0  # the most that a combination's weights may add up to, for each dimension
 
 
-def thrifty(state: State, points: Iterable[Vector], directions: Sequence[Vector]) -> list[Vector]:
+def with_stand_ins(state: State, points: Iterable[Vector], directions: Sequence[Vector]) -> list[Vector]:
     """The points that are still needed, in their order, then the known ones that stand in for the others."""
     centre, n = state.incumbent, state.space.dimension
     whiten, z = np.linalg.inv(metric_of(directions) * float(state.mesh.size)), centre.point.floats()

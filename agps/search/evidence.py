@@ -1,0 +1,88 @@
+"""What a search's samples show about the cost, whichever method took them. Distances are in first steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from agps.problem.exact import Floats
+from agps.search.state import Sample, State
+
+MOST_SAMPLES = 2000  # of the latest, so that a long run is judged as quickly as a short one
+CLOSE = 0.02  # within this, a smooth cost is all but linear
+WIDER = 20.0  # how much further away the samples are with which the closest ones are compared
+KINKED = 0.5, 1.4  # the range of growths
+SHARP = 0.02  # the least jump of the slope at a kink, as a share of the slope further out
+
+
+class Move(NamedTuple):
+    """Two samples of one precision that differ in a single variable."""
+
+    before: Sample
+    after: Sample
+
+
+class Texture(NamedTuple):
+    """Of an output round the best point."""
+
+    spacing: float  # the distance of the closest samples
+    misfit: float  # their scatter about a plane
+    growth: float | None  # the power of the distance that the misfit grows with: 2 if smooth, 1 at a kink, 0 in noise
+    rises: Floats  # from the best point to each of them
+    scale: float  # a modest rise over a first step
+    slope: float  # and a steep one, not far away
+
+    def is_kinked(self, error: float | None) -> bool:
+        """`error` is that of the precision, which may explain the misfit."""
+        if self.growth is None or not KINKED[0] < self.growth < KINKED[1]:
+            return False
+        return self.misfit > max(SHARP * self.slope * self.spacing, 10 * (error or 0))
+
+
+def single_moves(state: State) -> dict[int, list[Move]]:
+    """By the variable's index: the first such moves from the start or from the best point so far."""
+    moves: dict[int, list[Move]] = {}
+    samples = [each for each in state.history[: MOST_SAMPLES + 2 * state.space.dimension] if each.outputs]
+    centres: dict[str, list[Sample]] = {}
+    for sample in samples:
+        first, best = pair = centres.setdefault(sample.trial.setting.text, [sample, sample])
+        for centre in {id(each): each for each in pair}.values():
+            if len(changed := np.not_equal(centre.trial.x, sample.trial.x).nonzero()[0]) == 1:
+                moves.setdefault(int(changed[0]), []).append(Move(centre, sample))
+        pair[:] = first, min(best, sample, key=state.rank)
+    return moves
+
+
+def texture(state: State, best: Sample, weights: Floats) -> Texture | None:
+    """Of the sum of the cost and the limited outputs with these weights. None if too few samples are close."""
+    lattice, n = state.space.lattice, state.space.dimension - len(state.space.lattice.notches)
+    choice = lattice.choice(best.point)
+    samples = [each for each in state.history[-MOST_SAMPLES:] if each.outputs and lattice.choice(each.point) == choice]
+    if not n or len(samples) < n + 3 or best.outputs is None:
+        return None
+    places = np.array([each.point.floats() for each in samples]) - best.point.floats()
+    terms = np.array([state.merit.terms(each.outputs) for each in samples if each.outputs])
+    rises, distances = (terms - state.merit.terms(best.outputs)) @ weights, np.linalg.norm(places, axis=1)
+    settings = np.array([each.trial.setting.text for each in samples])
+    order = np.argsort(distances, kind="stable")
+    closest = order[(settings == best.trial.setting.text)[order]][: 2 * n + 3]
+    if len(closest) < n + 3:
+        return None
+    spacing, misfit = float(distances[closest].mean()), _misfit(places[closest], rises[closest], settings[closest])
+    wider, growth = order[distances[order] > WIDER * spacing][: 3 * n + 5], None
+    if len(wider) > n + 2 and misfit and (wide_misfit := _misfit(places[wider], rises[wider], settings[wider])):
+        growth = math.log(wide_misfit / misfit) / math.log(distances[wider].mean() / spacing)
+    far = order[((distances >= 0.5) & (rises != 0))[order]]
+    scale = float(np.quantile(np.abs(rises[far]), 0.25)) if len(far) else math.inf
+    slope = float(np.quantile(np.abs(rises[far] / distances[far])[: 3 * n + 5], 0.75)) if len(far) else 0.0
+    return Texture(spacing, misfit, growth, rises[closest], scale, slope)
+
+
+def _misfit(places: Floats, values: Floats, settings: np.ndarray) -> float:
+    """The standard deviation about the best plane, each precision having its own offset."""
+    size = float(np.abs(values).max())
+    if not 0 < size < math.inf:
+        return 0.0
+    basis = np.column_stack([places / np.abs(places).max(), settings[:, None] == np.unique(settings)])
+    fitted, _, rank, _ = np.linalg.lstsq(basis, values / size, rcond=1e-9)
+    return size * float(np.linalg.norm(basis @ fitted - values / size)) / math.sqrt(max(len(values) - rank, 1))

@@ -1,0 +1,204 @@
+"""The goal as a view of the surrogate: the cost and the limits near the best point, and the best step among them."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agps.problem.exact import Floats
+from agps.search.discretization import PrecisionErrors
+from agps.search.model.neighbourhood import Neighbourhood, sites_for
+from agps.search.model.penalty import ExactPenalty
+from agps.search.model.subproblem import best_step
+from agps.search.model.surrogate import Data, Scales, Surrogate
+from agps.search.state import Level, Sample, State
+
+OUTLIER = 1e3  # a value this many times the median's size would drown the others
+TALL = 30.0  # and one this many times that of the nearest samples is fitted only in proportion to its size
+SPAN = 2.0  # first steps over which the slope of a precision's error changes by its own size
+IDLE_WEIGHT = 0.03  # of a limit that does not bind, in the fit
+FIRST_ERROR = 0.01  # of the gain so far: the guess at the first precision's error, until it is measured
+CANNOT_FIT = (ArithmeticError, np.linalg.LinAlgError, RuntimeError)  # SciPy's nnls raises the last
+
+
+class Binding(NamedTuple):
+    """The first-order conditions at a step."""
+
+    multipliers: Floats  # one for the cost, then one for each limit
+    normals: Floats  # of the walls and the limits that hold the step back
+    pushes: Floats  # how hard the cost's slope presses on each of those
+    slope: Floats  # what they leave of it
+
+
+class LocalModel:
+    """Its terms are the cost and each limit's excess, and its places are those of the neighbourhood."""
+
+    def __init__(self, state: State, around: Neighbourhood, earlier: "LocalModel | None") -> None:
+        self.state, self.around, n = state, around, len(around.origin)
+        self.observed = self._terms_of(around.centre)
+        self.multipliers: Floats = earlier.multipliers if earlier else np.eye(len(self.observed))[0]
+        self.levels: list[Level] = [state.level]
+        """The precisions of the samples that are fitted."""
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            chosen, changes = self._choose(PrecisionErrors(state, earlier.weights if earlier else self.multipliers))
+            oversize = _oversize(changes, nearest=2 * n + 2)
+            self.spreads: Floats = np.abs(changes / oversize[:, None]).max(axis=0)
+            spreads = np.where(self.spreads > 0, self.spreads, np.where(self.observed, np.abs(self.observed), 1.0))
+            self.weights: Floats = np.maximum(self.multipliers, IDLE_WEIGHT * spreads[0] / spreads)
+            self.unit = float(np.max(spreads * self.weights))
+            self._units = self.unit / self.weights
+            self.errors = PrecisionErrors(state, self.weights)
+            self.error = self.errors(state.level.error) * (1 if self.errors.measured else self._first_error())
+            """Of the current precision."""
+            levels = self._number_levels([around.samples[index] for index in chosen])
+            errors = np.array([self.relative_error(level.error) for level in self.levels])[levels]
+            self.span = SPAN / around.radius
+            sites, trust = around.sites[chosen], 1 / np.maximum(errors, oversize)
+            data = Data(sites, changes / self._units, errors, trust, levels, self.error / self.unit, self.span)
+            curvatures = earlier.mean_curvatures_in(around) if earlier else np.zeros(len(self.observed))
+            scales = earlier.surrogate.scales if earlier else Scales()
+            self.surrogate: Surrogate = Surrogate(data, curvatures / self._units, scales)
+            self.hessians: Floats = self.surrogate.hessians(around.origin) * self._units[:, None, None]
+            self._base = self.surrogate(around.origin)[0]
+        self.sites = data.sites
+
+    def __call__(self, u: Floats) -> tuple[Floats, Floats]:
+        """The cost's change from the centre, and each limit's excess; and their Jacobian."""
+        values, slopes = self.surrogate(u)
+        values = (values - self._base) * self._units
+        values[1:] += self.observed[1:]
+        return values, slopes * self._units[:, None]
+
+    def changes(self, places: Floats) -> Floats:
+        """Of each term from the centre, a row for each place."""
+        return np.asarray((self.surrogate.values(places) - self._base) * self._units)
+
+    def decreases(self, places: Floats) -> Floats:
+        """Of the merit."""
+        changes, merit = self.changes(places), self.state.merit
+        if not isinstance(merit, ExactPenalty):
+            return -changes[:, 0]
+        violations = merit.violation(self.observed[1:] + changes[:, 1:])
+        return np.asarray(merit.weight * (merit.violation(self.observed[1:]) - violations) - changes[:, 0])
+
+    def decrease(self, u: Floats) -> float:
+        return float(self.decreases(u[None])[0])
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """What turns the surrogate's standard deviations into those of each term."""
+        return np.asarray(np.sqrt(self.surrogate.amplitudes) * self._units)
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """How much each term changes over a first step, here or else on average over the samples."""
+        around = self.around
+        here = np.hypot.reduce(self(around.origin)[1] @ around.inverse, axis=1, initial=0.0)
+        reach = np.linalg.norm(self.sites @ around.axes.T, axis=1).max() or 1.0
+        slopes = np.maximum(here, 0.1 * self.spreads / reach)
+        return np.where(slopes > 0, slopes, np.where(self.observed, np.abs(self.observed), 1.0))
+
+    def relative_error(self, nominal: float) -> float:
+        return min(self.errors(nominal) / self.errors(self.state.level.error), 1e8)
+
+    def mean_curvatures_in(self, around: Neighbourhood) -> Floats:
+        """Of each term. A region that follows the contours makes the curvature much the same in all directions."""
+        turn = self.around.inverse @ around.axes
+        return np.asarray(np.sum(self.hessians * (turn @ turn.T), axis=(1, 2)) / turn.shape[1])
+
+    def step(self, reach: float = 1.0) -> Floats:
+        """The best place within `reach` radii. Discrete variables are rounded, and the rest follow."""
+        around = self.around
+        u = best_step(self._limited, np.tensordot(self.multipliers, self.hessians, 1), *around.walls, reach)
+        if not len(around.discrete):
+            return u
+        options = [around.centre.point, around.place(2 * u), around.place(u)]
+        choices = {self.state.space.lattice.choice(point): around.locate(point) for point in options}
+        return max((self._best_on_slice(each, reach) for each in choices.values()), key=self.decrease)
+
+    def _best_on_slice(self, u: Floats, reach: float) -> Floats:
+        """The best place within `reach` of u that has its discrete values."""
+        from scipy.linalg import null_space
+
+        along, (normals, room) = null_space(self.around.discrete), self.around.walls
+        if not along.size:
+            return u
+
+        def on_slice(v: Floats) -> tuple[Floats, Floats]:
+            values, slopes = self._limited(u + along @ v)
+            return values, slopes @ along
+
+        hessian = along.T @ np.tensordot(self.multipliers, self.hessians, 1) @ along
+        v = best_step(on_slice, hessian, normals @ along, np.maximum(room - normals @ u, 0), reach)
+        return np.asarray(u + along @ v)
+
+    def binding(self, u: Floats) -> Binding:
+        """It also sets the multipliers, which the next fit weighs the limits by."""
+        from scipy.optimize import nnls
+
+        (values, slopes), (walls, room), gradients = self._limited(u), self.around.walls, self(u)[1]
+        lengths = np.hypot.reduce(gradients[1:], axis=1, initial=0.0)
+        limits = ((values[1:] > -1e-3) & (lengths > 0)).nonzero()[0]
+        normals = np.vstack([gradients[1:][limits] / lengths[limits, None], walls[room - walls @ u < 1e-3]])
+        fixed = self.around.discrete / np.linalg.norm(self.around.discrete, axis=1, keepdims=True)
+        normals, size = np.vstack([normals, fixed, -fixed]), np.abs(slopes[0]).max() or 1.0
+        pushes = (
+            size * nnls(normals.T, -slopes[0] / size, maxiter=100 * len(normals))[0] if len(normals) else lengths[:0]
+        )
+        self.multipliers = np.eye(len(values))[0]
+        self.multipliers[1 + limits] = pushes[: len(limits)] / lengths[limits]
+        slope = slopes[0] + pushes @ normals
+        pushes[len(normals) - 2 * len(fixed) :] = np.inf
+        return Binding(self.multipliers, normals, pushes, slope)
+
+    def _limited(self, u: Floats) -> tuple[Floats, Floats]:
+        """The terms as the subproblem wants them: each limit with its margin, and in about radii."""
+        values, slopes = self(u)
+        if isinstance(merit := self.state.merit, ExactPenalty):
+            units = merit.slopes * self.around.radius
+            values[1:] = (values[1:] + merit.margins) / units
+            slopes[1:] /= units[:, None]
+        return values, slopes
+
+    def _choose(self, errors: PrecisionErrors) -> tuple[NDArray[np.intp], Floats]:
+        """The nearest samples, a coarse one counting as far, and how their terms differ from the centre's."""
+        state, around, here = self.state, self.around, errors(self.state.level.error)
+        by_setting = {
+            setting.text: min(errors(level.error) / here, 1e8) if level.error >= state.level.error else 0
+            for setting, level in state.levels.items()
+        }
+        relative = np.array([by_setting[sample.trial.setting.text] for sample in around.samples])
+        chosen = np.argsort(around.distances**2 * np.sqrt(relative) + 1e-9 * relative, kind="stable")
+        chosen = chosen[around.worked[chosen] & (relative[chosen] > 0)][: sites_for(len(around.origin))]
+        changes = around.terms[chosen] - self.observed
+        ordinary = np.all([_is_ordinary(np.abs(each)) for each in changes.T], axis=0)
+        return chosen[ordinary], changes[ordinary]
+
+    def _number_levels(self, samples: list[Sample]) -> NDArray[np.intp]:
+        numbers = {self.state.level.setting.text: 0}
+        for sample in samples:
+            if sample.trial.setting.text not in numbers:
+                numbers[sample.trial.setting.text] = len(self.levels)
+                self.levels.append(self.state.levels[sample.trial.setting])
+        return np.array([numbers[sample.trial.setting.text] for sample in samples])
+
+    def _first_error(self) -> float:
+        state = self.state
+        if state.level.setting == state.schedule.final:
+            return 0.0
+        return FIRST_ERROR * abs(float(self._terms_of(state.iterates[0])[0] - self.observed[0]))
+
+    def _terms_of(self, sample: Sample) -> Floats:
+        assert sample.outputs is not None
+        return self.state.merit.terms(sample.outputs)
+
+
+def _oversize(changes: Floats, nearest: int) -> Floats:
+    """At least one, for each sample. The first is the centre."""
+    usual = np.median(np.abs(changes[1 : nearest + 1]), axis=0) if len(changes) > 1 else np.zeros(changes.shape[1])
+    return np.asarray(np.max(np.abs(changes) / TALL / np.where(usual > 0, usual, np.inf), axis=1, initial=1.0))
+
+
+def _is_ordinary(sizes: Floats) -> NDArray[np.bool_]:
+    return np.asarray(sizes / OUTLIER <= np.median(sizes[sizes > 0]) if sizes.any() else sizes == 0)
