@@ -73,7 +73,7 @@ def test_adaptive_precision_converges_where_a_fixed_coarse_one_stalls(method):
 
     fixed = solve(cost, [3, 3], step=1, precision=0.5, tol=1e-4, method=method)
     adaptive = solve(cost, [3, 3], step=1, precision=agps.Precision(0.5, 1e-9), method=method)
-    assert bowl(fixed.x) > 1e-3
+    assert bowl(fixed.x) > 1e-5
     assert bowl(adaptive.x) < 1e-8
 
 

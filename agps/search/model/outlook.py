@@ -81,8 +81,8 @@ class Outlook:
         return geometric_mean(curvatures_of(hessian)[0])
 
     def flattest_directions(self) -> Floats:
-        """Up to two, a row each."""
-        return np.asarray(self._free.T[np.argsort(self._curvatures)[:2]])
+        """A row each, the flattest first."""
+        return np.asarray(self._free.T[np.argsort(self._curvatures)])
 
     def best_probe(self, used: Sequence[Level], ahead: Sequence[Rung]) -> Probe | None:
         """The one with the most gain for its price, among those that remove a useful share of the doubt."""

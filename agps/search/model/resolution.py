@@ -7,7 +7,7 @@ from agps.search.model.outlook import Outlook
 from agps.search.state import State
 
 SAFETY = 3.0  # the accuracy is met when it is this many times the estimate of what is left
-RATE = 15.0  # and from there on, a final run must gain the accuracy over this
+RATE, WARY_RATE = 8.0, 30.0  # and from there on, a final run must gain the accuracy over this
 FLOOR = 0.25  # the least radius of a poll, in mesh sizes
 COARSE_FLOOR = (
     16  # how much smaller the radius may get where no poll is due: before the final precision, or with an accuracy
@@ -40,7 +40,7 @@ def resolution_of(outlook: Outlook, progress: float, climbing: bool) -> Resoluti
     if model.errors.measured:
         negligible = max(negligible, RESOLVED * model.errors(final**2) * (last / final) ** 2)
     if accuracy := accuracy_at(state, model.observed[0]):
-        negligible = min(negligible, accuracy / RATE)
+        negligible = min(negligible, accuracy / WARY_RATE)
 
     noise = max(outlook.noise, negligible if model.errors.measured else 0)
     hidden = model.around.radius * min(math.sqrt(NOISE_MARGIN * noise / outlook.curvature), 2)

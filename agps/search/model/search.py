@@ -19,7 +19,7 @@ from agps.search.model.neighbourhood import Neighbourhood, RecentSamples, sites_
 from agps.search.model.outlook import Outlook, Probe
 from agps.search.model.parallel import Workers
 from agps.search.model.poll import poll_directions, survey_point
-from agps.search.model.resolution import RATE, SAFETY, Resolution, resolution_of
+from agps.search.model.resolution import RATE, SAFETY, WARY_RATE, Resolution, resolution_of
 from agps.search.model.track_record import TRAIL, TrackRecord
 from agps.search.model.trust_region import GOOD, POOR, TrustRegion
 from agps.search.protocol import Steps
@@ -30,7 +30,7 @@ SMOOTH, KINKED = 1.75, 1.65  # growths above which the model's estimate is belie
 ROUNDS = 200  # the most in one iteration, which keeps the global search finite
 WORTH = 0.3  # the least decrease that is worth a step, in units of the noise
 STALLS = 4  # failed steps at the least radius that a probe may try to mend
-SURPRISE = 1.5  # gains that exceed the estimates by this factor call for a pattern move
+SURPRISE, WARY_SURPRISE = 4.0, 1.5  # gains that exceed the estimates by this factor call for a pattern move
 WIDE = 4.0  # the distance of a second look, in radii
 OVERRATED = 3.0  # a precision whose error proves so much smaller than was thought is not left yet
 
@@ -48,6 +48,8 @@ class Situation(NamedTuple):
     outside: bool  # the limits, at the final precision
     near_enough: bool  # by the user's accuracy
     at_floor: bool
+    cheap: bool  # a run here costs at most half a final one
+    wary: bool  # all that can be gained is wanted, or noise has hidden gains that matter; not between cheap and final
 
 
 class ModelSearch:
@@ -95,10 +97,11 @@ class ModelSearch:
             return False
         if ahead and self._region.radius < 2 * now.resolution.floor and self._record.wait > patience(state, ahead[0]):
             return (yield from self._tighten(now, ahead[0]))
-        if not now.outside and (yield from self._pattern_move(outlook)):
+        if not now.outside and (yield from self._pattern_move(now)):
             return False
 
-        least = now.resolution.accuracy / RATE if now.near_enough else 0.0  # gain for the price of a final run
+        rate = WARY_RATE if now.wary else RATE
+        least = now.resolution.accuracy / rate if now.near_enough else 0.0  # gain for the price of a final run
         worth_a_step = self._is_worth_a_step(now, least)
         probe = self._choose_probe(now, least, worth_a_step)
         stalled, self._step_failed = self._step_failed and now.at_floor, False
@@ -159,9 +162,9 @@ class ModelSearch:
         informed = model.surrogate.freedom > len(step) and bool(state.space.lattice.continuous)
         near_enough = informed and left < resolution.accuracy / SAFETY
         outside = not ahead and bool(state.rank(centre)[0])
-        return Situation(
-            outlook, resolution, ahead, left, outside, near_enough, region.radius < 1.01 * resolution.floor
-        )
+        at_floor, cheap = region.radius < 1.01 * resolution.floor, price(state, state.level.error) <= 0.5
+        wary = record.hidden >= resolution.accuracy / SAFETY and (cheap or not ahead)
+        return Situation(outlook, resolution, ahead, left, outside, near_enough, at_floor, cheap, wary)
 
     def _is_credible(self, now: Situation) -> bool:
         """The estimate of what is left means nothing at a kink, or where the model misses its own samples."""
@@ -173,7 +176,7 @@ class ModelSearch:
 
     def _is_worth_a_step(self, now: Situation, least: float) -> bool:
         state, outlook, resolution = self._state, now.outlook, now.resolution
-        bar = max(WORTH * outlook.noise, resolution.negligible / 2, least * price(state, state.level.error))
+        bar = max(WORTH * outlook.noise, resolution.negligible / 2, 0 if now.wary else least)
         resolvable = outlook.length * self._region.radius > resolution.least_radius / 10
         promising = outlook.decrease > 0 if now.outside else outlook.expected > bar and resolvable
         return promising and not state.known(outlook.model.around.place(outlook.step))
@@ -188,8 +191,12 @@ class ModelSearch:
         coarser = sorted(outlook.model.levels[1:], key=lambda level: level.error)
         if self._state.speculating or self._record.recoverable >= now.left:
             coarser = []
-        probe = outlook.best_probe([state.level, *coarser[:2]], [*now.ahead[:-1][:3], *now.ahead[-1:]])
-        bar = max(least, outlook.expected / price(state, state.level.error) if rival else 0)
+        used, step_rate = [state.level, *coarser[:2]], outlook.expected / price(state, state.level.error)
+        probe = outlook.best_probe(used, [*now.ahead[:-1][:3], *now.ahead[-1:]])
+        stay = worth_a_step and not now.at_floor  # one failed step is no reason to leave a precision
+        if probe and isinstance(probe.precision, Rung) and stay and probe.gain < step_rate * probe.price:
+            probe = outlook.best_probe(used, [])
+        bar = max(least, step_rate if rival else 0)
         if probe is None or probe.gain < bar * probe.price:
             return None
         poll_is_due = now.at_floor and not (now.ahead or rival or now.resolution.accuracy)
@@ -222,10 +229,12 @@ class ModelSearch:
             yield from state.sample(point, probe.precision.setting)
         return len(state.history) > seen
 
-    def _pattern_move(self, outlook: Outlook) -> Steps[bool]:
+    def _pattern_move(self, now: Situation) -> Steps[bool]:
         """Hooke and Jeeves' move along the last few, when the model keeps expecting too little. Whether it made one."""
-        state, record, around = self._state, self._record, outlook.model.around
-        if len(record.trail) <= TRAIL or not (record.excess > SURPRISE or self._pattern_worked):
+        state, record, outlook, around = self._state, self._record, now.outlook, now.outlook.model.around
+        if len(record.trail) <= TRAIL or not (
+            record.excess > (WARY_SURPRISE if now.wary else SURPRISE) or self._pattern_worked
+        ):
             return False
         way = -2 * around.locate(record.trail[0].point)
         if (length := float(np.linalg.norm(way))) <= 2 * outlook.length:
@@ -241,7 +250,7 @@ class ModelSearch:
     def _second_look(self, now: Situation) -> Steps[bool]:
         """Wide pairs along the flattest directions, whose curvature close samples overrate. Whether they had news."""
         outlook, around, seen = now.outlook, now.outlook.model.around, len(self._state.history)
-        ways = outlook.flattest_directions()
+        ways = outlook.flattest_directions()[: 2 if now.wary or now.cheap else 1]
         if not len(ways) or self._record.progress - self._last_look <= max(4 * outlook.noise, now.resolution.accuracy):
             return False
         self._last_look = self._record.progress
@@ -262,10 +271,8 @@ class ModelSearch:
     def _tighten(self, now: Situation, rung: Rung, look_first: bool = False) -> Steps[Outcome]:
         """There is no way back, so the run that it begins with first checks the present precision's error."""
         state, model = self._state, now.outlook.model
-        cheap = (
-            price(state, rung.nominal_error) > 4 * price(state, state.level.error) * SLACK
-        )  # the look takes four runs
-        if (look_first and cheap and (yield from self._second_look(now))) or (yield from self._measure_error(now)):
+        steep = price(state, rung.nominal_error) / price(state, state.level.error) > (2 if now.wary else 4) * SLACK
+        if (look_first and steep and (yield from self._second_look(now))) or (yield from self._measure_error(now)):
             return False
         if state.racing and len(state.level.samples) < 2 and (yield from self._poll(thorough=False)):
             return False  # a race judges its searches between their requests, so each precision needs one

@@ -9,6 +9,7 @@ from agps.search.state import Sample, State
 
 WINDOW = 2  # how many estimates are remembered, in multiples of n + 1
 MOST_EXCESS = 10.0
+HIDDEN = 2.0  # the gain that a precision's noise may have hidden, in its standard deviations
 TRAIL = 3  # the moves that make a pattern
 CLOSE_FIT = 1e-3  # a cost that the model fits to this share of its curvature has no kink
 
@@ -34,6 +35,8 @@ class TrackRecord:
         self._last_gain = 0.0, 0  # the progress and the number of samples, when it last rose above the noise
         self._arrival = 0.0, 0.0  # at this precision: the progress that was expected, and the cost's rise
         self._recoverable = 0.0
+        self.hidden = 0.0
+        """The gain that the noise of the last precision may have hidden."""
 
     def enter(self, outlook: Outlook) -> None:
         state, centre = self._state, outlook.model.around.centre
@@ -55,9 +58,9 @@ class TrackRecord:
 
     @property
     def recoverable(self) -> float:
-        """The part of the cost's rise at this precision that a search may win back, until it has its own slope."""
+        """What this precision may win back of the last one's error, until it has a slope of its own."""
         state = self._state
-        return self._recoverable if len(state.level.samples) <= state.space.dimension else 0.0
+        return max(self._recoverable, self.hidden) if len(state.level.samples) <= state.space.dimension else 0.0
 
     @property
     def wait(self) -> int:
@@ -83,6 +86,8 @@ class TrackRecord:
             left = self._estimates[-1].left
             rise = max(state.rank(centre)[1] - state.rank(self.trail[-1])[1] - 4 * self._estimates[-1].noise, 0)
         self._recoverable = rise * min(max(self.progress - expected, 0) / earlier_rise, 1) if earlier_rise else 0.0
+        if self.trail:
+            self.hidden = HIDDEN * self._estimates[-1].noise
         self._arrival = self.progress + left, rise
         self.trail.clear()
         self.trail.append(centre)

@@ -30,6 +30,7 @@ SHOTS = [  # kelvin, bar and equivalence ratio
 ]
 TRUTH = [0.12, 0.15, 0.35, -0.25]
 NOISE = 0.05
+NEVER = 1e3  # seconds
 RISE = 100.0  # kelvin above the start that count as ignition
 
 
@@ -46,6 +47,8 @@ def delay(gas: ct.Solution, kelvin: float, bar: float, ratio: float, rtol: float
     before = after = (0.0, kelvin)
     while after[1] < kelvin + RISE:
         before, after = after, (net.step(), reactor.T)
+        if after[0] > NEVER:  # a loose tolerance can put the flame out
+            raise agps.EvaluationError("no ignition")
     return np.interp(kelvin + RISE, (before[1], after[1]), (before[0], after[0])), net.solver_stats["rhs_evals"]
 
 
