@@ -18,6 +18,7 @@ from agps.search.state import Sample, State
 MOST_CONFIRMED = 5  # variables that seem to have no effect; each costs a run at the final precision
 FAINT = 1e-7  # a first step that changes the cost by this share is on the wrong scale
 NOISY = 0.03  # scatter, as a share of the rise over a first step
+ROUGH = 1e-3  # the model's misfit, as a share of that or of the whole gain
 CONTRADICTION = 4.0  # the factor between the speedup that was assumed and that which was seen
 TOO_BRIEF = 0.02  # seconds in which the overhead hides the simulation
 
@@ -146,6 +147,15 @@ def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
         yield Caveat(
             "the cost or a limited output seems to have a kink here, along which there may be better points. If it is "
             "a maximum of several outputs, limit each of them; else check that no step is far too long for its variable"
+        )
+    elif (
+        finished
+        and seen
+        and state.misfit > ROUGH * max(seen.scale, abs(state.rank(state.iterates[0])[1] - state.rank(best)[1]))
+    ):
+        yield Caveat(
+            f"no smooth model fits the last samples to better than {state.misfit:.2g}, so a kink or noise may hide "
+            "better points. If an output is a maximum of several, limit each of them"
         )
 
 

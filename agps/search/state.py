@@ -70,8 +70,8 @@ class State:
         self.aim = Aim()
         self.left_to_gain: float | None = None
         """The global search's latest estimate, if it makes one."""
-        self.seems_kinked = False
-        """And its opinion of the cost round the best point."""
+        self.seems_kinked, self.misfit = False, 0.0
+        """And its opinion of the cost round the best point, and how far its model is from the samples there."""
         self.reused = 0
         self._kept: dict[object, Any] = {}
 

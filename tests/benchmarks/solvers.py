@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 import agps
+from tests.benchmarks.meter import TAU
 from tests.helpers import solve
 
 
@@ -31,6 +32,10 @@ def arguments(meter, exact=False):
 
 def ours(meter, exact=False, method="model"):
     return solve(meter, method=method, **arguments(meter, exact)).x
+
+
+def ours_told(meter):
+    return solve(meter, accuracy=TAU * meter.problem.gap, **arguments(meter)).x
 
 
 def cobyqa(meter, ladder=False):

@@ -47,6 +47,15 @@ def compare(name, whole):
     return table, all(met)
 
 
+def compare_told():
+    print("\nsimulations, whole runs that are told the accuracy")
+    problems = SETS["simulations"]
+    ours = works(solvers.ours_told, problems, whole=True)
+    savings = {peer: saving(ours, peer_works(peer, "simulations", problems, whole=True)) for peer in PEERS}
+    print("        ", ", ".join(f"{peer} {figure:.3g}" for peer, figure in savings.items()))
+    return [at_least("solved", count_solved(ours), 5), at_least("COBYQA's work over ours", savings["COBYQA"], 11)]
+
+
 def compare_without_error():
     print("\nMoré-Wild with exact costs")
     smooth, kinked = more_wild.exact(), more_wild.kinked(peer_run("least sums", more_wild.least_absolute_sums))
@@ -82,4 +91,4 @@ if __name__ == "__main__":
     results = {key: compare(*key) for key in TARGETS}
     if "--plot" in sys.argv:
         plot_data_profile(results["Moré-Wild", False][0], SETS["Moré-Wild"])
-    finish(*(met for _, met in results.values()), *compare_without_error())
+    finish(*(met for _, met in results.values()), *compare_told(), *compare_without_error())

@@ -2,7 +2,7 @@
 
 the model       surrogate, of every output across precisions; local_model, the goal as a view of it
 what is left    outlook, the estimate and its causes; track_record, its correction; resolution, what is negligible
-the next run    search, the loop that buys evaluations; ladder, their prices; parallel, those for idle workers
+the next run    situation, which is worth its price; search, the loop that buys it; ladder, the prices; parallel
 a step          trust_region, neighbourhood and subproblem; limits and penalty, for limits on outputs
 with no model   poll
 """

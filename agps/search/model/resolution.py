@@ -9,9 +9,7 @@ from agps.search.state import State
 SAFETY = 3.0  # the accuracy is met when it is this many times the estimate of what is left
 RATE, WARY_RATE = 8.0, 30.0  # and from there on, a final run must gain the accuracy over this
 FLOOR = 0.25  # the least radius of a poll, in mesh sizes
-COARSE_FLOOR = (
-    16  # how much smaller the radius may get where no poll is due: before the final precision, or with an accuracy
-)
+COARSE_FLOOR = 16  # how much smaller the radius may get where no poll is due
 CEILING = 4.0  # the largest radius of a poll, which keeps D̂ finite; what looks like noise may be a kink
 NOISY_CEILING = 256.0  # in its place when ε changes, since the noise is then measured
 NOISE_MARGIN = 16.0  # the radius stays where curvature * radius ** 2 is this many times the noise

@@ -2,54 +2,35 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
 from agps.problem.exact import Vector
 from agps.problem.precision import SLACK
-from agps.search.discretization import PrecisionErrors, final_error
-from agps.search.evidence import texture
-from agps.search.model.ladder import Rung, patience, price, rungs_ahead
+from agps.search.discretization import PrecisionErrors
+from agps.search.model.ladder import Rung, patience, price
 from agps.search.model.limits import limited_step
 from agps.search.model.local_model import CANNOT_FIT, LocalModel
-from agps.search.model.neighbourhood import Neighbourhood, RecentSamples, sites_for
+from agps.search.model.neighbourhood import Neighbourhood, RecentSamples
 from agps.search.model.outlook import Outlook, Probe
 from agps.search.model.parallel import Workers
 from agps.search.model.poll import poll_directions, survey_point
-from agps.search.model.resolution import RATE, SAFETY, WARY_RATE, Resolution, resolution_of
+from agps.search.model.situation import Situation
 from agps.search.model.track_record import TRAIL, TrackRecord
 from agps.search.model.trust_region import GOOD, POOR, TrustRegion
 from agps.search.protocol import Steps
 from agps.search.stand_ins import with_stand_ins
 from agps.search.state import Advice, State
 
-SMOOTH, KINKED = 1.75, 1.65  # growths above which the model's estimate is believed, and under which a kink is reported
 ROUNDS = 200  # the most in one iteration, which keeps the global search finite
-WORTH = 0.3  # the least decrease that is worth a step, in units of the noise
 STALLS = 4  # failed steps at the least radius that a probe may try to mend
-SURPRISE, WARY_SURPRISE = 4.0, 1.5  # gains that exceed the estimates by this factor call for a pattern move
 WIDE = 4.0  # the distance of a second look, in radii
 OVERRATED = 3.0  # a precision whose error proves so much smaller than was thought is not left yet
 
 Outcome = Advice | bool
 """Of a round: advice for the algorithm, or else whether the global search is over."""
-
-
-class Situation(NamedTuple):
-    """What a round decides by."""
-
-    outlook: Outlook
-    resolution: Resolution
-    ahead: Sequence[Rung]
-    left: float  # to gain: the model's estimate, corrected by its track record
-    outside: bool  # the limits, at the final precision
-    near_enough: bool  # by the user's accuracy
-    at_floor: bool
-    cheap: bool  # a run here costs at most half a final one
-    wary: bool  # all that can be gained is wanted, or noise has hidden gains that matter; not between cheap and final
 
 
 class ModelSearch:
@@ -100,10 +81,8 @@ class ModelSearch:
         if not now.outside and (yield from self._pattern_move(now)):
             return False
 
-        rate = WARY_RATE if now.wary else RATE
-        least = now.resolution.accuracy / rate if now.near_enough else 0.0  # gain for the price of a final run
-        worth_a_step = self._is_worth_a_step(now, least)
-        probe = self._choose_probe(now, least, worth_a_step)
+        worth_a_step = now.is_worth_a_step()
+        probe = now.choose_probe(worth_a_step, self._step_failed)
         stalled, self._step_failed = self._step_failed and now.at_floor, False
         if probe and isinstance(probe.precision, Rung):
             return (yield from self._tighten(now, probe.precision, look_first=True))
@@ -120,14 +99,13 @@ class ModelSearch:
 
     def _conclude(self, now: Situation) -> Steps[Outcome]:
         """Nothing is worth its price at this radius and precision."""
-        state, outlook, resolution = self._state, now.outlook, now.resolution
+        outlook, resolution = now.outlook, now.resolution
         settled = now.left <= resolution.negligible
         if now.near_enough and (yield from self._second_look(now)):
             return False
         if now.ahead and (now.near_enough or settled):
             return (yield from self._tighten(now, now.ahead[-1]))
-        final = state.level.setting == state.schedule.final
-        if now.near_enough and final and not now.outside and self._is_credible(now):
+        if now.meets_the_accuracy():
             return (yield from self._try_discrete_neighbours(last=True)) or Advice(outlook.model.around.centre, 0)
         if not now.at_floor:
             self.directions = None
@@ -145,62 +123,20 @@ class ModelSearch:
 
     def _assess(self) -> Situation | None:
         """None if the merit has changed, and another point with it has become the best."""
-        state, region, record, centre = self._state, self._region, self._record, self._state.best
+        state, region, centre = self._state, self._region, self._state.best
         model = self._model = self._fit()
         step = limited_step(model) if state.merit.goal.limits else model.step()
         if state.best is not centre:
             return None
-        outlook, ahead = Outlook(model, step), rungs_ahead(state)
-        record.enter(outlook)
-        left = state.left_to_gain = max(outlook.left * record.excess, record.recoverable)
-        state.seems_kinked = record.growth < KINKED
+        outlook = Outlook(model, step)
+        self._record.enter(outlook)
+        now = Situation(outlook, self._record)
+        state.left_to_gain, state.seems_kinked, state.misfit = now.left, now.seems_kinked, outlook.misfit
         self._workers.cancel_far_from(model)
         if len(state.history) > self._last_sampled[0]:
             self._last_sampled = len(state.history), region.radius
         region.follow(outlook.hessian)
-        resolution = resolution_of(outlook, record.progress, climbing=bool(ahead))
-        informed = model.surrogate.freedom > len(step) and bool(state.space.lattice.continuous)
-        near_enough = informed and left < resolution.accuracy / SAFETY
-        outside = not ahead and bool(state.rank(centre)[0])
-        at_floor, cheap = region.radius < 1.01 * resolution.floor, price(state, state.level.error) <= 0.5
-        wary = record.hidden >= resolution.accuracy / SAFETY and (cheap or not ahead)
-        return Situation(outlook, resolution, ahead, left, outside, near_enough, at_floor, cheap, wary)
-
-    def _is_credible(self, now: Situation) -> bool:
-        """The estimate of what is left means nothing at a kink, or where the model misses its own samples."""
-        state, outlook = self._state, now.outlook
-        if outlook.misfit > now.resolution.accuracy / SAFETY**2 or self._record.growth < SMOOTH:
-            return False
-        seen = texture(state, outlook.model.around.centre, state.merit.weighting)
-        return not (seen and seen.is_kinked(final_error(state)))
-
-    def _is_worth_a_step(self, now: Situation, least: float) -> bool:
-        state, outlook, resolution = self._state, now.outlook, now.resolution
-        bar = max(WORTH * outlook.noise, resolution.negligible / 2, 0 if now.wary else least)
-        resolvable = outlook.length * self._region.radius > resolution.least_radius / 10
-        promising = outlook.decrease > 0 if now.outside else outlook.expected > bar and resolvable
-        return promising and not state.known(outlook.model.around.place(outlook.step))
-
-    def _choose_probe(self, now: Situation, least: float, worth_a_step: bool) -> Probe | None:
-        """A probe must gain more for its price than the step, unless the last step has failed."""
-        state, outlook = self._state, now.outlook
-        rival = worth_a_step and not self._step_failed
-        saturated = self._record.wait > sites_for(len(outlook.step))  # a new sample only displaces an old one
-        if saturated or now.left <= now.resolution.negligible or (rival and not outlook.is_doubtful):
-            return None
-        coarser = sorted(outlook.model.levels[1:], key=lambda level: level.error)
-        if self._state.speculating or self._record.recoverable >= now.left:
-            coarser = []
-        used, step_rate = [state.level, *coarser[:2]], outlook.expected / price(state, state.level.error)
-        probe = outlook.best_probe(used, [*now.ahead[:-1][:3], *now.ahead[-1:]])
-        stay = worth_a_step and not now.at_floor  # one failed step is no reason to leave a precision
-        if probe and isinstance(probe.precision, Rung) and stay and probe.gain < step_rate * probe.price:
-            probe = outlook.best_probe(used, [])
-        bar = max(least, step_rate if rival else 0)
-        if probe is None or probe.gain < bar * probe.price:
-            return None
-        poll_is_due = now.at_floor and not (now.ahead or rival or now.resolution.accuracy)
-        return None if poll_is_due and probe.precision is state.level else probe
+        return now
 
     def _step(self, now: Situation) -> Steps[None]:
         state, outlook, around, length = self._state, now.outlook, now.outlook.model.around, now.outlook.length
@@ -232,9 +168,7 @@ class ModelSearch:
     def _pattern_move(self, now: Situation) -> Steps[bool]:
         """Hooke and Jeeves' move along the last few, when the model keeps expecting too little. Whether it made one."""
         state, record, outlook, around = self._state, self._record, now.outlook, now.outlook.model.around
-        if len(record.trail) <= TRAIL or not (
-            record.excess > (WARY_SURPRISE if now.wary else SURPRISE) or self._pattern_worked
-        ):
+        if len(record.trail) <= TRAIL or not (now.surprised or self._pattern_worked):
             return False
         way = -2 * around.locate(record.trail[0].point)
         if (length := float(np.linalg.norm(way))) <= 2 * outlook.length:
