@@ -10,6 +10,7 @@ import numpy as np
 from agps.problem.exact import Vector
 from agps.problem.precision import SLACK
 from agps.search.discretization import PrecisionErrors
+from agps.search.mesh import Mesh
 from agps.search.model.ladder import Rung, patience, price
 from agps.search.model.limits import limited_step
 from agps.search.model.local_model import CANNOT_FIT, LocalModel
@@ -42,7 +43,8 @@ class ModelSearch:
         self._model: LocalModel | None = None
         self._slice: list[Fraction] = []  # the values of the frozen variables
         self._surveyed = self._step_failed = self._pattern_worked = self._error_sought = False
-        self._stalls = 0
+        self._stalls, self._random = 0, np.random.default_rng(0)
+        self._polled_on: Mesh | None = None
         self._last_sampled = 0, self._region.radius  # the number of samples, and the radius when it was reached
         self._last_look = -math.inf  # the progress at the last second look
         self.directions: list[Vector] | None = None
@@ -117,6 +119,14 @@ class ModelSearch:
             return True
         self._region.radius = resolution.floor
         unexplained = now.left / max(resolution.negligible, outlook.noise, 1e-300)
+        if self._polled_on not in (
+            None,
+            self._state.mesh,
+        ):  # under noise a finer mesh shows nothing, but a wider look may
+            self._polled_on, self._last_look = self._state.mesh, -math.inf
+            if outlook.model.errors.measured and (yield from self._second_look(now, self._random.uniform(2, 4 * WIDE))):
+                return False
+        self._polled_on = self._state.mesh
         if unexplained > 1 and outlook.model.errors.measured and (yield from self._second_look(now)):
             return False
         return not (yield from self._poll(thorough=unexplained > 4))
@@ -181,7 +191,7 @@ class ModelSearch:
             record.forget_the_trail()
         return True
 
-    def _second_look(self, now: Situation) -> Steps[bool]:
+    def _second_look(self, now: Situation, width: float = WIDE) -> Steps[bool]:
         """Wide pairs along the flattest directions, whose curvature close samples overrate. Whether they had news."""
         outlook, around, seen = now.outlook, now.outlook.model.around, len(self._state.history)
         ways = outlook.flattest_directions()[: 2 if now.wary or now.cheap else 1]
@@ -189,7 +199,7 @@ class ModelSearch:
             return False
         self._last_look = self._record.progress
         self._region.radius = max(self._region.radius, now.resolution.floor)
-        ways = ways * WIDE * self._region.radius / around.radius
+        ways = ways * width * self._region.radius / around.radius
         points = [around.place(around.project(sign * way)) for way in ways for sign in (1, -1)]
         yield from self._workers.evaluate(points, opportunistic=False)
         return len(self._state.history) > seen
