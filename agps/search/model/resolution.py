@@ -37,6 +37,8 @@ def resolution_of(outlook: Outlook, progress: float, climbing: bool) -> Resoluti
     negligible = min(outlook.curvature / model.around.radius**2 / 2, 10 * abs(progress)) * last_poll**2
     if model.errors.measured:
         negligible = max(negligible, RESOLVED * model.errors(final**2) * (last / final) ** 2)
+    if climbing and state.racing and not state.space.lattice.notches:  # starts are only to be ranked
+        negligible = max(negligible, model.error)
     if accuracy := accuracy_at(state, model.observed[0]):
         negligible = min(negligible, accuracy / WARY_RATE)
 

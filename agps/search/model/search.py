@@ -216,7 +216,9 @@ class ModelSearch:
         """There is no way back, so the run that it begins with first checks the present precision's error."""
         state, model = self._state, now.outlook.model
         steep = price(state, rung.nominal_error) / price(state, state.level.error) > (2 if now.wary else 4) * SLACK
-        if (look_first and steep and (yield from self._second_look(now))) or (yield from self._measure_error(now)):
+        if (look_first and steep and not state.racing and (yield from self._second_look(now))) or (
+            yield from self._measure_error(now)
+        ):
             return False
         if state.racing and len(state.level.samples) < 2 and (yield from self._poll(thorough=False)):
             return False  # a race judges its searches between their requests, so each precision needs one
