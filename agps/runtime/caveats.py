@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agps.events import RunEnded
 from agps.problem.precision import Setting
 from agps.problem.scales import OPEN_BOUND
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.search.discretization import final_error
 from agps.search.evidence import CLOSE, KINKED, Move, Texture, single_moves, texture
+from agps.search.model.resolution import SAFETY
 from agps.search.protocol import Outputs, Status, Trial
 from agps.search.state import Sample, State
 
@@ -21,6 +23,7 @@ NOISY = 0.03  # scatter, as a share of the rise over a first step
 ROUGH = 1e-3  # the model's misfit, as a share of that or of the whole gain
 CONTRADICTION = 4.0  # the factor between the speedup that was assumed and that which was seen
 TOO_BRIEF = 0.02  # seconds in which the overhead hides the simulation
+UNCONFIRMED = "the accuracy of"
 
 
 class Caveat(NamedTuple):
@@ -45,23 +48,37 @@ def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Itera
         )
         return
     for index, trial in _idle_trials(state).items() if finished else ():
-        if (outcome := ledger.outcomes.get(trial)) and _same(state, outcome.outputs, best.outputs):
+        if (outcome := ledger.outcomes.get(trial)) is None or _same(state, outcome.outputs, best.outputs):
+            where = "at the start or at the answer" if outcome else "as far as the budget allowed a check"
             yield Caveat(
-                f"{plan.space.names[index]!r} has no effect, at the start or at the answer, so its value means "
-                "nothing. Check that the simulator reads it, and that its step is long enough"
+                f"{plan.space.names[index]!r} has no effect, {where}, so its value means nothing. Check that the "
+                "simulator reads it, and that its step is long enough"
             )
     yield from _faint_steps(state, best)
-    if (
-        status is Status.CONVERGED
-        and plan.aim.accuracy
-        and state.left_to_gain is not None
-        and state.space.lattice.continuous
-    ):
-        yield Caveat(
-            f"the accuracy of {plan.aim.accuracy} could not be confirmed, since the model does not fit the cost well "
-            "enough here. The usual causes are a kink, and noise at the final precision"
-        )
+    if status is Status.CONVERGED and state.left_to_gain is not None:
+        yield from _unconfirmed(plan, "a kink, noise at the final precision, or a percentage of a cost near zero")
     yield from _roughness(state, best, finished)
+
+
+def of_stored_answer(plan: Plan, end: RunEnded) -> Iterator[Caveat]:
+    """What was said then, but of the accuracy that is asked for now."""
+    others = [text for text in end.caveats if not text.startswith(UNCONFIRMED)]
+    yield from map(Caveat, others)
+    if end.status == Status.CONVERGED and plan.method.name == "model" and not vouches(end, plan):
+        yield from _unconfirmed(plan, "a run that had ended before; a smaller tol makes it go on")
+
+
+def vouches(end: RunEnded, plan: Plan) -> bool:
+    """Whether a converged run's own estimate shows today's accuracy. It leaves out the margin inside any limits."""
+    accuracy, left = plan.aim.accuracy, end.left_to_gain
+    if accuracy is None or left is None or end.caveats or plan.goal.limits:
+        return False
+    return SAFETY * left < accuracy.of(end.cost)
+
+
+def _unconfirmed(plan: Plan, causes: str) -> Iterator[Caveat]:
+    if plan.aim.accuracy and plan.space.lattice.continuous:
+        yield Caveat(f"{UNCONFIRMED} {plan.aim.accuracy} could not be confirmed. The cause may be {causes}")
 
 
 def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iterator[Caveat]:

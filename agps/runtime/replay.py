@@ -10,6 +10,7 @@ from typing import NamedTuple
 from agps.events import Evaluation, RunEnded, RunStarted
 from agps.problem.aim import Aim
 from agps.problem.precision import Setting
+from agps.runtime import caveats
 from agps.runtime.ledger import Ledger, trial_of
 from agps.runtime.plan import Plan
 from agps.search.protocol import Answer, Ask, Status, Trial
@@ -70,9 +71,12 @@ class Replay:
         if end.status == Status.TARGET_MET:
             target = plan.options.target
             return end if target is not None and plan.goal.cost(end.outputs) <= plan.goal.sign * target else None
+        asked, wanted = _aim_of(start).accuracy, plan.aim.accuracy
+        no_finer = bool(asked and wanted and wanted.of(end.cost) >= asked.of(end.cost))
         if end.status == Status.ACCURACY_MET:
-            met, wanted = _aim_of(start).accuracy, plan.aim.accuracy
-            return end if met and wanted and wanted.of(end.cost) >= met.of(end.cost) else None
+            return end if no_finer else None
+        if end.status == Status.CONVERGED and wanted and end.left_to_gain is not None:
+            return end if no_finer or caveats.vouches(end, plan) else None
         return end
 
     def has_recovered(self) -> bool:
@@ -85,7 +89,7 @@ class Replay:
         ledger, past = self._ledger, self._ledger.past
         if afresh or not (past.last_start and self._has_other_ending(past.last_start)):
             ledger.notice((_RECOVERED if afresh else _DIVERGED) + _GOES_ON)
-        last = past.last_iteration
+        last = past.finest_iteration
         best = ledger.best_at(Setting.of(last.eps) if last else self._plan.start.setting) or last
         if best is None:
             return None

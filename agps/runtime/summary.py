@@ -83,7 +83,7 @@ def stored_findings(plan: Plan, end: RunEnded) -> Findings:
     setting, final = Setting.of(end.eps), plan.schedule.final
     trial = Trial(end.x, final if setting == final else setting)  # the journal has lost the type of eps
     return Findings(
-        trial, dict(end.outputs), end.left_to_gain, end.precision_error, [*map(caveats.Caveat, end.caveats)]
+        trial, dict(end.outputs), end.left_to_gain, end.precision_error, list(caveats.of_stored_answer(plan, end))
     )
 
 

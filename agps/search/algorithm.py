@@ -85,9 +85,10 @@ class Search:
         self.state.workers, self.state.deterministic = workers, deterministic
 
     def aim_at(self, aim: Aim) -> None:
-        """A search that had met another accuracy goes on."""
+        """A search that had ended under another accuracy goes on, if it makes estimates at all."""
         earlier, self.state.aim = self.state.aim, aim
-        if self.status is Status.ACCURACY_MET and aim.accuracy != earlier.accuracy:
+        may_gain = self.status is Status.CONVERGED and aim.accuracy and self.state.left_to_gain is not None
+        if (self.status is Status.ACCURACY_MET or may_gain) and aim.accuracy != earlier.accuracy:
             self._begin(self.state.incumbent.point)
 
     def tell(self, answer: Answer) -> None:

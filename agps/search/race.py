@@ -78,7 +78,7 @@ class Race:
         self._aim = aim
         for search in self._field:
             search.aim_at(aim)
-        if self.status in (None, Status.ACCURACY_MET):
+        if not all(search.status for search in self._field):
             self.status = None
             self._plan()
 

@@ -33,6 +33,8 @@ class Past:
         """All that shaped the search, in order. Each call brings its own accuracy and speedup."""
         self.last_start: RunStarted | None = None
         self.last_iteration: Iteration | None = None
+        self.finest_iteration: Iteration | None = None
+        """The latest on the finest mesh. In a race, the last one may be that of a newcomer."""
         self.verdict: tuple[RunStarted, RunEnded] | None = None
         """The call in which the search came to its end, unless it has gone on since."""
         self.next_number = 1
@@ -54,8 +56,12 @@ class Past:
                 case Rejoined():
                     self.path.append(record)
                     self.verdict = None
+                    if record.mesh_size >= 1:
+                        self.finest_iteration = None
                 case Iteration():
                     self.last_iteration = record
+                    if not self.finest_iteration or record.mesh_size <= self.finest_iteration.mesh_size:
+                        self.finest_iteration = record
                 case RunEnded(status="start_failed"):  # the set-up was wrong, so all is to be tried afresh
                     self.evaluations.clear()
                     self.path.clear()

@@ -107,6 +107,10 @@ def test_eight_workers_are_far_quicker_than_one():
     assert elapsed(1) > 2 * elapsed(8)
 
 
+def test_a_start_at_the_optimum_is_soon_confirmed():
+    assert solve(lambda x, eps: 1 + x @ x, [0, 0], precision=agps.Precision(1e-2, 1e-6)).nfev < 50
+
+
 def test_kinks():
     assert solve(lambda x: np.abs(x - [0.7, -0.3, 0.4]).sum() + abs(x[0] + x[1] - 0.4), np.zeros(3)).fun < 1e-4
 

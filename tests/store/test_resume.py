@@ -179,3 +179,23 @@ def test_a_smaller_accuracy_goes_on_and_a_larger_one_simulates_nothing(tmp_path)
         again = run(accuracy)
         assert (again.nfev, again.fun, again.left_to_gain) == (0, fine.fun, fine.left_to_gain)
     assert run(None).status == "converged"
+
+
+@pytest.mark.parametrize("starts", [1, 3])
+def test_a_converged_run_goes_on_for_an_accuracy_that_it_has_not_shown(tmp_path, starts):
+    def run(**options):
+        limit = agps.OutputConstraint("square", upper=2)
+        options |= {"precision": PRECISION, "constraints": limit, "cache": tmp_path, "starts": starts}
+        return solve(lambda x, eps: {"cost": 10 + x.sum(), "square": x @ x}, [3, 1], **options)
+
+    converged, finer = run(), run(accuracy=1e-5)
+    assert converged.fun > 8 + 1e-5 > finer.fun
+    assert (finer.status, run(accuracy=1e-5).nfev) == ("accuracy_met", 0)
+
+
+def test_a_stored_answer_has_the_caveats_of_the_accuracy_that_is_asked_for_now(tmp_path):
+    def run(accuracy):
+        return solve(bowl, [2, 2], precision=PRECISION, accuracy=accuracy, cache=tmp_path)
+
+    assert "could not be confirmed" in run("1e-9%").message
+    assert (run(None).nfev, run(None).caveats) == (0, ())

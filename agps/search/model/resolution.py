@@ -34,7 +34,8 @@ def resolution_of(outlook: Outlook, progress: float, climbing: bool) -> Resoluti
 
     last_poll = FLOOR * size * (last / state.mesh.ratio if climbing else 1)
     # Where the cost spans many orders of magnitude, the curvature is no guide to what the mesh can resolve.
-    negligible = min(outlook.curvature / model.around.radius**2 / 2, 10 * abs(progress)) * last_poll**2
+    gain = max(abs(progress), abs(state.rank(state.iterates[0])[1] - model.observed[0]))
+    negligible = min(outlook.curvature / model.around.radius**2 / 2, 10 * gain or math.inf) * last_poll**2
     if model.errors.measured:
         negligible = max(negligible, RESOLVED * model.errors(final**2) * (last / final) ** 2)
     if climbing and state.racing and not state.space.lattice.notches:  # starts are only to be ranked
