@@ -64,11 +64,12 @@ def test_an_integer_is_not_left_a_notch_short():
     assert (result.success, result.x[0], result.fun < 0.14) == (True, 7, True)
 
 
-def test_a_kink_is_solved_or_not_claimed():
+@pytest.mark.parametrize("start", [[-1, -1, 2], [2, 0, 0], [0, 2, 1]])
+def test_a_kink_is_solved_or_not_claimed(start):
     def ridge(x):
         return 10 * abs(x[0] - x[1] ** 2) + (x[1] - 1) ** 2 + abs(x[2] - x[0])
 
-    result = solve(ridge, [-1, -1, 2], accuracy=1e-3)
+    result = solve(ridge, start, accuracy=1e-3)
     assert result.fun < 1e-3 or result.status != "accuracy_met"
 
 

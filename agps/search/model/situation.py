@@ -26,7 +26,8 @@ class Situation:
         self.outside = not self.ahead and bool(state.rank(model.around.centre)[0])
         """Of the limits, at the final precision."""
         self.at_floor = model.around.radius < 1.01 * resolution.floor
-        self.seems_kinked = record.growth < KINKED
+        record.met_a_kink |= self.near_enough and not self.ahead and record.growth < KINKED
+        self.seems_kinked = record.met_a_kink or record.growth < KINKED
 
         self._price = price(state, state.level.error)
         self.cheap = self._price <= 0.5
@@ -40,7 +41,7 @@ class Situation:
         state, outlook = self._state, self.outlook
         if not self.near_enough or self.outside or state.level.setting != state.schedule.final:
             return False
-        if outlook.misfit > self.resolution.accuracy / SAFETY**2 or self._record.growth < SMOOTH:
+        if outlook.misfit > self.resolution.accuracy / SAFETY**2 or self._record.growth < SMOOTH or self.seems_kinked:
             return False
         seen = texture(state, outlook.model.around.centre, state.merit.weighting)
         return not (seen and seen.is_kinked(final_error(state)))
