@@ -55,20 +55,22 @@ class Run:
                         if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
                             await set_up.enter_async_context(evaluator)
                         status = await self._supervise(stop)
-                        await self._note_best(self._findings(status).trial)
+                        findings = self._findings(status)
+                        await self._note_best(findings.trial)
                 except BaseException as error:
                     cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
-                    self._conclude(Status.ABORTED, "cancelled from outside" if cancelled else describe(error))
+                    cause = "cancelled from outside" if cancelled else describe(error)
+                    self._conclude(self._findings(Status.ABORTED), Status.ABORTED, cause)
                     self._show(ledger.events[-1])
                     raise
-                result = self._conclude(status, endings.explain(status, self._plan, ledger))
+                result = self._conclude(findings, status, endings.explain(status, self._plan, ledger))
         await self._deliver()
         if status is Status.START_FAILED:
             raise EvaluationError(result.message) from self._scheduler.last_error
         return result
 
-    def _conclude(self, status: Status, message: str) -> Result:
-        findings, reused = self._findings(status), self._search.reused
+    def _conclude(self, findings: summary.Findings, status: Status, message: str) -> Result:
+        reused = self._search.reused
         return summary.conclude(self._plan, self._ledger, findings, status, message, self._iterations, reused)
 
     def _findings(self, status: Status) -> summary.Findings:
