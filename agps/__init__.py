@@ -2,7 +2,16 @@
 
 from agps import events
 from agps.api import RunHandle, optimize, optimize_sync, running
-from agps.errors import AgpsError, AgpsWarning, EvaluationError, EvaluatorUnavailableError, ProblemError, StoreError
+from agps.errors import (
+    AgpsError,
+    AgpsWarning,
+    EvaluationError,
+    EvaluatorUnavailableError,
+    ProblemError,
+    ProgramNotFoundError,
+    Stop,
+    StoreError,
+)
 from agps.evaluator import Evaluator, Request
 from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.precision import Levels, Precision
@@ -24,10 +33,12 @@ __all__ = [
     "PatternSearch",
     "Precision",
     "ProblemError",
+    "ProgramNotFoundError",
     "Request",
     "Result",
     "RunHandle",
     "Status",
+    "Stop",
     "StoreError",
     "StoredRun",
     "Variable",

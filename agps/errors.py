@@ -12,6 +12,10 @@ class ProblemError(AgpsError, ValueError):
     """The problem or an option is wrong. The message names the value and the fix."""
 
 
+class ProgramNotFoundError(ProblemError):
+    """The program that an evaluator is to run is not installed, or not where it was said to be."""
+
+
 class EvaluationError(AgpsError):
     """One point could not be simulated. An evaluator raises it, and the search goes on."""
 
@@ -22,6 +26,10 @@ class EvaluatorUnavailableError(AgpsError):
 
 class StoreError(AgpsError):
     """A cache directory cannot be used."""
+
+
+class Stop(Exception):
+    """Raise it in a cost or a callback to end the run, which then returns its best point."""
 
 
 class AgpsWarning(UserWarning):

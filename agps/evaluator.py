@@ -10,6 +10,7 @@ from agps.errors import EvaluationError
 from agps.problem import checks
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
+from agps.problem.units import WithUnit
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,9 @@ class Evaluator(Protocol):
 
     - `fingerprint`: text, or a dict of texts, that changes whenever its results would;
     - `validate(request)`: raises ProblemError if it cannot work with such requests; called before any evaluation;
-    - `async note_best(request)`: called when an evaluated point becomes the best one.
+    - `async note_best(request)`: called when an evaluated point becomes the best one;
+    - `review(request)`: texts that the user should read about the answer, such as that its values were rounded;
+    - `depends_on()`: files and folders that the fingerprint leaves out, but that might change its results.
     """
 
     async def evaluate(self, request: Request) -> float | Mapping[str, float]: ...
@@ -48,6 +51,8 @@ def read_outputs(reply: object) -> dict[str, float]:
 
 
 def _read_number(label: str, value: Any) -> float:
+    if isinstance(value, WithUnit):
+        return value
     if hasattr(value, "__array__") and np.size(value) == 1:
         value = np.asarray(value).item()
     if not isinstance(value, bool | complex) and hasattr(value, "__float__"):

@@ -73,7 +73,7 @@ def test_heavy_libraries_are_imported_only_where_used():
             agps,
             "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
             "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "
-            "StoredRun Variable events load optimize optimize_sync running",
+            "StoredRun Variable ProgramNotFoundError Stop events load optimize optimize_sync running",
         ),
         (
             agps.search,
@@ -83,7 +83,7 @@ def test_heavy_libraries_are_imported_only_where_used():
         (
             agps.plugin,
             "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
-            "read_outputs",
+            "read_outputs WithUnit waiting",
         ),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

@@ -15,6 +15,7 @@ from agps.events import Evaluation, EvaluationStarted
 from agps.runtime.callables import ThreadEvaluator
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
+from agps.runtime.stopwatch import Stopwatch
 from agps.search.protocol import Ask, Trial
 
 MAX_ERROR_LENGTH = 8000
@@ -26,6 +27,7 @@ class Job:
     trial: Trial
     began: float
     scope: anyio.CancelScope = field(default_factory=anyio.CancelScope)
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
     decided: bool = False  # how it ends is known
     recorded: bool = False  # and is in the ledger; after a time-out, that is before it frees its slot
 
@@ -122,7 +124,7 @@ class Scheduler:
             self.wake()
 
     async def _evaluate(self, job: Job) -> None:
-        with job.scope:
+        with job.scope, job.stopwatch.current():
             try:
                 outputs = read_outputs(await self._evaluator.evaluate(self._plan.request(job.trial)))
                 self._plan.goal.check(outputs)
@@ -139,7 +141,7 @@ class Scheduler:
                 await self._end(job, "finished", outputs)
 
     async def _time_out(self, job: Job, seconds: float) -> None:
-        await anyio.sleep(seconds)
+        await job.stopwatch.until(seconds)
         if job.decided:
             return
         if isinstance(self._evaluator, ThreadEvaluator) and not self._warned_of_threads:
@@ -166,7 +168,7 @@ class Scheduler:
         if job.decided:
             return
         job.decided = True
-        trial, duration = job.trial, self._ledger.now - job.began
+        trial, duration = job.trial, job.stopwatch.elapsed
         cost = outputs[self._plan.goal.objective] if outputs else None
         evaluation = Evaluation(job.number, trial.x, trial.setting.value, status, cost, outputs or {}, error, duration)
         settled = status == "finished" or (status == "failed" and self._failures[trial] > self._options.retries)
