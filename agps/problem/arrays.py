@@ -1,0 +1,27 @@
+"""Arrays of other libraries, known by their protocols so that none of those libraries is imported."""
+
+from typing import Any
+
+import numpy as np
+
+
+def plain(value: object) -> object:
+    """A tensor or other foreign array as a NumPy array. All else stays, also what has a mask or a unit to lose."""
+    if isinstance(value, np.ndarray | np.generic | type) or not hasattr(type(value), "__array__") or has_unit(value):
+        return value
+    array: Any = value
+    if hasattr(array, "detach"):  # PyTorch converts no gradient, no other device and no bfloat16 by itself
+        array = array.detach().cpu()
+        array = array.double() if "bfloat16" in str(array.dtype) or "float8" in str(array.dtype) else array
+    elif hasattr(type(array), "__cuda_array_interface__") and hasattr(array, "get"):  # nor does CuPy its device
+        array = array.get()
+    converted = np.asarray(array)
+    # JAX's short floats are types that NumPy does not count as numbers.
+    return converted.astype(float) if "float" in converted.dtype.name and converted.dtype.kind != "f" else converted
+
+
+def has_unit(value: object) -> bool:
+    """Whether it is a quantity of pint, astropy or unyt, or an xarray that holds one."""
+    if hasattr(type(value), "dims"):
+        value = getattr(value, "data", None)
+    return any(hasattr(type(value), method) for method in ("m_as", "to_value"))
