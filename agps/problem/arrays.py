@@ -1,5 +1,6 @@
 """Arrays of other libraries, known by their protocols so that none of those libraries is imported."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 
 def plain(value: object) -> object:
     """A tensor or other foreign array as a NumPy array. All else stays, also what has a mask or a unit to lose."""
-    if isinstance(value, np.ndarray | np.generic | type) or not hasattr(type(value), "__array__") or has_unit(value):
+    if isinstance(value, np.ndarray | np.generic | Mapping) or not hasattr(type(value), "__array__") or has_unit(value):
         return value
     array: Any = value
     if hasattr(array, "detach"):  # PyTorch converts no gradient, no other device and no bfloat16 by itself
@@ -25,3 +26,15 @@ def has_unit(value: object) -> bool:
     if hasattr(type(value), "dims"):
         value = getattr(value, "data", None)
     return any(hasattr(type(value), method) for method in ("m_as", "to_value"))
+
+
+def pure_number(quantity: Any) -> object | None:
+    """The value of a quantity whose units cancel, as those of 5 % and mm/m do. None for any other, and for angles."""
+    quantity = quantity.data if hasattr(type(quantity), "dims") else quantity
+    if hasattr(quantity, "m_as"):
+        return quantity.m_as("") if quantity.unitless else None
+    try:
+        number: object = quantity.to_value("")
+    except Exception:  # each library has its own error
+        return None
+    return number

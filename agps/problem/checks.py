@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from agps.errors import ProblemError
+from agps.problem.arrays import has_unit, plain, pure_number
 
 
 def shown(value: object) -> str:
     """A repr short enough for a message."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic) and not has_unit(value):
         value = value.tolist()
     short = reprlib.Repr()
     short.maxstring = short.maxother = 80
@@ -25,8 +26,26 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
+def bare(name: str, value: Any) -> Any:
+    """Any library's array as NumPy's, and as a number if it has no axes. No unit or mask is dropped in silence."""
+    if isinstance(value, float | int | str | list | tuple):
+        return value
+    if has_unit(value):
+        if (pure := pure_number(value)) is None:
+            raise ProblemError(
+                f"{name} is {shown(value)}, but agps converts no units; give plain numbers in the unit that the "
+                "simulation expects, as with .m_as(unit) or .to_value(unit)"
+            )
+        value = pure
+    if not isinstance(value := plain(value), np.ndarray):
+        return value
+    if np.any(getattr(value, "mask", False)):
+        raise ProblemError(f"{name} has a masked entry, which has no value; fill it in, as with .filled(value)")
+    return np.asarray(value) if value.ndim else np.asarray(value).item()
+
+
 def number(name: str, value: Any, *, infinite: bool = False) -> float:
-    if not is_number(value):
+    if not is_number(value := bare(name, value)):
         raise ProblemError(f"{name} is {shown(value)}; give a number")
     try:
         converted = float(value)
@@ -45,7 +64,7 @@ def positive(name: str, value: Any, *, infinite: bool = False) -> float:
 
 
 def whole(name: str, value: Any, *, least: int, most: float = math.inf) -> int:
-    if not is_number(value) or not (isinstance(value, Integral) or float(value).is_integer()):
+    if not is_number(value := bare(name, value)) or not (isinstance(value, Integral) or float(value).is_integer()):
         raise ProblemError(f"{name} is {shown(value)}; give a whole number")
     if value < least:
         raise ProblemError(f"{name} is {value}; give at least {least}")
@@ -55,7 +74,7 @@ def whole(name: str, value: Any, *, least: int, most: float = math.inf) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value := bare(name, value), bool | np.bool_):
         raise ProblemError(f"{name} is {shown(value)}; give true or false")
     return bool(value)
 
@@ -68,11 +87,17 @@ def text(name: str, value: Any) -> str:
 
 def sequence(name: str, value: Any, wanted: str) -> list[Any]:
     """The items of an ordered collection. Text, sets and mappings would be misread as one."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value := bare(name, value), np.ndarray):
         value = value.tolist()
     if isinstance(value, str | bytes | Mapping | set | frozenset) or not isinstance(value, Iterable):
         raise ProblemError(f"{name} is {shown(value)}; give {wanted}")
     return list(value)
+
+
+def bare_fields(instance: object, label: str, *names: str) -> None:
+    """Make these fields of a frozen dataclass bare."""
+    for name in names:
+        object.__setattr__(instance, name, bare(f"{name} of {label}", getattr(instance, name)))
 
 
 def interval(name: str, lower: Any, upper: Any) -> tuple[float, float]:

@@ -1,16 +1,14 @@
 """Constraints as users give them, read into named rows."""
 
-import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from agps.errors import ProblemError
 from agps.problem import checks
 from agps.problem.goal import OutputLimit
+from agps.problem.labels import Order, labels_of, stand_in_names
 
 MAX_ROWS = 10_000
 MAX_COEFFICIENTS = 1_000_000
@@ -40,6 +38,7 @@ class OutputConstraint:
 
     def __post_init__(self) -> None:
         label = f"the constraint on the output {checks.text('the name of an output', self.name)!r}"
+        checks.bare_fields(self, label, "lower", "upper")
         lower, upper = checks.interval(label, self.lower, self.upper)
         if math.isinf(lower) and math.isinf(upper):
             raise ProblemError(f"{label} has no limit; give lower, upper or both")
@@ -59,7 +58,10 @@ class NamedRow(NamedTuple):
     upper: float
 
 
-def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[list[NamedRow], list[OutputLimit]]:
+def read_constraints(
+    constraints: Any, names: Sequence[str], labels: Sequence[Hashable] | None = None
+) -> tuple[list[NamedRow], list[OutputLimit]]:
+    """`labels` are those that x0, bounds or step came with. They stand for the names of variables that have none."""
     alone = isinstance(constraints, LinearConstraint | OutputConstraint | Mapping) or hasattr(constraints, "lb")
     wanted = "an agps.LinearConstraint or OutputConstraint, or a list of them"
     listed = (
@@ -67,9 +69,8 @@ def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[list[Named
     )
     rows: list[NamedRow] = []
     limits = [limit for each in listed if isinstance(each, OutputConstraint) for limit in each.limits]
-    for low, high in itertools.permutations(limits, 2):
-        if low.output == high.output and low.sign < high.sign and low.bound >= high.bound:
-            raise ProblemError(f"{low} and {high} leave no room between them; loosen one")
+    _check_room(limits)
+    order = Order(names, labels)
     for index, constraint in enumerate(listed):
         if isinstance(constraint, OutputConstraint):
             continue
@@ -79,26 +80,38 @@ def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[list[Named
                 "or an agps.OutputConstraint for a limit that is not linear"
             )
         label = getattr(constraint, "name", None) or f"constraints[{index}]"
-        rows += _read_rows(checks.text("the name of a constraint", label), constraint, names, len(rows))
+        rows += _read_rows(checks.text("the name of a constraint", label), constraint, order, len(rows))
     return rows, limits
+
+
+def _check_room(limits: Sequence[OutputLimit]) -> None:
+    highest_lower = {limit.output: limit for limit in sorted(limits) if limit.sign < 0}
+    for high in limits:
+        if high.sign > 0 and (low := highest_lower.get(high.output)) and low.bound >= high.bound:
+            raise ProblemError(f"{low} and {high} leave no room between them; loosen one")
 
 
 def _is_linear(constraint: object) -> bool:
     return isinstance(constraint, LinearConstraint) or all(hasattr(constraint, name) for name in ("A", "lb", "ub"))
 
 
-def _read_rows(label: str, constraint: Any, names: Sequence[str], earlier: int) -> Iterator[NamedRow]:
-    ours = isinstance(constraint, LinearConstraint)
+def _read_rows(label: str, constraint: Any, order: Order, earlier: int) -> Iterator[NamedRow]:
+    ours, names = isinstance(constraint, LinearConstraint), order.names
     lower, upper = (constraint.lower, constraint.upper) if ours else (constraint.lb, constraint.ub)
     if lower is None and upper is None:
         raise ProblemError(f"{label} has no limit; give lower, upper or both")
-    matrix = _read_matrix(label, constraint.A, names, earlier)
+    matrix, columns = _read_matrix(label, constraint.A, len(names), earlier), labels_of(constraint.A, axis=1)
+    row_labels = labels_of(constraint.A) if getattr(constraint.A, "ndim", 0) == 2 else None
+    row_order = Order(stand_in_names(len(matrix)), row_labels, kind="row")
     limits = zip(
-        _each(f"lower of {label}", lower, len(matrix)), _each(f"upper of {label}", upper, len(matrix)), strict=True
+        _each(f"lower of {label}", lower, row_order), _each(f"upper of {label}", upper, row_order), strict=True
     )
     for index, (given, (low, high)) in enumerate(zip(matrix, limits, strict=True)):
         row_label = label if len(matrix) == 1 else f"row {index} of {label}"
-        row = checks.sequence(row_label, given, "a list of coefficients")
+        if columns:
+            row = order.arranged(label, columns, given, missing=0)
+        else:
+            row = order.entries(row_label, given, "a list of coefficients", missing=0)
         if len(row) != len(names):
             raise ProblemError(f"{row_label} has {len(row)} coefficients; give {len(names)}, one for each variable")
         coefficients = [checks.number(f"a coefficient of {row_label}", value) for value in row]
@@ -108,16 +121,17 @@ def _read_rows(label: str, constraint: Any, names: Sequence[str], earlier: int) 
         yield NamedRow(f"{row_label} ({_spelled(coefficients, names, low, high)})", coefficients, low, high)
 
 
-def _read_matrix(label: str, matrix: Any, names: Sequence[str], earlier: int) -> list[Any]:
-    if isinstance(matrix, Mapping):
-        for name in matrix.keys() - set(names):
-            raise ProblemError(f"{label} names the unknown variable {name!r}; {checks.suggestion(name, names)}")
-        matrix = [[matrix.get(name, 0) for name in names]]
+def _read_matrix(label: str, matrix: Any, width: int, earlier: int) -> list[Any]:
+    """Its rows, each with the labels that it came with."""
+    name = f"A of {label}"
     if len(getattr(matrix, "shape", ())) == 2:
         _check_size(earlier + matrix.shape[0], matrix.shape[1])
-    rows = checks.sequence(f"A of {label}", matrix.toarray() if hasattr(matrix, "toarray") else matrix, "a matrix")
-    rows = [rows] if rows and checks.is_number(rows[0]) else rows
-    _check_size(earlier + len(rows), len(names))
+    if isinstance(matrix, Mapping) or (labels_of(matrix) and matrix.ndim == 1):
+        rows = [matrix]
+    else:
+        rows = checks.sequence(name, matrix.toarray() if hasattr(matrix, "toarray") else matrix, "a matrix")
+        rows = [rows] if rows and checks.is_number(checks.bare(name, rows[0])) else rows
+    _check_size(earlier + len(rows), width)
     return rows
 
 
@@ -129,10 +143,9 @@ def _check_size(rows: int, columns: int) -> None:
         )
 
 
-def _each(name: str, limit: Any, count: int) -> list[Any]:
-    if isinstance(limit, np.ndarray):
-        limit = limit.tolist()
-    limits = [limit] if limit is None or checks.is_number(limit) else checks.sequence(name, limit, "a number")
+def _each(name: str, limit: Any, rows: Order) -> list[Any]:
+    count, alone = len(rows.names), limit is None or checks.is_number(checks.bare(name, limit))
+    limits = [checks.bare(name, each) for each in ([limit] if alone else rows.entries(name, limit, "a number"))]
     if len(limits) not in (1, count):
         raise ProblemError(f"{name} has {len(limits)} entries for {count} rows; give one number, or one for each row")
     return limits * count if len(limits) == 1 else limits

@@ -11,6 +11,7 @@ import numpy as np
 
 from agps.errors import ProblemError
 from agps.problem import checks
+from agps.problem.labels import by_label
 
 Eps = Any
 """What the evaluator is given: a number, one of the Levels, a dict of those, or None."""
@@ -33,6 +34,7 @@ class Precision:
 
     def __post_init__(self) -> None:
         for name in ("initial", "final", "order", "error_order"):
+            checks.bare_fields(self, "the precision", name)
             checks.positive(f"{name} of the precision", getattr(self, name))
         if self.final > self.initial:
             raise ProblemError(
@@ -60,8 +62,9 @@ class Levels:
     shrink: float = 4
 
     def __post_init__(self) -> None:
-        levels = tuple(checks.sequence("levels", self.levels, "a list of settings from coarse to fine"))
+        levels = tuple(map(_bare, checks.sequence("levels", self.levels, "a list of settings from coarse to fine")))
         object.__setattr__(self, "levels", levels)
+        checks.bare_fields(self, "the levels", "shrink")
         if not levels:
             raise ProblemError("levels is empty; give at least one setting")
         if len({Setting.of(level) for level in levels}) < len(levels):
@@ -90,6 +93,14 @@ class Setting:
         return cls(json.dumps(_canonical(eps), sort_keys=True, separators=(",", ":")), eps)
 
 
+def _bare(eps: Eps) -> Eps:
+    """Without the arrays of other libraries, which neither the journal nor every evaluator could take."""
+    eps = checks.bare("a precision", by_label("a precision", eps))
+    if type(eps) is dict:
+        return {name: _bare(value) for name, value in eps.items()}
+    return type(eps)(map(_bare, eps)) if type(eps) in (list, tuple) else eps
+
+
 def _canonical(eps: Eps) -> object:
     if isinstance(eps, np.ndarray | np.generic):
         eps = eps.tolist()
@@ -113,7 +124,7 @@ class Schedule:
     """Any form of `precision`, with the mesh size at which the run may end."""
 
     def __init__(self, precision: Any, tol: float | None) -> None:
-        self.given = precision
+        self.given = precision = _bare(precision)
         self._named = isinstance(precision, Mapping)
         parts = dict(precision) if self._named else {"precision": precision}
         if not parts:
@@ -121,9 +132,9 @@ class Schedule:
         self._rules = {
             checks.text("a name in precision", name): self._read_rule(name, part) for name, part in parts.items()
         }
-        if tol is not None and checks.positive("tol", tol) > 1:
+        if tol is not None and (tol := checks.positive("tol", tol)) > 1:
             raise ProblemError(f"tol is {tol}, but it is the last mesh size as a share of the first; give at most 1")
-        wanted = min(_default_tol(part) for part in parts.values()) if tol is None else float(tol)
+        wanted = min(_default_tol(part) for part in parts.values()) if tol is None else tol
         finals = [_final_mesh_size(part, wanted) for part in parts.values()]
         self.final_mesh_size = min(finals)
         self.last_mesh_size = min(wanted, self.final_mesh_size)
@@ -175,6 +186,7 @@ def _call_rule(label: str, rule: Rule, mesh_size: float) -> Eps:
         raise ProblemError(
             f"{label}({mesh_size}) raised {error!r}; it must map a mesh size in (0, 1] to eps"
         ) from error
+    eps = _bare(eps)
     if eps is None or checks.is_number(eps):
         checks.positive(f"{label}({mesh_size})", eps)
     return eps
@@ -199,7 +211,7 @@ def _too_slow(name: str, part: Any, last_mesh_size: float) -> str | None:
             return None
         fix = f"raise order above {1 / part.error_order:g}, or set error_order if the error falls faster than eps"
     elif callable(part) and not isinstance(part, Levels) and last_mesh_size < 1:
-        first, last = part(1.0), part(last_mesh_size)
+        first, last = _bare(part(1.0)), _bare(part(last_mesh_size))
         if not checks.is_number(first) or min(last / first, first / last) * SLACK < last_mesh_size:
             return None
         fix = "let it fall like the square of its argument"

@@ -32,6 +32,7 @@ class Variable:
 
     def __post_init__(self) -> None:
         label = f"variable {checks.text('the name of a variable', self.name)!r}"
+        checks.bare_fields(self, label, "start", "lower", "upper", "step", "integer", "grid", "log")
         start = checks.number(f"start of {label}", self.start)
         lower, upper = checks.interval(label, self.lower, self.upper)
         if not lower <= start <= upper:
@@ -55,9 +56,11 @@ class Variable:
         if self.grid is not None:
             checks.positive(f"grid of {label}", self.grid)
         if self.values is not None:
-            listed = checks.sequence(f"values of {label}", self.values, "a list of numbers")
+            entry = f"an entry in the values of {label}"
+            given = checks.sequence(f"values of {label}", self.values, "a list of numbers")
+            listed = [checks.bare(entry, value) for value in given]
             for value in listed:
-                checks.number(f"an entry in the values of {label}", value)
+                checks.number(entry, value)
             object.__setattr__(self, "values", tuple(sorted(set(listed))))
         if self.log and (self.start <= 0 or -math.inf < self.given_bounds[0] < 0):
             raise ProblemError(f"{label} is on a log scale; give it a positive start and no negative bound")
