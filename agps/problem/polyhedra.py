@@ -47,16 +47,27 @@ def conflicting_rows(normals: Floats, limits: Floats) -> list[int]:
 
 def least_point(normals: Floats, limits: Floats) -> Floats | None:
     """The point nearest to the origin, by Lawson and Hanson's reduction to non-negative least squares."""
-    from scipy.optimize import nnls
-
     n = normals.shape[1]
     scale = -limits.min(initial=0.0)
     if not scale:
         return np.zeros(n)
     matrix = -np.vstack([normals.T, np.minimum(limits / scale, 1e12)])
     matrix /= np.linalg.norm(matrix, axis=0)
-    weights, distance = nnls(matrix, np.append(np.zeros(n), 1.0), maxiter=50 * len(limits) + 100)
+    weights, distance = nonnegative_fit(matrix, np.append(np.zeros(n), 1.0), 50 * len(limits) + 100)
     if distance < 1e-12:
         return None
     active = weights > 0  # solving on the faces that were found is far more accurate than the residual
     return np.asarray(np.linalg.lstsq(normals[active], limits[active], rcond=1e-12)[0])
+
+
+def nonnegative_fit(matrix: Floats, wanted: Floats, iterations: int) -> tuple[Floats, float]:
+    """The weights >= 0 that bring the columns' sum nearest to `wanted`, and the distance that is left."""
+    from scipy.optimize import lsq_linear, nnls
+
+    try:
+        weights, distance = nnls(matrix, wanted, maxiter=iterations)
+    except RuntimeError:  # it can cycle among degenerate columns; this method is slower, but always answers
+        fit = lsq_linear(matrix, wanted, (0, np.inf), method="bvls", tol=1e-14, max_iter=iterations)
+        weights = np.where(fit.active_mask, 0.0, fit.x)
+        distance = np.linalg.norm(matrix @ weights - wanted)
+    return weights, float(distance)

@@ -9,6 +9,7 @@ import numpy as np
 from agps.errors import ProblemError
 from agps.problem import checks
 from agps.problem.exact import Floats, Vector
+from agps.problem.polyhedra import nonnegative_fit
 
 Matrix = Sequence[Sequence[float | Fraction]] | Floats
 
@@ -67,13 +68,11 @@ def missed_direction(directions: Floats) -> Floats | None:
 
     They do exactly when they span linearly and minus their sum is a positive combination of them.
     """
-    from scipy.optimize import nnls
-
     n = directions.shape[1]
     units = directions / np.linalg.norm(directions, axis=1, keepdims=True)
     _, spread, axes = np.linalg.svd(np.vstack([units, np.zeros((n, n))]), full_matrices=False)
     if spread[-1] < 1e-10:
         return np.asarray(axes[-1])
     wanted = -units.sum(axis=0)
-    weights, distance = nnls(units.T, wanted, maxiter=50 * len(units))
+    weights, distance = nonnegative_fit(units.T, wanted, 50 * len(units))
     return None if distance < 1e-9 else np.asarray((wanted - units.T @ weights) / distance)

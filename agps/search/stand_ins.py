@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from agps.problem.exact import Floats, Vector
+from agps.problem.polyhedra import nonnegative_fit
 from agps.search.geometry import metric_of
 from agps.search.state import State
 
@@ -44,12 +45,10 @@ def with_stand_ins(state: State, points: Iterable[Vector], directions: Sequence[
 
 
 def _combination(steps: list[Floats], wanted: Floats) -> Floats | None:
-    from scipy.optimize import nnls
-
     n, length = len(wanted), float(np.linalg.norm(wanted))
     if not steps or not length:
         return None
     # The last row and column hold the sum of the weights, and its slack.
     matrix = np.vstack([np.column_stack([*steps, np.zeros(n)]), np.full(len(steps) + 1, 1 / (WEIGHT * n))])
-    weights, missed = nnls(matrix, np.append(wanted / length, 1.0), maxiter=100 * len(steps) + 100)
+    weights, missed = nonnegative_fit(matrix, np.append(wanted / length, 1.0), 100 * len(steps) + 100)
     return weights[:-1] if missed < 1e-7 else None

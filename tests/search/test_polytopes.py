@@ -8,8 +8,8 @@ import pytest
 import scipy.optimize
 
 import agps
-from agps.search import cones
-from tests.helpers import ALL_METHODS, points, solve
+from agps.search import cones, directions
+from tests.helpers import ALL_METHODS, bowl, points, solve
 
 
 def random_problem(seed):
@@ -72,3 +72,17 @@ def test_a_cone_with_too_many_rays_is_no_success(monkeypatch):
     spire = agps.LinearConstraint(np.column_stack([np.cos(angles), np.sin(angles), np.ones(12)]), upper=0)
     result = solve(lambda x: -x[2], [0, 0, 0], constraints=spire)
     assert (result.success, result.status) == (False, "poll_incomplete")
+
+
+def test_nothing_depends_on_nnls_converging(monkeypatch):
+    def give_up(*_, **__):
+        raise RuntimeError("Maximum number of iterations reached.")
+
+    monkeypatch.setattr(scipy.optimize, "nnls", give_up)
+    outside = agps.LinearConstraint([[1, 1], [1, -1]], upper=[-1, 5])
+    with pytest.warns(agps.AgpsWarning, match="nearest feasible point"):
+        result = solve(bowl, [2, 2], constraints=[outside], step=1, tol=1e-3)
+    assert result.history[0].x == pytest.approx((-0.5, -0.5), abs=1e-3)
+    assert result.x == pytest.approx([0, -1], abs=0.01)
+    assert directions.missed_direction(np.array([[1.0, 0], [0, 1], [-1, -1]])) is None
+    assert directions.missed_direction(np.eye(2)) == pytest.approx([-(0.5**0.5)] * 2)
