@@ -1,6 +1,10 @@
 """The database of results by (simulation, point, ε). All of it can be rebuilt from the journals."""
 
+import contextlib
+import os
 import sqlite3
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +14,11 @@ from diskcache.core import MODE_RAW
 from agps.store import lines
 
 ERRORS = (sqlite3.Error, diskcache.Timeout, OSError, ValueError, TypeError)
+PATIENCE = 1.0  # seconds to wait for a lock; another run holds it for far less
+
+
+class BusyError(Exception):
+    """Another process holds the database's lock. It is not one of SQLite's errors, which diskcache would retry."""
 
 
 class TextDisk(diskcache.Disk):  # type: ignore[misc]
@@ -31,28 +40,60 @@ class TextDisk(diskcache.Disk):  # type: ignore[misc]
         pass
 
 
-class Index:
-    """Use it from one thread: diskcache keeps a connection for each."""
+class Database(diskcache.Cache):  # type: ignore[misc]
+    """A cache that takes its path literally, and whose waits are ours: diskcache's own last a minute each."""
 
-    def __init__(self, folder: Path, networked: bool) -> None:
-        self._cache = diskcache.Cache.__new__(diskcache.Cache)
+    def __init__(self, folder: Path, networked: bool, patience: float) -> None:
+        self._folder, self.patience = folder, patience
+        folder.mkdir(exist_ok=True)
         try:
-            self._cache.__init__(
-                folder,
-                timeout=5,
+            super().__init__(
+                os.curdir,  # it would expand `$NAME` and `~` in the real path, and create that folder
+                timeout=0,
                 disk=TextDisk,
                 eviction_policy="none",
                 cull_limit=0,
                 sqlite_journal_mode="delete" if networked else "wal",
                 sqlite_mmap_size=0,  # a mapped file that is cut short kills the process
             )
-        except ERRORS:
-            if hasattr(self._cache, "_local"):
-                self._cache.close()
+        except BaseException:
+            self.close()
             raise
 
+    _directory = property(lambda self: str(self._folder), lambda self, expanded: None)
+
+    def _sql(self, statement: str, values: tuple[Any, ...] = ()) -> Any:
+        deadline = time.monotonic() + self.patience
+        while True:
+            try:
+                return self._con.execute(statement, values)
+            except sqlite3.OperationalError as error:
+                if not error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+                    raise
+                if time.monotonic() >= deadline:
+                    raise BusyError from error
+            time.sleep(0.002)
+
+
+class Index:
+    """Use it from one thread: diskcache keeps a connection for each.
+
+    While another process has the database locked, what is put stays in memory, and is written with a later put.
+    """
+
+    def __init__(self, folder: Path, networked: bool) -> None:
+        self.busy = False
+        self._folder, self._networked = folder.absolute(), networked
+        self._database: Database | None = None
+        self._unwritten: dict[str, str] = {}
+        with self._unless_busy():
+            self._opened()
+
     def get(self, key: str) -> dict[str, Any] | None:
-        text = self._cache.get(key)
+        text = self._unwritten.get(key)
+        if text is None:
+            with self._unless_busy():
+                text = self._opened().get(key)
         if text is None:
             return None
         record = lines.decode(text.encode()) if isinstance(text, str) else None
@@ -61,9 +102,30 @@ class Index:
         return record
 
     def put(self, records: dict[str, dict[str, Any]]) -> None:
-        with self._cache.transact():
-            for key, record in records.items():
-                self._cache.set(key, lines.encode({"key": key, **record}).decode())
+        """All or nothing is written, so that a journal is never marked as indexed before its results are."""
+        self._unwritten |= {key: lines.encode({"key": key, **record}).decode() for key, record in records.items()}
+        with self._unless_busy():
+            database = self._opened()
+            with database.transact():
+                for key, text in self._unwritten.items():
+                    database.set(key, text)
+            self._unwritten, self.busy = {}, False
 
     def close(self) -> None:
-        self._cache.close()
+        if self._database is not None:
+            self._database.close()
+
+    def _opened(self) -> Database:
+        patience = 0 if self.busy else PATIENCE  # one lock is waited for only once
+        if self._database is None:
+            self._database = Database(self._folder, self._networked, patience)
+        self._database.patience = patience
+        return self._database
+
+    @contextlib.contextmanager
+    def _unless_busy(self) -> Iterator[None]:
+        try:
+            yield
+        except BusyError:
+            self.busy = True
+            self.close()  # which ends a transaction that could not commit; the next use connects again

@@ -65,7 +65,7 @@ class JournalWriter:
             self.locked = locks.acquire(self._file)
             _sync_folder(path.parent)
         except OSError:
-            self._file.close()
+            self.close()
             raise
 
     def end_last_line(self, torn: bool) -> None:
@@ -93,7 +93,7 @@ class JournalWriter:
                 os.fsync(self._file.fileno())
 
     def close(self) -> None:
-        self._file.close()
+        locks.release(self._file)
 
 
 def _sync_folder(folder: Path) -> None:

@@ -5,6 +5,7 @@ import errno
 import json
 import resource
 import shutil
+import sqlite3
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,7 @@ import anyio
 import pytest
 
 import agps
-from agps.store import directory, locks
+from agps.store import directory, index, locks
 from tests.helpers import bowl, solve
 
 OPTIONS = {"step": 1, "tol": 0.01, "method": "coordinate"}
@@ -82,6 +83,64 @@ def test_a_lost_database_is_rebuilt_from_the_journal(cache, damage):
     assert rerun(cache, method="hooke-jeeves", max_evaluations=1).history[0].status == "cached"
 
 
+@contextlib.contextmanager
+def locked(folder, mode="normal"):
+    with contextlib.closing(sqlite3.connect(folder / "cache.db", isolation_level=None)) as other:
+        other.execute(f"PRAGMA locking_mode = {mode}")
+        other.execute("BEGIN EXCLUSIVE")
+        yield
+
+
+@pytest.mark.parametrize("mode", ["normal", "exclusive"])
+def test_a_busy_database_is_left_alone_and_the_journal_answers(cache, mode, monkeypatch, recwarn):
+    monkeypatch.setattr(index, "PATIENCE", 0.01)
+    (cache / "index/witness").touch()
+    with locked(cache / "index", mode):
+        assert rerun(cache, method="hooke-jeeves", max_evaluations=1).history[0].status == "cached"
+    assert (cache / "index/witness").exists()
+    assert not any("damaged" in str(each.message) for each in recwarn)
+
+
+@pytest.mark.parametrize("networked", [False, True])
+def test_what_a_busy_database_missed_is_written_later(tmp_path, networked, monkeypatch):
+    monkeypatch.setattr(index, "PATIENCE", 0.01)
+    with contextlib.closing(index.Index(tmp_path, networked)) as database:
+        with locked(tmp_path):
+            database.put({"early": {"cost": 1}})
+            assert (database.busy, database.get("early")["cost"], database.get("late")) == (True, 1, None)
+        database.put({"late": {"cost": 2}})
+    with contextlib.closing(index.Index(tmp_path, networked)) as database:
+        assert [database.get(key)["cost"] for key in ("early", "late")] == [1, 2]
+
+
+def test_a_dollar_in_the_path_is_no_variable(tmp_path, monkeypatch):
+    monkeypatch.setenv("CASE", "elsewhere")
+    rerun(tmp_path / "$CASE")
+    assert list(tmp_path.rglob("cache.db")) == [tmp_path / "$CASE/index/cache.db"]
+    assert not (tmp_path / "elsewhere").exists()
+
+
+@pytest.mark.parametrize(
+    ("fork", "ending"), [("os.fork", "os._exit(0)"), ("ctypes.PyDLL(None).fork", "journal.close()")]
+)
+def test_a_forked_child_does_not_keep_the_journal_locked(tmp_path, fork, ending):
+    script = f"""if True:
+        import ctypes, os, pathlib, sys
+        from agps.store.journal import JournalWriter
+
+        journal = JournalWriter(pathlib.Path(sys.argv[1]))
+        if {fork}() == 0:
+            print("forked", flush=True)
+            sys.stdin.read()
+            os._exit(0)
+        {ending}
+    """
+    command = [sys.executable, "-Wignore", "-c", script, tmp_path / "journal"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
+        assert (parent.stdout.readline(), parent.wait()) == (b"forked\n", 0)
+        assert locks.is_held(tmp_path / "journal") is False
+
+
 def test_a_newer_format_is_refused_untouched(cache):
     edit_journal(cache, lambda text: text.replace(b'"format":1', b'"format":2'))
     before = {path: path.read_bytes() for path in cache.rglob("*") if path.is_file()}
@@ -96,7 +155,8 @@ def test_a_full_disk_stops_the_run_with_its_best_point_and_it_resumes(tmp_path):
         "variables.a = 3\noptions = { method = 'coordinate', tol = 1e-9 }\n"
         """evaluator = { kind = "subprocess", command = ["awk", "BEGIN { print ({{a}} - 1) ^ 2 }"] }"""
     )
-    command = [sys.executable, "-m", "agps", "run", tmp_path / "p.toml", "--json", "--quiet"]
+    # Without -B the limit would cut short the bytecode that Python caches, and break every later import.
+    command = [sys.executable, "-B", "-m", "agps", "run", tmp_path / "p.toml", "--json", "--quiet"]
 
     def fill_at_10_kb():
         resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
