@@ -1,8 +1,14 @@
 """Makes every way of being asked to stop act like one Ctrl-C."""
 
 import contextlib
+import os
 import signal
+import threading
+import time
 from collections.abc import Iterator
+
+GRACE = 5.0  # seconds after the first signal in which later ones cannot break off the ending of the simulations
+SHOW_CURSOR = "\x1b[?25h"
 
 
 class Interrupted(KeyboardInterrupt):
@@ -12,14 +18,18 @@ class Interrupted(KeyboardInterrupt):
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """Later signals are ignored, so that they cannot break off the ending of the simulations."""
-    raised = False
+    """The first signal raises Interrupted. A later one ends the program outright, once the grace is over."""
+    deadline: float | None = None
+    ultimatum: threading.Timer | None = None
 
     def interrupt(number: int, frame: object) -> None:
-        nonlocal raised
-        if not raised:
-            raised = True
+        nonlocal deadline, ultimatum
+        if deadline is None:
+            deadline = time.monotonic() + GRACE
             raise Interrupted(number)
+        if ultimatum is None:
+            ultimatum = threading.Timer(deadline - time.monotonic(), _exit_now, [number])
+            ultimatum.start()
 
     numbers = [signal.SIGINT, signal.SIGTERM]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # unless under nohup
@@ -30,3 +40,12 @@ def interruptible() -> Iterator[None]:
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
+        if ultimatum:
+            ultimatum.cancel()
+
+
+def _exit_now(number: int) -> None:
+    """As safe as being killed: the journal survives that, and the guard ends the simulations."""
+    with contextlib.suppress(OSError):
+        os.write(2, f"{SHOW_CURSOR * os.isatty(2)}\nagps: interrupted again, so ending without cleaning up\n".encode())
+    os._exit(128 + number)
