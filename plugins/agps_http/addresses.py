@@ -1,11 +1,11 @@
 """The URLs of a pool. No message quotes one whole, for it might hold a secret."""
 
-import ipaddress
 from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import SplitResult, urlsplit
 
 from agps import ProblemError
+from agps_http.proxies import proxy_for
 
 
 @dataclass(frozen=True)
@@ -13,21 +13,17 @@ class Address:
     parts: SplitResult
 
     def __str__(self) -> str:
-        return self.parts._replace(query="").geturl()
+        return self.shown("")
+
+    def shown(self, route: str) -> str:
+        return Address(self.parts._replace(query="")).url(route)
 
     def url(self, route: str = "") -> str:
         return self.parts._replace(path=self.parts.path.rstrip("/") + route if route else self.parts.path).geturl()
 
     @property
     def proxy(self) -> str | None:
-        """The one that the environment names for this host. Loopback never has one."""
-        from urllib.request import getproxies, proxy_bypass
-
-        if _is_local(self.parts.hostname or "") or proxy_bypass(self.parts.netloc):
-            return None
-        proxies = getproxies()
-        proxy = proxies.get(self.parts.scheme) or proxies.get("all")
-        return f"http://{proxy}" if proxy and "://" not in proxy else proxy
+        return proxy_for(self.parts)
 
 
 def read_addresses(url: object) -> list[Address]:
@@ -54,12 +50,3 @@ def _read_address(label: str, url: str) -> Address:
     if not valid or " " in url or not url.isprintable():
         raise ProblemError(f'{label} is not a valid http or https URL; give one such as "http://127.0.0.1:8421"')
     return Address(parts._replace(path=parts.path or "/", fragment=""))
-
-
-def _is_local(host: str) -> bool:
-    try:
-        address = ipaddress.ip_address(host)
-    except ValueError:
-        return f".{host.rstrip('.')}".endswith(".localhost")
-    address = getattr(address, "ipv4_mapped", None) or address
-    return address.is_loopback or address.is_unspecified

@@ -39,15 +39,16 @@ class HttpEvaluator:
         self._version = None if version is None else checks.text("version", version)
         self._surveyed = False
         self._reported: str | None = None
+        self._surroundings: dict[str, str] = {}
 
     @property
     def fingerprint(self) -> dict[str, str]:
         if not self._surveyed:
-            self._survey()
+            blocking(self._survey)
         return self._pool.identity(self._version, self._reported)
 
     def validate(self, request: Request) -> None:
-        for reply in self._survey():
+        for reply in blocking(self._survey):
             names = _description(reply).get("variables")
             if isinstance(names, list) and set(map(str, names)) != set(request.variables):
                 raise ProblemError(
@@ -55,11 +56,17 @@ class HttpEvaluator:
                     f"not {checks.shown(list(request.variables))}; use the server's names"
                 )
 
+    async def surroundings(self) -> dict[str, str]:
+        """By address, what each server says of the files that its fingerprint leaves out."""
+        if not self._surveyed:
+            await self._survey()
+        return dict(self._surroundings)
+
     async def evaluate(self, request: Request) -> float | dict[str, float]:
         body = {"variables": dict(request.variables), "eps": request.eps}
         if self._reported is not None:  # so that a server restarted with another simulation refuses
             body["fingerprint"] = self._reported
-        reply = await self._pool.post("", body)
+        reply = await self._pool.simulate("", body)
         outputs = reply.result()
         if outputs is None:
             raise EvaluationError(f"expected a JSON number or an object of numbers, but {reply}")
@@ -70,22 +77,33 @@ class HttpEvaluator:
             name: reply.number(f"output {name!r}", each) for name, each in zip(names, outputs.values(), strict=True)
         }
 
-    def _survey(self) -> list[Reply]:
-        replies = blocking(self._pool.survey, "")
+    async def _survey(self) -> list[Reply]:
+        replies = await self._pool.survey()
         reported = [_description(reply).get("fingerprint") for reply in replies]
         for reply, fingerprint in zip(replies, reported, strict=True):
             if not isinstance(fingerprint, str | None):
                 raise ProblemError(f"{reply.address} reports a fingerprint that is not a string; have it send one")
             if fingerprint != reported[0]:
+                replies[0].check_access()
+                reply.check_access()
                 raise ProblemError(
                     f"{replies[0].address} and {reply.address} serve different simulations; "
                     "give them the same files, or drop one from url"
                 )
+        self._surroundings = {}
+        for reply in replies:
+            description = _description(reply)
+            if isinstance(surroundings := description.get("surroundings"), str):
+                self._surroundings[str(reply.address)] = reply.redact(surroundings)
+            if isinstance(workers := description.get("workers"), float) and workers.is_integer() and workers > 0:
+                self._pool.expect_workers(reply, int(workers))
         self._reported, self._surveyed = reported[0], True
         return replies
 
 
 def _description(reply: Reply) -> dict[str, Any]:
-    """What a server says of itself. It need not answer GET at all."""
+    """What a server says of itself. It need not answer GET at all, and gateways say 403 to a method they lack."""
+    if reply.status != 403:
+        reply.check_access()
     body = reply.result() if reply.status in (200, 409) else None
     return body if isinstance(body, dict) else {}

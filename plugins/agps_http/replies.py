@@ -11,11 +11,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from agps import EvaluationError, EvaluatorUnavailableError, ProblemError
+from agps import EvaluationError, EvaluatorUnavailableError, ProblemError, Stop
 from agps.plugin import checks, printable
 from agps_http.addresses import Address
 
 MAX_EXCERPT = 2000
+BUSY = (408, 425, 429, 502, 503)
 # UM-Bridge writes Python's inf and nan, which not even Python's JSON reader takes. Strings are matched to skip them.
 BARE_WORDS = re.compile(r'"(?:[^"\\]|\\.)*+"?|\b(inf|nan)\b')
 NON_FINITE = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "nan"}
@@ -24,13 +25,19 @@ NON_FINITE = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "nan"
 @dataclass(frozen=True)
 class Reply:
     address: Address
+    route: str
     status: int
     text: str = field(repr=False)
     retry_after: float
     redact: Callable[[str], str] = field(repr=False)
 
     def __str__(self) -> str:
-        return f"{self.address} replied {self.status}: {self._excerpt() or '(nothing)'}"
+        return f"{self.address.shown(self.route)} replied {self.status}: {self._excerpt() or '(nothing)'}"
+
+    @property
+    def busy(self) -> bool:
+        """Whether it asks for the same request again, and so says nothing about the point."""
+        return self.status in BUSY or (self.retry_after > 0 and self.status >= 400 and self.status not in (409, 422))
 
     def json(self) -> Any:
         """The body, or None if it is not JSON."""
@@ -48,9 +55,12 @@ class Reply:
         """The body of a successful reply. Any other raises the error for whoever has to act."""
         self.check_access()
         if self.status == 409:
+            if isinstance(body := self.json(), dict) and body.get("stop") is True:
+                raise Stop(self._excerpt() if body.get("error") else "")
             raise EvaluatorUnavailableError(str(self))
         if 300 <= self.status < 400:
-            raise ProblemError(f"{self.address} redirects ({self.status}), which is not followed; give the final url")
+            place = self.address.shown(self.route)
+            raise ProblemError(f"{place} redirects ({self.status}), which is not followed; give the final url")
         if self.status in (404, 405, 501):
             raise ProblemError(f"no simulation of this kind is served there; check url. {self}")
         if self.status in (400, 413, 415):

@@ -3,8 +3,9 @@
 import functools
 import socket
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import anyio.to_thread
 
@@ -16,7 +17,7 @@ from agps_http.replies import Reply, read_retry_after
 if TYPE_CHECKING:
     import httpx2
 
-# No reply is waited for with a time-out, so keep-alive probes are what notices a host that has vanished.
+# No result is waited for with a time-out, so keep-alive probes are what notices a host that has vanished.
 KEEP_ALIVE = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
     (socket.IPPROTO_TCP, getattr(socket, name), value)
     for name, value in (("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 20), ("TCP_KEEPCNT", 6))
@@ -25,9 +26,10 @@ KEEP_ALIVE = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
 
 
 class NoReplyError(Exception):
-    def __init__(self, message: str, connected: bool) -> None:
+    def __init__(self, message: str, connected: bool = False, silent: bool = False) -> None:
         super().__init__(message)
-        self.connected = connected
+        self.connected = connected  # and then the server hung up
+        self.silent = silent
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,15 @@ class Transport:
     max_reply_bytes: int
     ca_file: str | None
 
-    async def send(self, address: Address, route: str, body: bytes | None) -> Reply:
+    async def send(
+        self, address: Address, route: str, body: bytes | None, on_connected: Callable[[], object] = object
+    ) -> Reply:
         """POST the body, or GET if there is none."""
+
+        async def trace(event: str, details: dict[str, Any]) -> None:
+            if event.endswith("send_request_headers.started") and details["request"].method != b"CONNECT":
+                on_connected()
+
         client = await anyio.to_thread.run_sync(self._client, address)  # imports and certificates would block
         import httpx2
 
@@ -47,13 +56,17 @@ class Transport:
         if body is not None:
             headers["content-type"] = "application/json"
         method, content = "GET" if body is None else "POST", bytearray()
+        url, place = address.url(route), address.shown(route)
         try:
-            async with client, client.stream(method, address.url(route), content=body, headers=headers) as response:
+            async with (
+                client,
+                client.stream(method, url, content=body, headers=headers, extensions={"trace": trace}) as response,
+            ):
                 async for chunk in response.stream:  # type: ignore[union-attr]
                     content += chunk
                     if len(content) > self.max_reply_bytes:
                         raise EvaluationError(
-                            f"{address} replied {response.status_code} with more than {self.max_reply_bytes} bytes; "
+                            f"{place} replied {response.status_code} with more than {self.max_reply_bytes} bytes; "
                             "send less, or raise max_reply_bytes"
                         )
         except httpx2.InvalidURL:
@@ -62,9 +75,9 @@ class Transport:
             connected = not isinstance(error, httpx2.ConnectError | httpx2.ConnectTimeout | httpx2.ProxyError)
             cause = self.headers.redact(f"{type(error).__name__}: {error}".rstrip(": "))[:500]
             what = "closed the connection" if connected else "cannot be reached"
-            raise NoReplyError(f"{address} {what} ({cause})", connected) from None
+            raise NoReplyError(f"{place} {what} ({cause})", connected) from None
         wait = read_retry_after(response.headers.get("retry-after", ""))
-        return Reply(address, response.status_code, content.decode(errors="replace"), wait, self.headers.redact)
+        return Reply(address, route, response.status_code, content.decode(errors="replace"), wait, self.headers.redact)
 
     def _client(self, address: Address) -> "httpx2.AsyncClient":
         import httpx2

@@ -6,9 +6,12 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from agps import EvaluationError, ProblemError, Request
-from agps.plugin import checks
+import anyio
+
+from agps import EvaluationError, EvaluatorUnavailableError, ProblemError, Request
+from agps.plugin import checks, waiting
 from agps_http.pool import Pool, blocking, encode
+from agps_http.positions import Positions
 from agps_http.replies import Reply
 
 
@@ -22,7 +25,7 @@ class UMBridgeEvaluator:
         precision_key: str | None = None,
         *,
         config: Mapping[str, Any] | None = None,
-        outputs: Mapping[str, int] | None = None,
+        outputs: Mapping[str, int | Sequence[int]] | None = None,
         token_env: str | None = None,
         headers: Mapping[str, str] | None = None,
         version: str | None = None,
@@ -41,6 +44,8 @@ class UMBridgeEvaluator:
             connect_timeout=connect_timeout,
             max_reply_bytes=max_reply_bytes,
             ca_file=ca_file,
+            description="/Info",
+            cancellable=False,
         )
         self._model = checks.text("model", model)
         self._key = None if precision_key is None else checks.text("precision_key", precision_key)
@@ -48,39 +53,33 @@ class UMBridgeEvaluator:
         if config is not None and not isinstance(config, Mapping):
             raise ProblemError(f"config is {checks.shown(config)}; give a table of the model's settings")
         self._config: dict[str, Any] = json.loads(encode(dict(config or {})))
-        if outputs is not None and not (isinstance(outputs, Mapping) and outputs):
-            raise ProblemError(f"outputs is {checks.shown(outputs)}; give names and positions, as {{ cost = 0 }}")
-        self._named = outputs is not None
-        self._outputs = {
-            checks.text("a name in outputs", name): checks.whole(f"outputs.{name}", position, least=0)
-            for name, position in (outputs or {"cost": 0}).items()
-        }
-        self._input_sizes: dict[bytes, list[int]] = {}  # by config, on which they may depend
+        self._positions = Positions(outputs)
+        self._counted_at: dict[str, Any] | None = None  # the config whose output sizes the positions refer to
+        self._known_sizes: dict[tuple[str, bytes], list[int]] = {}  # by route, and config, on which they may depend
+        self._asking = False
 
     @property
     def fingerprint(self) -> dict[str, str]:
         return self._pool.identity(self._version) | {
             "the model": self._model,
             "the config": json.dumps([self._config, self._key], sort_keys=True),
-            "the outputs": repr(sorted(self._outputs.items())),
+            "the outputs": self._positions.fingerprint,
         }
 
     def validate(self, request: Request) -> None:
-        self._input_sizes = {}
+        self._known_sizes = {}
         blocking(self._inspect, request, self._config_for(request))
 
     async def evaluate(self, request: Request) -> dict[str, float]:
         config = self._config_for(request)
         vectors = await self._input(request, config)
-        reply = await self._pool.post("/Evaluate", {"name": self._model, "input": vectors, "config": config})
+        reply = await self._pool.simulate("/Evaluate", {"name": self._model, "input": vectors, "config": config})
         body = reply.result()
         output = body.get("output") if isinstance(body, dict) else None
         if not isinstance(output, list) or not all(isinstance(vector, list) for vector in output):
             raise EvaluationError(f"expected a list of output vectors, but {reply}")
-        values = list(itertools.chain.from_iterable(output))
-        if len(values) <= max(self._outputs.values()):
-            raise EvaluationError(f"the model gave only {len(values)} output values; {reply}")
-        return {name: reply.number(f"output {name!r}", values[position]) for name, position in self._outputs.items()}
+        await self._check_sizes([len(vector) for vector in output], config, reply)
+        return {name: reply.number(f"output {name!r}", value) for name, value in self._positions.pick(output).items()}
 
     def _config_for(self, request: Request) -> dict[str, Any]:
         eps = request.eps
@@ -94,24 +93,32 @@ class UMBridgeEvaluator:
         return self._config | settings
 
     async def _inspect(self, request: Request, config: dict[str, Any]) -> None:
-        for reply in await self._pool.survey("/Info"):
+        for reply in await self._pool.survey():
             models = [reply.redact(str(name)) for name in _listed(reply, "models")]
             if self._model not in models:
                 fix = checks.suggestion(self._model, models)
                 raise ProblemError(f"{reply.address} has no model {self._model!r}; {fix}")
-        await self._input(request, config)
-        count = sum(await self._sizes("/OutputSizes", "outputSizes", config))
-        if count <= max(self._outputs.values()) or (count > 1 and not self._named):
-            raise ProblemError(
-                f"model {self._model!r} gives {count} output values; "
-                "name those you need by their positions from 0, as outputs = { cost = 0 }"
-            )
+        await self._input(request, config, limited=True)
+        if self._counted_at is None:
+            self._counted_at = config
+        self._positions.check(await self._sizes("Output", self._counted_at, limited=True), self._model)
 
-    async def _input(self, request: Request, config: dict[str, Any]) -> list[list[float]]:
+    async def _check_sizes(self, given: list[int], config: dict[str, Any], reply: Reply) -> None:
+        """Raise unless the positions mean in this reply what they meant when they were counted."""
+        if self._counted_at is None:
+            self._counted_at = config
+        counted = self._known_sizes.get(("Output", encode(self._counted_at)))
+        if self._positions.fit(given) and self._positions.hold(counted or given, given):
+            return
+        declared = await self._sizes("Output", config)
+        if given != declared:
+            raise EvaluationError(f"the model gave output vectors of sizes {given}, not {declared}; {reply}")
+        self._positions.check(given, self._model)
+        raise self._positions.shifted(counted or given, given, self._model)
+
+    async def _input(self, request: Request, config: dict[str, Any], limited: bool = False) -> list[list[float]]:
         """The variables in their order, cut into the model's input vectors."""
-        key = encode(config)
-        sizes = self._input_sizes.get(key) or await self._sizes("/InputSizes", "inputSizes", config)
-        self._input_sizes[key] = sizes
+        sizes = await self._sizes("Input", config, limited)
         if sum(sizes) != len(request.x):
             raise ProblemError(
                 f"model {self._model!r} takes {sum(sizes)} input values but there are {len(request.x)} variables; "
@@ -120,8 +127,24 @@ class UMBridgeEvaluator:
         values = iter(request.x.tolist())
         return [list(itertools.islice(values, size)) for size in sizes]
 
-    async def _sizes(self, route: str, key: str, config: dict[str, Any]) -> list[int]:
-        reply = await self._pool.post(route, {"name": self._model, "config": config})
+    async def _sizes(self, side: str, config: dict[str, Any], limited: bool = False) -> list[int]:
+        """Of the "Input" or "Output" vectors. One request at a time, for a server may start a job to answer it."""
+        key = side, encode(config)
+        if self._asking and key not in self._known_sizes:
+            with waiting(f"the sizes of model {self._model!r}"):
+                while self._asking and key not in self._known_sizes:  # noqa: ASYNC110  # a lock would need one loop
+                    await anyio.sleep(0.01)
+        if key not in self._known_sizes:
+            self._asking = True
+            try:
+                self._known_sizes[key] = await self._ask_sizes(side, config, limited)
+            finally:
+                self._asking = False
+        return self._known_sizes[key]
+
+    async def _ask_sizes(self, side: str, config: dict[str, Any], limited: bool) -> list[int]:
+        reply = await self._pool.inquire(f"/{side}Sizes", {"name": self._model, "config": config}, limited)
+        key = f"{side.lower()}Sizes"
         sizes = _listed(reply, key)
         if not all(isinstance(size, float) and size.is_integer() and size >= 0 for size in sizes):
             raise ProblemError(f"{key} must be whole numbers; correct the model. {reply}")
@@ -129,7 +152,10 @@ class UMBridgeEvaluator:
 
 
 def _listed(reply: Reply, key: str) -> list[Any]:
-    body = reply.result()
+    try:
+        body = reply.result()
+    except EvaluationError:  # no point was sent, so none is to blame
+        raise EvaluatorUnavailableError(f"the server cannot tell its {key}; see its log. {reply}") from None
     if not isinstance(body, dict) or not isinstance(items := body.get(key), list):
         raise ProblemError(f"this is not a UM-Bridge server, for its reply lacks {key!r}; check url. {reply}")
     return items

@@ -1,6 +1,5 @@
 """The client against servers that misbehave on cue. tests/server has it against `agps serve`."""
 
-import contextlib
 import email.utils
 import json
 import math
@@ -8,7 +7,6 @@ import pickle
 import socket
 import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import anyio
 import httpx2
@@ -18,49 +16,24 @@ import agps
 from agps_http import HttpEvaluator
 from agps_http.addresses import read_addresses
 from agps_http.replies import read_retry_after
+from tests.plugins.servers import scripted_servers
 
 POINT = agps.Request.of({"a": 1.0}, 0.5)
+POLL = {"step": 1, "method": "coordinate", "tol": 1}
 SECRET = 'hunter2/"<&>-secret'
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.answer(*self.server.description)
-
-    def do_POST(self):
-        body = json.loads(self.rfile.read(int(self.headers["content-length"])))
-        posts, script = self.server.posts, self.server.script
-        posts.append(body)
-        step = script[min(len(posts), len(script)) - 1]
-        if reply := step(self.headers, body) if callable(step) else step:  # else the connection is just closed
-            self.answer(*reply)
-
-    def answer(self, status, text, headers=()):
-        with contextlib.suppress(ConnectionError):
-            self.send_response(status)
-            for header in headers:
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(text.encode())
-
-    def log_message(self, *_):
-        pass
 
 
 @pytest.fixture
 def serve():
-    """Starts a server that answers POSTs by a script, whose last step repeats."""
-    with contextlib.ExitStack() as stack:
-
-        def start(*script, description=(405, "")):
-            server = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
-            server.script, server.description, server.posts = script, description, []
-            server.url = f"http://127.0.0.1:{server.server_port}"
-            threading.Thread(target=server.serve_forever, args=(0.005,)).start()
-            stack.callback(server.shutdown)
-            return server
-
+    with scripted_servers() as start:
         yield start
+
+
+@pytest.fixture
+def silent():
+    """A socket that takes connections and never answers."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        yield listener, f"http://127.0.0.1:{listener.getsockname()[1]}"
 
 
 @pytest.fixture
@@ -68,6 +41,10 @@ def dead_url():
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         yield f"http://127.0.0.1:{reserved.getsockname()[1]}"
+
+
+def cost(_, body):
+    return 200, str(abs(body["variables"]["x0"] - 3))
 
 
 def client(url, **options):
@@ -78,7 +55,7 @@ def ask(url, **options):
     return anyio.run(client(url, **options).evaluate, POINT)
 
 
-def test_nothing_but_connecting_has_a_time_out(serve, monkeypatch):
+def test_a_simulation_has_no_time_out_but_for_connecting(serve, monkeypatch):
     seen, send = [], httpx2.AsyncHTTPTransport.handle_async_request
 
     async def spy(self, request):
@@ -145,9 +122,6 @@ def test_a_dead_server_ends_the_run_but_a_point_that_breaks_the_connection_does_
 
 
 def test_a_run_resumes_after_an_outage(serve, tmp_path):
-    def cost(_, body):
-        return 200, str(abs(body["variables"]["x0"] - 3))
-
     server = serve(cost, cost, (503, "down"))
     options = {"step": 1, "method": "coordinate", "tol": 1, "cache": tmp_path}
     with pytest.raises(agps.EvaluatorUnavailableError, match="503: down"):
@@ -224,3 +198,100 @@ def test_loopback_never_goes_through_a_proxy(serve, monkeypatch):
     assert ask(serve((200, "2")).url) == 2
     addresses = read_addresses(["http://localhost", "http://[::1]:1", "http://model.invalid"])
     assert [address.proxy for address in addresses] == [None, None, proxy.url]
+
+
+@pytest.mark.parametrize(
+    ("entry", "exempt", "other"),
+    [
+        ("10.0.0.0/8", "10.2.3.4:81", "11.2.3.4"),
+        ("10.0.0.1/8", "10.2.3.4", "10.example.test"),
+        ("*.example.test", "a.b.Example.test", "notexample.test"),
+        ("example.test", "example.test", "notexample.test"),
+        ("example.test:80", "a.example.test", "example.test:81"),
+        ("fd00::1", "[fd00:0::1]:81", "[fd00::2]"),
+        ("[fd00::1]:81", "[fd00::1]:81", "[fd00::1]"),
+        ("fd00::/8", "[fd12::1]", "[fe00::1]"),
+        ("http://a.test", "a.test", "b.test"),
+        ("*", "a.test", None),
+    ],
+)
+def test_no_proxy_chooses_the_route(entry, exempt, other, monkeypatch):
+    monkeypatch.setenv("http_proxy", "127.0.0.1:1")
+    monkeypatch.setenv("no_proxy", f"[broken, 1.2.3.4/99,, https://b.test, {entry} ")
+    assert read_addresses(f"http://{exempt}")[0].proxy is None
+    assert other is None or read_addresses(f"http://{other}")[0].proxy == "http://127.0.0.1:1"
+
+
+def test_waiting_for_a_busy_server_fails_no_point(serve):
+    refusals = [(408, ""), (425, ""), (429, "", [("Retry-After", "0.7")]), (500, "", [("Retry-After", "0.01")])]
+    result = agps.optimize_sync(client(serve(cost, *refusals, cost).url, retries=4), [0], timeout=0.5, **POLL)
+    assert (result.x, result.failed) == ([3], 0)
+
+
+def test_time_in_the_queue_of_a_server_that_names_its_workers_is_not_counted(serve):
+    worker = threading.Lock()
+
+    def one_at_a_time(_, body):
+        with worker:
+            time.sleep(0.15)
+        return 200, str(sum(map(abs, body["variables"].values())))
+
+    server = serve(one_at_a_time, description=(200, '{"workers": 1}'))
+    result = agps.optimize_sync(client(server.url), [0] * 3, timeout=0.6, workers=6, **POLL)
+    assert (result.nfev, result.failed) == (7, 0)
+
+
+def test_a_silent_server_is_passed_over_or_named(serve, silent):
+    _, url = silent
+    result = agps.optimize_sync(client([url, serve(cost).url], connect_timeout=0.3), [0], workers=2, **POLL)
+    assert (result.x, result.failed) == ([3], 0)
+    with pytest.raises(agps.EvaluatorUnavailableError, match=f"{url}/ takes the connection but gives no reply"):
+        client(url, connect_timeout=0.05).validate(POINT)
+
+
+@pytest.mark.anyio
+async def test_the_wait_for_a_silent_server_can_be_cancelled_in_its_thread(silent):
+    listener, url = silent
+    validate, ended = client(url, connect_timeout=600).validate, threading.Event()
+
+    def work():
+        try:
+            validate(POINT)
+        finally:
+            ended.set()
+
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(lambda: anyio.to_thread.run_sync(work, abandon_on_cancel=True))
+        await anyio.wait_readable(listener)
+        tasks.cancel_scope.cancel()
+    assert await anyio.to_thread.run_sync(ended.wait, 30)
+
+
+def test_a_server_that_hangs_during_the_run_is_not_taken_for_a_row_of_bad_points(serve):
+    over = threading.Event()
+
+    def hang(*_):
+        server.description = lambda: over.wait() and (200, "")
+        over.wait()
+
+    server = serve(cost, hang)
+    try:
+        with pytest.raises(agps.EvaluatorUnavailableError, match="gives no reply"):
+            agps.optimize_sync(client(server.url, connect_timeout=0.15, retries=0), [0], timeout=1.2, **POLL)
+    finally:
+        over.set()
+    assert len(server.posts) == 2
+
+
+def test_a_gateway_may_forbid_get(serve):
+    assert agps.optimize_sync(client(serve(cost, description=(403, "")).url), [0], **POLL).x == [3]
+    for refusing in (serve((403, ""), description=(403, "")), serve(cost, description=(401, ""))):
+        with pytest.raises(agps.EvaluatorUnavailableError, match="access refused"):
+            agps.optimize_sync(client(refusing.url), [0], **POLL)
+
+
+def test_a_server_can_stop_the_run_and_tell_of_its_surroundings(serve):
+    server, plain = serve((409, '{"stop": true}'), description=(200, '{"surroundings": "abc"}')), serve()
+    with pytest.raises(agps.Stop):
+        ask(server.url)
+    assert anyio.run(client([server.url + "/?key=1", plain.url]).surroundings) == {server.url + "/": "abc"}

@@ -1,5 +1,9 @@
+import json
 import math
 import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import anyio
 import pytest
@@ -8,7 +12,10 @@ import agps
 from agps.testing import EvaluatorContract
 from agps_http import UMBridgeEvaluator
 from tests.helpers import ROOT
+from tests.plugins.servers import scripted_servers
 from tests.server.serving import started
+
+POLL = {"step": 1, "method": "coordinate", "tol": 1}
 
 
 @pytest.fixture(scope="module")
@@ -18,6 +25,27 @@ def server(tmp_path_factory):
         process.folder = folder
         yield process
         process.kill()  # it would finish the abandoned evaluations first
+
+
+@pytest.fixture
+def serve():
+    """Starts a server of the model "m", which like the real ones queues its evaluations and never cancels one."""
+    with scripted_servers() as start:
+
+        def serve(model, output_sizes=lambda config: [1], input_sizes=lambda config: [1], workers=1):
+            threads = ThreadPoolExecutor(workers)
+
+            def answer(headers, body):
+                if headers["route"] == "/Evaluate":
+                    output = threads.submit(model, *body["input"][0], **body["config"]).result()
+                    return 200, json.dumps({"output": output})
+                key = "inputSizes" if headers["route"] == "/InputSizes" else "outputSizes"
+                sizes = (input_sizes if key == "inputSizes" else output_sizes)(body["config"])
+                return (500, "trouble") if sizes is None else (200, json.dumps({key: sizes}))
+
+            return start(answer, description=(200, '{"models": ["m"]}')).url
+
+        yield serve
 
 
 class TestContract(EvaluatorContract):
@@ -48,6 +76,8 @@ def test_several_vectors_named_precisions_and_non_finite_outputs(server):
         ({"model": "bowl", "precision_key": "tol", "config": {"tol": 1}}, 2, 1, "drop it from config"),
         ({"model": "parts"}, 3, None, "gives 4 output values"),
         ({"model": "parts", "outputs": {"cost": 4}}, 3, None, "gives 4 output values"),
+        ({"model": "parts", "outputs": {"cost": [1, -3]}}, 3, None, "gives 4 output values"),
+        ({"model": "parts", "outputs": {"cost": [1]}}, 3, None, "a vector and a place"),
         ({"model": "parts", "config": {"gain": math.inf}}, 3, None, "use finite numbers"),
     ],
 )
@@ -61,3 +91,78 @@ def test_the_fingerprint_covers_what_selects_the_result():
     changes += [{"version": "2"}, {"url": "http://127.0.0.1:2"}]
     base = {"url": "http://127.0.0.1:1", "model": "m"}
     assert len({repr(UMBridgeEvaluator(**base | change).fingerprint) for change in changes}) == len(changes)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_points_behind_an_abandoned_one_do_not_time_out(serve, workers):
+    def model(x):
+        time.sleep(1.3 if x == 1 else 0)
+        return [[abs(x + 2)]]
+
+    result = agps.optimize_sync(UMBridgeEvaluator(serve(model), "m"), [0], timeout=0.5, workers=workers, **POLL)
+    assert result.x == [-2]
+    assert {each.x for each in result.history if each.status == "failed"} <= {(1,)}
+
+
+def test_a_server_that_has_shown_a_spare_worker_still_has_its_points_timed(serve):
+    over = threading.Event()
+
+    def model(x):
+        over.wait(None if x in (1, -3) else 0.15)
+        return [[abs(x + 2)]]
+
+    try:
+        result = agps.optimize_sync(UMBridgeEvaluator(serve(model, workers=4), "m"), [0], timeout=0.6, **POLL)
+    finally:
+        over.set()
+    assert [each.x for each in result.history if each.status == "failed"] == [(1,), (-3,)]
+
+
+@pytest.mark.anyio
+async def test_sizes_are_asked_for_once(serve):
+    asked = []
+    url = serve(lambda x, tol: [[x]], input_sizes=lambda config: asked.append(config["tol"]) or [1])
+    evaluator = UMBridgeEvaluator(url, "m", "tol")
+    async with anyio.create_task_group() as tasks:
+        for tol in (1, 2) * 3:
+            tasks.start_soon(evaluator.evaluate, agps.Request.of({"x": 0}, tol))
+    assert sorted(asked) == [1, 2]
+
+
+def test_trouble_with_the_sizes_names_its_route_and_blames_no_point(serve):
+    url = serve(lambda x, tol: [[x]], input_sizes=lambda config: [1] if config["tol"] == 1 else None)
+    with pytest.raises(agps.EvaluatorUnavailableError, match="/InputSizes replied 500: trouble"):
+        anyio.run(UMBridgeEvaluator(url, "m", "tol").evaluate, agps.Request.of({"x": 0}, 2))
+    slow = serve(None, input_sizes=lambda config: time.sleep(1.5) or [1])
+    with pytest.raises(agps.EvaluatorUnavailableError, match="/InputSizes takes the connection but gives no reply"):
+        UMBridgeEvaluator(slow, "m", connect_timeout=0.2).validate(agps.Request.of({"x": 0}))
+
+
+@pytest.mark.parametrize(
+    ("vectors", "position", "advice"),
+    [
+        (lambda field: [field, [7]], 2, r"as cost = \[1, 0\]"),
+        (lambda field: [[*field, 7]], 2, "counts from the end"),
+        (lambda field: [field, [7]], [1, 0], None),
+        (lambda field: [[*field, 7]], [0, -1], None),
+        (lambda field: [[7, *field]], 0, None),
+        (lambda field: [[0, 7], field], 1, None),
+    ],
+)
+def test_outputs_whose_sizes_change_with_the_precision(serve, vectors, position, advice):
+    url = serve(lambda x, cells: vectors([0] * cells), lambda config: list(map(len, vectors([0] * config["cells"]))))
+    evaluator = UMBridgeEvaluator(url, "m", "cells", outputs={"cost": position})
+    coarse, fine = (agps.Request.of({"x": 0}, cells) for cells in (2, 4))
+    evaluator.validate(coarse)
+    assert anyio.run(evaluator.evaluate, coarse) == {"cost": 7}
+    if advice:
+        with pytest.raises(agps.ProblemError, match=advice):
+            anyio.run(evaluator.evaluate, fine)
+    else:
+        assert anyio.run(evaluator.evaluate, fine) == {"cost": 7}
+
+
+def test_a_reply_of_other_sizes_than_the_model_declares_fails_its_point(serve):
+    url = serve(lambda x: [[0], [7, 8]], lambda config: [2, 1])
+    with pytest.raises(agps.EvaluationError, match=r"sizes \[1, 2\], not \[2, 1\]"):
+        agps.optimize_sync(UMBridgeEvaluator(url, "m", outputs={"cost": 1}), [0])
