@@ -6,16 +6,16 @@ import os
 import threading
 from typing import TYPE_CHECKING, Any, Self
 
-import anyio
-import anyio.to_thread
-
-from agps import Evaluator, ProblemError, Request
+from agps import EvaluationError, Evaluator, ProblemError, ProgramNotFoundError, Request
 from agps.plugin import as_evaluator, checks
-from agps.processes import Cancellation, run_cancellable
+from agps.processes import Cancellation
+from agps_dask.errand import Errand, Report
 from agps_python import PythonEvaluator
 
 if TYPE_CHECKING:
     from agps_dask.session import Session
+
+PATIENCE = 4.0  # seconds for which the end of a simulation or of the session is awaited; it goes on unwatched
 
 
 class DaskEvaluator:
@@ -37,10 +37,13 @@ class DaskEvaluator:
         if not isinstance(evaluator, Evaluator) and not inspect.iscoroutinefunction(evaluator):
             self._inner = PythonEvaluator(evaluator)  # in a Dask worker's thread it could not be stopped
         self._client = os.path.abspath(client) if str(client).endswith(".json") else client
+        named = isinstance(client, str | os.PathLike)
+        self._awaited = f"the Dask cluster at {os.fspath(client)}" if named else "the Dask cluster"
         self._timeout = checks.positive("connect_timeout", connect_timeout)
         self._session: Session | None = None
         self._lock = threading.Lock()
         self._users = 0
+        self._unresponsive = False
 
     @property
     def fingerprint(self) -> Evaluator:
@@ -52,8 +55,18 @@ class DaskEvaluator:
             if validate := getattr(self._inner, "validate", None):
                 validate(request)
         except ProblemError as error:
-            if not isinstance(error.__cause__, FileNotFoundError):  # only the workers need the simulator
+            missing = isinstance(error, ProgramNotFoundError) or isinstance(error.__cause__, FileNotFoundError)
+            if not missing:  # only the workers need the simulator
                 raise
+
+    def depends_on(self) -> list[Any]:
+        return self._ask_inner("depends_on")
+
+    def writes(self) -> list[Any]:
+        return self._ask_inner("writes")
+
+    def review(self, request: Request) -> list[str]:
+        return self._ask_inner("review", request)
 
     async def __aenter__(self) -> Self:
         self._users += 1
@@ -61,17 +74,36 @@ class DaskEvaluator:
 
     async def __aexit__(self, *error: object) -> None:
         self._users -= 1
-        if not self._users and (session := self._session):
-            self._session = None
-            with anyio.CancelScope(shield=True):
-                await anyio.to_thread.run_sync(session.close)
+        if not self._users:
+            connected = self._session is not None and not self._unresponsive
+            await Errand(self._close).allow(PATIENCE if connected else 0)
 
     async def evaluate(self, request: Request) -> dict[str, float]:
-        return await run_cancellable(lambda cancellation: self._simulate(request, cancellation))
+        cancellation = Cancellation()
+        errand = Errand(lambda report: self._simulate(request, cancellation, report), self._awaited)
+        try:
+            return await errand.result()
+        except BaseException:
+            cancellation.request()
+            if self._session is not None:
+                self._unresponsive = not await errand.allow(PATIENCE)
+            raise
 
-    def _simulate(self, request: Request, cancellation: Cancellation) -> dict[str, float]:
+    def _ask_inner(self, hook: str, *arguments: object) -> list[Any]:
+        return list(method(*arguments)) if (method := getattr(self._inner, hook, None)) else []
+
+    def _simulate(self, request: Request, cancellation: Cancellation, report: Report) -> dict[str, float]:
         from agps_dask.session import Session
 
         with self._lock:
-            session = self._session = self._session or Session(self._inner, self._client, self._timeout)
-        return session.simulate(request, cancellation)
+            if cancellation.requested:  # the run may be over, and then nobody would close a new session
+                raise EvaluationError("cancelled")
+            session = self._session = self._session or Session(self._inner, self._client, self._timeout, cancellation)
+        return session.simulate(request, cancellation, report)
+
+    def _close(self, _: Report) -> None:
+        with self._lock:  # so that it also closes a session that is still being opened
+            if self._users or not (session := self._session):
+                return
+            self._session, self._unresponsive = None, False
+        session.close()

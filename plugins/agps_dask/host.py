@@ -11,15 +11,26 @@ import anyio
 from anyio.from_thread import BlockingPortal, start_blocking_portal
 from distributed import Status, WorkerPlugin, get_worker
 
-from agps import AgpsError, Evaluator, ProblemError, Request
+from agps import (
+    AgpsError,
+    EvaluationError,
+    Evaluator,
+    EvaluatorUnavailableError,
+    ProblemError,
+    ProgramNotFoundError,
+    Request,
+    Stop,
+)
 from agps.plugin import read_outputs
 
 Reply = tuple[str, Any]
 """FINISHED and the outputs, INTERRUPTED and None, or the name of an error and its message."""
 
 FINISHED, INTERRUPTED = "finished", "interrupted"
+QUEUED, BEGAN = "queued", "began"  # what the client is told of a point on its way
+ERRORS = {kind.__name__: kind for kind in (Stop, ProgramNotFoundError, ProblemError, EvaluatorUnavailableError)}
 POLL_SECONDS = 0.02
-IDLE_SECONDS = 600.0  # after which warm processes are let go, since a killed client never says goodbye
+IDLE_SECONDS = 600.0  # after which warm processes are let go, in case the client is cut off
 
 
 class Host(WorkerPlugin):  # type: ignore[misc]
@@ -42,13 +53,16 @@ class Host(WorkerPlugin):  # type: ignore[misc]
             flag.set()
             await asyncio.sleep(POLL_SECONDS)
 
-    def simulate(self, key: str, request: Request, is_abandoned: Callable[[], bool]) -> Reply:
+    def simulate(
+        self, key: str, request: Request, is_abandoned: Callable[[], bool], begin: Callable[[], None]
+    ) -> Reply:
         flag = self.running[key] = threading.Event()
         try:
             portal, evaluator = self._ready(request)
+            begin()
             return portal.call(_evaluate, evaluator, request, lambda: flag.is_set() or is_abandoned())
         except AgpsError as error:
-            return type(error).__name__, str(error)
+            return _reply_for(error)
         finally:
             with self._lock:
                 del self.running[key]
@@ -68,7 +82,8 @@ class Host(WorkerPlugin):  # type: ignore[misc]
                     if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
                         resources.enter_context(portal.wrap_async_context_manager(evaluator))
                 except Exception as error:
-                    raise ProblemError(f"the evaluator cannot be set up on a Dask worker: {error}") from error
+                    kind = ERRORS.get(_reply_for(error)[0], ProblemError)
+                    raise kind(f"the evaluator cannot be set up on a Dask worker: {error}") from error
                 self._open, self._resources = (portal, evaluator), resources.pop_all()
             return self._open
 
@@ -91,12 +106,19 @@ async def _evaluate(evaluator: Evaluator, request: Request, is_unwanted: Callabl
         tasks.start_soon(watch)
         try:
             reply = FINISHED, read_outputs(await evaluator.evaluate(request))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             if not is_unwanted():
-                name = type(error).__name__
-                reply = name, str(error) if isinstance(error, AgpsError) else f"{name}: {error}"
+                reply = _reply_for(error)
         tasks.cancel_scope.cancel()
     return reply
+
+
+def _reply_for(error: BaseException) -> Reply:
+    """By name, since the error itself may be of a class that the client cannot unpickle."""
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    kind = next((name for name, kind in ERRORS.items() if isinstance(error, kind)), EvaluationError.__name__)
+    return kind, str(error) if isinstance(error, AgpsError | Stop) else f"{type(error).__name__}: {error}"
 
 
 def simulate(name: str, key: str, request: Request) -> Reply:
@@ -108,8 +130,11 @@ def simulate(name: str, key: str, request: Request) -> Reply:
         task = worker.state.tasks.get(key)
         return task is None or task.state == "cancelled" or worker.status in (Status.closing, Status.closed)
 
+    def begin() -> None:
+        worker.log_event(name, [key, BEGAN])
+
     host: Host | None = worker.plugins.get(name)
-    return host.simulate(key, request, is_abandoned) if host else (INTERRUPTED, None)
+    return host.simulate(key, request, is_abandoned, begin) if host else (INTERRUPTED, None)
 
 
 async def stop(name: str, key: str, dask_worker: Any) -> None:

@@ -11,47 +11,67 @@ from distributed import Client, Future, KilledWorker
 from agps import EvaluationError, Evaluator, EvaluatorUnavailableError, ProblemError, Request
 from agps.processes import Cancellation
 from agps_dask import host
+from agps_dask.connection import connect
+from agps_dask.errand import Report
+from agps_dask.steward import Steward
 
 ATTEMPTS = 3  # Dask itself runs each on up to four workers
-_ERRORS = {error.__name__: error for error in (ProblemError, EvaluatorUnavailableError)}
+QUEUE = "a free Dask worker"
 
 
 class Session:
-    def __init__(self, evaluator: Evaluator, client: Any, timeout: float) -> None:
+    def __init__(self, evaluator: Evaluator, client: Any, timeout: float, cancellation: Cancellation) -> None:
         self._name = f"agps-{secrets.token_hex(8)}"
+        self._reports: dict[str, Report] = {}  # by the key of each task in flight
         packed = _pack(evaluator)
         self._borrowed = isinstance(client, Client) and not client.asynchronous
         try:
-            self._client = client if self._borrowed else _connect(client, timeout)
-            self._address = self._client.scheduler.address
-            self._client.register_plugin(host.Host(packed), name=self._name)  # also on workers that join later
+            with contextlib.ExitStack() as undo:
+                self._client = client if self._borrowed else connect(client, timeout, cancellation)
+                undo.callback(self.close)
+                self._address = self._client.scheduler.address
+                self._client.subscribe_topic(self._name, self._hear)
+                self._client.register_plugin(Steward(self._name, self._client.id), name=self._name)
+                self._client.register_plugin(host.Host(packed), name=self._name)  # also on workers that join later
+                undo.pop_all()
+        except EvaluatorUnavailableError:
+            raise
         except Exception as error:
             raise EvaluatorUnavailableError(
-                f"cannot use the Dask cluster at {client}: {error}; check that its scheduler is running, "
-                "and that it and its workers have agps installed"
+                f"cannot use the Dask cluster at {client}: {str(error) or type(error).__name__}; check that its "
+                "scheduler is running, and that it and its workers have agps installed"
             ) from error
 
-    def simulate(self, request: Request, cancellation: Cancellation) -> dict[str, float]:
+    def simulate(self, request: Request, cancellation: Cancellation, report: Report) -> dict[str, float]:
         for _ in range(ATTEMPTS):
+            if cancellation.requested:
+                raise EvaluationError("cancelled")
             with contextlib.suppress(KilledWorker):
-                kind, value = self._attempt(request, cancellation)
+                kind, value = self._attempt(request, cancellation, report)
                 if kind == host.FINISHED:
                     return dict(value)
                 if kind != host.INTERRUPTED:
-                    raise _ERRORS.get(kind, EvaluationError)(value)
-            if cancellation.requested:
-                raise EvaluationError("cancelled")
+                    raise host.ERRORS.get(kind, EvaluationError)(value)
         raise EvaluationError("one worker after another died while running this point; it may need more memory")
 
     def close(self) -> None:
         if self._client.status == "running":
-            with contextlib.suppress(Exception):  # an idle host clears itself away
-                self._client.unregister_worker_plugin(self._name)
+            client = self._client
+            for undo in (client.unregister_worker_plugin, client.unregister_scheduler_plugin, client.unsubscribe_topic):
+                with contextlib.suppress(Exception):  # what is left, the steward clears away when the client closes
+                    undo(self._name)
         if not self._borrowed:
             self._client.close(timeout=5)
 
-    def _attempt(self, request: Request, cancellation: Cancellation) -> host.Reply:
-        key, news = f"simulate-{secrets.token_hex(12)}", threading.Event()
+    def _hear(self, event: tuple[float, Any]) -> None:
+        key, stage = event[1]
+        if report := self._reports.get(key):
+            report(None if stage == host.BEGAN else QUEUE)
+
+    def _attempt(self, request: Request, cancellation: Cancellation, report: Report) -> host.Reply:
+        key, news = f"{self._name}-{secrets.token_hex(12)}", threading.Event()
+        self._reports[key] = report
+        report(QUEUE)
         try:
             future = self._client.submit(host.simulate, self._name, key, request, key=key, pure=False)
             future.add_done_callback(lambda _: news.set())
@@ -70,6 +90,8 @@ class Session:
                 f"lost the Dask cluster at {self._address} ({type(error).__name__}: {error}); "
                 "with a cache, start it again and repeat this call to resume"
             ) from error
+        finally:
+            del self._reports[key]
         return reply
 
     def _stop(self, future: Future) -> None:
@@ -89,11 +111,3 @@ def _pack(evaluator: Evaluator) -> bytes:
         raise ProblemError(
             f"the evaluator cannot be sent to the workers ({error}); create such objects in its __aenter__"
         ) from error
-
-
-def _connect(place: Any, timeout: float) -> Client:
-    options = {"timeout": timeout, "set_as_default": False, "security": getattr(place, "security", None)}
-    if str(place).endswith(".json"):
-        return Client(scheduler_file=str(place), **options)
-    address = place.scheduler.address if isinstance(place, Client) else getattr(place, "scheduler_address", place)
-    return Client(address, **options)

@@ -3,14 +3,17 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 import agps
+from agps.plugin import WithUnit
 from agps.testing import EvaluatorContract, simulate, simulator
 from agps_dask import DaskEvaluator
 from agps_python import PythonEvaluator
@@ -38,6 +41,14 @@ def hanging(folder):
 def in_background(evaluator, **options):
     with ThreadPoolExecutor(1) as pool:
         yield pool.submit(agps.optimize_sync, evaluator, **options)
+
+
+def plugins_of(client):
+    """Ours, in the scheduler, on the workers, and kept for later workers."""
+    scheduler = client.cluster.scheduler
+    places = [scheduler.plugins, scheduler.worker_plugins]
+    places += client.run(lambda dask_worker: list(dask_worker.plugins)).values()
+    return [name for place in places for name in list(place) if name.startswith("agps-")]
 
 
 def shell(script, folder):
@@ -87,7 +98,7 @@ def test_a_killed_worker_changes_nothing_in_a_deterministic_run(client, tmp_path
     client.wait_for_workers(2)
 
 
-def test_a_killed_client_leaves_no_simulation_running(client, tmp_path):
+def test_a_killed_client_leaves_no_simulation_and_no_plugin(client, tmp_path):
     (tmp_path / "p.toml").write_text(
         "variables.a = { start = 0, step = 1 }\noptions.method = 'coordinate'\n"
         f"[evaluator]\nkind = 'dask'\nclient = '{client.scheduler.address}'\n"
@@ -96,8 +107,9 @@ def test_a_killed_client_leaves_no_simulation_running(client, tmp_path):
     )
     with subprocess.Popen([sys.executable, "-m", "agps", "run", tmp_path / "p.toml", "--quiet"]) as run:
         simulation, _ = hanging(tmp_path)
+        assert len(plugins_of(client)) == 4
         run.kill()
-    wait_until(lambda: not is_running(simulation))
+    wait_until(lambda: not is_running(simulation) and not plugins_of(client))
 
 
 def test_files_travel_and_the_cache_moves_between_laptop_and_cluster(client, tmp_path, monkeypatch):
@@ -153,3 +165,75 @@ def test_a_lost_scheduler_is_a_clear_error_and_the_run_resumes(tmp_path):
             process.wait()
     resumed = agps.optimize_sync(inner, cache=tmp_path / "run", **POLL)
     assert (resumed.x, resumed.failed, resumed.history[0].status) == ([2], 0, "cached")
+
+
+def test_time_in_the_queue_is_not_the_simulations(client, tmp_path):
+    script = '[ $0 = 1.0 ] && exec sleep 60; echo "$0" | tr -d -'
+    others = [client.submit(time.sleep, 1.5, workers=[each], pure=False) for each in client.nthreads()]
+    result = agps.optimize_sync(DaskEvaluator(shell(script, tmp_path), client), timeout=1, **POLL)
+    client.gather(others)
+    assert [each.x for each in result.history if each.status == "failed"] == [(1,)]
+    assert plugins_of(client) == []
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("anyio_backend", ["asyncio"])
+async def test_what_an_evaluator_says_survives_the_trip(client):
+    class Talkative:
+        async def evaluate(self, request):
+            if request.x[0]:
+                raise agps.Stop("enough") if request.x[0] == 1 else SystemExit(3)
+            return {"cost": WithUnit(2, "kW")}
+
+        def depends_on(self):
+            return ["mesh"]
+
+        def review(self, request):
+            yield f"{request.x[0]} was rounded"
+
+    async with DaskEvaluator(Talkative(), client) as evaluator:
+        with pytest.raises(agps.Stop, match="enough"):
+            await evaluator.evaluate(agps.Request.of({"a": 1}))
+        with pytest.raises(agps.EvaluationError, match="SystemExit: 3"):
+            await evaluator.evaluate(agps.Request.of({"a": 2}))
+        cost = (await evaluator.evaluate(point := agps.Request.of({"a": 0})))["cost"]
+    assert (cost, cost.unit) == (2, "kW")
+    assert (evaluator.depends_on(), evaluator.writes(), evaluator.review(point)) == (["mesh"], [], ["0.0 was rounded"])
+
+
+@pytest.mark.parametrize(("content", "trouble"), [(None, "cannot be read"), ("{", "holds no"), ("[]", "holds no")])
+def test_a_scheduler_file_has_a_deadline(tmp_path, content, trouble):
+    if content:
+        (tmp_path / "s.json").write_text(content)
+    with pytest.raises(agps.EvaluatorUnavailableError, match=rf"s\.json {trouble}"):
+        agps.optimize_sync(DaskEvaluator(shell("", tmp_path), tmp_path / "s.json", connect_timeout=0.1), **POLL)
+
+
+def test_a_run_can_end_while_it_waits_for_the_scheduler_file(tmp_path):
+    evaluator = DaskEvaluator(shell("", tmp_path), tmp_path / "s.json", connect_timeout=600)
+    result = agps.optimize_sync(evaluator, max_time=0.5, timeout=0.1, **POLL)
+    assert (result.status, result.failed) == ("max_time", 0)
+
+
+def test_a_scheduler_that_never_answers_holds_up_no_cancellation(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        script = f"""if True:
+            import agps, agps_dask, anyio
+
+            async def main():
+                async with agps_dask.DaskEvaluator(abs, "{address}", connect_timeout=600) as evaluator:
+                    async with anyio.create_task_group() as tasks:
+                        tasks.start_soon(evaluator.evaluate, agps.Request.of({{"a": 1}}))
+                        await anyio.to_thread.run_sync(input)
+                        tasks.cancel_scope.cancel()
+
+            anyio.run(main)
+        """
+        with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE) as run:
+            try:
+                with silent.accept()[0]:
+                    run.communicate(b"\n", timeout=30)
+            finally:
+                run.kill()
+    assert run.returncode == 0
