@@ -17,6 +17,7 @@ from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.result import Result
+from agps.runtime.by_name import by_name
 from agps.search.method import PatternSearch
 from agps.search.protocol import Status
 from agps.store.stored import StoredRun, load
@@ -42,6 +43,7 @@ __all__ = [
     "StoreError",
     "StoredRun",
     "Variable",
+    "by_name",
     "events",
     "load",
     "optimize",

@@ -5,7 +5,7 @@ import contextlib
 import inspect
 import math
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
 from typing import TYPE_CHECKING, Any, ParamSpec
 
 import anyio
@@ -57,6 +57,8 @@ async def optimize(
     progress: "bool | Console | None" = None,
     accuracy: float | str | None = None,
     speedup: float | None = None,
+    verify: bool | None = None,
+    depends_on: Iterable[str | os.PathLike[str]] = (),
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.
 
@@ -88,6 +90,8 @@ async def optimize(
             or a rich Console to draw on.
         accuracy: End once less than this is left to gain: a number in the cost's units, or a text such as "0.1%".
         speedup: How many times cheaper the coarsest precision is than the final. `agps check` measures it.
+        verify: Check the cache by simulating two stored points again: None when in doubt, True always, False never.
+        depends_on: Files and folders that the simulation may read. A change in them is such a doubt.
 
     Raises:
         ProblemError: An argument is wrong. Nothing was evaluated.
@@ -121,6 +125,8 @@ async def optimize(
             callback=callback,
             accuracy=accuracy,
             speedup=speedup,
+            verify=verify,
+            depends_on=depends_on,
         )
         return plan, plan.search()
 

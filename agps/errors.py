@@ -1,6 +1,7 @@
 """The errors that agps raises, sorted by who has to act."""
 
 import contextlib
+import dis
 from collections.abc import Iterator
 
 
@@ -30,6 +31,23 @@ class StoreError(AgpsError):
 
 class Stop(Exception):
     """Raise it in a cost or a callback to end the run, which then returns its best point."""
+
+
+def asks_to_stop(error: BaseException) -> bool:
+    """StopIteration, as in SciPy, leaves a coroutine as a RuntimeError. One that `next` raised is only a fault."""
+    if isinstance(error, RuntimeError) and isinstance(error.__cause__, StopIteration):
+        error = error.__cause__
+    if isinstance(error, BaseExceptionGroup):
+        return all(map(asks_to_stop, error.exceptions))
+    return isinstance(error, Stop) or (isinstance(error, StopIteration) and _was_raised_by_name(error))
+
+
+def _was_raised_by_name(error: BaseException) -> bool:
+    if (last := error.__traceback__) is None:
+        return True
+    while last.tb_next:
+        last = last.tb_next
+    return last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
 
 
 class AgpsWarning(UserWarning):

@@ -42,6 +42,7 @@ class RunStarted:
     whole: tuple[bool, ...] = ()  # and which are ints
     accuracy: float | str | None = None
     speedup: float | None = None
+    limits: tuple[tuple[str, float, float], ...] = ()  # on outputs: the name, the lower and the upper limit
 
     def named(self, x: Sequence[float]) -> dict[str, float]:
         whole = self.whole or [False] * len(x)
@@ -102,6 +103,7 @@ class RunEnded:
     left_to_gain: float | None = None
     precision_error: float | None = None
     caveats: tuple[str, ...] = ()
+    violation: float = 0.0  # of the output constraints
 
 
 Event = RunStarted | EvaluationStarted | EvaluationEnded | Iteration | Notice | RunEnded

@@ -56,14 +56,14 @@ def fingerprint_of(simulation: Any) -> dict[str, str]:
     if hasattr(declared, "evaluate"):  # a wrapper that gives the same results as the evaluator inside it
         return fingerprint_of(declared)
     if isinstance(declared, Mapping):
-        return {str(name): _Digester().digest(part) for name, part in declared.items()}
+        return {str(name): Digester().digest(part) for name, part in declared.items()}
     if declared is not None:
-        return {"fingerprint": _Digester().digest(declared() if callable(declared) else declared)}
-    digester = _Digester()
+        return {"fingerprint": Digester().digest(declared() if callable(declared) else declared)}
+    digester = Digester()
     return {name: digester.digest(part) for name, part in digester.parts(simulation)}
 
 
-class _Digester:
+class Digester:
     def __init__(self) -> None:
         self._seen: dict[int, tuple[object, str]] = {}  # holds each object, so that its id is not used again
         self._depth = 0
@@ -132,7 +132,7 @@ class _Digester:
         for name in sorted(_inputs(code) & scope.keys()):
             yield f"the value of {name!r}", scope[name]
             if isinstance(module := scope[name], ModuleType) and self._is_users(module.__name__):
-                used = {attribute for inner in _nested(code) for attribute in inner.co_names} & vars(module).keys()
+                used = {attribute for inner in nested(code) for attribute in inner.co_names} & vars(module).keys()
                 yield from ((f"the value of '{name}.{key}'", vars(module)[key]) for key in sorted(used))
 
     def _object_parts(self, value: Any, entry: object) -> Iterator[tuple[str, object]]:
@@ -183,16 +183,16 @@ def _native_state(value: Any) -> object:
         return re.sub(r"0x[0-9a-fA-F]+", "", repr(value))
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def nested(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested(constant)
 
 
 def _accesses(code: CodeType) -> tuple[list[dis.Instruction], set[object]]:
     """The instructions, and where each expression begins that is written to, as in `log.append` or `n[0] += 1`."""
-    instructions = [instruction for inner in _nested(code) for instruction in dis.get_instructions(inner)]
+    instructions = [instruction for inner in nested(code) for instruction in dis.get_instructions(inner)]
     written = {
         _place(instruction)
         for instruction in instructions

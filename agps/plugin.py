@@ -1,23 +1,34 @@
 """Helpers for evaluator plugins, beside `agps.processes`. The built-in plugins use nothing else."""
 
 from agps.console.wording import printable
+from agps.errors import asks_to_stop
 from agps.evaluator import read_outputs
 from agps.fingerprint import fingerprint_of
 from agps.problem import checks
+from agps.problem.expressions import Expression
 from agps.problem.units import WithUnit
 from agps.runtime.callables import as_evaluator, call_arguments, check_signature
 from agps.runtime.stopwatch import waiting
+from agps.surroundings.contents import Contents, contents_of
+from agps.surroundings.footprint import Footprint
+from agps.surroundings.system import own_modules
 from agps.text import as_latin_1, detect_encoding
 
 __all__ = [
+    "Contents",
+    "Expression",
+    "Footprint",
     "WithUnit",
     "as_evaluator",
     "as_latin_1",
+    "asks_to_stop",
     "call_arguments",
     "check_signature",
     "checks",
+    "contents_of",
     "detect_encoding",
     "fingerprint_of",
+    "own_modules",
     "printable",
     "read_outputs",
     "waiting",

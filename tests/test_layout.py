@@ -25,11 +25,12 @@ MAY_IMPORT = {
     "result": "events problem search",
     "store": "errors events problem diskcache numpy",
     "console": "errors events problem rich matplotlib",
-    "runtime": "errors evaluator events fingerprint problem result search store anyio numpy",
+    "surroundings": "agps fingerprint numpy",
+    "runtime": "errors evaluator events fingerprint problem result search store surroundings anyio numpy",
     "api": "console errors evaluator events result runtime search anyio rich",
-    "server": "errors evaluator fingerprint problem runtime search anyio starlette uvicorn",
+    "server": "errors evaluator fingerprint problem runtime search surroundings anyio starlette uvicorn",
     "cli": "api console errors evaluator events problem result runtime search server store text anyio numpy rich",
-    "plugin": "console evaluator fingerprint problem runtime text",
+    "plugin": "console evaluator fingerprint errors problem runtime surroundings text",
     "testing": "agps plugin anyio pytest",
     "__init__": "agps api errors evaluator problem result search store",
     "__main__": "cli",
@@ -73,7 +74,7 @@ def test_heavy_libraries_are_imported_only_where_used():
             agps,
             "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
             "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "
-            "StoredRun Variable ProgramNotFoundError Stop events load optimize optimize_sync running",
+            "StoredRun Variable ProgramNotFoundError Stop by_name events load optimize optimize_sync running",
         ),
         (
             agps.search,
@@ -83,7 +84,7 @@ def test_heavy_libraries_are_imported_only_where_used():
         (
             agps.plugin,
             "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
-            "read_outputs WithUnit waiting",
+            "Contents Footprint asks_to_stop contents_of own_modules read_outputs Expression WithUnit waiting",
         ),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

@@ -1,29 +1,36 @@
-"""What the start point's costs, from coarse to fine, say about the precision to use."""
+"""What the start point's outputs, from coarse to fine, say about the precision to use."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from agps.console.wording import eps_text
+from agps.console.wording import duration_text, eps_text, one_line
+from agps.problem.goal import Goal
 from agps.problem.precision import Eps, Precision
 
 USABLE_ERROR = 0.1  # of the cost: beyond this a level says little about where the optimum lies
 AMPLE_ERROR = 1e-7  # of the cost: few designs gain from less
 SAFE_ACCURACY = 3.0  # times the final precision's error
 FINEST_ACCURACY = 1e-6  # of the cost
+NOTICEABLE_SECONDS = 0.5
 
 
 class Probe(NamedTuple):
     eps: Eps
-    cost: float
+    outputs: Mapping[str, float]
     seconds: float
     error: str | None
 
 
-def advise(probes: Sequence[Probe], rule: object) -> Iterator[str]:
+def watched(goal: Goal) -> list[str]:
+    """The outputs that steer the search."""
+    return list(dict.fromkeys([goal.objective, *(limit.output for limit in goal.limits)]))
+
+
+def advise(probes: Sequence[Probe], rule: object, goal: Goal) -> Iterator[str]:
     good = [probe for probe in probes if probe.error is None]
     if not good:
         yield "The start point fails at every precision, so the set-up is probably wrong."
@@ -32,17 +39,34 @@ def advise(probes: Sequence[Probe], rule: object) -> Iterator[str]:
         yield f"The finest precision fails. End at {eps_text(good[-1].eps)}, the finest that works."
     if probes[0].error is not None:
         yield f"The coarsest precision fails. Start at {eps_text(good[0].eps)}, the coarsest that works."
-    if len(good) == 1:
+    changing = [name for name in good[0].outputs if _changes(good, name)]
+    if len(probes) == 1:
         yield "The simulation works at one precision. Give a range in [precision] to save time with coarse runs."
-    elif len({probe.cost for probe in good}) == 1:
-        yield "eps has no effect on the cost. Check that it reaches the solver, and that enough digits are printed."
-    else:
-        yield from _effect(good)
+    elif steering := [name for name in watched(goal) if name in changing]:
+        yield from _effect(good, steering, goal)
         if isinstance(rule, Precision):
-            yield from _range_and_order(good)
+            yield from _range_and_order(good, steering, goal)
+    elif changing:
+        yield f"eps changes {one_line(changing[0])}, but no output that the search uses. Are enough digits printed?"
+    elif len(good) > 1:
+        subject = "the cost or the limited outputs" if goal.limits else "the cost"
+        yield f"eps has no effect on {subject}. Check that it reaches the solver, and that enough digits are printed."
+    yield from _limits(good, goal)
 
 
-def suggest_aim(ladders: Sequence[Sequence[Probe]]) -> Iterator[str]:
+def compare_repeat(first: Probe, again: Probe, goal: Goal) -> Iterator[str]:
+    """The coarsest precision is run twice, since a first run also pays for imports, compiling and cold caches."""
+    if first.seconds > 2 * again.seconds + NOTICEABLE_SECONDS:
+        yield f"The very first run took {duration_text(first.seconds)}. That is mostly start-up, and is left out."
+    for name in watched(goal):
+        if not math.isclose(first.outputs[name], again.outputs[name], rel_tol=1e-12):
+            yield (
+                f"Two equal runs gave {one_line(name)} = {first.outputs[name]!r} and {again.outputs[name]!r}. "
+                "The search needs repeatable results, so fix any random seed, and keep no state between runs."
+            )
+
+
+def suggest_aim(ladders: Sequence[Sequence[Probe]], objective: str) -> Iterator[str]:
     """`ladders` has each knob's probes. Their errors are taken to add up, and their times to multiply."""
     ladders = [probes for probes in ladders if len(probes) > 1]
     if not ladders:
@@ -50,8 +74,9 @@ def suggest_aim(ladders: Sequence[Sequence[Probe]]) -> Iterator[str]:
     speedup = math.prod(max(_coarsest_speedup(probes), 1) for probes in ladders)
     yield f"\nMeasured: a run at the final precision takes {speedup:.1f} times as long as one at the coarsest."
     suggested = [f"speedup = {float(f'{speedup:.2g}'):g}"]
-    if error := sum(map(_final_error, ladders)):
-        accuracy = float(f"{max(SAFE_ACCURACY * error, FINEST_ACCURACY * abs(ladders[0][-1].cost)):.1g}")
+    if error := sum(_final_error(probes, objective) for probes in ladders):
+        cost = ladders[0][-1].outputs[objective]
+        accuracy = float(f"{max(SAFE_ACCURACY * error, FINEST_ACCURACY * abs(cost)):.1g}")
         yield (
             f"The final precision's own error is about {error:.1g}, so an accuracy much under {accuracy:g} would "
             "mean little. Give the largest that you can accept, since it saves the most."
@@ -61,45 +86,75 @@ def suggest_aim(ladders: Sequence[Sequence[Probe]]) -> Iterator[str]:
 
 
 def _coarsest_speedup(probes: Sequence[Probe]) -> float:
-    """The first run pays for cold caches, so a finer one that was quicker stands in for it."""
+    """Times scatter, so a finer run that was quicker stands in for the coarsest."""
     return probes[-1].seconds / max(min(probe.seconds for probe in probes), 1e-9)
 
 
-def _final_error(probes: Sequence[Probe]) -> float:
+def _final_error(probes: Sequence[Probe], name: str) -> float:
     """The last change, reduced as much as it was from the one before."""
-    *_, before, last = [0.0, *(abs(a.cost - b.cost) for a, b in pairwise(probes))]
+    *_, before, last = [0.0, *(abs(a.outputs[name] - b.outputs[name]) for a, b in pairwise(probes))]
     return last * max(last / before, 0.1) if last < before else last
 
 
-def _effect(probes: Sequence[Probe]) -> Iterator[str]:
-    coarse, fine = probes[0], probes[-1]
+def _changes(probes: Sequence[Probe], name: str) -> bool:
+    values = (probe.outputs.get(name, math.nan) for probe in probes)
+    return len({value for value in values if not math.isnan(value)}) > 1
+
+
+def _limits(probes: Sequence[Probe], goal: Goal) -> Iterator[str]:
+    finest = probes[-1].outputs
+    for limit in goal.limits:
+        if limit.excess(finest) > 0:
+            yield one_line(
+                f"The start is infeasible: it breaks {limit} with {finest[limit.output]:.9g}. "
+                "The search will look for a feasible point first."
+            )
+        if len({limit.excess(probe.outputs) > 0 for probe in probes}) > 1:
+            yield one_line(f"Whether the start meets {limit} depends on the precision.")
+
+
+def _effect(probes: Sequence[Probe], names: Sequence[str], goal: Goal) -> Iterator[str]:
+    coarse, fine = probes[0].outputs, probes[-1].outputs
     slower = _coarsest_speedup(probes)
-    yield (
-        f"eps has an effect: the coarsest cost is {abs(coarse.cost - fine.cost):.2g} from the finest, "
-        f"which takes {slower:.1f} times as long as the quickest run."
-    )
+    gaps = " and ".join(f"the coarsest {one_line(name)} is {abs(coarse[name] - fine[name]):.2g}" for name in names)
+    yield f"eps has an effect: {gaps} from the finest, which takes {slower:.1f} times as long as the quickest run."
+    if goal.objective not in names:
+        yield f"It leaves {one_line(goal.objective)} as it is, and matters through the limits alone."
     if slower < 1.5:
         yield "Coarse runs are hardly quicker, so adaptive precision will save little."
 
 
-def _range_and_order(probes: Sequence[Probe]) -> Iterator[str]:
+def _errors(probes: Sequence[Probe], name: str, goal: Goal) -> list[float]:
+    """Each run's distance from the finest, as a share of the output's size or of its limit's."""
+    finest = probes[-1].outputs[name]
+    scale = max(abs(finest), 1e-300, *(abs(limit.bound) for limit in goal.limits if limit.output == name))
+    return [abs(probe.outputs[name] - finest) / scale for probe in probes]
+
+
+def _slope(probes: Sequence[Probe], name: str) -> float | None:
     """The change to the next finer run estimates a run's error. Its slope against eps is the error's order."""
-    scale = max(abs(probes[-1].cost), 1e-300)
-    errors = [abs(probe.cost - probes[-1].cost) / scale for probe in probes]
+    changes = [(a.eps, change) for a, b in pairwise(probes) if (change := abs(a.outputs[name] - b.outputs[name]))]
+    return float(np.polyfit(np.log(changes)[:, 0], np.log(changes)[:, 1], 1)[0]) if len(changes) >= 2 else None
+
+
+def _range_and_order(probes: Sequence[Probe], names: Sequence[str], goal: Goal) -> Iterator[str]:
+    """The output that is worst off decides."""
+    errors = [max(each) for each in zip(*(_errors(probes, name, goal) for name in names), strict=True)]
     initial = next(i for i in range(len(probes)) if max(errors[i:]) <= USABLE_ERROR or i == len(probes) - 2)
     final = next(i for i in range(initial + 1, len(probes)) if max(errors[i:]) <= AMPLE_ERROR)
-    changes = [(a.eps, abs(a.cost - b.cost)) for a, b in pairwise(probes) if a.cost != b.cost]
     order = 2.0
-    if len(changes) >= 2:
-        slope = float(np.polyfit(np.log(changes)[:, 0], np.log(changes)[:, 1], 1)[0])
+    if slopes := [(found, name) for name in names if (found := _slope(probes, name)) is not None]:
+        slope, slowest = min(slopes)
         if slope < 0.2:
-            yield "The cost does not settle as eps falls: look for another source of error, or try a finer range."
+            subject = "The cost" if slowest == goal.objective else f"The output {one_line(slowest)}"
+            yield f"{subject} does not settle as eps falls: look for another source of error, or try a finer range."
             return
         order = min(max(round(2 / slope), 1), 6)
         yield f"The error falls about like eps^{slope:.1f}, so order must be above {1 / slope:.2g}."
-    if final == len(probes) - 1:
-        last_change = abs(probes[-1].cost - probes[-2].cost)
-        yield f"The last tightening still changed the cost by {last_change:.2g}; go finer if that much matters."
+    for name in names if final == len(probes) - 1 else ():
+        if change := abs(probes[-1].outputs[name] - probes[-2].outputs[name]):
+            subject = "the cost" if name == goal.objective else one_line(name)
+            yield f"The last tightening still changed {subject} by {change:.2g}; go finer if that much matters."
     yield f"Suggested: initial = {probes[initial].eps:g}, final = {probes[final].eps:g}, order = {order:g}" + (
         f", error_order = {math.floor(slope * 10) / 10:g}" if order == 1 else ""
     )

@@ -2,20 +2,17 @@
 
 import argparse
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from agps.api import optimize_sync
 from agps.cli import problem_file
-from agps.cli.advice import Probe, advise, suggest_aim
+from agps.cli.advice import Probe, advise, compare_repeat, suggest_aim, watched
 from agps.cli.exit_codes import Exit
-from agps.cli.signals import interruptible
-from agps.console.wording import duration_text, eps_text, printable
-from agps.errors import EvaluationError
-from agps.problem.constraints import OutputConstraint
+from agps.cli.probes import Prober, probing
+from agps.cli.signals import Interrupted, interruptible
+from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line, printable
 from agps.problem.precision import Eps, Levels, Precision, Schedule, Setting
-from agps.problem.variables import Variable
+from agps.runtime.plan import Plan
 
 MAX_PROBES = 12
 
@@ -26,27 +23,49 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace) -> int:
-    with interruptible(), problem_file.opened(options.problem) as problem:
-        plan = problem.plan
-        print(printable(f"{options.problem} is valid: {len(plan.space.names)} variables, {plan.space.dimension} free"))
-        for warning in plan.warnings:
-            print(f"warning: {printable(warning)}")
-        if options.no_run:
-            return Exit.SUCCESS
-        worked = True
-        tried: list[list[Probe]] = []
-        for name, rule, ladder in _ladders(plan.schedule):
-            print(f"\n{printable(name):>14} {'value':>20} {'change':>10} {'time':>9}")
-            probes: list[Probe] = []
-            for setting, eps in ladder:
-                probes.append(_probe(problem, setting, eps))
-                print(_row(probes), flush=True)
-            print("", *advise(probes, rule), sep="\n")
-            worked &= all(probe.error is None for probe in probes)
-            tried.append(probes)
-        if worked:
-            print(*suggest_aim(tried), sep="\n")
-    return Exit.SUCCESS if worked else Exit.SIMULATOR_FAILED
+    try:
+        with interruptible(), problem_file.opened(options.problem) as problem:
+            plan = problem.plan
+            variables = counted(len(plan.space.names), "variable")
+            print(printable(f"{options.problem} is valid: {variables}, {plan.space.dimension} free"))
+            for warning in plan.warnings:
+                print(f"warning: {printable(warning)}")
+            if options.no_run:
+                return Exit.SUCCESS
+            with probing(problem) as probe:
+                return Exit.SUCCESS if _try_precisions(plan, probe) else Exit.SIMULATOR_FAILED
+    except Interrupted as interrupt:
+        return interrupt.exit_code
+
+
+def _try_precisions(plan: Plan, probe: Prober) -> bool:
+    """Whether they all work."""
+    goal, names = plan.goal, watched(plan.goal)
+    tried: list[list[Probe]] = []
+    causes: set[str] = set()
+    warm = False
+    for knob, rule, ladder in _ladders(plan.schedule):
+        columns = "".join(f" {one_line(name):>20} {'change':>10}" for name in names)
+        print(f"\n{one_line(knob):>14}{columns} {'time':>9}", flush=True)
+        probes: list[Probe] = []
+        remarks: list[str] = []
+        for setting, eps in ladder:
+            outcome = probe(setting, eps)
+            if not warm and outcome.error is None and (setting, eps) != ladder[-1]:
+                warm, first, outcome = True, outcome, probe(setting, eps)
+                remarks += [] if outcome.error else compare_repeat(first, outcome, goal)
+            probes.append(outcome)
+            print(
+                f"{eps_text(setting):>14}",
+                _failure(outcome.error, causes) if outcome.error else _row(probes, names),
+                flush=True,
+            )
+        print("", *remarks, *advise(probes, rule, goal), sep="\n")
+        tried.append(probes)
+    if not causes:
+        for line in suggest_aim(tried, goal.objective):
+            print(line)
+    return not causes
 
 
 def _ladders(schedule: Schedule) -> Iterator[tuple[str, object, list[tuple[Eps, Eps]]]]:
@@ -68,29 +87,16 @@ def _settings(rule: object) -> list[Eps]:
     return [setting.value for setting in dict.fromkeys(map(Setting.of, [rule.initial, *between, rule.final]))]
 
 
-def _probe(problem: problem_file.ProblemFile, setting: Eps, eps: Eps) -> Probe:
-    """A run with every variable fixed is one evaluation, with the file's own time-out and retries."""
-    plan = problem.plan
-    fixed = [_fixed(variable, value) for variable, value in zip(plan.space.variables, plan.start.x, strict=True)]
-    shared = {name: value for name, value in problem.arguments.items() if name in ("timeout", "retries", "objective")}
-    shared["constraints"] = [each for each in problem.arguments["constraints"] if isinstance(each, OutputConstraint)]
-    try:
-        result = optimize_sync(
-            problem.evaluator, fixed, precision=None if eps is None else Levels([eps]), progress=False, **shared
-        )
-    except EvaluationError as error:
-        return Probe(setting, math.nan, math.nan, str(error).partition(": ")[2])
-    return Probe(setting, result.fun, result.history[-1].duration, None)
+def _failure(error: str, causes: set[str]) -> str:
+    known = cause_of(error) in causes
+    causes.add(cause_of(error))
+    return "failed in the same way" if known else f"failed: {printable(error)}"
 
 
-def _fixed(variable: Variable, value: float) -> Variable:
-    return replace(variable, start=value, lower=value, upper=value)
-
-
-def _row(probes: list[Probe]) -> str:
-    probe = probes[-1]
-    if probe.error is not None:
-        return f"{eps_text(probe.eps):>14} failed: {printable(probe.error)}"
-    earlier = [each.cost for each in probes[:-1] if each.error is None]
-    change = f"{probe.cost - earlier[-1]:+.2e}" if earlier else ""
-    return f"{eps_text(probe.eps):>14} {probe.cost:>20.12g} {change:>10} {duration_text(probe.seconds):>9}"
+def _row(probes: Sequence[Probe], names: Sequence[str]) -> str:
+    *earlier, latest = (probe for probe in probes if probe.error is None)
+    cells = []
+    for name in names:
+        change = f"{latest.outputs[name] - earlier[-1].outputs[name]:+.2e}" if earlier else ""
+        cells.append(f"{latest.outputs[name]:>20.12g} {change:>10}")
+    return f"{' '.join(cells)} {duration_text(latest.seconds):>9}"

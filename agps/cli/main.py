@@ -5,14 +5,12 @@ import io
 import os
 import signal
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from agps.cli import check, export, plugins, report, run, serve, watch
+from agps.cli import check, export, messages, plugins, report, run, serve, watch
 from agps.cli.exit_codes import Exit
-from agps.console.wording import printable
-from agps.errors import AgpsError, AgpsWarning, ProblemError, StoreError
+from agps.errors import AgpsError, ProblemError, StoreError
 
 COMMANDS = {
     "run": run,
@@ -36,14 +34,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a name must not cost the result on an ASCII terminal
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", AgpsWarning)
-        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+    with messages.each_warning_once():
         try:
             code: int = COMMANDS[options.command].main(options)
             sys.stdout.flush()
         except AgpsError as error:
-            _complain("error", error)
+            messages.complain("error", error)
             return _exit_code(error)
         except KeyboardInterrupt:
             return 128 + signal.SIGINT
@@ -51,10 +47,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return Exit.UNFINISHED
     return code
-
-
-def _complain(kind: str, message: object) -> None:
-    print(f"agps: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
 def _exit_code(error: AgpsError) -> Exit:

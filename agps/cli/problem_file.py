@@ -2,14 +2,15 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from agps.api import optimize
+from agps.cli import toml_file
+from agps.cli.keys import HOMES, OF_PRECISION, OPTIONS, SECTIONS, check_keys
 from agps.cli.plugins import find_plugin
-from agps.cli.toml_file import read_toml
+from agps.cli.toml_hints import dot_hint
 from agps.errors import AgpsError, ProblemError
 from agps.evaluator import Evaluator
 from agps.problem import checks
@@ -20,8 +21,6 @@ from agps.runtime.callables import as_evaluator
 from agps.runtime.plan import Plan
 
 T = TypeVar("T")
-SECTIONS = ("variables", "precision", "constraints", "evaluator", "options")
-NOT_OPTIONS = {"cost", "x0", "bounds", "constraints", "precision", "callback", "stop"}
 
 
 @dataclass(frozen=True)
@@ -36,16 +35,20 @@ class ProblemFile:
 def opened(path: Path) -> Iterator[ProblemFile]:
     """The checked problem. Within the block the working directory is its folder, so its paths need no resolving."""
     with _within(f"{path}:"):
-        table = read_toml(path)
+        text = toml_file.read_text(path)
+        table = toml_file.parse(text)
     absolute = path.absolute()
     with contextlib.chdir(absolute.parent):
-        with _within(f"{path}:"):
+        try:
             problem = _read_problem(absolute, table)
+        except ProblemError as error:
+            raise ProblemError(f"{path}: {error}{dot_hint(text, str(error))}") from error
         yield problem
 
 
 def _read_problem(path: Path, table: dict[str, Any]) -> ProblemFile:
-    _check_keys(table, SECTIONS, required=("variables", "evaluator"))
+    homes = dict.fromkeys(_evaluator_keys(table.get("evaluator")), "under [evaluator]") | HOMES
+    check_keys(table, SECTIONS, required=("variables", "evaluator"), homes=homes)
     with _within("[variables]"):
         variables = [_read_variable(name, entry) for name, entry in _table(table["variables"]).items()]
         if not variables:
@@ -53,11 +56,13 @@ def _read_problem(path: Path, table: dict[str, Any]) -> ProblemFile:
     with _within("[precision]"):
         precision = _read_precision(table.get("precision"))
     with _within("[[constraints]]"):
+        if isinstance(table.get("constraints"), dict):
+            raise ProblemError("is written with single brackets; head each constraint with [[constraints]]")
         entries = checks.sequence("constraints", table.get("constraints", []), "each its own [[constraints]] table")
         constraints = [_read_constraint(number, entry) for number, entry in enumerate(entries, 1)]
     with _within("[options]"):
         options = _table(table.get("options", {}))
-        _check_keys(options, [name for name in inspect.signature(optimize).parameters if name not in NOT_OPTIONS])
+        check_keys(options, OPTIONS, homes=homes)
         checks.flag("progress", options.get("progress", True))
     arguments = {"x0": variables, "constraints": constraints, "precision": precision, **options}
     plan = Plan(**{name: value for name, value in arguments.items() if name != "progress"})
@@ -80,14 +85,17 @@ def _read_constraint(number: int, entry: object) -> LinearConstraint | OutputCon
         if "output" in (table := _table(entry)):
             if "coefficients" in table:
                 raise ProblemError("has both 'output' and 'coefficients'; give each its own [[constraints]] table")
-            _check_keys(table, ["output", "lower", "upper"])
+            check_keys(table, ["output", "lower", "upper"])
             return OutputConstraint(table["output"], table.get("lower"), table.get("upper"))
         keywords = {"name": f"constraint {number}", **table}
-        _check_keys(keywords, ["coefficients", "output", "lower", "upper", "name"])
+        check_keys(keywords, ["coefficients", "output", "lower", "upper", "name"])
         if "coefficients" not in keywords:
             raise ProblemError("has nothing to limit; add 'coefficients' by variable, or the name of an 'output'")
         with _within("coefficients"):
-            return LinearConstraint(_table(keywords.pop("coefficients")), **keywords)
+            coefficients = _table(keywords.pop("coefficients"))
+            for name, value in coefficients.items():
+                checks.number(name, value)
+            return LinearConstraint(coefficients, **keywords)
 
 
 def _read_precision(entry: object) -> Any:
@@ -105,13 +113,18 @@ def _read_precision(entry: object) -> Any:
 
 
 def _read_rule(entry: dict[str, Any]) -> Precision | Levels:
-    _check_keys(entry, [*inspect.signature(Precision).parameters, *inspect.signature(Levels).parameters])
+    check_keys(entry, OF_PRECISION)
+    if "levels" in entry and (mixed := entry.keys() & inspect.signature(Precision).parameters):
+        raise ProblemError(f"has both 'levels' and {min(mixed)!r}; give either levels, or initial and final")
+    if "shrink" in entry and "levels" not in entry:
+        raise ProblemError("has 'shrink' but no 'levels'; a range from initial to final takes an 'order' instead")
     return _build(Levels, entry) if "levels" in entry else _build(Precision, entry)
 
 
 def _read_evaluator(entry: object) -> Evaluator:
     keywords = dict(_table(entry))
     if "kind" not in keywords:
+        check_keys(keywords.keys() & {"type", "Kind"}, ["kind"])
         raise ProblemError("lacks the key 'kind'; `agps plugins` lists the kinds")
     plugin = find_plugin(keywords.pop("kind"))
     if isinstance(keywords.get("evaluator"), dict):  # a plugin that wraps another
@@ -125,22 +138,21 @@ def _read_evaluator(entry: object) -> Evaluator:
         raise ProblemError(f"the plugin refused its settings: {type(error).__name__}: {error}") from error
 
 
+def _evaluator_keys(entry: Any) -> list[str]:
+    """None, if the section is itself wrong. That is said when it is read."""
+    try:
+        return list(inspect.signature(find_plugin(entry["kind"])).parameters)
+    except (LookupError, TypeError, ValueError):
+        return []
+
+
 def _build(make: Callable[..., T], keywords: dict[str, Any]) -> T:
     parameters = inspect.signature(make).parameters.values()
     named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
     required = [each.name for each in named if each.default is each.empty]
-    _check_keys(keywords, keywords if takes_any else [each.name for each in named], required)
+    check_keys(keywords, keywords if takes_any else [each.name for each in named], required)
     return make(**keywords)
-
-
-def _check_keys(table: dict[str, Any], known: Collection[str], required: Collection[str] = ()) -> None:
-    for key in table:
-        if key not in known:
-            raise ProblemError(f"unknown key {key!r}; {checks.suggestion(key, known)}")
-    for key in required:
-        if key not in table:
-            raise ProblemError(f"lacks the key {key!r}; add it")
 
 
 def _table(entry: object) -> dict[str, Any]:

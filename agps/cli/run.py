@@ -10,15 +10,18 @@ from pathlib import Path
 from typing import Any
 
 from agps.api import optimize_sync
-from agps.cli import problem_file
+from agps.cli import messages, problem_file
 from agps.cli.exit_codes import Exit
 from agps.cli.signals import Interrupted, interruptible
-from agps.console.wording import eps_text, estimates_text, one_line, printable
+from agps.console.display import Progress
+from agps.console.report import feasibility, outputs_and_estimates
+from agps.console.view import RunView
+from agps.console.wording import eps_text, one_line, printable
 from agps.result import Result
 from agps.search.protocol import Status
 from agps.store.lines import plain
 
-OVERRIDES = ("cache", "workers", "max_evaluations", "max_time", "retry_failed", "progress", "accuracy", "speedup")
+OVERRIDES = ("cache", "workers", "max_evaluations", "max_time", "retry_failed", "accuracy", "speedup", "verify")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,26 +38,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--accuracy", type=_number_or_text, metavar="AMOUNT", help=good_enough)
     parser.add_argument("--speedup", type=float, metavar="FACTOR", help="a final run's time over a coarsest run's")
     parser.add_argument("--retry-failed", action="store_true", default=None, help="try failed points again first")
-    parser.add_argument("--quiet", dest="progress", action="store_false", default=None, help="show no progress")
+    verify = "check the cache by simulating two stored points again (default: when something around it has changed)"
+    parser.add_argument("--verify", action=argparse.BooleanOptionalAction, help=verify)
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 def main(options: argparse.Namespace) -> int:
     code: int
+    view = RunView(in_process=True, tells_end=False)
     # What a plugin prints must not end up in the result.
     with interruptible(), contextlib.redirect_stdout(sys.stderr), problem_file.opened(options.problem) as problem:
-        arguments = {"cache": problem.path.with_suffix(".agps"), "progress": True, **problem.arguments}
-        arguments |= {name: value for name in OVERRIDES if (value := getattr(options, name)) is not None}
-        if options.no_cache:
-            arguments["cache"] = None
         try:
-            result = optimize_sync(problem.evaluator, **arguments)
+            with contextlib.nullcontext() if options.json else messages.no_warning_of_the_result(view):
+                result = optimize_sync(problem.evaluator, **_arguments(problem, options, view))
             code = _exit_code(result)
         except Interrupted as interrupt:
             if not hasattr(interrupt, "result"):
                 return interrupt.exit_code
             result, code = interrupt.result, interrupt.exit_code
-    print(json.dumps(_as_json(result)) if options.json else _as_text(result, problem.plan.goal.objective))
+    print(json.dumps(_as_json(result)) if options.json else _as_text(result, problem.plan.goal.objective, view))
     return code
+
+
+def _arguments(problem: problem_file.ProblemFile, options: argparse.Namespace, view: RunView) -> dict[str, Any]:
+    arguments = {"cache": problem.path.with_suffix(".agps"), **problem.arguments}
+    arguments |= {name: value for name in OVERRIDES if (value := getattr(options, name)) is not None}
+    if options.no_cache:
+        arguments["cache"] = None
+    return arguments | {
+        "progress": Progress(arguments.get("progress", True) and not options.quiet, view),
+        "depends_on": [problem.path.parent, *problem.plan.options.depends_on],
+    }
 
 
 def _number_or_text(text: str) -> float | str:
@@ -76,16 +90,11 @@ def _as_json(result: Result) -> Any:
     return plain(values | {"fun": None if math.isnan(result.fun) else result.fun, "history": history})
 
 
-def _as_text(result: Result, objective: str) -> str:
+def _as_text(result: Result, objective: str, view: RunView) -> str:
     lines = [printable(result.message)]
     if result.outputs:
         precision = "" if result.eps is None else f" at eps {eps_text(result.eps)}"
-        lines.append(f"{one_line(objective)} = {result.fun!r}{precision}")
-        others = {name: value for name, value in result.outputs.items() if name != objective}
+        lines.append(f"{one_line(objective)} = {result.fun!r}{precision}{feasibility(view)}")
         lines += [f"  {one_line(name)} = {value!r}" for name, value in result.variables.items()]
-        lines += [f"  output {one_line(name)} = {value!r}" for name, value in others.items()]
-    lines += filter(None, [estimates_text(result.left_to_gain, result.precision_error)])
-    lines.append(
-        f"{result.nfev} simulations ({result.cancelled} cancelled, {result.failed} failed), {result.cached} cached"
-    )
-    return "\n".join(lines)
+        lines += outputs_and_estimates(view)
+    return "\n".join([*lines, view.counts_text()])

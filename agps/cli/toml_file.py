@@ -6,22 +6,15 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from agps.cli.toml_hints import explain
 from agps.errors import ProblemError
+from agps.problem import checks
 from agps.text import detect_encoding
 
 MAX_BYTES = 8 * 2**20
-HINTS = {
-    r"[“”‘’]": "use straight quotes",
-    r'"[^"]*\\[^"]*"': "write a path with backslashes in 'single quotes', or with /",
-    r"=\s*[-+]?\d+,\d": "write decimals with a point",
-    r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "write a digit on both sides of the point, as in 0.5 or 5.0",
-    r"\b(True|False)\b": "write true or false in lower case",
-    r"\u00a0|\u2212": "it holds a no-break space or a typographic minus; type the plain character",
-    r"=\s*[A-Za-z]": "put text in quotes",
-}
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -33,23 +26,19 @@ def read_toml(path: Path) -> dict[str, Any]:
         text = data.decode(detect_encoding(data), "surrogateescape")
     except UnicodeDecodeError as error:
         raise ProblemError(f"is not valid {error.encoding}; save it as UTF-8") from error
-    text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def parse(text: str) -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise ProblemError(f"is not valid TOML: {error}{_culprit(text, str(error))}") from error
+        raise ProblemError(f"is not valid TOML: {explain(text, error)}") from error
     except (RecursionError, ValueError) as error:
         raise ProblemError("is nested too deeply, or holds an overlong number") from error
     # Which code page a stray byte is from cannot be known. In a comment that does not matter.
-    if stray := re.search('[^"]*[\udc80-\udcff][^"]*', json.dumps(table, ensure_ascii=False, default=str)):
-        raise ProblemError(
-            f"is not UTF-8, so {stray[0].encode(errors='replace').decode()!r} is unclear; save it as UTF-8"
-        )
+    for part in json.dumps(table, ensure_ascii=False, default=str).split('"'):
+        if re.search("[\udc80-\udcff]", part):
+            unclear = checks.shown(part.encode(errors="replace").decode())
+            raise ProblemError(f"is not UTF-8, so {unclear} is unclear; save it as UTF-8")
     return table
-
-
-def _culprit(text: str, message: str) -> str:
-    place = re.search(r"line (\d+)", message)
-    line = text.split("\n")[int(place[1]) - 1][:200] if place else ""
-    hint = next((f"; {hint}" for pattern, hint in HINTS.items() if re.search(pattern, line)), "")
-    return f"{hint}\n    {line}" if line else ""

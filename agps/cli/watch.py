@@ -11,7 +11,7 @@ from agps.cli.stored_runs import add_run_argument, choose_journal
 from agps.console.display import Screen, can_draw, live
 from agps.console.plain import PlainLines
 from agps.console.view import RunView
-from agps.events import Event
+from agps.events import Event, RunEnded
 from agps.store.stored import Follower
 
 POLL_SECONDS = 0.25
@@ -43,6 +43,8 @@ def main(options: argparse.Namespace) -> int:
     else:
         console.print(Screen(view))
         if following:
-            follow(PlainLines(console.file, view).show)
+            lines = PlainLines(view, console.file)
+            # The last frame has the message of the end.
+            follow(lambda event: view.update(event) if isinstance(event, RunEnded) else lines.show(event))
             console.print(Screen(view))
     return Exit.SUCCESS if view.end and view.end.success else Exit.UNFINISHED

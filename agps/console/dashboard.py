@@ -46,10 +46,10 @@ class _Frame:
         best = Text("waiting for the first iteration", "dim")
         if leader := view.leader:
             best = Text.assemble(f"best {one_line(run.objective)} ", (f"{leader.cost:.10g}", "bold"))
+            best.append(f"   infeasible by {view.violation:.3g}" if view.violation else "", "bold yellow")
             best.append(f"   eps {eps_text(leader.eps)}")
             if view.best:
                 best.append(f"   mesh {view.best.mesh_size:.3g}")
-                best.append(f"   infeasible by {view.best.violation:.3g}" if view.best.violation else "", "yellow")
         bar = max(4, min(30, (width - 60) // 2))
         goal = "precision" if run.final_eps is not None else "mesh"
         bars = Text.assemble(f"to final {goal} ", self._bar(view.progress, bar), f" {view.progress:.0%}")
@@ -83,10 +83,10 @@ class _Frame:
 
     def trouble(self, height: int) -> list[Text]:
         view = self._view
-        lines = [Text(one_line(view.end.message))] if view.end else []
-        lines += [Text.assemble(("note ", "yellow"), one_line(notice)) for notice in list(view.notices)[-1:]]
-        for failure in reversed(view.failures):
-            lines.append(Text.assemble((f"failed #{failure.number} ", "red"), one_line(failure.error or "")))
+        lines = [Text(one_line(view.last_word))] if view.last_word else []
+        lines += [Text.assemble(("note ", "yellow"), one_line(notice)) for notice in view.notices[-1:]]
+        for failures in reversed(view.failures):
+            lines.append(Text.assemble((f"{failures.label} ", "red"), one_line(failures.latest.error or "")))
         return lines[:height]
 
     def _variables(self, width: int, height: int) -> list[Text]:

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from rich.console import Console, ConsoleOptions, RenderResult
 from rich.file_proxy import FileProxy
@@ -14,6 +15,7 @@ from rich.live import Live
 
 from agps.console.dashboard import dashboard
 from agps.console.plain import PlainLines
+from agps.console.printing import printed_above
 from agps.console.view import RunView
 from agps.errors import ProblemError
 from agps.events import Event
@@ -23,20 +25,28 @@ Show = Callable[[Event], None]
 NOTEBOOK_SECONDS = 0.5
 
 
+class Progress(NamedTuple):
+    """The `progress` of a caller that reads the view too, whether or not it is shown."""
+
+    shown: bool | Console | None
+    view: RunView
+
+
 @contextlib.contextmanager
-def displayed(progress: bool | Console | None) -> Iterator[Show]:
+def displayed(given: bool | Console | Progress | None) -> Iterator[Show]:
+    progress, view = given if isinstance(given, Progress) else (given, RunView(in_process=True))
     if not isinstance(progress, bool | Console | None):
         raise ProblemError(f"progress is {checks.shown(progress)}; give True, False, None or a rich Console")
     console = progress if isinstance(progress, Console) else Console(stderr=True)
     # Two live displays on separate consoles would draw over each other.
     taken = console is not progress and isinstance(sys.stderr, FileProxy)
     if progress is not False and can_draw(console) and not taken:
-        with live(RunView(), console) as screen:
+        with live(view, console) as screen:
             yield screen.show
     elif progress is False or (progress is None and not taken):
-        yield lambda event: None
+        yield view.update if isinstance(given, Progress) else lambda event: None
     else:
-        yield PlainLines(console.file if console is progress else None).show
+        yield PlainLines(view, console.file if console is progress else None).show
 
 
 def can_draw(console: Console) -> bool:
@@ -86,16 +96,8 @@ def _in_notebook(screen: Screen) -> Iterator[None]:
         output.update(screen)
 
 
-def _in_terminal(screen: Screen, console: Console) -> Live:
-    """Prints go above the display, unless they were bound for a pipe or a file."""
-    return Live(
-        screen,
-        console=console,
-        refresh_per_second=4,
-        redirect_stdout=_is_terminal(sys.stdout),
-        redirect_stderr=_is_terminal(sys.stderr),
-    )
-
-
-def _is_terminal(stream: object) -> bool:
-    return bool(getattr(stream, "isatty", bool)())
+@contextlib.contextmanager
+def _in_terminal(screen: Screen, console: Console) -> Iterator[None]:
+    display = Live(screen, console=console, refresh_per_second=4, redirect_stdout=False, redirect_stderr=False)
+    with display, printed_above(console, "stdout"), printed_above(console, "stderr"):
+        yield

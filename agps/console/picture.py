@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from agps.console.view import breaches
 from agps.console.wording import eps_text, one_line
 from agps.errors import ProblemError
 from agps.events import Evaluation, RunStarted
@@ -17,24 +18,28 @@ def save_picture(run: RunStarted, history: Iterable[Evaluation], best: float | N
         raise ProblemError("--plot needs matplotlib; install agps with its extra: pip install '.[plot]'") from error
 
     levels: dict[str, list[tuple[float, float]]] = {}
+    infeasible: list[tuple[float, float]] = []
     seconds = 0.0
     for each in history:
         seconds += each.duration
         if each.cost is not None:
-            levels.setdefault(eps_text(each.eps), []).append((seconds, each.cost))
+            group = infeasible if breaches(run, each.outputs) else levels.setdefault(eps_text(each.eps), [])
+            group.append((seconds, each.cost))
     if best is None:
         raise ProblemError("no iteration has finished, so there is nothing to plot")
 
     with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
         figure = Figure((8, 6), layout="constrained")
         costs, gaps = figure.subplots(2, sharex=True)
-        for eps, points in levels.items():
+        groups = [(f"eps {eps}", ".", points) for eps, points in levels.items()]
+        groups += [("infeasible", "kx", infeasible)] if infeasible else []
+        for label, style, points in groups:
             times = [time for time, _ in points]
-            costs.plot(times, [cost for _, cost in points], ".", label=f"eps {eps}")
-            gaps.plot(times, [abs(cost - best) or float("nan") for _, cost in points], ".")
+            costs.plot(times, [cost for _, cost in points], style, label=label)
+            gaps.plot(times, [abs(cost - best) or float("nan") for _, cost in points], style)
         costs.set_ylabel(one_line(run.objective))
         gaps.set(xlabel="simulation time (s)", ylabel="distance from the best")
-        if any(cost != best for points in levels.values() for _, cost in points):
+        if any(cost != best for *_, points in groups for _, cost in points):
             gaps.set_yscale("log")
             gaps.yaxis.set_major_formatter("{x:.0e}")
             gaps.minorticks_off()

@@ -5,32 +5,46 @@ import sys
 from typing import IO
 
 from agps.console.view import RunView
-from agps.console.wording import duration_text, eps_text, estimates_text, one_line
-from agps.events import EvaluationEnded, Event, Iteration, RunEnded, RunStarted
+from agps.console.wording import brief, cause_of, counted, duration_text, eps_text, estimates_text, one_line
+from agps.events import EvaluationEnded, Event, Iteration, Notice, RunEnded, RunStarted
 
 QUIET_SECONDS = 5.0
 
 
 class PlainLines:
-    def __init__(self, file: IO[str] | None = None, view: RunView | None = None) -> None:
-        self._file, self.view = file, view or RunView()
+    def __init__(self, view: RunView, file: IO[str] | None = None) -> None:
+        self._file, self.view = file, view
         self._last_line = {Iteration: -QUIET_SECONDS, EvaluationEnded: -QUIET_SECONDS}
+        self._first_with_cause: dict[str, int] = {}
+        self._held: EvaluationEnded | None = None  # a failure that may be about to end the run, and be its message
 
     def show(self, event: Event) -> None:
-        earlier = self.view.best
-        self.view.update(event)
+        view, earlier = self.view, self.view.best
+        view.update(event)
         match event:
             case RunStarted():
-                self._write(event, f"started: {event.method}, {len(event.names)} variables, {event.workers} at a time")
-            case Iteration() if event is self.view.best:
-                if not earlier or earlier.mesh_size != event.mesh_size or self._due(Iteration, event):
-                    state = f"cost {event.cost:.10g}, eps {eps_text(event.eps)}, mesh {event.mesh_size:.3g}"
-                    parts = state, estimates_text(event.left_to_gain, event.precision_error), self.view.counts_text()
-                    self._write(event, f"iteration {event.number}: {'; '.join(filter(None, parts))}")
-            case EvaluationEnded(evaluation=evaluation) if evaluation.error and self._due(EvaluationEnded, event):
-                self._write(event, f"evaluation {evaluation.number} failed: {one_line(evaluation.error)[:300]}")
-            case RunEnded():
-                self._write(event, f"{one_line(event.message)[:300]}; {self.view.counts_text()}")
+                variables = counted(len(event.names), "variable")
+                self._write(event, f"started: {one_line(event.method)}, {variables}, {event.workers} at a time")
+            case Iteration() if event is view.best:
+                if not earlier or _stage(earlier) != _stage(event) or self._due(Iteration, event):
+                    self._write(event, f"iteration {event.number}: {_state(event)}; {view.counts_text()}")
+            case EvaluationEnded(evaluation=evaluation) if evaluation.error and not self._held:
+                self._held = event if self._due(EvaluationEnded, event) else None
+            case Notice() if event.message in view.notices:
+                self._write(event, f"note: {one_line(event.message)}")
+        if (held := self._held) and (view.curve or view.end or event.time - held.time > QUIET_SECONDS):
+            self._held = None
+            self._write_failure(held)
+        if isinstance(event, RunEnded) and view.last_word:
+            self._write(event, f"{brief(view.last_word, 1000)}; {view.counts_text()}")
+
+    def _write_failure(self, event: EvaluationEnded) -> None:
+        number, error = event.evaluation.number, event.evaluation.error or ""
+        first = self._first_with_cause.setdefault(cause_of(error), number)
+        if first != number:
+            self._write(event, f"evaluation {number} failed in the same way as evaluation {first}")
+        elif not self.view.quotes(error):
+            self._write(event, f"evaluation {number} failed: {brief(error)}")
 
     def _due(self, kind: type[Iteration | EvaluationEnded], event: Event) -> bool:
         if abs(event.time - self._last_line[kind]) < QUIET_SECONDS:
@@ -41,3 +55,13 @@ class PlainLines:
     def _write(self, event: Event, text: str) -> None:
         with contextlib.suppress(OSError, ValueError):  # a closed log is no reason to lose a run
             print(f"[{duration_text(event.time):>8}] {text}", file=self._file or sys.stderr, flush=True)
+
+
+def _stage(iteration: Iteration) -> tuple[float, bool]:
+    return iteration.mesh_size, iteration.violation > 0
+
+
+def _state(iteration: Iteration) -> str:
+    mark = f" (infeasible by {iteration.violation:.3g})" if iteration.violation else ""
+    state = f"cost {iteration.cost:.10g}{mark}, eps {eps_text(iteration.eps)}, mesh {iteration.mesh_size:.3g}"
+    return "; ".join(filter(None, [state, estimates_text(iteration.left_to_gain, iteration.precision_error)]))

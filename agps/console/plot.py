@@ -8,7 +8,8 @@ from rich.text import Text
 
 from agps.console.view import Mark
 
-LABEL_WIDTH = 11
+INFEASIBLE_KEY = "x infeasible"
+LABEL_WIDTH = len(INFEASIBLE_KEY)
 BRAILLE_DOTS = ((0x01, 0x02, 0x04, 0x40), (0x08, 0x10, 0x20, 0x80))
 DECADES = 6
 
@@ -41,11 +42,15 @@ def cost_plot(curve: Sequence[Mark], width: int, height: int, ascii_only: bool) 
         label = f"{high:.5g}" if row == 0 else f"{low:.5g}" if row == rows - 1 else ""
         line = Text.assemble((f"{label:>{LABEL_WIDTH}}{'|' if ascii_only else '│'}", "dim"))
         for column, dots in enumerate(dots_in_row):
-            if dots:
+            if dots and marks[2 * column].infeasible:
+                line.append("x", "yellow")
+            elif dots:
                 line.append("*" if ascii_only else chr(0x2800 + dots), "cyan")
             else:
                 line.append((":" if ascii_only else "┊") if column in changes else " ", "dim")
         lines.append(line)
+    if any(mark.infeasible for mark in marks[::2]):
+        lines[len(lines) // 2] = Text.assemble((INFEASIBLE_KEY, "yellow"), lines[len(lines) // 2][LABEL_WIDTH:])
     return [*lines, _eps_axis({0: marks[0].eps, **changes}, columns)]
 
 

@@ -2,8 +2,8 @@
 
 import time
 
-from agps.console.view import RunView
-from agps.console.wording import duration_text, eps_text, estimates_text, one_line, printable
+from agps.console.view import RunView, breaches
+from agps.console.wording import brief, duration_text, eps_text, estimates_text, one_line, printable
 
 UNFINISHED = {
     "running": "still running",
@@ -25,14 +25,27 @@ def _best(view: RunView) -> list[str]:
     run, leader = view.run, view.leader
     if run is None or leader is None:
         return []
-    lines = [f"best {one_line(run.objective)} = {leader.cost!r}, eps {eps_text(leader.eps)}"]
+    lines = [f"best {one_line(run.objective)} = {leader.cost!r}{feasibility(view)}, eps {eps_text(leader.eps)}"]
     for (name, value), lower, upper in zip(run.named(leader.x).items(), run.lower, run.upper, strict=True):
         place = (
             "" if lower == upper else {lower: " (on its lower bound)", upper: " (on its upper bound)"}.get(value, "")
         )
         lines.append(f"  {one_line(name)} = {value!r}{place}")
+    return [*lines, *outputs_and_estimates(view)]
+
+
+def feasibility(view: RunView) -> str:
+    return " (infeasible)" if view.violation else ""
+
+
+def outputs_and_estimates(view: RunView) -> list[str]:
+    run, leader = view.run, view.leader
+    if run is None or leader is None:
+        return []
     outputs = view.end.outputs if view.end else {}
-    lines += [f"  output {one_line(name)} = {value!r}" for name, value in outputs.items() if name != run.objective]
+    marks = {name: f" ({breach})" for name, breach in breaches(run, outputs).items()}
+    others = {name: value for name, value in outputs.items() if name != run.objective}
+    lines = [f"  output {one_line(name)} = {value!r}{marks.get(name, '')}" for name, value in others.items()]
     return [*lines, *filter(None, [estimates_text(leader.left_to_gain, leader.precision_error)])]
 
 
@@ -47,7 +60,8 @@ def _spending(view: RunView) -> list[str]:
         lines.append(
             f"{eps:>{width}} {each.runs:>7} {mean:>9} {duration_text(each.seconds):>9} {each.seconds / total:>6.0%}"
         )
-    lines.append(f"Simulations took {duration_text(total)} in all.")
+    cached = ", the cached ones included" if view.counts["cached"] else ""
+    lines.append(f"Simulations took {duration_text(total)} in all{cached}.")
     final = view.spending.get(eps_text(view.run.final_eps))
     if final and final.finished and len(view.spending) > 1:
         fixed = final.mean * sum(each.finished for each in view.spending.values())
@@ -59,5 +73,5 @@ def _spending(view: RunView) -> list[str]:
 
 
 def _trouble(view: RunView) -> list[str]:
-    notes = [f"note: {one_line(notice)}" for notice in dict.fromkeys(view.notices)]
-    return notes + [f"failed #{each.number}: {one_line(each.error or '')[:300]}" for each in view.failures]
+    notes = [f"note: {one_line(notice)}" for notice in view.notices]
+    return notes + [f"{each.label}: {brief(each.latest.error or '')}" for each in view.failures]

@@ -2,19 +2,34 @@
 
 import math
 from collections import Counter, deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agps.console.wording import eps_text
+from agps.console.wording import cause_of, counted, eps_text
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
 
 MAX_CURVE = 2000
+MAX_CAUSES = 8
+RAISED = "start_failed", "aborted"  # the endings whose message is also that of an exception
 
 
 class Mark(NamedTuple):
     evaluations: int
     cost: float
     eps: str
+    infeasible: bool
+
+
+class Failures(NamedTuple):
+    """Of one cause."""
+
+    latest: Evaluation
+    times: int
+
+    @property
+    def label(self) -> str:
+        return f"failed #{self.latest.number}" + f" and {self.times - 1} more" * (self.times > 1)
 
 
 @dataclass
@@ -32,7 +47,17 @@ class Spending:
 
 
 class RunView:
-    def __init__(self) -> None:
+    """Beside a run `in_process`, notices are warnings and errors are raised, so neither is shown a second time.
+
+    Without `tells_end`, the last message is left to the caller as well.
+    """
+
+    def __init__(self, *, in_process: bool = False, tells_end: bool = True) -> None:
+        self._in_process, self._tells_end = in_process, tells_end
+        self._calls = 0
+        self._spent_before = 0  # by the calls that this view has not seen
+        self._failures: dict[str, Failures] = {}
+        self._notices: deque[str] = deque(maxlen=8)
         self.run: RunStarted | None = None
         self.best: Iteration | None = None
         self.end: RunEnded | None = None
@@ -43,8 +68,6 @@ class RunView:
         self.iterations = 0
         self.running: dict[int, EvaluationStarted] = {}
         self.spending: dict[str, Spending] = {}
-        self.failures: deque[Evaluation] = deque(maxlen=8)
-        self.notices: deque[str] = deque(maxlen=8)
         self.curve: list[Mark] = []
         self._stride = 1
 
@@ -52,8 +75,7 @@ class RunView:
         self.time = event.time
         match event:
             case RunStarted():
-                self.run, self.end, self.spent = event, None, event.spent
-                self.running.clear()
+                self._begin(event)
             case EvaluationStarted():
                 self.running[event.number] = event
                 self.spent += 1
@@ -61,8 +83,8 @@ class RunView:
                 self._count(evaluation)
             case Iteration():
                 self._advance(event)
-            case Notice():
-                self.notices.append(event.message)
+            case Notice() if not self._in_process:
+                self._notices.append(event.message)
             case RunEnded():
                 self.end = event
                 self.running.clear()
@@ -81,9 +103,56 @@ class RunView:
             return 0.0
         return min(0.99, math.log(self.best.mesh_size) / math.log(self.run.last_mesh_size / 2)) + 0.0
 
+    @property
+    def violation(self) -> float:
+        """Of the leader. Older journals have it only with the iterations."""
+        leader, best = self.leader, self.best
+        if leader is self.end and self.run and not self.run.limits and leader and best and best.x == leader.x:
+            return best.violation
+        return leader.violation if leader else 0.0
+
+    @property
+    def last_word(self) -> str:
+        """The message of the end, unless it reaches the user in another way."""
+        if self.end is None or not self._tells_end or (self._in_process and self.end.status in RAISED):
+            return ""
+        return self.end.message
+
+    @property
+    def notices(self) -> list[str]:
+        last = self.end.message if self.end else ""
+        return [notice for notice in dict.fromkeys(self._notices) if notice not in last]
+
+    @property
+    def failures(self) -> list[Failures]:
+        """The latest cause comes last."""
+        return [each for each in self._failures.values() if not self.quotes(each.latest.error or "")]
+
+    def quotes(self, error: str) -> bool:
+        """Whether the message of the end gives this cause of failure."""
+        return self.end is not None and f": {cause_of(error)}" in cause_of(self.end.message)
+
     def counts_text(self) -> str:
-        counts = self.counts + Counter(cached=self.best.reused if self.best else 0)
-        return ", ".join(f"{counts[status]} {status}" for status in ("finished", "cached", "cancelled", "failed"))
+        """The one line of counts. Where a run took several calls, it says which of them it covers."""
+        counts = self.counts
+        simulated = counts.total() - counts["cached"]
+        text = f"{counted(simulated, 'simulation')} ({counts['cancelled']} cancelled, {counts['failed']} failed)"
+        if counts["cached"]:
+            text += f", {counts['cached']} cached"
+        if self._spent_before:
+            return f"{text} in this call; {counted(self._spent_before + simulated, 'simulation')} in all"
+        return f"{text} in all, over {self._calls} calls" if self._calls > 1 else text
+
+    def _begin(self, event: RunStarted) -> None:
+        if self.end and self.end.status == "start_failed":  # the run forgets that call too
+            self._calls = 0
+            for record in (self.counts, self.spending, self._failures, self._notices):
+                record.clear()
+        if not self._calls:
+            self._spent_before = event.spent
+        self._calls += 1
+        self.run, self.end, self.spent = event, None, event.spent
+        self.running.clear()
 
     def _count(self, evaluation: Evaluation) -> None:
         self.running.pop(evaluation.number, None)
@@ -95,9 +164,13 @@ class RunView:
             spending.finished += 1
             spending.finished_seconds += evaluation.duration
         if evaluation.error:
-            self.failures.append(evaluation)
+            earlier = self._failures.pop(cause := cause_of(evaluation.error), None)
+            self._failures[cause] = Failures(evaluation, earlier.times + 1 if earlier else 1)
+            if len(self._failures) > MAX_CAUSES:
+                del self._failures[next(iter(self._failures))]
         elif evaluation.cost is not None and not self.curve:
-            self.curve.append(Mark(0, evaluation.cost, eps_text(evaluation.eps)))
+            infeasible = bool(self.run and breaches(self.run, evaluation.outputs))
+            self.curve.append(Mark(0, evaluation.cost, eps_text(evaluation.eps), infeasible))
 
     def _advance(self, event: Iteration) -> None:
         self.iterations += 1
@@ -108,6 +181,17 @@ class RunView:
                 return
         self.best = event
         if self.iterations % self._stride == 0:
-            self.curve.append(Mark(self.counts.total(), event.cost, eps_text(event.eps)))
+            self.curve.append(Mark(self.counts.total(), event.cost, eps_text(event.eps), event.violation > 0))
         if len(self.curve) > MAX_CURVE:
             self.curve, self._stride = self.curve[::2], self._stride * 2
+
+
+def breaches(run: RunStarted, outputs: Mapping[str, float]) -> dict[str, str]:
+    """How each output that is beyond a limit lies to it."""
+    found = {}
+    for name, lower, upper in run.limits:
+        if outputs.get(name, math.nan) < lower:
+            found[name] = f"below its limit {lower:.9g}"
+        elif outputs.get(name, math.nan) > upper:
+            found[name] = f"above its limit {upper:.9g}"
+    return found

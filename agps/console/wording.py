@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from agps.problem import checks
 from agps.problem.precision import Eps
 
+_FRACTION_OR_PATH = re.compile(r"\d[.eE][-+]?\d|[/\\]")
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 
 
@@ -17,6 +18,21 @@ def printable(text: str) -> str:
 
 def one_line(text: str) -> str:
     return " ".join(printable(text).split())
+
+
+def brief(text: str, length: int = 300) -> str:
+    """One line with both ends of the text: a program gives its reason first, and a traceback last."""
+    line = one_line(text)
+    return line if len(line) <= length else f"{line[: length * 2 // 3]} ... {line[-length // 3 :]}"
+
+
+def cause_of(error: str) -> str:
+    """Equal for errors that differ only in what changes from point to point."""
+    return " ".join(word for word in error.split() if not _FRACTION_OR_PATH.search(word)) or error
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def eps_text(eps: Eps) -> str:

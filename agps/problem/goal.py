@@ -37,6 +37,17 @@ class Goal:
     def sign(self) -> int:
         return -1 if self.maximize else 1
 
+    @property
+    def outputs(self) -> set[str]:
+        return {self.objective, *(limit.output for limit in self.limits)}
+
+    @property
+    def ranges(self) -> tuple[tuple[str, float, float], ...]:
+        """Each limit as (output, lower, upper)."""
+        return tuple(
+            (name, -math.inf, bound) if sign > 0 else (name, bound, math.inf) for name, sign, bound in self.limits
+        )
+
     def check(self, outputs: Mapping[str, float]) -> None:
         """Raise EvaluationError unless these outputs can be judged."""
         for name in (self.objective, *(limit.output for limit in self.limits)):

@@ -23,6 +23,19 @@ def signal_group(leader: int, number: int) -> bool:
     return True
 
 
+def has_members(leader: int) -> bool:
+    """Whether anyone lives in that session, in any process group. It is asked after every simulation, so is quick."""
+    if not os.path.exists("/proc/self/stat"):
+        return signal_group(leader, 0)
+    for name in filter(str.isdigit, os.listdir("/proc")):
+        try:
+            if os.getsid(int(name)) == leader and _belongs(name, [leader], b""):
+                return True
+        except OSError:
+            continue
+    return False
+
+
 def end_trees(leaders: Collection[int], mark: bytes, grace: float) -> None:
     """Ask them to end, wait out the grace, then kill what is left."""
     for number, patience in ((signal.SIGTERM, grace), (signal.SIGKILL, 5.0)):
@@ -65,6 +78,7 @@ def _watch(mark: bytes, grace: float) -> None:
     leaders: set[int] = set()
     for line in sys.stdin.buffer:
         if line == b"done\n":
+            end_trees((), mark, grace)  # those that left the session of a command which ended well
             return
         (leaders.add if line.startswith(b"+") else leaders.discard)(int(line[1:]))
     end_trees(leaders, mark, grace)

@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from agps.processes import posix, windows
+from agps.processes.starting import start_process
 
 
 class ProcessGuard:
@@ -32,15 +33,17 @@ class ProcessGuard:
         """Like subprocess.Popen, but `env` adds to the environment. The caller must `end` the tree."""
         self._tell(b"")
         value = f"{next(self._numbers)}."
-        environment = {**os.environ, **(env or {}), self._name: value}
+        # Some programs believe PWD, rather than ask where they are.
+        place = {"PWD": os.path.abspath(popen["cwd"])} if popen.get("cwd") else {}
+        environment = {**os.environ, **place, **(env or {}), self._name: value}
         if sys.platform == "win32":
             popen["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
-        process = subprocess.Popen(command, env=environment, start_new_session=True, **popen)
+        process = start_process(command, env=environment, start_new_session=True, **popen)
         self._tell(b"+%d\n" % process.pid)
         return ProcessTree(process, self, f"{self._name}={value}".encode())
 
     def close(self) -> None:
-        """Dismiss the watchdog, once all trees have ended. The guard can be used again."""
+        """Dismiss the watchdog, once all trees have ended. It ends any strays. The guard can be used again."""
         with self._lock:
             watchdog, self._watchdog = self._watchdog, None
         if watchdog:
@@ -53,7 +56,7 @@ class ProcessGuard:
             if self._watchdog is None:
                 command = [sys.executable, "-I", "-S", posix.__file__, f"{self._name}=", str(self.grace)]
                 quiet = subprocess.DEVNULL
-                self._watchdog = subprocess.Popen(
+                self._watchdog = start_process(
                     command, bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
                 )
             assert self._watchdog.stdin is not None
@@ -77,7 +80,7 @@ class ProcessTree:
             running = self.process.poll() is None
             if sys.platform == "win32":
                 self._job.end()
-            elif running := running or posix.signal_group(self.process.pid, 0):
+            elif (running := running or posix.has_members(self.process.pid)) or self.process.returncode:
                 posix.end_trees([self.process.pid], self._mark, self._guard.grace)
             self.process.wait()
             self._guard._tell(b"-%d\n" % self.process.pid)

@@ -1,6 +1,7 @@
 """Plain and async functions as evaluators."""
 
 import contextlib
+import contextvars
 import inspect
 import threading
 from collections.abc import Callable
@@ -15,6 +16,8 @@ from agps.errors import ProblemError
 from agps.evaluator import Evaluator, Request
 from agps.fingerprint import fingerprint_of
 from agps.problem import checks
+from agps.runtime.by_name import ByName
+from agps.surroundings.contents import Contents, contents_of
 
 
 def as_evaluator(cost: Any) -> Evaluator:
@@ -32,14 +35,17 @@ def as_evaluator(cost: Any) -> Evaluator:
     return FunctionEvaluator(cost) if _is_async(cost) else ThreadEvaluator(cost)
 
 
-def call_arguments(request: Request) -> tuple[Any, ...]:
+def call_arguments(request: Request, function: object = None) -> tuple[Any, ...]:
     """What a cost function is called with: (x, eps), or (x,) when there is no precision."""
-    return (request.x,) if request.eps is None else (request.x, request.eps)
+    point = dict(request.variables) if isinstance(function, ByName) else request.x
+    return (point,) if request.eps is None else (point, request.eps)
 
 
 def check_signature(function: Callable[..., Any], request: Request) -> None:
     """Raise ProblemError unless a cost function can be called for this request."""
-    if request.eps is None:
+    if isinstance(function, ByName):
+        function.check(list(request.variables), request.eps is not None)
+    elif request.eps is None:
         _check_call(function, ("x",), "give `precision` if it needs eps, and defaults to any other parameters")
     else:
         _check_call(function, ("x", "eps"), "add an eps parameter, or leave `precision` out")
@@ -58,6 +64,8 @@ def _check_call(function: Callable[..., Any], arguments: tuple[str, ...], fix: s
 
 
 def _is_async(function: Any) -> bool:
+    if isinstance(function, ByName):
+        return _is_async(function.function)
     return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
 
 
@@ -69,11 +77,15 @@ class FunctionEvaluator:
     def fingerprint(self) -> dict[str, str]:
         return fingerprint_of(self._function)
 
+    @property
+    def contents(self) -> Contents:
+        return contents_of(self._function)
+
     def validate(self, request: Request) -> None:
         check_signature(self._function, request)
 
     async def evaluate(self, request: Request) -> Any:
-        return await self._function(*call_arguments(request))
+        return await self._function(*call_arguments(request, self._function))
 
 
 class ThreadEvaluator(FunctionEvaluator):
@@ -82,28 +94,27 @@ class ThreadEvaluator(FunctionEvaluator):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._waits: set[anyio.CancelScope] = set()
-        self._abandoned = False
 
     def abandon(self) -> None:
         """Stop waiting for the threads. They are daemons, so they do not delay the interpreter's exit."""
-        self._abandoned = True
         for wait in self._waits:
             wait.cancel()
 
     async def evaluate(self, request: Request) -> Any:
+        await anyio.lowlevel.checkpoint_if_cancelled()
         reply: Future[Any] = Future()
         done, loop = anyio.Event(), anyio.lowlevel.current_token()
 
         def work() -> None:
             try:
-                reply.set_result(self._function(*call_arguments(request)))
+                reply.set_result(self._function(*call_arguments(request, self._function)))
             except BaseException as error:
                 reply.set_exception(error)
             with contextlib.suppress(RuntimeError):  # the loop may be gone by now
                 anyio.from_thread.run_sync(done.set, token=loop)
 
-        threading.Thread(target=work, name="agps cost", daemon=True).start()
-        with anyio.CancelScope(shield=not self._abandoned) as wait:
+        threading.Thread(target=contextvars.copy_context().run, args=(work,), name="agps cost", daemon=True).start()
+        with anyio.CancelScope(shield=True) as wait:
             self._waits.add(wait)
             await done.wait()
         self._waits.discard(wait)

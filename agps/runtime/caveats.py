@@ -1,7 +1,7 @@
 """Reasons to doubt an answer that the search itself takes for a success."""
 
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from agps.runtime.plan import Plan
 from agps.search.discretization import final_error
 from agps.search.evidence import CLOSE, KINKED, Move, Texture, single_moves, texture
 from agps.search.model.resolution import SAFETY
-from agps.search.protocol import Outputs, Status, Trial
+from agps.search.protocol import OPTIMAL, Outputs, Status, Trial
 from agps.search.state import Sample, State
 
 MOST_CONFIRMED = 5  # variables that seem to have no effect; each costs a run at the final precision
@@ -37,7 +37,7 @@ def trials_to_confirm(state: State) -> list[Trial]:
 
 
 def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Iterator[Caveat]:
-    best, finished = state.level.champion, status in (Status.CONVERGED, Status.ACCURACY_MET)
+    best, finished = state.level.champion, status in OPTIMAL
     if best is None or best.outputs is None:
         return
     if _is_constant(state):
@@ -101,6 +101,25 @@ def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iter
                 f"long; give speedup={seen:.2g} to save work next time",
                 alarming=given is not None,
             )
+
+
+def of_units(plan: Plan, units: Mapping[str, str]) -> Iterator[Caveat]:
+    for name in sorted(units.keys() & {limit.output for limit in plan.goal.limits}):
+        yield Caveat(f"the limit on {name!r} was taken to be in its unit, {units[name]}")
+
+
+def too_coarse(plan: Plan, best: Trial) -> str | None:
+    """Generous bounds make long steps, which may never come down to the size of the start."""
+    if best.x != plan.start.x:
+        return None
+    for variable, step in plan.space.first_steps():
+        last_step = step * plan.schedule.last_mesh_size
+        if variable.step is None and variable.start not in (0, *variable.bounds) and last_step > abs(variable.start):
+            return (
+                f"nothing better than x0 was found, but even the last step of {variable.name!r} was {last_step:g}, "
+                f"more than its start {variable.start:g}; give it a smaller step, or tighter bounds"
+            )
+    return None
 
 
 def _usual_seconds(ledger: Ledger, setting: Setting) -> float:

@@ -9,7 +9,7 @@ from agps.events import Evaluation
 from agps.problem.goal import Goal
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
-from agps.search.protocol import Status, Trial
+from agps.search.protocol import Status
 
 FEW_DIGITS = 7
 
@@ -62,20 +62,6 @@ def commonest_cause(history: Sequence[Evaluation]) -> str:
     kinds = [re.sub(r"[-+]?\d[\d.e+-]*", "0", error.partition("\n")[0]) for error in errors]
     kind, count = Counter(kinds).most_common(1)[0]
     return f"the commonest cause ({count} of {len(errors)} failures): {errors[kinds.index(kind)]}"
-
-
-def too_coarse(plan: Plan, best: Trial) -> str | None:
-    """Generous bounds make long steps, which may never come down to the size of the start."""
-    if best.x != plan.start.x:
-        return None
-    for variable, step in plan.space.first_steps():
-        last_step = step * plan.schedule.last_mesh_size
-        if variable.step is None and variable.start not in (0, *variable.bounds) and last_step > abs(variable.start):
-            return (
-                f"nothing better than x0 was found, but even the last step of {variable.name!r} was {last_step:g}, "
-                f"more than its start {variable.start:g}; give it a smaller step, or tighter bounds"
-            )
-    return None
 
 
 def too_few_digits(history: Sequence[Evaluation]) -> str | None:

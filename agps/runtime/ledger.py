@@ -2,14 +2,14 @@
 
 import contextlib
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import anyio
 
 from agps.errors import EvaluationError
-from agps.events import Evaluation, EvaluationEnded, Event, Notice
+from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Notice
 from agps.problem.precision import Setting
 from agps.runtime.plan import Plan
 from agps.runtime.threads import SideThread
@@ -20,7 +20,7 @@ from agps.store.records import Record
 
 
 class Ledger:
-    """Memory only, unless it is `stored` in a cache directory."""
+    """Memory only, until it has opened a cache directory."""
 
     def __init__(self, plan: Plan) -> None:
         self.outcomes: dict[Trial, Evaluation] = {}
@@ -36,29 +36,27 @@ class Ledger:
         self._directory: Directory | None = None
         self._disk = SideThread("agps store")
 
-    @contextlib.asynccontextmanager
-    async def stored(self, fingerprint: Callable[[], Mapping[str, str]]) -> AsyncIterator[None]:
-        try:
-            if self._plan.options.cache is not None:
-                await self._disk.call(self._open, fingerprint)
-                self._pass_on_notices()
-            yield
-        finally:
-            if self._directory:
-                await self._write(self._directory.close)
-            self._disk.close()
+    async def open(self, fingerprint: Mapping[str, str], simulation: str) -> None:
+        await self._disk.call(self._open, fingerprint, simulation)
+        self._pass_on_notices()
 
-    def _open(self, fingerprint: Callable[[], Mapping[str, str]]) -> None:
+    async def aclose(self) -> None:
+        if self._directory:
+            await self._write(self._directory.close)
+        self._disk.close()
+
+    def _open(self, fingerprint: Mapping[str, str], simulation: str) -> None:
         plan = self._plan
         assert plan.options.cache_path is not None
-        parts = {**fingerprint(), "the variables' names or order": repr(plan.space.names)}
-        self._directory = Directory(plan.options.cache_path, parts, plan.identity())
+        self._directory = Directory(plan.options.cache_path, fingerprint, plan.identity(), simulation)
         self.past = self._directory.past
         taken = {step.evaluation.number for step in self.past.path if isinstance(step, Take) and step.evaluation}
         for evaluation in self.past.evaluations.values():
             # A failure that the search was never told of may have had retries left.
             if evaluation.cost is not None or evaluation.number in taken:
-                self._remembered[trial_of(evaluation)] = evaluation
+                known = self._remembered.get(trial := trial_of(evaluation))
+                if known is None or known.cost is None or evaluation.number in taken:  # a mere check replaces nothing
+                    self._remembered[trial] = evaluation
 
     @property
     def now(self) -> float:
@@ -92,6 +90,12 @@ class Ledger:
         if self._directory and evaluation.status != "cancelled":
             await self._write(self._directory.save, evaluation)
         self._enter(event, settles)
+
+    async def record_check(self, evaluation: Evaluation, trial: Trial) -> None:
+        """Enter a simulation that was made to verify the cache. It is an outcome only if none is stored."""
+        evaluation = replace(evaluation, number=self.next_number())
+        self.emit(EvaluationStarted(self.now, evaluation.number, evaluation.x, evaluation.eps))
+        await self.record(evaluation, None if trial in self._remembered or evaluation.cost is None else trial)
 
     def forget_failures(self) -> list[Trial]:
         failed = [trial for trial, evaluation in self._remembered.items() if evaluation.cost is None]

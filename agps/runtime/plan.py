@@ -14,7 +14,7 @@ from agps.events import Event
 from agps.fingerprint import fingerprint_of
 from agps.problem import checks
 from agps.problem.aim import Aim
-from agps.problem.arguments import read_variables
+from agps.problem.arguments import read_variables, variable_labels
 from agps.problem.constraints import read_constraints
 from agps.problem.goal import Goal
 from agps.problem.precision import Schedule
@@ -43,6 +43,8 @@ class Options:
     retries: int = 0
     retry_failed: bool = False
     callback: Callable[[Event], Any] | None = None
+    verify: bool | None = None
+    depends_on: Any = ()
 
     def __post_init__(self) -> None:
         def settle(name: str, check: Callable[..., object], **limits: float) -> None:
@@ -58,6 +60,8 @@ class Options:
         settle("target", checks.number)
         settle("deterministic", checks.flag)
         settle("retry_failed", checks.flag)
+        settle("verify", checks.flag)
+        settle("depends_on", _paths)
         if self.callback is not None and not callable(self.callback):
             raise ProblemError(f"callback is {checks.shown(self.callback)}; give a function of one event")
         if self.cache is not None and not (isinstance(self.cache, str | os.PathLike) and os.fspath(self.cache)):
@@ -66,6 +70,14 @@ class Options:
     @property
     def cache_path(self) -> Path | None:
         return None if self.cache is None else Path(self.cache).expanduser().absolute()
+
+
+def _paths(name: str, given: Any) -> tuple[Path, ...]:
+    paths = [given] if isinstance(given, str | os.PathLike) else checks.sequence(name, given, "a list of paths")
+    for path in paths:
+        if not (isinstance(path, str | os.PathLike) and os.path.exists(os.path.expanduser(path))):
+            raise ProblemError(f"{name} holds {checks.shown(path)}, which is no file or folder; mend the path")
+    return tuple(Path(path).expanduser().absolute() for path in paths)
 
 
 class Plan:
@@ -94,7 +106,8 @@ class Plan:
         self.method = read_method(method)
         self.schedule = Schedule(precision, tol)
         variables = read_variables(x0, bounds, step)
-        rows, limits = read_constraints(constraints, [variable.name for variable in variables])
+        names, labels = [variable.name for variable in variables], variable_labels(x0, bounds, step)
+        rows, limits = read_constraints(constraints, names, labels)
         self.space, self.goal = Space(variables, rows), Goal(objective, maximize, limits)
         self.starts = checks.whole("starts", starts, least=1, most=MAX_STARTS)
         self.seed = checks.whole("seed", seed, least=0)

@@ -9,26 +9,26 @@ from typing import Any
 
 import anyio
 import anyio.lowlevel
+from anyio.abc import TaskGroup
 
-from agps.errors import AgpsWarning, EvaluationError, lone_error
+from agps.errors import AgpsWarning, EvaluationError, asks_to_stop, lone_error
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, Iteration, Notice, RunEnded
-from agps.fingerprint import fingerprint_of
 from agps.problem.aim import Aim
 from agps.result import Result
 from agps.runtime import caveats, endings, summary
+from agps.runtime.halting import Halt
 from agps.runtime.ledger import Ledger, trial_of
 from agps.runtime.plan import Plan
 from agps.runtime.replay import Jump, Replay
 from agps.runtime.scheduler import Scheduler, describe
-from agps.runtime.threads import SideThread
+from agps.runtime.set_up import SetUp
+from agps.runtime.threads import PATIENCE, SideThread
 from agps.search.algorithm import Search
-from agps.search.protocol import Answer, Ask, Status, Trial
+from agps.search.protocol import OPTIMAL, Answer, Ask, Status, Trial
 from agps.search.race import Race
 from agps.store.past import Take
 from agps.store.records import Took
-
-THINKING_PATIENCE = 0.03  # the longest that a step of the search holds up the event loop, in seconds
 
 
 class Run:
@@ -36,38 +36,46 @@ class Run:
         self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
         self._options = plan.options
         self._ledger = Ledger(plan)
-        self._thinker = SideThread("agps search", THINKING_PATIENCE)
-        self._halt: Status | None = None
+        self._thinker = SideThread("agps search", PATIENCE)
         self._stored: RunEnded | None = None  # the answer, if an earlier call has given it
         self._iterations = 0
         self._noted_best: Trial | None = None
         self._warned_of_digits = False
 
-    async def execute(self, stop: anyio.Event | None) -> Result:
-        evaluator, ledger = self._evaluator, self._ledger
+    async def execute(self, stop: Any) -> Result:
+        self._halt = Halt(stop, self._options.max_time)
+        self._set_up = SetUp(self._evaluator, self._plan, self._ledger, self._halt)
         with contextlib.closing(self._thinker):
-            if validate := getattr(evaluator, "validate", None):
-                await self._thinker.call(validate, self._plan.request(self._plan.start))
-            async with ledger.stored(lambda: fingerprint_of(evaluator)):
-                summary.announce(self._plan, ledger)
+            async with contextlib.aclosing(self._ledger), self._halt.watching() as tasks:
                 try:
-                    async with contextlib.AsyncExitStack() as set_up:
-                        if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
-                            await set_up.enter_async_context(evaluator)
-                        status = await self._supervise(stop)
-                        findings = self._findings(status)
-                        await self._note_best(findings.trial)
+                    status, findings = await self._carry_out(tasks)
                 except BaseException as error:
-                    cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
-                    cause = "cancelled from outside" if cancelled else describe(error)
-                    self._conclude(self._findings(Status.ABORTED), Status.ABORTED, cause)
-                    self._show(ledger.events[-1])
+                    if self._set_up.announced:
+                        cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
+                        cause = "cancelled from outside" if cancelled else describe(error)
+                        self._conclude(self._findings(Status.ABORTED), Status.ABORTED, cause)
+                        self._show(self._ledger.events[-1])
                     raise
-                result = self._conclude(findings, status, endings.explain(status, self._plan, ledger))
+                result = self._conclude(findings, status, endings.explain(status, self._plan, self._ledger))
         await self._deliver()
         if status is Status.START_FAILED:
             raise EvaluationError(result.message) from self._scheduler.last_error
         return result
+
+    async def _carry_out(self, tasks: TaskGroup) -> tuple[Status, summary.Findings]:
+        with self._halt.cancelling_set_up():
+            async with self._set_up.ready(tasks):
+                self._halt.set_up_ended()
+                try:
+                    status = await self._supervise()
+                finally:
+                    await self._set_up.learn(self._scheduler.last_finished, at_end=True)
+                findings = self._findings(status)
+                await self._note_best(findings.trial)
+                return status, await self._reviewed(findings)
+        self._set_up.announce()
+        status = self._halt.status or Status.STOPPED
+        return status, self._findings(status)
 
     def _conclude(self, findings: summary.Findings, status: Status, message: str) -> Result:
         reused = self._search.reused
@@ -75,34 +83,31 @@ class Run:
 
     def _findings(self, status: Status) -> summary.Findings:
         if self._stored:
-            return summary.stored_findings(self._plan, self._stored)
+            return summary.stored_findings(self._plan, self._ledger, self._stored)
         return summary.findings_of(self._plan, self._ledger, self._search, status)
 
-    async def _supervise(self, stop: anyio.Event | None) -> Status:
+    async def _reviewed(self, findings: summary.Findings) -> summary.Findings:
+        """With what the evaluator has to say about the answer, and the units that its limits were taken in."""
+        remarks = [*findings.remarks, *caveats.of_units(self._plan, self._set_up.simulator.units.units)]
+        if findings.outputs and (review := getattr(self._evaluator, "review", None)):
+            texts = await self._thinker.call(review, self._plan.request(findings.trial))
+            remarks += [caveats.Caveat(text, alarming=True) for text in texts]
+        return findings._replace(remarks=remarks)
+
+    async def _supervise(self) -> Status:
+        simulator = self._set_up.simulator
         with lone_error():
             async with anyio.create_task_group() as tasks:
-                scheduler = self._scheduler = Scheduler(self._evaluator, self._plan, self._ledger, tasks)
+                scheduler = self._scheduler = Scheduler(simulator, self._plan, self._ledger, self._halt, tasks)
                 try:
-                    if stop is not None:
-                        self._halt = Status.STOPPED if stop.is_set() else None
-                        tasks.start_soon(self._halt_after, stop.wait, Status.STOPPED)
-                    if (seconds := self._options.max_time) is not None:
-                        tasks.start_soon(
-                            self._halt_after, lambda: anyio.sleep(max(seconds - self._ledger.now, 0)), Status.MAX_TIME
-                        )
                     status = await self._search_to_the_end()
                     scheduler.cancel_all()
                     while scheduler.busy and not self._halt:  # a result that arrives anyway is kept
                         await scheduler.wait()
                 finally:
                     tasks.cancel_scope.cancel()
-                    scheduler.abandon_threads()
+                    simulator.abandon_threads()
         return status
-
-    async def _halt_after(self, moment: Callable[[], Any], status: Status) -> None:
-        await moment()
-        self._halt = self._halt or status
-        self._scheduler.wake()
 
     async def _search_to_the_end(self) -> Status:
         search, options = self._search, self._options
@@ -113,11 +118,12 @@ class Run:
         while search.status is None:
             trial = await self._outcome_for(search.ask)
             if trial is None:
-                return self._halt or Status.MAX_EVALUATIONS
+                return self._halt.status or Status.MAX_EVALUATIONS
             outcome = self._ledger.outcomes[trial]
             self._ledger.note(Took(outcome.number))
             await self._tell(trial, outcome, new=True)
-        if search.status in summary.OPTIMAL:
+            await self._set_up.learn(self._scheduler.last_finished)
+        if search.status in OPTIMAL:
             await self._evaluate_all(caveats.trials_to_confirm(search.state))
         return search.status
 
@@ -174,7 +180,7 @@ class Run:
             await anyio.lowlevel.checkpoint_if_cancelled()  # the waits for the disk are all shielded
             await self._deliver()
             if ledger.write_error:
-                self._halt = Status.STORE_FAILED
+                self._halt.status = Status.STORE_FAILED
             if self._halt:
                 return None
             if trial := scheduler.ready(ask):
@@ -237,7 +243,15 @@ class Run:
             self._show(event)
             if isinstance(event, Notice):
                 warnings.warn(event.message, AgpsWarning, stacklevel=1)
-            if callback is not None:
-                reply = callback(event)
-                if await reply if inspect.isawaitable(reply) else reply:
-                    self._halt = self._halt or Status.STOPPED
+            if callback is not None and await _wants_to_stop(callback, event):
+                self._halt.request(Status.STOPPED)
+
+
+async def _wants_to_stop(callback: Callable[[Event], Any], event: Event) -> bool:
+    try:
+        reply = callback(event)
+        return bool(await reply if inspect.isawaitable(reply) else reply)
+    except Exception as error:
+        if not asks_to_stop(error):
+            raise
+        return True

@@ -1,6 +1,7 @@
 """Keeps the workers on what the search wants, and cancels what it no longer does."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,40 +10,47 @@ from typing import Literal
 import anyio
 from anyio.abc import TaskGroup
 
-from agps.errors import EvaluationError, EvaluatorUnavailableError, ProblemError
-from agps.evaluator import Evaluator, read_outputs
+from agps.errors import EvaluationError, EvaluatorUnavailableError, ProblemError, asks_to_stop, lone_error
 from agps.events import Evaluation, EvaluationStarted
-from agps.runtime.callables import ThreadEvaluator
+from agps.runtime.halting import Halt
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
-from agps.runtime.stopwatch import Stopwatch
-from agps.search.protocol import Ask, Trial
+from agps.runtime.simulator import Simulator
+from agps.runtime.stopwatch import LongWaits, Stopwatch
+from agps.search.protocol import Ask, Status, Trial
 
 MAX_ERROR_LENGTH = 8000
+LONG_WAIT = 10.0  # seconds after which a wait for a service is mentioned
 
 
 @dataclass(eq=False)
 class Job:
     number: int
     trial: Trial
-    began: float
+    stopwatch: Stopwatch
+    is_check: bool = False  # it repeats another job, and its result is not for the search
+    began: int = field(default_factory=time.time_ns)
     scope: anyio.CancelScope = field(default_factory=anyio.CancelScope)
-    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    outputs: dict[str, float] | None = None
+    duration: float | None = None  # known once the simulation has replied
     decided: bool = False  # how it ends is known
     recorded: bool = False  # and is in the ledger; after a time-out, that is before it frees its slot
 
 
 class Scheduler:
-    def __init__(self, evaluator: Evaluator, plan: Plan, ledger: Ledger, tasks: TaskGroup) -> None:
+    def __init__(self, simulator: Simulator, plan: Plan, ledger: Ledger, halt: Halt, tasks: TaskGroup) -> None:
         self.started = 0
         self.last_error: BaseException | None = None
-        self._evaluator, self._plan, self._ledger, self._tasks = evaluator, plan, ledger, tasks
+        self.last_finished: Job | None = None
+        self._simulator, self._plan, self._ledger, self._halt, self._tasks = simulator, plan, ledger, halt, tasks
         self._options = plan.options
-        self._allowance = (plan.options.max_evaluations or math.inf) - ledger.past.spent
+        self._allowance = (plan.options.max_evaluations or math.inf) - ledger.past.spent - ledger.counts.total()
         self._jobs: list[Job] = []
         self._failures: Counter[Trial] = Counter()
         self._change: anyio.Event | None = None
+        self._long_waits = LongWaits(tasks, LONG_WAIT, self._notice)
         self._warned_of_threads = False
+        halt.wake = self.wake
 
     @property
     def busy(self) -> bool:
@@ -84,9 +92,9 @@ class Scheduler:
         for job in self._jobs:
             job.scope.cancel()
 
-    def abandon_threads(self) -> None:
-        if isinstance(self._evaluator, ThreadEvaluator):
-            self._evaluator.abandon()
+    def _notice(self, message: str) -> None:
+        self._ledger.notice(message)
+        self.wake()
 
     def _needed(self, ask: Ask) -> Sequence[Trial]:
         """While an earlier trial is awaited in order, a known decrease already makes the later ones pointless."""
@@ -98,16 +106,24 @@ class Scheduler:
         return ask.needed
 
     def _start(self, trial: Trial) -> None:
+        sharing, workers = self._simulator.sharing, self._options.workers
+        if len(self._jobs) >= (sharing.room(workers) if sharing else workers) or self.exhausted:
+            return
+        if trial not in self._ledger.outcomes and all(job.trial != trial or job.recorded for job in self._jobs):
+            self._tasks.start_soon(self._work, self._new_job(trial))
+
+    def _new_job(self, trial: Trial, is_check: bool = False) -> Job:
         ledger = self._ledger
-        if len(self._jobs) >= self._options.workers or self.exhausted or trial in ledger.outcomes:
-            return
-        if any(job.trial == trial and not job.recorded for job in self._jobs):
-            return
-        job = Job(ledger.next_number(), trial, ledger.now)
-        self._jobs.append(job)
+        self._jobs.append(job := Job(ledger.next_number(), trial, self._long_waits.stopwatch(), is_check))
         self.started += 1
-        ledger.emit(EvaluationStarted(job.began, job.number, trial.x, trial.setting.value))
-        self._tasks.start_soon(self._work, job)
+        ledger.emit(EvaluationStarted(ledger.now, job.number, trial.x, trial.setting.value))
+        return job
+
+    async def _repeat(self, trial: Trial) -> dict[str, float] | None:
+        if self.exhausted:
+            return None
+        await self._work(job := self._new_job(trial, is_check=True))
+        return job.outputs
 
     async def _work(self, job: Job) -> None:
         try:
@@ -124,27 +140,32 @@ class Scheduler:
             self.wake()
 
     async def _evaluate(self, job: Job) -> None:
-        with job.scope, job.stopwatch.current():
+        with job.scope:
             try:
-                outputs = read_outputs(await self._evaluator.evaluate(self._plan.request(job.trial)))
-                self._plan.goal.check(outputs)
+                with job.stopwatch.current():
+                    outputs, overlapped = await self._simulator.simulate(job.trial)
             except (ProblemError, EvaluatorUnavailableError):
                 raise
-            except Exception as error:
-                if not job.scope.cancel_called:  # else it may be the cancelling that broke it
+            except (Exception, SystemExit) as error:
+                if asks_to_stop(error):
+                    self._halt.request(Status.STOPPED)
+                elif not job.scope.cancel_called:  # else it may be the cancelling that broke it
                     await self._fail(job, error)
             except anyio.get_cancelled_exc_class() as error:
                 if anyio.current_effective_deadline() == -math.inf:
                     raise
                 await self._fail(job, error)  # it awaited something that someone else cancelled
             else:
-                await self._end(job, "finished", outputs)
+                job.duration, sharing = job.stopwatch.elapsed, self._simulator.sharing
+                doubt = sharing if overlapped and not (job.is_check or job.decided) else None
+                if doubt is None or await doubt.believes(outputs, lambda: self._repeat(job.trial)):
+                    await self._end(job, "finished", outputs)
 
     async def _time_out(self, job: Job, seconds: float) -> None:
         await job.stopwatch.until(seconds)
-        if job.decided:
+        if job.decided or job.duration is not None:
             return
-        if isinstance(self._evaluator, ThreadEvaluator) and not self._warned_of_threads:
+        if self._simulator.uses_threads and not self._warned_of_threads:
             self._warned_of_threads = True
             self._ledger.notice(
                 "an evaluation timed out in a thread, which cannot be killed and holds its worker until it ends; "
@@ -167,20 +188,40 @@ class Scheduler:
     ) -> None:
         if job.decided:
             return
-        job.decided = True
-        trial, duration = job.trial, job.stopwatch.elapsed
+        job.decided, job.outputs = True, outputs
+        trial, duration = job.trial, job.stopwatch.elapsed if job.duration is None else job.duration
         cost = outputs[self._plan.goal.objective] if outputs else None
         evaluation = Evaluation(job.number, trial.x, trial.setting.value, status, cost, outputs or {}, error, duration)
         settled = status == "finished" or (status == "failed" and self._failures[trial] > self._options.retries)
-        await self._ledger.record(evaluation, trial if settled else None)
+        await self._ledger.record(evaluation, trial if settled and not job.is_check else None)
+        if outputs:
+            self.last_finished = job
         job.recorded = True
         self.wake()
+
+
+async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trial: Trial) -> Evaluation:
+    """With the run's time-out, but outside its ledger. If the cost asks to stop, it waits to be cancelled."""
+    ledger = Ledger(plan)
+    with lone_error():
+        async with anyio.create_task_group() as tasks:
+            scheduler = Scheduler(simulator, plan, ledger, halt, tasks)
+            try:
+                scheduler.start_wanted(Ask([trial]))
+                while not ledger.history or ledger.history[0].status == "cancelled":
+                    await scheduler.wait()
+            finally:
+                tasks.cancel_scope.cancel()
+                simulator.abandon_threads()
+    return ledger.history[0]
 
 
 def describe(error: BaseException) -> str:
     """Why a point failed, in words."""
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
+    if isinstance(error, SystemExit):
+        return f"the cost called sys.exit({'' if error.code is None else repr(error.code)[:MAX_ERROR_LENGTH]})"
     text = str(error) if isinstance(error, EvaluationError) else f"{type(error).__name__}: {error}".rstrip(": ")
     half = MAX_ERROR_LENGTH // 2
     return text if len(text) <= MAX_ERROR_LENGTH else f"{text[:half]} ... {text[-half:]}"

@@ -1,10 +1,11 @@
 """A simulation's own time, which leaves out what its evaluator spends waiting for a service."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 import anyio
+from anyio.abc import TaskGroup
 
 _running: ContextVar["Stopwatch | None"] = ContextVar("agps stopwatch", default=None)
 
@@ -27,7 +28,8 @@ def waiting(reason: str) -> Iterator[None]:
 
 
 class Stopwatch:
-    def __init__(self) -> None:
+    def __init__(self, on_wait: Callable[["Stopwatch"], object]) -> None:
+        self._on_wait = on_wait
         self.waiting_for: str | None = None
         self._since = anyio.current_time()
         self._restarted: anyio.Event | None = None
@@ -49,6 +51,8 @@ class Stopwatch:
         self.waiting_for, self._since = waiting_for, anyio.current_time()
         if self._restarted:
             self._restarted.set()
+        if waiting_for is not None:
+            self._on_wait(self)
 
     async def until(self, seconds: float) -> None:
         """Return once the simulation itself has taken this long."""
@@ -58,3 +62,21 @@ class Stopwatch:
                 await self._restarted.wait()
             if limit.cancelled_caught and not self._restarted.is_set():
                 return
+
+
+class LongWaits:
+    """Tells of each kind of wait that goes on for long, once."""
+
+    def __init__(self, tasks: TaskGroup, seconds: float, notice: Callable[[str], None]) -> None:
+        self._tasks, self._seconds, self._notice = tasks, seconds, notice
+        self._told: set[str] = set()
+
+    def stopwatch(self) -> Stopwatch:
+        return Stopwatch(lambda stopwatch: self._tasks.start_soon(self._tell_if_long, stopwatch))
+
+    async def _tell_if_long(self, stopwatch: Stopwatch) -> None:
+        await anyio.sleep(self._seconds)
+        reason = stopwatch.waiting_for
+        if reason and reason not in self._told and stopwatch.elapsed > self._seconds / 2:
+            self._told.add(reason)
+            self._notice(f"the run is waiting for {reason}")

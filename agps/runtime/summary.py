@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,8 @@ from agps.runtime import caveats, endings
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.search.algorithm import Search
-from agps.search.protocol import Status, Trial
+from agps.search.protocol import OPTIMAL, Status, Trial
 from agps.search.race import Race
-
-OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET
 
 
 class Findings(NamedTuple):
@@ -25,6 +24,7 @@ class Findings(NamedTuple):
     left_to_gain: float | None
     precision_error: float | None
     caveats: list[caveats.Caveat]
+    remarks: Sequence[caveats.Caveat] = ()  # about this call, so not stored with the answer
 
 
 def announce(plan: Plan, ledger: Ledger) -> None:
@@ -53,6 +53,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             whole=tuple(variable.is_whole for variable in variables),
             accuracy=plan.aim.accuracy and plan.aim.accuracy.given,
             speedup=plan.aim.speedup,
+            limits=plan.goal.ranges,
         )
     )
     ledger.events.extend(notices)
@@ -79,39 +80,40 @@ def findings_of(plan: Plan, ledger: Ledger, search: Search | Race, status: Statu
     return Findings(*_best_known(plan, ledger, search), *search.estimates, doubts)
 
 
-def stored_findings(plan: Plan, end: RunEnded) -> Findings:
+def stored_findings(plan: Plan, ledger: Ledger, end: RunEnded) -> Findings:
     setting, final = Setting.of(end.eps), plan.schedule.final
     trial = Trial(end.x, final if setting == final else setting)  # the journal has lost the type of eps
-    return Findings(
-        trial, dict(end.outputs), end.left_to_gain, end.precision_error, list(caveats.of_stored_answer(plan, end))
-    )
+    assert ledger.past.verdict is not None
+    date = time.strftime("%Y-%m-%d %H:%M", time.localtime(ledger.past.verdict[0].date + end.time))
+    doubts, remark = list(caveats.of_stored_answer(plan, end)), caveats.Caveat(f"this is the stored answer of {date}")
+    return Findings(trial, dict(end.outputs), end.left_to_gain, end.precision_error, doubts, [remark])
 
 
 def conclude(
     plan: Plan, ledger: Ledger, findings: Findings, status: Status, message: str, nit: int, reused: int
 ) -> Result:
-    trial, outputs, left, error, doubts = findings
+    trial, outputs, left, error, doubts, noted = findings
     request, cost = plan.request(trial), outputs.get(plan.goal.objective, math.nan)
-    if status is Status.CONVERGED and (doubt := endings.too_coarse(plan, trial)):
+    if status is Status.CONVERGED and (doubt := caveats.too_coarse(plan, trial)):
         ledger.notice(doubt)
     if outputs and (broken := endings.broken_limits(plan.goal, outputs)):
         message += f"; no feasible point was found at this precision, and the least infeasible breaks {broken}"
-    remarks = [] if status is Status.ABORTED else list(caveats.of_aim(plan, ledger, cost, error))
+    remarks = [] if status is Status.ABORTED else [*caveats.of_aim(plan, ledger, cost, error), *noted]
     for caveat in doubts + remarks:
         message += f". {'But' if caveat in doubts else 'Note:'} {caveat.text}"
         if caveat.alarming:
             ledger.notice(caveat.text)
     success, texts = status in (*OPTIMAL, Status.TARGET_MET), tuple(caveat.text for caveat in doubts)
-    ledger.emit(
-        RunEnded(ledger.now, success, status.value, message, trial.x, cost, request.eps, outputs, left, error, texts)
-    )
+    violation = plan.goal.violation(outputs) if outputs else 0.0
+    answer = trial.x, cost, request.eps, outputs, left, error, texts, violation
+    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer))
     return Result(
         x=np.array(trial.x),
         fun=cost,
         eps=request.eps,
         variables=dict(request.variables),
         outputs=outputs,
-        feasible=bool(outputs) and not plan.goal.violation(outputs),
+        feasible=bool(outputs) and not violation,
         success=success,
         status=status,
         message=message,

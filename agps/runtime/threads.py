@@ -1,13 +1,18 @@
 """Blocking work, kept off the event loop."""
 
+import contextlib
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import anyio
+import anyio.from_thread
+import anyio.lowlevel
 import anyio.to_thread
 
 T = TypeVar("T")
+PATIENCE = 0.03  # the longest that work in a thread holds up the event loop, in seconds
 
 
 class SideThread:
@@ -32,3 +37,25 @@ class SideThread:
 
     def close(self) -> None:
         self._executor.shutdown(wait=False)
+
+
+async def detached(function: Callable[..., T], *arguments: Any) -> T:
+    """A call that may never return. Cancellation leaves it behind, in a thread that does not delay the exit."""
+    future: Future[T] = Future()
+    done, loop = anyio.Event(), anyio.lowlevel.current_token()
+
+    def work() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    def wake(_: object) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop may be gone by now
+            anyio.from_thread.run_sync(done.set, token=loop)
+
+    threading.Thread(target=work, name="agps set-up", daemon=True).start()
+    if not wait([future], PATIENCE).done:
+        threading.Thread(target=lambda: wake(wait([future])), name="agps set-up", daemon=True).start()
+        await done.wait()
+    return future.result()

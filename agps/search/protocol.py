@@ -69,3 +69,6 @@ class Status(StrEnum):
     STORE_FAILED = "store_failed"
     ABORTED = "aborted"
     ACCURACY_MET = "accuracy_met"
+
+
+OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET

@@ -9,7 +9,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from agps.errors import EvaluatorUnavailableError, ProblemError
+from agps.errors import EvaluatorUnavailableError, ProblemError, asks_to_stop
 from agps.runtime.scheduler import describe
 from agps.server import access
 from agps.server.admission import admit, read_body
@@ -64,11 +64,16 @@ class App:
             tasks.start_soon(_cancel_on_disconnect, request, work)
             try:
                 response = _json(200, await (self._describe() if request.method == "GET" else self._evaluate(content)))
-            except Exception as error:
-                status = next((code for kind, code in STATUSES.items() if isinstance(error, kind)), 422)
-                response = self._error(status, describe(error) if status == 422 else str(error))
+            except (Exception, SystemExit) as error:
+                response = self._failure(error)
             tasks.cancel_scope.cancel()
         return response
+
+    def _failure(self, error: BaseException) -> Response:
+        if asks_to_stop(error):
+            return _json(409, {"error": "the simulation asks for the run to stop", "stop": True})
+        status = next((code for kind, code in STATUSES.items() if isinstance(error, kind)), 422)
+        return self._error(status, describe(error) if status == 422 else str(error))
 
     def _check(self, request: Request) -> None:
         headers = request.headers
@@ -89,7 +94,8 @@ class App:
     async def _describe(self) -> object:
         simulation = self._simulation
         await simulation.look_for_changes()
-        return {"fingerprint": simulation.fingerprint, "variables": simulation.plan.space.names}
+        names = simulation.plan.space.names
+        return {"fingerprint": simulation.fingerprint, "variables": names, "surroundings": simulation.surroundings}
 
     async def _evaluate(self, content: bytes) -> object:
         simulation, body = self._simulation, read_body(content)

@@ -10,6 +10,10 @@ from agps.errors import AgpsError, EvaluationError, EvaluatorUnavailableError, P
 from agps.evaluator import Evaluator, Request, read_outputs
 from agps.fingerprint import fingerprint_of
 from agps.runtime.plan import Plan
+from agps.runtime.units import UnitWatch
+from agps.surroundings.contents import contents_of
+from agps.surroundings.footprint import Footprint
+from agps.surroundings.survey import Surveyor
 
 
 class ChangedError(AgpsError):
@@ -20,6 +24,11 @@ class Simulation:
     def __init__(self, evaluator: Evaluator, plan: Plan, workers: int, queue: int) -> None:
         self.evaluator, self.plan, self.workers = evaluator, plan, workers
         self.fingerprint = self._digest()
+        self.surroundings = ""
+        """A digest of the files and libraries here, so that a client doubts its cache when they have changed."""
+        self._contents = contents_of(evaluator).digests
+        self._surveyor = Surveyor(evaluator, plan.options.depends_on, [], Footprint())
+        self._units = UnitWatch(plan.goal, lambda message: None)
         self._changed = False
         self._room = workers + queue
         self._slots = anyio.Semaphore(workers)
@@ -29,6 +38,7 @@ class Simulation:
         """After an edit, warm workers run the old files and new ones the new, so no fingerprint is true any more."""
         async with self._inspection:
             self._changed = self._changed or await anyio.to_thread.run_sync(self._differs)
+            self.surroundings = await anyio.to_thread.run_sync(self._survey)
         self.expect(None)
 
     def expect(self, fingerprint: object) -> None:
@@ -44,7 +54,7 @@ class Simulation:
         try:
             async with self._slots:
                 with anyio.move_on_after(self.plan.options.timeout):
-                    return read_outputs(await self.evaluator.evaluate(request))
+                    return self._units.strip(read_outputs(await self.evaluator.evaluate(request)))
         except EvaluatorUnavailableError:
             await self.look_for_changes()  # if that is the cause, the client's retries are of no use
             raise
@@ -60,9 +70,16 @@ class Simulation:
         except ProblemError:
             return True
         try:
-            return self._digest() != self.fingerprint
+            if self._digest() == self.fingerprint:
+                return False
+            return not self._contents or contents_of(self.evaluator).digests != self._contents  # not just an address
         except (AgpsError, OSError):
             return True
+
+    def _survey(self) -> str:
+        survey = self._surveyor.look()
+        parts = sorted(file.digest for file in survey.files.values()), survey.libraries, survey.contents
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
     def _digest(self) -> str:
         # The order counts: clients send variables by name, and the simulation may take them by position.

@@ -17,17 +17,18 @@ from agps.store import index, locks
 from agps.store.journal import JournalReader, JournalWriter, journals_in
 from agps.store.past import Past
 from agps.store.records import FORMAT, Opened
+from agps.store.simulations import SHARED_DIGITS
 
 T = TypeVar("T")
 NETWORK_FILE_SYSTEMS = re.compile(r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster|afs|panfs|9p|sshfs")
 
 
 class Directory:
-    def __init__(self, path: Path, fingerprint: Mapping[str, str], run: object) -> None:
-        """`fingerprint` identifies the simulation, whose results all runs share; `run` the call that may resume."""
+    def __init__(self, path: Path, fingerprint: Mapping[str, str], run: object, simulation: str) -> None:
+        """`simulation` names the results that all its runs share, and `run` identifies the call that may resume."""
         self.path = path
         self.notices: list[str] = []
-        self._simulation = _digest(sorted(fingerprint.items()))[:20]
+        self._simulation = simulation
         self._index: index.Index | None = None
         self._index_given_up = False
         try:
@@ -81,12 +82,13 @@ class Directory:
         for path in journals:
             with contextlib.closing(JournalReader(path).read()) as records:  # type: ignore[type-var]
                 earlier = first if isinstance(first := next(records, None), Opened) else earlier
-        if earlier and not any(path.name.startswith(self._simulation) for path in journals):
+        if earlier:
             changed = sorted({name for name, _ in fingerprint.items() ^ earlier.fingerprint.items()})
-            self.notices.append(
-                f"the simulation differs from the one last run in {self.path} (changed: {', '.join(changed)}), "
-                "so the results stored there are kept but not used"
-            )
+            if changed and not any(path.name.startswith(self._simulation[:SHARED_DIGITS]) for path in journals):
+                self.notices.append(
+                    f"the simulation differs from the one last run in {self.path} (changed: {', '.join(changed)}), "
+                    "so the results stored there are kept but not used"
+                )
         if any(locks.is_held(path) for path in journals):
             self.notices.append(f"another run is using {self.path}; each keeps its own journal, and they share results")
 

@@ -67,6 +67,8 @@ def from_json(values: dict[str, Any]) -> Record | None:
         values["outputs"] = {name: float(value) for name, value in values["outputs"].items()}
     for name in values.keys() & {"names", "log", "whole", "caveats"}:
         values[name] = tuple(values[name])
+    if "limits" in values:
+        values["limits"] = tuple((name, float(lower), float(upper)) for name, lower, upper in values["limits"])
     if kind is EvaluationEnded:
         values["evaluation"] = _build(Evaluation, values)
     record: Record | None = _build(kind, values) if kind else None

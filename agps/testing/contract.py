@@ -72,7 +72,14 @@ class EvaluatorContract:
         before = await anyio.to_thread.run_sync(fingerprint_of, evaluator)
         first, second = [
             await agps.optimize(
-                evaluator, x0, precision=0.5, method="coordinate", tol=1, workers=2, cache=tmp_path / "run"
+                evaluator,
+                x0,
+                precision=0.5,
+                method="coordinate",
+                tol=1,
+                workers=2,
+                cache=tmp_path / "run",
+                verify=False,
             )
             for _ in range(2)
         ]

@@ -1,16 +1,34 @@
 """The worker process. It is run by its path, and imports little, so that it starts quickly."""
 
 import importlib
+import importlib.util
 import os
 import pickle
+import runpy
 import sys
+import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
+Send = Callable[[str, Any], None]
 
-def load(function: bytes | str) -> Callable[..., Any]:
+
+class KnownFiles:
+    """Finds the modules that the caller has loaded by their paths."""
+
+    def __init__(self, files: Mapping[str, str]) -> None:
+        self._files = files
+
+    def find_spec(self, name: str, *_: object) -> Any:
+        known = os.path.isfile(self._files.get(name, ""))
+        return importlib.util.spec_from_file_location(name, self._files[name]) if known else None
+
+
+def load(function: bytes | str, settings: Mapping[tuple[str, str], bytes]) -> Callable[..., Any]:
+    for (module, name), value in {key: pickle.loads(packed) for key, packed in settings.items()}.items():
+        setattr(importlib.import_module(module), name, value)
     if isinstance(function, bytes):
         loaded: Callable[..., Any] = pickle.loads(function)
         return loaded
@@ -21,21 +39,63 @@ def load(function: bytes | str) -> Callable[..., Any]:
     return loaded
 
 
-def call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    value = function(*arguments)
+def call(function: Callable[..., Any], point: tuple[tuple[Any, ...], dict[str, Any]]) -> Any:
+    (x, *eps), variables = point
+    value = function(variables if getattr(function, "takes_names", None) is True else x, *eps)
     if hasattr(value, "__await__"):
         import asyncio
 
         value = asyncio.run(value)
-    return value
+    values = value.values() if type(value) is dict else [value]
+    if all(type(each).__module__ in ("builtins", "numpy") for each in values):
+        return value
+    from agps.plugin import read_outputs
+
+    return read_outputs(value)  # tensors and quantities may not survive the trip
 
 
-def inspect_function(function: Callable[..., Any], request: Any) -> dict[str, str]:
-    from agps.plugin import check_signature, fingerprint_of
+def inspect_function(function: Callable[..., Any], request: Any) -> object:
+    from agps.plugin import check_signature, contents_of, fingerprint_of
 
     if request is not None:
         check_signature(function, request)
-    return fingerprint_of(function)
+    return fingerprint_of(function), contents_of(function)
+
+
+def take_snapshot(function: Callable[..., Any], settings: list[tuple[str, str]]) -> object:
+    from agps_python.packing import snapshot
+
+    return snapshot(function, settings)
+
+
+def forward_logs(levels: Mapping[str, int], send: Send) -> None:
+    import logging
+
+    class Forwarder(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            self.format(record)  # which puts the message and any traceback into words
+            fields = vars(record) | {"msg": record.message, "args": None, "exc_info": None}
+            simple = {
+                name: each if isinstance(each, int | float | None) else str(each) for name, each in fields.items()
+            }
+            served, logger = [], logging.getLogger(record.name)
+            while logger.parent:  # a module that adds a handler as it is imported has done so on both sides
+                served += [logger.name] * any(not isinstance(each, logging.NullHandler) for each in logger.handlers)
+                logger = logger.parent
+            send("log", (simple, served))
+
+    logging.root.addHandler(Forwarder())
+    for name, level in levels.items():
+        logging.getLogger(name).setLevel(level)
+
+
+def kind_of(error: BaseException) -> str:
+    if any("Stop" in kind.__name__ for each in (error, error.__cause__) for kind in type(each).__mro__):
+        from agps.plugin import asks_to_stop
+
+        if asks_to_stop(error):
+            return "Stop"
+    return type(error).__name__ if type(error).__module__ == "agps.errors" else "failed"
 
 
 def explain(error: BaseException) -> str:
@@ -50,26 +110,44 @@ def explain(error: BaseException) -> str:
     return (f"{type(error).__name__}: {error}\n" + "".join(traceback.format_list(frames[-8:]))).rstrip()
 
 
+ORDERS: dict[str, Callable[..., Any]] = {"call": call, "inspect": inspect_function, "snapshot": take_snapshot}
+
+
 def main() -> None:
     # The pipes move aside, so that nothing the function reads or prints, even natively, can touch them.
     orders, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    sys.path[:], packed = pickle.load(orders)
-    function = None
+    sys.path[:], parcel, levels, footprint_file = pickle.load(orders)
+    sys.meta_path.append(KnownFiles(parcel["files"]))
+    footprint, told, sending = runpy.run_path(footprint_file)["Footprint"](), 0, threading.Lock()
+
+    worker = os.getpid()
+
+    def send(kind: str, value: Any) -> None:
+        reply = pickle.dumps((kind, value))
+        if os.getpid() != worker:  # a fork that logs must not write into the middle of a reply
+            return
+        with sending:
+            replies.write(len(reply).to_bytes(8) + reply)
+            replies.flush()
+
+    if levels:
+        forward_logs(levels, send)
+    function: Any = None
     while orders.peek(1):
-        order = pickle.load(orders)
+        order, argument = pickle.load(orders)
         try:
-            if order[0] == "load":
-                function, value = load(packed), None
-            else:
-                assert function is not None
-                value = (call if order[0] == "call" else inspect_function)(function, order[1])
-            reply = pickle.dumps(("ok", value))
+            with footprint.traced():
+                if order == "load":
+                    function, value = load(parcel["function"], parcel["settings"]), None
+                else:
+                    value = ORDERS[order](function, argument)
+            if told < (told := len(footprint.read) + len(footprint.written)):
+                send("files", (footprint.read, footprint.written))
+            send("ok", value)
         except BaseException as error:
-            reply = pickle.dumps((type(error).__name__, explain(error)))
-        replies.write(len(reply).to_bytes(8) + reply)
-        replies.flush()
+            send(kind_of(error), explain(error))
 
 
 if __name__ == "__main__":

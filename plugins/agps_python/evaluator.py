@@ -7,9 +7,19 @@ from collections.abc import Callable
 from typing import Any
 
 from agps import ProblemError, Request
-from agps.plugin import call_arguments, check_signature, checks, fingerprint_of, printable
+from agps.plugin import (
+    Contents,
+    Footprint,
+    call_arguments,
+    check_signature,
+    checks,
+    contents_of,
+    fingerprint_of,
+    printable,
+)
 from agps.processes import Cancellation, GuardedEvaluator, run_cancellable
 from agps_python import sources
+from agps_python.packing import Parcel, pack
 from agps_python.worker import Worker
 
 
@@ -17,7 +27,7 @@ class PythonEvaluator(GuardedEvaluator):
     """Calls a Python function in worker processes, which unlike threads can be killed.
 
     `function` is any callable, or "module:function", which is looked for in the working directory first.
-    What it prints is passed on to standard error, unless `quiet`.
+    What it prints is passed on to standard error, unless `quiet`, and what it logs to the caller's handlers.
     """
 
     def __init__(self, function: Callable[..., Any] | str, *, quiet: bool = False) -> None:
@@ -28,13 +38,18 @@ class PythonEvaluator(GuardedEvaluator):
         self._quiet = checks.flag("quiet", quiet)
         self._folder = os.getcwd()
         self._path = [self._folder] * isinstance(function, str) + [os.path.abspath(entry) for entry in sys.path]
-        self._packed: bytes | str | None = None
-        self._inspected: dict[str, str] | None = None
+        self._parcel: Parcel | None = None
+        self._inspected: tuple[dict[str, str], Contents] | None = None
+        self._footprint = Footprint()
         self._idle: list[Worker] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        packed = sources.pack(self._folder, self._function) if isinstance(self._function, str) else {}
-        return super().__getstate__() | {"_idle": [], "sources": packed}
+        state = super().__getstate__() | {"_idle": []}
+        if isinstance(self._function, str):
+            return state | {"sources": sources.pack(self._folder, self._function)}
+        # The function travels only in its parcel, so that the copy has no other version of it to go by.
+        self._parcel = self._parcel or self._pack()
+        return state | {"_function": None, "_parcel": self._parcel, "_inspected": None, "sources": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         packed = state.pop("sources")
@@ -46,14 +61,26 @@ class PythonEvaluator(GuardedEvaluator):
     def fingerprint(self) -> dict[str, str]:
         if callable(self._function):
             return fingerprint_of(self._function)
-        return self._inspected or self._inspect(None)
+        return (self._inspected or self._inspect(None))[0]
+
+    @property
+    def contents(self) -> Contents:
+        if callable(self._function):
+            return contents_of(self._function)
+        return (self._inspected or self._inspect(None))[1]
+
+    def depends_on(self) -> list[str]:
+        return list(self._footprint.read.copy())
+
+    def writes(self) -> list[str]:
+        return list(self._footprint.written.copy())
 
     def validate(self, request: Request) -> None:
         if callable(self._function):
             check_signature(self._function, request)
-            self._packed = self._pack()
+            self._parcel = self._pack()
         else:
-            self._inspected = self._inspect(request)
+            self._inspect(request)
 
     async def evaluate(self, request: Request) -> Any:
         return await run_cancellable(lambda cancellation: self._call(request, cancellation))
@@ -68,35 +95,34 @@ class PythonEvaluator(GuardedEvaluator):
         except IndexError:
             worker = self._new_worker()
         try:
-            return worker.ask("call", call_arguments(request), cancellation)
+            return worker.ask("call", (call_arguments(request), dict(request.variables)), cancellation)
         finally:
             if (printed := worker.printed()) and not self._quiet:
                 sys.stderr.write(printable(printed))
             if worker.alive:
                 self._idle.append(worker)
 
-    def _inspect(self, request: Request | None) -> dict[str, str]:
+    def _inspect(self, request: Request | None) -> tuple[dict[str, str], Contents]:
         """A named function is never imported here, where another module may have its name."""
-        worker = self._new_worker()
+        self._parcel = self._parcel or self._pack()
+        inspected: tuple[dict[str, str], Contents] = self._ask_once(self._parcel, "inspect", request)
+        self._inspected = inspected if request else self._inspected
+        return inspected
+
+    def _ask_once(self, parcel: Parcel, order: str, argument: object) -> Any:
+        worker = Worker(self.guard, parcel, self._path, self._folder, self._footprint)
         try:
-            fingerprint: dict[str, str] = worker.ask("inspect", request, Cancellation())
+            return worker.ask(order, argument, Cancellation())
         finally:
             worker.end()
             if not self.in_use:
                 self.guard.close()
-        return fingerprint
 
     def _new_worker(self) -> Worker:
-        self._packed = self._packed or self._pack()
-        return Worker(self.guard, self._packed, self._path, self._folder)
+        self._parcel = self._parcel or self._pack()
+        return Worker(self.guard, self._parcel, self._path, self._folder, self._footprint)
 
-    def _pack(self) -> bytes | str:
-        import cloudpickle
-
-        try:
-            return self._function if isinstance(self._function, str) else bytes(cloudpickle.dumps(self._function))
-        except Exception as error:
-            raise ProblemError(
-                f"function cannot be sent to a worker process ({error}); create such objects inside it, "
-                'or put it in a module and give "module:function"'
-            ) from error
+    def _pack(self) -> Parcel:
+        if isinstance(self._function, str):
+            return Parcel(self._function)
+        return pack(self._function, lambda parcel, settings: self._ask_once(parcel, "snapshot", settings))

@@ -1,6 +1,7 @@
 """One worker process, as its parent sees it. Every call here blocks."""
 
 import contextlib
+import inspect
 import os
 import pickle
 import queue
@@ -11,17 +12,21 @@ import threading
 from pathlib import Path
 from typing import IO, Any
 
-from agps import EvaluationError, EvaluatorUnavailableError, ProblemError
+from agps import EvaluationError, EvaluatorUnavailableError, ProblemError, ProgramNotFoundError, Stop
+from agps.plugin import Footprint
 from agps.processes import Cancellation, ProcessGuard, describe_exit
+from agps_python import logs
+from agps_python.packing import Parcel
 
 PATIENCE = 0.2  # seconds for a cancelled call to finish, which is about what a new worker would cost
 MAX_PRINTED_BYTES = 2**16
-_FATAL = {error.__name__: error for error in (ProblemError, EvaluatorUnavailableError)}
+_FATAL = {error.__name__: error for error in (ProblemError, ProgramNotFoundError, EvaluatorUnavailableError, Stop)}
 _CANCELLED, _DIED = ("cancelled", None), ("died", None)
 
 
 class Worker:
-    def __init__(self, guard: ProcessGuard, function: bytes | str, path: list[str], folder: str) -> None:
+    def __init__(self, guard: ProcessGuard, parcel: Parcel, path: list[str], folder: str, footprint: Footprint) -> None:
+        self._footprint = footprint
         self.alive = True
         self._loaded = False
         self._replies: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
@@ -31,8 +36,8 @@ class Worker:
         cwd = folder if os.path.isdir(folder) else None
         self._tree = guard.start(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._log, cwd=cwd)
         threading.Thread(target=self._listen, args=(self._tree.process.stdout,), daemon=True).start()
-        self._send((path, function))
-        self._send(("load",))
+        self._send((path, vars(parcel), logs.levels(), inspect.getfile(Footprint)))
+        self._send(("load", None))
 
     def ask(self, order: str, argument: object, cancellation: Cancellation) -> Any:
         cancellation.on_request(lambda: self._replies.put(_CANCELLED))
@@ -100,9 +105,16 @@ class Worker:
         with pipe:
             while size := int.from_bytes(pipe.read(8)):
                 try:
-                    self._replies.put(pickle.loads(pipe.read(size)))
+                    kind, value = pickle.loads(pipe.read(size))
                 except Exception as error:
-                    self._replies.put(("unreadable", f"the function's result cannot be read: {error!r}"))
+                    kind, value = "unreadable", f"the function's result cannot be read: {error!r}"
+                if kind == "log":
+                    logs.deliver(*value)
+                elif kind == "files":
+                    self._footprint.read |= value[0]
+                    self._footprint.written |= value[1]
+                else:
+                    self._replies.put((kind, value))
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._tree.process.wait(1)  # so that its own exit code is told, not that of our ending it
         self._replies.put(_DIED)

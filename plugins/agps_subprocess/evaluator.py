@@ -1,9 +1,9 @@
 """One simulation: fill a fresh folder, run the command in it, read the outputs."""
 
 import contextlib
+import hashlib
 import os
 import shlex
-import shutil
 import subprocess
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,11 +15,16 @@ import anyio.to_thread
 from agps import AgpsWarning, EvaluationError, ProblemError, Request
 from agps.plugin import checks
 from agps.processes import Cancellation, GuardedEvaluator, describe_exit, run_cancellable
-from agps_subprocess import scanning
-from agps_subprocess.files import Files, inner_name
+from agps_subprocess import machine, scanning
+from agps_subprocess.files import Files
 from agps_subprocess.folders import Folders, describe
+from agps_subprocess.forms import Filled, Forms
+from agps_subprocess.inputs import inner_name
 from agps_subprocess.outputs import STDERR, STDOUT, Output, compiled
-from agps_subprocess.templates import Placeholders, Template, placeholder_values
+from agps_subprocess.placeholders import Placeholders, placeholder_values
+from agps_subprocess.reasons import LastWords
+from agps_subprocess.references import MOST_CHARACTERS, MOST_FILES, References, Source
+from agps_subprocess.templates import Template
 
 AnyPath = str | os.PathLike[str]
 STDIN = "agps-stdin.json"
@@ -84,12 +89,13 @@ class SubprocessEvaluator(GuardedEvaluator):
         codes = checks.sequence("exit_codes", exit_codes, "a list of the codes that mean success")
         self._exit_codes = [checks.whole("an exit code", code, least=0) for code in codes]
 
-        self._files = Files(self._command, inputs, {*self._templates, *self._output_files})
-        self._folders = Folders(
-            _folder("workdir", workdir),
-            checks.whole("keep_failed", keep_failed, least=0),
-            _folder("keep_best", keep_best),
-        )
+        best = _folder("keep_best", keep_best)
+        self._files = Files(self._command, inputs, {*self._templates, *self._output_files}, best)
+        self._folders = Folders(_folder("workdir", workdir), checks.whole("keep_failed", keep_failed, least=0), best)
+        self._forms: dict[frozenset[str], Forms] = {}
+        self._referred_to: list[Path] = []
+        self._digest: str | None = None
+        self._has_run = False
         self._settings = repr((sorted(self._outputs.items()), patterns, codes, stdin, list(delimiters), version))
 
     @property
@@ -106,76 +112,123 @@ class SubprocessEvaluator(GuardedEvaluator):
     def validate(self, request: Request) -> None:
         if not self.in_use:
             self._files.refresh()
-        used: set[str] = set()
-        command, env, _ = self._render(request, used)
-        program = PurePath(command[0]).as_posix()
-        if (
-            program not in self._templates
-            and program not in self._files
-            and not shutil.which(command[0], path=env.get("PATH"))
-        ):
-            if os.path.isfile(command[0]):
-                raise ProblemError(
-                    f"command starts with {command[0]}, which is not executable; put its interpreter first"
-                )
-            fix = "give each argument as its own item" if " " in program else "install it, or give its full path"
-            message = f"command starts with {command[0]!r}, but there is no such program; {fix}"
-            raise ProblemError(message) from FileNotFoundError(command[0])
-        if self._stdin is None and (unused := [name for name in request.variables if name not in used]):
-            message = f"no placeholder takes the variable {', '.join(map(repr, unused))}, so it can have no effect"
-            warnings.warn(message, AgpsWarning, stacklevel=1)
+            for template in self._templates.values():
+                template.refresh()
+            self._forms, self._digest, self._has_run = {}, None, False
+        forms, values = self._forms_for(request), placeholder_values(request)
+        for field in forms.fields:
+            with contextlib.suppress(EvaluationError):  # the fault of this point, which will fail in its turn
+                field.text(values)
+        doubts = [*forms.doubts, *(() if self._stdin else forms.unused(request))]
+        with contextlib.suppress(EvaluationError):
+            command, env, _ = self._fill_forms(request)
+            if not self._is_in_folder(command[0]):
+                machine.require_program(command[0], env.get("PATH"))
+            doubts += self._follow_references(command, env)
+        for doubt in dict.fromkeys(doubts):
+            warnings.warn(doubt, AgpsWarning, stacklevel=1)
+
+    def depends_on(self) -> list[Path]:
+        """The programs, and the other files that were named when `validate` last looked."""
+        return self._referred_to
+
+    def writes(self) -> list[Path]:
+        """A workdir that holds the project is not the evaluator's own."""
+        home = (self._files.home or Path.cwd()).resolve()
+        return [folder for folder in self._folders.written if not home.is_relative_to(folder.resolve())]
 
     async def evaluate(self, request: Request) -> dict[str, float]:
         return await run_cancellable(lambda cancellation: self._simulate(request, cancellation))
 
     async def note_best(self, request: Request) -> None:
         if self._folders.keeps_best:
-            await anyio.to_thread.run_sync(self._folders.promote, request)
+            with contextlib.suppress(OSError):  # a full disk must not cost the answer; `review` will tell
+                await anyio.to_thread.run_sync(lambda: self._folders.promote(request, self._simulation_digest()))
+
+    def review(self, request: Request) -> list[str]:
+        stale = self._folders.staleness(request, self._simulation_digest()) if self._folders.keeps_best else []
+        try:
+            return [*self._forms_for(request).roundings(request), *stale]
+        except EvaluationError as fault:  # the answer is a stored one
+            return [str(fault), *stale]
 
     def release(self) -> None:
         self._folders.clear()
 
-    def _render(
-        self, request: Request, used: set[str] | None = None
-    ) -> tuple[list[str], dict[str, str], dict[str, bytes]]:
-        values, fill, scripts = placeholder_values(request), self._placeholders.fill, self._files.scripts
-        command = [str(scripts.get(i) or fill(word, values, "command", used)) for i, word in enumerate(self._command)]
-        env = {name: fill(text, values, f"env.{name}", used) for name, text in self._env.items()}
-        files = {
-            name: each.encode(fill(each.text, values, each.source, used)) for name, each in self._templates.items()
-        }
-        return command, env, files
+    def _simulation_digest(self) -> str:
+        self._digest = self._digest or hashlib.sha256(ascii(sorted(self.fingerprint.items())).encode()).hexdigest()
+        return self._digest
+
+    def _is_in_folder(self, word: str) -> bool:
+        name = PurePath(word).as_posix()
+        return name in self._templates or name in self._files
+
+    def _follow_references(self, command: list[str], env: dict[str, str]) -> list[str]:
+        """Note what the simulation may use outside its folder. Returns warnings about old files among that."""
+        scripts, copies = self._files.scripts, list(self._files.copies.values())
+        sources = [Source("command", "\n".join(command), runs_programs=True)]
+        sources += [Source(f"env.{name}", text) for name, text in env.items() if name != "PATH"]
+        sources += [Source.of(script, runs_in_place=True) for script in scripts.values()]
+        for template in self._templates.values():
+            text = template.text[:MOST_CHARACTERS]
+            sources.append(Source(template.source, text, runs_programs=text.startswith("#!")))
+        sources += [Source.of(copy, runs_in_place=False) for copy in copies[: MOST_FILES // 2]]
+        references = References(sources, env, self._files.home or Path.cwd())
+        self._referred_to = sorted(references.paths - {*scripts.values(), *copies})
+        return list(references.ways_back(self._templates))
+
+    def _forms_for(self, request: Request) -> Forms:
+        names = frozenset(placeholder_values(request))
+        if names not in self._forms:
+            words = ["" if place in self._files.scripts else word for place, word in enumerate(self._command)]
+            self._forms[names] = Forms(self._placeholders, names, words, self._env, self._templates)
+        return self._forms[names]
+
+    def _fill_forms(self, request: Request) -> Filled:
+        filled = self._forms_for(request).fill(request)
+        for place, script in self._files.scripts.items():
+            filled.command[place] = str(script)
+        return filled
 
     def _simulate(self, request: Request, cancellation: Cancellation) -> dict[str, float]:
-        command, env, files = self._render(request)
+        command, env, texts = self._fill_forms(request)
         folder, code = self._folders.create(), None
         try:
-            self._fill(folder, files, request)
-            code, unfinished = self._execute(command, env, folder, cancellation)
-            outputs = self._read(folder, code, unfinished)
-        except (EvaluationError, OSError) as error:
-            if cancellation.requested:
-                self._folders.discard(folder)
-                raise
-            details = [str(error), f"command: {shlex.join(command)}"]
-            details += [f"exit code: {code}"] * (code is not None)
-            if (folder / STDERR).exists() and (ending := scanning.tail(folder / STDERR)):
-                details.append("end of stderr: " + ending.replace("\n", "\n    "))
-            if self._folders.failed(folder, request):
-                details.append(f"run folder: {folder}")
-            raise EvaluationError("\n  ".join(details)) from None
+            try:
+                self._fill(folder, texts, request)
+                code, unfinished = self._execute(command, env, folder, cancellation)
+                machine.check_room(folder)
+                outputs = self._read(folder, code, unfinished)
+            except (EvaluationError, OSError) as error:
+                if cancellation.requested:
+                    raise
+                details = self._explain(error, command, code, folder)
+            else:
+                details = []
         except BaseException:
             self._folders.discard(folder)
             raise
+        if details:
+            details += [f"run folder: {folder}"] * self._folders.failed(folder, request)
+            raise EvaluationError("\n  ".join(details))
         self._folders.finished(folder, request)
         return outputs
 
-    def _fill(self, folder: Path, files: dict[str, bytes], request: Request) -> None:
+    def _explain(self, error: Exception, command: list[str], code: int | None, folder: Path) -> list[str]:
+        words, said = LastWords(folder), str(error)
+        machine.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], folder)
+        has_crashed = code is not None and code not in self._exit_codes
+        if has_crashed and (reason := words.reason()):
+            said += f": {reason}"
+        details = [said, f"command: {shlex.join(command)}", *[f"exit code: {code}"] * (code is not None)]
+        return details + words.details(said, with_stdout=has_crashed or not said.startswith("standard output"))
+
+    def _fill(self, folder: Path, texts: dict[str, str], request: Request) -> None:
         self._files.copy_into(folder)
-        for name, content in files.items():
+        for name, text in texts.items():
             if "/" in name:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(content)
+            (folder / name).write_bytes(self._templates[name].encode(text))
             if (mode := self._templates[name].mode) & 0o100:
                 (folder / name).chmod(mode)
         if self._stdin:
@@ -185,13 +238,15 @@ class SubprocessEvaluator(GuardedEvaluator):
         self, command: list[str], env: dict[str, str], folder: Path, cancellation: Cancellation
     ) -> tuple[int, bool]:
         """The exit code, and whether the command left processes behind. Files take its output: pipes could hang."""
-        program = PurePath(command[0]).as_posix()
-        if program in self._templates or program in self._files:
-            command = [str(folder / program), *command[1:]]
+        words = [str(folder / command[0]), *command[1:]] if self._is_in_folder(command[0]) else command
         with contextlib.ExitStack() as streams:
             stdin = streams.enter_context(open(folder / STDIN, "rb")) if self._stdin else subprocess.DEVNULL
             stdout, stderr = (streams.enter_context(open(folder / name, "wb", 0)) for name in (STDOUT, STDERR))
-            tree = self.guard.start(command, env, cwd=folder, stdin=stdin, stdout=stdout, stderr=stderr)
+            try:
+                tree = self.guard.start(words, env, cwd=folder, stdin=stdin, stdout=stdout, stderr=stderr)
+            except OSError as error:
+                machine.blame_start(command[0], error, self._has_run)
+        self._has_run = True
         cancellation.on_request(tree.end)
         code = tree.process.wait()
         interrupted = cancellation.requested
@@ -203,10 +258,10 @@ class SubprocessEvaluator(GuardedEvaluator):
     def _read(self, folder: Path, code: int, unfinished: bool) -> dict[str, float]:
         if code not in self._exit_codes:
             raise EvaluationError(f"the simulator {describe_exit(code)}")
-        for pattern in self._error_patterns:
-            for name in sorted({STDOUT, STDERR, *self._output_files}):
-                if (folder / name).is_file() and (match := scanning.search(folder / name, pattern, last=False)):
-                    raise EvaluationError(f"the simulator reported an error: {scanning.line_of(match)}")
+        for name in sorted({STDOUT, STDERR, *self._output_files}) if self._error_patterns else ():
+            line = scanning.first_line_with(folder / name, self._error_patterns) if (folder / name).is_file() else None
+            if line is not None:
+                raise EvaluationError(f"the simulator reported an error: {line}")
         return {name: output.read(folder, unfinished) for name, output in self._outputs.items()}
 
 

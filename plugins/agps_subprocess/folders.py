@@ -8,12 +8,21 @@ import threading
 from pathlib import Path
 
 from agps import ProblemError, Request
+from agps_subprocess import machine
 
 POINT_FILE = "agps-point.json"
+SIMULATION_FILE = ".agps-simulation"  # a digest of what was run at that point
 
 
 def describe(request: Request) -> str:
     return json.dumps({"x": request.x.tolist(), "eps": request.eps, "variables": dict(request.variables)}, default=str)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
 
 
 def _may_replace(folder: Path) -> bool:
@@ -38,13 +47,21 @@ class Folders:
     def keeps_best(self) -> bool:
         return self._keep_best is not None
 
+    @property
+    def written(self) -> list[Path]:
+        return [folder for folder in (self._parent, self._keep_best) if folder]
+
     def create(self) -> Path:
-        if self._parent:
-            self._parent.mkdir(parents=True, exist_ok=True)
+        try:
+            if self._parent:
+                self._parent.mkdir(parents=True, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix="agps-run-", dir=self._parent))
+        except OSError as error:
+            raise machine.unusable(self._parent or Path(tempfile.tempdir or "/tmp"), error.strerror) from error
         with self._lock:
             self._in_use += 1
             self._most_in_use = max(self._most_in_use, self._in_use)
-        return Path(tempfile.mkdtemp(prefix="agps-run-", dir=self._parent))
+        return folder
 
     def discard(self, folder: Path) -> None:
         with self._lock:
@@ -78,18 +95,32 @@ class Folders:
         for each in filter(None, stale):
             shutil.rmtree(each, ignore_errors=True)
 
-    def promote(self, request: Request) -> None:
+    def promote(self, request: Request, simulation: str) -> None:
         """Make this request's folder the kept best one, if it was simulated and did not come from the cache."""
         with self._lock:
             folder = self._recent.pop(describe(request), None)
         if folder and self._keep_best:
             (folder / POINT_FILE).write_text(describe(request))
+            (folder / SIMULATION_FILE).write_text(simulation)
             self._keep_best.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".agps-", dir=self._keep_best.parent) as beside:
                 shutil.move(folder, Path(beside, "new"))  # may be a slow copy, so the old one stays until it is done
                 if self._keep_best.exists():
                     self._keep_best.rename(Path(beside, "old"))
                 Path(beside, "new").rename(self._keep_best)
+
+    def staleness(self, answer: Request, simulation: str) -> list[str]:
+        """A warning, unless the kept folder is that of the answer."""
+        if not self._keep_best:
+            return []
+        point, kept_simulation = (_text(self._keep_best / name) for name in (POINT_FILE, SIMULATION_FILE))
+        if point == describe(answer) and kept_simulation in (simulation, ""):
+            return []
+        holds = "those of another simulation" if point else "nothing"
+        return [
+            f"keep_best, {self._keep_best}, does not hold the answer's files but {holds}, since the answer came from "
+            "the cache or its folder is gone; to get them, start at the answer without a cache"
+        ]
 
     def clear(self) -> None:
         while self._recent:

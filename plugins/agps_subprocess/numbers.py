@@ -2,29 +2,77 @@
 
 import re
 
+MINUS = "\u2212"
+DASHES = "\\-\u00ad\u2010-\u2015\u2212\ufe63\uff0d"  # for a character class, as is the next
+DIGIT_SPACES = "'’_\u00a0\u2002-\u200a\u202f\u205f"
+SPECIAL = r"(?i:nan|inf(?:inity)?)"
+
 _NUMBER = re.compile(
-    r"""
-    (?P<special>[-+]?(?:nan|inf(?:inity)?))
+    rf"""
+    (?P<special>[-+]?{SPECIAL})
+    | (?P<hexadecimal>[-+]?0[xX][0-9a-fA-F]+\.?[0-9a-fA-F]*[pP][-+]?[0-9]+)
     | (?P<mantissa>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))
-      (?: [edq](?P<exponent>[-+]?[0-9]+) | (?P<bare_exponent>[-+][0-9]{3}) )?
+      (?: [edqEDQ](?P<exponent>[-+]?[0-9]+)
+        | (?<=[0-9])[ED][ ](?P<old_exponent>[0-9]{{2}})  # old Fortran has a blank for the plus
+        | (?P<bare_exponent>[-+][0-9]{{3}})(?![0-9]|\.[0-9]) )?
     """,
-    re.VERBOSE | re.IGNORECASE,
+    re.VERBOSE,
 )
 _CLEAN_END = re.compile(r"""$|\s|[;)\]}"'<|]|,(?![0-9])|\.(?:\s|$)""")
-_NEXT_FIELD = re.compile(r",[0-9]")
-_GROUPED_DIGITS = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[ '’\u00a0\u202f][0-9]{3}(?![0-9])|\.[0-9]{3},[0-9])")
+_GOES_ON = re.compile(rf"[{DIGIT_SPACES}][0-9]| ?[eEdD][-+{MINUS}][0-9]| *[x×*·⋅] *10 ?(?:\^|\*\*|[-+⁻⁺⁰¹²³⁴-⁹])| [0-9]/[0-9]")
+_GROUPED_BY_SPACES = re.compile(r"[-+]?[1-9][0-9]{0,2} [0-9]{3}(?![0-9])")
+_WITH_COMMAS = re.compile(
+    r"[-+]?(?:[0-9]{1,3}(?:,[0-9]{2,3})*,[0-9]{3}(?:\.[0-9]*)?|(?:[0-9]+|[1-9][0-9]{0,2}(?:\.[0-9]{3})+),[0-9]+)"
+    r"(?![0-9]|[.,][0-9])"
+)
+_TOUCHING_FIELD = re.compile(r"-[0-9]*\.(?P<decimals>[0-9]+)(?P<exponent>[EDed][-+][0-9]+)?(?![\w.])")
 
 
-def read_number(text: str) -> tuple[float, int] | None:
-    """The number that `text` begins with, and where it ends. None unless it is whole and means one thing."""
-    text = text.replace("\u2212", "-")
-    found = _NUMBER.match(text)
-    if not found or _GROUPED_DIGITS.match(text):
+def parse(text: str) -> tuple[float, int] | None:
+    """The longest number that `text` begins with, and where it ends, whatever follows."""
+    found = _NUMBER.match(text.replace(MINUS, "-"))
+    if not found:
         return None
-    mantissa, exponent = found["mantissa"] or "", found["exponent"] or found["bare_exponent"]
-    if found["bare_exponent"] and "." not in mantissa:  # Fortran drops the E of a long exponent, but never the point
+    if found["hexadecimal"]:
+        try:
+            return float.fromhex(found[0]), found.end()
+        except OverflowError:
+            return None
+    if found["bare_exponent"] and "." not in found[0]:  # Fortran drops the E of a long exponent, but never the point
         return None
-    # After a point, a comma can only part two fields; 2,5 may be two and a half.
-    if not (_CLEAN_END.match(text, found.end()) or ("." in mantissa and _NEXT_FIELD.match(text, found.end()))):
+    exponent = found["exponent"] or found["old_exponent"] or found["bare_exponent"] or 0
+    return float(found["special"] or f"{found['mantissa']}e{exponent}"), found.end()
+
+
+def read_number(text: str, separator: str = "") -> tuple[float, int] | None:
+    """Like `parse`, but None unless the number is whole and means one thing.
+
+    `separator`: a comma or a space, if it is known to part the fields here, and so is no part of a number.
+    """
+    text = text.replace(MINUS, "-")
+    found = parse(text)
+    if not found or goes_on(text, found[1]) or (separator != " " and _GROUPED_BY_SPACES.match(text)):
         return None
-    return float(found["special"] or f"{mantissa}e{exponent or 0}"), found.end()
+    number, rest = text[: found[1]], text[found[1] :]
+    if re.match(",[0-9]", rest):
+        # Two and a half may be 2,5. A point on either side shows two fields, unless it is 2.500,25 or 2,500.25.
+        two_fields = ("." in number or re.match(r",[0-9]+\.[0-9]", rest)) and not is_one_with_commas(text)
+        return found if separator == "," or two_fields else None
+    return found if _CLEAN_END.match(rest) or _touches_its_like(number, rest) else None
+
+
+def goes_on(text: str, end: int) -> bool:
+    """Whether more of the same quantity follows, as in `1'000`, `1.5 E+03` or `1.5 x 10^3`."""
+    return bool(_GOES_ON.match(text, end))
+
+
+def is_one_with_commas(text: str) -> bool:
+    return bool(_WITH_COMMAS.match(text))
+
+
+def _touches_its_like(number: str, rest: str) -> bool:
+    """In a row of Fortran fields, a minus sign may fill the only gap. A range such as 1.5-2.5 has few decimals."""
+    this, following = _TOUCHING_FIELD.match("-" + number.lstrip("+-")), _TOUCHING_FIELD.match(rest)
+    if not this or not following:
+        return False
+    return bool(this["exponent"]) or len(this["decimals"]) == len(following["decimals"]) >= 3

@@ -1,26 +1,31 @@
 """Where each named output is found: in which file, and by marker, regular expression or JSON key."""
 
+import functools
 import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from agps import EvaluationError, ProblemError
-from agps.plugin import checks
+from agps.plugin import WithUnit, checks
 from agps_subprocess import scanning
-from agps_subprocess.files import inner_name
+from agps_subprocess.inputs import inner_name
+from agps_subprocess.markers import Marker
 from agps_subprocess.numbers import read_number
+from agps_subprocess.places import REACH, Place, Reading, UnreadableError
+from agps_subprocess.regexes import Regex
+from agps_subprocess.units import unit_beside
 
 STDOUT, STDERR = "agps-stdout.txt", "agps-stderr.txt"
 MAX_WHOLE_CHARACTERS = 16 * 2**20  # JSON has to be read whole
-_MORE_OF_A_NUMBER = re.compile(r"[.,_ '’\u00a0\u202f]?[0-9]|[eEdD]?[-+][0-9]|[eEdD]([0-9]|$)")
 
 
 @dataclass(frozen=True)
 class Output:
+    """Its repr is part of the evaluator's fingerprint, so a new field must stay out of it unless it is set."""
+
     file: str = STDOUT
     marker: str | None = None
     regex: str | None = None
@@ -59,47 +64,26 @@ class Output:
             raise EvaluationError(f"the simulator did not write {self.file}")
         if self.json_key is not None:
             return self._from_json(path, self.json_key)
+        try:
+            place, value, length = self._find(path)
+        except UnreadableError as fault:
+            raise EvaluationError(f"{self._where} {fault}") from None
+        rest = place.text[length:]
+        if not rest and (unfinished or place.text.endswith(".") or length == REACH):
+            advice = "let the command wait until it is written"
+            raise EvaluationError(f"{self._where} breaks off at {place.line!r}; {advice}")
+        unit = unit_beside(place.before, rest)
+        return WithUnit(value, unit) if unit else value
+
+    def _find(self, path: Path) -> Reading:
         if self.marker is None and self.regex is None:
-            return self._only_number(path, unfinished)
-        pattern = compiled("regex", self.regex) if self.marker is None else _marker_pattern(self.marker)
-        needle = max(re.findall(r"\w+", self.marker or ""), key=len, default="")
-        match = scanning.search(path, pattern, self.occurrence == "last", needle)
-        if match is None or match[1] is None:
-            raise EvaluationError(f"{self._where} has no {self.marker or self.regex!r}{_ending(path)}")
-        start = match.start(1) + len(match[1]) - len(match[1].lstrip())
-        # Read on past the group, so that a pattern which stops in mid-number is no misreading.
-        text = match.string[start : start + 400]
-        number = self._number(text, scanning.line_of(match), unfinished, match[1].strip())
-        if self.regex and re.search(r"[-−0-9.]$", match.string[max(start - 1, 0) : start]):
-            raise EvaluationError(f"the regex's group begins in mid-number in {scanning.line_of(match)!r}")
-        return number
-
-    def _number(self, text: str, line: str, unfinished: bool, group: str = "") -> float:
-        found = read_number(text)
-        if found is None and group and not _MORE_OF_A_NUMBER.match(text, len(group)):
-            found = read_number(group)  # the user's pattern says where it ends, as before a unit
-        if found is None:
-            raise EvaluationError(f"{self._where} has no number that can be read safely in {line!r}")
-        value, end = found
-        if end == len(text) and (unfinished or text.endswith(".")):
-            raise EvaluationError(f"{self._where} breaks off at {line!r}; let the command wait until it is written")
-        return value
-
-    def _only_number(self, path: Path, unfinished: bool) -> float:
-        text = next(scanning.blocks(path), "")
-        words = text.split()
-        numbers = sum(read_number(word) is not None for word in words)
-        if not words:
-            raise EvaluationError(f"{self._where} is empty, where one number was expected")
-        if len(words) > 1 or len(text) >= scanning.BLOCK - 1:
-            what = f"{numbers} numbers" if numbers > 1 else "text beside the number" if numbers else "no number"
-            raise EvaluationError(f"{self._where} holds {what}; print just the cost, or give a marker{_ending(path)}")
-        if (found := read_number(words[0])) and found[1] < len(words[0]):
-            raise EvaluationError(f"{self._where} holds more than a number: {words[0][:200]!r}; give a marker")
-        return self._number(text.lstrip(), words[0][:200], unfinished)
+            return _only_number(path)
+        if reading := _finder(self.marker, self.regex).read(path, self.occurrence == "last"):
+            return reading
+        raise UnreadableError(f"has no {self.marker or self.regex!r}{_ending(path)}")
 
     def _from_json(self, path: Path, key: str) -> float:
-        text = next(scanning.blocks(path, MAX_WHOLE_CHARACTERS + 2), "")
+        text = scanning.beginning(path, MAX_WHOLE_CHARACTERS)
         if len(text) > MAX_WHOLE_CHARACTERS:
             raise EvaluationError(
                 f"{self._where} is over the {MAX_WHOLE_CHARACTERS // 2**20} MiB of JSON that agps reads"
@@ -113,7 +97,7 @@ class Output:
                 raise EvaluationError(f"{self._where} has no JSON key {key!r}{hint}") from None
         if not checks.is_number(value):
             raise EvaluationError(f"the JSON key {key!r} of {self._where} is {checks.shown(value)}, not a number")
-        return float(value)
+        return float(str(value))  # a whole number beyond the floats becomes inf, and does not raise
 
     def _parse_json(self, text: str, path: Path) -> Any:
         """The whole text, or its last line, which is where a program that also logs puts it."""
@@ -132,19 +116,28 @@ def compiled(name: str, pattern: object) -> re.Pattern[str]:
         raise ProblemError(f"{name} {pattern!r} is no regular expression ({error}); escape signs with \\") from None
 
 
-def _marker_pattern(marker: str) -> re.Pattern[str]:
-    """The marker with any padding, never inside a word or number. An empty group marks where the number begins."""
-    blank, tokens = r"[^\S\n]", re.findall(r"[\w.]+|\S", marker)
-    body = re.escape(tokens[0])
-    for before, token in pairwise(tokens):
-        both_words = re.fullmatch(r"\w\w", before[-1] + token[0])
-        body += blank + ("+" if both_words else "*") + re.escape(token)
-    opening = r"(?<![\w.])(?<!\w-)" if re.match(r"\w", tokens[0]) else ""
-    opening += r"(?<![-+])" if tokens[0][0].isdigit() else ""
-    closing = r"(?!\w|[-.]\w)" if re.search(r"\w$", tokens[-1]) else ""
-    return re.compile(f"{opening}{body}{closing}{blank}*+[=:]?+{blank}*+()")
+@functools.lru_cache(256)
+def _finder(marker: str | None, regex: str | None) -> Marker | Regex:
+    return Regex(compiled("regex", regex)) if marker is None else Marker(marker)
+
+
+def _only_number(path: Path) -> Reading:
+    text = scanning.beginning(path, scanning.BLOCK)
+    words = text.split()
+    if not words:
+        raise UnreadableError("is empty, where one number was expected")
+    if len(words) > 1 or len(text) > scanning.BLOCK:
+        numbers = sum(read_number(word) is not None for word in words)
+        what = f"{numbers} numbers" if numbers > 1 else "text beside the number" if numbers else "no number"
+        raise UnreadableError(f"holds {what}; print just the cost, or give a marker{_ending(path)}")
+    place = Place.at(text.lstrip(), 0)
+    if (number := read_number(place.text)) is None:
+        raise UnreadableError.at(place)
+    if number[1] < len(words[0]):
+        raise UnreadableError(f"holds more than a number: {place.line!r}; give a marker")
+    return Reading(place, *number)
 
 
 def _ending(path: Path) -> str:
-    ending = scanning.tail(path, 3)
+    ending = "\n".join(scanning.tail(path)[-3:]).strip()
     return f"; it ends with {ending[-300:]!r}" if ending else "; it is empty"

@@ -1,56 +1,130 @@
 """Searches a simulator's output, of any size and encoding, in bounded memory."""
 
+import itertools
 import re
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from agps import EvaluationError
 from agps.plugin import as_latin_1, detect_encoding
+from agps_subprocess import terminal
 
 MAX_OUTPUT_BYTES = 4 * 2**30
+WHOLE = 64 * 2**20  # a regex sees a file of up to this size in one piece
 BLOCK = 2**18
 OVERLAP = 4096  # the longest match, with its surroundings, that is found across the end of a block
 
 
-def blocks(path: Path, size: int = BLOCK) -> Iterator[str]:
+class Window(NamedTuple):
+    text: str
+    offset: int = 0  # of the text in the file
+    start: int = 0  # a match counts if it begins from here
+    end: int = WHOLE * 2  # to here
+
+
+class Found(NamedTuple):
+    match: re.Match[str]
+    offset: int
+
+    def start(self, group: int = 0) -> int:
+        return self.offset + self.match.start(group)
+
+    def end(self, group: int = 0) -> int:
+        return self.offset + self.match.end(group)
+
+
+def blocks(path: Path) -> Iterator[str]:
+    return filter(None, terminal.shown_in_blocks(_decoded(path)))
+
+
+def _decoded(path: Path) -> Iterator[str]:
     with path.open("rb") as file:
         head = file.read(400)
         if file.seek(0, 2) > MAX_OUTPUT_BYTES:
             raise EvaluationError(f"{path.name} is larger than the {MAX_OUTPUT_BYTES // 2**30} GiB that agps reads")
     encoding = detect_encoding(head)
     with path.open(encoding=encoding, errors="surrogateescape" if encoding == "utf-8" else "replace") as text:
-        while block := text.read(size):
-            yield as_latin_1(block).replace("\ufeff", "")
+        while block := text.read(BLOCK):
+            yield as_latin_1(block)
 
 
-def search(path: Path, pattern: re.Pattern[str], last: bool, needle: str = "") -> re.Match[str] | None:
-    """The first or last match. Blocks without `needle` are passed over, which is far quicker than matching."""
-    found, window, start = None, "", 0
-    source = blocks(path)
-    following = next(source, "")
-    while following:
-        window, following = window + following, next(source, "")
-        end = len(window) - OVERLAP if following else len(window)  # what begins later waits for the next block
-        resume = end
-        for match in pattern.finditer(window, start) if needle in window else ():
+def beginning(path: Path, size: int) -> str:
+    """More than `size` characters, unless that is the whole text."""
+    taken, count = [], 0
+    for block in blocks(path):
+        taken.append(block)
+        if (count := count + len(block)) > size:
+            break
+    return "".join(taken)
+
+
+def is_long(path: Path) -> bool:
+    return path.stat().st_size > WHOLE
+
+
+def one_end(path: Path, last: bool) -> Window:
+    """As much of the end, or of the beginning, as a regex sees in one piece."""
+    if not last:
+        return Window(beginning(path, WHOLE))
+    kept, count = deque[str](), 0
+    for block in blocks(path):
+        kept.append(block)
+        count += len(block)
+        while count - len(kept[0]) >= WHOLE:
+            count -= len(kept.popleft())
+    return Window("".join(kept))
+
+
+def windows(path: Path) -> Iterator[Window]:
+    """Overlapping pieces, in each of which a different part counts."""
+    text, offset, start = "", 0, 0
+    for block, following in itertools.pairwise(itertools.chain(blocks(path), [""])):
+        text += block
+        end = max(len(text) - OVERLAP, start) if following else len(text) + 1
+        yield Window(text, offset, start, end)
+        cut = max(end - OVERLAP, 0)
+        text, offset, start = text[cut:], offset + cut, end - cut
+
+
+def matches(pieces: Iterator[Window], pattern: re.Pattern[str], needle: str = "", since: int = 0) -> Iterator[Found]:
+    """Each match holds `needle`. Text without it is passed over, which is far quicker than matching."""
+    for text, offset, start, end in pieces:
+        last_needle, start = text.rfind(needle), max(start, since - offset)
+        if start > last_needle:
+            continue
+        for match in pattern.finditer(text, start):
             if match.start() >= end:
                 break
-            if not last:
-                return match
-            found, resume = match, max(end, match.end())
-        cut = max(end - OVERLAP, 0)
-        window, start = window[cut:], resume - cut
-    return found
+            yield Found(match, offset)
+            since = offset + match.end()
+            if match.end() > last_needle:
+                break
 
 
-def line_of(match: re.Match[str]) -> str:
-    before = match.string[max(match.start() - 100, 0) : match.start()].rpartition("\n")[2]
-    return (before + match.string[match.start() : match.start() + 200].partition("\n")[0]).strip()
+def pick(found: Iterator[Found], last: bool) -> Found | None:
+    return next(iter(deque(found, maxlen=1)) if last else found, None)
 
 
-def tail(path: Path, lines: int = 10) -> str:
+def first_line_with(path: Path, patterns: list[re.Pattern[str]]) -> str | None:
+    for piece in windows(path) if is_long(path) else [one_end(path, last=False)]:
+        for pattern in patterns:
+            if found := next(matches(iter([piece]), pattern), None):
+                return line_at(piece.text, found.match.start())
+    return None
+
+
+def line_at(text: str, place: int) -> str:
+    before = text[max(place - 100, 0) : place].rpartition("\n")[2]
+    return (before + text[place : place + 200].partition("\n")[0]).strip()
+
+
+def tail(path: Path, size: int = 2000) -> list[str]:
+    """The lines in the last `size` bytes that are not blank."""
     with path.open("rb") as file:
         encoding = detect_encoding(file.read(400))
-        file.seek(max(file.seek(0, 2) - 2000, 0) // 4 * 4)
-        text = file.read().decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
-    return "\n".join(as_latin_1(text).lstrip("\ufeff").strip().splitlines()[-lines:])
+        file.seek(max(file.seek(0, 2) - size, 0) // 4 * 4)
+        text = file.read(size + 4).decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    lines = terminal.shown(as_latin_1(text).replace("\r", "\n")).split("\n")
+    return [line.rstrip() for line in lines if line.strip()]

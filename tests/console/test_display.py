@@ -135,3 +135,26 @@ def test_in_a_jupyter_kernel():
     drawn = [each for each in messages if each["msg_type"].endswith("display_data")]
     assert [each["msg_type"] for each in drawn].count("display_data") == 2
     assert "converged" in drawn[-1]["content"]["data"]["text/html"]
+
+
+def test_infeasible_points_are_marked_until_a_feasible_one_leads():
+    events, limit = Events(), agps.OutputConstraint("sag", upper=1)
+    solve(lambda x: {"cost": bowl(x), "sag": 4 - x[0]}, [2, 2], constraints=limit, method="coordinate", callback=events)
+    view = RunView()
+    for event in events:
+        view.update(event)
+        screen = [line.plain for line in dashboard(view, 0, 80, 23, False)]
+        assert ("infeasible by" in screen[1]) == bool(view.leader and view.leader.x[0] < 3)
+    assert any(line.startswith("x infeasible│") for line in screen)
+
+
+def test_failures_of_one_cause_share_a_line():
+    def cost(x):
+        if x[0] < 2:
+            raise agps.EvaluationError(f"the mesh folds at {x[0]}")
+        return bowl(x)
+
+    events = Events()
+    result = solve(cost, [2, 2], tol=0.1, method="coordinate", callback=events)
+    (line,) = (line for line in list(frames(events, 80, 23, False))[-1] if line.startswith("failed"))
+    assert f"and {result.failed - 1} more the mesh folds" in line

@@ -10,7 +10,8 @@ import agps
 from agps_subprocess import scanning
 from agps_subprocess.numbers import read_number
 from agps_subprocess.outputs import Output
-from agps_subprocess.templates import Placeholders, Template
+from agps_subprocess.placeholders import Placeholders
+from agps_subprocess.templates import Template
 
 
 @pytest.fixture
@@ -142,10 +143,11 @@ def test_templates_change_no_byte_outside_placeholders(tmp_path):
             expected += filler + str(values[name])
         (tmp_path / "in").write_bytes(template.encode(encoding))
         loaded = Template(tmp_path / "in")
-        assert loaded.encode(Placeholders(("{{", "}}")).fill(loaded.text, values, "in")) == expected.encode(encoding)
+        form = Placeholders(("{{", "}}")).parse(loaded.text, values, "in")
+        assert loaded.encode(form.fill(values)) == expected.encode(encoding)
 
 
 def test_formats_and_other_delimiters():
     values = {"w": 0.25, "n": 3}
-    assert Placeholders(("{{", "}}")).fill("{{w:8.2E}}|{{{n:03d}}}", values, "") == "2.50E-01|{003}"
-    assert Placeholders(("%", "%")).fill("5% of 10% is %w%%n%", values, "") == "5% of 10% is 0.253"
+    assert Placeholders(("{{", "}}")).parse("{{w:8.2E}}|{{{n:03d}}}", values, "").fill(values) == "2.50E-01|{003}"
+    assert Placeholders(("%", "%")).parse("5% of 10% is %w%%n%", values, "").fill(values) == "5% of 10% is 0.253"

@@ -1,0 +1,56 @@
+"""The keys of a problem file, and where one that is out of place belongs."""
+
+import inspect
+from collections.abc import Collection, Mapping
+
+from agps.api import optimize
+from agps.errors import ProblemError
+from agps.problem import checks
+from agps.problem.arguments import FIELDS
+from agps.problem.precision import Levels, Precision
+
+SECTIONS = ("variables", "precision", "constraints", "evaluator", "options")
+NOT_OPTIONS = {"cost", "x0", "bounds", "constraints", "precision", "callback", "stop"}
+OPTIONS = [name for name in inspect.signature(optimize).parameters if name not in NOT_OPTIONS]
+OF_PRECISION = [*inspect.signature(Precision).parameters, *inspect.signature(Levels).parameters]
+
+HOMES = {
+    **dict.fromkeys(OPTIONS, "under [options]"),
+    **dict.fromkeys([*FIELDS, "bounds", "x0"], "in a variable's line, as in a = { start = 1, lower = 0, upper = 5 }"),
+    **dict.fromkeys(OF_PRECISION, "under [precision]"),
+    **dict.fromkeys(["coefficients", "output"], "under [[constraints]]"),
+    **dict.fromkeys(SECTIONS, "at the top of the file, or in a section of that name"),
+    "kind": "under [evaluator]",
+}
+OTHER_WORDS = {
+    "lower": ["min", "minimum", "lb", "low"],
+    "upper": ["max", "maximum", "ub", "high"],
+    "start": ["initial", "init", "value", "default", "guess", "x0"],
+    "initial": ["start"],
+    "kind": ["type"],
+    "workers": ["jobs", "n_jobs", "parallel", "threads", "processes"],
+    "max_evaluations": ["budget", "maxfev", "maxiter", "max_iter", "max_iterations"],
+    "variables": ["parameters", "params"],
+}
+
+
+def check_keys(
+    table: Collection[str], known: Collection[str], required: Collection[str] = (), homes: Mapping[str, str] = HOMES
+) -> None:
+    for key in table:
+        if key not in known:
+            raise ProblemError(f"unknown key {key!r}; {_fix(key, known, homes)}")
+    for key in required:
+        if key not in table:
+            raise ProblemError(f"lacks the key {key!r}; add it")
+
+
+def _fix(key: str, known: Collection[str], homes: Mapping[str, str]) -> str:
+    if meant := next((name for name, words in OTHER_WORDS.items() if key.lower() in words and name in known), None):
+        return f"did you mean {meant!r}?"
+    if key in ("bounds", "range") and "lower" in known:
+        return "give 'lower' and 'upper'"
+    suggestion = checks.suggestion(key, known)
+    if key not in homes:
+        return suggestion
+    return f"it belongs {homes[key]}" + f". Or {suggestion}" * suggestion.endswith("?")

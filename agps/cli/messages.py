@@ -1,0 +1,57 @@
+"""Warnings and errors on standard error, each said once."""
+
+import asyncio
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from agps.console.view import RunView
+from agps.console.wording import printable
+from agps.errors import AgpsWarning
+
+
+def complain(kind: str, message: object) -> None:
+    print(f"agps: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Python's own filter repeats a text that comes from another line, or after any change of the filters."""
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            complain("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", AgpsWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextlib.contextmanager
+def no_warning_of_the_result(view: RunView) -> Iterator[None]:
+    """Leave out a warning that the result's message repeats.
+
+    A run delivers those warnings and its end in one turn of its loop, so each warning waits for the next turn.
+    """
+    show = warnings.showwarning
+
+    def unless_repeated(message: Warning | str, *details: Any) -> None:
+        if not (view.end and str(message) in view.end.message):
+            show(message, *details)
+
+    def soon(message: Warning | str, *details: Any) -> None:
+        try:
+            asyncio.get_running_loop().call_soon(unless_repeated, message, *details)
+        except RuntimeError:  # it comes from another thread
+            show(message, *details)
+
+    warnings.showwarning = soon  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.showwarning = show

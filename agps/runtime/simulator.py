@@ -1,0 +1,45 @@
+"""An evaluator as a run uses it: trials in, checked outputs out."""
+
+import contextlib
+from collections.abc import Callable
+
+from agps.evaluator import Evaluator, read_outputs
+from agps.runtime.callables import FunctionEvaluator, ThreadEvaluator
+from agps.runtime.plan import Plan
+from agps.runtime.sharing import Call, Sharing
+from agps.runtime.units import UnitWatch
+from agps.search.protocol import Trial
+from agps.surroundings.footprint import Footprint
+
+
+class Simulator:
+    def __init__(self, evaluator: Evaluator, plan: Plan, notice: Callable[[str], None]) -> None:
+        self.evaluator, self.footprint, self.units = evaluator, Footprint(), UnitWatch(plan.goal, notice)
+        self.sharing: Sharing | None = None
+        self.uses_threads = isinstance(evaluator, ThreadEvaluator)
+        self._plan, self._notice = plan, notice
+        self._may_share = isinstance(evaluator, FunctionEvaluator) and plan.options.workers > 1
+        # An evaluator that says what it depends on opens only its own scratch files.
+        self._traced = self._may_share or (plan.options.cache is not None and not hasattr(evaluator, "depends_on"))
+
+    def prepare(self) -> None:
+        """It blocks."""
+        if validate := getattr(self.evaluator, "validate", None):
+            validate(self._plan.request(self._plan.start))
+        if self._may_share:
+            self.sharing = Sharing(self.evaluator, self._plan.goal, self.footprint, self._notice)
+
+    async def simulate(self, trial: Trial) -> tuple[dict[str, float], bool]:
+        """The outputs, and whether other calls of a Python function ran meanwhile."""
+        with (
+            self.footprint.traced() if self._traced else contextlib.nullcontext(),
+            self.sharing.call() if self.sharing else contextlib.nullcontext(Call()) as call,
+        ):
+            reply = await self.evaluator.evaluate(self._plan.request(trial))
+        outputs = self.units.strip(read_outputs(reply))
+        self._plan.goal.check(outputs)
+        return outputs, call.overlapped
+
+    def abandon_threads(self) -> None:
+        if isinstance(self.evaluator, ThreadEvaluator):
+            self.evaluator.abandon()

@@ -1,0 +1,101 @@
+"""The simulations whose results a cache directory holds, each with a record of its surroundings.
+
+One key may stand for several simulations, since a change can escape the fingerprint, and one simulation may have had
+several keys. Every call here blocks.
+"""
+
+import contextlib
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from agps.events import Evaluation, EvaluationEnded
+from agps.store.journal import JournalReader, journals_in
+
+SHARED_DIGITS = 16  # of a key, which the names of all its simulations begin with
+MOST_ALIASES = 20
+
+
+def key_of(fingerprint: Mapping[str, str]) -> str:
+    return hashlib.sha256(json.dumps(sorted(fingerprint.items())).encode()).hexdigest()[:20]
+
+
+@dataclass(eq=False)
+class StoredSimulation:
+    name: str
+    """Its journals' names begin with this. That of a key's first simulation is the key."""
+    surroundings: dict[str, Any] | None = None
+    """None if there is no record, and empty if the record is damaged."""
+    aliases: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+
+    def has_key(self, key: str) -> bool:
+        return self.name[:SHARED_DIGITS] == key[:SHARED_DIGITS] or key in self.aliases
+
+    def add_key(self, key: str) -> None:
+        if not self.has_key(key):
+            self.aliases = [*self.aliases[-MOST_ALIASES:], key]
+
+
+class Simulations:
+    def __init__(self, directory: Path) -> None:
+        self._directory, self._folder = directory, directory / "simulations"
+
+    def stored(self) -> list[StoredSimulation]:
+        """The most recently run first. Raises StoreError if the directory has a newer format."""
+        journals = journals_in(self._directory)[::-1]
+        for path in journals:
+            with contextlib.closing(JournalReader(path).read()) as records:  # type: ignore[type-var]
+                next(records, None)
+        names = [path.name.partition("-")[0] for path in journals] + [path.stem for path in self._folder.glob("*.json")]
+        return [self.read(name) for name in dict.fromkeys(names)]
+
+    def read(self, name: str) -> StoredSimulation:
+        try:
+            record = json.loads((self._folder / f"{name}.json").read_bytes())
+            return StoredSimulation(name, dict(record["surroundings"]), list(record["aliases"]), dict(record["units"]))
+        except FileNotFoundError:
+            return StoredSimulation(name)
+        except (OSError, ValueError, KeyError, TypeError):
+            return StoredSimulation(name, {})
+
+    def results(self, simulation: StoredSimulation) -> Iterator[Evaluation]:
+        for path in journals_in(self._directory):
+            if path.name.startswith(simulation.name):
+                ended = (each.evaluation for each in JournalReader(path).read() if isinstance(each, EvaluationEnded))
+                yield from (evaluation for evaluation in ended if evaluation.cost is not None)
+
+    def unused_names(self, key: str, stored: list[StoredSimulation]) -> Iterator[str]:
+        later = (f"{key[:SHARED_DIGITS]}{number:04x}" for number in itertools.count(1))
+        used = {each.name for each in stored}
+        return (name for name in itertools.chain([key], later) if name not in used)
+
+    def reserve(self, simulation: StoredSimulation) -> bool:
+        """False if another run has just taken its name."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with (self._folder / f"{simulation.name}.json").open("x") as file:
+                file.write(_as_text(simulation))
+        except FileExistsError:
+            return False
+        return True
+
+    def save(self, simulation: StoredSimulation) -> None:
+        self._folder.mkdir(exist_ok=True)
+        draft = self._folder / f"{simulation.name}.{os.getpid()}-{id(self):x}"
+        try:
+            draft.write_text(_as_text(simulation))
+            draft.replace(self._folder / f"{simulation.name}.json")
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _as_text(simulation: StoredSimulation) -> str:
+    return json.dumps(
+        {"aliases": simulation.aliases, "units": simulation.units, "surroundings": simulation.surroundings}
+    )

@@ -1,0 +1,103 @@
+"""Digests of files and of whole folders, quick enough to take at the start of every call."""
+
+import hashlib
+import importlib.util
+import os
+import re
+import stat
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from agps.surroundings import system
+
+MOST_FILES = 30_000  # in all folders together; those nearest to the top come first
+MOST_BYTES, MOST_BYTES_IN_ALL = 2**24, 2**27  # that are read. Beyond that, size and date stand for the content
+ABSENT = "absent"
+# Pictures, logs, editors' backups and the like, which people leave beside a model and no model reads.
+_BY_PRODUCT = re.compile(r"\..*|.*(~|\.(agps|pyc|log|png|svg|pdf|md|ipynb|bak|swp))|nohup\.out|slurm-.*\.out")
+_TOOLING = re.compile(r"\..*|.*\.agps|__pycache__|node_modules|agps-run-.*")
+
+
+class File(NamedTuple):
+    digest: str
+    size: int = 0
+    modified: int = 0  # in nanoseconds
+    changed: int = 0  # which a copy that keeps the date cannot keep
+
+
+def files_under(folders: Iterable[str], skipped: Collection[str]) -> Iterator[str]:
+    waiting, met, count = deque(folders), set(), 0
+    while waiting and count < MOST_FILES:
+        folder = waiting.popleft()
+        if folder in skipped or (real := os.path.realpath(folder)) in met:
+            continue
+        met.add(real)
+        try:
+            with os.scandir(folder) as listing:
+                entries = sorted(listing, key=lambda entry: entry.name)
+            if _is_tooling({entry.name for entry in entries}, folder):
+                continue
+            for entry in entries[: MOST_FILES - count]:
+                if entry.is_dir():
+                    waiting.extend([] if _TOOLING.fullmatch(entry.name) else [entry.path])
+                elif not _BY_PRODUCT.fullmatch(entry.name) and not _is_problem_file(entry.path):
+                    count += 1
+                    yield entry.path
+        except OSError:
+            continue
+
+
+def worth_watching(path: str) -> str | None:
+    """The file that stands for one that was opened. None for libraries, which have versions, and for the system."""
+    if path.endswith(".pyc") and "__pycache__" in path:
+        try:
+            path = importlib.util.source_from_cache(path)
+        except ValueError:
+            return None
+    return None if system.is_library(path) or path.startswith(("/proc/", "/sys/", "/dev/", "/run/")) else path
+
+
+def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:
+    """A file whose size and dates are the known ones is not read again."""
+    found, allowance, outlets = {}, MOST_BYTES_IN_ALL, _outlets()
+    for path in paths:
+        try:
+            status = os.stat(path)
+            if not stat.S_ISREG(status.st_mode) or (status.st_dev, status.st_ino) in outlets:
+                continue
+            stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            if path in known and known[path][1:] == stamp:
+                found[path] = known[path]
+            elif status.st_size <= min(MOST_BYTES, allowance):
+                allowance -= status.st_size
+                with open(path, "rb", buffering=0) as file:
+                    found[path] = File(hashlib.sha256(file.read()).hexdigest()[:16], *stamp)
+            else:
+                found[path] = File(f"{status.st_size} {status.st_mtime_ns}", *stamp)
+        except (OSError, ValueError):
+            found[path] = File(ABSENT)
+    return found
+
+
+def _outlets() -> set[tuple[int, int]]:
+    """Where this process's own output goes."""
+    try:
+        return {(status.st_dev, status.st_ino) for status in map(os.fstat, (1, 2))}
+    except OSError:
+        return set()
+
+
+def _is_tooling(names: Collection[str], folder: str) -> bool:
+    """A Python environment, a cache directory, or a simulation's folder that agps has kept."""
+    if "pyvenv.cfg" in names or "conda-meta" in names or "agps-point.json" in names:
+        return True
+    return "runs" in names and os.path.isfile(os.path.join(folder, "index", "cache.db"))
+
+
+def _is_problem_file(path: str) -> bool:
+    """What it says of the simulation is in the fingerprint, and the rest is meant to be edited between calls."""
+    if not path.endswith(".toml") or not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return b"[evaluator" in file.read(2**20).replace(b"\0", b"")

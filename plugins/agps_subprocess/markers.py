@@ -1,0 +1,73 @@
+"""Finds the number that follows a marker."""
+
+import re
+from itertools import pairwise
+from pathlib import Path
+
+from agps_subprocess import scanning, terminal
+from agps_subprocess.numbers import DASHES, SPECIAL, read_number
+from agps_subprocess.places import Place, Reading, UnreadableError
+
+BLANK = r"[^\S\n]"
+_LABELS_A_VALUE = rf"{BLANK}*[=:]"
+# What touches the end of a word, and is its value rather than the rest of a longer name such as cost-2 or cost2.
+_TOUCHING_SIGNED = (
+    rf"-(?:[0-9]*\.[0-9]|[0-9]+[.eEdD][-+0-9\s]|[0-9]+(?![\w.-]|{BLANK}+[-+]?\.?[0-9]))(?![\w.]*+{_LABELS_A_VALUE})"
+    rf"|-?(?:{SPECIAL})(?![\w-]|{_LABELS_A_VALUE})"
+)
+_TOUCHING_DIGITS = (
+    rf"(?:[0-9]*\.[0-9]|[0-9]+\.?[eEdD][-+][0-9]|[0-9]{{3,}}(?!\w)|[0-9]+\.?{BLANK}*$)(?![\w.]*+{_LABELS_A_VALUE})"
+)
+
+
+class Marker:
+    """It matches with any padding, and never inside a word or number."""
+
+    def __init__(self, marker: str) -> None:
+        tokens = re.findall(r"[\w.]+|\S", terminal.shown(marker).strip() or marker)
+        body = re.escape(tokens[0])
+        for before, token in pairwise(tokens):
+            both_words = re.fullmatch(r"\w\w", before[-1] + token[0])
+            body += BLANK + ("+" if both_words else "*") + re.escape(token)
+        first, last = tokens[0][0], tokens[-1][-1]
+        opening = closing = ""
+        if first.isdigit():
+            opening = r"(?<![\w.+-])"
+        elif re.match(r"\w", first):
+            opening = r"(?<![^\W\d])(?<!\w[-.])"  # dots that show progress may come before it
+        if re.match(r"\w", last):
+            touching = _TOUCHING_SIGNED if last.isdigit() else f"{_TOUCHING_SIGNED}|{_TOUCHING_DIGITS}"
+            closing = rf"(?:(?!\w|[-.]\w)|(?={touching}))"
+        gap = rf"""(?:[,;](?=\S)|{BLANK}*+[=:]?+{BLANK}*+)"?+"""
+        self._pattern = re.compile(f"{opening}{body}{closing}(){gap}()", re.MULTILINE)
+        self._needle = max(re.findall(r"\w+", " ".join(tokens)), key=len, default="")
+
+    def read(self, path: Path, last: bool) -> Reading | None:
+        candidates = scanning.matches(scanning.windows(path), self._pattern, self._needle)
+        found = scanning.pick((each for each in candidates if not _continues_a_word(each.match)), last)
+        if found is None:
+            return None
+        match = found.match
+        place = Place.at(match.string, match.end())
+        number = read_number(place.text, "," if place.before.endswith(",") else "")
+        if number is None:
+            raise UnreadableError.at(place)
+        touches = match.end(1) == match.end() and re.match(r"\w", place.before[-1:])
+        if _follows_a_digit(match) or (touches and re.match(rf"[0-9.]|[{DASHES}][0-9]+(?![0-9.eEdD])", place.text)):
+            raise UnreadableError.at(place, "digits touch the marker, and may belong to a name; give a regex")
+        return Reading(place, *number)
+
+
+def _follows_a_digit(match: re.Match[str]) -> bool:
+    return bool(re.fullmatch(r"\d\w", match.string[max(match.start() - 1, 0) : match.start() + 1]))
+
+
+def _continues_a_word(match: re.Match[str]) -> bool:
+    """As in co2cost, 5V or 1.5E+03. But `step 12cost = 1.5` may be a line that lacks its break."""
+    if not _follows_a_digit(match):
+        return False
+    place = Place.at(match.string, match.start())
+    is_name = re.search(r"(?<![\w.])[^\W\d]\w*\Z", place.before[-60:])
+    is_exponent = re.match(r"[eEdDqQ][-+ ]?[0-9]", place.text)
+    has_value = re.match(rf"[-+{DASHES}]?(?:\.?[0-9]|{SPECIAL}|\*)", match.string[match.end() : match.end() + 9])
+    return bool(is_name or is_exponent or not has_value)

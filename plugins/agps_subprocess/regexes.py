@@ -1,0 +1,128 @@
+"""Finds the number in a regex's group, and checks that it is a whole number and the right one."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from agps_subprocess import numbers, scanning
+from agps_subprocess.numbers import DASHES, DIGIT_SPACES, SPECIAL
+from agps_subprocess.places import Place, Reading, UnreadableError
+from agps_subprocess.regex_parts import RegexParts
+from agps_subprocess.scanning import Found, Window
+
+_WIDEN = r"let the group take any number, as (\S+) does"
+_MORE_OF_A_NUMBER = re.compile(
+    rf"[.,/:^ {DIGIT_SPACES}]?[0-9]|[eEdDqQ]?[+{DASHES}][0-9.]|[eEdDqQ](?: ?[0-9]|[-+]?(?!\w))|[{DASHES}](?!\w)"
+    r"|\.?#|[ij](?!\w)|[xX][0-9a-fA-F]|\*\*|[⁻⁺⁰¹²³⁴-⁹\ufffd]|[kKMRunp][0-9]"
+)
+_START_OF_A_NUMBER = re.compile(
+    rf"(?:[0-9.{DASHES}]|[0-9][{DIGIT_SPACES}\ufffd]|(?:[0-9]\^|[0-9]\*\*)[(+]?|[=:] *[{DASHES}] +|0[xX][0-9a-fA-F.]*"
+    r"(?:[pP]\+?)?|\.#[A-Z]+)\Z"
+)
+_START_OF_AN_EXPONENT = re.compile(r"(?:[0-9]\.?[edqEDQ]\+?|[0-9] [eE]\+?|\.[0-9]+[ED] |\.[0-9]+\+)\Z")
+_NO_VALUE = re.compile(rf"[^0-9]*[=:] *[-+]?(?:{SPECIAL}\b|\*\*\*)[^0-9=:]*")
+
+
+class Regex:
+    def __init__(self, pattern: re.Pattern[str]) -> None:
+        self._parts = RegexParts(pattern)
+
+    def read(self, path: Path, last: bool) -> Reading | None:
+        parts, is_long = self._parts, scanning.is_long(path)
+        whole = None if is_long and not parts.crosses_lines else scanning.one_end(path, last)
+
+        def pieces() -> Iterator[Window]:
+            return iter([whole]) if whole else scanning.windows(path)
+
+        found = scanning.pick(scanning.matches(pieces(), parts.pattern, parts.needle), last)
+        if found is None and is_long and whole:
+            raise UnreadableError(
+                f"is too long for a regex that spans lines, which sees only its {'last' if last else 'first'} "
+                f"{scanning.WHOLE // 2**20} MiB and has no match there; give a marker, or a regex for one line"
+            )
+        if parts.lenient:
+            others = scanning.matches(pieces(), parts.lenient, parts.needle, found.start() if found and last else 0)
+            other = scanning.pick((each for each in others if each.match[1] is not None), last)
+            if other and (found is None or self._passes_over(found, other, last)):
+                line = Place.at(other.match.string, other.match.start(1)).line
+                raise UnreadableError(f"has {line!r}, which the regex passes over; {_WIDEN}, or give a marker")
+        return None if found is None or found.match[1] is None else self._reading(found.match)
+
+    def _passes_over(self, found: Found, other: Found, last: bool) -> bool:
+        if found.match[1] is None or (other.start(1) < found.end(1) and found.start(1) < other.end(1)):
+            return False
+        if other.start() < found.end() and found.start() < other.end():  # one match, but another number in it
+            low, high = sorted((found.start(1) - found.offset, other.start(1) - found.offset))
+            return self._parts.has_label and "\n" in found.match.string[max(low, 0) : high]
+        return (other.start(1) > found.start(1)) == last
+
+    def _reading(self, match: re.Match[str]) -> Reading:
+        start = match.end(1) - len(match[1].lstrip())
+        place, group = Place.at(match.string, start), match[1].strip()
+        if group.startswith('"'):
+            place, group = Place.at(match.string, start + 1), group.strip('"')
+        skipped = match.string[match.start() : start]
+        if len(skipped) < 400 and _NO_VALUE.fullmatch(skipped):
+            raise UnreadableError.at(Place.at(match.string, match.start()))
+        if self._begins_in_a_number(place, group, len(match[1]), len(skipped)):
+            raise UnreadableError(f"has {place.line!r}, where the regex's group begins in mid-number; {_WIDEN}")
+        if self._parts.is_fixed_width:
+            number = _fixed_field(place.text, group, len(match[1]))
+        else:
+            number = self._free_field(place, group, match.string[match.end(1) : match.end()])
+        if number is None:
+            raise UnreadableError.at(place)
+        return Reading(place, *number)
+
+    def _begins_in_a_number(self, place: Place, group: str, width: int, skipped: int) -> bool:
+        before, parts = place.before, self._parts
+        run = before[len(before.rstrip("0123456789.,")) :]
+        if "." not in group and _START_OF_AN_EXPONENT.search(before[-40:]):
+            return True
+        if group.startswith(("-", "+", numbers.MINUS)):  # a sign may fill the gap between two fields
+            is_a_field = "." in group or (parts.is_fixed_width and len(group) == width)
+            return bool(re.search(r"(?:[0-9]\.?|\^\(?|\*\*\(?|[0-9][pP])\Z", before[-3:])) and not is_a_field
+        if parts.is_fixed_width and run[-1:].isdigit():  # a full field, if the one before is whole too
+            return not (_has_own_point(before, group) or ("." not in run + group and len(run) >= width))
+        if re.search(r"[0-9],\Z", run):
+            return not parts.names_commas and numbers.is_one_with_commas(run.lstrip(".,") + place.text)
+        if re.search(r"[0-9][/:]\Z", before[-2:]):
+            return not parts.before.endswith(before[-1])
+        if parts.has_unit and not skipped and re.search(r"(?<![\w.,])[1-9][0-9]{0,2} \Z", before[-5:]):
+            return bool(re.match(r"[0-9]{3}(?![0-9])", group))
+        return bool(_START_OF_A_NUMBER.search(before[-40:]))
+
+    def _free_field(self, place: Place, group: str, matched_after: str) -> tuple[float, int] | None:
+        """It reads on past the group, so that a pattern which stops in mid-number is no misreading."""
+        starts_a_row = place.before[-1:] in ("", "\n") and (self._parts.names_commas or matched_after[:1] == ",")
+        follows_a_comma = place.before.endswith(",") and self._parts.names_commas
+        separator = "," if starts_a_row or follows_a_comma else " " if re.match(" [0-9]", matched_after) else ""
+        if number := numbers.read_number(place.text, separator):
+            return number
+        rest = place.text[len(group) :]
+        ends_here = (
+            (rest[:1] in ("/", ":") and self._parts.after.startswith(rest[:1]))
+            or ("." in group and re.match(r"-[0-9]*\.[0-9]+(?:[EDed][-+][0-9]+)?(?![\w.])", rest))
+            or not (_MORE_OF_A_NUMBER.match(rest) or numbers.goes_on(rest, 0))
+        )
+        longest = numbers.parse(place.text)
+        # The user's pattern says where it ends, as before a unit.
+        return numbers.read_number(group) if ends_here and longest and longest[1] <= len(group) else None
+
+
+def _has_own_point(before: str, group: str) -> bool:
+    return "." in group and bool(re.search(r"\.[0-9]*(?:[eEdD][-+][0-9]+)?\Z", before[-60:]))
+
+
+def _fixed_field(text: str, group: str, width: int) -> tuple[float, int] | None:
+    """Its neighbour may touch it. A few more digits are no neighbour, but show that the field has overflowed."""
+    number = numbers.read_number(group)
+    if number is None or re.search("[0-9]", group[number[1] :]):
+        return None
+    rest = text[number[1] :]
+    if digits := re.match(r"[0-9]+(\.?)", rest):
+        is_neighbour = "." in group if digits[1] else len(digits[0]) >= width and "." not in group
+        return number if is_neighbour else None
+    if re.match(r"-[0-9]{3}(?![0-9.])", rest) and re.fullmatch(r"[-+]?[0-9]?\.[0-9]+", group):
+        return None  # Fortran's long exponent, or a whole number beside it
+    return number if re.match(r"[-+ ][0-9.]|\*", rest) or numbers.read_number(text) == number else None
