@@ -21,7 +21,9 @@ _ALARM = re.compile(
     r"failed|not found|no such|denied|diverge|segmentation|invalid|assert",
     re.IGNORECASE,
 )
-_NO_CAUSE = re.compile(r"MPI_ABORT|mpi(?:run|exec)|^\W*warning|\b(?:no|0) (?:error|fail)|^ERROR STOP\W*\d*$", re.IGNORECASE)
+_NO_CAUSE = re.compile(
+    r"MPI_ABORT|mpi(?:run|exec)|^\W*warning|\b(?:no|0) (?:error|fail)|^ERROR STOP\W*\d*$", re.IGNORECASE
+)
 
 
 class LastWords:
