@@ -8,7 +8,7 @@ REACH = 100  # characters on each side of a fault that are looked at and shown
 
 _TEXT_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
 _DOTTED_KEY = re.compile(r"(?<![\w.-])[\w-]++(?:\.[\w-]++)++(?=\s*+[=\]])")
-_VALUE = r"(?<=[=\[,])\s*"
+_VALUE = r"(?<=[=\[,])(?<!^\[)\s*"
 _NUMBER = r"[-+]?(?:\d[\d_]*\.?\d*|\.\d+)"
 _END = r"(?=\s*(?:[,}\]]|$))"
 
@@ -17,9 +17,10 @@ HINTS = {
     r"[“”‘’„«»].*": "use straight quotes",
     r"[\u00a0\u202f\u200b\u2212\u2013]": "it holds a no-break space or a typographic minus; type the plain character",
     r"(?:^|(?<=[\s\d\"'}\]]))(?:;|//).*|^\s*[%!].*": "start a comment with #, and end no line with a semicolon",
+    r"^\s*```.*": "this is the fence of a Markdown block; keep only the lines within it",
     r"^\s*(?:<{7}|={7}|>{7})": "this is the mark of a merge conflict; keep one version",
     r"(?:^|(?<=[{,]))\s*[\w\"~-]+\s*(?::=?|==)": "write = between a key and its value",
-    r"=\s*[-+]?\d+,\d[\d,.eE+-]*": "write decimals with a point, and no commas within a number",
+    r"=\s*[-+]?\d+,\d[\d,.eE+-]*\s*": "write decimals with a point, and no commas within a number",
     rf"{_VALUE}{_NUMBER}[dDqQ][-+]?\d+": "write the exponent with an e, as in 1e-6",
     rf"{_VALUE}[-+]?(?:\.\d+|\d+\.(?=[eE][-+\d]|\W|$))": "write a digit on both sides of the point, as in 0.5 or 5.0",
     rf"{_VALUE}[-+]?0\d+(?![\d:-])": "write the number without leading zeros",
@@ -50,8 +51,10 @@ def explain(text: str, error: tomllib.TOMLDecodeError) -> str:
     lines = text.rstrip().split("\n")
     if found := re.match(r"line (\d+), column (\d+)", place):
         number, column = min(int(found[1]), len(lines)), int(found[2]) - 1
-    else:
-        number, column = len(lines), len(lines[-1])
+    else:  # the parser has looked for a closing 'quote' up to the end
+        unclosed = (at for at, line in enumerate(lines, 1) if reason == 'Expected "\'"' and _is_unclosed(line))
+        number = next(unclosed, len(lines))
+        column = len(lines[number - 1])
     line = lines[number - 1]
     start = max(column - REACH, 0)
     near = slice(start, column + REACH)
@@ -83,6 +86,10 @@ def _masked(line: str) -> str:
         return "" if part[0] == "#" else part[0] + "~" * (len(part) - 2) + part[0] * (len(part) > 1)
 
     return _TEXT_OR_COMMENT.sub(mask, line)
+
+
+def _is_unclosed(line: str) -> bool:
+    return any(part[0] == "'" and part.count("'") == 1 for part in _TEXT_OR_COMMENT.findall(line))
 
 
 def _by_reason(reason: str, has_line: bool) -> str | None:

@@ -68,6 +68,7 @@ def test_a_value_in_another_notation(values, hint):
         ("wall.thickness = { start = 1.0 }", 'put it in quotes: "wall.thickness"'),
         ("wall.thickness = 1.0", 'put it in quotes: "wall.thickness"'),
         ("[variables.wall.thickness]\nstart = 1", 'put it in quotes: "wall.thickness"'),
+        ("```toml", "fence of a Markdown block"),
         ("a: 1.0", "write = between"),
         ('a = { "start": 1.0 }', "write = between"),
         ("a = 1.0;", "semicolon"),

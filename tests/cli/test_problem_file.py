@@ -96,9 +96,17 @@ def test_a_name_in_an_unknown_code_page_is_not_guessed(capsys):
     assert (code, "save it as UTF-8" in err) == (2, True)
 
 
+@pytest.mark.parametrize("words", [("check", "--no-run"), ("run", "--quiet", "--max-evaluations", "3")])
+def test_a_precision_that_no_placeholder_takes_is_named_once(capsys, words):
+    _, out, err = agps(capsys, *words, "p.toml", content=PROBLEM.replace("{{eps}}", "0"))
+    assert (out + err).count("no placeholder takes the precision 'eps'") == 1
+
+
 def test_several_precisions():
     precision = "[precision]\norder = 2\n[precision.cells]\nlevels = [8, 32]\n[precision.tol]"
-    Path("p.toml").write_text(PROBLEM.replace("[precision]", precision).replace("{{eps}}", "{{tol}}"))
+    Path("p.toml").write_text(
+        PROBLEM.replace("[precision]", precision).replace("{{eps}}", "{{tol}} / {{cells}} ^ {{order}}")
+    )
     with problem_file.opened(Path("p.toml")) as problem:
         assert problem.plan.schedule.final.value == {"order": 2, "cells": 32, "tol": 1e-3}
 
@@ -108,7 +116,7 @@ def test_several_precisions():
     [
         ("{{eps}}", 0, "like eps^1.0, so order must be above 1."),
         ("sqrt({{eps}})", 0, "Suggested: initial = 0.01, final = 1e-06, order = 4"),
-        ("0", 0, "eps has no effect"),
+        ("0 * {{eps}}", 0, "eps has no effect"),
         ("({{eps}} < 1e-5 ? log(-1) : {{eps}})", 3, "The finest precision fails. End at 1e-05"),
     ],
 )
