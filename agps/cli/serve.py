@@ -58,7 +58,7 @@ def main(options: argparse.Namespace) -> int:
             address, port = listener.getsockname()[:2]
             url = f"http://[{address}]:{port}" if ":" in address else f"http://{address}:{port}"
             workers = options.workers or problem.plan.options.workers
-            host = Host(Simulation(problem.evaluator, problem.plan, workers, queue), token, log)
+            host = Host(Simulation(problem.evaluator, problem.plan, workers, queue, problem.path.parent), token, log)
             line = f"serving {one_line(str(options.problem))} (workers: {workers}{', token' * bool(token)}) at {url}"
             anyio.run(host.host, listener, lambda: print(line, flush=True))
     except Interrupted as interrupt:

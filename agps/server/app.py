@@ -94,8 +94,12 @@ class App:
     async def _describe(self) -> object:
         simulation = self._simulation
         await simulation.look_for_changes()
-        names = simulation.plan.space.names
-        return {"fingerprint": simulation.fingerprint, "variables": names, "surroundings": simulation.surroundings}
+        return {
+            "fingerprint": simulation.fingerprint,
+            "variables": simulation.plan.space.names,
+            "workers": simulation.workers,
+            "surroundings": simulation.surroundings,
+        }
 
     async def _evaluate(self, content: bytes) -> object:
         simulation, body = self._simulation, read_body(content)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from pathlib import Path
 
 import anyio
 import anyio.to_thread
@@ -11,9 +12,8 @@ from agps.evaluator import Evaluator, Request, read_outputs
 from agps.fingerprint import fingerprint_of
 from agps.runtime.plan import Plan
 from agps.runtime.units import UnitWatch
+from agps.server.lookout import Lookout
 from agps.surroundings.contents import contents_of
-from agps.surroundings.footprint import Footprint
-from agps.surroundings.survey import Surveyor
 
 
 class ChangedError(AgpsError):
@@ -21,13 +21,13 @@ class ChangedError(AgpsError):
 
 
 class Simulation:
-    def __init__(self, evaluator: Evaluator, plan: Plan, workers: int, queue: int) -> None:
+    def __init__(self, evaluator: Evaluator, plan: Plan, workers: int, queue: int, folder: Path) -> None:
         self.evaluator, self.plan, self.workers = evaluator, plan, workers
         self.fingerprint = self._digest()
         self.surroundings = ""
         """A digest of the files and libraries here, so that a client doubts its cache when they have changed."""
         self._contents = contents_of(evaluator).digests
-        self._surveyor = Surveyor(evaluator, plan.options.depends_on, [], Footprint())
+        self._lookout = Lookout(evaluator, [folder, *plan.options.depends_on], plan.options.cache_path)
         self._units = UnitWatch(plan.goal, lambda message: None)
         self._changed = False
         self._room = workers + queue
@@ -38,8 +38,8 @@ class Simulation:
         """After an edit, warm workers run the old files and new ones the new, so no fingerprint is true any more."""
         async with self._inspection:
             self._changed = self._changed or await anyio.to_thread.run_sync(self._differs)
-            self.surroundings = await anyio.to_thread.run_sync(self._survey)
-        self.expect(None)
+            self.expect(None)
+            self.surroundings = await anyio.to_thread.run_sync(self._lookout.digest)
 
     def expect(self, fingerprint: object) -> None:
         if self._changed:
@@ -75,11 +75,6 @@ class Simulation:
             return not self._contents or contents_of(self.evaluator).digests != self._contents  # not just an address
         except (AgpsError, OSError):
             return True
-
-    def _survey(self) -> str:
-        survey = self._surveyor.look()
-        parts = sorted(file.digest for file in survey.files.values()), survey.libraries, survey.contents
-        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
     def _digest(self) -> str:
         # The order counts: clients send variables by name, and the simulation may take them by position.

@@ -55,7 +55,12 @@ def worth_watching(path: str) -> str | None:
             path = importlib.util.source_from_cache(path)
         except ValueError:
             return None
-    return None if system.is_library(path) or path.startswith(("/proc/", "/sys/", "/dev/", "/run/")) else path
+    return None if system.is_library(path) or is_systems(path) else path
+
+
+def is_systems(path: str) -> bool:
+    """Whether it only tells of the machine's state. Memory disks and mounted media hold data like any other."""
+    return path.startswith(("/proc/", "/sys/", "/dev/", "/run/")) and not path.startswith(("/dev/shm/", "/run/media/"))
 
 
 def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:

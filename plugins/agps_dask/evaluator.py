@@ -43,6 +43,7 @@ class DaskEvaluator:
         self._session: Session | None = None
         self._lock = threading.Lock()
         self._users = 0
+        self._in_flight = 0
         self._unresponsive = False
 
     @property
@@ -58,6 +59,10 @@ class DaskEvaluator:
             missing = isinstance(error, ProgramNotFoundError) or isinstance(error.__cause__, FileNotFoundError)
             if not missing:  # only the workers need the simulator
                 raise
+        self._drop_idle_session()
+
+    async def surroundings(self) -> dict[str, str]:
+        return dict(await ask()) if (ask := getattr(self._inner, "surroundings", None)) else {}
 
     def depends_on(self) -> list[Any]:
         return self._ask_inner("depends_on")
@@ -80,6 +85,7 @@ class DaskEvaluator:
 
     async def evaluate(self, request: Request) -> dict[str, float]:
         cancellation = Cancellation()
+        self._in_flight += 1
         errand = Errand(lambda report: self._simulate(request, cancellation, report), self._awaited)
         try:
             return await errand.result()
@@ -88,6 +94,8 @@ class DaskEvaluator:
             if self._session is not None:
                 self._unresponsive = not await errand.allow(PATIENCE)
             raise
+        finally:
+            self._in_flight -= 1
 
     def _ask_inner(self, hook: str, *arguments: object) -> list[Any]:
         return list(method(*arguments)) if (method := getattr(self._inner, hook, None)) else []
@@ -100,6 +108,14 @@ class DaskEvaluator:
                 raise EvaluationError("cancelled")
             session = self._session = self._session or Session(self._inner, self._client, self._timeout, cancellation)
         return session.simulate(request, cancellation, report)
+
+    def _drop_idle_session(self) -> None:
+        """One that is open from an earlier run holds the evaluator as it was then."""
+        if self._lock.acquire(blocking=False):
+            if not self._in_flight and (session := self._session):
+                self._session = None
+                Errand(lambda _: session.close())
+            self._lock.release()
 
     def _close(self, _: Report) -> None:
         with self._lock:  # so that it also closes a session that is still being opened

@@ -73,7 +73,10 @@ def forward_logs(levels: Mapping[str, int], send: Send) -> None:
 
     class Forwarder(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            self.format(record)  # which puts the message and any traceback into words
+            try:
+                self.format(record)  # which puts the message and any traceback into words
+            except Exception:  # as with any handler, a wrong format must not fail the point
+                return self.handleError(record)
             fields = vars(record) | {"msg": record.message, "args": None, "exc_info": None}
             simple = {
                 name: each if isinstance(each, int | float | None) else str(each) for name, each in fields.items()
@@ -82,7 +85,7 @@ def forward_logs(levels: Mapping[str, int], send: Send) -> None:
             while logger.parent:  # a module that adds a handler as it is imported has done so on both sides
                 served += [logger.name] * any(not isinstance(each, logging.NullHandler) for each in logger.handlers)
                 logger = logger.parent
-            send("log", (simple, served))
+            return send("log", (simple, served))
 
     logging.root.addHandler(Forwarder())
     for name, level in levels.items():
@@ -95,7 +98,7 @@ def kind_of(error: BaseException) -> str:
 
         if asks_to_stop(error):
             return "Stop"
-    return type(error).__name__ if type(error).__module__ == "agps.errors" else "failed"
+    return next((kind.__name__ for kind in type(error).__mro__ if kind.__module__ == "agps.errors"), "failed")
 
 
 def explain(error: BaseException) -> str:
@@ -105,7 +108,7 @@ def explain(error: BaseException) -> str:
         for frame in traceback.extract_tb(error.__traceback__)
         if frame.filename != __file__ and "importlib" not in frame.filename
     ]
-    if type(error).__module__ == "agps.errors":
+    if any(kind.__module__ == "agps.errors" for kind in type(error).__mro__):
         return str(error)
     return (f"{type(error).__name__}: {error}\n" + "".join(traceback.format_list(frames[-8:]))).rstrip()
 

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -42,9 +43,10 @@ class PythonEvaluator(GuardedEvaluator):
         self._inspected: tuple[dict[str, str], Contents] | None = None
         self._footprint = Footprint()
         self._idle: list[Worker] = []
+        self._pooling = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__() | {"_idle": []}
+        state: dict[str, Any] = super().__getstate__() | {"_idle": [], "_pooling": None}
         if isinstance(self._function, str):
             return state | {"sources": sources.pack(self._folder, self._function)}
         # The function travels only in its parcel, so that the copy has no other version of it to go by.
@@ -53,7 +55,7 @@ class PythonEvaluator(GuardedEvaluator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         packed = state.pop("sources")
-        vars(self).update(state)
+        vars(self).update(state, _pooling=threading.Lock())
         # This machine's libraries come before the sender's, which only a shared disk has.
         self._path = [*([sources.unpack(packed, self)] if packed else []), *map(os.path.abspath, sys.path), *self._path]
 
@@ -79,28 +81,34 @@ class PythonEvaluator(GuardedEvaluator):
         if callable(self._function):
             check_signature(self._function, request)
             self._parcel = self._pack()
-        else:
+        elif self._function is not None:  # a copy has only the parcel, which its sender has checked
             self._inspect(request)
+        self.release()  # workers that are warm from an earlier run have that run's code and settings
 
     async def evaluate(self, request: Request) -> Any:
         return await run_cancellable(lambda cancellation: self._call(request, cancellation))
 
     def release(self) -> None:
-        while self._idle:
-            self._idle.pop().end()
+        with self._pooling:
+            retired, self._idle = self._idle, []
+        for worker in retired:
+            worker.end()
 
     def _call(self, request: Request, cancellation: Cancellation) -> Any:
-        try:
-            worker = self._idle.pop()
-        except IndexError:
-            worker = self._new_worker()
+        with self._pooling:
+            pool = self._idle
+            warm = pool.pop() if pool else None
+        worker = warm or self._new_worker()
         try:
             return worker.ask("call", (call_arguments(request), dict(request.variables)), cancellation)
         finally:
             if (printed := worker.printed()) and not self._quiet:
                 sys.stderr.write(printable(printed))
-            if worker.alive:
-                self._idle.append(worker)
+            with self._pooling:
+                if kept := worker.alive and pool is self._idle:
+                    pool.append(worker)
+            if worker.alive and not kept:
+                worker.end()
 
     def _inspect(self, request: Request | None) -> tuple[dict[str, str], Contents]:
         """A named function is never imported here, where another module may have its name."""

@@ -1,4 +1,5 @@
 import contextlib
+import importlib
 import json
 import os
 import shutil
@@ -237,3 +238,31 @@ def test_a_scheduler_that_never_answers_holds_up_no_cancellation(tmp_path):
             finally:
                 run.kill()
     assert run.returncode == 0
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("anyio_backend", ["asyncio"])
+async def test_workers_have_the_settings_that_the_caller_made_before_each_run(client, tmp_path, monkeypatch):
+    (tmp_path / "settable.py").write_text("CENTRE = 0\ndef cost(a): return abs(a - CENTRE)")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "settable", None)  # so that it is forgotten afterwards
+    del sys.modules["settable"]
+    model = importlib.import_module("settable")
+    async with DaskEvaluator(agps.by_name(model.cost), client) as evaluator:
+        for model.CENTRE in (1, -1):
+            assert (await agps.optimize(evaluator, **POLL)).x == [model.CENTRE]
+    wait_until(lambda: not plugins_of(client))
+
+
+def test_ctrl_c_ends_the_wait_for_the_scheduler_file(tmp_path):
+    script = """if True:
+        import agps, agps_dask, os, signal
+
+        def interrupt(event):
+            if isinstance(event, agps.events.EvaluationStarted):
+                os.kill(os.getpid(), signal.SIGINT)
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        agps.optimize_sync(agps_dask.DaskEvaluator(abs, "s.json", connect_timeout=600), [1], callback=interrupt)
+    """
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path, timeout=60).returncode == -signal.SIGINT

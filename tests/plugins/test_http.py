@@ -4,7 +4,10 @@ import email.utils
 import json
 import math
 import pickle
+import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 
@@ -265,6 +268,23 @@ async def test_the_wait_for_a_silent_server_can_be_cancelled_in_its_thread(silen
         await anyio.wait_readable(listener)
         tasks.cancel_scope.cancel()
     assert await anyio.to_thread.run_sync(ended.wait, 30)
+
+
+def test_ctrl_c_ends_the_wait_for_a_silent_server(silent):
+    listener, url = silent
+    script = f"""if True:
+        import agps, agps_http, signal
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        agps.optimize_sync(agps_http.HttpEvaluator("{url}", connect_timeout=600), [1])
+    """
+    with subprocess.Popen([sys.executable, "-c", script]) as run:
+        try:
+            with listener.accept()[0]:
+                run.send_signal(signal.SIGINT)
+                assert run.wait(60) == -signal.SIGINT
+        finally:
+            run.kill()
 
 
 def test_a_server_that_hangs_during_the_run_is_not_taken_for_a_row_of_bad_points(serve):

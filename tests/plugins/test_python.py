@@ -1,16 +1,20 @@
 import ctypes
+import importlib.util
+import logging
 import os
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
+import numpy as np
+import pint
 import pytest
 
 import agps
 from agps.testing import EvaluatorContract, simulate
 from agps_python import PythonEvaluator
-from tests.helpers import is_running
+from tests.helpers import Events, is_running
 
 
 def search(evaluator, **options):
@@ -92,3 +96,97 @@ def test_a_time_out_ends_the_functions_own_children(tmp_path):
 def test_a_wrong_function_is_refused(function, message):
     with pytest.raises(agps.ProblemError, match=message):
         search(PythonEvaluator(function))
+
+
+@pytest.fixture
+def load(here, monkeypatch):
+    """Loads a module by its path, as importlib documents. Its file's name is not one that could be imported."""
+
+    def load(text):
+        Path("beam-v2.py").write_text(text)
+        spec = importlib.util.spec_from_file_location("beam", here / "beam-v2.py")
+        monkeypatch.setitem(sys.modules, "beam", module := importlib.util.module_from_spec(spec))
+        spec.loader.exec_module(module)
+        return module
+
+    return load
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda beam: setattr(beam, "CENTRE", 3), lambda beam: setattr(beam.Steel, "shift", 2)],
+    ids=["a global", "a class attribute"],
+)
+def test_workers_have_the_settings_that_the_caller_made(load, change):
+    beam = load("CENTRE = 1\nclass Steel: shift = 0\ndef cost(x): return abs(x[0] - CENTRE - Steel.shift)")
+    change(beam)
+    assert search(PythonEvaluator(beam.cost)).x == [3]
+
+
+def test_workers_do_not_see_an_edit_that_the_caller_has_not_loaded(load):
+    beam = load("def cost(x): return abs(x[0] - 1)")
+    Path("beam-v2.py").write_text("def cost(x): return abs(x[0] - 3)")
+    assert search(PythonEvaluator(beam.cost)).x == [1]
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("anyio_backend", ["asyncio"])
+async def test_workers_that_are_warm_from_an_earlier_run_do_not_keep_its_settings():
+    centre = [1]
+    async with PythonEvaluator(lambda x: abs(x[0] - centre[0])) as evaluator:
+        for centre[0] in (1, 2):
+            assert (await agps.optimize(evaluator, [0], step=1, method="coordinate", tol=1)).x == centre
+
+
+def test_a_file_that_a_worker_reads_is_watched(here):
+    evaluator = PythonEvaluator(lambda x: abs(x[0] - float(Path("centre").read_text())))
+    Path("centre").write_text("2")
+    search(evaluator, cache="cache")
+    assert search(evaluator, cache="cache").nfev == 0
+    Path("centre").write_text("3")
+    with pytest.warns(agps.AgpsWarning, match="changed: centre"):
+        assert search(evaluator, cache="cache").x == [3]
+
+
+def test_what_a_worker_logs_reaches_the_callers_handlers(caplog):
+    def cost(x):
+        logger = logging.getLogger("model")
+        logger.debug("too fine")
+        logger.info("solving at %g", x[0])
+        logger.info("a wrong format: %d", "text")
+        logger.error("trouble", exc_info=KeyError("mesh"))
+        return 0
+
+    with caplog.at_level(logging.INFO, "model"):
+        assert search(PythonEvaluator(cost, quiet=True), max_evaluations=1).failed == 0
+    assert caplog.record_tuples == [("model", logging.INFO, "solving at 0"), ("model", logging.ERROR, "trouble")]
+    assert "KeyError: 'mesh'" in caplog.text
+
+
+@pytest.mark.parametrize("signal", [agps.Stop, StopIteration])
+def test_a_worker_takes_names_survives_exit_and_can_stop_the_run(signal):
+    def cost(x0):
+        if x0 == -3:
+            raise signal
+        return sys.exit(4) if x0 == 1 else x0
+
+    result = search(PythonEvaluator(agps.by_name(cost)))
+    assert (result.status, result.x) == ("stopped", [-2])
+    assert [each.error.splitlines()[0] for each in result.history if each.error] == ["SystemExit: 4"]
+
+
+def test_masks_units_and_errors_keep_their_meaning():
+    class LicenceError(agps.EvaluatorUnavailableError):
+        pass
+
+    def cost(x):
+        if x[0] == -2:
+            raise LicenceError("no licence is free")
+        return np.ma.masked if x[0] == 1 else pint.Quantity(x[0], "mm/m")
+
+    events = Events()
+    with pytest.raises(agps.EvaluatorUnavailableError, match=r"^no licence is free$"):
+        search(PythonEvaluator(cost), callback=events)
+    ended = [each.evaluation for each in events.of(agps.events.EvaluationEnded)]
+    assert "masked" in ended[1].error
+    assert ended[2].cost == -0.001

@@ -32,6 +32,14 @@ while a == -1 and not os.path.exists(note):
     time.sleep(0.01)
 print(abs(a + 1))
 """
+NATIVE_MODEL = """
+import ctypes, ctypes.util, pathlib
+libm = ctypes.CDLL(ctypes.util.find_library("m"))
+libm.hypot.restype, libm.hypot.argtypes = ctypes.c_double, [ctypes.c_double] * 2
+def cost(x):
+    pathlib.Path("last").write_text(str(x))
+    return libm.hypot(x[0] - float(pathlib.Path("..", "centre").read_text()), 1.0)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -175,3 +183,32 @@ def test_the_example(tmp_path, capsys):
         client.write_text(client.read_text().replace("http://127.0.0.1:8421", server.url))
         assert main(["run", str(client), "--json", "--quiet", "--no-cache"]) == 0
     assert json.loads(capsys.readouterr().out)["fun"] < -200
+
+
+def test_the_servers_folder_is_among_the_clients_surroundings(tmp_path):
+    """The model holds addresses, writes a file and reads one from elsewhere, and none of that is a change."""
+    (folder := tmp_path / "server").mkdir()
+    (folder / "model.py").write_text(NATIVE_MODEL)
+    (folder / "server.toml").write_text('variables.a = 0\nevaluator = { kind = "python", function = "model:cost" }')
+    (tmp_path / "centre").write_text("1")
+    with serving(folder / "server.toml") as server:
+
+        def run():
+            options = {"step": 1, "method": "coordinate", "tol": 1, "cache": tmp_path / "run"}
+            return agps.optimize_sync(HttpEvaluator(server.url), {"a": 0}, **options)
+
+        assert (run().x, run().nfev) == ([1], 0)
+        (folder / "mesh.dat").touch()
+        with pytest.warns(agps.AgpsWarning, match=f"the files of {server.url}.*came out the same"):
+            assert run().nfev == 2
+        (tmp_path / "centre").write_text("2")
+        with pytest.warns(agps.AgpsWarning, match="differs from the one last run"):
+            assert run().x == [2]
+
+
+def test_it_tells_its_workers_and_passes_on_a_stop(server, tmp_path):
+    assert send(server.url, "GET").json()["workers"] == 3
+    (tmp_path / "model.py").write_text("import agps\ndef cost(x): raise agps.Stop")
+    (tmp_path / "server.toml").write_text('variables.a = 0\nevaluator = { kind = "python", function = "model:cost" }')
+    with serving(tmp_path / "server.toml") as stopping, pytest.raises(agps.Stop):
+        anyio.run(HttpEvaluator(stopping.url).evaluate, agps.Request.of({"a": 0}))
