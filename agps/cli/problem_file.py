@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from agps.cli import toml_file
+from agps.cli.draft import check_filled
 from agps.cli.keys import HOMES, OF_PRECISION, OPTIONS, SECTIONS, check_keys
 from agps.cli.plugins import find_plugin
 from agps.cli.toml_hints import dot_hint
@@ -37,6 +38,7 @@ def opened(path: Path) -> Iterator[ProblemFile]:
     with _within(f"{path}:"):
         text = toml_file.read_text(path)
         table = toml_file.parse(text)
+        check_filled(table)
     absolute = path.absolute()
     with contextlib.chdir(absolute.parent):
         try:

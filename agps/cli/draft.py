@@ -1,0 +1,100 @@
+"""The text of a new problem file, with blanks for all that only its user can know."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from agps.console.wording import one_line
+from agps.errors import ProblemError
+from agps.problem import checks
+
+BLANK = "FILL IN"
+_BLANK = f'"{BLANK}"'
+
+_HEAD = f"""\
+# A problem for agps. Replace each {_BLANK}; a number takes no quotes. Then try it with `agps check`.
+# Paths are relative to this file.
+
+[variables]
+# Add integer = true or log = true for those kinds, or write {{ start = "steel", choices = ["steel", "brass"] }}."""
+_DERIVED = """
+# [derived]    # values from variables, which placeholders can use, or from outputs, which are outputs too
+# radius = "diameter / 2"
+# peak = "max(abs(stress))"
+"""
+_NO_PRECISION = """\
+# To save time, put {} where the simulator reads its tolerance or mesh size, and give its range:
+# [precision]
+# initial = 1e-2
+# final = 1e-6"""
+_RANGE = f"""\
+initial = {_BLANK}    # the coarsest setting that still gives the right trend, such as 1e-2
+final = {_BLANK}      # the one whose error you can accept, such as 1e-6
+# levels = [8, 16, 32]   # instead of those two, for a count or for named settings: from coarse to fine"""
+_TAIL = f"""\
+# inputs = ["materials.lib"]    # other files to copy into the fresh folder of each simulation
+# error_patterns = ["(?i)error"]    # fail the point on this text, if the program exits with 0 even then
+
+[evaluator.outputs]
+cost = {_BLANK}    # the text just before the number in the standard output, such as "total mass ="
+# sag = {{ file = "results.txt", marker = "deflection" }}
+# stress = {{ file = "results.txt", after = "element stresses", column = 3 }}    # a column of a table
+
+# [[constraints]]    # one for each limit
+# output = "sag"
+# upper = 0.5
+
+[options]
+# objective = "cost"    # the output to optimize
+# maximize = true
+# workers = 4           # simulations at a time
+# accuracy = "0.1%"     # end once less than this is left to gain
+"""
+
+
+def is_precision(name: str) -> bool:
+    return name == "eps" or name.startswith("eps.")
+
+
+def draft(places: Mapping[str, str], evaluator: Mapping[str, Any], delimiters: Sequence[str]) -> str:
+    """`places` has each name that a placeholder uses, and where."""
+    blanks = f"{{ start = {_BLANK}, lower = {_BLANK}, upper = {_BLANK} }}"
+    lines = [_HEAD]
+    lines += [f"{_key(name)} = {blanks}    # {one_line(at)}" for name, at in places.items() if not is_precision(name)]
+    precisions = [
+        f"[{'.'.join(['precision', *map(_key, name.split('.', 1)[1:])])}]    # {one_line(at)}\n{_RANGE}"
+        for name, at in places.items()
+        if is_precision(name)
+    ]
+    lines += [_DERIVED, "\n\n".join(precisions) or _NO_PRECISION.format(one_line("eps".join(delimiters)))]
+    lines += ["\n[evaluator]", *(f"{key} = {_value(value)}" for key, value in evaluator.items()), _TAIL]
+    return "\n".join(lines)
+
+
+def check_filled(table: dict[str, Any]) -> None:
+    if blanks := list(_blanks(table, ())):
+        more = f" and {len(blanks) - 6} more" * (len(blanks) > 6)
+        raise ProblemError(f"still has {_BLANK} for {', '.join(blanks[:6])}{more}; put in your own values")
+
+
+def _blanks(entry: object, keys: tuple[str, ...]) -> Iterator[str]:
+    if isinstance(entry, dict) and len(keys) < 3:
+        for key, value in entry.items():
+            yield from _blanks(value, (*keys, key))
+    elif entry == BLANK:
+        yield ".".join(keys)
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else _value(name)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_key(key)} = {_value(each)}' for key, each in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    if re.search("[\ud800-\udfff]", value):
+        raise ProblemError(f"{checks.shown(value)} is not UTF-8, which a problem file must be; rename it")
+    return re.sub("[\x7f-\x9f]", lambda found: f"\\u{ord(found[0]):04x}", json.dumps(value, ensure_ascii=False))

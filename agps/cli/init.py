@@ -1,0 +1,148 @@
+"""Write a commented problem file for a command, with the placeholders of its decks as variables."""
+
+import argparse
+import glob
+import os
+import shlex
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path, PurePath
+from typing import Any
+
+from agps.cli import decks
+from agps.cli.command_line import Command, read_command
+from agps.cli.draft import BLANK, draft, is_precision
+from agps.cli.exit_codes import Exit
+from agps.console.wording import brief, counted, printable
+from agps.errors import ProblemError
+
+DELIMITERS = ["{{", "}}"]
+TEMPLATE_SUFFIXES = (".in", ".tpl", ".tmpl", ".template")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = 'Examples: agps init ngspice -b circuit.cir;  agps init --deck part.geo.in "mesh part.geo && solve"'
+    deck = "an input file with placeholders such as {{width}}. Default: those that the command names"
+    parser.add_argument("--deck", type=Path, action="append", default=[], metavar="FILE", help=deck)
+    marks = "what stands round a placeholder (default: {{ }})"
+    parser.add_argument("--delimiters", nargs=2, default=DELIMITERS, metavar=("OPEN", "CLOSE"), help=marks)
+    parser.add_argument(
+        "--output", "-o", type=Path, default="problem.toml", metavar="FILE", help="default: %(default)s"
+    )
+    command = "the simulator's command, after all options. In quotes, it may have steps joined by && and end in < FILE"
+    parser.add_argument("words", nargs=argparse.REMAINDER, metavar="COMMAND", help=command)
+
+
+def main(options: argparse.Namespace) -> int:
+    path, delimiters, words = options.output, options.delimiters, options.words
+    if not all(delimiters):
+        raise ProblemError("a delimiter is empty; give two, such as --delimiters % %")
+    if words[:1] != ["--"] and (late := [word for word in words if word.startswith(("--deck", "--delimiters"))]):
+        raise ProblemError(
+            f"{late[0]} stands within the command; put it first, or if it is the program's, put -- first"
+        )
+    command = read_command(words[words[:1] == ["--"] :], decks.enclosed(delimiters))
+    programs = [step[0] for step in command.steps]
+    arguments = [*(word for step in command.steps for word in step[1:]), *filter(None, [command.stdin_file])]
+    named = [*map(Path, filter(os.path.isfile, programs)), *_named_files(arguments)]
+    templates = _templates(options.deck, [deck for deck in named if _has_placeholders(deck, delimiters)], arguments)
+
+    texts = [(str(deck), decks.read_deck(deck)) for deck in templates.values()]
+    texts += [("the command", word) for word in (*programs, *arguments)]
+    places = decks.names_in(each for where, text in texts for each in decks.placeholders_in(text, where, delimiters))
+    variables = [name for name in places if not is_precision(name)]
+    _check_names(places, list(templates.values()), delimiters)
+    _write(path, draft(places, _evaluator(command, templates, delimiters, path.parent), delimiters))
+    print(printable(f"Wrote {path} with {counted(len(variables), 'variable')}: {brief(', '.join(variables))}"))
+    for name, deck in templates.items():
+        print(printable(f"Each simulation gets {deck}, filled in, as {name}"))
+    print(printable(f'Next, replace each "{BLANK}" in it, and run: agps check {shlex.quote(str(path))}'))
+    return Exit.SUCCESS
+
+
+def _check_names(names: Collection[str], searched: Sequence[Path], delimiters: Sequence[str]) -> None:
+    if all(map(is_precision, names)):
+        where = " or ".join([*map(str, searched), "the command or the files that it names"])
+        raise ProblemError(
+            f"there is no placeholder for a variable in {where}; write one such as {'width'.join(delimiters)} "
+            "in place of each number to optimize, and name any other deck with --deck"
+        )
+    if "eps" in names and (named := [name for name in names if name.startswith("eps.")]):
+        raise ProblemError(f"placeholders use both eps and {named[0]}; give each of several precisions a name")
+
+
+def _named_files(words: Sequence[str]) -> Iterator[Path]:
+    """For the word `part`: that file, its template such as part.in, and part.inp.in or part.inp, as CalculiX takes."""
+    for word in filter(None, words):
+        endings = [*TEMPLATE_SUFFIXES, "", *(f".*{suffix}" for suffix in TEMPLATE_SUFFIXES), ".inp"]
+        for ending in endings:
+            yield from map(Path, filter(os.path.isfile, sorted(glob.glob(glob.escape(word) + ending))))
+
+
+def _has_placeholders(path: Path, delimiters: Sequence[str]) -> bool:
+    try:
+        text = decks.read_deck(path)
+    except ProblemError:
+        return False
+    return "\0" not in text and bool(decks.names_in(decks.placeholders_in(text, "", delimiters)))
+
+
+def _templates(given: Sequence[Path], found: Sequence[Path], words: Sequence[str]) -> dict[str, Path]:
+    """By the name that the program knows each under."""
+    templates: dict[str, Path] = {}
+    named = set(map(Path, words))
+    for deck in [*given, *found]:
+        known, bare = deck, deck.with_name(deck.stem) if deck.suffix in TEMPLATE_SUFFIXES else deck
+        if deck not in named and (bare in named or bare.suffix or deck.suffix != ".in"):  # melt.in is a usual name
+            known = bare
+        name = known.name if known not in named and {known.name, known.stem} & {*words} else _inner(known)
+        if templates.setdefault(name, deck) != deck and deck in given:
+            raise ProblemError(f"the decks {templates[name]} and {deck} would both be written as {name}; rename one")
+    return templates
+
+
+def _inner(path: PurePath) -> str:
+    """A file's name in the folder of a simulation."""
+    return path.name if path.anchor or ".." in path.parts else path.as_posix()
+
+
+def _evaluator(command: Command, templates: dict[str, Path], delimiters: list[str], home: Path) -> dict[str, Any]:
+    inputs = {}
+
+    def from_home(path: str | Path) -> str:
+        return PurePath(path if os.path.isabs(path) else os.path.relpath(path, home)).as_posix()
+
+    def copied(word: str) -> str:
+        name = _inner(PurePath(word))
+        if name not in templates and os.path.isfile(word):
+            inputs[name] = from_home(word)
+        return name
+
+    def moved(word: str, is_program: bool) -> str:
+        """The word as it must be, once the command runs in a fresh folder and not here."""
+        if _inner(PurePath(word)) in templates:
+            return _inner(PurePath(word))
+        if os.path.isabs(word) or not os.path.isfile(word) or from_home(word) == _inner(PurePath(word)):
+            return word
+        return from_home(word) if is_program else copied(word)
+
+    steps = [[moved(word, not place) for place, word in enumerate(step)] for step in command.steps]
+    stdin_file = command.stdin_file and copied(command.stdin_file)
+    settings = {
+        "kind": "subprocess",
+        "command": steps if len(steps) > 1 else steps[0],
+        "templates": {name: from_home(deck) for name, deck in templates.items()},
+        "inputs": inputs,
+        "stdin_file": stdin_file,
+        "delimiters": delimiters if delimiters != DELIMITERS else None,
+    }
+    return {key: value for key, value in settings.items() if value}
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise ProblemError(f"{path} exists already, and is left as it is; name another file with -o") from None
+    except OSError as error:
+        raise ProblemError(f"cannot write {path}: {error.strerror}") from error
