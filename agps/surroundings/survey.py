@@ -132,7 +132,8 @@ class Surveyor:
                 self._written.add(path)
             elif file.digest != ABSENT or not path.startswith(tempfile.gettempdir()) or path in self._named:
                 self._known.setdefault(path, file)
-        self._written |= _differing(self._contents.digests, contents_of(self._evaluator).digests)
+        if self._contents.digests:  # else it would only have an evaluator work out its fingerprint again, in mid-run
+            self._written |= _differing(self._contents.digests, contents_of(self._evaluator).digests)
 
     def complete(self, survey: Survey) -> None:
         """Add to a survey what has been observed since."""

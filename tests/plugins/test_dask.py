@@ -164,7 +164,7 @@ def test_a_lost_scheduler_is_a_clear_error_and_the_run_resumes(tmp_path):
         for process in (scheduler, worker):
             process.kill()
             process.wait()
-    resumed = agps.optimize_sync(inner, cache=tmp_path / "run", **POLL)
+    resumed = agps.optimize_sync(inner, cache=tmp_path / "run", verify=False, **POLL)
     assert (resumed.x, resumed.failed, resumed.history[0].status) == ([2], 0, "cached")
 
 

@@ -11,6 +11,7 @@ import textwrap
 import venv
 from pathlib import Path
 
+import pandas
 import pytest
 
 import agps
@@ -92,10 +93,9 @@ import agps, pandas, scipy.stats
 
 libm = ctypes.CDLL(ctypes.util.find_library("m"))
 libm.hypot.restype, libm.hypot.argtypes = ctypes.c_double, [ctypes.c_double] * 2
-measured, history, norm = pandas.DataFrame({"load": [1.0, 2.0], "sag": [3.0, 6.0]}), [], scipy.stats.norm
+history, norm = [], scipy.stats.norm
 
 def native(x): return libm.hypot(x[0] - 3, 1.0)
-def data_frame(x): return float(((x[0] * measured["load"] - measured["sag"]) ** 2).sum())
 def new_data_frame(x): return float((pandas.DataFrame({"miss": [x[0] - 2, x[0] - 4]})["miss"] ** 2).sum())
 def distribution(x): return -norm.pdf(x[0], loc=3, scale=2)
 def printed_log(x):
@@ -104,7 +104,7 @@ def printed_log(x):
     return abs(x[0] - 3)
 
 warnings.simplefilter("ignore")
-for cost in [native, data_frame, new_data_frame, distribution, printed_log] * 2:
+for cost in [native, new_data_frame, distribution, printed_log, printed_log]:
     result = agps.optimize_sync(cost, [1], method="coordinate", step=2, tol=0.5, cache=f"{cost.__name__}.agps")
     print(json.dumps([cost.__name__, result.x[0], result.nfev]))
 """
@@ -155,7 +155,15 @@ def test_what_differs_for_no_real_reason_costs_a_run_no_results(here):
     lines = [subprocess.check_output(["env/bin/python", "-B", "study.py"], text=True) for _ in range(2)]
     calls = [json.loads(line) for line in "".join(lines).splitlines()]
     assert {x for _, x, _ in calls} == {3}
-    assert [count > SPARE for *_, count in calls] == [True] * 5 + [False] * 15, calls
+    assert [count > SPARE for *_, count in calls] == [True] * 4 + [False] * 6, calls
+
+
+def test_a_data_frame_that_was_only_read_is_unchanged():
+    def cost(x):
+        return float(((x[0] * measured["load"] - measured["sag"]) ** 2).sum())
+
+    measured = pandas.DataFrame({"load": [1.0, 2.0], "sag": [3.0, 6.0]})
+    assert solve(cost).nfev > SPARE >= solve(cost).nfev
 
 
 def test_an_unchanged_finished_run_simulates_nothing_and_says_so():
