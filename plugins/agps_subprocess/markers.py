@@ -5,19 +5,21 @@ from itertools import pairwise
 from pathlib import Path
 
 from agps_subprocess import scanning, terminal
-from agps_subprocess.numbers import DASHES, SPECIAL, read_number
+from agps_subprocess.numbers import DASHES, DIGIT_SPACES, SPECIAL, read_number
 from agps_subprocess.places import Place, Reading, UnreadableError
 
 BLANK = r"[^\S\n]"
 _LABELS_A_VALUE = rf"{BLANK}*[=:]"
 # What touches the end of a word, and is its value rather than the rest of a longer name such as cost-2 or cost2.
+_FRACTION = (
+    r"[0-9]*\.[0-9]|[0-9]+\.?[eEdDqQ][-+][0-9]|[0-9]+\.[\s#,;]|0[xX][0-9a-fA-F]+[.pP]"
+    rf"|[0-9]{{1,3}}(?:[ ,{DIGIT_SPACES}][0-9]{{3}})+[.,][0-9]"
+)
 _TOUCHING_SIGNED = (
-    rf"-(?:[0-9]*\.[0-9]|[0-9]+[.eEdD][-+0-9\s]|[0-9]+(?![\w.-]|{BLANK}+[-+]?\.?[0-9]))(?![\w.]*+{_LABELS_A_VALUE})"
+    rf"-(?:{_FRACTION}|[0-9]+[eEdD][0-9]|[0-9]+(?![\w.-]|{BLANK}+[-+]?\.?[0-9]))(?![\w.]*+{_LABELS_A_VALUE})"
     rf"|-?(?:{SPECIAL})(?![\w-]|{_LABELS_A_VALUE})"
 )
-_TOUCHING_DIGITS = (
-    rf"(?:[0-9]*\.[0-9]|[0-9]+\.?[eEdD][-+][0-9]|[0-9]{{3,}}(?!\w)|[0-9]+\.?{BLANK}*$)(?![\w.]*+{_LABELS_A_VALUE})"
-)
+_TOUCHING_DIGITS = rf"(?:{_FRACTION}|[0-9]{{3,}}(?!\w)|[0-9]+\.?{BLANK}*$)(?![\w.]*+{_LABELS_A_VALUE})"
 
 
 class Marker:

@@ -20,7 +20,7 @@ _NUMBER = re.compile(
 )
 _CLEAN_END = re.compile(r"""$|\s|[;)\]}"'<|]|,(?![0-9])|\.(?:\s|$)""")
 _GOES_ON = re.compile(
-    rf"[{DIGIT_SPACES}][0-9]| ?[eEdD][-+{MINUS}][0-9]| *[x×*·⋅] *10 ?(?:\^|\*\*|[-+⁻⁺⁰¹²³⁴-⁹])| [0-9]/[0-9]"
+    rf"[{DIGIT_SPACES}][0-9]|[ ,]?[eEdD][-+{MINUS}][0-9]| *[x×*·⋅] *10 ?(?:\^|\*\*|[-+⁻⁺⁰¹²³⁴-⁹])| [0-9]/[0-9]"
 )
 _GROUPED_BY_SPACES = re.compile(r"[-+]?[1-9][0-9]{0,2} [0-9]{3}(?![0-9])")
 _WITH_COMMAS = re.compile(

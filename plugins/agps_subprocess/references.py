@@ -70,7 +70,10 @@ class References:
 
     def _named_in(self, source: Source) -> Iterator[Path]:
         text = re.sub(r"\$\{?(\w+)\}?", lambda name: self._env.get(name[1], "")[:500] or " ", source.text)
-        words = list(dict.fromkeys([*_QUOTED_OR_DRIVE.findall(text), *_WORD.findall(text), text[:500]]))
+        wholes = [*_QUOTED_OR_DRIVE.findall(text), *re.findall(r"(?m)^/.* .*", text)[:MOST_WORDS], text[:500]]
+        for path in filter(os.path.exists, [whole for whole in wholes if " " in whole][:MOST_WORDS]):
+            text = text.replace(path, " ")  # or /home/study would be taken from "/home/study 2/run.sh"
+        words = list(dict.fromkeys([*wholes, *_WORD.findall(text)]))
         for word in [word for word in words if os.path.isabs(word) or word.startswith("~/")][:MOST_WORDS]:
             if self._may_matter(path := Path(os.path.normpath(os.path.expanduser(word)))):
                 yield path

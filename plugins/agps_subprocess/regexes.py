@@ -19,7 +19,9 @@ _START_OF_A_NUMBER = re.compile(
     rf"(?:[0-9.{DASHES}]|[0-9][{DIGIT_SPACES}\ufffd]|(?:[0-9]\^|[0-9]\*\*)[(+]?|[=:] *[{DASHES}] +|0[xX][0-9a-fA-F.]*"
     r"(?:[pP]\+?)?|\.#[A-Z]+)\Z"
 )
-_START_OF_AN_EXPONENT = re.compile(r"(?:[0-9]\.?[edqEDQ]\+?|[0-9] [eE]\+?|\.[0-9]+[ED] |\.[0-9]+\+)\Z")
+_START_OF_AN_EXPONENT = re.compile(
+    r"(?:[0-9][.,]?[edqEDQ]\+?|[0-9] [eE]\+?|\.[0-9]+[ED] |\.[0-9]+\+|0[xX][0-9a-fA-F.]+[pP])\Z"
+)
 _NO_VALUE = re.compile(rf"[^0-9]*[=:] *[-+]?(?:{SPECIAL}\b|\*\*\*)[^0-9=:]*")
 
 

@@ -47,9 +47,11 @@ def _split_long_line(line: str) -> tuple[str, str]:
         opened = line.rfind("\x1b]", max(escape - HELD, 0), escape)
         cut = opened if opened >= 0 and "\x07" not in line[opened:escape] else escape
     settled, newline, last = _without_escapes(line[:cut]).rpartition("\n")
-    cells, cursor, _ = _typed(last)
+    cells, cursor, written = _typed(last)
     text, keep = "".join(cells), max(cursor - HELD, 0)
-    rest = text[keep:] + "\b" * (len(text) - cursor) + "\0" * (line[cut - 1] == "\0")
+    ends_in_nul = _ESCAPE.sub(_effect, line[-2 * HELD : cut]).endswith("\0")
+    retyped = "\b" + text[cursor - 1] if 0 < written == cursor < len(text) else ""  # as a neighbour for a NUL
+    rest = text[keep:] + "\b" * (len(text) - cursor) + retyped + "\0" * ends_in_nul
     return shown(settled + newline) + text[:keep], rest + line[cut:]
 
 

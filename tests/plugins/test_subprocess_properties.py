@@ -34,7 +34,8 @@ def printed(draw, value):
     plain += [(fortran, f"{mantissa}E{exponent}"), (value.hex(), value)]
     grouped = f"{value:,.{draw.randint(0, 4)}f}"
     marks = draw.choice([",.", ".,", " .", " ,", "'.", "_.", "\u2009.", "\u202f,"]) if "." in grouped else ",."
-    odd = [(grouped.translate(str.maketrans(",.", marks)), grouped.replace(",", "")), (text.replace(".", ","), text)]
+    odd = [(grouped.translate(str.maketrans(",.", marks)), grouped.replace(",", ""))]
+    odd += [(text.replace(".", ",").removesuffix(","), text)]
     odd += [(draw.choice(["*******", "NaN", "-nan", "-1.#IND00", "nan(ind)"]), "nan"), ("-Infinity", "-inf")]
     odd += [(text.replace("-", "–"), text), (f"{mantissa} x 10^{int(exponent)}", f"{mantissa}E{exponent}")]
     is_plain = draw.random() < 0.7
@@ -63,9 +64,10 @@ def check_reading(draw, folder):
     how = draw.choice([{"marker": "cost"}, {"regex": draw.choice(REGEXES)}, {"regex": draw.choice(REGEXES_WITH_UNIT)}])
     has_unit = how.get("regex") in REGEXES_WITH_UNIT
     gap = draw.choice([" = ", " ", " =     ", *[""] * ("." in text or not text[0].isdigit())])
-    ending = " W" if has_unit else draw.choice(["", " W", ", done", "  17", ";"])
-    lines = [*draw.choices(NOISE, k=3), decorated(draw, draw.choice(["", "  ", "..."]) + f"cost{gap}{text}{ending}")]
-    lines += draw.choices(NOISE, k=draw.randrange(3))
+    ending = " W" if has_unit else draw.choice(["", " W", ", done", ";", *["  17"] * bool(gap or "." in text)])
+    noise = [line for line in NOISE if "marker" in how or "cost" not in line]  # a regex that takes those asks for them
+    lines = [*draw.choices(noise, k=3), decorated(draw, draw.choice(["", "  ", "..."]) + f"cost{gap}{text}{ending}")]
+    lines += draw.choices(noise, k=draw.randrange(3))
     occurrence = draw.choice(["first", "last"])
     lines.insert(0 if occurrence == "last" else len(lines), "cost = 77.25 W")
     newline = draw.choice(["\n", "\r\n", "\r"])
