@@ -1,12 +1,10 @@
-"""One simulation: fill a fresh folder, run the command in it, read the outputs."""
+"""The evaluator: checks its arguments, and gives each simulation a fresh, filled folder."""
 
 import contextlib
 import hashlib
 import os
-import shlex
-import subprocess
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any, Literal
 
@@ -14,16 +12,20 @@ import anyio.to_thread
 
 from agps import AgpsWarning, EvaluationError, ProblemError, Request
 from agps.plugin import checks
-from agps.processes import Cancellation, GuardedEvaluator, describe_exit, run_cancellable
-from agps_subprocess import machine, scanning
+from agps.processes import Cancellation, GuardedEvaluator, run_cancellable
+from agps_subprocess import explanation, machine
+from agps_subprocess.explanation import Section
 from agps_subprocess.files import Files
 from agps_subprocess.folders import Folders, describe
 from agps_subprocess.forms import Filled, Forms
 from agps_subprocess.inputs import inner_name
-from agps_subprocess.outputs import STDERR, STDOUT, Output, compiled
+from agps_subprocess.outputs import Output, compiled
 from agps_subprocess.placeholders import Placeholders, placeholder_values
-from agps_subprocess.reasons import LastWords
+from agps_subprocess.places import Value
 from agps_subprocess.references import MOST_CHARACTERS, MOST_FILES, References, Source
+from agps_subprocess.simulation import Rules, Simulation
+from agps_subprocess.steps import Command, as_word
+from agps_subprocess.streams import STDOUT
 from agps_subprocess.templates import Template
 
 AnyPath = str | os.PathLike[str]
@@ -38,15 +40,15 @@ class SubprocessEvaluator(GuardedEvaluator):
 
     def __init__(
         self,
-        command: Sequence[AnyPath],
+        command: Sequence[AnyPath] | Sequence[Sequence[AnyPath]],
         templates: Mapping[str, AnyPath] | None = None,
         output: str | None = None,
         marker: str | None = None,
         *,
         regex: str | None = None,
         json_key: str | None = None,
-        occurrence: Literal["first", "last"] = "last",
-        outputs: Mapping[str, str | Mapping[str, str]] | None = None,
+        occurrence: Literal["first", "last", "all"] = "last",
+        outputs: Mapping[str, str | Mapping[str, str | int]] | None = None,
         error_patterns: Sequence[str] = (),
         exit_codes: Sequence[int] = (0,),
         inputs: Sequence[AnyPath] | Mapping[str, AnyPath] = (),
@@ -58,52 +60,56 @@ class SubprocessEvaluator(GuardedEvaluator):
         keep_best: AnyPath | None = None,
         grace: float = 2.0,
         version: str | None = None,
+        stdin_file: AnyPath | None = None,
+        links: Sequence[AnyPath] | Mapping[str, AnyPath] = (),
     ) -> None:
         super().__init__(checks.positive("grace", grace))
-        words = checks.sequence("command", command, 'a list such as ["ngspice", "-b", "in.cir"], for there is no shell')
-        self._command = [_word("command", word) for word in words]
-        if not words:
-            raise ProblemError("command is empty; give the program and its arguments")
+        self._command = Command(command)
         if stdin not in (None, "json"):
-            raise ProblemError(f"stdin is {checks.shown(stdin)}; give 'json', or leave it out")
-        self._stdin = stdin
-        self._env = {name: _word(f"env.{name}", value) for name, value in _table("env", env).items()}
+            raise ProblemError(f"stdin is {checks.shown(stdin)}; give 'json', or name a file in stdin_file")
+        if stdin and stdin_file is not None:
+            raise ProblemError("both stdin and stdin_file are given, but a program has one standard input; drop one")
+        self._sends_json = bool(stdin)
+        fed = None if stdin_file is None else inner_name("stdin_file", stdin_file)
+        self._env = {name: as_word(f"env.{name}", value) for name, value in _table("env", env).items()}
         self._placeholders = Placeholders(delimiters)
         self._templates = {
-            inner_name("a name in templates", name): Template(_word(f"templates.{name}", source))
+            inner_name("a name in templates", name): Template(as_word(f"templates.{name}", source))
             for name, source in _table("templates", templates).items()
         }
 
         shared = {"file": STDOUT if output is None else inner_name("output", output), "occurrence": occurrence}
-        self._outputs = {name: Output.of(name, entry, shared) for name, entry in _table("outputs", outputs).items()}
-        ways = {"marker": marker, "regex": regex, "json_key": json_key}
-        if not self._outputs or any(way is not None for way in ways.values()):
-            if "cost" in self._outputs:
-                raise ProblemError("the cost is described both in outputs and beside it; keep one of them")
-            self._outputs = {"cost": Output.of("cost", ways, shared), **self._outputs}
-        self._output_files = {inner_name("output", each.file) for each in self._outputs.values()}
-        for name in self._output_files & self._templates.keys():
+        wanted = _outputs(outputs, {"marker": marker, "regex": regex, "json_key": json_key}, shared)
+        output_files = {inner_name("output", each.file) for each in wanted.values()}
+        for name in output_files & self._templates.keys():
             raise ProblemError(f"{name} is both a template and an output, so a silent crash would be read as a result")
         patterns = checks.sequence("error_patterns", error_patterns, "a list of regular expressions")
-        self._error_patterns = [compiled("error_patterns", pattern) for pattern in patterns]
         codes = checks.sequence("exit_codes", exit_codes, "a list of the codes that mean success")
-        self._exit_codes = [checks.whole("an exit code", code, least=0) for code in codes]
+        self._rules = Rules(
+            self._command,
+            STDIN if stdin else fed,
+            wanted,
+            [compiled("error_patterns", pattern) for pattern in patterns],
+            [checks.whole("an exit code", code, least=0) for code in codes],
+        )
 
         best = _folder("keep_best", keep_best)
-        self._files = Files(self._command, inputs, {*self._templates, *self._output_files}, best)
+        self._files = Files(self._command, inputs, links, fed, {*self._templates, *output_files}, best)
         self._folders = Folders(_folder("workdir", workdir), checks.whole("keep_failed", keep_failed, least=0), best)
         self._forms: dict[frozenset[str], Forms] = {}
         self._referred_to: list[Path] = []
         self._digest: str | None = None
-        self._has_run = False
-        self._settings = repr((sorted(self._outputs.items()), patterns, codes, stdin, list(delimiters), version))
+        self._started: set[str] = set()
+        settings = (sorted(wanted.items()), patterns, codes, stdin, list(delimiters), version)
+        self._settings = repr((*settings, fed) if fed else settings)  # a newer argument counts only if it is given
 
     @property
     def fingerprint(self) -> dict[str, str]:
         """Scripts count by their contents, not their place, so a project can be moved with its cache."""
-        words = [None if place in self._files.scripts else word for place, word in enumerate(self._command)]
+        words = [None if place in self._files.scripts else word for place, word in enumerate(self._command.words)]
+        steps = self._command.split(words)
         return {
-            "the command": repr((words, sorted(self._env.items()))),
+            "the command": repr((steps if len(steps) > 1 else words, sorted(self._env.items()))),
             "the evaluator's settings": self._settings,
             **{f"the template {name}": template.text for name, template in self._templates.items()},
             **self._files.digests(),
@@ -114,19 +120,25 @@ class SubprocessEvaluator(GuardedEvaluator):
             self._files.refresh()
             for template in self._templates.values():
                 template.refresh()
-            self._forms, self._digest, self._has_run = {}, None, False
+            self._forms, self._digest, self._started = {}, None, set()
         forms, values = self._forms_for(request), placeholder_values(request)
         for field in forms.fields:
             with contextlib.suppress(EvaluationError):  # the fault of this point, which will fail in its turn
                 field.text(values)
-        doubts = [*forms.doubts, *(() if self._stdin else forms.unused(request))]
+        doubts = [*self._files.doubts, *forms.doubts, *(() if self._sends_json else forms.unused(request))]
         with contextlib.suppress(EvaluationError):
             command, env, _ = self._fill_forms(request)
-            if not self._is_in_folder(command[0]):
-                machine.require_program(command[0], env.get("PATH"))
+            for step, (program, *_) in enumerate(self._command.split(command)):
+                may_be_built = step and "/" in program and not os.path.isabs(program)
+                if not may_be_built and not self._is_in_folder(program):
+                    machine.require_program(self._command.label(step), program, env.get("PATH"))
             doubts += self._follow_references(command, env)
         for doubt in dict.fromkeys(doubts):
             warnings.warn(doubt, AgpsWarning, stacklevel=1)
+
+    def uses(self) -> Collection[str]:
+        """The names that placeholders take, as `validate` has found them."""
+        return frozenset(name for forms in self._forms.values() for name in forms.names)
 
     def depends_on(self) -> list[Path]:
         """The programs, and the other files that were named when `validate` last looked."""
@@ -137,8 +149,13 @@ class SubprocessEvaluator(GuardedEvaluator):
         home = (self._files.home or Path.cwd()).resolve()
         return [folder for folder in self._folders.written if not home.is_relative_to(folder.resolve())]
 
-    async def evaluate(self, request: Request) -> dict[str, float]:
+    async def evaluate(self, request: Request) -> dict[str, Value]:
         return await run_cancellable(lambda cancellation: self._simulate(request, cancellation))
+
+    async def explain(self, request: Request) -> tuple[dict[str, Value], list[Section]]:
+        """Like `evaluate`, but also gives titled texts: the commands, the templates, and each output's source."""
+        sections: list[Section] = []
+        return await run_cancellable(lambda cancellation: self._simulate(request, cancellation, sections)), sections
 
     async def note_best(self, request: Request) -> None:
         if self._folders.keeps_best:
@@ -180,7 +197,10 @@ class SubprocessEvaluator(GuardedEvaluator):
     def _forms_for(self, request: Request) -> Forms:
         names = frozenset(placeholder_values(request))
         if names not in self._forms:
-            words = ["" if place in self._files.scripts else word for place, word in enumerate(self._command)]
+            words = [
+                ("" if place in self._files.scripts else word, self._command.label(self._command.step_of(place)))
+                for place, word in enumerate(self._command.words)
+            ]
             self._forms[names] = Forms(self._placeholders, names, words, self._env, self._templates)
         return self._forms[names]
 
@@ -190,21 +210,25 @@ class SubprocessEvaluator(GuardedEvaluator):
             filled.command[place] = str(script)
         return filled
 
-    def _simulate(self, request: Request, cancellation: Cancellation) -> dict[str, float]:
-        command, env, texts = self._fill_forms(request)
-        folder, code = self._folders.create(), None
+    def _simulate(
+        self, request: Request, cancellation: Cancellation, sections: list[Section] | None = None
+    ) -> dict[str, Value]:
+        filled, folder = self._fill_forms(request), self._folders.create()
+        simulation, details = Simulation(self._rules, filled.command, filled.env, folder), []
         try:
             try:
-                self._fill(folder, texts, request)
-                code, unfinished = self._execute(command, env, folder, cancellation)
-                machine.check_room(folder)
-                outputs = self._read(folder, code, unfinished)
+                self._fill(folder, filled.templates, request)
+                try:
+                    simulation.run(self.guard, self._started, cancellation)
+                finally:
+                    self._files.check_links()
+                findings = simulation.read()
+                if sections is not None:
+                    sections += explanation.sections(self._command, filled, findings, folder)
             except (EvaluationError, OSError) as error:
                 if cancellation.requested:
                     raise
-                details = self._explain(error, command, code, folder)
-            else:
-                details = []
+                details = simulation.failure(error)
         except BaseException:
             self._folders.discard(folder)
             raise
@@ -212,16 +236,7 @@ class SubprocessEvaluator(GuardedEvaluator):
             details += [f"run folder: {folder}"] * self._folders.failed(folder, request)
             raise EvaluationError("\n  ".join(details))
         self._folders.finished(folder, request)
-        return outputs
-
-    def _explain(self, error: Exception, command: list[str], code: int | None, folder: Path) -> list[str]:
-        words, said = LastWords(folder), str(error)
-        machine.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], folder)
-        has_crashed = code is not None and code not in self._exit_codes
-        if has_crashed and (reason := words.reason()):
-            said += f": {reason}"
-        details = [said, f"command: {shlex.join(command)}", *[f"exit code: {code}"] * (code is not None)]
-        return details + words.details(said, with_stdout=has_crashed or not said.startswith("standard output"))
+        return {name: finding.value for name, finding in findings.items()}
 
     def _fill(self, folder: Path, texts: dict[str, str], request: Request) -> None:
         self._files.copy_into(folder)
@@ -231,48 +246,22 @@ class SubprocessEvaluator(GuardedEvaluator):
             (folder / name).write_bytes(self._templates[name].encode(text))
             if (mode := self._templates[name].mode) & 0o100:
                 (folder / name).chmod(mode)
-        if self._stdin:
+        if self._sends_json:
             (folder / STDIN).write_text(describe(request) + "\n")
 
-    def _execute(
-        self, command: list[str], env: dict[str, str], folder: Path, cancellation: Cancellation
-    ) -> tuple[int, bool]:
-        """The exit code, and whether the command left processes behind. Files take its output: pipes could hang."""
-        words = [str(folder / command[0]), *command[1:]] if self._is_in_folder(command[0]) else command
-        with contextlib.ExitStack() as streams:
-            stdin = streams.enter_context(open(folder / STDIN, "rb")) if self._stdin else subprocess.DEVNULL
-            stdout, stderr = (streams.enter_context(open(folder / name, "wb", 0)) for name in (STDOUT, STDERR))
-            try:
-                tree = self.guard.start(words, env, cwd=folder, stdin=stdin, stdout=stdout, stderr=stderr)
-            except OSError as error:
-                machine.blame_start(command[0], error, self._has_run)
-        self._has_run = True
-        cancellation.on_request(tree.end)
-        code = tree.process.wait()
-        interrupted = cancellation.requested
-        unfinished = tree.end()
-        if interrupted:  # it may have caught the signal, and exited 0 with half a result
-            raise EvaluationError("cancelled")
-        return code, unfinished
 
-    def _read(self, folder: Path, code: int, unfinished: bool) -> dict[str, float]:
-        if code not in self._exit_codes:
-            raise EvaluationError(f"the simulator {describe_exit(code)}")
-        for name in sorted({STDOUT, STDERR, *self._output_files}) if self._error_patterns else ():
-            line = scanning.first_line_with(folder / name, self._error_patterns) if (folder / name).is_file() else None
-            if line is not None:
-                raise EvaluationError(f"the simulator reported an error: {line}")
-        return {name: output.read(folder, unfinished) for name, output in self._outputs.items()}
-
-
-def _word(name: str, value: Any) -> str:
-    if isinstance(value, str | os.PathLike) and "\0" not in (word := os.fspath(value)):
-        return word
-    raise ProblemError(f"{name} holds {checks.shown(value)}; give text, in quotes")
+def _outputs(outputs: Any, cost: dict[str, Any], shared: dict[str, Any]) -> dict[str, Output]:
+    """`cost`: the arguments that describe the cost beside `outputs`."""
+    named = {name: Output.of(name, entry, shared) for name, entry in _table("outputs", outputs).items()}
+    if named and all(way is None for way in cost.values()):
+        return named
+    if "cost" in named:
+        raise ProblemError("the cost is described both in outputs and beside it; keep one of them")
+    return {"cost": Output.of("cost", cost, shared), **named}
 
 
 def _folder(name: str, value: Any) -> Path | None:
-    return None if value is None else Path(_word(name, value)).expanduser().absolute()
+    return None if value is None else Path(as_word(name, value)).expanduser().absolute()
 
 
 def _table(name: str, value: Any) -> Mapping[str, Any]:

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from agps import EvaluationError, ProblemError
 from agps.plugin import Expression, checks
 
@@ -29,13 +31,13 @@ class Field:
         return frozenset([self.source]) if isinstance(self.source, str) else self.source.names
 
     def value(self, values: Mapping[str, Any]) -> Any:
-        if isinstance(self.source, str):
-            return values[self.source]
         try:
-            value = self.source.evaluate(values)
+            value = values[self.source] if isinstance(self.source, str) else self.source.evaluate(values)
         except EvaluationError as fault:
             raise EvaluationError(f"{self.label}, but {fault}") from None
-        if not isinstance(value, int | float | str):
+        if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+            value = value.item()
+        if isinstance(value, np.ndarray) or (not isinstance(self.source, str) and isinstance(value, list | tuple)):
             raise ProblemError(f"{self.label}, which is a list; give each value its own placeholder")
         return value
 

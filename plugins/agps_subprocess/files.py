@@ -1,48 +1,42 @@
-"""The files that a simulation depends on: copied inputs, and the scripts that its command names."""
+"""The files that a simulation depends on: inputs, whether copied or linked, and the scripts that its command names."""
 
 import hashlib
 import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 from agps import EvaluatorUnavailableError, ProblemError
 from agps_subprocess.inputs import Listing, read_inputs
+from agps_subprocess.steps import Command
 
 SCRIPT_SUFFIXES = frozenset(
-    [
-        ".bash",
-        ".bat",
-        ".cmd",
-        ".jar",
-        ".jl",
-        ".js",
-        ".lua",
-        ".m",
-        ".mos",
-        ".pl",
-        ".ps1",
-        ".py",
-        ".r",
-        ".rb",
-        ".sh",
-        ".tcl",
-    ]
+    {".bash", ".bat", ".cmd", ".jar", ".jl", ".js", ".lua", ".m"}
+    | {".mos", ".pl", ".ps1", ".py", ".r", ".rb", ".sh", ".tcl"}
 )
 
 
 class Files:
     """Pickling packs their contents, so that they reach a machine that shares no disk."""
 
-    def __init__(self, command: Sequence[str], inputs: Any, written: Collection[str], keep_best: Path | None) -> None:
+    def __init__(
+        self,
+        command: Command,
+        inputs: Any,
+        links: Any,
+        stdin_file: str | None,
+        written: Collection[str],
+        keep_best: Path | None,
+    ) -> None:
         """`written`: the names that templates and outputs take in the run's folder."""
-        self._command, self._written, self._keep_best = command, written, keep_best
-        self._inputs = list(read_inputs(inputs))
+        self._command, self._stdin_file, self._written, self._keep_best = command, stdin_file, written, keep_best
+        self._given = {key: list(read_inputs(key, value)) for key, value in (("inputs", inputs), ("links", links))}
         self.home: Path | None = Path.cwd()
         """What relative paths start from. None in a copy that was unpacked."""
+        self.doubts: list[str] = []
         self.refresh()
 
     def refresh(self) -> None:
@@ -50,30 +44,59 @@ class Files:
         if self.home:
             self._list(self.home)
         self._stamps = self._stamp()
+        self._digests: dict[Path, str] = {}
 
     def _list(self, home: Path) -> None:
-        listing = Listing()
-        for name, source in self._inputs:
-            if not os.path.exists(home / source):
-                raise ProblemError(f"inputs names {source}, which does not exist; mend the path")
-            listing.add(name, home / source, self._keep_best)
-        copies = {name: source for name, source in listing.files.items() if name not in self._written}
-        scripts = {}
-        for place, path in enumerate(map(Path, self._command)):
-            if path.as_posix() in self._written or path.as_posix() in copies or not os.path.isfile(home / path):
+        inputs, links = listings = Listing(), Listing()
+        for listing, (key, entries) in zip(listings, self._given.items(), strict=True):
+            for name, source in entries:
+                if not os.path.exists(home / source):
+                    raise ProblemError(f"{key} names {source}, which does not exist; mend the path")
+                listing.add(name, home / source, self._keep_best)
+        self.copies = {name: path for name, path in (inputs.files | links.files).items() if name not in self._written}
+        """By name in the run's folder. Some of them are only linked."""
+        self._linked, self._loops = set(links.files), inputs.loops | links.loops
+        self._folders = [name for name in (*inputs.folders, *links.folders) if name not in self._written]
+        self.scripts: dict[int, Path] = {}
+        """By place in the command. They run where they lie, since they may need their neighbours."""
+        self.doubts = []
+        self._find_named(home)
+        if self._stdin_file and self._stdin_file not in {*self._written, *self.copies}:
+            self._find_stdin_file(home, self._stdin_file)
+
+    def _find_named(self, home: Path) -> None:
+        command = self._command
+        # A program that an earlier step names is built by it, so the one in the project is an old one.
+        built = [command.words[place] for place in command.starts if command.earlier_step_with(place) is not None]
+        provided = {*self._written, *self.copies, *(Path(word).as_posix() for word in built if "/" in word)}
+        for place, path in enumerate(map(Path, command.words)):
+            if path.as_posix() in provided or not os.path.isfile(home / path):
                 continue
-            if place == 0 or path.suffix.lower() in SCRIPT_SUFFIXES or _has_shebang(home / path):
-                scripts[place] = home / path
+            if place in command.starts or path.suffix.lower() in SCRIPT_SUFFIXES or _has_shebang(home / path):
+                self.scripts[place] = home / path
             elif not path.anchor:
                 if ".." in path.parts:
                     raise ProblemError(
                         f"command names {path}, but runs in a fresh folder; add it to inputs, and name {path.name}"
                     )
-                copies[path.as_posix()] = home / path
-        self.copies, self._loops = copies, listing.loops
-        self._folders = [name for name in listing.folders if name not in self._written]
-        self.scripts: dict[int, Path] = scripts
-        """By place in the command. They run where they lie, since they may need their neighbours."""
+                self.copies[path.as_posix()] = home / path
+                if (earlier := command.earlier_step_with(place)) is not None:
+                    self._doubt(path, f"steps {earlier + 1} and {command.step_of(place) + 1} both name")
+
+    def _find_stdin_file(self, home: Path, name: str) -> None:
+        has_steps = len(self._command.starts) > 1
+        if os.path.isfile(home / name):
+            self.copies[name] = home / name
+            if has_steps:
+                self._doubt(name, "stdin_file names")
+        elif not has_steps:
+            raise ProblemError(f"stdin_file is {name}, but there is no such file; name one of templates or inputs")
+
+    def _doubt(self, name: str | Path, who: str) -> None:
+        self.doubts.append(
+            f"{who} {name}, so the project's {name} is copied into each run's folder; delete it if a step writes it, "
+            "and otherwise list it in inputs"
+        )
 
     def __contains__(self, name: str) -> bool:
         return name in self.copies
@@ -82,9 +105,12 @@ class Files:
         named = {f"the input {name}": path for name, path in self.copies.items()}
         named |= {f"the script {path.name} (word {place + 1})": path for place, path in self.scripts.items()}
         self._check_unchanged()
-        return {name: _digest(path) for name, path in named.items()}
+        for name in self._linked & self.copies.keys():  # these are large, so each is read once for a run
+            self._digests[self.copies[name]] = self._digests.get(self.copies[name]) or _digest(self.copies[name])
+        return {name: self._digests.get(path) or _digest(path) for name, path in named.items()}
 
     def copy_into(self, folder: Path) -> None:
+        """A linked folder is made anew, with a link for each file, so that new files stay out of the original."""
         self._check_unchanged()
         for name in self._folders:
             (folder / name).mkdir(parents=True, exist_ok=True)
@@ -92,7 +118,19 @@ class Files:
             (folder / name).symlink_to(os.path.relpath(folder / target, (folder / name).parent), True)
         for name, source in self.copies.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(source, folder / name)
+            if name in self._linked:
+                (folder / name).symlink_to(source)
+            else:
+                shutil.copy(source, folder / name)
+
+    def check_links(self) -> None:
+        """After a simulation, which may have written through one."""
+        for name in self._linked & self.copies.keys():
+            if _size_and_date(path := self.copies[name]) != self._stamps[path]:
+                raise EvaluatorUnavailableError(
+                    f"{path} changed during a simulation, to which links gives the file itself; put it back, and move "
+                    "it to inputs if the simulator writes to it"
+                )
 
     def _stamp(self) -> dict[Path, tuple[int, int] | None]:
         paths = (*self.copies.values(), *self.scripts.values())
@@ -112,13 +150,14 @@ class Files:
 
         self._check_unchanged()
         contents = {"copies": packed(self.copies), "scripts": packed(self.scripts)}
-        return {"contents": contents, "folders": self._folders, "loops": self._loops}
+        return {"contents": contents, "folders": self._folders, "loops": self._loops, "linked": self._linked}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         home = Path(tempfile.mkdtemp(prefix="agps-files-"))
         weakref.finalize(self, shutil.rmtree, home, ignore_errors=True)
         self.home, self.copies, self.scripts = None, {}, {}
-        self._folders, self._loops = state["folders"], state["loops"]
+        self._folders, self._loops, self._linked = state["folders"], state["loops"], state["linked"]
+        self.doubts = []
         for attribute, packed in state["contents"].items():
             for key, (name, mode, content) in packed.items():
                 # Scripts lie among the inputs, so that they find the modules that were sent along.

@@ -22,16 +22,18 @@ class Forms:
         self,
         placeholders: Placeholders,
         names: Collection[str],
-        command: Sequence[str],
+        command: Sequence[tuple[str, str]],
         env: Mapping[str, str],
         templates: Mapping[str, Template],
     ) -> None:
+        """`command`: each word, with its place for messages."""
         parse = placeholders.parse
-        self._command = [parse(word, names, "command") for word in command]
+        self._command = [parse(word, names, place) for word, place in command]
         self._env = {name: parse(text, names, f"env.{name}") for name, text in env.items()}
         self._templates = {name: parse(each.text, names, each.source, True) for name, each in templates.items()}
         forms = [*self._command, *self._env.values(), *self._templates.values()]
         self.fields = [field for form in forms for field in form.fields]
+        self.names = frozenset(name for field in self.fields for name in field.names)
         self.doubts = [form.doubts[0] for form in forms if form.doubts]
 
     def fill(self, request: Request) -> Filled:
@@ -43,9 +45,11 @@ class Forms:
         )
 
     def unused(self, request: Request) -> Iterator[str]:
-        used = {name for field in self.fields for name in field.names}
+        used = self.names
+        if used & getattr(request, "derived", {}).keys():  # which may stand for any variable or precision
+            return
         if unused := [name for name in request.variables if name not in used]:
-            yield f"no placeholder takes the variable {', '.join(map(repr, unused))}, so it can have no effect"
+            yield f"no placeholder takes the variable {', '.join(map(repr, unused))}, so the simulator never sees it"
         precisions = list(request.eps) if isinstance(request.eps, Mapping) else ["eps"] * (request.eps is not None)
         if unused := [name for name in precisions if not used & {name, f"eps.{name}"}]:
             yield (
@@ -57,7 +61,8 @@ class Forms:
         """One warning for each value that a format has changed."""
         values, told = placeholder_values(request), set()
         for field in self.fields:
-            tolerance = VARIABLE_ROUNDING if field.names & request.variables.keys() else PRECISION_ROUNDING
+            is_design = field.names & {*request.variables, *getattr(request, "derived", {})}
+            tolerance = VARIABLE_ROUNDING if is_design else PRECISION_ROUNDING
             if field.names not in told and (text := field.rounded(values, tolerance)):
                 told.add(field.names)
                 yield (

@@ -1,4 +1,4 @@
-"""Lists what `inputs` names: files, folders, and the links that lead round in a circle."""
+"""Lists what `inputs` and `links` name: files, folders, and the links that lead round in a circle."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -18,18 +18,18 @@ def inner_name(label: str, name: Any) -> str:
     return path.as_posix()
 
 
-def read_inputs(inputs: Any) -> Iterator[tuple[str, Path]]:
+def read_inputs(label: str, inputs: Any) -> Iterator[tuple[str, Path]]:
     def path(source: Any) -> Path:
-        return Path(source if isinstance(source, os.PathLike) else checks.text("an entry of inputs", source))
+        return Path(source if isinstance(source, os.PathLike) else checks.text(f"an entry of {label}", source))
 
     if isinstance(inputs, Mapping):
-        yield from ((inner_name("a name in inputs", name), path(source)) for name, source in inputs.items())
+        yield from ((inner_name(f"a name in {label}", name), path(source)) for name, source in inputs.items())
         return
     taken: dict[str, Path] = {}
-    for source in map(path, checks.sequence("inputs", inputs, "a list of files and folders")):
+    for source in map(path, checks.sequence(label, inputs, "a list of files and folders")):
         name = source.name if source.anchor or ".." in source.parts else source.as_posix()
         if taken.setdefault(name, source) != source:
-            raise ProblemError(f"inputs has two files named {name}; give a table of name = path")
+            raise ProblemError(f"{label} has two files named {name}; give a table of name = path")
         yield name, source
 
 

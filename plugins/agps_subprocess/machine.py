@@ -16,17 +16,17 @@ _FULL = re.compile("No space left on device|Disk quota exceeded|not enough space
 NEARLY_FULL = 2**20
 
 
-def require_program(program: str, search_path: str | None) -> None:
+def require_program(label: str, program: str, search_path: str | None) -> None:
     if shutil.which(program, path=search_path):
         return
     if os.path.isfile(program):
-        raise ProblemError(f"command starts with {program}, which is not executable; put its interpreter first")
+        raise ProblemError(f"{label} starts with {program}, which is not executable; put its interpreter first")
     fix = "give each argument as its own item" if " " in program else "install it, or give its full path"
-    message = f"command starts with {program!r}, but there is no such program; {fix}"
+    message = f"{label} starts with {program!r}, but there is no such program; {fix}"
     raise ProgramNotFoundError(message) from FileNotFoundError(program)
 
 
-def blame_start(program: str, error: OSError, has_run: bool) -> NoReturn:
+def blame_start(label: str, program: str, error: OSError, has_run: bool) -> NoReturn:
     """Raise what it means that a program could not be started."""
     if error.errno in _EXHAUSTED or error.errno == errno.E2BIG:
         raise error
@@ -34,11 +34,11 @@ def blame_start(program: str, error: OSError, has_run: bool) -> NoReturn:
         raise EvaluatorUnavailableError(f"{program} can no longer be started: {error.strerror}; restore it") from error
     if error.errno == errno.ENOENT:
         raise ProgramNotFoundError(
-            f"command starts with {program}, but it or the interpreter on its #! line is missing; "
+            f"{label} starts with {program}, but it or the interpreter on its #! line is missing; "
             "install that, and save a script with Unix line ends"
         ) from error
     raise ProblemError(
-        f"command starts with {program}, which cannot be started: {error.strerror}; put its interpreter first"
+        f"{label} starts with {program}, which cannot be started: {error.strerror}; put its interpreter first"
     ) from error
 
 

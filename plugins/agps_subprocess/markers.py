@@ -1,12 +1,15 @@
 """Finds the number that follows a marker."""
 
 import re
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from agps_subprocess import scanning, terminal
 from agps_subprocess.numbers import DASHES, DIGIT_SPACES, SPECIAL, read_number
-from agps_subprocess.places import Place, Reading, UnreadableError
+from agps_subprocess.places import Place, Reading, TooManyError, UnreadableError
+from agps_subprocess.scanning import Found
 
 BLANK = r"[^\S\n]"
 _LABELS_A_VALUE = rf"{BLANK}*[=:]"
@@ -22,16 +25,29 @@ _TOUCHING_SIGNED = (
 _TOUCHING_DIGITS = rf"(?:{_FRACTION}|[0-9]{{3,}}(?!\w)|[0-9]+\.?{BLANK}*$)(?![\w.]*+{_LABELS_A_VALUE})"
 
 
-class Marker:
-    """It matches with any padding, and never inside a word or number."""
+class Phrase(NamedTuple):
+    """A text as a regex that allows any padding."""
 
-    def __init__(self, marker: str) -> None:
-        tokens = re.findall(r"[\w.]+|\S", terminal.shown(marker).strip() or marker)
+    pattern: str
+    needle: str  # its longest word
+    first: str  # character
+    last: str
+
+    @classmethod
+    def of(cls, text: str) -> "Phrase":
+        tokens = re.findall(r"[\w.]+|\S", terminal.shown(text).strip() or text)
         body = re.escape(tokens[0])
         for before, token in pairwise(tokens):
             both_words = re.fullmatch(r"\w\w", before[-1] + token[0])
             body += BLANK + ("+" if both_words else "*") + re.escape(token)
-        first, last = tokens[0][0], tokens[-1][-1]
+        return cls(body, max(re.findall(r"\w+", " ".join(tokens)), key=len, default=""), tokens[0][0], tokens[-1][-1])
+
+
+class Marker:
+    """It matches with any padding, and never inside a word or number."""
+
+    def __init__(self, marker: str) -> None:
+        body, self._needle, first, last = Phrase.of(marker)
         opening = closing = ""
         if first.isdigit():
             opening = r"(?<![\w.+-])"
@@ -42,26 +58,36 @@ class Marker:
             closing = rf"(?:(?!\w|[-.]\w)|(?={touching}))"
         gap = rf"""(?:[,;](?=\S)|{BLANK}*+[=:]?+{BLANK}*+)"?+"""
         self._pattern = re.compile(f"{opening}{body}{closing}(){gap}()", re.MULTILINE)
-        self._needle = max(re.findall(r"\w+", " ".join(tokens)), key=len, default="")
 
     def read(self, path: Path, last: bool) -> Reading | None:
+        found = scanning.pick(self._matches(path), last)
+        return found and _reading(found)
+
+    def read_all(self, path: Path, most: int) -> Iterator[Reading]:
+        if path.stat().st_size > 2 * most and scanning.are_more(self._matches(path), most):
+            raise TooManyError
+        return map(_reading, self._matches(path))
+
+    def _matches(self, path: Path) -> Iterator[Found]:
         candidates = scanning.matches(scanning.windows(path), self._pattern, self._needle)
-        found = scanning.pick((each for each in candidates if not _continues_a_word(each.match)), last)
-        if found is None:
-            return None
-        match = found.match
-        place = Place.at(match.string, match.end())
-        number = read_number(place.text, "," if place.before.endswith(",") else "")
-        if number is None:
-            raise UnreadableError.at(place)
-        touches = match.end(1) == match.end() and re.match(r"\w", place.before[-1:])
-        if _follows_a_digit(match) or (touches and re.match(rf"[0-9.]|[{DASHES}][0-9]+(?![0-9.eEdD])", place.text)):
-            raise UnreadableError.at(place, "digits touch the marker, and may belong to a name; give a regex")
-        return Reading(place, *number)
+        return (each for each in candidates if not _continues_a_word(each.match))
+
+
+def _reading(found: Found) -> Reading:
+    match = found.match
+    place = Place.at(match.string, match.end(), found.offset)
+    number = read_number(place.text, "," if place.before.endswith(",") else "")
+    if number is None:
+        raise UnreadableError.at(place)
+    touches = match.end(1) == match.end() and re.match(r"\w", place.before[-1:])
+    if _follows_a_digit(match) or (touches and re.match(rf"[0-9.]|[{DASHES}][0-9]+(?![0-9.eEdD])", place.text)):
+        raise UnreadableError.at(place, "digits touch the marker, and may belong to a name; give a regex")
+    return Reading(place, *number)
 
 
 def _follows_a_digit(match: re.Match[str]) -> bool:
-    return bool(re.fullmatch(r"\d\w", match.string[max(match.start() - 1, 0) : match.start() + 1]))
+    start = match.start()
+    return match.string[start - 1 : start].isdecimal() and bool(re.match(r"\w", match[0]))
 
 
 def _continues_a_word(match: re.Match[str]) -> bool:

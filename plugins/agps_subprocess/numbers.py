@@ -18,6 +18,7 @@ _NUMBER = re.compile(
     """,
     re.VERBOSE,
 )
+_PLAIN = re.compile(r"[-+]?[0-9]++\.?+[0-9]*+(?:[eE][-+]?[0-9]++)?+(?=\n)")
 _CLEAN_END = re.compile(r"""$|\s|[;)\]}"'<|]|,(?![0-9])|\.(?:\s|$)""")
 _GOES_ON = re.compile(
     rf"[{DIGIT_SPACES}][0-9]|[ ,]?[eEdD][-+{MINUS}][0-9]| *[x×*·⋅] *10 ?(?:\^|\*\*|[-+⁻⁺⁰¹²³⁴-⁹])| [0-9]/[0-9]"
@@ -51,6 +52,8 @@ def read_number(text: str, separator: str = "") -> tuple[float, int] | None:
 
     `separator`: a comma or a space, if it is known to part the fields here, and so is no part of a number.
     """
+    if plain := _PLAIN.match(text):  # quick, for a million of them
+        return float(plain[0]), plain.end()
     text = text.replace(MINUS, "-")
     found = parse(text)
     if not found or goes_on(text, found[1]) or (separator != " " and _GROUPED_BY_SPACES.match(text)):

@@ -1,48 +1,60 @@
-"""Where each named output is found: in which file, and by marker, regular expression or JSON key."""
+"""Where each named output is found: in which file, and by marker, regular expression, JSON key or table."""
 
 import functools
-import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from agps import EvaluationError, ProblemError
-from agps.plugin import WithUnit, checks
-from agps_subprocess import scanning
+from agps.plugin import MAX_NUMBERS, WithUnit, checks
+from agps_subprocess import json_values, scanning, tables
 from agps_subprocess.inputs import inner_name
 from agps_subprocess.markers import Marker
 from agps_subprocess.numbers import read_number
-from agps_subprocess.places import REACH, Place, Reading, UnreadableError
+from agps_subprocess.places import REACH, AbsentError, Finding, Place, Reading, TooManyError, UnreadableError, Value
 from agps_subprocess.regexes import Regex
+from agps_subprocess.streams import STDERR, STDOUT, Streams, spoken
 from agps_subprocess.units import unit_beside
 
-STDOUT, STDERR = "agps-stdout.txt", "agps-stderr.txt"
-MAX_WHOLE_CHARACTERS = 16 * 2**20  # JSON has to be read whole
+_ALWAYS_IN_THE_KEY = ("file", "marker", "regex", "json_key", "occurrence")
 
 
 @dataclass(frozen=True)
 class Output:
-    """Its repr is part of the evaluator's fingerprint, so a new field must stay out of it unless it is set."""
-
     file: str = STDOUT
     marker: str | None = None
     regex: str | None = None
     json_key: str | None = None
     occurrence: str = "last"
+    after: str | None = None
+    column: str | int | None = None
 
     def __post_init__(self) -> None:
         inner_name("output", self.file)
-        ways = [name for name in ("marker", "regex", "json_key") if getattr(self, name) is not None]
-        if len(ways) > 1:
-            raise ProblemError(f"an output has both {ways[0]} and {ways[1]}; give one of them")
-        if ways and not checks.text(ways[0], getattr(self, ways[0])).strip():
-            raise ProblemError(f"{ways[0]} is blank; give some text, or leave it out")
-        if self.occurrence not in ("first", "last"):
-            raise ProblemError(f"occurrence is {checks.shown(self.occurrence)}; give 'first' or 'last'")
+        ways = [name for name in ("marker", "regex", "json_key", "after", "column") if getattr(self, name) is not None]
+        if len(ways) > 1 and ways != ["after", "column"]:
+            hint = "; a table begins at after" * (ways[-1] == "column")
+            raise ProblemError(f"an output has both {ways[0]} and {ways[1]}; give one of them{hint}")
+        for way in ways:
+            if way == "column" and not isinstance(self.column, str):
+                object.__setattr__(self, way, checks.whole("column, which counts from 1,", self.column, least=1))
+            elif not checks.text(way, getattr(self, way)).strip():
+                raise ProblemError(f"{way} is blank; give some text, or leave it out")
+        if self.occurrence not in ("first", "last", "all"):
+            raise ProblemError(f"occurrence is {checks.shown(self.occurrence)}; give 'first', 'last' or 'all'")
+        if self.occurrence == "all" and not ways:
+            raise ProblemError("occurrence is 'all', but of what? Give a marker or a regex, or column = 1 for a table")
         if self.regex is not None and compiled("regex", self.regex).groups != 1:
             raise ProblemError(f"regex is {self.regex!r}; give it exactly one (group), round the number")
+
+    def __repr__(self) -> str:
+        """It is part of the evaluator's fingerprint, so a newer field stays out of it unless it is set."""
+        given = [(name, value) for name, value in vars(self).items() if name in _ALWAYS_IN_THE_KEY or value is not None]
+        return f"Output({', '.join(f'{name}={value!r}' for name, value in given)})"
 
     @classmethod
     def of(cls, name: str, entry: object, defaults: dict[str, Any]) -> "Output":
@@ -51,62 +63,67 @@ class Output:
         known = [field.name for field in fields(cls)]
         for key in table.keys() - known:
             raise ProblemError(f"outputs.{name} has the unknown key {key!r}; {checks.suggestion(key, known)}")
-        return cls(**defaults | table)
-
-    @property
-    def _where(self) -> str:
-        return "standard output" if self.file == STDOUT else self.file
-
-    def read(self, folder: Path, unfinished: bool = False) -> float:
-        """`unfinished`: a process that might still have been writing had to be ended."""
-        path = folder / self.file
-        if not path.is_file():
-            raise EvaluationError(f"the simulator did not write {self.file}")
-        if self.json_key is not None:
-            return self._from_json(path, self.json_key)
         try:
-            place, value, length = self._find(path)
-        except UnreadableError as fault:
-            raise EvaluationError(f"{self._where} {fault}") from None
-        rest = place.text[length:]
-        if not rest and (unfinished or place.text.endswith(".") or length == REACH):
-            advice = "let the command wait until it is written"
-            raise EvaluationError(f"{self._where} breaks off at {place.line!r}; {advice}")
-        unit = unit_beside(place.before, rest)
-        return WithUnit(value, unit) if unit else value
+            return cls(**defaults | table)
+        except ProblemError as fault:
+            raise fault if name == "cost" else ProblemError(f"outputs.{name}: {fault}") from None
 
-    def _find(self, path: Path) -> Reading:
-        if self.marker is None and self.regex is None:
-            return _only_number(path)
-        if reading := _finder(self.marker, self.regex).read(path, self.occurrence == "last"):
-            return reading
-        raise UnreadableError(f"has no {self.marker or self.regex!r}{_ending(path)}")
+    def read(self, folder: Path, unfinished: bool = False) -> Value:
+        return self.find(folder, unfinished).value
 
-    def _from_json(self, path: Path, key: str) -> float:
-        text = scanning.beginning(path, MAX_WHOLE_CHARACTERS)
-        if len(text) > MAX_WHOLE_CHARACTERS:
-            raise EvaluationError(
-                f"{self._where} is over the {MAX_WHOLE_CHARACTERS // 2**20} MiB of JSON that agps reads"
-            )
-        value = self._parse_json(text, path)
-        for part in [key] if isinstance(value, dict) and key in value else key.split("."):
+    def find(self, folder: Path, unfinished: bool, earlier: Sequence[Streams] = (), most: int = MAX_NUMBERS) -> Finding:
+        """`unfinished`: a process that might still have been writing had to be ended. `most`: room for numbers."""
+        findings: list[Finding] = []
+        absences = {}
+        for name in self._files(earlier):
+            if not (folder / name).is_file():
+                raise EvaluationError(f"the simulator did not write {name}")
             try:
-                value = value[int(part)] if isinstance(value, list) else value[part]
-            except (LookupError, TypeError, ValueError):
-                hint = f"; {checks.suggestion(part, value)}" if isinstance(value, dict) else ""
-                raise EvaluationError(f"{self._where} has no JSON key {key!r}{hint}") from None
-        if not checks.is_number(value):
-            raise EvaluationError(f"the JSON key {key!r} of {self._where} is {checks.shown(value)}, not a number")
-        return float(str(value))  # a whole number beyond the floats becomes inf, and does not raise
-
-    def _parse_json(self, text: str, path: Path) -> Any:
-        """The whole text, or its last line, which is where a program that also logs puts it."""
-        for candidate in (text, text.rstrip().rpartition("\n")[2]):
-            try:
-                return json.loads(candidate)
-            except (ValueError, RecursionError):
+                findings.append(self._find_in(folder / name, unfinished, most))
+            except AbsentError as fault:
+                absences[name] = fault
                 continue
-        raise EvaluationError(f"{self._where} is not JSON{_ending(path)}")
+            except TooManyError:
+                raise EvaluationError(
+                    f"{spoken(name)} brings the outputs to over {MAX_NUMBERS:,} numbers, which is the most for one "
+                    "simulation; let the simulator print fewer"
+                ) from None
+            except UnreadableError as fault:
+                raise EvaluationError(f"{spoken(name)} {fault}") from None
+            most -= np.size(findings[-1].value)
+            if self.occurrence != "all":
+                break
+        if not findings:
+            raise EvaluationError(f"{spoken(self.file)} {absences[self.file]}")
+        if len(findings) == 1:
+            return findings[0]
+        return findings[0]._replace(value=np.concatenate([each.value for each in findings]))
+
+    def _files(self, earlier: Sequence[Streams]) -> list[str]:
+        """In the order to try. Text is looked for in what all steps printed, and all else in what the last did."""
+        if self.file not in (STDOUT, STDERR) or not (self.marker or self.regex or self.after):
+            return [self.file]
+        names = [*(each.stdout if self.file == STDOUT else each.stderr for each in earlier), self.file]
+        return names[::-1] if self.occurrence == "last" else names
+
+    def _find_in(self, path: Path, unfinished: bool, most: int) -> Finding:
+        if self.after is not None or self.column is not None:
+            return tables.find(path, self.after, self.column, self.occurrence, unfinished, most)
+        if self.json_key is not None:
+            return json_values.find(path, self.json_key, most)
+        if self.marker is None and self.regex is None:
+            if scanning.beginning(path, 0).lstrip().startswith("[") and scanning.tail(path)[-1].endswith("]"):
+                return json_values.find(path, None, most)
+            return _single(path, _only_number(path), unfinished)
+        finder = _finder(self.marker, self.regex)
+        if self.occurrence == "all":
+            finding = _series(path, finder.read_all(path, most), unfinished)
+        else:
+            reading = finder.read(path, self.occurrence == "last")
+            finding = reading and _single(path, reading, unfinished)
+        if finding is None:
+            raise AbsentError(f"has no {self.marker or self.regex!r}{scanning.ending(path)}")
+        return finding
 
 
 def compiled(name: str, pattern: object) -> re.Pattern[str]:
@@ -121,6 +138,34 @@ def _finder(marker: str | None, regex: str | None) -> Marker | Regex:
     return Regex(compiled("regex", regex)) if marker is None else Marker(marker)
 
 
+def _single(path: Path, reading: Reading, unfinished: bool) -> Finding:
+    unit = _unit(reading, unfinished)
+    value = WithUnit(reading.value, unit) if unit else reading.value
+    return Finding(value, path, reading.place.offset, reading.place.line)
+
+
+def _series(path: Path, readings: Iterator[Reading], unfinished: bool) -> Finding | None:
+    if (first := next(readings, None)) is None:
+        return None
+    values, unit, last = [first.value], _unit(first, unfinished), first
+    for last in readings:
+        values.append(last.value)
+        if (other := _unit(last, unfinished)) != unit and other:
+            if unit:
+                raise UnreadableError(f"changes its unit from {unit} to {other} at {last.place.line!r}; print one unit")
+            unit = other
+    lines = [first.place.line, *["..."] * (len(values) > 2), *[last.place.line] * (len(values) > 1)]
+    return Finding(np.array(values), path, first.place.offset, "\n".join(lines))
+
+
+def _unit(reading: Reading, unfinished: bool) -> str:
+    """That of a number which is whole."""
+    place, rest = reading.place, reading.place.text[reading.length :]
+    if not rest and (unfinished or place.text.endswith(".") or reading.length == REACH):
+        raise UnreadableError(f"breaks off at {place.line!r}; let the command wait until it is written")
+    return unit_beside(place.before, rest)
+
+
 def _only_number(path: Path) -> Reading:
     text = scanning.beginning(path, scanning.BLOCK)
     words = text.split()
@@ -129,15 +174,11 @@ def _only_number(path: Path) -> Reading:
     if len(words) > 1 or len(text) > scanning.BLOCK:
         numbers = sum(read_number(word) is not None for word in words)
         what = f"{numbers} numbers" if numbers > 1 else "text beside the number" if numbers else "no number"
-        raise UnreadableError(f"holds {what}; print just the cost, or give a marker{_ending(path)}")
-    place = Place.at(text.lstrip(), 0)
+        fix = "print just the cost, or give a marker" + ", or a column for an array" * (numbers > 1)
+        raise UnreadableError(f"holds {what}; {fix}{scanning.ending(path)}")
+    place = Place.at(text, len(text) - len(text.lstrip()))
     if (number := read_number(place.text)) is None:
         raise UnreadableError.at(place)
     if number[1] < len(words[0]):
         raise UnreadableError(f"holds more than a number: {place.line!r}; give a marker")
     return Reading(place, *number)
-
-
-def _ending(path: Path) -> str:
-    ending = "\n".join(scanning.tail(path)[-3:]).strip()
-    return f"; it ends with {ending[-300:]!r}" if ending else "; it is empty"

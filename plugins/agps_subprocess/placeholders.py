@@ -20,14 +20,14 @@ _LONGEST = 2100  # characters between the delimiters; a little more than an expr
 
 
 def placeholder_values(request: Request) -> dict[str, Any]:
-    """The variables; eps, or each named precision as `name` and `eps.name`; and the running Python."""
+    """The variables and derived values; eps, or each named precision as `name` and `eps.name`; and `python`."""
     if isinstance(request.eps, Mapping):
         precisions = {prefix + name: value for name, value in request.eps.items() for prefix in ("", "eps.")}
     else:
         precisions = {} if request.eps is None else {"eps": request.eps}
     for name in precisions.keys() & request.variables.keys():
         raise ProblemError(f"{name!r} names both a variable and a precision; rename one of them")
-    return {"python": sys.executable, **precisions, **request.variables}
+    return {"python": sys.executable, **precisions, **request.variables, **getattr(request, "derived", {})}
 
 
 @dataclass

@@ -1,9 +1,14 @@
-"""The place in a text where a number is expected."""
+"""The place in a text where a number is expected, and what was found there."""
 
+from pathlib import Path
 from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from agps_subprocess import scanning
 
+Value = float | NDArray[np.float64]
 REACH = 2000  # characters, which is more than any float has digits
 
 
@@ -11,10 +16,12 @@ class Place(NamedTuple):
     before: str
     text: str
     """From the number on."""
+    offset: int
+    """In the file."""
 
     @classmethod
-    def at(cls, text: str, start: int) -> Self:
-        return cls(text[max(start - 400, 0) : start], text[start : start + REACH])
+    def at(cls, text: str, start: int, offset: int = 0) -> Self:
+        return cls(text[max(start - 400, 0) : start], text[start : start + REACH], offset + start)
 
     @property
     def line(self) -> str:
@@ -29,7 +36,24 @@ class UnreadableError(Exception):
         return cls(f"has no number that can be read safely in {place.line!r}" + f"; {advice}" * bool(advice))
 
 
+class AbsentError(UnreadableError):
+    """The text that leads to the output is not in this file."""
+
+
+class TooManyError(Exception):
+    """There are more numbers than the simulation has room for."""
+
+
 class Reading(NamedTuple):
     place: Place
     value: float
     length: int
+
+
+class Finding(NamedTuple):
+    """An output, and the text that it was read from."""
+
+    value: Value
+    path: Path
+    offset: int
+    text: str

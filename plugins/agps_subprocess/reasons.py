@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from agps_subprocess import scanning
-from agps_subprocess.outputs import STDERR, STDOUT
+from agps_subprocess.streams import Streams
 
 LOOKED_AT = 2**18  # bytes at the end of each stream
 _FRAME = re.compile(
@@ -29,8 +29,8 @@ _NO_CAUSE = re.compile(
 class LastWords:
     """The ends of a program's two streams, without backtraces."""
 
-    def __init__(self, folder: Path) -> None:
-        self.stderr, self.stdout = (_without_frames(folder / name) for name in (STDERR, STDOUT))
+    def __init__(self, folder: Path, streams: Streams) -> None:
+        self.stdout, self.stderr = (_without_frames(folder / name) for name in streams)
 
     def reason(self) -> str:
         """The line that is likeliest to name the cause, if any sounds like one."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from agps_subprocess import numbers, scanning
 from agps_subprocess.numbers import DASHES, DIGIT_SPACES, SPECIAL
-from agps_subprocess.places import Place, Reading, UnreadableError
+from agps_subprocess.places import Place, Reading, TooManyError, UnreadableError
 from agps_subprocess.regex_parts import RegexParts
 from agps_subprocess.scanning import Found, Window
 
@@ -46,9 +46,35 @@ class Regex:
             others = scanning.matches(pieces(), parts.lenient, parts.needle, found.start() if found and last else 0)
             other = scanning.pick((each for each in others if each.match[1] is not None), last)
             if other and (found is None or self._passes_over(found, other, last)):
-                line = Place.at(other.match.string, other.match.start(1)).line
-                raise UnreadableError(f"has {line!r}, which the regex passes over; {_WIDEN}, or give a marker")
-        return None if found is None or found.match[1] is None else self._reading(found.match)
+                raise _passed_over(other)
+        return None if found is None or found.match[1] is None else self._reading(found)
+
+    def read_all(self, path: Path, most: int) -> Iterator[Reading]:
+        parts, is_long = self._parts, scanning.is_long(path)
+        if is_long and parts.crosses_lines:
+            raise UnreadableError(
+                f"is over the {scanning.WHOLE // 2**20} MiB in which a regex that spans lines can find all its "
+                "matches; give a marker, or a regex for one line"
+            )
+        whole = None if is_long else scanning.one_end(path, last=False)
+
+        def each_of(pattern: re.Pattern[str] | None) -> Iterator[Found]:
+            pieces = iter([whole]) if whole else scanning.windows(path)
+            found = scanning.matches(pieces, pattern, parts.needle) if pattern else ()
+            return (each for each in found if each.match[1] is not None)
+
+        if path.stat().st_size > most and scanning.are_more(each_of(parts.pattern), most):
+            raise TooManyError
+        others = each_of(parts.lenient)
+        other = next(others, None)
+        for found in each_of(parts.pattern):
+            while other and other.start() < found.end():
+                if other.match.span(1) != found.match.span(1) and self._passes_over(found, other, last=False):
+                    raise _passed_over(other)
+                other = next(others, None)
+            yield self._reading(found)
+        if other:
+            raise _passed_over(other)
 
     def _passes_over(self, found: Found, other: Found, last: bool) -> bool:
         if found.match[1] is None or (other.start(1) < found.end(1) and found.start(1) < other.end(1)):
@@ -58,11 +84,12 @@ class Regex:
             return self._parts.has_label and "\n" in found.match.string[max(low, 0) : high]
         return (other.start(1) > found.start(1)) == last
 
-    def _reading(self, match: re.Match[str]) -> Reading:
+    def _reading(self, found: Found) -> Reading:
+        match = found.match
         start = match.end(1) - len(match[1].lstrip())
-        place, group = Place.at(match.string, start), match[1].strip()
+        place, group = Place.at(match.string, start, found.offset), match[1].strip()
         if group.startswith('"'):
-            place, group = Place.at(match.string, start + 1), group.strip('"')
+            place, group = Place.at(match.string, start + 1, found.offset), group.strip('"')
         skipped = match.string[match.start() : start]
         if len(skipped) < 400 and _NO_VALUE.fullmatch(skipped):
             raise UnreadableError.at(Place.at(match.string, match.start()))
@@ -78,6 +105,8 @@ class Regex:
 
     def _begins_in_a_number(self, place: Place, group: str, width: int, skipped: int) -> bool:
         before, parts = place.before, self._parts
+        if before.endswith(("= ", ": ", "=")):  # quick, for a million of them
+            return False
         run = before[len(before.rstrip("0123456789.,")) :]
         if "." not in group and _START_OF_AN_EXPONENT.search(before[-40:]):
             return True
@@ -110,6 +139,11 @@ class Regex:
         longest = numbers.parse(place.text)
         # The user's pattern says where it ends, as before a unit.
         return numbers.read_number(group) if ends_here and longest and longest[1] <= len(group) else None
+
+
+def _passed_over(other: Found) -> UnreadableError:
+    line = Place.at(other.match.string, other.match.start(1)).line
+    return UnreadableError(f"has {line!r}, which the regex passes over; {_WIDEN}, or give a marker")
 
 
 def _has_own_point(before: str, group: str) -> bool:

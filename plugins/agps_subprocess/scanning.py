@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -68,13 +68,14 @@ def one_end(path: Path, last: bool) -> Window:
     """As much of the end, or of the beginning, as a regex sees in one piece."""
     if not last:
         return Window(beginning(path, WHOLE))
-    kept, count = deque[str](), 0
+    kept, count, dropped = deque[str](), 0, 0
     for block in blocks(path):
         kept.append(block)
         count += len(block)
         while count - len(kept[0]) >= WHOLE:
+            dropped += len(kept[0])
             count -= len(kept.popleft())
-    return Window("".join(kept))
+    return Window("".join(kept), dropped)
 
 
 def windows(path: Path) -> Iterator[Window]:
@@ -107,7 +108,11 @@ def pick(found: Iterator[Found], last: bool) -> Found | None:
     return next(iter(deque(found, maxlen=1)) if last else found, None)
 
 
-def first_line_with(path: Path, patterns: list[re.Pattern[str]]) -> str | None:
+def are_more(found: Iterator[Found], most: int) -> bool:
+    return next(itertools.islice(found, max(most, 0), None), None) is not None
+
+
+def first_line_with(path: Path, patterns: Sequence[re.Pattern[str]]) -> str | None:
     for piece in windows(path) if is_long(path) else [one_end(path, last=False)]:
         for pattern in patterns:
             if found := next(matches(iter([piece]), pattern), None):
@@ -118,6 +123,21 @@ def first_line_with(path: Path, patterns: list[re.Pattern[str]]) -> str | None:
 def line_at(text: str, place: int) -> str:
     before = text[max(place - 100, 0) : place].rpartition("\n")[2]
     return (before + text[place : place + 200].partition("\n")[0]).strip()
+
+
+def line_number(path: Path, offset: int) -> int:
+    count = 1
+    for block in blocks(path):
+        count += block.count("\n", 0, offset)
+        if (offset := offset - len(block)) <= 0:
+            break
+    return count
+
+
+def ending(path: Path) -> str:
+    """For the end of a message."""
+    lines = "\n".join(tail(path)[-3:]).strip()
+    return f"; it ends with {lines[-300:]!r}" if lines else "; it is empty"
 
 
 def tail(path: Path, size: int = 2000) -> list[str]:

@@ -25,8 +25,10 @@ _IN_THE_LABEL = re.compile(rf"[\[(]{_UNIT}[\])][^\S\n]*[=:]?[^\S\n]*\Z")
 
 def unit_beside(before: str, after: str) -> str:
     """The unit that follows a number, or that ends its label in brackets. Empty if there is none."""
-    found = _AFTER.match(after[:200]) or _IN_THE_LABEL.search(before[-60:])
-    unit = found["unit"] if found else ""
+    has_brackets = before.rstrip()[-2:].strip(" =:")[-1:] in ("]", ")", "")
+    if not (found := _AFTER.match(after, 0, 200) or (has_brackets and _IN_THE_LABEL.search(before[-60:]))):
+        return ""
+    unit = found["unit"]
     if unit.count(")") > unit.count("("):
         unit = unit[:-1]
     return unit.removesuffix("s") if re.fullmatch(f"{_SPELLED}s", unit) else unit  # 1 second, 2 seconds

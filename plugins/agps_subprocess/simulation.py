@@ -1,0 +1,127 @@
+"""One simulation in its folder: runs the steps, reads the outputs, and says what went wrong."""
+
+import contextlib
+import os
+import re
+import shlex
+import subprocess
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+
+import numpy as np
+
+from agps import EvaluationError
+from agps.plugin import MAX_NUMBERS
+from agps.processes import Cancellation, ProcessGuard, describe_exit
+from agps_subprocess import machine, scanning
+from agps_subprocess.outputs import Output
+from agps_subprocess.places import Finding
+from agps_subprocess.reasons import LastWords
+from agps_subprocess.steps import Command
+from agps_subprocess.streams import Streams
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What all simulations of an evaluator share."""
+
+    command: Command
+    stdin: str | None  # the file in the run's folder that the last step reads
+    outputs: Mapping[str, Output]
+    error_patterns: Sequence[re.Pattern[str]]
+    exit_codes: Collection[int]
+
+
+class Simulation:
+    def __init__(self, rules: Rules, words: Sequence[str], env: Mapping[str, str], folder: Path) -> None:
+        self._rules, self._env, self._folder = rules, env, folder
+        self._steps = rules.command.split(words)
+        self._streams = Streams.of_steps(len(self._steps))
+        self._step = 0
+        self._code: int | None = None
+        self._unfinished = False  # a step left processes behind
+        self._has_run = False
+
+    def run(self, guard: ProcessGuard, started: set[str], cancellation: Cancellation) -> None:
+        """`started`: the programs that earlier simulations could start. It is added to."""
+        for step, streams in enumerate(self._streams):
+            self._step, self._code = step, None
+            self._code = self._execute(guard, started, cancellation)
+            machine.check_room(self._folder)
+            if self._code not in self._rules.exit_codes:
+                raise EvaluationError(f"{self._who} {describe_exit(self._code)}")
+            files = {each.file for each in self._rules.outputs.values()} if self._is_last else set()
+            self._check_for_errors(sorted({*streams, *files}))
+        self._has_run = True
+
+    def read(self) -> dict[str, Finding]:
+        findings, room = {}, MAX_NUMBERS
+        for name, output in self._rules.outputs.items():
+            findings[name] = output.find(self._folder, self._unfinished, self._streams[:-1], room)
+            room -= np.size(findings[name].value)
+        return findings
+
+    def failure(self, error: Exception) -> list[str]:
+        """The lines of the message. Raises EvaluatorUnavailableError if the machine is at fault."""
+        words, said = LastWords(self._folder, self._streams[self._step]), str(error)
+        machine.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], self._folder)
+        has_crashed = self._code is not None and self._code not in self._rules.exit_codes
+        if has_crashed and (reason := words.reason()):
+            said += f": {reason}"
+        shown = self._steps if self._has_run else [self._steps[self._step]]
+        details = [said, *(f"command: {shlex.join(step)}" for step in shown)]
+        details += [f"exit code: {self._code}"] * (self._code is not None)
+        return details + words.details(said, with_stdout=has_crashed or not said.startswith("standard output"))
+
+    @property
+    def _is_last(self) -> bool:
+        return self._step == len(self._steps) - 1
+
+    @property
+    def _who(self) -> str:
+        if len(self._steps) == 1:
+            return "the simulator"
+        return f"step {self._step + 1} ({PurePath(self._steps[self._step][0]).name})"
+
+    def _execute(self, guard: ProcessGuard, started: set[str], cancellation: Cancellation) -> int:
+        """The exit code. Files take the output, for pipes could hang."""
+        words, folder = self._words(), self._folder
+        if cancellation.requested:
+            raise EvaluationError("cancelled")
+        name = self._rules.stdin if self._is_last else None
+        if name and not (folder / name).is_file():
+            raise EvaluationError(f"no step wrote {name}, which stdin_file gives to {self._who}")
+        program = self._steps[self._step][0]
+        with contextlib.ExitStack() as files:
+            stdin = files.enter_context(open(folder / name, "rb")) if name else subprocess.DEVNULL
+            stdout, stderr = (files.enter_context(open(folder / each, "wb", 0)) for each in self._streams[self._step])
+            try:
+                tree = guard.start(words, self._env, cwd=folder, stdin=stdin, stdout=stdout, stderr=stderr)
+            except OSError as error:
+                if self._step and "/" in program and not os.path.isabs(program) and not (folder / program).exists():
+                    raise EvaluationError(f"no earlier step wrote {program}, which is {self._who}") from None
+                machine.blame_start(self._rules.command.label(self._step), program, error, program in started)
+        started.add(program)
+        cancellation.on_request(tree.end)
+        code = tree.process.wait()
+        interrupted = cancellation.requested
+        self._unfinished |= tree.end()
+        if interrupted:  # it may have caught the signal, and exited 0 with half a result
+            raise EvaluationError("cancelled")
+        return code
+
+    def _words(self) -> list[str]:
+        """A file in the run's folder comes before its namesake in the project, for an earlier step has made it."""
+        words, command = self._steps[self._step], self._rules.command
+        for place, given in enumerate(command.split(command.words)[self._step] if self._step else ()):
+            if words[place] != given and not os.path.isabs(given) and os.path.isfile(self._folder / given):
+                words[place] = given
+        here = self._folder / words[0]
+        is_here = os.path.isfile(here) and (not self._step or "/" in words[0] or os.access(here, os.X_OK))
+        return [str(here), *words[1:]] if is_here and not os.path.isabs(words[0]) else words
+
+    def _check_for_errors(self, names: Sequence[str]) -> None:
+        for path in (self._folder / name for name in names if self._rules.error_patterns):
+            if path.is_file() and (line := scanning.first_line_with(path, self._rules.error_patterns)) is not None:
+                raise EvaluationError(f"{self._who} reported an error: {line}")
