@@ -5,7 +5,7 @@ import contextlib
 import inspect
 import math
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ParamSpec
 
 import anyio
@@ -59,6 +59,7 @@ async def optimize(
     speedup: float | None = None,
     verify: bool | None = None,
     depends_on: Iterable[str | os.PathLike[str]] = (),
+    derived: Mapping[str, str | Callable[..., Any]] | None = None,
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.
 
@@ -92,6 +93,8 @@ async def optimize(
         speedup: How many times cheaper the coarsest precision is than the final. `agps check` measures it.
         verify: Check the cache by simulating two stored points again: None when in doubt, True always, False never.
         depends_on: Files and folders that the simulation may read. A change in them is such a doubt.
+        derived: Values that follow from the variables, the precision and the outputs, by name. Each is an expression
+            such as "max(stress) / width", or a function whose parameters are such names.
 
     Raises:
         ProblemError: An argument is wrong. Nothing was evaluated.
@@ -127,6 +130,7 @@ async def optimize(
             speedup=speedup,
             verify=verify,
             depends_on=depends_on,
+            derived=derived,
         )
         return plan, plan.search()
 

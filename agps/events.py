@@ -1,10 +1,12 @@
 """What a run tells its callback, its display and its journal. Times are seconds since the call began."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+from agps.outputs import Outputs, entries_of, from_entries
 from agps.problem.precision import Eps
+from agps.problem.variables import Choice, by_name
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,9 +18,18 @@ class Evaluation:
     eps: Eps
     status: Literal["finished", "failed", "cancelled", "cached"]
     cost: float | None  # None if it failed or was cancelled
-    outputs: Mapping[str, float]
+    outputs: Outputs
     error: str | None
     duration: float  # of the simulation, also when its result is cached
+    derived: tuple[str, ...] = ()  # the outputs that were worked out, not simulated
+    choices: tuple[Choice, ...] = ()  # what the indices in x stand for
+
+    @property
+    def simulated(self) -> Outputs:
+        """What the simulator itself said."""
+        if not self.derived:
+            return self.outputs
+        return from_entries({name: each for name, each in entries_of(self.outputs).items() if name not in self.derived})
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,10 +54,11 @@ class RunStarted:
     accuracy: float | str | None = None
     speedup: float | None = None
     limits: tuple[tuple[str, float, float], ...] = ()  # on outputs: the name, the lower and the upper limit
+    choices: tuple[tuple[Choice, ...], ...] = ()  # of each variable; empty for one that has none
+    derived: tuple[str, ...] = ()  # the definitions
 
-    def named(self, x: Sequence[float]) -> dict[str, float]:
-        whole = self.whole or [False] * len(x)
-        return {name: int(value) if is_int else value for name, value, is_int in zip(self.names, x, whole, strict=True)}
+    def named(self, x: Sequence[float]) -> dict[str, Any]:
+        return by_name(self.names, x, self.whole or [False] * len(x), self.choices or [()] * len(x))
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,7 +111,7 @@ class RunEnded:
     x: tuple[float, ...]
     cost: float  # NaN if nothing finished
     eps: Eps
-    outputs: Mapping[str, float]
+    outputs: Outputs
     left_to_gain: float | None = None
     precision_error: float | None = None
     caveats: tuple[str, ...] = ()

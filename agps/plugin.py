@@ -4,6 +4,7 @@ from agps.console.wording import printable
 from agps.errors import asks_to_stop
 from agps.evaluator import read_outputs
 from agps.fingerprint import fingerprint_of
+from agps.outputs import MAX_NUMBERS
 from agps.problem import checks
 from agps.problem.expressions import Expression
 from agps.problem.units import WithUnit
@@ -15,6 +16,7 @@ from agps.surroundings.system import own_modules
 from agps.text import as_latin_1, detect_encoding
 
 __all__ = [
+    "MAX_NUMBERS",
     "Contents",
     "Expression",
     "Footprint",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from agps.events import Evaluation
 from agps.problem.exact import Floats
@@ -15,8 +16,8 @@ class Result:
     fun: float
     """The cost that was evaluated at (x, eps); NaN if the run ended before any evaluation did."""
     eps: Eps
-    variables: dict[str, float]
-    outputs: dict[str, float]
+    variables: dict[str, Any]
+    outputs: dict[str, Any]
     feasible: bool
     """Whether those outputs meet the output constraints."""
     success: bool

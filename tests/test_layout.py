@@ -34,7 +34,7 @@ MAY_IMPORT = {
     "anyio numpy rich",
     "plugin": "outputs console evaluator fingerprint errors problem runtime surroundings text",
     "testing": "agps plugin anyio pytest",
-    "__init__": "agps api errors evaluator problem result search store",
+    "__init__": "agps api errors evaluator problem result runtime search store",
     "__main__": "cli",
     "agps_subprocess": "agps plugin processes anyio numpy",
     "agps_python": "agps plugin processes cloudpickle",

@@ -68,7 +68,7 @@ def _merge(key: Key, name: str, start: Any, limits: tuple[float, float], step: f
             )
         start = replace(start, lower=lower, upper=upper)
     variable: Variable = start
-    return variable if variable.step is not None else replace(variable, step=step)
+    return variable if variable.step is not None or variable.choices else replace(variable, step=step)
 
 
 def _differ_by_single_precision(a: float, b: float) -> bool:

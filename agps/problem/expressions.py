@@ -43,12 +43,14 @@ def _mean(values: Any) -> Any:
 
 
 def _interp(at: Any, x: Any, y: Any) -> Any:
+    x, y = np.atleast_1d(x, y)
     if np.any(np.diff(x) < 0):
         raise ValueError("interp(at, x, y) needs x in rising order")
     return np.interp(at, x, y)
 
 
 def _integral(y: Any, x: Any) -> Any:
+    x, y = np.atleast_1d(x, y)
     if len(x) != len(y):
         raise ValueError(f"integral(y, x) has {len(y)} values of y but {len(x)} of x")
     return np.sum(np.diff(x) * (y[1:] + y[:-1])) / 2
@@ -76,7 +78,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "round": (_round, 1, 2),
     "min": (_extreme(np.min, np.minimum), 1, math.inf),
     "max": (_extreme(np.max, np.maximum), 1, math.inf),
-    "len": (len, 1, 1),
+    "len": (np.size, 1, 1),
     "sum": (np.sum, 1, 1),
     "mean": (_mean, 1, 1),
     "rms": (_on_floats(lambda values: math.sqrt(_mean(values**2))), 1, 1),
@@ -241,6 +243,10 @@ def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:
             raise TypeError(f"{checks.shown(value)} is not a number")
         return value
 
+    def listed(part: ast.expr) -> Any:
+        """A table of one row has given a number."""
+        return np.array([value]) if isinstance(value := of(part), float) else value
+
     match node:
         case ast.Name(name):
             return values[name]
@@ -269,9 +275,9 @@ def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:
                 raise TypeError("a list holds either single numbers or texts")
             return np.array(items)
         case ast.Subscript(array, ast.Slice(lower, upper, step)):
-            return of(array)[slice(*(number(part) if part else None for part in (lower, upper, step)))]
+            return listed(array)[slice(*(number(part) if part else None for part in (lower, upper, step)))]
         case ast.Subscript(array, index):
-            return _operand(of(array)[operator.index(of(index))])
+            return _operand(listed(array)[operator.index(of(index))])
     raise AssertionError("_parts lets nothing else through")
 
 

@@ -1,23 +1,28 @@
 """Which of a simulation's outputs matter: the objective, and those with limits."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from agps.errors import EvaluationError
+from agps.outputs import Outputs, extremes_of, sizes_of
 from agps.problem import checks
+from agps.problem.derived import Derived
 
 
 class OutputLimit(NamedTuple):
-    """sign · (output − bound) <= 0."""
+    """sign · (output − bound) <= 0, for each element of an array."""
 
     output: str
     sign: int
     bound: float
 
-    def excess(self, outputs: Mapping[str, float]) -> float:
-        return self.sign * (outputs[self.output] - self.bound)
+    def worst(self, outputs: Outputs) -> float:
+        return extremes_of(outputs, self.output)[self.sign > 0]
+
+    def excess(self, outputs: Outputs) -> float:
+        return self.sign * (self.worst(outputs) - self.bound)
 
     def __str__(self) -> str:
         return f"{self.output} {'<=' if self.sign > 0 else '>='} {self.bound:g}"
@@ -28,6 +33,7 @@ class Goal:
     objective: str = "cost"
     maximize: bool = False
     limits: Sequence[OutputLimit] = ()
+    derived: Derived = field(default_factory=Derived)
 
     def __post_init__(self) -> None:
         checks.text("objective", self.objective)
@@ -42,28 +48,42 @@ class Goal:
         return {self.objective, *(limit.output for limit in self.limits)}
 
     @property
+    def sources(self) -> set[str]:
+        """The simulator's own outputs that it is made from."""
+        return self.derived.sources(self.outputs)
+
+    @property
     def ranges(self) -> tuple[tuple[str, float, float], ...]:
         """Each limit as (output, lower, upper)."""
         return tuple(
             (name, -math.inf, bound) if sign > 0 else (name, bound, math.inf) for name, sign, bound in self.limits
         )
 
-    def check(self, outputs: Mapping[str, float]) -> None:
+    def check(self, outputs: Outputs) -> None:
         """Raise EvaluationError unless these outputs can be judged."""
         for name in (self.objective, *(limit.output for limit in self.limits)):
             if name not in outputs:
                 raise EvaluationError(f"there is no output {name!r}; {checks.suggestion(name, outputs)}")
-            if not math.isfinite(outputs[name]):
-                raise EvaluationError(f"the output {name!r} is {outputs[name]}")
+            size = sizes_of(outputs).get(name)
+            if size is not None and name == self.objective:
+                raise EvaluationError(
+                    f"the objective {name!r} is an array of {size} numbers, not a number; derive one from it, as in "
+                    f'derived={{"peak": "max({name})"}}, and make that the objective'
+                )
+            for value in extremes_of(outputs, name):
+                if not math.isfinite(value):
+                    verb = "is" if size is None else "holds" if size else "is empty, so it counts as"
+                    raise EvaluationError(f"the output {name!r} {verb} {value}")
 
-    def cost(self, outputs: Mapping[str, float]) -> float:
+    def cost(self, outputs: Outputs) -> float:
         """The objective, as something to minimize."""
-        return self.sign * outputs[self.objective]
+        cost: float = outputs[self.objective]
+        return self.sign * cost
 
-    def violation(self, outputs: Mapping[str, float]) -> float:
+    def violation(self, outputs: Outputs) -> float:
         """The sum of the excesses, each as a share of its bound unless that is zero."""
         return sum((max(limit.excess(outputs), 0) / (abs(limit.bound) or 1) for limit in self.limits), 0.0)
 
-    def rank(self, outputs: Mapping[str, float]) -> tuple[float, float]:
+    def rank(self, outputs: Outputs) -> tuple[float, float]:
         """Lower is better."""
         return self.violation(outputs), self.cost(outputs)

@@ -22,8 +22,15 @@ class Count(NamedTuple):
 
 
 class Lattice:
-    def __init__(self, region: Region, notches: Mapping[int, Fraction], counts: Sequence[Count] = ()) -> None:
-        """`notches`: the least move along each discrete axis."""
+    def __init__(
+        self,
+        region: Region,
+        notches: Mapping[int, Fraction],
+        counts: Sequence[Count] = (),
+        unordered: Mapping[int, int] | None = None,
+    ) -> None:
+        """`notches`: the least move along each discrete axis. `unordered`: how many choices some of those have."""
+        self.unordered = unordered or {}
         self.notches, self._counts, self._region = notches, counts, region
         self.continuous = [axis for axis in range(region.dimension) if axis not in notches]
         self._faces = Faces(region)
@@ -41,6 +48,13 @@ class Lattice:
         """A feasible point next to z, with `cells` to the unit on the continuous axes. None if none was found."""
         point = self._rounded(z, cells)
         return point if point or not (self.notches or self._counts) else self._repaired(z, cells)
+
+    def neighbours(self, point: Vector, axis: int, notches: int, cells: int) -> list[Vector]:
+        """So many notches up and down an axis; or, where it has no order, every other choice."""
+        if count := self.unordered.get(axis):
+            others = (point + Vector.unit(axis, len(point)) * shift for shift in range(1 - count, count) if shift)
+            return [other for other in others if other in self._region]
+        return list(filter(None, (self.neighbour(point, axis, sign * notches, cells) for sign in (1, -1))))
 
     def neighbour(self, point: Vector, axis: int, notches: int, cells: int) -> Vector | None:
         """The nearest feasible point that is so many notches along an axis. Others make way where rows demand it."""

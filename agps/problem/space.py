@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from agps.problem.lattice import Count, Lattice
 from agps.problem.reduction import START_CELLS, Limit, Reduction, listing
 from agps.problem.region import ROUNDING, Region, Row
 from agps.problem.scales import Linear, scale_of
-from agps.problem.variables import Variable
+from agps.problem.variables import Choice, Variable, by_name
 
 
 class Space:
@@ -23,8 +24,10 @@ class Space:
     """
 
     def __init__(self, variables: Sequence[Variable], rows: Sequence[NamedRow] = ()) -> None:
-        self.variables = tuple(variables)
+        self.choices = tuple(tuple(variable.choices or ()) for variable in variables)
+        self.variables = variables = tuple(variable.numbered() for variable in variables)
         self.names = tuple(variable.name for variable in variables)
+        self._whole = [variable.is_whole for variable in variables]
         self.warnings: list[str] = []
         self._x0 = [float(variable.start) + 0.0 for variable in variables]
         self._free = [index for index, variable in enumerate(variables) if variable.bounds[0] < variable.bounds[1]]
@@ -47,10 +50,12 @@ class Space:
     def __contains__(self, point: Vector) -> bool:
         return point in self.region and point in self.lattice
 
-    def named(self, x: Sequence[float]) -> dict[str, float]:
-        return {
-            each.name: int(value) if each.is_whole else value for each, value in zip(self.variables, x, strict=True)
-        }
+    def named(self, x: Sequence[float]) -> dict[str, Any]:
+        return by_name(self.names, x, self._whole, self.choices)
+
+    def chosen(self, x: Sequence[float]) -> tuple[Choice, ...]:
+        """What the indices in x stand for."""
+        return tuple(choices[int(value)] for choices, value in zip(self.choices, x, strict=True) if choices)
 
     def x(self, point: Vector) -> tuple[float, ...]:
         """The one place where a mesh point is rounded."""
@@ -81,19 +86,23 @@ class Space:
             for each in self.variables
             if each.log or each.values or each.spacing
         ]
-        return [self._x0, self._free, [str(scale.step) for scale in self._scales], exact, *kinds]
+        choices = [each for each in self.choices if each]
+        return [self._x0, self._free, [str(scale.step) for scale in self._scales], exact, *kinds, *choices]
 
     def _lattice(self) -> Lattice:
         notches = {axis: scale.notch for axis, scale in enumerate(self._scales) if scale.notch}
+        unordered = {axis: len(self.choices[index]) for axis, index in enumerate(self._free) if self.choices[index]}
         if self._reduction is None:
-            return Lattice(self.region, notches)
+            return Lattice(self.region, notches, unordered=unordered)
         corner, lines = self._reduction.flat
         counts = [
             Count(Vector.of(line[axis] / notch for line in lines.values()), corner[axis] / notch)
             for axis, notch in notches.items()
             if axis not in lines
         ]
-        return Lattice(self.region, {at: notches[axis] for at, axis in enumerate(lines) if axis in notches}, counts)
+        notches = {at: notches[axis] for at, axis in enumerate(lines) if axis in notches}
+        unordered = {at: unordered[axis] for at, axis in enumerate(lines) if axis in unordered}
+        return Lattice(self.region, notches, counts, unordered)
 
     def _move_start(self, broken: Sequence[Limit]) -> None:
         if self.origin not in self.lattice:
@@ -117,6 +126,12 @@ class Space:
                     yield Limit(label, Vector.unit(axis, len(self._free)) * sign, sign * scale.locate(bound), rounding)
 
     def _limits(self, row: NamedRow) -> Iterator[Limit]:
+        for name, choices, coefficient in zip(self.names, self.choices, row.coefficients, strict=True):
+            if choices and coefficient:
+                raise ProblemError(
+                    f"{row.label} has the variable {name!r}, whose choices are no amounts; derive a number from it, "
+                    "and limit that with an OutputConstraint"
+                )
         for index, scale in zip(self._free, self._scales, strict=True):
             if row.coefficients[index] and not isinstance(scale, Linear):
                 raise ProblemError(

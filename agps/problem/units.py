@@ -1,6 +1,8 @@
 """Numbers that came with a unit. agps converts nothing, but notices when an output's unit changes."""
 
-from typing import Self
+from typing import Any, Self
+
+import numpy as np
 
 
 class WithUnit(float):
@@ -12,3 +14,17 @@ class WithUnit(float):
         number = super().__new__(cls, value)
         number.unit = unit
         return number
+
+
+class ArrayWithUnit(np.ndarray):
+    """The same for an array."""
+
+    unit = ""
+
+    def __new__(cls, values: Any, unit: str = "") -> Self:
+        array = np.asarray(values).view(cls)
+        array.unit = unit
+        return array
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return ArrayWithUnit, (np.asarray(self), self.unit)

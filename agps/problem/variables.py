@@ -5,10 +5,14 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
 from numbers import Integral
+from typing import Any
 
 from agps.errors import ProblemError
 from agps.problem import checks
 from agps.problem.exact import as_meant
+
+MAX_CHOICES = 1000
+Choice = str | float
 
 
 @dataclass(frozen=True)
@@ -16,11 +20,12 @@ class Variable:
     """One named design variable. Equal bounds fix it, and it then costs no evaluations.
 
     At most one of these makes it another kind: `integer`; `grid`, the spacing of its values from `lower` or else
-    from zero; `values`, a list of the numbers that it may take; `log`, for steps that are factors.
+    from zero; `values`, a list of the numbers that it may take; `log`, for steps that are factors; `choices`, a
+    list of texts in no order, of which `start` is one.
     """
 
     name: str
-    start: float
+    start: Any
     lower: float | None = None
     upper: float | None = None
     _: KW_ONLY
@@ -29,9 +34,13 @@ class Variable:
     grid: float | None = None
     values: Sequence[float] | None = None
     log: bool = False
+    choices: Sequence[Choice] | None = None
 
     def __post_init__(self) -> None:
         label = f"variable {checks.text('the name of a variable', self.name)!r}"
+        if self.choices is not None:
+            self._check_choices(label)
+            return
         checks.bare_fields(self, label, "start", "lower", "upper", "step", "integer", "grid", "log")
         start = checks.number(f"start of {label}", self.start)
         lower, upper = checks.interval(label, self.lower, self.upper)
@@ -44,6 +53,30 @@ class Variable:
         self._check_kind(label)
         if not self.admits(start):
             raise ProblemError(f"{label} starts at {start}, but takes {self.kind}; start at one of them")
+
+    def _check_choices(self, label: str) -> None:
+        for name in ("lower", "upper", "step", "integer", "grid", "values", "log"):
+            if getattr(self, name) is not getattr(Variable, name):
+                raise ProblemError(f"{label} has both choices and {name}, but choices have no order; leave {name} out")
+        entry = f"an entry in the choices of {label}"
+        given = checks.sequence(f"choices of {label}", self.choices, "a list of texts")
+        choices = tuple(str(each) if isinstance(each, str) else checks.bare(entry, each) for each in given)
+        for each in choices:
+            if not isinstance(each, str) and not (checks.is_number(each) and math.isfinite(each)):
+                raise ProblemError(f"{entry} is {checks.shown(each)}; give a text, in quotes")
+        if len(set(choices)) < len(choices) or not 0 < len(choices) <= MAX_CHOICES:
+            raise ProblemError(f"choices of {label} is {checks.shown(given)}; give 1 to {MAX_CHOICES}, each once")
+        if not (isinstance(self.start, str) or checks.is_number(self.start)) or self.start not in choices:
+            raise ProblemError(
+                f"{label} starts at {checks.shown(self.start)}; start at one of {checks.shown(list(choices))}"
+            )
+        object.__setattr__(self, "choices", choices)
+
+    def numbered(self) -> "Variable":
+        """As the search has it: choices are their indices."""
+        if self.choices is None:
+            return self
+        return Variable(self.name, self.choices.index(self.start), 0, len(self.choices) - 1, step=1, integer=True)
 
     def _check_kind(self, label: str) -> None:
         kinds = [name for name in ("integer", "log") if checks.flag(f"{name} of {label}", getattr(self, name))]
@@ -72,6 +105,8 @@ class Variable:
     @property
     def bounds(self) -> tuple[float, float]:
         """The least and the greatest value that it can take."""
+        if self.choices is not None:
+            return self.numbered().bounds
         lower, upper = self.given_bounds
         if self.values is not None:
             allowed = [float(value) for value in self.values if lower <= value <= upper]
@@ -117,3 +152,13 @@ class Variable:
             return bound
         start = as_meant(self.start)
         return float(start + math.floor((as_meant(bound) - start) / outwards + Fraction(1, 10**12)) * outwards)
+
+
+def by_name(
+    names: Sequence[str], x: Sequence[float], whole: Sequence[bool], choices: Sequence[Sequence[Choice]]
+) -> dict[str, Any]:
+    """A point as its user thinks of it."""
+    return {
+        name: listed[int(value)] if listed else int(value) if is_whole else value
+        for name, value, is_whole, listed in zip(names, x, whole, choices, strict=True)
+    }

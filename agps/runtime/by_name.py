@@ -25,6 +25,10 @@ class ByName:
             raise ProblemError("a by_name function was called with an array; let by_name be its outermost wrapper")
         return self.function(**variables, **({"eps": eps[0]} if eps else {}))
 
+    @property
+    def parameters(self) -> list[str]:
+        return list(signature.parameters) if (signature := self._signature()) else []
+
     def check(self, names: Sequence[str], with_eps: bool) -> None:
         """Raise ProblemError unless the function takes just these."""
         if with_eps and "eps" in names:
@@ -60,7 +64,7 @@ class ByName:
 
     def _parameter_names(self) -> dict[str, str]:
         """Compiled code knows its parameters by position only, so swapping two names would go unseen."""
-        return {"the parameters' names": " ".join(signature.parameters) if (signature := self._signature()) else ""}
+        return {"the parameters' names": " ".join(self.parameters)}
 
     def _signature(self) -> inspect.Signature | None:
         try:
@@ -72,6 +76,7 @@ class ByName:
 def by_name(function: Callable[..., Any]) -> ByName:
     """Make a cost of `function(width, ribs, ..., eps)`, whose parameters have the names of the variables.
 
-    Integer variables arrive as ints. `eps` is passed only if the run has a precision.
+    Integer variables arrive as ints, and choices as text. It may name derived values too. `eps` is passed only if
+    the run has a precision.
     """
     return ByName(function)

@@ -37,14 +37,19 @@ def as_evaluator(cost: Any) -> Evaluator:
 
 def call_arguments(request: Request, function: object = None) -> tuple[Any, ...]:
     """What a cost function is called with: (x, eps), or (x,) when there is no precision."""
-    point = dict(request.variables) if isinstance(function, ByName) else request.x
+    point = _named(request, function) if isinstance(function, ByName) else request.x
     return (point,) if request.eps is None else (point, request.eps)
+
+
+def _named(request: Request, function: ByName) -> dict[str, Any]:
+    wanted = function.parameters if request.derived else []
+    return {**request.variables, **{name: value for name, value in request.derived.items() if name in wanted}}
 
 
 def check_signature(function: Callable[..., Any], request: Request) -> None:
     """Raise ProblemError unless a cost function can be called for this request."""
     if isinstance(function, ByName):
-        function.check(list(request.variables), request.eps is not None)
+        function.check(list(_named(request, function)), request.eps is not None)
     elif request.eps is None:
         _check_call(function, ("x",), "give `precision` if it needs eps, and defaults to any other parameters")
     else:
@@ -83,6 +88,9 @@ class FunctionEvaluator:
 
     def validate(self, request: Request) -> None:
         check_signature(self._function, request)
+
+    def uses(self) -> list[str]:
+        return self._function.parameters if isinstance(self._function, ByName) else []
 
     async def evaluate(self, request: Request) -> Any:
         return await self._function(*call_arguments(request, self._function))

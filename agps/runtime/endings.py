@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 
 from agps.events import Evaluation
+from agps.outputs import Outputs
 from agps.problem.goal import Goal
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
@@ -50,9 +51,9 @@ def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
             return "stopped on request"
 
 
-def broken_limits(goal: Goal, outputs: Mapping[str, float]) -> str:
+def broken_limits(goal: Goal, outputs: Outputs) -> str:
     return " and ".join(
-        f"{limit} with {outputs[limit.output]:.9g}" for limit in goal.limits if limit.excess(outputs) > 0
+        f"{limit} with {limit.worst(outputs):.9g}" for limit in goal.limits if limit.excess(outputs) > 0
     )
 
 

@@ -8,12 +8,14 @@ from typing import Any
 
 import anyio
 
-from agps.errors import EvaluationError
-from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Notice
+from agps.errors import EvaluationError, StoreError
+from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Notice, RunStarted
+from agps.outputs import LazyOutputs, Outputs, from_entries
 from agps.problem.precision import Setting
 from agps.runtime.plan import Plan
 from agps.runtime.threads import SideThread
 from agps.search.protocol import Trial
+from agps.store.arrays import ScratchShelf, Shelf, is_readable
 from agps.store.directory import Directory
 from agps.store.past import Past, Take
 from agps.store.records import Record
@@ -34,6 +36,7 @@ class Ledger:
         self._remembered: dict[Trial, Evaluation] = {}
         self._looked_up: set[Trial] = set()
         self._directory: Directory | None = None
+        self._shelf: Shelf = ScratchShelf()
         self._disk = SideThread("agps store")
 
     async def open(self, fingerprint: Mapping[str, str], simulation: str) -> None:
@@ -49,7 +52,8 @@ class Ledger:
         plan = self._plan
         assert plan.options.cache_path is not None
         self._directory = Directory(plan.options.cache_path, fingerprint, plan.identity(), simulation)
-        self.past = self._directory.past
+        self.past, self._shelf = self._directory.past, self._directory.shelf
+        self._review_past()
         taken = {step.evaluation.number for step in self.past.path if isinstance(step, Take) and step.evaluation}
         for evaluation in self.past.evaluations.values():
             # A failure that the search was never told of may have had retries left.
@@ -57,6 +61,40 @@ class Ledger:
                 known = self._remembered.get(trial := trial_of(evaluation))
                 if known is None or known.cost is None or evaluation.number in taken:  # a mere check replaces nothing
                     self._remembered[trial] = evaluation
+
+    def _review_past(self) -> None:
+        """Work out the derived values afresh if any has changed, and forget results whose arrays are lost."""
+        plan, past = self._plan, self.past
+        definitions = plan.definitions(plan.derived.formulas)
+        stale = any(isinstance(step, RunStarted) and step.derived != definitions for step in past.path)
+        needed = plan.goal.outputs | plan.goal.sources
+
+        def reviewed(earlier: Evaluation) -> Evaluation | None:
+            if earlier.cost is None or not (stale or isinstance(earlier.outputs, LazyOutputs)):
+                return earlier
+            if not is_readable(earlier.outputs, needed):
+                return None
+            if not stale or not (outputs := self._viewed(trial := trial_of(earlier), earlier.simulated)):
+                return earlier
+            return plan.evaluation(earlier.number, trial, earlier.status, outputs, None, earlier.duration)
+
+        if lost := past.revise(reviewed):
+            self.notice(f"the arrays of {lost} stored results are damaged or gone, so those are simulated again")
+
+    def _viewed(self, trial: Trial, simulated: Outputs) -> Outputs | None:
+        """None if it was stored for another goal, and lacks what this one needs. It blocks."""
+        with contextlib.suppress(EvaluationError, StoreError):
+            if is_readable(simulated, self._plan.goal.sources):
+                return self._shelved(self._plan.view(trial, simulated))
+        return None
+
+    def _shelved(self, outputs: Outputs) -> Outputs:
+        """A full disk leaves them in memory. It blocks."""
+        try:
+            return self._shelf.shelve(outputs)
+        except OSError as error:
+            self.write_error = error if self._directory else None
+            return outputs
 
     @property
     def now(self) -> float:
@@ -85,6 +123,8 @@ class Ledger:
 
     async def record(self, evaluation: Evaluation, settles: Trial | None) -> None:
         """Enter an evaluation that has ended. It is durable before it becomes the outcome of its trial."""
+        if isinstance(evaluation.outputs, LazyOutputs):
+            evaluation = replace(evaluation, outputs=await self._disk.call(self._shelved, evaluation.outputs))
         event = EvaluationEnded(self.now, evaluation)
         self.note(event)
         if self._directory and evaluation.status != "cancelled":
@@ -93,7 +133,7 @@ class Ledger:
 
     async def record_check(self, evaluation: Evaluation, trial: Trial) -> None:
         """Enter a simulation that was made to verify the cache. It is an outcome only if none is stored."""
-        evaluation = replace(evaluation, number=self.next_number())
+        evaluation = replace(evaluation, number=self.next_number(), outputs=from_entries(dict(evaluation.outputs)))
         self.emit(EvaluationStarted(self.now, evaluation.number, evaluation.x, evaluation.eps))
         await self.record(evaluation, None if trial in self._remembered or evaluation.cost is None else trial)
 
@@ -125,23 +165,18 @@ class Ledger:
         if not unknown:
             return
         self._looked_up.update(unknown)
-        lookup = self._directory.lookup
-        found = await self._disk.call(lambda: [lookup(trial.x, trial.setting.value) for trial in unknown])
+        found = await self._disk.call(lambda: list(map(self._look_up, unknown)))
         self._pass_on_notices()
-        for trial, stored in zip(unknown, found, strict=True):
-            if stored and trial not in self.outcomes:
-                self._enter_cached(trial, *stored)
+        for trial, (outputs, duration) in zip(unknown, found, strict=True):
+            if outputs and trial not in self.outcomes:
+                cached = self._plan.evaluation(self.next_number(), trial, "cached", outputs, None, duration)
+                self.note(event := EvaluationEnded(self.now, cached))
+                self._enter(event, trial)
 
-    def _enter_cached(self, trial: Trial, outputs: dict[str, float], duration: float) -> None:
-        goal = self._plan.goal
-        with contextlib.suppress(EvaluationError):  # it was stored for another goal, and lacks what this one needs
-            goal.check(outputs)
-            cost, eps = outputs[goal.objective], trial.setting.value
-            event = EvaluationEnded(
-                self.now, Evaluation(self.next_number(), trial.x, eps, "cached", cost, outputs, None, duration)
-            )
-            self.note(event)
-            self._enter(event, trial)
+    def _look_up(self, trial: Trial) -> tuple[Outputs | None, float]:
+        assert self._directory is not None
+        stored = self._directory.lookup(trial.x, trial.setting.value, self._plan.space.chosen(trial.x))
+        return (self._viewed(trial, stored[0]), stored[1]) if stored else (None, 0.0)
 
     def _enter(self, event: EvaluationEnded, settles: Trial | None) -> None:
         self.history.append(event.evaluation)

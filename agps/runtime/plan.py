@@ -1,8 +1,10 @@
 """optimize's arguments, checked and put in one form."""
 
+import ast
 import copy
+import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace as Parts
@@ -10,12 +12,15 @@ from typing import Any
 
 from agps.errors import ProblemError
 from agps.evaluator import Request
-from agps.events import Event
+from agps.events import Evaluation, Event
 from agps.fingerprint import fingerprint_of
+from agps.outputs import Outputs, entries_of, from_entries
 from agps.problem import checks
 from agps.problem.aim import Aim
 from agps.problem.arguments import read_variables, variable_labels
 from agps.problem.constraints import read_constraints
+from agps.problem.derived import Derived, Formula, precision_names
+from agps.problem.expressions import Expression
 from agps.problem.goal import Goal
 from agps.problem.precision import Schedule
 from agps.problem.space import Space
@@ -99,6 +104,7 @@ class Plan:
         seed: int = 0,
         accuracy: float | str | None = None,
         speedup: float | None = None,
+        derived: Any = None,
         **options: Any,
     ) -> None:
         self.options = Options(**options)
@@ -108,7 +114,9 @@ class Plan:
         variables = read_variables(x0, bounds, step)
         names, labels = [variable.name for variable in variables], variable_labels(x0, bounds, step)
         rows, limits = read_constraints(constraints, names, labels)
-        self.space, self.goal = Space(variables, rows), Goal(objective, maximize, limits)
+        self.space = Space(variables, rows)
+        self.derived = Derived(derived, dict(zip(names, self.space.choices, strict=True)), self.schedule.first.value)
+        self.goal = Goal(objective, maximize, limits, self.derived)
         self.starts = checks.whole("starts", starts, least=1, most=MAX_STARTS)
         self.seed = checks.whole("seed", seed, least=0)
         self.start = Trial(self.space.x(self.space.origin), self.schedule.first)
@@ -125,8 +133,33 @@ class Plan:
         """Whether each step of the search is too brief to be worth a thread."""
         return self.space.region.is_box and self.space.dimension <= 30 and self.method in _LIGHT_METHODS
 
-    def request(self, trial: Trial) -> Request:
-        return Request.of(self.space.named(trial.x), copy.deepcopy(trial.setting.value))
+    def request(self, trial: Trial, needed: Collection[str] = ()) -> Request:
+        """Raises EvaluationError if a derived value that is `needed` has none at this point."""
+        variables, eps = self.space.named(trial.x), copy.deepcopy(trial.setting.value)
+        return Request.of(variables, eps, trial.x, self.derived.of_inputs(variables, eps, needed))
+
+    def view(self, trial: Trial, simulated: Outputs) -> Outputs:
+        """What the simulator said, and what follows from it. Raises EvaluationError unless the goal can judge that."""
+        entries = dict(entries_of(simulated))
+        if self.derived:
+            values = precision_names(trial.setting.value) | self.space.named(trial.x)
+            entries |= self.derived.of_outputs(values, simulated, self.goal.outputs)
+        self.goal.check(outputs := from_entries(entries))
+        return outputs
+
+    def evaluation(
+        self, number: int, trial: Trial, status: Any, outputs: Outputs, error: str | None, duration: float
+    ) -> Evaluation:
+        cost = outputs[self.goal.objective] if outputs else None
+        derived, choices = tuple(name for name in self.derived.formulas if name in outputs), self.space.chosen(trial.x)
+        return Evaluation(
+            number, trial.x, trial.setting.value, status, cost, outputs, error, duration, derived, choices
+        )
+
+    def definitions(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Of the derived values among these, and of those that they are made from."""
+        formulas = ((name, self.derived.formulas[name]) for name in self.derived.behind(names))
+        return tuple(f"{name} = {_definition(formula)}" for name, formula in formulas)
 
     def identity(self) -> object:
         """What must be equal for a call to resume an earlier one. Budgets, workers and the end point may differ."""
@@ -141,7 +174,15 @@ class Plan:
             goal.maximize,
             *goal.limits,
             *race,
+            *self.definitions(goal.outputs),
         ]
+
+
+def _definition(formula: Formula) -> str:
+    if isinstance(formula, Expression):
+        return ast.unparse(formula.tree)
+    digests = "".join(fingerprint_of(formula.function).values())
+    return f"function({', '.join(sorted(formula.names))}) {hashlib.sha256(digests.encode()).hexdigest()[:24]}"
 
 
 _LIGHT_METHODS = METHODS["hooke-jeeves"], METHODS["coordinate"]

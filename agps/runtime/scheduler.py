@@ -1,5 +1,6 @@
 """Keeps the workers on what the search wants, and cancels what it no longer does."""
 
+import contextlib
 import math
 import time
 from collections import Counter
@@ -12,6 +13,7 @@ from anyio.abc import TaskGroup
 
 from agps.errors import EvaluationError, EvaluatorUnavailableError, ProblemError, asks_to_stop, lone_error
 from agps.events import Evaluation, EvaluationStarted
+from agps.outputs import Outputs
 from agps.runtime.halting import Halt
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
@@ -31,7 +33,7 @@ class Job:
     is_check: bool = False  # it repeats another job, and its result is not for the search
     began: int = field(default_factory=time.time_ns)
     scope: anyio.CancelScope = field(default_factory=anyio.CancelScope)
-    outputs: dict[str, float] | None = None
+    outputs: Outputs | None = None
     duration: float | None = None  # known once the simulation has replied
     decided: bool = False  # how it ends is known
     recorded: bool = False  # and is in the ledger; after a time-out, that is before it frees its slot
@@ -119,7 +121,7 @@ class Scheduler:
         ledger.emit(EvaluationStarted(ledger.now, job.number, trial.x, trial.setting.value))
         return job
 
-    async def _repeat(self, trial: Trial) -> dict[str, float] | None:
+    async def _repeat(self, trial: Trial) -> Outputs | None:
         if self.exhausted:
             return None
         await self._work(job := self._new_job(trial, is_check=True))
@@ -183,15 +185,14 @@ class Scheduler:
         self,
         job: Job,
         status: Literal["finished", "failed", "cancelled"],
-        outputs: dict[str, float] | None = None,
+        outputs: Outputs | None = None,
         error: str | None = None,
     ) -> None:
         if job.decided:
             return
         job.decided, job.outputs = True, outputs
         trial, duration = job.trial, job.stopwatch.elapsed if job.duration is None else job.duration
-        cost = outputs[self._plan.goal.objective] if outputs else None
-        evaluation = Evaluation(job.number, trial.x, trial.setting.value, status, cost, outputs or {}, error, duration)
+        evaluation = self._plan.evaluation(job.number, trial, status, outputs or {}, error, duration)
         settled = status == "finished" or (status == "failed" and self._failures[trial] > self._options.retries)
         await self._ledger.record(evaluation, trial if settled and not job.is_check else None)
         if outputs:
@@ -204,7 +205,7 @@ async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trial: Tr
     """With the run's time-out, but outside its ledger. If the cost asks to stop, it waits to be cancelled."""
     ledger = Ledger(plan)
     with lone_error():
-        async with anyio.create_task_group() as tasks:
+        async with contextlib.aclosing(ledger), anyio.create_task_group() as tasks:
             scheduler = Scheduler(simulator, plan, ledger, halt, tasks)
             try:
                 scheduler.start_wanted(Ask([trial]))

@@ -65,11 +65,13 @@ class SetUp:
                 await detached(self._verifier.learn, last.began)
 
     def _fingerprint(self) -> dict[str, str]:
-        return {**fingerprint_of(self._evaluator), "the variables' names or order": repr(self._plan.space.names)}
+        given = "; ".join(self._plan.definitions(self.simulator.given))
+        fingerprint = {**fingerprint_of(self._evaluator), "the variables' names or order": repr(self._plan.space.names)}
+        return fingerprint | ({"the derived values that it is given": given} if given else {})
 
     async def _open_cache(self, fingerprint: dict[str, str]) -> None:
         ledger, units = self._ledger, self.simulator.units
-        verifier = Verifier(self._evaluator, self._plan, fingerprint, self.simulator.footprint)
+        verifier = Verifier(self.simulator, self._plan, fingerprint)
         with waiting("the check of its cache, which may simulate two stored points again"):
             await verifier.identify(functools.partial(simulate_alone, self.simulator, self._plan, self._halt))
         self._halt.set_up_ended()

@@ -6,19 +6,19 @@ such state has been overwritten, and the point is then simulated again alone.
 
 import contextlib
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import anyio
 
+from agps.outputs import Outputs, from_entries
 from agps.problem.goal import Goal
 from agps.runtime.spot_check import differing
 from agps.runtime.threads import detached
 from agps.surroundings.contents import Contents, contents_of
 from agps.surroundings.footprint import Footprint
 
-Outputs = Mapping[str, float]
 WARNING = (
     "calls of the cost that run at the same time disturb each other: a point gave another result alone than among "
     "others. They share {}. The run goes on with one call at a time{}. To use several workers, let each call make its "
@@ -64,7 +64,7 @@ class Sharing:
 
     async def believes(self, outputs: Outputs, repeat: Callable[[], Awaitable[Outputs | None]]) -> bool:
         """Of a call that overlapped with another. Such results wait here while an earlier one is being retested."""
-        used = {name: outputs[name] for name in self._goal.outputs}
+        used = from_entries({name: outputs[name] for name in self._goal.sources if name in outputs})
         if not self._retesting and not self.convicted and self._passed + 1 < self._due and not self._is_twin(used):
             self._passed += 1
             return True

@@ -1,13 +1,15 @@
 """The first and the last word of a call: its RunStarted, and its RunEnded and Result."""
 
+import copy
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agps.events import RunEnded, RunStarted
+from agps.outputs import Outputs
 from agps.problem.precision import Setting
 from agps.result import Result
 from agps.runtime import caveats, endings
@@ -16,11 +18,12 @@ from agps.runtime.plan import Plan
 from agps.search.algorithm import Search
 from agps.search.protocol import OPTIMAL, Status, Trial
 from agps.search.race import Race
+from agps.store.arrays import is_readable
 
 
 class Findings(NamedTuple):
     trial: Trial
-    outputs: dict[str, float]
+    outputs: Outputs
     left_to_gain: float | None
     precision_error: float | None
     caveats: list[caveats.Caveat]
@@ -54,6 +57,8 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             accuracy=plan.aim.accuracy and plan.aim.accuracy.given,
             speedup=plan.aim.speedup,
             limits=plan.goal.ranges,
+            choices=plan.space.choices if any(plan.space.choices) else (),
+            derived=plan.definitions(plan.derived.formulas),
         )
     )
     ledger.events.extend(notices)
@@ -61,7 +66,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
         ledger.notice(warning)
 
 
-def _best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Trial, dict[str, float]]:
+def _best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Trial, Outputs]:
     best = search.best
     trial, outputs = (best.trial, best.outputs) if best else (plan.start, None)
     if search.status is None:  # cut short, perhaps with results that the search was not yet told
@@ -70,7 +75,7 @@ def _best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Tria
         other = ledger.best_at(trial.setting)
         if other and (outputs is None or plan.goal.rank(other.outputs) < plan.goal.rank(outputs)):
             trial, outputs = Trial(other.x, trial.setting), other.outputs
-    return trial, dict(outputs or {})
+    return trial, outputs or {}
 
 
 def findings_of(plan: Plan, ledger: Ledger, search: Search | Race, status: Status) -> Findings:
@@ -86,7 +91,7 @@ def stored_findings(plan: Plan, ledger: Ledger, end: RunEnded) -> Findings:
     assert ledger.past.verdict is not None
     date = time.strftime("%Y-%m-%d %H:%M", time.localtime(ledger.past.verdict[0].date + end.time))
     doubts, remark = list(caveats.of_stored_answer(plan, end)), caveats.Caveat(f"this is the stored answer of {date}")
-    return Findings(trial, dict(end.outputs), end.left_to_gain, end.precision_error, doubts, [remark])
+    return Findings(trial, end.outputs, end.left_to_gain, end.precision_error, doubts, [remark])
 
 
 def conclude(
@@ -112,7 +117,7 @@ def conclude(
         fun=cost,
         eps=request.eps,
         variables=dict(request.variables),
-        outputs=outputs,
+        outputs=_loaded(outputs),
         feasible=bool(outputs) and not violation,
         success=success,
         status=status,
@@ -127,3 +132,8 @@ def conclude(
         precision_error=error,
         caveats=texts,
     )
+
+
+def _loaded(outputs: Outputs) -> dict[str, Any]:
+    """An array that the goal does not use may have been lost unnoticed, which must not cost the answer."""
+    return {name: copy.copy(outputs[name]) for name in outputs if is_readable(outputs, [name])}

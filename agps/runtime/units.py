@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from agps.errors import ProblemError
 from agps.problem.goal import Goal
-from agps.problem.units import WithUnit
+from agps.problem.units import ArrayWithUnit, WithUnit
 
 
 class UnitWatch:
@@ -16,21 +19,19 @@ class UnitWatch:
         self._goal, self._notice = goal, notice
         self._given_up: set[str] = set()
 
-    def strip(self, outputs: dict[str, float]) -> dict[str, float]:
+    def strip(self, outputs: dict[str, Any]) -> dict[str, Any]:
         """The bare numbers. Failing just the point would wall off a region, so a goal's changed unit ends the run."""
-        return {
-            name: self._bare(name, value) if isinstance(value, WithUnit) else value for name, value in outputs.items()
-        }
+        return {name: self._bare(name, value) if hasattr(value, "unit") else value for name, value in outputs.items()}
 
-    def _bare(self, name: str, value: WithUnit) -> float:
+    def _bare(self, name: str, value: WithUnit | ArrayWithUnit) -> Any:
+        bare = float(value) if isinstance(value, WithUnit) else np.asarray(value)
         if not value.unit or (first := self.units.setdefault(name, value.unit)) == value.unit:
-            return float(value)
-        change = (
-            f"the output {name!r} came as {value:g} {value.unit}, but earlier in {first}, and agps converts no units"
-        )
-        if name in self._goal.outputs:
+            return bare
+        amount = f"as {bare:g}" if isinstance(bare, float) else "in"
+        change = f"the output {name!r} came {amount} {value.unit}, but earlier in {first}, and agps converts no units"
+        if name in self._goal.sources:
             raise ProblemError(f"{change}; make the simulator give it in one unit, or read it from where it does")
         if name not in self._given_up:
             self._given_up.add(name)
             self._notice(f"{change}. It is recorded as NaN wherever it is not in {first}")
-        return math.nan
+        return bare * math.nan

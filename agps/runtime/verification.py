@@ -5,14 +5,13 @@ import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from agps.evaluator import Evaluator
 from agps.events import Evaluation
 from agps.runtime.plan import Plan
+from agps.runtime.simulator import Simulator
 from agps.runtime.spot_check import Finding, SpotCheck
 from agps.runtime.threads import detached
 from agps.search.protocol import Trial
 from agps.store.simulations import Simulations, StoredSimulation, key_of
-from agps.surroundings.footprint import Footprint
 from agps.surroundings.survey import Survey, Surveyor
 
 MOST_NAMED = 4  # changes in one message
@@ -30,11 +29,13 @@ class Verifier:
 
     simulation: StoredSimulation
 
-    def __init__(self, evaluator: Evaluator, plan: Plan, fingerprint: Mapping[str, str], footprint: Footprint) -> None:
+    def __init__(self, simulator: Simulator, plan: Plan, fingerprint: Mapping[str, str]) -> None:
         assert plan.options.cache_path is not None
         self.notices: list[str] = []
         self.probes: list[tuple[Trial, Evaluation]] = []
-        self._evaluator, self._plan, self._key, self._footprint = evaluator, plan, key_of(fingerprint), footprint
+        self._evaluator, self._footprint = simulator.evaluator, simulator.footprint
+        self._plan, self._key = plan, key_of(fingerprint)
+        self._inputs = [*plan.space.names, *plan.definitions(simulator.given)]
         self._cache = plan.options.cache_path
         self._simulations = Simulations(self._cache)
         self._survey: Survey | None = None  # None: the record is to stay as it is
@@ -111,17 +112,17 @@ class Verifier:
         """Those whose key differs for no real reason, such as an address or a log that has grown."""
         for each in stored:
             earlier = None if each.has_key(self._key) else self._recorded(each)
-            if earlier and earlier.names == [*self._plan.space.names] and self._surveyor.has_same_contents(earlier):
+            if earlier and earlier.names == self._inputs and self._surveyor.has_same_contents(earlier):
                 yield self._candidate(each)
 
     def _adopt(self, candidate: Candidate) -> None:
         self.simulation, self._survey = candidate.simulation, candidate.survey
-        self._survey.names = [*self._plan.space.names]
+        self._survey.names = self._inputs
         self.simulation.add_key(self._key)
 
     def _begin(self, stored: list[StoredSimulation]) -> None:
         survey = self._surveyor.look()
-        survey.names = [*self._plan.space.names]
+        survey.names = self._inputs
         for name in self._simulations.unused_names(self._key, stored):
             self._adopt(Candidate(StoredSimulation(name, survey.to_json(str(self._cache.parent))), survey, []))
             try:

@@ -61,8 +61,8 @@ class Geometry:
         for axis, notch in () if self.pinned else self._lattice.notches.items():
             notches = round(mesh.size / notch)
             notches = 1 if notches <= (FEW_NOTCHES if last else 1) else notches
-            found += [self._lattice.neighbour(point, axis, sign * notches, mesh.cells) for sign in (1, -1)]
-        return list(dict.fromkeys(filter(None, found)))
+            found += self._lattice.neighbours(point, axis, notches, mesh.cells)
+        return list(dict.fromkeys(found))
 
     def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh, last: bool = False) -> Poll:
         """The local search set (13c), and the discrete neighbours while the mesh is coarse and on the last one."""

@@ -1,9 +1,10 @@
 """What passes between a search and whatever drives it."""
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Sequence
 from enum import StrEnum
 from typing import Literal, NamedTuple, TypeVar
 
+from agps.outputs import Outputs as Outputs
 from agps.problem.precision import Setting
 
 T = TypeVar("T")
@@ -14,9 +15,6 @@ class Trial(NamedTuple):
 
     x: tuple[float, ...]
     setting: Setting
-
-
-Outputs = Mapping[str, float]
 
 
 class Ask(NamedTuple):

@@ -171,10 +171,11 @@ class Race:
         lattice = self._task.space.lattice
         before, self._last_centre = self._last_centre, centre
         coarse = [axis for axis, notch in lattice.notches.items() if 2 * notch >= mesh.size]
-        if before and any(before[axis] != centre[axis] for axis in coarse):
+        if before and (moved := {axis for axis in coarse if before[axis] != centre[axis]}):
             onwards = centre + (centre - before) * 2
-            yield lattice.place(onwards.floats(), mesh.cells)
-        yield from (lattice.neighbour(centre, axis, sign, mesh.cells) for axis in coarse for sign in (1, -1))
+            yield None if moved & lattice.unordered.keys() else lattice.place(onwards.floats(), mesh.cells)
+        for axis in coarse:
+            yield from lattice.neighbours(centre, axis, 1, mesh.cells)
 
 
 def _can_be_judged(search: Search) -> bool:

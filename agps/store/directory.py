@@ -12,8 +12,11 @@ from typing import Any, TypeVar
 
 from agps.errors import StoreError
 from agps.events import Evaluation, EvaluationEnded
+from agps.outputs import Outputs
 from agps.problem.precision import Eps, Setting
+from agps.problem.variables import Choice
 from agps.store import index, locks
+from agps.store.arrays import FolderShelf, outputs_from_json, outputs_to_json
 from agps.store.journal import JournalReader, JournalWriter, journals_in
 from agps.store.past import Past
 from agps.store.records import FORMAT, Opened
@@ -26,7 +29,7 @@ NETWORK_FILE_SYSTEMS = re.compile(r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster
 class Directory:
     def __init__(self, path: Path, fingerprint: Mapping[str, str], run: object, simulation: str) -> None:
         """`simulation` names the results that all its runs share, and `run` identifies the call that may resume."""
-        self.path = path
+        self.path, self.shelf = path, FolderShelf(path)
         self.notices: list[str] = []
         self._simulation = simulation
         self._index: index.Index | None = None
@@ -49,12 +52,12 @@ class Directory:
                 raise self._unusable(error) from error
             raise
 
-    def lookup(self, x: Sequence[float], eps: Eps) -> tuple[dict[str, float], float] | None:
-        """The outputs and duration of a finished simulation."""
-        record = self._with_index(lambda database: database.get(_key(self._simulation, x, eps)))
+    def lookup(self, x: Sequence[float], eps: Eps, choices: Sequence[Choice] = ()) -> tuple[Outputs, float] | None:
+        """What a finished simulation said, and how long it took."""
+        record = self._with_index(lambda database: database.get(_key(self._simulation, x, eps, choices)))
         if record is None:
             return None
-        return {name: float(value) for name, value in record["outputs"].items()}, record["duration"]
+        return outputs_from_json(record["outputs"], self.shelf), record["duration"]
 
     def save(self, evaluation: Evaluation) -> None:
         """Make all that was appended durable, and offer this result to other runs."""
@@ -180,11 +183,13 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
-def _key(simulation: str, x: Sequence[float], eps: Eps) -> str:
-    return f"{simulation} {','.join(map(repr, x))} {Setting.of(eps).text}"
+def _key(simulation: str, x: Sequence[float], eps: Eps, choices: Sequence[Choice]) -> str:
+    """With the choices' texts, since their list may be reordered or grow."""
+    return " ".join([simulation, ",".join(map(repr, x)), Setting.of(eps).text, *map(json.dumps, choices)])
 
 
 def _entries(simulation: str, evaluations: Iterable[Evaluation]) -> Iterator[tuple[str, dict[str, Any]]]:
     for each in evaluations:
         if each.status in ("finished", "cached"):
-            yield _key(simulation, each.x, each.eps), {"outputs": each.outputs, "duration": each.duration}
+            record = {"outputs": outputs_to_json(each.simulated), "duration": each.duration}
+            yield _key(simulation, each.x, each.eps, each.choices), record

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from agps.errors import StoreError
 from agps.store import lines, locks
+from agps.store.arrays import FolderShelf, sync_folder
 from agps.store.records import FORMAT, Record, from_json, to_json
 
 _DECLARED_FORMAT = re.compile(rb'"kind": ?"opened", ?"format": ?(\d+)')
@@ -26,6 +27,7 @@ class JournalReader:
         self.path, self.offset = path, offset
         self.damaged = 0
         self.torn = False
+        self._shelf = FolderShelf(path.absolute().parent.parent)
 
     def read(self) -> Iterator[Record]:
         with self.path.open("rb") as file:
@@ -39,7 +41,7 @@ class JournalReader:
                 self.offset += len(line)
                 if values is None:
                     self.damaged += bool(line.strip()) and not line.rstrip().endswith(JournalWriter.TORN)
-                elif record := from_json(values):
+                elif record := from_json(values, self._shelf):
                     yield record
 
     def _check_format(self, line: bytes) -> None:
@@ -63,7 +65,7 @@ class JournalWriter:
         self._writing = threading.Lock()
         try:
             self.locked = locks.acquire(self._file)
-            _sync_folder(path.parent)
+            sync_folder(path.parent)
         except OSError:
             self.close()
             raise
@@ -94,15 +96,3 @@ class JournalWriter:
 
     def close(self) -> None:
         locks.release(self._file)
-
-
-def _sync_folder(folder: Path) -> None:
-    """A new file survives a power cut only once its folder has been written too."""
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        except OSError:  # some network file systems refuse it
-            pass
-        finally:
-            os.close(descriptor)

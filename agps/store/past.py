@@ -1,7 +1,8 @@
 """What earlier calls of a run left in its journal."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, RunEnded, RunStarted
@@ -69,6 +70,24 @@ class Past:
                     self.closed = True
                     if status in VERDICTS and self.last_start and not self.verdict:
                         self.verdict = self.last_start, record
+
+    def revise(self, reviewed: Callable[[Evaluation], Evaluation | None]) -> int:
+        """Replace each evaluation, or drop it. Returns how many were dropped."""
+        before = self.evaluations
+        self.evaluations = {number: now for number, each in before.items() if (now := reviewed(each))}
+        self.path = deque(
+            step._replace(evaluation=self.evaluations.get(step.evaluation.number))
+            if isinstance(step, Take) and step.evaluation
+            else step
+            for step in self.path
+        )
+        if self.verdict:
+            start, end = self.verdict
+            answers = (each for each in before.values() if each.outputs and (each.x, each.eps) == (end.x, end.eps))
+            if answer := next((each for each in answers if each.cost == end.cost), None):
+                now = self.evaluations.get(answer.number)
+                self.verdict = (start, replace(end, outputs=now.outputs)) if now else None
+        return len(before) - len(self.evaluations)
 
     @property
     def spent(self) -> int:

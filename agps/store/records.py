@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.store.arrays import Shelf, outputs_from_json, outputs_to_json
 
-FORMAT = 1
+FORMAT = 2  # it adds arrays, derived outputs and choices to format 1, which therefore reads as it is
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,10 +54,15 @@ def to_json(record: Record) -> dict[str, Any]:
     values = _values(record)
     if isinstance(record, EvaluationEnded):
         values |= _values(values.pop("evaluation"))
+    if "outputs" in values:
+        values["outputs"] = outputs_to_json(values["outputs"])
+    for name in ("derived", "choices"):
+        if not values.get(name, True):
+            del values[name]
     return {"kind": _NAMES[type(record)], **values}
 
 
-def from_json(values: dict[str, Any]) -> Record | None:
+def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
     """None for a kind of record that a later release added within this format."""
     kind = KINDS.get(values["kind"])
     for name in values.keys() & {"x", "lower", "upper"}:
@@ -64,9 +70,9 @@ def from_json(values: dict[str, Any]) -> Record | None:
     for name in values.keys() & {"cost", "violation", "max_time", "left_to_gain", "precision_error"}:
         values[name] = None if values[name] is None else float(values[name])
     if "outputs" in values:
-        values["outputs"] = {name: float(value) for name, value in values["outputs"].items()}
-    for name in values.keys() & {"names", "log", "whole", "caveats"}:
-        values[name] = tuple(values[name])
+        values["outputs"] = outputs_from_json(values["outputs"], shelf)
+    for name in values.keys() & {"names", "log", "whole", "caveats", "derived", "choices"}:
+        values[name] = tuple(tuple(each) if isinstance(each, list) else each for each in values[name])
     if "limits" in values:
         values["limits"] = tuple((name, float(lower), float(upper)) for name, lower, upper in values["limits"])
     if kind is EvaluationEnded:

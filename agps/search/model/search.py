@@ -268,7 +268,7 @@ class ModelSearch:
         state, region = self._state, self._region
         extents, notches = np.linalg.norm(region.axes, axis=1), state.space.lattice.notches
         stuck = [axis for axis, notch in notches.items() if state.geometry.pinned or extents[axis] < notch / 2]
-        region = self._region = region.sliced(stuck)
+        region = self._region = region.sliced(dict.fromkeys([*stuck, *state.space.lattice.unordered]))
         self._slice = [state.incumbent.point[axis] for axis in region.frozen]
         return len(region.frozen) < state.space.dimension
 

@@ -1,0 +1,90 @@
+"""A simulation's outputs by name: numbers, and arrays, of which the long ones stay on disk until they are read."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_NUMBERS = 2_000_000  # in all the outputs of one simulation
+
+Array = NDArray[np.float64]
+Outputs = Mapping[str, Any]
+"""Each is a float, or an array of floats with one dimension."""
+
+
+class Shelved(NamedTuple):
+    """An array on disk, with enough about it to judge a limit."""
+
+    key: str
+    size: int
+    least: float
+    greatest: float
+    load: Callable[[], Array]
+
+
+class LazyOutputs(Mapping[str, Any]):
+    """Outputs that hold arrays. Looking up a shelved one reads it, each time."""
+
+    def __init__(self, entries: Mapping[str, float | Array | Shelved]) -> None:
+        self.entries = entries
+
+    def __getitem__(self, name: str) -> Any:
+        entry = self.entries[name]
+        return entry.load() if isinstance(entry, Shelved) else entry
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mapping) or self.keys() != other.keys():
+            return False
+        return all(np.array_equal(self[name], other[name], equal_nan=True) for name in self)
+
+    def __repr__(self) -> str:
+        sizes = sizes_of(self)
+        shown = (f"{name!r}: {f'<{sizes[name]} numbers>' if name in sizes else self[name]}" for name in self)
+        return f"{{{', '.join(shown)}}}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LazyOutputs, (dict(self),)
+
+
+def entries_of(outputs: Outputs) -> Mapping[str, Any]:
+    """As they are held, so that nothing is loaded."""
+    return outputs.entries if isinstance(outputs, LazyOutputs) else outputs
+
+
+def from_entries(entries: dict[str, Any]) -> Outputs:
+    return LazyOutputs(entries) if any(map(is_array, entries.values())) else entries
+
+
+def is_array(entry: object) -> bool:
+    return isinstance(entry, np.ndarray | Shelved)
+
+
+def numbers_of(outputs: Outputs) -> dict[str, float]:
+    """Those that are single numbers."""
+    return {name: entry for name, entry in entries_of(outputs).items() if not is_array(entry)}
+
+
+def sizes_of(outputs: Outputs) -> dict[str, int]:
+    """The length of each array."""
+    return {name: entry.size for name, entry in entries_of(outputs).items() if is_array(entry)}
+
+
+def extremes_of(outputs: Outputs, name: str) -> tuple[float, float]:
+    """The least and the greatest number in an output. Both are NaN if it holds a NaN, or nothing."""
+    entry = entries_of(outputs)[name]
+    if isinstance(entry, Shelved):
+        return entry.least, entry.greatest
+    if isinstance(entry, np.ndarray):
+        return (float(entry.min()), float(entry.max())) if entry.size else (math.nan, math.nan)
+    return entry, entry
