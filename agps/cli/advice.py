@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agps.console.wording import duration_text, eps_text, one_line
+from agps.outputs import Outputs, numbers_of
 from agps.problem.goal import Goal
 from agps.problem.precision import Eps, Precision
 
@@ -20,9 +21,18 @@ NOTICEABLE_SECONDS = 0.5
 
 class Probe(NamedTuple):
     eps: Eps
-    outputs: Mapping[str, float]
+    outputs: Outputs
     seconds: float
     error: str | None
+    sections: Sequence[tuple[str, str]] = ()  # the evaluator's account of it, as titled texts
+    given: Mapping[str, Any] = {}  # the derived values that the evaluator got
+
+    def judged(self, goal: Goal) -> "Probe":
+        """With numbers only. Of an array with a limit, the element that is worst off stands for it."""
+        numbers = numbers_of(self.outputs)
+        for limit in sorted(goal.limits, key=lambda each: each.excess(self.outputs)) if self.outputs else ():
+            numbers[limit.output] = limit.worst(self.outputs)
+        return self._replace(outputs=numbers)
 
 
 def watched(goal: Goal) -> list[str]:
@@ -92,7 +102,8 @@ def _coarsest_speedup(probes: Sequence[Probe]) -> float:
 
 def _final_error(probes: Sequence[Probe], name: str) -> float:
     """The last change, reduced as much as it was from the one before."""
-    *_, before, last = [0.0, *(abs(a.outputs[name] - b.outputs[name]) for a, b in pairwise(probes))]
+    changes: list[float] = [abs(a.outputs[name] - b.outputs[name]) for a, b in pairwise(probes)]
+    *_, before, last = [0.0, *changes]
     return last * max(last / before, 0.1) if last < before else last
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -9,10 +10,10 @@ from agps.cli import problem_file
 from agps.cli.advice import Probe, advise, compare_repeat, suggest_aim, watched
 from agps.cli.exit_codes import Exit
 from agps.cli.probes import Prober, probing
+from agps.cli.showing import shown
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line, printable
 from agps.problem.precision import Eps, Levels, Precision, Schedule, Setting
-from agps.runtime.plan import Plan
 
 MAX_PROBES = 12
 
@@ -20,6 +21,7 @@ MAX_PROBES = 12
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", type=Path, help="a TOML problem file")
     parser.add_argument("--no-run", action="store_true", help="check the file only, and simulate nothing")
+    parser.add_argument("--full", action="store_true", help="show long templates and outputs whole")
 
 
 def main(options: argparse.Namespace) -> int:
@@ -33,28 +35,35 @@ def main(options: argparse.Namespace) -> int:
             if options.no_run:
                 return Exit.SUCCESS
             with probing(problem) as probe:
-                return Exit.SUCCESS if _try_precisions(plan, probe) else Exit.SIMULATOR_FAILED
+                return Exit.SUCCESS if _try_precisions(problem, probe, options.full) else Exit.SIMULATOR_FAILED
     except Interrupted as interrupt:
         return interrupt.exit_code
 
 
-def _try_precisions(plan: Plan, probe: Prober) -> bool:
+def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool) -> bool:
     """Whether they all work."""
-    goal, names = plan.goal, watched(plan.goal)
+    goal, names = problem.plan.goal, watched(problem.plan.goal)
+    columns = "".join(f" {one_line(name):>20} {'change':>10}" for name in names)
     tried: list[list[Probe]] = []
     causes: set[str] = set()
     warm = False
-    for knob, rule, ladder in _ladders(plan.schedule):
-        columns = "".join(f" {one_line(name):>20} {'change':>10}" for name in names)
-        print(f"\n{one_line(knob):>14}{columns} {'time':>9}", flush=True)
+    for knob, rule, ladder in _ladders(problem.plan.schedule):
         probes: list[Probe] = []
         remarks: list[str] = []
         for setting, eps in ladder:
-            outcome = probe(setting, eps)
-            if not warm and outcome.error is None and (setting, eps) != ladder[-1]:
-                warm, first, outcome = True, outcome, probe(setting, eps)
-                remarks += [] if outcome.error else compare_repeat(first, outcome, goal)
-            probes.append(outcome)
+            outcome, account = probe(setting, eps, not warm), []
+            if not warm and outcome.error is None:
+                warm, first, account = True, outcome, list(shown(outcome, problem, full))
+                if account:
+                    at = "" if eps is None else f", at eps {eps_text(eps)}"
+                    print(f"\nThe start{at}. See that each number is the one that you mean.", *account, sep="\n")
+                if (setting, eps) != ladder[-1]:
+                    sys.stdout.flush()
+                    outcome = probe(setting, eps, False)
+                    remarks += [] if outcome.error else compare_repeat(first.judged(goal), outcome.judged(goal), goal)
+            if account or not probes:
+                print(f"\n{one_line(knob):>14}{columns} {'time':>9}")
+            probes.append(outcome.judged(goal))
             print(
                 f"{eps_text(setting):>14}",
                 _failure(outcome.error, causes) if outcome.error else _row(probes, names),

@@ -17,20 +17,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_argument(parser)
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument("--format", choices=WRITERS, help="default: jsonl for a FILE that ends so, else csv")
+    parser.add_argument("--no-arrays", action="store_true", help="leave out the outputs that are arrays")
 
 
 def main(options: argparse.Namespace) -> int:
     run, path = load(choose_journal(options.run)), options.output
     write = WRITERS[options.format or ("jsonl" if path and path.suffix.lower() == ".jsonl" else "csv")]
     if path is None:
-        write(run, sys.stdout)
+        write(run, sys.stdout, not options.no_arrays)
         return Exit.SUCCESS
     check_target(path)
     if path.exists() and path.samefile(run.journal):
         raise ProblemError(f"{path} is the journal itself; write somewhere else")
     try:
         with path.open("w", encoding="utf-8", newline="") as file:
-            write(run, file)
+            write(run, file, not options.no_arrays)
     except OSError as error:
         raise ProblemError(f"cannot write {path}: {error.strerror}") from error
     return Exit.SUCCESS

@@ -9,8 +9,8 @@ from agps.problem import checks
 from agps.problem.arguments import FIELDS
 from agps.problem.precision import Levels, Precision
 
-SECTIONS = ("variables", "precision", "constraints", "evaluator", "options")
-NOT_OPTIONS = {"cost", "x0", "bounds", "constraints", "precision", "callback", "stop"}
+SECTIONS = ("variables", "precision", "derived", "constraints", "evaluator", "options")
+NOT_OPTIONS = {"cost", "x0", "bounds", "constraints", "precision", "derived", "callback", "stop"}
 OPTIONS = [name for name in inspect.signature(optimize).parameters if name not in NOT_OPTIONS]
 OF_PRECISION = [*inspect.signature(Precision).parameters, *inspect.signature(Levels).parameters]
 
@@ -27,6 +27,8 @@ OTHER_WORDS = {
     "upper": ["max", "maximum", "ub", "high"],
     "start": ["initial", "init", "value", "default", "guess", "x0"],
     "initial": ["start"],
+    "choices": ["options", "categories", "enum"],
+    "derived": ["expressions", "formulas", "functions", "constants"],
     "kind": ["type"],
     "workers": ["jobs", "n_jobs", "parallel", "threads", "processes"],
     "max_evaluations": ["budget", "maxfev", "maxiter", "max_iter", "max_iterations"],

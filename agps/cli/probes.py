@@ -4,7 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,14 +16,14 @@ from agps.api import optimize
 from agps.cli.advice import Probe
 from agps.cli.problem_file import ProblemFile
 from agps.errors import EvaluationError, lone_error
-from agps.evaluator import Evaluator
+from agps.evaluator import Evaluator, Request
 from agps.problem.constraints import OutputConstraint
 from agps.problem.precision import Eps, Levels
 from agps.result import Result
 from agps.runtime.callables import FunctionEvaluator
 
-Prober = Callable[[Eps, Eps], Probe]
-"""Of one knob's setting, and the whole ε that has it."""
+Prober = Callable[[Eps, Eps, bool], Probe]
+"""Of one knob's setting, the whole ε that has it, and whether the evaluator is to explain what it does."""
 
 
 @contextlib.contextmanager
@@ -31,10 +31,8 @@ def probing(problem: ProblemFile) -> Iterator[Prober]:
     with start_blocking_portal() as portal:
         kept = portal.call(_KeptOpen, problem.evaluator)
         closed, _ = portal.start_task(kept.keep)
-        # A plain function has nothing to set up, and a run must see that it is one to abandon its threads.
-        evaluator = problem.evaluator if isinstance(problem.evaluator, FunctionEvaluator) else kept
         try:
-            yield functools.partial(_probe, portal, evaluator, _one_point(problem))
+            yield functools.partial(_probe, portal, kept, problem)
         finally:
             portal.call(kept.done.set)
             closed.result()
@@ -44,9 +42,19 @@ class _KeptOpen:
     """An evaluator that was validated already. The first run enters it, and no run leaves it."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluate, self.done = evaluator.evaluate, anyio.Event()
+        self._evaluator, self.done = evaluator, anyio.Event()
+        self.explains = False
+        self.sections: Sequence[tuple[str, str]] = ()
+        if uses := getattr(evaluator, "uses", None):
+            self.uses = uses
         self._unopened = evaluator if isinstance(evaluator, contextlib.AbstractAsyncContextManager) else None
         self._tasks: TaskGroup
+
+    async def evaluate(self, request: Request) -> Any:
+        if self.explains and (explain := getattr(self._evaluator, "explain", None)):
+            reply, self.sections = await explain(request)
+            return reply
+        return await self._evaluator.evaluate(request)
 
     async def keep(self, *, task_status: TaskStatus[None]) -> None:
         with lone_error():
@@ -69,16 +77,40 @@ class _KeptOpen:
 
 
 def _one_point(problem: ProblemFile) -> dict[str, Any]:
-    """A run with every variable fixed is one evaluation, with the file's own time-out and retries."""
-    given, starts = problem.arguments, zip(problem.plan.space.variables, problem.plan.start.x, strict=True)
-    return {name: given[name] for name in ("timeout", "retries", "objective") if name in given} | {
-        "x0": [replace(variable, start=value, lower=value, upper=value) for variable, value in starts],
+    """A run of one evaluation, with the file's own time-out. Choices cannot be fixed, and the budget stops at them."""
+    given, starts = problem.arguments, zip(problem.arguments["x0"], problem.plan.start.x, strict=True)
+    return {name: given[name] for name in ("timeout", "objective", "derived") if name in given} | {
+        "x0": [
+            each if each.choices else replace(each, start=value, lower=value, upper=value) for each, value in starts
+        ],
         "constraints": [each for each in given["constraints"] if isinstance(each, OutputConstraint)],
+        "max_evaluations": 1,
+        "method": "coordinate",
         "progress": False,
     }
 
 
-def _probe(portal: BlockingPortal, evaluator: Any, arguments: dict[str, Any], setting: Eps, eps: Eps) -> Probe:
+def _probe(
+    portal: BlockingPortal, kept: _KeptOpen, problem: ProblemFile, setting: Eps, eps: Eps, explains: bool
+) -> Probe:
+    plan = problem.plan
+    kept.explains, kept.sections = explains, ()
+    # A plain function has nothing to set up, and a run must see that it is one to abandon its threads.
+    evaluator = problem.evaluator if isinstance(problem.evaluator, FunctionEvaluator) else kept
+    for _ in range(1 + plan.options.retries):
+        try:
+            result = _simulate(portal, evaluator, _one_point(problem), eps)
+        except EvaluationError as error:
+            failure = str(error).partition(": ")[2] or str(error)
+            continue
+        if not result.outputs:
+            return Probe(setting, {}, math.nan, "the cost asked to stop the run")
+        given = plan.derived.of_inputs(result.variables, eps)
+        return Probe(setting, result.outputs, result.history[-1].duration, None, kept.sections, given)
+    return Probe(setting, {}, math.nan, failure)
+
+
+def _simulate(portal: BlockingPortal, evaluator: Any, arguments: dict[str, Any], eps: Eps) -> Result:
     precision, stop = None if eps is None else Levels([eps]), portal.call(anyio.Event)
     run: concurrent.futures.Future[Result] = portal.start_task_soon(
         lambda: optimize(evaluator, precision=precision, stop=stop, **arguments)
@@ -86,13 +118,8 @@ def _probe(portal: BlockingPortal, evaluator: Any, arguments: dict[str, Any], se
     try:
         while not concurrent.futures.wait([run], 0.2).done:  # an endless wait cannot be interrupted on Windows
             pass
-        result = run.result()
     except KeyboardInterrupt:
         portal.call(stop.set)
         concurrent.futures.wait([run])
         raise
-    except EvaluationError as error:
-        return Probe(setting, {}, math.nan, str(error).partition(": ")[2] or str(error))
-    if not result.outputs:
-        return Probe(setting, {}, math.nan, "the cost asked to stop the run")
-    return Probe(setting, result.outputs, result.history[-1].duration, None)
+    return run.result()

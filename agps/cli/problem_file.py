@@ -2,7 +2,8 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.runtime.callables import as_evaluator
 from agps.runtime.plan import Plan
+from agps.runtime.simulator import validated
 
 T = TypeVar("T")
 
@@ -30,6 +32,7 @@ class ProblemFile:
     evaluator: Evaluator
     arguments: dict[str, Any]  # of optimize, but for the cost
     plan: Plan  # those arguments, checked
+    settings: dict[str, Any]  # of the evaluator
 
 
 @contextlib.contextmanager
@@ -44,7 +47,8 @@ def opened(path: Path) -> Iterator[ProblemFile]:
         try:
             problem = _read_problem(absolute, table)
         except ProblemError as error:
-            raise ProblemError(f"{path}: {error}{dot_hint(text, str(error))}") from error
+            message = re.sub(r"^derived\['(.*?)'\]", r"[derived] \1", str(error))
+            raise ProblemError(f"{path}: {message}{dot_hint(text, message)}") from error
         yield problem
 
 
@@ -66,20 +70,47 @@ def _read_problem(path: Path, table: dict[str, Any]) -> ProblemFile:
         options = _table(table.get("options", {}))
         check_keys(options, OPTIONS, homes=homes)
         checks.flag("progress", options.get("progress", True))
-    arguments = {"x0": variables, "constraints": constraints, "precision": precision, **options}
+    with _within("[derived]"):
+        derived = _read_derived(table.get("derived", {}))
+    arguments = {"x0": variables, "constraints": constraints, "precision": precision, "derived": derived, **options}
     plan = Plan(**{name: value for name, value in arguments.items() if name != "progress"})
     with _within("[evaluator]"):
         evaluator = _read_evaluator(table["evaluator"])
-        if validate := getattr(evaluator, "validate", None):
-            validate(plan.request(plan.start))
-    return ProblemFile(path, evaluator, arguments, plan)
+    if provides := getattr(evaluator, "provides", None):
+        _check_outputs(plan, constraints, provides())
+    with _within("[evaluator]"):
+        validated(evaluator, plan)
+    return ProblemFile(path, evaluator, arguments, plan, table["evaluator"])
+
+
+def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collection[str]) -> None:
+    plan.derived.check_sources(provided)
+    known = [*provided, *plan.derived.formulas]
+    wanted = {"[options] the objective": plan.goal.objective} | {
+        f"[[constraints]] number {number}: the output": each.name
+        for number, each in enumerate(constraints, 1)
+        if isinstance(each, OutputConstraint)
+    }
+    for place, name in wanted.items():
+        if name not in known:
+            raise ProblemError(f"{place} {name!r} is neither read nor derived; {checks.suggestion(name, known)}")
+
+
+def _read_derived(entry: object) -> dict[str, Any]:
+    for name, formula in (table := _table(entry)).items():
+        if not (isinstance(formula, str) or checks.is_number(formula)):
+            raise ProblemError(f'{name} is {checks.shown(formula)}; give an expression in quotes, as in "width / 2"')
+    return table
 
 
 def _read_variable(name: str, entry: object) -> Variable:
     with _within(f"{name}:"):
         if isinstance(entry, dict) and "name" in entry:
             raise ProblemError("the key is already the name; drop 'name'")
-        return _build(Variable, {"name": name, **(entry if isinstance(entry, dict) else {"start": entry})})
+        keywords = entry if isinstance(entry, dict) else {"start": entry}
+        if isinstance(values := keywords.get("values"), list) and any(isinstance(each, str) for each in values):
+            raise ProblemError("'values' takes numbers without quotes; for texts, write 'choices' instead")
+        return _build(Variable, {"name": name, **keywords})
 
 
 def _read_constraint(number: int, entry: object) -> LinearConstraint | OutputConstraint:

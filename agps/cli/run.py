@@ -5,7 +5,7 @@ import contextlib
 import json
 import math
 import sys
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +56,10 @@ def main(options: argparse.Namespace) -> int:
             if not hasattr(interrupt, "result"):
                 return interrupt.exit_code
             result, code = interrupt.result, interrupt.exit_code
-    print(json.dumps(_as_json(result)) if options.json else _as_text(result, problem.plan.goal.objective, view))
+    if options.json:
+        _print_json(result, view)
+    else:
+        print(_as_text(result, problem.plan.goal.objective, view))
     return code
 
 
@@ -84,10 +87,18 @@ def _exit_code(result: Result) -> Exit:
     return Exit.SUCCESS if result.success else Exit.UNFINISHED
 
 
-def _as_json(result: Result) -> Any:
-    values = {field.name: getattr(result, field.name) for field in fields(result)}
-    history = [asdict(evaluation) for evaluation in result.history]
-    return plain(values | {"fun": None if math.isnan(result.fun) else result.fun, "history": history})
+def _print_json(result: Result, view: RunView) -> None:
+    """An evaluation at a time, since all their arrays together may not fit in memory."""
+    values = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "history"}
+    head = json.dumps(plain(values | {"fun": None if math.isnan(result.fun) else result.fun}))
+    print(head.removesuffix("}"), end=', "history": [')
+    for place, each in enumerate(result.history):
+        assert view.run is not None
+        entry = {field.name: getattr(each, field.name) for field in fields(each)} | {
+            "variables": view.run.named(each.x)
+        }
+        print(", " * bool(place), json.dumps(plain(entry)), sep="", end="")
+    print("]}")
 
 
 def _as_text(result: Result, objective: str, view: RunView) -> str:

@@ -75,7 +75,7 @@ def _dotted_keys(text: str) -> Iterator[list[str]]:
     for line in text.split("\n"):
         for key in _DOTTED_KEY.findall(_masked(line)):
             parts = key.split(".")
-            parts = parts[parts[0] in ("variables", "precision", "evaluator", "options") :]
+            parts = parts[parts[0] in ("variables", "precision", "derived", "evaluator", "options") :]
             if len(parts) > 1 and parts[1] not in ("start", "lower", "upper") and not parts[0].lstrip("-").isdigit():
                 yield parts
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import TypeVar
 
 from rich.cells import cell_len
@@ -10,7 +10,7 @@ from rich.text import Text
 
 from agps.console.plot import cost_plot
 from agps.console.view import RunView
-from agps.console.wording import duration_text, eps_text, estimates_text, one_line, point_text
+from agps.console.wording import duration_text, eps_text, estimates_text, one_line, value_text
 from agps.events import EvaluationStarted, RunStarted
 
 T = TypeVar("T")
@@ -97,6 +97,8 @@ class _Frame:
             name = _fit(Text(one_line(run.names[index])), name_width, self._ascii_only, pad=True)
             if leader is None:
                 return name
+            if run.choices and run.choices[index]:  # they have no order, and so no gauge
+                return Text.assemble(name, f" {value_text(run.choices[index][int(leader.x[index])]):>12}")
             places = leader.x[index], run.lower[index], run.upper[index]
             if run.log and run.log[index]:
                 places = _decades(places[0]), _decades(places[1]), _decades(places[2])
@@ -107,7 +109,8 @@ class _Frame:
 
     def _workers(self, height: int) -> list[Text]:
         def row(job: EvaluationStarted) -> Text:
-            point = (point_text(self._run.names[:20], job.x, 4), "dim")
+            named = islice(self._run.named(job.x).items(), 20)
+            point = (" ".join(f"{one_line(name)}={value_text(value, 4)}" for name, value in named), "dim")
             return Text.assemble(f"{duration_text(self._now - job.time):>8} {eps_text(job.eps):>9} ", point)
 
         running = list(self._view.running.values())

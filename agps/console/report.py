@@ -3,7 +3,8 @@
 import time
 
 from agps.console.view import RunView, breaches
-from agps.console.wording import brief, duration_text, eps_text, estimates_text, one_line, printable
+from agps.console.wording import array_text, brief, duration_text, eps_text, estimates_text, one_line, printable
+from agps.outputs import numbers_of
 
 UNFINISHED = {
     "running": "still running",
@@ -26,10 +27,10 @@ def _best(view: RunView) -> list[str]:
     if run is None or leader is None:
         return []
     lines = [f"best {one_line(run.objective)} = {leader.cost!r}{feasibility(view)}, eps {eps_text(leader.eps)}"]
-    for (name, value), lower, upper in zip(run.named(leader.x).items(), run.lower, run.upper, strict=True):
-        place = (
-            "" if lower == upper else {lower: " (on its lower bound)", upper: " (on its upper bound)"}.get(value, "")
-        )
+    for index, (name, value) in enumerate(run.named(leader.x).items()):
+        lower, upper = run.lower[index], run.upper[index]
+        is_free = lower < upper and not (run.choices and run.choices[index])
+        place = {lower: " (on its lower bound)", upper: " (on its upper bound)"}.get(value, "") if is_free else ""
         lines.append(f"  {one_line(name)} = {value!r}{place}")
     return [*lines, *outputs_and_estimates(view)]
 
@@ -44,8 +45,10 @@ def outputs_and_estimates(view: RunView) -> list[str]:
         return []
     outputs = view.end.outputs if view.end else {}
     marks = {name: f" ({breach})" for name, breach in breaches(run, outputs).items()}
-    others = {name: value for name, value in outputs.items() if name != run.objective}
-    lines = [f"  output {one_line(name)} = {value!r}{marks.get(name, '')}" for name, value in others.items()]
+    numbers = numbers_of(outputs)
+    others = {name: repr(numbers[name]) if name in numbers else array_text(outputs, name) for name in outputs}
+    others.pop(run.objective, None)
+    lines = [f"  output {one_line(name)} = {text}{marks.get(name, '')}" for name, text in others.items()]
     return [*lines, *filter(None, [estimates_text(leader.left_to_gain, leader.precision_error)])]
 
 

@@ -2,12 +2,12 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from agps.console.wording import cause_of, counted, eps_text
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.outputs import Outputs, extremes_of
 
 MAX_CURVE = 2000
 MAX_CAUSES = 8
@@ -186,12 +186,13 @@ class RunView:
             self.curve, self._stride = self.curve[::2], self._stride * 2
 
 
-def breaches(run: RunStarted, outputs: Mapping[str, float]) -> dict[str, str]:
+def breaches(run: RunStarted, outputs: Outputs) -> dict[str, str]:
     """How each output that is beyond a limit lies to it."""
     found = {}
     for name, lower, upper in run.limits:
-        if outputs.get(name, math.nan) < lower:
+        least, greatest = extremes_of(outputs, name) if name in outputs else (math.nan, math.nan)
+        if least < lower:
             found[name] = f"below its limit {lower:.9g}"
-        elif outputs.get(name, math.nan) > upper:
+        elif greatest > upper:
             found[name] = f"above its limit {upper:.9g}"
     return found

@@ -1,8 +1,10 @@
 """Values as text that is safe to print."""
 
+import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
+from agps.outputs import Outputs, extremes_of, sizes_of
 from agps.problem import checks
 from agps.problem.precision import Eps
 
@@ -46,8 +48,15 @@ def estimates_text(left_to_gain: float | None, precision_error: float | None) ->
     return ", ".join(f"{name} about {value:.2g}" for name, value in named.items() if value is not None)
 
 
-def point_text(names: Iterable[str], x: Iterable[float], digits: int = 6) -> str:
-    return " ".join(f"{one_line(name)}={value:.{digits}g}" for name, value in zip(names, x, strict=False))
+def value_text(value: float | str, digits: int = 6) -> str:
+    return one_line(value) if isinstance(value, str) else f"{value:.{digits}g}"
+
+
+def array_text(outputs: Outputs, name: str) -> str:
+    """It loads nothing."""
+    size, (least, greatest) = sizes_of(outputs)[name], extremes_of(outputs, name)
+    span = "" if not size else ", with NaN" if math.isnan(least) else f" from {least:.9g} to {greatest:.9g}"
+    return f"{counted(size, 'number')}{span}"
 
 
 def duration_text(seconds: float) -> str:

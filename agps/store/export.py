@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import IO, Any
 
+from agps.events import Evaluation
+from agps.outputs import Outputs, numbers_of, sizes_of
 from agps.store.lines import plain
 from agps.store.stored import StoredRun
 
@@ -14,29 +16,42 @@ _FORMULA = re.compile(r"""(?:^|(?<=;))(?=[\s"]*[=+\-@＝＋－＠])""")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
 
 
-def write_json_lines(run: StoredRun, file: IO[str]) -> None:
-    for record in _records(run):
-        print(json.dumps(record), file=file)
-
-
-def write_csv(run: StoredRun, file: IO[str]) -> None:
-    """A nested entry becomes columns such as `variables.R1`, so that no name can collide with another."""
-    columns: dict[str, dict[str, None]] = {}
-    for record in _records(run):
-        for key, value in record.items():
-            columns.setdefault(key, {}).update(dict.fromkeys(_flat({key: value})))
-    names = [name for group in columns.values() for name in group]
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(map(_text_cell, names))
-    for row in map(_flat, _records(run)):
-        writer.writerow(_cell(row.get(name)) for name in names)
-
-
-def _records(run: StoredRun) -> Iterator[dict[str, Any]]:
+def write_json_lines(run: StoredRun, file: IO[str], arrays: bool = True) -> None:
     for each in run.history:
-        variables = run.start.named(each.x)
-        head = {"number": each.number, "status": each.status, "eps": each.eps, "variables": variables}
-        yield plain(head | {"outputs": each.outputs, "duration": each.duration, "error": each.error})
+        print(json.dumps(plain(_record(run, each, each.outputs if arrays else numbers_of(each.outputs)))), file=file)
+
+
+def write_csv(run: StoredRun, file: IO[str], arrays: bool = True) -> None:
+    """A nested entry becomes columns such as `variables.R1`, so that no name can collide with another.
+
+    An array has a column for each element of its longest instance. Only one row's arrays are in memory at a time.
+    """
+    columns: dict[str, dict[str, None]] = {}
+    sizes: dict[str, int] = {}
+    for each in run.history:
+        for key, value in _record(run, each, numbers_of(each.outputs)).items():
+            columns.setdefault(key, {}).update(dict.fromkeys(_flat({key: value})))
+        for name, size in sizes_of(each.outputs).items() if arrays else ():
+            sizes[name] = max(size, sizes.get(name, 0))
+    names = [name for group in columns.values() for name in group]
+    stems = [(_text_cell(f"outputs.{name}"), size) for name, size in sizes.items()]
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow([*map(_text_cell, names), *(f"{stem}[{at}]" for stem, size in stems for at in range(size))])
+    for each in run.history:
+        row = _flat(plain(_record(run, each, numbers_of(each.outputs))))
+        writer.writerow([*(_cell(row.get(name)) for name in names), *_elements(each.outputs, sizes)])
+
+
+def _record(run: StoredRun, each: Evaluation, outputs: Outputs) -> dict[str, Any]:
+    head = {"number": each.number, "status": each.status, "eps": each.eps, "variables": run.start.named(each.x)}
+    return head | {"outputs": outputs, "duration": each.duration, "error": each.error}
+
+
+def _elements(outputs: Outputs, sizes: Mapping[str, int]) -> Iterator[float | None]:
+    own = sizes_of(outputs)
+    for name, size in sizes.items():
+        yield from outputs[name].tolist() if name in own else ()
+        yield from [None] * (size - own.get(name, 0))
 
 
 def _flat(record: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

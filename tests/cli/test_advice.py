@@ -99,7 +99,7 @@ def test_check_notices_a_result_that_does_not_repeat(command):
 
 def test_check_follows_a_limited_output(command):
     text = command("check", lambda a, b, eps: {"cost": a, "sag": 0.45 + eps}, more=RANGE + LIMIT)
-    assert text.splitlines()[2].split() == ["eps", "cost", "change", "sag", "change", "time"]
+    assert text.splitlines()[6].split() == ["eps", "cost", "change", "sag", "change", "time"]
     assert "the coarsest sag is 0.1 from the finest" in text
     assert "Whether the start meets sag <= 0.5 depends on the precision" in text
     assert "Suggested: initial = 0.01, final = 0.0001, order = 2" in text

@@ -158,3 +158,15 @@ def test_failures_of_one_cause_share_a_line():
     result = solve(cost, [2, 2], tol=0.1, method="coordinate", callback=events)
     (line,) = (line for line in list(frames(events, 80, 23, False))[-1] if line.startswith("failed"))
     assert f"and {result.failed - 1} more the mesh folds" in line
+
+
+def test_a_choice_is_shown_as_its_text():
+    events = Events()
+    solve(lambda x: -x[0], [agps.Variable("metal", "steel", choices=["steel", NASTY])], callback=events)
+    view, lines = RunView(), set()
+    for event in events:
+        view.update(event)
+        lines |= {line.plain for line in dashboard(view, 0, 120, 23, False)}
+    assert all(line.isprintable() for line in lines)
+    assert any(line.startswith("metal [bold]温度") for line in lines)
+    assert any("metal=steel" in line for line in lines)
