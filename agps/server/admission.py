@@ -1,14 +1,14 @@
 """Lets through only the requests that the problem file declares."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from agps.errors import EvaluationError, ProblemError
 from agps.evaluator import Request
 from agps.problem import checks
 from agps.problem.precision import SLACK, Eps, Levels, Precision, Setting
-from agps.problem.variables import Variable
+from agps.problem.variables import Choice, Variable
 from agps.runtime.plan import Plan
 from agps.search.protocol import Trial
 
@@ -23,8 +23,11 @@ def read_body(content: bytes) -> dict[str, Any]:
     return _table("the body", {"eps": None, "fingerprint": None} | body, ("variables", "eps", "fingerprint"))
 
 
-def admit(plan: Plan, body: dict[str, Any]) -> Request:
-    """ProblemError means that the client is set up wrongly; EvaluationError, that only this point is refused."""
+def admit(plan: Plan, body: dict[str, Any], needed: Collection[str] = ()) -> Request:
+    """ProblemError means that the client is set up wrongly; EvaluationError, that only this point is refused.
+
+    `needed` are the derived values that the evaluator reads.
+    """
     values = _table("variables", body["variables"], plan.space.names)
     given, eps = plan.schedule.given, body["eps"]
     if isinstance(given, dict):
@@ -32,8 +35,21 @@ def admit(plan: Plan, body: dict[str, Any]) -> Request:
         eps = {name: _admit_eps(f"eps.{name}", rule, parts[name]) for name, rule in given.items()}
     else:
         eps = _admit_eps("eps", given, eps)
-    x = tuple(admit_value(variable, values[variable.name]) for variable in plan.space.variables)
-    return plan.request(Trial(x, Setting.of(eps)))
+    x = tuple(
+        _admit_choice(each.name, choices, values[each.name]) if choices else admit_value(each, values[each.name])
+        for each, choices in zip(plan.space.variables, plan.space.choices, strict=True)
+    )
+    return plan.request(Trial(x, Setting.of(eps)), needed)
+
+
+def _admit_choice(name: str, choices: Sequence[Choice], value: Any) -> float:
+    """Its index in the server's list. A client's index is never taken, since its list may be in another order."""
+    if isinstance(value, bool) or value not in choices:
+        raise ProblemError(
+            f"variable {name!r} is {checks.shown(value)}, but the server's choices are {checks.shown(list(choices))}; "
+            "give it only choices from among those"
+        )
+    return float(choices.index(value))
 
 
 def admit_value(variable: Variable, value: object) -> float:

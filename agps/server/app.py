@@ -1,18 +1,20 @@
 """The protocol, as an ASGI application: GET describes the simulation, and POST evaluates a point."""
 
 import json
-import math
 from collections.abc import Callable
 
 import anyio
+import anyio.to_thread
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from agps.errors import EvaluatorUnavailableError, ProblemError, asks_to_stop
+from agps.outputs import sizes_of
 from agps.runtime.scheduler import describe
 from agps.server import access
 from agps.server.admission import admit, read_body
+from agps.server.encoding import encode_outputs, summary_of
 from agps.server.simulation import ChangedError, Simulation
 
 MAX_BODY_BYTES = 2**20
@@ -63,7 +65,7 @@ class App:
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(_cancel_on_disconnect, request, work)
             try:
-                response = _json(200, await (self._describe() if request.method == "GET" else self._evaluate(content)))
+                response = await (self._describe() if request.method == "GET" else self._evaluate(content))
             except (Exception, SystemExit) as error:
                 response = self._failure(error)
             tasks.cancel_scope.cancel()
@@ -91,22 +93,26 @@ class App:
         if request.method == "POST" and kind != "application/json":
             raise RefusedError(415, "the body is not marked as JSON; send `Content-Type: application/json`")
 
-    async def _describe(self) -> object:
+    async def _describe(self) -> Response:
         simulation = self._simulation
         await simulation.look_for_changes()
-        return {
+        description = {
             "fingerprint": simulation.fingerprint,
             "variables": simulation.plan.space.names,
+            "choices": simulation.choices,
             "workers": simulation.workers,
             "surroundings": simulation.surroundings,
         }
+        return _json(200, description)
 
-    async def _evaluate(self, content: bytes) -> object:
+    async def _evaluate(self, content: bytes) -> Response:
         simulation, body = self._simulation, read_body(content)
         simulation.expect(body["fingerprint"])
-        outputs = await simulation.evaluate(admit(simulation.plan, body))
-        self._log("200 " + " ".join(f"{name}={value:.10g}" for name, value in outputs.items()))
-        return {name: value if math.isfinite(value) else str(value) for name, value in outputs.items()}
+        outputs = await simulation.evaluate(admit(simulation.plan, body, simulation.given))
+        self._log(f"200 {summary_of(outputs)}")
+        # Long arrays take a second to write, in which other clients must still be heard.
+        text = await anyio.to_thread.run_sync(encode_outputs, outputs) if sizes_of(outputs) else encode_outputs(outputs)
+        return Response(text, 200, media_type="application/json")
 
     def _error(self, status: int, message: str) -> Response:
         if self._token is not None:  # a failing simulator may print its environment

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 import anyio
 import anyio.to_thread
@@ -11,6 +12,7 @@ from agps.errors import AgpsError, EvaluationError, EvaluatorUnavailableError, P
 from agps.evaluator import Evaluator, Request, read_outputs
 from agps.fingerprint import fingerprint_of
 from agps.runtime.plan import Plan
+from agps.runtime.simulator import validated
 from agps.runtime.units import UnitWatch
 from agps.server.lookout import Lookout
 from agps.surroundings.contents import contents_of
@@ -23,6 +25,9 @@ class ChangedError(AgpsError):
 class Simulation:
     def __init__(self, evaluator: Evaluator, plan: Plan, workers: int, queue: int, folder: Path) -> None:
         self.evaluator, self.plan, self.workers = evaluator, plan, workers
+        self.choices = {name: each for name, each in zip(plan.space.names, plan.space.choices, strict=True) if each}
+        self.given = validated(evaluator, plan)
+        """The derived values that the evaluator reads."""
         self.fingerprint = self._digest()
         self.surroundings = ""
         """A digest of the files and libraries here, so that a client doubts its cache when they have changed."""
@@ -47,7 +52,7 @@ class Simulation:
         if fingerprint not in (None, self.fingerprint):
             raise ChangedError("this is not the simulation that the run began with; run again to use the new one")
 
-    async def evaluate(self, request: Request) -> dict[str, float]:
+    async def evaluate(self, request: Request) -> dict[str, Any]:
         if not self._room:
             raise EvaluatorUnavailableError("the queue is full; use fewer workers, or raise the server's --queue")
         self._room -= 1
@@ -65,8 +70,8 @@ class Simulation:
     def _differs(self) -> bool:
         """Both steps passed at the start, so an error is a change, unless a further server is away."""
         try:
-            if validate := getattr(self.evaluator, "validate", None):  # which is when evaluators read their files
-                validate(self.plan.request(self.plan.start))
+            if validated(self.evaluator, self.plan) != self.given:  # which is when evaluators read their files
+                return True
         except ProblemError:
             return True
         try:
@@ -77,6 +82,7 @@ class Simulation:
             return True
 
     def _digest(self) -> str:
-        # The order counts: clients send variables by name, and the simulation may take them by position.
-        parts = [fingerprint_of(self.evaluator), self.plan.space.names]
+        # The order counts: clients send names and texts, and the simulation may take them by position.
+        parts: list[object] = [fingerprint_of(self.evaluator), self.plan.space.names]
+        parts += filter(None, [self.choices, self.plan.definitions(self.given)])
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]

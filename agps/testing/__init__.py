@@ -2,9 +2,10 @@
 
 import pytest
 
-pytest.register_assert_rewrite("agps.testing.contract")
+pytest.register_assert_rewrite("agps.testing.arrays", "agps.testing.contract")
 
+from agps.testing.arrays import ArrayContract  # noqa: E402
 from agps.testing.contract import EvaluatorContract  # noqa: E402
-from agps.testing.simulator import simulate  # noqa: E402
+from agps.testing.simulator import simulate, simulate_arrays  # noqa: E402
 
-__all__ = ["EvaluatorContract", "simulate"]
+__all__ = ["ArrayContract", "EvaluatorContract", "simulate", "simulate_arrays"]

@@ -13,6 +13,14 @@ import agps
 from agps.plugin import fingerprint_of, read_outputs
 
 
+@contextlib.asynccontextmanager
+async def ready(evaluator: agps.Evaluator) -> AsyncIterator[None]:
+    async with contextlib.AsyncExitStack() as stack:
+        if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
+            await stack.enter_async_context(evaluator)
+        yield
+
+
 @pytest.mark.anyio
 class EvaluatorContract:
     """Subclass this as `TestMine`, with a fixture `evaluator` that runs `simulate(a, b, eps, tmp_path)`."""
@@ -20,19 +28,13 @@ class EvaluatorContract:
     stops_work = True
     """Set it to False if the simulator cannot be stopped, and say so in the plugin's docs."""
 
-    @contextlib.asynccontextmanager
-    async def _ready(self, evaluator: agps.Evaluator) -> AsyncIterator[None]:
-        async with contextlib.AsyncExitStack() as stack:
-            if isinstance(evaluator, contextlib.AbstractAsyncContextManager):
-                await stack.enter_async_context(evaluator)
-            yield
-
     async def _cost(self, evaluator: agps.Evaluator, a: float, b: float = -2.0, eps: float = 0.5) -> float:
-        return read_outputs(await evaluator.evaluate(agps.Request.of({"a": a, "b": b}, eps)))["cost"]
+        outputs = read_outputs(await evaluator.evaluate(agps.Request.of({"a": a, "b": b}, eps)))
+        return float(outputs["cost"])
 
     async def test_values_travel_without_loss(self, evaluator: agps.Evaluator) -> None:
         a, b, eps = 1 / 3, -2 - 1e-7, 1.25e-9
-        async with self._ready(evaluator):
+        async with ready(evaluator):
             assert await self._cost(evaluator, a, b, eps) == (a - 1) ** 2 + (b + 2) ** 2 + eps
 
     async def test_concurrent_requests_get_their_own_answers(self, evaluator: agps.Evaluator) -> None:
@@ -41,20 +43,20 @@ class EvaluatorContract:
         async def ask(a: float) -> None:
             costs[a] = await self._cost(evaluator, a)
 
-        async with self._ready(evaluator), anyio.create_task_group() as tasks:
+        async with ready(evaluator), anyio.create_task_group() as tasks:
             for a in (1.0, 2.0, 3.0):
                 tasks.start_soon(ask, a)
         assert costs == {1: 0.5, 2: 1.5, 3: 4.5}
 
     async def test_a_failure_is_an_evaluation_error_and_harms_no_other_point(self, evaluator: agps.Evaluator) -> None:
-        async with self._ready(evaluator):
+        async with ready(evaluator):
             with pytest.raises(agps.EvaluationError, match=r"\w"):
                 await self._cost(evaluator, -1000.0)
             assert await self._cost(evaluator, 1.0) == 0.5
 
     async def test_cancelling_ends_the_work(self, evaluator: agps.Evaluator, tmp_path: Path) -> None:
         heartbeat = anyio.Path(tmp_path, "heartbeat")
-        async with self._ready(evaluator):
+        async with ready(evaluator):
             async with anyio.create_task_group() as tasks:
                 tasks.start_soon(self._cost, evaluator, 1000.0)
                 with anyio.fail_after(30):

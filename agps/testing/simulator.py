@@ -3,6 +3,7 @@
 As a program it needs only the standard library: `python simulator.py A B EPS FOLDER` prints the cost.
 """
 
+import math
 import sys
 import time
 from pathlib import Path
@@ -17,6 +18,12 @@ def simulate(a: float, b: float, eps: float, folder: str | Path) -> float:
             file.write(".")
         time.sleep(0.02)
     return (a - 1) ** 2 + (b + 2) ** 2 + eps
+
+
+def simulate_arrays(a: float, eps: float) -> dict[str, float | list[float]]:
+    """The cost a, and a `curve` of eps numbers, the first of which are those that are most easily lost on the way."""
+    awkward = [math.nan, a / 3, -0.0, math.inf, -math.inf, 5e-324, sys.float_info.max]
+    return {"cost": a, "curve": awkward[: int(eps)] + [-a / number for number in range(len(awkward), int(eps))]}
 
 
 if __name__ == "__main__":

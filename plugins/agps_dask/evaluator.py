@@ -51,6 +51,15 @@ class DaskEvaluator:
         """The inner evaluator's, so that a run can move between a laptop and a cluster."""
         return self._inner
 
+    @property
+    def uses(self) -> Any:
+        """To lack this hook has a meaning, so it is missing whenever the inner evaluator's is."""
+        return self._inner.uses  # type: ignore[attr-defined]
+
+    @property
+    def provides(self) -> Any:
+        return self._inner.provides  # type: ignore[attr-defined]
+
     def validate(self, request: Request) -> None:
         try:
             if validate := getattr(self._inner, "validate", None):
@@ -83,7 +92,7 @@ class DaskEvaluator:
             connected = self._session is not None and not self._unresponsive
             await Errand(self._close).allow(PATIENCE if connected else 0)
 
-    async def evaluate(self, request: Request) -> dict[str, float]:
+    async def evaluate(self, request: Request) -> dict[str, Any]:
         cancellation = Cancellation()
         self._in_flight += 1
         errand = Errand(lambda report: self._simulate(request, cancellation, report), self._awaited)
@@ -100,7 +109,7 @@ class DaskEvaluator:
     def _ask_inner(self, hook: str, *arguments: object) -> list[Any]:
         return list(method(*arguments)) if (method := getattr(self._inner, hook, None)) else []
 
-    def _simulate(self, request: Request, cancellation: Cancellation, report: Report) -> dict[str, float]:
+    def _simulate(self, request: Request, cancellation: Cancellation, report: Report) -> dict[str, Any]:
         from agps_dask.session import Session
 
         with self._lock:

@@ -42,7 +42,7 @@ class Session:
                 "scheduler is running, and that it and its workers have agps installed"
             ) from error
 
-    def simulate(self, request: Request, cancellation: Cancellation, report: Report) -> dict[str, float]:
+    def simulate(self, request: Request, cancellation: Cancellation, report: Report) -> dict[str, Any]:
         for _ in range(ATTEMPTS):
             if cancellation.requested:
                 raise EvaluationError("cancelled")

@@ -8,6 +8,7 @@ from agps import EvaluationError, ProblemError, Request
 from agps.plugin import checks
 from agps_http.pool import Pool, blocking
 from agps_http.replies import Reply
+from agps_http.transport import MAX_REPLY_BYTES
 
 
 class HttpEvaluator:
@@ -23,7 +24,7 @@ class HttpEvaluator:
         retries: int = 5,
         backoff: float = 0.5,
         connect_timeout: float = 10.0,
-        max_reply_bytes: int = 2**20,
+        max_reply_bytes: int = MAX_REPLY_BYTES,
         ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
         self._pool = Pool(
@@ -55,6 +56,11 @@ class HttpEvaluator:
                     f"{reply.address} takes the variables {reply.redact(repr(names))[:500]}, "
                     f"not {checks.shown(list(request.variables))}; use the server's names"
                 )
+            _check_choices(reply, request)
+
+    def uses(self) -> list[str]:
+        """No derived value is sent. A server works out its own."""
+        return []
 
     async def surroundings(self) -> dict[str, str]:
         """By address, what each server says of the files that its fingerprint leaves out."""
@@ -62,19 +68,19 @@ class HttpEvaluator:
             await self._survey()
         return dict(self._surroundings)
 
-    async def evaluate(self, request: Request) -> float | dict[str, float]:
+    async def evaluate(self, request: Request) -> Any:
         body = {"variables": dict(request.variables), "eps": request.eps}
         if self._reported is not None:  # so that a server restarted with another simulation refuses
             body["fingerprint"] = self._reported
         reply = await self._pool.simulate("", body)
         outputs = reply.result()
         if outputs is None:
-            raise EvaluationError(f"expected a JSON number or an object of numbers, but {reply}")
+            raise EvaluationError(f"expected a JSON number, a list of numbers or an object of those, but {reply}")
         if not isinstance(outputs, dict):
-            return reply.number("the cost", outputs)
+            return reply.output("the cost", outputs)
         names = map(reply.redact, outputs)
         return {
-            name: reply.number(f"output {name!r}", each) for name, each in zip(names, outputs.values(), strict=True)
+            name: reply.output(f"output {name!r}", each) for name, each in zip(names, outputs.values(), strict=True)
         }
 
     async def _survey(self) -> list[Reply]:
@@ -99,6 +105,17 @@ class HttpEvaluator:
                 self._pool.expect_workers(reply, int(workers))
         self._reported, self._surveyed = reported[0], True
         return replies
+
+
+def _check_choices(reply: Reply, request: Request) -> None:
+    """Only texts are sent, so the order of the lists does not matter. The server refuses any other text later."""
+    if not isinstance(offered := _description(reply).get("choices"), dict):
+        return
+    for name, value in request.variables.items():
+        choices = offered.get(name)
+        if value not in choices if isinstance(choices, list) else isinstance(value, str):
+            takes = f"one of {reply.redact(repr(choices))[:500]}" if choices else "a number"
+            raise ProblemError(f"variable {name!r} is {value!r}, but {reply.address} takes {takes}; declare it so")
 
 
 def _description(reply: Reply) -> dict[str, Any]:

@@ -1,17 +1,30 @@
 """Where the named outputs are in a UM-Bridge model's output vectors, whose sizes may change with the config."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from agps import ProblemError
 from agps.plugin import checks
 
-Position = int | tuple[int, int]
-"""A count across all vectors; or a vector and a place in it, which count from the end if they are negative."""
+SPAN_KEYS = ("vector", "start", "stop")
+
+
+@dataclass(frozen=True)
+class Span:
+    """An array: a vector, or a slice of it."""
+
+    vector: int
+    start: int | None = None
+    stop: int | None = None
+
+
+Position = int | tuple[int, int] | Span
+"""A count across all vectors; a vector and a place in it; or a span. Negative numbers count from the end."""
 
 
 class Positions:
-    def __init__(self, outputs: Mapping[str, int | Sequence[int]] | None) -> None:
+    def __init__(self, outputs: Mapping[str, Any] | None) -> None:
         if outputs is not None and not (isinstance(outputs, Mapping) and outputs):
             raise ProblemError(f"outputs is {checks.shown(outputs)}; give names and positions, as {{ cost = 0 }}")
         self._named = outputs is not None
@@ -36,7 +49,8 @@ class Positions:
         if not self.fit(sizes) or (sum(sizes) > 1 and not self._named):
             raise ProblemError(
                 f"model {model!r} gives {sum(sizes)} output values, in vectors of sizes {sizes}; name those you need "
-                "by their positions from 0, as outputs = { cost = 0 }, or by vector and place, as { cost = [0, -1] }"
+                "by their positions from 0, as outputs = { cost = 0 }, or by vector and place, as { cost = [0, -1] }. "
+                "A whole vector is an array: { stress = { vector = 0 } }"
             )
 
     def hold(self, counted: list[int], sizes: list[int]) -> bool:
@@ -46,7 +60,7 @@ class Positions:
     def shifted(self, counted: list[int], sizes: list[int], model: str) -> ProblemError:
         name = self._in_doubt(counted, sizes)[0]
         return ProblemError(
-            f"the output sizes of model {model!r} change with the precision, from {counted} to {sizes}, so "
+            f"the output sizes of model {model!r} change with the config, from {counted} to {sizes}, so "
             f"outputs.{name} = {self._positions[name]} may not be the same value in both; give its vector and its "
             f"place in that, as {name} = {list(_place(self._positions[name], counted) or (0, 0))}. "
             "A negative place counts from the end"
@@ -54,7 +68,7 @@ class Positions:
 
     def _in_doubt(self, counted: list[int], sizes: list[int]) -> list[str]:
         def is_sure(position: Position) -> bool:
-            if isinstance(position, tuple):
+            if not isinstance(position, int):
                 return True
             place = _place(position, counted)
             if place is None or place != _place(position, sizes):
@@ -66,6 +80,12 @@ class Positions:
 
 
 def _read(label: str, position: object) -> Position:
+    if isinstance(position, Mapping):
+        if unknown := [key for key in position if key not in SPAN_KEYS]:
+            raise ProblemError(f"{label} has the key {unknown[0]!r}; {checks.suggestion(str(unknown[0]), SPAN_KEYS)}")
+        if "vector" not in position or not all(type(number) is int for number in position.values()):
+            raise ProblemError(f"{label} is {checks.shown(position)}; give whole numbers, as {{ vector = 1 }}")
+        return Span(**position)
     if not isinstance(position, list | tuple):
         return checks.whole(label, position, least=0)
     if len(position) != 2 or not all(type(number) is int for number in position):
@@ -73,7 +93,12 @@ def _read(label: str, position: object) -> Position:
     return position[0], position[1]
 
 
-def _place(position: Position, sizes: list[int]) -> tuple[int, int] | None:
+def _place(position: Position, sizes: list[int]) -> tuple[int, int | slice] | None:
+    if isinstance(position, Span):
+        if not -len(sizes) <= position.vector < len(sizes):
+            return None
+        fits = all(abs(end or 0) <= sizes[position.vector] for end in (position.start, position.stop))
+        return (position.vector, slice(position.start, position.stop)) if fits else None
     if isinstance(position, tuple):
         vector, index = position
         return position if -len(sizes) <= vector < len(sizes) and -sizes[vector] <= index < sizes[vector] else None

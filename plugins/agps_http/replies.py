@@ -18,7 +18,7 @@ from agps_http.addresses import Address
 MAX_EXCERPT = 2000
 BUSY = (408, 425, 429, 502, 503)
 # UM-Bridge writes Python's inf and nan, which not even Python's JSON reader takes. Strings are matched to skip them.
-BARE_WORDS = re.compile(r'"(?:[^"\\]|\\.)*+"?|\b(inf|nan)\b')
+BARE_WORDS = re.compile(r'"(?:[^"\\]|\\.)*+"?|inf\b|nan\b')
 NON_FINITE = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "nan"}
 
 
@@ -41,9 +41,11 @@ class Reply:
 
     def json(self) -> Any:
         """The body, or None if it is not JSON."""
-        text = BARE_WORDS.sub(lambda match: {"inf": "Infinity", "nan": "NaN"}.get(match[1], match[0]), self.text)
+        text = self.text.removeprefix("\ufeff")
+        if "inf" in text or "nan" in text:
+            text = BARE_WORDS.sub(lambda match: {"inf": "Infinity", "nan": "NaN"}.get(match[0], match[0]), text)
         try:
-            return json.loads(text.removeprefix("\ufeff"), parse_int=float)
+            return json.loads(text, parse_int=float)
         except (ValueError, RecursionError):
             return None
 
@@ -69,7 +71,12 @@ class Reply:
             raise EvaluationError(str(self))
         return self.json()
 
-    def number(self, label: str, value: Any) -> float:
+    def output(self, label: str, value: Any) -> float | list[float]:
+        if not isinstance(value, list):
+            return self._number(label, value)
+        return [each if type(each) is float else self._number(f"an element of {label}", each) for each in value]
+
+    def _number(self, label: str, value: Any) -> float:
         if checks.is_number(value) or (isinstance(value, str) and value.lower() in NON_FINITE):
             return float(value)
         if value is None:  # how JavaScript and many JSON libraries write NaN

@@ -17,6 +17,7 @@ from agps_http.replies import Reply, read_retry_after
 if TYPE_CHECKING:
     import httpx2
 
+MAX_REPLY_BYTES = 2**26  # room for the most numbers that a simulation may give, with all their digits
 # No result is waited for with a time-out, so keep-alive probes are what notices a host that has vanished.
 KEEP_ALIVE = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
     (socket.IPPROTO_TCP, getattr(socket, name), value)
@@ -62,13 +63,11 @@ class Transport:
                 client,
                 client.stream(method, url, content=body, headers=headers, extensions={"trace": trace}) as response,
             ):
+                said, announced = f"{place} replied {response.status_code}", response.headers.get("content-length", "")
+                self._check_size(int(announced) if announced.isdecimal() else 0, said)
                 async for chunk in response.stream:  # type: ignore[union-attr]
                     content += chunk
-                    if len(content) > self.max_reply_bytes:
-                        raise EvaluationError(
-                            f"{place} replied {response.status_code} with more than {self.max_reply_bytes} bytes; "
-                            "send less, or raise max_reply_bytes"
-                        )
+                    self._check_size(len(content), said)
         except httpx2.InvalidURL:
             raise ProblemError(f"url {address} is not valid; check its host name") from None
         except httpx2.TransportError as error:
@@ -78,6 +77,12 @@ class Transport:
             raise NoReplyError(f"{place} {what} ({cause})", connected) from None
         wait = read_retry_after(response.headers.get("retry-after", ""))
         return Reply(address, route, response.status_code, content.decode(errors="replace"), wait, self.headers.redact)
+
+    def _check_size(self, size: int, said: str) -> None:
+        if size > self.max_reply_bytes:
+            raise EvaluationError(
+                f"{said} with more than {self.max_reply_bytes} bytes; send less, or raise max_reply_bytes"
+            )
 
     def _client(self, address: Address) -> "httpx2.AsyncClient":
         import httpx2

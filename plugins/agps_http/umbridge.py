@@ -13,6 +13,7 @@ from agps.plugin import checks, waiting
 from agps_http.pool import Pool, blocking, encode
 from agps_http.positions import Positions
 from agps_http.replies import Reply
+from agps_http.transport import MAX_REPLY_BYTES
 
 
 class UMBridgeEvaluator:
@@ -25,14 +26,14 @@ class UMBridgeEvaluator:
         precision_key: str | None = None,
         *,
         config: Mapping[str, Any] | None = None,
-        outputs: Mapping[str, int | Sequence[int]] | None = None,
+        outputs: Mapping[str, int | Sequence[int] | Mapping[str, int]] | None = None,
         token_env: str | None = None,
         headers: Mapping[str, str] | None = None,
         version: str | None = None,
         retries: int = 5,
         backoff: float = 0.5,
         connect_timeout: float = 10.0,
-        max_reply_bytes: int = 2**20,
+        max_reply_bytes: int = MAX_REPLY_BYTES,
         ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
         self._pool = Pool(
@@ -70,7 +71,11 @@ class UMBridgeEvaluator:
         self._known_sizes = {}
         blocking(self._inspect, request, self._config_for(request))
 
-    async def evaluate(self, request: Request) -> dict[str, float]:
+    def uses(self) -> list[str]:
+        """No derived value is sent."""
+        return []
+
+    async def evaluate(self, request: Request) -> dict[str, float | list[float]]:
         config = self._config_for(request)
         vectors = await self._input(request, config)
         reply = await self._pool.simulate("/Evaluate", {"name": self._model, "input": vectors, "config": config})
@@ -79,7 +84,7 @@ class UMBridgeEvaluator:
         if not isinstance(output, list) or not all(isinstance(vector, list) for vector in output):
             raise EvaluationError(f"expected a list of output vectors, but {reply}")
         await self._check_sizes([len(vector) for vector in output], config, reply)
-        return {name: reply.number(f"output {name!r}", value) for name, value in self._positions.pick(output).items()}
+        return {name: reply.output(f"output {name!r}", value) for name, value in self._positions.pick(output).items()}
 
     def _config_for(self, request: Request) -> dict[str, Any]:
         eps = request.eps
@@ -90,7 +95,14 @@ class UMBridgeEvaluator:
         settings = dict(eps or {}) if self._key is None else {self._key: eps}
         if both := sorted(settings.keys() & self._config.keys()):
             raise ProblemError(f"config sets {both[0]!r}, and so does the precision; drop it from config")
-        return self._config | settings
+        # The protocol's inputs are numbers, so a choice can only travel as a setting.
+        chosen = {name: value for name, value in request.variables.items() if isinstance(value, str)}
+        if both := sorted(chosen.keys() & (settings | self._config).keys()):
+            raise ProblemError(
+                f"the choice {both[0]!r} is sent in the config, where config or the precision sets that key too; "
+                "drop or rename one of them"
+            )
+        return self._config | settings | chosen
 
     async def _inspect(self, request: Request, config: dict[str, Any]) -> None:
         for reply in await self._pool.survey():
@@ -117,14 +129,17 @@ class UMBridgeEvaluator:
         raise self._positions.shifted(counted or given, given, self._model)
 
     async def _input(self, request: Request, config: dict[str, Any], limited: bool = False) -> list[list[float]]:
-        """The variables in their order, cut into the model's input vectors."""
+        """The variables that are numbers, in their order, cut into the model's input vectors."""
         sizes = await self._sizes("Input", config, limited)
-        if sum(sizes) != len(request.x):
+        numbers = [float(value) for value in request.variables.values() if not isinstance(value, str)]
+        if sum(sizes) != len(numbers):
+            besides = " besides the choices, which go into its config" * (len(numbers) < len(request.variables))
             raise ProblemError(
-                f"model {self._model!r} takes {sum(sizes)} input values but there are {len(request.x)} variables; "
+                f"model {self._model!r} takes {sum(sizes)} input values but there are {len(numbers)} variables"
+                f"{besides}; "
                 "give one for each, with equal bounds for those that are to stay fixed"
             )
-        values = iter(request.x.tolist())
+        values = iter(numbers)
         return [list(itertools.islice(values, size)) for size in sizes]
 
     async def _sizes(self, side: str, config: dict[str, Any], limited: bool = False) -> list[int]:

@@ -13,6 +13,7 @@ from functools import reduce
 from typing import Any
 
 Send = Callable[[str, Any], None]
+SMALL = 100_000  # numbers in one output
 
 
 class KnownFiles:
@@ -39,19 +40,34 @@ def load(function: bytes | str, settings: Mapping[tuple[str, str], bytes]) -> Ca
     return loaded
 
 
-def call(function: Callable[..., Any], point: tuple[tuple[Any, ...], dict[str, Any]]) -> Any:
-    (x, *eps), variables = point
-    value = function(variables if getattr(function, "takes_names", None) is True else x, *eps)
+def parameters(function: Any) -> list[str] | None:
+    """Those of a `by_name` function, and None for any other."""
+    return list(function.parameters) if getattr(function, "takes_names", None) is True else None
+
+
+def call(function: Callable[..., Any], point: tuple[tuple[Any, ...], dict[str, Any], dict[str, Any]]) -> Any:
+    (x, *eps), variables, derived = point
+    if (names := parameters(function)) is not None:
+        x = variables | {name: derived[name] for name in names if name in derived}
+    value = function(x, *eps)
     if hasattr(value, "__await__"):
         import asyncio
 
         value = asyncio.run(value)
-    values = value.values() if type(value) is dict else [value]
-    if all(type(each).__module__ in ("builtins", "numpy") for each in values):
+    if all(map(is_plain, value.values() if type(value) is dict else [value])):
         return value
     from agps.plugin import read_outputs
 
-    return read_outputs(value)  # tensors and quantities may not survive the trip
+    return read_outputs(value)  # tensors and quantities may not survive the trip, and too much is refused before it
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it can be sent as it is, which spares the worker importing agps."""
+    if type(value) in (list, tuple):
+        return len(value) <= SMALL and all(isinstance(each, int | float) and is_plain(each) for each in value)
+    if type(value).__module__ == "numpy":
+        return getattr(value, "size", 0) <= SMALL and str(getattr(value, "dtype", "")) != "object"
+    return type(value).__module__ == "builtins"
 
 
 def inspect_function(function: Callable[..., Any], request: Any) -> object:
@@ -59,7 +75,7 @@ def inspect_function(function: Callable[..., Any], request: Any) -> object:
 
     if request is not None:
         check_signature(function, request)
-    return fingerprint_of(function), contents_of(function)
+    return fingerprint_of(function), contents_of(function), parameters(function) or []
 
 
 def take_snapshot(function: Callable[..., Any], settings: list[tuple[str, str]]) -> object:

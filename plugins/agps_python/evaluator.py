@@ -5,7 +5,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from agps import ProblemError, Request
 from agps.plugin import (
@@ -20,8 +20,17 @@ from agps.plugin import (
 )
 from agps.processes import Cancellation, GuardedEvaluator, run_cancellable
 from agps_python import sources
+from agps_python.child import parameters
 from agps_python.packing import Parcel, pack
 from agps_python.worker import Worker
+
+
+class Inspection(NamedTuple):
+    """What a worker has found out about a function that is not loaded here."""
+
+    fingerprint: dict[str, str]
+    contents: Contents
+    parameters: list[str]
 
 
 class PythonEvaluator(GuardedEvaluator):
@@ -40,7 +49,7 @@ class PythonEvaluator(GuardedEvaluator):
         self._folder = os.getcwd()
         self._path = [self._folder] * isinstance(function, str) + [os.path.abspath(entry) for entry in sys.path]
         self._parcel: Parcel | None = None
-        self._inspected: tuple[dict[str, str], Contents] | None = None
+        self._inspected: Inspection | None = None
         self._footprint = Footprint()
         self._idle: list[Worker] = []
         self._pooling = threading.Lock()
@@ -63,13 +72,18 @@ class PythonEvaluator(GuardedEvaluator):
     def fingerprint(self) -> dict[str, str]:
         if callable(self._function):
             return fingerprint_of(self._function)
-        return (self._inspected or self._inspect(None))[0]
+        return (self._inspected or self._inspect(None)).fingerprint
 
     @property
     def contents(self) -> Contents:
         if callable(self._function):
             return contents_of(self._function)
-        return (self._inspected or self._inspect(None))[1]
+        return (self._inspected or self._inspect(None)).contents
+
+    def uses(self) -> list[str]:
+        if callable(self._function):
+            return parameters(self._function) or []
+        return (self._inspected or self._inspect(None)).parameters
 
     def depends_on(self) -> list[str]:
         return list(self._footprint.read.copy())
@@ -100,7 +114,8 @@ class PythonEvaluator(GuardedEvaluator):
             warm = pool.pop() if pool else None
         worker = warm or self._new_worker()
         try:
-            return worker.ask("call", (call_arguments(request), dict(request.variables)), cancellation)
+            point = call_arguments(request), dict(request.variables), dict(request.derived)
+            return worker.ask("call", point, cancellation)
         finally:
             if (printed := worker.printed()) and not self._quiet:
                 sys.stderr.write(printable(printed))
@@ -110,10 +125,10 @@ class PythonEvaluator(GuardedEvaluator):
             if worker.alive and not kept:
                 worker.end()
 
-    def _inspect(self, request: Request | None) -> tuple[dict[str, str], Contents]:
+    def _inspect(self, request: Request | None) -> Inspection:
         """A named function is never imported here, where another module may have its name."""
         self._parcel = self._parcel or self._pack()
-        inspected: tuple[dict[str, str], Contents] = self._ask_once(self._parcel, "inspect", request)
+        inspected = Inspection(*self._ask_once(self._parcel, "inspect", request))
         self._inspected = inspected if request else self._inspected
         return inspected
 

@@ -15,11 +15,12 @@ import pytest
 
 import agps
 from agps.plugin import WithUnit
-from agps.testing import EvaluatorContract, simulate, simulator
+from agps.testing import ArrayContract, EvaluatorContract, simulator
 from agps_dask import DaskEvaluator
 from agps_python import PythonEvaluator
 from agps_subprocess import SubprocessEvaluator
 from tests.helpers import Events, is_running, wait_until
+from tests.plugins import costs
 from tests.plugins.clusters import local_cluster
 
 POLL = {"x0": [agps.Variable("a", 0, step=1)], "method": "coordinate", "tol": 1}
@@ -70,7 +71,27 @@ class TestFunctionContract(EvaluatorContract):
 
     @pytest.fixture
     def evaluator(self, client, tmp_path):
-        return DaskEvaluator(lambda x, eps: simulate(*x.tolist(), eps, tmp_path), client)
+        return DaskEvaluator(costs.contract_cost(tmp_path), client)
+
+
+class TestArrays(ArrayContract):
+    @pytest.fixture
+    def evaluator(self, client):
+        return DaskEvaluator(costs.arrays, client)
+
+
+def test_choices_and_derived_values_reach_a_function_by_name(client, tmp_path):
+    costs.check_beam(DaskEvaluator(costs.beam, client), tmp_path)
+
+
+def test_the_hooks_for_derived_values_are_those_of_the_inner_evaluator():
+    class Plain:
+        async def evaluate(self, request): ...
+
+    assert not hasattr(DaskEvaluator(Plain(), "s.json"), "uses")
+    absent = DaskEvaluator(SubprocessEvaluator(["no-such-solver", "{{half}}"]), "s.json")
+    absent.validate(agps.Request.of({"a": 1}, derived={"half": 0.5, "third": 0.3}))
+    assert {"half", "third"} & {*absent.uses()} == {"half"}
 
 
 def test_a_decrease_ends_a_subprocess_on_another_worker_within_a_second(client, tmp_path):
@@ -265,4 +286,5 @@ def test_ctrl_c_ends_the_wait_for_the_scheduler_file(tmp_path):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         agps.optimize_sync(agps_dask.DaskEvaluator(abs, "s.json", connect_timeout=600), [1], callback=interrupt)
     """
-    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path, timeout=60).returncode == -signal.SIGINT
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, timeout=60)
+    assert b"KeyboardInterrupt\nbest so far" in done.stderr

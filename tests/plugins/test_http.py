@@ -16,6 +16,7 @@ import httpx2
 import pytest
 
 import agps
+from agps.plugin import read_outputs
 from agps_http import HttpEvaluator
 from agps_http.addresses import read_addresses
 from agps_http.replies import read_retry_after
@@ -79,6 +80,9 @@ def test_a_simulation_has_no_time_out_but_for_connecting(serve, monkeypatch):
         ((422, '{"error": "diverged\\u001b[2J"}'), agps.EvaluationError, r"422: diverged\\x1b"),
         ((200, "<p>Please log in</p>"), agps.EvaluationError, "expected a JSON number.*Please log in"),
         ((200, '{"cost": "low"}'), agps.EvaluationError, "output 'cost' is not a number"),
+        ((200, '{"a": [1, [2]]}'), agps.EvaluationError, "an element of output 'a' is not a number"),
+        ((200, "[1, true]"), agps.EvaluationError, "an element of the cost is not a number"),
+        ((200, "", [("Content-Length", str(2**40))]), agps.EvaluationError, "raise max_reply_bytes"),
         ((200, "[" * 100_000), agps.EvaluationError, "expected a JSON number"),
         ((200, "1" * 2**21), agps.EvaluationError, "raise max_reply_bytes"),
         ((400, '{"error": "no such variable"}'), agps.ProblemError, "no such variable"),
@@ -86,12 +90,12 @@ def test_a_simulation_has_no_time_out_but_for_connecting(serve, monkeypatch):
         ((307, "", [("Location", "/other")]), agps.ProblemError, "give the final url"),
         ((401, ""), agps.EvaluatorUnavailableError, "check token_env"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_each_refusal_is_readable_and_is_not_retried(serve, reply, kind, message):
     server = serve(reply)
     with pytest.raises(kind, match=message):
-        ask(server.url)
+        ask(server.url, max_reply_bytes=2**20)
     assert len(server.posts) == 1
 
 
@@ -100,6 +104,12 @@ def test_non_finite_numbers(serve):
     assert repr(ask(server.url)) == "{'a': -inf, 'b': inf, 'an inf': -inf, 'd': nan, 'e': nan}"
     with pytest.raises(agps.ProblemError, match="use finite numbers"):
         anyio.run(client(server.url).evaluate, agps.Request.of({"a": math.inf}))
+
+
+@pytest.mark.parametrize("text", ["[%s]", '{"cost": [%s]}'])
+def test_arrays_in_any_spelling(serve, text):
+    outputs = read_outputs(ask(serve((200, text % '1, -0, "NaN", null, nan, -inf, Infinity, 1e-3')).url))
+    assert repr(outputs["cost"].tolist()) == "[1.0, -0.0, nan, nan, nan, -inf, inf, 0.001]"
 
 
 def test_retries_back_off_and_honour_retry_after(serve, monkeypatch):
@@ -278,11 +288,11 @@ def test_ctrl_c_ends_the_wait_for_a_silent_server(silent):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         agps.optimize_sync(agps_http.HttpEvaluator("{url}", connect_timeout=600), [1])
     """
-    with subprocess.Popen([sys.executable, "-c", script]) as run:
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as run:
         try:
             with listener.accept()[0]:
                 run.send_signal(signal.SIGINT)
-                assert run.wait(60) == -signal.SIGINT
+                assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
         finally:
             run.kill()
 

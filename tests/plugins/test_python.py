@@ -12,9 +12,10 @@ import pint
 import pytest
 
 import agps
-from agps.testing import EvaluatorContract, simulate
+from agps.testing import ArrayContract, EvaluatorContract
 from agps_python import PythonEvaluator
 from tests.helpers import Events, is_running
+from tests.plugins import costs
 
 
 def search(evaluator, **options):
@@ -24,7 +25,13 @@ def search(evaluator, **options):
 class TestContract(EvaluatorContract):
     @pytest.fixture
     def evaluator(self, tmp_path):
-        return PythonEvaluator(lambda x, eps: simulate(*x.tolist(), eps, tmp_path))
+        return PythonEvaluator(costs.contract_cost(tmp_path))
+
+
+class TestArrays(ArrayContract):
+    @pytest.fixture
+    def evaluator(self):
+        return PythonEvaluator(costs.arrays)
 
 
 def test_one_warm_worker_serves_a_serial_run():
@@ -190,3 +197,19 @@ def test_masks_units_and_errors_keep_their_meaning():
     ended = [each.evaluation for each in events.of(agps.events.EvaluationEnded)]
     assert "masked" in ended[1].error
     assert ended[2].cost == -0.001
+
+
+def test_arrays_of_other_kinds_keep_their_meaning():
+    def cost(x):
+        curves = {"masked": np.ma.masked_equal([1, 2], 2), "strains": [pint.Quantity(2, "mm/m")] * 2, "range": range(2)}
+        return {"cost": 0, **curves}
+
+    outputs = search(PythonEvaluator(cost), max_evaluations=1).outputs
+    assert repr([outputs[name].tolist() for name in ("masked", "strains", "range")]) == (
+        "[[1.0, nan], [0.002, 0.002], [0.0, 1.0]]"
+    )
+
+
+@pytest.mark.parametrize("function", [costs.beam, "tests.plugins.costs:beam"], ids=["object", "named"])
+def test_choices_and_derived_values_reach_a_function_by_name(function, tmp_path):
+    costs.check_beam(PythonEvaluator(function), tmp_path)

@@ -9,7 +9,7 @@ import anyio
 import pytest
 
 import agps
-from agps.testing import EvaluatorContract
+from agps.testing import ArrayContract, EvaluatorContract
 from agps_http import UMBridgeEvaluator
 from tests.helpers import ROOT
 from tests.plugins.servers import scripted_servers
@@ -58,6 +58,23 @@ class TestContract(EvaluatorContract):
         return UMBridgeEvaluator(server.url, "bowl", precision_key="tol")
 
 
+class TestArrays(ArrayContract):
+    @pytest.fixture
+    def evaluator(self, server):
+        return UMBridgeEvaluator(server.url, "arrays", "n", outputs={"cost": 0, "curve": {"vector": 1}})
+
+
+def test_a_choice_goes_into_the_config_and_part_of_a_vector_is_an_array(server):
+    x0 = [agps.Variable("metal", "steel", choices=["steel", "6061"]), agps.Variable("a", 0, step=1)]
+    evaluator = UMBridgeEvaluator(server.url, "metals", outputs={"cost": 0, "rest": {"vector": -1, "start": 1}})
+    result = agps.optimize_sync(evaluator, x0, derived={"half": "a / 2"}, method="coordinate", tol=1)
+    assert (result.variables, result.outputs["rest"].tolist()) == ({"metal": "6061", "a": 1}, [4, 7])
+    with pytest.raises(agps.ProblemError, match="the choice 'metal' is sent in the config"):
+        agps.optimize_sync(UMBridgeEvaluator(server.url, "metals", config={"metal": "tin"}), x0)
+    with pytest.raises(agps.ProblemError, match="2 input values but there are 1 variables besides the choices"):
+        agps.optimize_sync(UMBridgeEvaluator(server.url, "bowl"), x0)
+
+
 def test_several_vectors_named_precisions_and_non_finite_outputs(server):
     outputs = {"cost": 1, "first": 0, "low": 2, "lost": 3}
     evaluator = pickle.loads(pickle.dumps(UMBridgeEvaluator(server.url, "parts", config={"gain": 3}, outputs=outputs)))
@@ -78,6 +95,10 @@ def test_several_vectors_named_precisions_and_non_finite_outputs(server):
         ({"model": "parts", "outputs": {"cost": 4}}, 3, None, "gives 4 output values"),
         ({"model": "parts", "outputs": {"cost": [1, -3]}}, 3, None, "gives 4 output values"),
         ({"model": "parts", "outputs": {"cost": [1]}}, 3, None, "a vector and a place"),
+        ({"model": "parts", "outputs": {"cost": {"vector": 2}}}, 3, None, "gives 4 output values"),
+        ({"model": "parts", "outputs": {"cost": {"vector": 1, "stop": 3}}}, 3, None, "gives 4 output values"),
+        ({"model": "parts", "outputs": {"cost": {"vectr": 1}}}, 3, None, "did you mean 'vector'"),
+        ({"model": "parts", "outputs": {"cost": {"start": 1}}}, 3, None, "give whole numbers"),
         ({"model": "parts", "config": {"gain": math.inf}}, 3, None, "use finite numbers"),
     ],
 )

@@ -32,6 +32,21 @@ def test_an_integer_variable_is_served_as_an_int_and_nothing_else():
         admit(plan, read_body(b'{"variables": {"n": 3.5}}'))
 
 
+def test_a_choice_is_admitted_by_its_text_alone_and_derived_values_are_worked_out():
+    x0 = [agps.Variable("metal", "steel", choices=["steel", "6061", 1])]
+    plan = Plan(x0, derived={"ratio": "1 / (metal == '6061')"})
+
+    def ask(metal):
+        return admit(plan, {"variables": {"metal": metal}, "eps": None}, ["ratio"])
+
+    assert (ask("6061").x, ask("6061").variables, ask("6061").derived) == ([1], {"metal": "6061"}, {"ratio": 1})
+    with pytest.raises(agps.EvaluationError, match="has no value"):
+        ask("steel")
+    for wrong in ("Steel", 0, 6061, True, None, ["steel"]):
+        with pytest.raises(agps.ProblemError, match="the server's choices are"):
+            ask(wrong)
+
+
 @pytest.mark.parametrize("value", ["1", True, None, [1], float("nan"), float("inf"), 10**400], ids=range(7))
 def test_values_are_finite_numbers(value):
     with pytest.raises(agps.ProblemError, match="variable 'b'"):

@@ -12,9 +12,13 @@ import pytest
 
 import agps
 from agps.cli.main import main
-from agps.testing import EvaluatorContract
+from agps.plugin import as_evaluator
+from agps.runtime.plan import Plan
+from agps.server.simulation import Simulation
+from agps.testing import ArrayContract, EvaluatorContract
 from agps_http import HttpEvaluator
 from tests.helpers import ROOT, is_running, wait_until
+from tests.plugins.costs import beam
 from tests.server.serving import serving, write_problem
 
 TOKEN = "a-token-for-the-tests"
@@ -31,6 +35,12 @@ if a == 1:
 while a == -1 and not os.path.exists(note):
     time.sleep(0.01)
 print(abs(a + 1))
+"""
+BEAM = """
+evaluator = { kind = "python", function = "tests.plugins.costs:beam" }
+variables.metal = { start = "brass", choices = ["6061", "brass", "steel"] }
+variables.width = 1
+derived = { half = "width / 2" }
 """
 NATIVE_MODEL = """
 import ctypes, ctypes.util, pathlib
@@ -70,6 +80,48 @@ class TestContract(EvaluatorContract):
         (server.folder / "heartbeat").unlink(missing_ok=True)
         (tmp_path / "heartbeat").symlink_to(server.folder / "heartbeat")
         return HttpEvaluator(server.url)
+
+
+class TestArrays(ArrayContract):
+    @pytest.fixture(scope="class")
+    @classmethod
+    def evaluator(cls, tmp_path_factory):
+        problem = tmp_path_factory.mktemp("arrays") / "server.toml"
+        problem.write_text(
+            "variables.a = 0\nprecision.levels = [2, 50, 1_000_000, 2_000_001]\n"
+            'evaluator = { kind = "python", function = "tests.plugins.costs:arrays" }'
+        )
+        with serving(problem, PYTHONPATH=str(ROOT)) as server:
+            yield HttpEvaluator(server.url)
+
+
+def test_choices_travel_as_text_and_the_server_derives_its_own_inputs(tmp_path):
+    def run(*choices, **derived):
+        metal = agps.Variable("metal", choices[0], choices=choices) if choices else agps.Variable("metal", 0)
+        options = {"method": "coordinate", "tol": 1, "cache": tmp_path / "run.agps", "derived": derived}
+        return agps.optimize_sync(
+            HttpEvaluator(server.url), [agps.Variable("width", 0, 0, 4, step=1), metal], **options
+        )
+
+    (tmp_path / "server.toml").write_text(BEAM)
+    with serving(tmp_path / "server.toml", PYTHONPATH=str(ROOT)) as server:
+        result = run("steel", "6061", half="width / 3")
+        assert (result.variables, result.outputs["stress"].tolist()) == ({"width": 2, "metal": "6061"}, [2, 1])
+        assert run("steel", "6061", half="width / 4").nfev == 0
+        for choices, message in [((), "takes one of"), (("steel", "tin"), "'tin', but the server's choices are")]:
+            with pytest.raises(agps.ProblemError, match=message):
+                run(*choices)
+
+
+def test_the_fingerprint_has_the_order_of_the_choices_and_the_derived_values_that_are_used(tmp_path):
+    def fingerprint(choices=("brass", "steel"), half="width / 2", spare="width"):
+        x0 = [agps.Variable("width", 1), agps.Variable("metal", "brass", choices=choices)]
+        return Simulation(
+            as_evaluator(beam), Plan(x0, derived={"half": half, "spare": spare}), 1, 0, tmp_path
+        ).fingerprint
+
+    assert fingerprint() == fingerprint(spare="2") == fingerprint(half="width/2")
+    assert len({fingerprint(), fingerprint(half="width / 3"), fingerprint(["steel", "brass"])}) == 3
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import sys
 import aiohttp.web
 import umbridge
 
-from agps.testing.simulator import simulate
+from agps.testing.simulator import simulate, simulate_arrays
 
 
 class Model(umbridge.Model):
@@ -20,7 +20,7 @@ class Model(umbridge.Model):
         return self.inputs
 
     def get_output_sizes(self, config):
-        return self.outputs
+        return self.outputs(config) if callable(self.outputs) else self.outputs
 
     def supports_evaluate(self):
         return True
@@ -36,5 +36,7 @@ print(f"http://127.0.0.1:{listener.getsockname()[1]}", flush=True)
 models = [
     Model("bowl", [2], [1], lambda x, tol: [[simulate(*x, tol, sys.argv[1])]]),
     Model("parts", [1, 2], [2, 2], lambda u, v, cells=1, gain=1: [[u[0] * gain, v[1] * cells], [-math.inf, math.nan]]),
+    Model("arrays", [1], lambda config: [1, config["n"]], lambda x, n: [x, simulate_arrays(*x, n)["curve"]]),
+    Model("metals", [1], [3], lambda x, metal: [[abs(x[0] - 1) + (metal != "6061"), len(metal), 7]]),
 ]
 umbridge.serve_models(models, max_workers=8)
