@@ -61,7 +61,7 @@ def _read_array(label: str, value: Any) -> Any:
         if len(units := {getattr(each, "unit", "") for each in value}) > 1:
             raise EvaluationError(f"{label} mixes units; give each part its own name")
         unit = units.pop()
-    given: Any = np.ma.asarray(arrays.plain(value))
+    given: Any = np.ma.asarray(np.asanyarray(arrays.plain(value)))  # np.ma is slow with lists
     if given.dtype.kind not in "iuf":
         raise TypeError
     _check_count(label, given.size)
