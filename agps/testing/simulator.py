@@ -23,7 +23,8 @@ def simulate(a: float, b: float, eps: float, folder: str | Path) -> float:
 def simulate_arrays(a: float, eps: float) -> dict[str, float | list[float]]:
     """The cost a, and a `curve` of eps numbers, the first of which are those that are most easily lost on the way."""
     awkward = [math.nan, a / 3, -0.0, math.inf, -math.inf, 5e-324, sys.float_info.max]
-    return {"cost": a, "curve": awkward[: int(eps)] + [-a / number for number in range(len(awkward), int(eps))]}
+    rest = [0.0 if place % 10 else -a / place for place in range(len(awkward), int(eps))]  # zeros are quick to write
+    return {"cost": a, "curve": awkward[: int(eps)] + rest}
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
 """Where the named outputs are in a UM-Bridge model's output vectors, whose sizes may change with the config."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from agps import ProblemError
-from agps.plugin import checks
+from agps.plugin import MAX_NUMBERS, checks
 
 SPAN_KEYS = ("vector", "start", "stop")
 
@@ -37,7 +37,7 @@ class Positions:
     def fingerprint(self) -> str:
         return repr(sorted(self._positions.items()))
 
-    def pick(self, vectors: list[list[Any]]) -> dict[str, Any]:
+    def pick(self, vectors: Sequence[Sequence[Any]]) -> dict[str, Any]:
         sizes = [len(vector) for vector in vectors]
         places = {name: _place(position, sizes) for name, position in self._positions.items()}
         return {name: vectors[place[0]][place[1]] for name, place in places.items() if place}
@@ -51,6 +51,14 @@ class Positions:
                 f"model {model!r} gives {sum(sizes)} output values, in vectors of sizes {sizes}; name those you need "
                 "by their positions from 0, as outputs = { cost = 0 }, or by vector and place, as { cost = [0, -1] }. "
                 "A whole vector is an array: { stress = { vector = 0 } }"
+            )
+
+    def check_count(self, sizes: list[int], model: str) -> None:
+        picked = self.pick([range(size) for size in sizes]).values()
+        if (count := sum(len(each) if isinstance(each, range) else 1 for each in picked)) > MAX_NUMBERS:
+            raise ProblemError(
+                f"outputs takes {count:,} numbers from model {model!r}, but one simulation may give {MAX_NUMBERS:,}; "
+                "take only a part of a vector, with start and stop"
             )
 
     def hold(self, counted: list[int], sizes: list[int]) -> bool:

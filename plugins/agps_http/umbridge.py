@@ -113,7 +113,9 @@ class UMBridgeEvaluator:
         await self._input(request, config, limited=True)
         if self._counted_at is None:
             self._counted_at = config
-        self._positions.check(await self._sizes("Output", self._counted_at, limited=True), self._model)
+        sizes = await self._sizes("Output", self._counted_at, limited=True)
+        self._positions.check(sizes, self._model)
+        self._positions.check_count(sizes, self._model)
 
     async def _check_sizes(self, given: list[int], config: dict[str, Any], reply: Reply) -> None:
         """Raise unless the positions mean in this reply what they meant when they were counted."""

@@ -99,6 +99,7 @@ def test_several_vectors_named_precisions_and_non_finite_outputs(server):
         ({"model": "parts", "outputs": {"cost": {"vector": 1, "stop": 3}}}, 3, None, "gives 4 output values"),
         ({"model": "parts", "outputs": {"cost": {"vectr": 1}}}, 3, None, "did you mean 'vector'"),
         ({"model": "parts", "outputs": {"cost": {"start": 1}}}, 3, None, "give whole numbers"),
+        ({"model": "arrays", "precision_key": "n", "outputs": {"a": {"vector": 1}}}, 1, 3 * 10**6, "takes 3,000,000"),
         ({"model": "parts", "config": {"gain": math.inf}}, 3, None, "use finite numbers"),
     ],
 )
