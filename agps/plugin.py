@@ -13,13 +13,18 @@ from agps.runtime.stopwatch import waiting
 from agps.surroundings.contents import Contents, contents_of
 from agps.surroundings.footprint import Footprint
 from agps.surroundings.system import own_modules
+from agps.tables import PAGE_MARK, Table, TableError, TableTooLongError, read_table, read_table_file
 from agps.text import as_latin_1, detect_encoding
 
 __all__ = [
     "MAX_NUMBERS",
+    "PAGE_MARK",
     "Contents",
     "Expression",
     "Footprint",
+    "Table",
+    "TableError",
+    "TableTooLongError",
     "WithUnit",
     "as_evaluator",
     "as_latin_1",
@@ -33,5 +38,7 @@ __all__ = [
     "own_modules",
     "printable",
     "read_outputs",
+    "read_table",
+    "read_table_file",
     "waiting",
 ]

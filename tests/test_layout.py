@@ -16,6 +16,7 @@ from tests.helpers import ROOT
 MAY_IMPORT = {
     "errors": "",
     "text": "",
+    "tables": "text numpy",
     "outputs": "numpy",
     "fingerprint": "numpy",
     "processes": "anyio",
@@ -32,7 +33,7 @@ MAY_IMPORT = {
     "server": "outputs errors evaluator fingerprint problem runtime search surroundings anyio starlette uvicorn",
     "cli": "outputs api console errors evaluator events problem result runtime search server store text "
     "anyio numpy rich",
-    "plugin": "outputs console evaluator fingerprint errors problem runtime surroundings text",
+    "plugin": "outputs console evaluator fingerprint errors problem runtime surroundings tables text",
     "testing": "agps plugin anyio pytest",
     "__init__": "agps api errors evaluator problem result runtime search store",
     "__main__": "cli",
@@ -87,6 +88,7 @@ def test_heavy_libraries_are_imported_only_where_used():
             agps.plugin,
             "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
             "MAX_NUMBERS "
+            "PAGE_MARK Table TableError TableTooLongError read_table read_table_file "
             "Contents Footprint asks_to_stop contents_of own_modules read_outputs Expression WithUnit waiting",
         ),
     ],

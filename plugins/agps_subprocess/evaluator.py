@@ -140,6 +140,9 @@ class SubprocessEvaluator(GuardedEvaluator):
         """The names that placeholders take, as `validate` has found them."""
         return frozenset(name for forms in self._forms.values() for name in forms.names)
 
+    def provides(self) -> Collection[str]:
+        return self._rules.outputs.keys()
+
     def depends_on(self) -> list[Path]:
         """The programs, and the other files that were named when `validate` last looked."""
         return self._referred_to

@@ -46,7 +46,7 @@ class Forms:
 
     def unused(self, request: Request) -> Iterator[str]:
         used = self.names
-        if used & getattr(request, "derived", {}).keys():  # which may stand for any variable or precision
+        if used & request.derived.keys():  # which may stand for any variable or precision
             return
         if unused := [name for name in request.variables if name not in used]:
             yield f"no placeholder takes the variable {', '.join(map(repr, unused))}, so the simulator never sees it"
@@ -61,7 +61,7 @@ class Forms:
         """One warning for each value that a format has changed."""
         values, told = placeholder_values(request), set()
         for field in self.fields:
-            is_design = field.names & {*request.variables, *getattr(request, "derived", {})}
+            is_design = field.names & {*request.variables, *request.derived}
             tolerance = VARIABLE_ROUNDING if is_design else PRECISION_ROUNDING
             if field.names not in told and (text := field.rounded(values, tolerance)):
                 told.add(field.names)

@@ -27,7 +27,7 @@ def placeholder_values(request: Request) -> dict[str, Any]:
         precisions = {} if request.eps is None else {"eps": request.eps}
     for name in precisions.keys() & request.variables.keys():
         raise ProblemError(f"{name!r} names both a variable and a precision; rename one of them")
-    return {"python": sys.executable, **precisions, **request.variables, **getattr(request, "derived", {})}
+    return {"python": sys.executable, **precisions, **request.variables, **request.derived}
 
 
 @dataclass

@@ -57,3 +57,5 @@ class Finding(NamedTuple):
     path: Path
     offset: int
     text: str
+    line: int = 0
+    """Its number, where that is known in place of the offset."""

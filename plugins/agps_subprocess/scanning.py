@@ -15,6 +15,7 @@ MAX_OUTPUT_BYTES = 4 * 2**30
 WHOLE = 64 * 2**20  # a regex sees a file of up to this size in one piece
 BLOCK = 2**18
 OVERLAP = 4096  # the longest match, with its surroundings, that is found across the end of a block
+_FORM_FEED = "\u240c"
 
 
 class Window(NamedTuple):
@@ -35,8 +36,12 @@ class Found(NamedTuple):
         return self.offset + self.match.end(group)
 
 
-def blocks(path: Path) -> Iterator[str]:
-    return filter(None, terminal.shown_in_blocks(_decoded(path)))
+def blocks(path: Path, with_pages: bool = False) -> Iterator[str]:
+    """`with_pages`: form feeds stay, and do not become line ends."""
+    if not with_pages:
+        return filter(None, terminal.shown_in_blocks(_decoded(path)))
+    hidden = (block.replace("\f", _FORM_FEED) for block in _decoded(path))
+    return (block.replace(_FORM_FEED, "\f") for block in terminal.shown_in_blocks(hidden) if block)
 
 
 def _decoded(path: Path) -> Iterator[str]:
@@ -78,10 +83,10 @@ def one_end(path: Path, last: bool) -> Window:
     return Window("".join(kept), dropped)
 
 
-def windows(path: Path) -> Iterator[Window]:
+def windows(path: Path, with_pages: bool = False) -> Iterator[Window]:
     """Overlapping pieces, in each of which a different part counts."""
     text, offset, start = "", 0, 0
-    for block, following in itertools.pairwise(itertools.chain(blocks(path), [""])):
+    for block, following in itertools.pairwise(itertools.chain(blocks(path, with_pages), [""])):
         text += block
         end = max(len(text) - OVERLAP, start) if following else len(text) + 1
         yield Window(text, offset, start, end)

@@ -1,11 +1,103 @@
 """Finds the table that follows a text in a simulator's output."""
 
+import functools
+import itertools
+import re
+from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from agps_subprocess.places import Finding, UnreadableError
+import numpy as np
+
+from agps.plugin import PAGE_MARK, Table, TableError, TableTooLongError, read_table
+from agps_subprocess import scanning
+from agps_subprocess.markers import Phrase
+from agps_subprocess.places import AbsentError, Finding, TooManyError, UnreadableError
+
+LONGEST_LINE = 2**20
+_ROW = re.compile(r'^[ \t"|]*[-+.0-9][-+.0-9eEdD]*[-+.,;"| \t]+[0-9][-+.,;"| \t0-9eEdD]*$', re.MULTILINE)
+PAGE_TOP = 12  # lines above a title that may belong to its page
 
 
-def find(
-    path: Path, after: str | None, column: str | int | None, occurrence: str, unfinished: bool, most: int
-) -> Finding:
-    raise UnreadableError("cannot be read as a table")
+class _Title(NamedTuple):
+    line: int
+    is_paged: bool  # it may only repeat an earlier one, on a new page of the same table
+
+
+def find(path: Path, after: str | None, column: str | int | None, which: str, unfinished: bool, most: int) -> Finding:
+    try:
+        if after is None:
+            found = [read_table(_lines(path), [column], most=most)]
+        else:
+            found = _read_after(path, after, column, which, most)
+    except TableTooLongError:
+        raise TooManyError from None
+    except TableError as fault:
+        raise UnreadableError(str(fault)) from None
+    if unfinished and found[-1].reaches_the_end:
+        raise UnreadableError(f"breaks off in line {found[-1].lines[-1]}; let the command wait until it is written")
+    values = np.concatenate([table.columns[0] for table in found])
+    excerpt = "\n".join(table.excerpt for table in [*found[:-1][:1], found[-1]])
+    return Finding(values, path, 0, excerpt, found[0].lines[0])
+
+
+def _read_after(path: Path, after: str, column: str | int | None, which: str, most: int) -> list[Table]:
+    pattern, needle = _pattern(after)
+    titles = deque[_Title]()
+    for title in _titles(path, pattern, needle):
+        if which == "last" and not title.is_paged:
+            titles.clear()
+        titles.append(title)
+        if which == "first":
+            break
+    if not titles:
+        raise AbsentError(f"has no {after!r}{scanning.ending(path)}")
+    lines, reached, found = _lines(path), 1, list[Table]()
+    for title in titles:
+        if title.line < reached or (found and title.line <= found[-1].lines[-1]):
+            continue
+        above = deque(itertools.islice(lines, title.line - reached), PAGE_TOP)
+        lines, ahead = (lines, lines) if title is titles[-1] else itertools.tee(lines)
+        table = read_table(ahead, [column], first_line=title.line, after=pattern, above=list(above), most=most)
+        found, reached = [*found, table] if which == "all" else [table], title.line
+        most -= len(table.lines) * (which == "all")
+    return found
+
+
+@functools.lru_cache(256)
+def _pattern(after: str) -> tuple[re.Pattern[str], str]:
+    """It matches with any padding, and never inside a word or number."""
+    body, needle, first, last = Phrase.of(after)
+    opening = r"(?<![^\W\d])" if first.isalpha() else r"(?<![\w.])" * first.isdigit()
+    return re.compile(opening + body + r"(?!\w|\.[0-9])" * last.isalnum()), needle
+
+
+def _titles(path: Path, pattern: re.Pattern[str], needle: str) -> Iterator[_Title]:
+    line = 1
+    for window in scanning.windows(path, with_pages=True):
+        text, counted = window.text, window.start
+        for found in scanning.matches(iter([window]), pattern, needle):
+            start = found.match.start()
+            line, counted = line + text.count("\n", counted, start), start
+            yield _Title(line, _is_paged(text, start))
+        line += text.count("\n", counted, window.end)
+
+
+def _is_paged(text: str, start: int) -> bool:
+    """Whether a page begins between the rows before this place and those after it."""
+    low, high = max(start - 2000, 0), start + 2000
+    if not PAGE_MARK.search(text, low, high):
+        return False
+    earlier, later = deque(_ROW.finditer(text, low, start), 1), _ROW.search(text, start, high)
+    return bool(PAGE_MARK.search(text, earlier[0].end() if earlier else low, later.start() if later else high))
+
+
+def _lines(path: Path) -> Iterator[str]:
+    held = ""
+    for block in scanning.blocks(path, with_pages=True):
+        *whole, held = (held + block).split("\n")
+        yield from whole
+        if len(held) > LONGEST_LINE:  # too long for a row, and it stays so
+            held = "overlong line " + held[-100:]
+    yield held

@@ -1,0 +1,136 @@
+"""Judges the lines between a table's rows: whether the table goes on after them, has ended, or is broken."""
+
+import difflib
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from agps.tables import lines
+from agps.tables.beginning import Layout
+from agps.tables.cells import Kind, is_numeric, kind_of, rough_value
+from agps.tables.faults import TableError
+from agps.tables.lines import PAGE_MARK, filled, split, starts_with_a_number
+
+MOST_LINES = 200
+SUMMARY = re.compile(r"\W*(?:(?:grand )?totals?|sum)\W*\Z", re.IGNORECASE)
+_MESSAGE = re.compile(r"\W*(?:warning|note|info|caution)\b", re.IGNORECASE)
+Gap = Sequence[tuple[int, str]]
+
+
+@dataclass
+class Keys:
+    """The first cells of some rows, which often count them."""
+
+    first: str
+    before_last: str | None
+    last: str
+    following: str | None  # of the row after the gap
+
+    @property
+    def restart(self) -> bool:
+        return self.following == self.first and (self.first != self.last or self.before_last is None)
+
+    @property
+    def rise(self) -> bool:
+        return rough_value(self.first) < rough_value(self.last) <= rough_value(self.following or "")
+
+    def lead_to(self, key: str | None) -> bool:
+        """Whether that is the next in equal steps."""
+        step = 1 if self.before_last is None else rough_value(self.last) - rough_value(self.before_last)
+        return step != 0 and math.isclose(rough_value(self.last) + step, rough_value(key or ""), abs_tol=abs(step) / 99)
+
+
+class Gaps:
+    def __init__(self, layout: Layout, known: Sequence[str], title: str | None, after: re.Pattern[str] | None) -> None:
+        """`known`: the lines above the first row. `title`: the one in which `after` was found."""
+        self._layout, self._after = layout, after
+        self._known = set(map(_plain, known))
+        self._title = _plain(title or "")
+        named = [line for line in known if re.search(r"[^\W\d]", line)]
+        self._header = _plain(layout.header or "".join(named[-1:]))
+        self._heading = {_plain(line) for line in named[-2:]} - {self._title}
+        self._is_labelled = not starts_with_a_number(layout.cells)
+        self._spacing: list[str] = []  # the blank lines or rules that last stood between two rows
+
+    def goes_on(self, gap: Gap, keys: Keys) -> bool:
+        """Raises TableError if a line of the gap is a broken row."""
+        texts = [(number, line) for number, line in gap if not self._is_filler(line)]
+        is_paged = any(PAGE_MARK.search(line) or re.match(r"1(?:\s*$|\s*[A-Z])", line) for _, line in gap)
+        header = next((number for number, line in texts if self._header and _plain(line) == self._header), None)
+        strangers = [(number, line) for number, line in texts if _plain(line) not in self._known]
+        if header and is_paged:  # 1 in the first column once threw a page
+            banners = [number for number, line in strangers if PAGE_MARK.search(line) or line.strip() == "1"]
+            strangers = [(number, line) for number, line in strangers if number not in banners]
+        elif texts and not strangers and any(_plain(line) in self._heading for _, line in texts):
+            header = texts[0][0]
+        if strangers and strangers[0] == texts[0] and not self._is_like_the_title(texts[0][1]):
+            self._check(*texts[0], gap, keys, is_new_page=False)
+        is_new_page = False
+        if header and not any(self._is_like_the_title(line) for _, line in texts):
+            below = [(number, line) for number, line in strangers if number > header]
+            if below and (is_paged or below == strangers):
+                self._check(*below[0], gap, keys, is_new_page=True)
+            is_new_page = is_paged or not strangers
+        if keys.following is None:
+            return False
+        if self._after and any(self._after.search(line) for _, line in gap):
+            is_continued = any(re.search(r"(?i)\bcont(?:inued|'?d|\.)", line) for _, line in gap)
+            return is_new_page and is_paged and (is_continued or (keys.rise and len(self._layout.cells) > 1))
+        if any(not _MESSAGE.match(line) and not lines.is_comment(line) for _, line in texts):
+            return is_new_page and not keys.restart
+        self._spacing = [line.strip() for _, line in gap]
+        return not texts or not keys.restart
+
+    def _is_filler(self, line: str) -> bool:
+        if PAGE_MARK.search(line) and not re.search(r"[^\W_]", PAGE_MARK.sub("", line)):
+            return True
+        is_stars = not line.strip("* \t") and len(line.strip()) > max(len(self._layout.model.strip()) + 8, 16)
+        return lines.is_blank(line) or lines.is_rule(line) or is_stars
+
+    def _is_like_the_title(self, line: str) -> bool:
+        """As that of another step or set is."""
+        text = _plain(line)
+        if not self._title or text in (self._title, self._header) or starts_with_a_number(text.split()):
+            return False
+        return difflib.SequenceMatcher(None, self._title[:200], text[:200]).ratio() > 0.6
+
+    def _check(self, number: int, line: str, gap: Gap, keys: Keys, is_new_page: bool) -> None:
+        """The first line that is no row, header or filler."""
+        cells, count = split(line, self._layout.separator), len(self._layout.cells)
+        follows_a_row, leads_a_row = number == gap[0][0], number == gap[-1][0] and keys.following is not None
+        if lines.is_left_out(line) or line.strip() == '""':
+            raise TableError.at(number, line, "where rows are left out or empty; print the whole table")
+        if lines.is_comment(line) or _MESSAGE.match(line) or SUMMARY.match("".join(filled(cells)[:1])):
+            return
+        is_spaced_alike = self._spacing == [text.strip() for place, text in gap if place < number]
+        is_close = follows_a_row or leads_a_row or is_new_page or is_spaced_alike
+        if (is_close and self._looks_like_a_row(line, cells, keys, leads_a_row)) or self._is_next(cells, keys):
+            wrong = [cell for place, cell in enumerate(cells) if place in self._layout.wanted and not is_numeric(cell)]
+            if len(cells) != count:
+                fault = f"with {len(cells)} cell{'s' * (len(cells) != 1)} where the rows above have {count}"
+                raise TableError.at(number, line, f"{fault}, so the table is ragged or cut off")
+            raise TableError.at(number, line, f"where {[*wrong, *filled(cells)][0]!r} is no number")
+        is_unbroken = not any(self._is_filler(text) for _, text in gap)
+        has_header = any(len(split(text, self._layout.separator)) == count for _, text in gap)
+        if is_unbroken and not has_header and keys.lead_to(keys.following):
+            raise TableError.at(number, line, "in the middle of the table; keep other output out of it")
+
+    def _is_next(self, cells: list[str], keys: Keys) -> bool:
+        """Whatever else it holds. But "4 rows" may well follow row 3."""
+        return keys.lead_to("".join(cells[:1])) and not re.search(r"(?i)\b(?:rows|lines|items)\b", " ".join(cells))
+
+    def _looks_like_a_row(self, line: str, cells: list[str], keys: Keys, leads_a_row: bool) -> bool:
+        numbers = sum(map(is_numeric, cells))
+        fits = len(cells) == len(self._layout.cells)
+        if self._is_labelled:
+            is_cut = not numbers and len(line.split()) == 1 and (leads_a_row or self._layout.separator in line.strip())
+            return (numbers > 0 and not re.search(r"=|:(?!\S)", line)) or is_cut
+        if starts_with_a_number(cells) or re.match(r"\s*[-+]?\.?[0-9][-+.,0-9eEdD]*(?:\s|$)|\s*[-+.]\s*$", line):
+            return fits or leads_a_row or 2 * numbers >= len(filled(cells)) or not re.search(r"[^\W\d]{2}", line)
+        has_the_rest = fits and all(kind_of(cell) is Kind.NUMBER for cell in cells[1:]) and len(cells) > 1
+        return has_the_rest and leads_a_row and not keys.restart
+
+
+def _plain(line: str) -> str:
+    return " ".join(re.sub(r"\(\s*\)|^1(?=\s*[A-Z])|[,;]", " ", PAGE_MARK.sub("", line)).split())
