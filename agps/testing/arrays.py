@@ -1,9 +1,10 @@
 """What agps relies on in an evaluator that returns arrays."""
 
+import array
+import math
 from typing import Any
 
 import anyio
-import numpy as np
 import pytest
 
 import agps
@@ -18,10 +19,10 @@ class ArrayContract:
     def test_arrays_of_any_length_travel_without_loss(self, evaluator: agps.Evaluator) -> None:
         lengths = [2, 50, 1_000_000]
         for length, outputs in zip(lengths, anyio.run(_simulate, evaluator, lengths), strict=True):
-            curve, expected = outputs["curve"], np.array(simulate_arrays(0.1, length)["curve"])
-            assert (outputs["cost"], curve.shape, np.isnan(curve[0])) == (0.1, (length,), True)
-            changed = np.flatnonzero(curve[1:].view(np.uint64) != expected[1:].view(np.uint64))
-            assert changed.size == 0, f"{expected[1:][changed[0]]!r} came as {curve[1:][changed[0]]!r}"
+            curve, expected = outputs["curve"], array.array("d", simulate_arrays(0.1, length)["curve"][1:])
+            assert (outputs["cost"], curve.shape, math.isnan(curve[0])) == (0.1, (length,), True)
+            exact = curve[1:].tobytes() == expected.tobytes()  # apart, or pytest would list a million differences
+            assert exact, f"bits were lost in an array that should begin {expected[:9]}, and begins {curve[1:10]}"
 
     def test_too_many_numbers_fail_the_point(self, evaluator: agps.Evaluator) -> None:
         with pytest.raises(agps.EvaluationError, match=f"{MAX_NUMBERS:,}"):
