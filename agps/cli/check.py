@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -46,21 +45,21 @@ def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool
     columns = "".join(f" {one_line(name):>20} {'change':>10}" for name in names)
     tried: list[list[Probe]] = []
     causes: set[str] = set()
-    warm = False
+    warm = explained = False
     for knob, rule, ladder in _ladders(problem.plan.schedule):
         probes: list[Probe] = []
         remarks: list[str] = []
         for setting, eps in ladder:
-            outcome, account = probe(setting, eps, not warm), []
-            if not warm and outcome.error is None:
-                warm, first, account = True, outcome, list(shown(outcome, problem, full))
-                if account:
-                    at = "" if eps is None else f", at eps {eps_text(eps)}"
-                    print(f"\nThe start{at}. See that each number is the one that you mean.", *account, sep="\n")
-                if (setting, eps) != ladder[-1]:
-                    sys.stdout.flush()
-                    outcome = probe(setting, eps, False)
-                    remarks += [] if outcome.error else compare_repeat(first.judged(goal), outcome.judged(goal), goal)
+            outcome = probe(setting, eps, not explained)
+            if account := [] if explained else list(shown(outcome, problem, full)):
+                at = "" if eps is None else f", at eps {eps_text(eps)}"
+                print(
+                    f"\nThe start{at}. See that each number is the one that you mean.", *account, sep="\n", flush=True
+                )
+                explained = True
+            if not warm and outcome.error is None and (setting, eps) != ladder[-1]:
+                warm, first, outcome = True, outcome, probe(setting, eps, False)
+                remarks += [] if outcome.error else compare_repeat(first.judged(goal), outcome.judged(goal), goal)
             if account or not probes:
                 print(f"\n{one_line(knob):>14}{columns} {'time':>9}")
             probes.append(outcome.judged(goal))

@@ -107,7 +107,7 @@ def _probe(
             return Probe(setting, {}, math.nan, "the cost asked to stop the run")
         given = plan.derived.of_inputs(result.variables, eps)
         return Probe(setting, result.outputs, result.history[-1].duration, None, kept.sections, given)
-    return Probe(setting, {}, math.nan, failure)
+    return Probe(setting, {}, math.nan, failure, kept.sections)
 
 
 def _simulate(portal: BlockingPortal, evaluator: Any, arguments: dict[str, Any], eps: Eps) -> Result:
