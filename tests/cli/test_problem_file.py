@@ -125,7 +125,12 @@ def test_check_says_what_eps_does(capsys, error, code, advice):
     actual, out, _ = agps(capsys, "check", "p.toml", content=content)
     assert actual == code
     assert advice in out
-    assert [line.split()[0] for line in out.partition(" time\n")[2].splitlines()[:4]] == ["0.01", "0.001", "0.0001", "1e-05"]
+    assert [line.split()[0] for line in out.partition(" time\n")[2].splitlines()[:4]] == [
+        "0.01",
+        "0.001",
+        "0.0001",
+        "1e-05",
+    ]
 
 
 def test_check_suggests_options_that_the_file_takes(capsys):
