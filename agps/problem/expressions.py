@@ -131,7 +131,7 @@ class Expression:
     def evaluate(self, values: Mapping[str, Any]) -> Any:
         """An int, float, text or array. A comparison gives 0 or 1. An arithmetic fault raises EvaluationError."""
         try:
-            return _work_out(self.tree, {name: _operand(values[name]) for name in self.names})
+            return work_out(self.tree, {name: values[name] for name in self.names})
         except EvaluationError as fault:
             given = ", ".join(f"{name} = {checks.shown(values[name])}" for name in sorted(self.names))
             raise EvaluationError(f"{self.text} has no value for {given}: {fault}") from None
@@ -184,7 +184,7 @@ def _check(node: ast.expr, known: Collection[str], depth: int) -> set[str]:
     names = {name for part in _parts(node) for name in _check(part, known, depth - 1)}
     if not names:
         try:
-            _work_out(node, {})
+            work_out(node, {})
         except EvaluationError as fault:
             raise ProblemError(f"{ast.unparse(node)} has no value: {fault}") from None
     return names
@@ -224,10 +224,10 @@ def _parts(node: ast.expr) -> list[ast.expr]:
     raise ProblemError("it may hold only arithmetic, comparisons, `a if c else b`, indexing and maths functions")
 
 
-def _work_out(tree: ast.expr, values: Mapping[str, Any]) -> Any:
+def work_out(tree: ast.expr, values: Mapping[str, Any]) -> Any:
     try:
         with np.errstate(all="raise", under="ignore"):
-            return _value(tree, {**CONSTANTS, **values})
+            return _value(tree, CONSTANTS | {name: _operand(value) for name, value in values.items()})
     except OverflowError:
         raise EvaluationError("a number gets too large") from None
     except (ArithmeticError, ValueError, TypeError, IndexError) as fault:

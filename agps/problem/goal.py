@@ -1,14 +1,15 @@
 """Which of a simulation's outputs matter: the objective, and those with limits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from agps.errors import EvaluationError
 from agps.outputs import Outputs, extremes_of, sizes_of
 from agps.problem import checks
 from agps.problem.derived import Derived
+from agps.problem.kinks import Gaps, Kinks
 
 
 class OutputLimit(NamedTuple):
@@ -79,6 +80,13 @@ class Goal:
         """The objective, as something to minimize."""
         cost: float = outputs[self.objective]
         return self.sign * cost
+
+    def gaps(self, outputs: Outputs, inputs: Mapping[str, Any]) -> list[Gaps]:
+        """The pieces of the cost, and of each limit's excess. None at all, if no term has any."""
+        used = self.outputs | self.sources | {*self.derived.behind(self.outputs)}
+        kinks = Kinks(self.derived, {name: outputs[name] for name in used if name in outputs} | dict(inputs))
+        gaps = [kinks.gaps(self.objective, self.sign), *(kinks.gaps(name, sign) for name, sign, _ in self.limits)]
+        return gaps if any(len(each) > 1 or len(each[0]) > 1 for each in gaps) else []
 
     def violation(self, outputs: Outputs) -> float:
         """The sum of the excesses, each as a share of its bound unless that is zero."""

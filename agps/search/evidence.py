@@ -58,11 +58,14 @@ def texture(state: State, best: Sample, weights: Floats) -> Texture | None:
     lattice, n = state.space.lattice, state.space.dimension - len(state.space.lattice.notches)
     choice = lattice.choice(best.point)
     samples = [each for each in state.history[-MOST_SAMPLES:] if each.outputs and lattice.choice(each.point) == choice]
+    blend = state.lagrangian
+    samples = samples if blend is None else [each for each in samples if each in blend and best in blend]
     if not n or len(samples) < n + 3 or best.outputs is None:
         return None
     places = np.array([each.point.floats() for each in samples]) - best.point.floats()
     terms = np.array([state.merit.terms(each.outputs) for each in samples if each.outputs])
     rises, distances = (terms - state.merit.terms(best.outputs)) @ weights, np.linalg.norm(places, axis=1)
+    rises = rises if blend is None else np.array([blend[each] - blend[best] for each in samples])
     settings = np.array([each.trial.setting.text for each in samples])
     order = np.argsort(distances, kind="stable")
     closest = order[(settings == best.trial.setting.text)[order]][: 2 * n + 3]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
@@ -72,6 +72,8 @@ class State:
         """The global search's latest estimate, if it makes one."""
         self.seems_kinked, self.misfit = False, 0.0
         """And its opinion of the cost round the best point, and how far its model is from the samples there."""
+        self.lagrangian: Mapping[Sample, float] | None = None
+        """Where a term is the greatest of several pieces: the model's smooth blend of them, at its samples."""
         self.reused = 0
         self._kept: dict[object, Any] = {}
 

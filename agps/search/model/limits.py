@@ -18,7 +18,7 @@ def limited_step(model: LocalModel) -> Floats:
 
     inside = MARGIN * float(state.mesh.size)  # in first steps
     if accuracy := accuracy_at(state, model.observed[0]):  # the margin may cost a part of it
-        pull = max(float(model.multipliers[1:] @ slopes[1:]), slopes[0])
+        pull = max(float(model.weighting[1:] @ slopes[1:]), slopes[0])
         inside = min(MARGIN, accuracy / (2 * SAFETY * pull))
     if merit.weight:
         slopes = np.append(slopes[0], merit.credible(slopes[1:], excess))
@@ -26,7 +26,8 @@ def limited_step(model: LocalModel) -> Floats:
 
     # The weight must exceed the multipliers, and make a step towards the limits a decrease.
     step = model.step()
-    merit.weighting, change = model.binding(step).multipliers, model.changes(step[None])[0]
+    model.binding(step)
+    merit.weighting, change = model.weighting, model.changes(step[None])[0]
     needed = max(float(np.hypot.reduce(merit.weighting[1:] * merit.slopes)), slopes[0] / 4)
     if (restored := float(merit.violation(excess) - merit.violation(excess + change[1:]))) > 0:
         needed = max(needed, min(change[0] / restored, 1e3 * needed))

@@ -10,6 +10,7 @@ from agps.problem.exact import Floats
 from agps.search.discretization import PrecisionErrors
 from agps.search.model.neighbourhood import Neighbourhood, sites_for
 from agps.search.model.penalty import ExactPenalty
+from agps.search.model.pieces import Pieces
 from agps.search.model.subproblem import best_step
 from agps.search.model.surrogate import Data, Scales, Surrogate
 from agps.search.state import Level, Sample, State
@@ -19,13 +20,14 @@ TALL = 30.0  # and one this many times that of the nearest samples is fitted onl
 SPAN = 2.0  # first steps over which the slope of a precision's error changes by its own size
 IDLE_WEIGHT = 0.03  # of a limit that does not bind, in the fit
 FIRST_ERROR = 0.01  # of the gain so far: the guess at the first precision's error, until it is measured
+ACTIVE = 1e-3  # radii within which a wall, a limit or a tie counts as reached
 CANNOT_FIT = (ArithmeticError, np.linalg.LinAlgError, RuntimeError)  # SciPy's nnls raises the last
 
 
 class Binding(NamedTuple):
     """The first-order conditions at a step."""
 
-    multipliers: Floats  # one for the cost, then one for each limit
+    multipliers: Floats  # of each piece in the Lagrangian
     normals: Floats  # of the walls and the limits that hold the step back
     pushes: Floats  # how hard the cost's slope presses on each of those
     slope: Floats  # what they leave of it
@@ -37,42 +39,54 @@ class LocalModel:
     def __init__(self, state: State, around: Neighbourhood, earlier: "LocalModel | None") -> None:
         self.state, self.around, n = state, around, len(around.origin)
         self.observed = self._terms_of(around.centre)
-        self.multipliers: Floats = earlier.multipliers if earlier else np.eye(len(self.observed))[0]
+        self.weighting: Floats = earlier.weighting if earlier else np.eye(len(self.observed))[0]
+        """Of each term in the Lagrangian."""
         self.levels: list[Level] = [state.level]
         """The precisions of the samples that are fitted."""
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            chosen, changes = self._choose(PrecisionErrors(state, earlier.weights if earlier else self.multipliers))
+            chosen, changes = self._choose(PrecisionErrors(state, earlier.weights if earlier else self.weighting))
             oversize = _oversize(changes, nearest=2 * n + 2)
             self.spreads: Floats = np.abs(changes / oversize[:, None]).max(axis=0)
             spreads = np.where(self.spreads > 0, self.spreads, np.where(self.observed, np.abs(self.observed), 1.0))
-            self.weights: Floats = np.maximum(self.multipliers, IDLE_WEIGHT * spreads[0] / spreads)
-            self.unit = float(np.max(spreads * self.weights))
-            self._units = self.unit / self.weights
+            self.weights: Floats = np.maximum(self.weighting, IDLE_WEIGHT * spreads[0] / spreads)
             self.errors = PrecisionErrors(state, self.weights)
             self.error = self.errors(state.level.error) * (1 if self.errors.measured else self._first_error())
             """Of the current precision."""
-            levels = self._number_levels([around.samples[index] for index in chosen])
+            self._fitted = [around.samples[index] for index in chosen]
+            centre = around.readings[around.samples.index(around.centre)]
+            self.pieces = pieces = Pieces(centre, [around.readings[index] for index in chosen])
+            self.multipliers, curvatures = self._inherit(earlier)
+            """Of each piece in the Lagrangian."""
+            unit, self._units = self._weigh(spreads, np.abs(pieces.changes / oversize[:, None]).max(axis=0))
+            levels = self._number_levels(self._fitted)
             errors = np.array([self.relative_error(level.error) for level in self.levels])[levels]
             self.span = SPAN / around.radius
             sites, trust = around.sites[chosen], 1 / np.maximum(errors, oversize)
-            data = Data(sites, changes / self._units, errors, trust, levels, self.error / self.unit, self.span)
-            curvatures = earlier.mean_curvatures_in(around) if earlier else np.zeros(len(self.observed))
+            data = Data(sites, pieces.changes / self._units, errors, trust, levels, self.error / unit, self.span)
             scales = earlier.surrogate.scales if earlier else Scales()
             self.surrogate: Surrogate = Surrogate(data, curvatures / self._units, scales)
             self.hessians: Floats = self.surrogate.hessians(around.origin) * self._units[:, None, None]
             self._base = self.surrogate(around.origin)[0]
         self.sites = data.sites
+        self._at_centre = pieces.observed - self.observed[0] * (pieces.owners == 0)
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
-        """The cost's change from the centre, and each limit's excess; and their Jacobian."""
+        """The pieces of the cost, less its value at the centre, and those of each excess; and their Jacobian."""
         values, slopes = self.surrogate(u)
-        values = (values - self._base) * self._units
-        values[1:] += self.observed[1:]
-        return values, slopes * self._units[:, None]
+        return (values - self._base) * self._units + self._at_centre, slopes * self._units[:, None]
+
+    def piece_changes(self, places: Floats) -> Floats:
+        """From the centre, a row for each place."""
+        return np.asarray((self.surrogate.values(places) - self._base) * self._units)
 
     def changes(self, places: Floats) -> Floats:
-        """Of each term from the centre, a row for each place."""
-        return np.asarray((self.surrogate.values(places) - self._base) * self._units)
+        """The same for each term."""
+        gaps = self.pieces.observed - self.observed[self.pieces.owners]
+        return self.pieces.greatest(self.piece_changes(places) + gaps)
+
+    def lagrangian(self) -> dict[Sample, float]:
+        """At the fitted samples, less its value at the centre. It is smooth where a term is not."""
+        return dict(zip(self._fitted, self.pieces.changes @ self.multipliers, strict=True))
 
     def decreases(self, places: Floats) -> Floats:
         """Of the merit."""
@@ -87,14 +101,14 @@ class LocalModel:
 
     @cached_property
     def deviations(self) -> Floats:
-        """What turns the surrogate's standard deviations into those of each term."""
+        """What turns the surrogate's standard deviations into those of each piece."""
         return np.asarray(np.sqrt(self.surrogate.amplitudes) * self._units)
 
     @cached_property
     def slopes(self) -> Floats:
         """How much each term changes over a first step, here or else on average over the samples."""
         around = self.around
-        here = np.hypot.reduce(self(around.origin)[1] @ around.inverse, axis=1, initial=0.0)
+        here = np.hypot.reduce(self(around.origin)[1][self.pieces.leaders()] @ around.inverse, axis=1, initial=0.0)
         reach = np.linalg.norm(self.sites @ around.axes.T, axis=1).max() or 1.0
         slopes = np.maximum(here, 0.1 * self.spreads / reach)
         return np.where(slopes > 0, slopes, np.where(self.observed, np.abs(self.observed), 1.0))
@@ -103,14 +117,16 @@ class LocalModel:
         return min(self.errors(nominal) / self.errors(self.state.level.error), 1e8)
 
     def mean_curvatures_in(self, around: Neighbourhood) -> Floats:
-        """Of each term. A region that follows the contours makes the curvature much the same in all directions."""
+        """Of each piece. A region that follows the contours makes the curvature much the same in all directions."""
         turn = self.around.inverse @ around.axes
         return np.asarray(np.sum(self.hessians * (turn @ turn.T), axis=(1, 2)) / turn.shape[1])
 
     def step(self, reach: float = 1.0) -> Floats:
         """The best place within `reach` radii. Discrete variables are rounded, and the rest follow."""
         around = self.around
-        u = best_step(self._limited, np.tensordot(self.multipliers, self.hessians, 1), *around.walls, reach)
+        u = best_step(
+            self._limited, np.tensordot(self.multipliers, self.hessians, 1), *around.walls, reach, self.pieces.costs
+        )
         if not len(around.discrete):
             return u
         options = [around.centre.point, around.place(2 * u), around.place(u)]
@@ -130,7 +146,7 @@ class LocalModel:
             return values, slopes @ along
 
         hessian = along.T @ np.tensordot(self.multipliers, self.hessians, 1) @ along
-        v = best_step(on_slice, hessian, normals @ along, np.maximum(room - normals @ u, 0), reach)
+        v = best_step(on_slice, hessian, normals @ along, np.maximum(room - normals @ u, 0), reach, self.pieces.costs)
         return np.asarray(u + along @ v)
 
     def binding(self, u: Floats) -> Binding:
@@ -138,28 +154,53 @@ class LocalModel:
         from scipy.optimize import nnls
 
         (values, slopes), (walls, room), gradients = self._limited(u), self.around.walls, self(u)[1]
-        lengths = np.hypot.reduce(gradients[1:], axis=1, initial=0.0)
-        limits = ((values[1:] > -1e-3) & (lengths > 0)).nonzero()[0]
-        normals = np.vstack([gradients[1:][limits] / lengths[limits, None], walls[room - walls @ u < 1e-3]])
+        lengths, costs = np.hypot.reduce(gradients, axis=1, initial=0.0), self.pieces.costs
+        limits = costs + ((values[costs:] > -ACTIVE) & (lengths[costs:] > 0)).nonzero()[0]
+        normals = np.vstack([gradients[limits] / lengths[limits, None], walls[room - walls @ u < ACTIVE]])
         fixed = self.around.discrete / np.linalg.norm(self.around.discrete, axis=1, keepdims=True)
-        normals, size = np.vstack([normals, fixed, -fixed]), np.abs(slopes[0]).max() or 1.0
-        pushes = (
-            size * nnls(normals.T, -slopes[0] / size, maxiter=100 * len(normals))[0] if len(normals) else lengths[:0]
-        )
-        self.multipliers = np.eye(len(values))[0]
-        self.multipliers[1 + limits] = pushes[: len(limits)] / lengths[limits]
-        slope = slopes[0] + pushes @ normals
+        normals, multipliers = np.vstack([normals, fixed, -fixed]), np.zeros(len(values))
+        leader, rivals = _leading(values[:costs], slopes[:costs], normals)
+        apart = np.hypot.reduce(slopes[rivals] - slopes[leader], axis=1, initial=0.0)
+        normals = np.vstack([(slopes[rivals] - slopes[leader]) / apart[:, None], normals])  # a tie acts as a limit
+        size = np.abs(slopes[leader]).max() or 1.0
+        pushes = lengths[:0]
+        if len(normals):
+            pushes = size * nnls(normals.T, -slopes[leader] / size, maxiter=100 * len(normals))[0]
+        held = np.append(rivals, limits)
+        multipliers[held] = pushes[: len(held)] / np.append(apart, lengths[limits])
+        multipliers[leader] = max(1 - multipliers[rivals].sum(), 0)
+        self.multipliers, self.weighting = multipliers, np.append(1.0, self.pieces.total(multipliers)[1:])
+        slope = slopes[leader] + pushes @ normals
         pushes[len(normals) - 2 * len(fixed) :] = np.inf
-        return Binding(self.multipliers, normals, pushes, slope)
+        return Binding(multipliers, normals, pushes, slope)
 
     def _limited(self, u: Floats) -> tuple[Floats, Floats]:
-        """The terms as the subproblem wants them: each limit with its margin, and in about radii."""
+        """The pieces as the subproblem wants them: each limit with its margin, and in about radii."""
         values, slopes = self(u)
         if isinstance(merit := self.state.merit, ExactPenalty):
-            units = merit.slopes * self.around.radius
-            values[1:] = (values[1:] + merit.margins) / units
-            slopes[1:] /= units[:, None]
+            costs, limits = self.pieces.costs, self.pieces.owners[self.pieces.costs :] - 1
+            units = merit.slopes[limits] * self.around.radius
+            values[costs:] = (values[costs:] + merit.margins[limits]) / units
+            slopes[costs:] /= units[:, None]
         return values, slopes
+
+    def _inherit(self, earlier: "LocalModel | None") -> tuple[Floats, Floats]:
+        """Each piece's multiplier and mean curvature, as the last fit has left them."""
+        multipliers = np.zeros(len(self.pieces.owners))
+        if earlier is None:
+            multipliers[self.pieces.leaders()[0]] = 1
+            return multipliers, np.zeros(len(multipliers))
+        np.add.at(multipliers, earlier.pieces.nearest_in(self.pieces), earlier.multipliers)
+        return multipliers, earlier.mean_curvatures_in(self.around)[self.pieces.nearest_in(earlier.pieces)]
+
+    def _weigh(self, term_spreads: Floats, spreads: Floats) -> tuple[float, Floats]:
+        """The cost's unit in the fit, and each piece's. An idle term has as much say with many pieces as with one."""
+        owners = self.pieces.owners
+        spreads = np.where(spreads > 0, spreads, term_spreads[owners])
+        idle = IDLE_WEIGHT * term_spreads[0] / np.maximum(spreads, term_spreads[owners])
+        weights = np.maximum(self.multipliers, idle / np.sqrt(np.bincount(owners))[owners])
+        unit = float(np.max(spreads * weights))
+        return unit, unit / weights
 
     def _choose(self, errors: PrecisionErrors) -> tuple[NDArray[np.intp], Floats]:
         """The nearest samples, a coarse one counting as far, and how their terms differ from the centre's."""
@@ -192,6 +233,22 @@ class LocalModel:
     def _terms_of(self, sample: Sample) -> Floats:
         assert sample.outputs is not None
         return self.state.merit.terms(sample.outputs)
+
+
+def _leading(values: Floats, slopes: Floats, normals: Floats) -> tuple[int, NDArray[np.intp]]:
+    """Of the cost's pieces that tie for the top: the one with the greatest multiplier, and the others."""
+    from scipy.optimize import nnls
+
+    leader = int(values.argmax())
+    tied = (values[leader] - values <= ACTIVE * np.linalg.norm(slopes - slopes[leader], axis=1)).nonzero()[0]
+    if len(tied) > 1:  # the shortest slope that a mean of theirs and the normals can make
+        columns = np.vstack([slopes[tied] / (np.abs(slopes[tied]).max() or 1.0), normals]).T
+        adding_up = 1e3 * (np.arange(columns.shape[1]) < len(tied))
+        wanted = np.append(np.zeros(len(columns)), 1e3)
+        leader = int(
+            tied[nnls(np.vstack([columns, adding_up]), wanted, maxiter=100 * len(adding_up))[0][: len(tied)].argmax()]
+        )
+    return leader, tied[np.any(slopes[tied] != slopes[leader], axis=1)]
 
 
 def _oversize(changes: Floats, nearest: int) -> Floats:

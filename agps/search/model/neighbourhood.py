@@ -7,8 +7,10 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
+from agps.problem.derived import precision_names
 from agps.problem.exact import Floats, Vector
 from agps.problem.polyhedra import least_point
+from agps.search.model.pieces import Reading
 from agps.search.model.trust_region import TrustRegion
 from agps.search.state import Sample, State
 
@@ -28,22 +30,28 @@ class RecentSamples:
 
     def __init__(self, state: State) -> None:
         self._state, self._seen = state, 0
-        self._entries: deque[tuple[Sample, Floats, Floats]] = deque(maxlen=3 * sites_for(state.space.dimension))
+        self._entries: deque[tuple[Sample, Floats, Reading]] = deque(maxlen=3 * sites_for(state.space.dimension))
 
-    def recall(self) -> tuple[list[Sample], Floats, Floats]:
-        """The samples, the best among them; their places; and their costs and excesses."""
+    def recall(self) -> tuple[list[Sample], Floats, list[Reading]]:
+        """The samples, the best among them, and their places and readings."""
         state = self._state
-        self._entries.extend(map(self._entry, state.history[self._seen :]))
+        self._entries.extend(map(self._entry, state.history[self._seen :][-(self._entries.maxlen or 0) :]))
         self._seen = len(state.history)
         if state.best and not any(sample is state.best for sample, *_ in reversed(self._entries)):
             self._entries.append(self._entry(state.best))
-        samples, places, terms = zip(*self._entries, strict=True)
-        return list(samples), np.array(places), np.array(terms)
+        samples, places, readings = zip(*self._entries, strict=True)
+        return list(samples), np.array(places), list(readings)
 
-    def _entry(self, sample: Sample) -> tuple[Sample, Floats, Floats]:
-        merit = self._state.merit
-        terms = merit.terms(sample.outputs) if sample.outputs else np.full(1 + len(merit.goal.limits), np.nan)
-        return sample, sample.point.floats(), terms
+    def _entry(self, sample: Sample) -> tuple[Sample, Floats, Reading]:
+        return sample, sample.point.floats(), self._read(sample)
+
+    def _read(self, sample: Sample) -> Reading:
+        merit, space = self._state.merit, self._state.space
+        if not sample.outputs:
+            return Reading(np.full(1 + len(merit.goal.limits), np.nan))
+        variables, eps = space.named(sample.trial.x), sample.trial.setting.value
+        inputs = precision_names(eps) | variables | merit.goal.derived.of_inputs(variables, eps)
+        return Reading(merit.terms(sample.outputs), merit.goal.gaps(sample.outputs, inputs))
 
 
 class Neighbourhood:
@@ -55,9 +63,10 @@ class Neighbourhood:
         self.discrete = self.axes[[axis for axis in state.space.lattice.notches if axis not in region.frozen]]
         """A row for each discrete variable that a step can still move."""
         self._state, self._z = state, state.best.point.floats()
-        samples, places, terms = recent.recall()
+        samples, places, readings = recent.recall()
         in_slice = np.all(places[:, region.frozen] == self._z[region.frozen], axis=1)
-        self.samples, self.terms = list(compress(samples, in_slice)), terms[in_slice]
+        self.samples, self.readings = list(compress(samples, in_slice)), list(compress(readings, in_slice))
+        self.terms = np.array([reading.terms for reading in self.readings])
         self.sites = (places[in_slice] - self._z) @ self.inverse.T
         self.distances = np.linalg.norm(self.sites, axis=1)
         worked = np.array([sample.cost < np.inf for sample in self.samples])

@@ -153,7 +153,7 @@ class Outlook:
         """The power of the distance with which the cost rises round the centre: 2 if it is smooth, 1 at a kink."""
         model, multipliers = self.model, self.binding.multipliers
         slope = multipliers @ model(model.around.origin)[1]
-        rises = np.abs(model.changes(model.sites) @ multipliers - model.sites @ slope) / self._deviation
+        rises = np.abs(model.piece_changes(model.sites) @ multipliers - model.sites @ slope) / self._deviation
         values, directions = np.linalg.eigh(self.hessian / self._deviation)
         squares = (model.sites @ directions) ** 2 @ np.abs(values) / 2
         order = np.argsort(squares)[1:]

@@ -142,6 +142,7 @@ class ModelSearch:
         self._record.enter(outlook)
         now = Situation(outlook, self._record)
         state.left_to_gain, state.seems_kinked, state.misfit = now.left, now.seems_kinked, outlook.misfit
+        state.lagrangian = None if model.pieces.are_terms else model.lagrangian()
         self._workers.cancel_far_from(model)
         if len(state.history) > self._last_sampled[0]:
             self._last_sampled = len(state.history), region.radius

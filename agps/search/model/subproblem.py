@@ -12,52 +12,66 @@ Terms = Callable[[Floats], tuple[Floats, Floats]]
 RESTORING = 0.9  # the share of the radius that may go to becoming feasible
 
 
-def best_step(terms: Terms, hessian: Floats, normals: Floats, room: Floats, radius: float) -> Floats:
+def best_step(terms: Terms, hessian: Floats, normals: Floats, room: Floats, radius: float, costs: int = 1) -> Floats:
     """In Byrd and Omojokun's two parts: as near to the limits as it can get, and then as cheap as that allows.
 
-    `hessian` is about that of the Lagrangian, and only speeds the solver up.
+    The cost is the greatest of the first `costs` terms. `hessian` is about that of the Lagrangian, and only speeds
+    the solver up.
     """
     start = np.zeros(normals.shape[1])
     values, slopes = terms(start)
-    allowed = np.eye(len(values))[0] * values[0]
-    if violation := float(np.linalg.norm(np.maximum(values[1:], 0))):
+    allowed = np.where(np.arange(len(values)) < costs, values[:costs].max(), 0)
+    if violation := float(np.linalg.norm(np.maximum(values[costs:], 0))):
 
         def squared_violation(u: Floats) -> tuple[Floats, Floats]:
             values, slopes = terms(u)
-            excess = np.maximum(values[1:], 0) / violation
-            return np.array([excess @ excess]), (2 * excess / violation @ slopes[1:])[None]
+            excess = np.maximum(values[costs:], 0) / violation
+            return np.array([excess @ excess]), (2 * excess / violation @ slopes[costs:])[None]
 
         axes = np.eye(len(start)) * min(violation, radius) / 2
-        start = _minimize(squared_violation, start, axes, normals, room, RESTORING * radius)
-        allowed[1:] = np.maximum(terms(start)[0][1:], 0)
-    if not (steepness := float(np.hypot.reduce(slopes[0], initial=0.0))):
+        start = _minimize(squared_violation, start, axes, normals, room, RESTORING * radius, 1)
+        allowed[costs:] = np.maximum(terms(start)[0][costs:], 0)
+    slope = slopes[values[:costs].argmax()]
+    if not (steepness := float(np.hypot.reduce(slope, initial=0.0))):
         return start
 
     # In these axes the cost has about unit curvature, and its decrease about unit size.
     curvatures, axes = np.linalg.eigh(hessian / steepness)
     axes = axes / np.sqrt(np.abs(curvatures) + 0.5 / radius)
-    size = float(np.linalg.norm(slopes[0] / steepness @ axes))
-    units = np.append(steepness * size**2, np.full(len(values) - 1, radius))
+    size = float(np.linalg.norm(slope / steepness @ axes))
+    units = np.where(np.arange(len(values)) < costs, steepness * size**2, radius)
 
     def relaxed(u: Floats) -> tuple[Floats, Floats]:
         values, slopes = terms(u)
         return (values - allowed) / units, slopes / units[:, None]
 
-    u = _minimize(relaxed, start, axes * size, normals, room, radius)
-    return u if len(values) == 1 or np.all(relaxed(u)[0][1:] < 1e-3) else start
+    u = _minimize(relaxed, start, axes * size, normals, room, radius, costs)
+    return u if len(values) == costs or np.all(relaxed(u)[0][costs:] < 1e-3) else start
 
 
-def _minimize(terms: Terms, start: Floats, axes: Floats, normals: Floats, room: Floats, radius: float) -> Floats:
-    """A local minimum of the first term, with the others at most zero and normals · u <= room."""
+def _minimize(
+    terms: Terms, start: Floats, axes: Floats, normals: Floats, room: Floats, radius: float, costs: int
+) -> Floats:
+    """A local minimum of the greatest of the first terms, with the others at most zero and normals · u <= room."""
     from scipy.optimize import minimize
 
     normals, room = normals[room < radius] / radius, room[room < radius] / radius
     last: dict[bytes, tuple[Floats, Floats, Floats]] = {}
+    n, first = len(start), np.zeros(len(start))
+    if costs > 1:  # one more variable is the cost, and a ceiling on its pieces
+        first = np.append(first, terms(start)[0][:costs].max())
 
     def at(v: Floats) -> tuple[Floats, Floats, Floats]:
+        """The place; the cost, and all that must stay under zero; and their Jacobian."""
         if (key := v.tobytes()) not in last:
+            values, slopes = terms(u := start + axes @ v[:n])
+            slopes = slopes @ axes
+            if costs > 1:
+                under = np.arange(len(values)) < costs
+                values = np.append(v[n], values - under * v[n])
+                slopes = np.vstack([np.eye(n + 1)[n], np.column_stack([slopes, -1.0 * under])])
             last.clear()
-            last[key] = (u := start + axes @ v), *terms(u)
+            last[key] = u, values, slopes
         return last[key]
 
     def slack(v: Floats) -> Floats:
@@ -66,15 +80,16 @@ def _minimize(terms: Terms, start: Floats, axes: Floats, normals: Floats, room: 
 
     def slack_slopes(v: Floats) -> Floats:
         u, _, slopes = at(v)
-        return np.asarray(-np.concatenate([[2 * u / radius**2], normals, slopes[1:]]) @ axes)
+        return -np.vstack([np.vstack([2 * u / radius**2, normals]) @ widened, slopes[1:]])
 
+    widened = np.pad(axes, ((0, 0), (0, len(first) - n)))
     found = minimize(
         lambda v: at(v)[1][0],
-        0 * start,
-        jac=lambda v: at(v)[2][0] @ axes,
+        first,
+        jac=lambda v: at(v)[2][0],
         method="SLSQP",
         constraints={"type": "ineq", "fun": slack, "jac": slack_slopes},
         options={"maxiter": 40, "ftol": 1e-7},
     )
-    u = start + axes @ found.x
+    u = start + axes @ found.x[:n]
     return np.asarray(u / max(1.0, np.linalg.norm(u) / radius / 1.01)) if np.isfinite(u).all() else start
