@@ -37,6 +37,22 @@ def test_ngspice_improves_the_rectifier():
     assert result["outputs"]["mean"] == pytest.approx(6, abs=1)
 
 
+@pytest.mark.skipif(not shutil.which("nec2c"), reason="nec2c is not installed")
+def test_nec2c_improves_the_yagi():
+    result = run_problem("yagi/problem.toml", "--max-evaluations", "40")
+    assert result["failed"] == 0
+    assert result["history"][0]["cost"] == pytest.approx(-8.67, abs=0.01)
+    assert result["fun"] < -9
+
+
+@pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("cgx")), reason="CalculiX is not installed")
+def test_calculix_lightens_the_bracket_within_its_limit():
+    result = run_problem("bracket/problem.toml", "--max-evaluations", "25")
+    assert result["failed"] == 0
+    assert result["fun"] < 0.8 * result["history"][0]["cost"]
+    assert 100 < result["outputs"]["peak"] <= 200
+
+
 def test_the_mixture_ends_on_its_price_limit_without_leaving_the_constraints():
     assert re.search(r"price 4.000000; \d+ simulations, 0 failed; converged", run_example("mixture.py"))
 

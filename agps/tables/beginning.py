@@ -103,7 +103,9 @@ class _Candidate:
 
     def rows(self) -> list[str]:
         def is_alike(line: str) -> bool:
-            return any(map(is_numeric, cells := split(line, self.separator))) and len(cells) == len(self.cells)
+            cells = split(line, self.separator)
+            has_numbers = any(map(is_numeric, cells)) if self.is_labelled else starts_with_a_number(cells)
+            return has_numbers and len(cells) == len(self.cells)
 
         return [self.line, *islice(takewhile(is_alike, self.head.below(self.index)), SAMPLE)]
 
@@ -208,7 +210,7 @@ def _layout(first: _Candidate, columns: Sequence[Column]) -> Layout:
     model, rows = _model(first), first.rows()
     cells = split(model, first.separator)
     headers = Headers(first.head.above(first.index), rows if model == first.line else [model], first.separator)
-    wanted, header = [], headers.fitting_line(title=first.head.taken[0][1])
+    wanted, header = [], headers.fitting_line()
     for column in columns:
         if isinstance(column, str):
             place, header = headers.find(column)

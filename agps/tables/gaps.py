@@ -33,7 +33,8 @@ class Keys:
 
     @property
     def rise(self) -> bool:
-        return rough_value(self.first) < rough_value(self.last) <= rough_value(self.following or "")
+        first, last, following = (rough_value(key or "") for key in (self.first, self.last, self.following))
+        return first < last <= following or self.lead_to(self.following)
 
     def lead_to(self, key: str | None) -> bool:
         """Whether that is the next in equal steps."""
@@ -60,7 +61,8 @@ class Gaps:
         header = next((number for number, line in texts if self._header and _plain(line) == self._header), None)
         strangers = [(number, line) for number, line in texts if _plain(line) not in self._known]
         if header and is_paged:  # 1 in the first column once threw a page
-            banners = [number for number, line in strangers if PAGE_MARK.search(line) or line.strip() == "1"]
+            throw = None if keys.lead_to("1") else "1"
+            banners = [number for number, line in strangers if PAGE_MARK.search(line) or line.strip() == throw]
             strangers = [(number, line) for number, line in strangers if number not in banners]
         elif texts and not strangers and any(_plain(line) in self._heading for _, line in texts):
             header = texts[0][0]

@@ -12,6 +12,7 @@ from agps.tables.lines import BLANKS, Span, is_blank, is_rule, spans, split
 
 _UNIT = r"\s*(?:\[[^\]]*\]|\([^)]*\))"
 _WORD = re.compile(rf'"[^"]*"|\S+(?:\s(?={_UNIT}){_UNIT})?')
+_UNITS = re.compile(rf'(?:[-1,;|"#\s]|{_UNIT})++')
 _PHRASE = re.compile(r"\S+(?: \S+)*")
 
 
@@ -37,14 +38,10 @@ class Headers:
                     return places[0], line
         raise TableError(self._why_not(name, [cell for cells, _ in readings for cell in cells if cell]))
 
-    def fitting_line(self, title: str | None = None) -> str | None:
-        """The first of the lines next to the rows that have a cell for each column. Those below it hold units."""
-        found = None
-        for line in self._lines:
-            if not any(self._readings(line)) or (found and line == title):
-                break
-            found = line
-        return found
+    def fitting_line(self) -> str | None:
+        """The line above the rows, or above their units, if it has a cell for each column."""
+        line = next((line for line in self._lines if not _UNITS.fullmatch(line)), None)
+        return line if line and any(self._readings(line)) else None
 
     def mentions(self, name: str) -> str | None:
         pattern = re.compile(rf"(?<!\w){re.escape(_folded(name))}(?!\w)")
@@ -92,7 +89,6 @@ class Headers:
         yield [cell.strip().strip('"') for cell in re.split(r"\s*\t\s*", line.strip())]
         yield [cell.strip('"') for cell in _PHRASE.findall(line)]
         yield (words := [word.strip('",;') for word in _WORD.findall(line) if word.strip(",;|")])
-        yield split(line, BLANKS)
         yield ["", *words] if has_row_names else []
         yield _overhead(line, columns)
 
@@ -117,14 +113,17 @@ def _flush(line: str, columns: Sequence[Span]) -> list[str]:
 
 
 def _overhead(line: str, columns: Sequence[Span]) -> list[str]:
-    """Names that each stand over one column of their own, in a table that is set out with wide gaps."""
-    cells, phrases = [""] * len(columns), list(_PHRASE.finditer(line))
-    for phrase in phrases if len(phrases) > 1 else ():
-        under = [place for place, (start, end) in enumerate(columns) if start < phrase.end() and phrase.start() < end]
-        if len(under) != 1 or cells[under[0]]:
-            return []
-        cells[under[0]] = phrase[0]
-    return cells if any(cells) else []
+    """Names that are set out over their columns. One that spans several of them names none."""
+    phrases = list(_PHRASE.finditer(line))
+    under = [
+        [place for place, (start, end) in enumerate(columns) if start < phrase.end() and phrase.start() < end]
+        for phrase in phrases
+    ]
+    places = [place for each in under for place in each]
+    if len(phrases) < 2 or not all(under) or len(set(places)) < len(places) or places[-1] != len(columns) - 1:
+        return []
+    named = {each[0]: phrase[0] for phrase, each in zip(phrases, under, strict=True) if len(each) == 1}
+    return [named.get(place, "") for place in range(len(columns))] if named else []
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -43,13 +43,19 @@ def separator_of(line: str) -> str | None:
         if separator == BLANKS or separator in line.translate(_BARS):
             cells = split(line, separator)
             is_parted = separator == BLANKS or (
-                (len(cells) > 1 or separator == "|") and not any(_is_several(cell, separator) for cell in cells)
+                (len(cells) > 1 or separator == "|")
+                and (not any(_is_several(cell, separator) for cell in cells) or _parts_a_word(line, separator))
             )
             if is_parted and any(map(is_numeric, cells)):
                 return separator
             if is_parted and separator == ";":  # a header such as "load 1;load 2"
                 return None
     return None
+
+
+def _parts_a_word(line: str, separator: str) -> bool:
+    """As in 1,0.5,2, which blanks alone would leave as text."""
+    return any(not is_numeric(word) and sum(map(is_numeric, word.split(separator))) > 1 for word in line.split())
 
 
 def _is_several(cell: str, separator: str) -> bool:

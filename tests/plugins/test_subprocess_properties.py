@@ -100,7 +100,9 @@ def check_a_long_line(draw, _):
     text = "".join(draw.choices(pieces, k=700)) + " end"
     size = draw.randint(1000, 9000)
     blocks = [text[start : start + size] for start in range(0, len(text), size)]
-    assert "".join(terminal.shown_in_blocks(blocks)) == terminal.shown(text)
+    pieced, whole = "".join(terminal.shown_in_blocks(blocks)), terminal.shown(text)
+    assert pieced.replace(terminal.SEAM, "") == whole.replace(terminal.SEAM, "")
+    assert pieced.count(terminal.SEAM) >= whole.count(terminal.SEAM)  # one more can only refuse a number
 
 
 def check_filling(draw, _):

@@ -1,0 +1,95 @@
+"""examples/bracket, which limits the peak of a stress table, against COBYQA with one smooth limit for each zone.
+
+python -m tests.benchmarks.programs.stress_table
+
+Needs the programs cgx and ccx (CalculiX). Both solvers run the example's own mesh and deck, from the example's start
+and from four others. Work is counted in elements, and given in runs at the final precision.
+"""
+
+import contextlib
+import tomllib
+import warnings
+from dataclasses import replace
+from statistics import geometric_mean
+
+import anyio
+import numpy as np
+
+import agps
+from agps_subprocess import SubprocessEvaluator
+from tests.benchmarks.programs import bracket
+from tests.benchmarks.programs.compare import run
+from tests.benchmarks.targets import at_least, at_most, finish
+from tests.helpers import ROOT
+
+FOLDER = ROOT / "examples" / "bracket"
+PROBLEM = tomllib.loads((FOLDER / "problem.toml").read_text("utf-8"))
+STARTS = [(12,) * 5, (16,) * 5, (8,) * 5, (14, 10, 9, 12, 6), (5, 13, 10, 4, 9)]
+BEST = 287.0
+LINE = "{:<22}{:<8}{:>7}{:>10}  {}"
+
+
+class Example:
+    def __init__(self):
+        with contextlib.chdir(FOLDER):
+            self.program = SubprocessEvaluator(**{k: v for k, v in PROBLEM["evaluator"].items() if k != "kind"})
+        self.tables = {}
+
+    def stresses(self, x, eps):
+        async def simulate():
+            async with self.program:
+                return await self.program.evaluate(agps.Request.of(dict(zip(bracket.ZONES, x, strict=True)), eps))
+
+        if (key := (*x, eps)) not in self.tables:
+            self.tables[key] = anyio.run(simulate)
+        return self.tables[key]
+
+    def by_zone(self, x, eps):
+        xx, yy, xy = map(self.stresses(x.tolist(), int(eps)).get, ("sxx", "syy", "sxy"))
+        peaks = np.sqrt(xx**2 - xx * yy + yy**2 + 3 * xy**2).reshape(len(bracket.ZONES), -1).max(axis=1)
+        grams = bracket.GRAMS_PER_MM3 * bracket.WIDTH * float(np.dot(list(bracket.ZONES.values()), x))
+        limited = {f"{name}_stress": float(peak) for name, peak in zip(bracket.ZONES, peaks, strict=True)}
+        return {"cost": grams, **limited}, float(len(bracket.ZONES) * eps**2)
+
+    def solve(self, job, meter):
+        """As the problem file poses it. The meter is only told afterwards what was simulated."""
+        variables = [agps.Variable(name, *settings[:3], step=settings[3]) for name, settings in job.variables.items()]
+        result = agps.optimize_sync(
+            self.program,
+            variables,
+            precision=agps.Levels(PROBLEM["precision"]["levels"]),
+            derived=PROBLEM["derived"],
+            constraints=[agps.OutputConstraint(**limit) for limit in PROBLEM["constraints"]],
+            progress=False,
+            **PROBLEM["options"],
+        )
+        for x, eps in {(each.x, each.eps) for each in result.history}:
+            meter.outputs[x, eps] = None
+            meter.work += len(bracket.ZONES) * eps**2
+        return result.x, str(result.status)
+
+
+def main():
+    example, savings, misses = Example(), [], 0
+    posed = replace(bracket.BY_ZONE, simulate=example.by_zone, best=BEST, accuracy=BEST / 100)
+    print(LINE.format("start", "solver", "work", "distance", "status"))
+    for start in STARTS:
+        variables = {name: (x, *posed.variables[name][1:]) for name, x in zip(bracket.ZONES, start, strict=True)}
+        job = replace(posed, variables=variables)
+        rows = {"cobyqa": run("cobyqa", job), "agps": run(example.solve, job)}
+        for solver, row in rows.items():
+            distance = f"{row.distance:.2f}" if row.feasible else "infeasible"
+            verdict = row.status + ", MISS" * (not row.solved)
+            print(LINE.format(str(start), solver, f"{row.work / job.final_work:.1f}", distance, verdict), flush=True)
+        savings.append(rows["cobyqa"].work / rows["agps"].work)
+        misses += not rows["agps"].solved
+    finish(
+        at_least("saving from the example's start", savings[0], 1),
+        at_least("mean saving", geometric_mean(savings), 1),
+        at_most("starts from which agps misses 1%", misses, 0),
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main()
