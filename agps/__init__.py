@@ -14,6 +14,7 @@ from agps.errors import (
 )
 from agps.evaluator import Evaluator, Request
 from agps.problem.constraints import LinearConstraint, OutputConstraint
+from agps.problem.least_squares import LeastSquares
 from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.result import Result
@@ -28,6 +29,7 @@ __all__ = [
     "EvaluationError",
     "Evaluator",
     "EvaluatorUnavailableError",
+    "LeastSquares",
     "Levels",
     "LinearConstraint",
     "OutputConstraint",

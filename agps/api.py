@@ -39,7 +39,7 @@ async def optimize(
     precision: Any = None,
     method: str | PatternSearch = "model",
     tol: float | None = None,
-    objective: str = "cost",
+    objective: Any = "cost",
     maximize: bool = False,
     starts: int = 1,
     seed: int = 0,
@@ -72,7 +72,7 @@ async def optimize(
         precision: Precision, Levels, a fixed number, a function of Δ/Δ₀, or a dict of those.
         method: The name of a built-in method, or a PatternSearch.
         tol: The last mesh size as a share of the first. Default: from the precision.
-        objective: The name of the output to optimize. A bare number is the output "cost".
+        objective: The name of the output to optimize. A bare number is the output "cost". Or a LeastSquares.
         maximize: Seek the greatest value of it.
         starts: How many start points race each other: x0, and others that fill the feasible set.
         seed: Chooses those other points.

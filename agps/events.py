@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from agps.outputs import Outputs, entries_of, from_entries
+from agps.problem.fit import Fit as Fit
 from agps.problem.precision import Eps
 from agps.problem.variables import Choice, by_name
 
@@ -116,6 +117,7 @@ class RunEnded:
     precision_error: float | None = None
     caveats: tuple[str, ...] = ()
     violation: float = 0.0  # of the output constraints
+    fit: Fit | None = None
 
 
 Event = RunStarted | EvaluationStarted | EvaluationEnded | Iteration | Notice | RunEnded

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from agps.events import Evaluation
+from agps.events import Evaluation, Fit
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
 from agps.search.protocol import Status
@@ -38,3 +38,5 @@ class Result:
     """An estimate of the cost's own error at the final precision. None until two precisions were compared."""
     caveats: tuple[str, ...] = ()
     """Reasons to doubt the answer, such as a kink or a variable with no effect. `message` ends with them."""
+    fit: Fit | None = None
+    """With a LeastSquares objective: the residuals, and how well the data fix each variable."""

@@ -77,6 +77,7 @@ def test_heavy_libraries_are_imported_only_where_used():
             agps,
             "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
             "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "
+            "LeastSquares "
             "StoredRun Variable ProgramNotFoundError Stop by_name events load optimize optimize_sync running",
         ),
         (

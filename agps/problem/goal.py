@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-from agps.errors import EvaluationError
+from agps.errors import EvaluationError, ProblemError
 from agps.outputs import Outputs, extremes_of, sizes_of
 from agps.problem import checks
 from agps.problem.derived import Derived
 from agps.problem.kinks import Gaps, Kinks
+from agps.problem.least_squares import SUM_OF_SQUARES, LeastSquares
 
 
 class OutputLimit(NamedTuple):
@@ -35,10 +36,16 @@ class Goal:
     maximize: bool = False
     limits: Sequence[OutputLimit] = ()
     derived: Derived = field(default_factory=Derived)
+    fit: LeastSquares | None = None  # then the objective is its sum of squares
 
     def __post_init__(self) -> None:
+        if isinstance(objective := cast(object, self.objective), LeastSquares):
+            object.__setattr__(self, "fit", objective)
+            object.__setattr__(self, "objective", SUM_OF_SQUARES)
         checks.text("objective", self.objective)
         object.__setattr__(self, "maximize", checks.flag("maximize", self.maximize))
+        if self.fit and self.maximize:
+            raise ProblemError("maximize is set, but a fit makes its residuals small; leave it out")
 
     @property
     def sign(self) -> int:
@@ -46,7 +53,7 @@ class Goal:
 
     @property
     def outputs(self) -> set[str]:
-        return {self.objective, *(limit.output for limit in self.limits)}
+        return {*(self.fit.outputs if self.fit else [self.objective]), *(limit.output for limit in self.limits)}
 
     @property
     def sources(self) -> set[str]:
@@ -83,7 +90,8 @@ class Goal:
 
     def gaps(self, outputs: Outputs, inputs: Mapping[str, Any]) -> list[Gaps]:
         """The pieces of the cost, and of each limit's excess. None at all, if no term has any."""
-        used = self.outputs | self.sources | {*self.derived.behind(self.outputs)}
+        names = [self.objective, *(limit.output for limit in self.limits)]
+        used = {*names, *self.derived.sources(names), *self.derived.behind(names)}
         kinks = Kinks(self.derived, {name: outputs[name] for name in used if name in outputs} | dict(inputs))
         gaps = [kinks.gaps(self.objective, self.sign), *(kinks.gaps(name, sign) for name, sign, _ in self.limits)]
         return gaps if any(len(each) > 1 or len(each[0]) > 1 for each in gaps) else []

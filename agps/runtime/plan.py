@@ -10,7 +10,9 @@ from pathlib import Path
 from types import SimpleNamespace as Parts
 from typing import Any
 
-from agps.errors import ProblemError
+import numpy as np
+
+from agps.errors import EvaluationError, ProblemError
 from agps.evaluator import Request
 from agps.events import Evaluation, Event
 from agps.fingerprint import fingerprint_of
@@ -20,8 +22,10 @@ from agps.problem.aim import Aim
 from agps.problem.arguments import read_variables, variable_labels
 from agps.problem.constraints import read_constraints
 from agps.problem.derived import Derived, Formula, precision_names
+from agps.problem.exact import Floats
 from agps.problem.expressions import Expression
 from agps.problem.goal import Goal
+from agps.problem.least_squares import SUM_OF_SQUARES
 from agps.problem.precision import Schedule
 from agps.problem.space import Space
 from agps.problem.starts import spread_starts
@@ -98,7 +102,7 @@ class Plan:
         precision: Any = None,
         method: Any = "model",
         tol: float | None = None,
-        objective: str = "cost",
+        objective: Any = "cost",
         maximize: bool = False,
         starts: int = 1,
         seed: int = 0,
@@ -121,6 +125,10 @@ class Plan:
         self.seed = checks.whole("seed", seed, least=0)
         self.start = Trial(self.space.x(self.space.origin), self.schedule.first)
         self.warnings = self.space.warnings + self.schedule.warnings
+        self._worked_out, self._residuals = list(self.derived.formulas), 0
+        if fit := self.goal.fit:
+            self._worked_out.append(SUM_OF_SQUARES)
+            self.warnings += [note for series in fit.series for note in series.notes]
 
     def search(self) -> Search | Race:
         space, task = self.space, Task(self.space, self.schedule, self.goal, self.method, self.options.target)
@@ -144,14 +152,26 @@ class Plan:
         if self.derived:
             values = precision_names(trial.setting.value) | self.space.named(trial.x)
             entries |= self.derived.of_outputs(values, simulated, self.goal.outputs)
+        if self.goal.fit:
+            entries[SUM_OF_SQUARES] = self._sum_of_squares(self.goal.fit.softened(from_entries(entries)))
         self.goal.check(outputs := from_entries(entries))
         return outputs
+
+    def _sum_of_squares(self, residuals: Floats) -> float:
+        self._residuals = self._residuals or len(residuals)
+        if len(residuals) != self._residuals:
+            raise EvaluationError(
+                f"there are {len(residuals)} residuals, but another point had {self._residuals}; return one for each "
+                "measurement, at every precision"
+            )
+        with np.errstate(over="ignore"):
+            return float(residuals @ residuals)
 
     def evaluation(
         self, number: int, trial: Trial, status: Any, outputs: Outputs, error: str | None, duration: float
     ) -> Evaluation:
         cost = outputs[self.goal.objective] if outputs else None
-        derived, choices = tuple(name for name in self.derived.formulas if name in outputs), self.space.chosen(trial.x)
+        derived, choices = tuple(name for name in self._worked_out if name in outputs), self.space.chosen(trial.x)
         return Evaluation(
             number, trial.x, trial.setting.value, status, cost, outputs, error, duration, derived, choices
         )
@@ -175,6 +195,7 @@ class Plan:
             *goal.limits,
             *race,
             *self.definitions(goal.outputs),
+            *([goal.fit.identity()] if goal.fit else []),
         ]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.problem.fit import Fit
 from agps.store.arrays import Shelf, outputs_from_json, outputs_to_json
 
 FORMAT = 2  # it adds arrays, derived outputs and choices to format 1, which therefore reads as it is
@@ -56,7 +57,9 @@ def to_json(record: Record) -> dict[str, Any]:
         values |= _values(values.pop("evaluation"))
     if "outputs" in values:
         values["outputs"] = outputs_to_json(values["outputs"])
-    for name in ("derived", "choices"):
+    if values.get("fit"):
+        values["fit"] = values["fit"].to_json()
+    for name in ("derived", "choices", "fit"):
         if not values.get(name, True):
             del values[name]
     return {"kind": _NAMES[type(record)], **values}
@@ -73,6 +76,8 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values["outputs"] = outputs_from_json(values["outputs"], shelf)
     for name in values.keys() & {"names", "log", "whole", "caveats", "derived", "choices"}:
         values[name] = tuple(tuple(each) if isinstance(each, list) else each for each in values[name])
+    if "fit" in values:
+        values["fit"] = Fit.from_json(values["fit"])
     if "limits" in values:
         values["limits"] = tuple((name, float(lower), float(upper)) for name, lower, upper in values["limits"])
     if kind is EvaluationEnded:
