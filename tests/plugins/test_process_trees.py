@@ -67,6 +67,19 @@ def test_on_a_signal_to_agps(command, number):
         assert (json.loads(out)["variables"], json.loads(out)["status"]) == ({"a": 0}, "stopped")
 
 
+def test_on_the_crash_of_a_launcher_whose_ranks_have_groups_of_their_own(here):
+    Path("launch.py").write_text(
+        "import subprocess, sys\n"
+        "ranks = [subprocess.Popen(['sleep', '60'], process_group=0) for _ in range(2)]\n"
+        "print(*(rank.pid for rank in ranks), file=open(sys.argv[2], 'w'), flush=True)\n"
+        "sys.exit(1)\n"
+    )
+    evaluator = SubprocessEvaluator(["{{python}}", "launch.py", "{{a}}", here / "pids"])
+    with pytest.raises(agps.EvaluationError, match="exited with code 1"):
+        agps.optimize_sync(evaluator, [agps.Variable("a", 0, 0, 0)])
+    assert not any(map(is_running, grandchildren()))
+
+
 def test_500_runs_leave_no_descriptors_or_folders_behind(tmp_path):
     folder = tmp_path / "mes études"
     folder.mkdir()

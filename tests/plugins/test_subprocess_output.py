@@ -9,7 +9,7 @@ import pytest
 import agps
 from agps_subprocess import scanning
 from agps_subprocess.numbers import read_number
-from agps_subprocess.outputs import Output
+from agps_subprocess.outputs import Output, compiled
 from agps_subprocess.placeholders import Placeholders
 from agps_subprocess.templates import Template
 
@@ -60,6 +60,12 @@ def test_a_number_at_the_very_end_counts_only_if_its_writer_had_finished(read):
         ("used 2.5kW\n", {"regex": r"used ([\d.]+)kW"}, 2.5),
         ("f 2.5e-3\n", {"regex": r"f ([\d.]+)"}, 2.5e-3),
         ('{"a": {"b": [1, 2.5]}}', {"json_key": "a.b.1"}, 2.5),
+        ("cost = 9\n\x1b[32m\x1b[1mcost\x1b[0m = 1.5\x1b[0m\n", {"marker": "cost ="}, 1.5),
+        ("cost 9.0\ncost-1.5\n", {"marker": "cost"}, -1.5),
+        (" ENERGY 0.90000E+01\n ENERGY-0.15000E+01\n", {"marker": "ENERGY"}, -1.5),
+        ("total,1.250,3.500\n", {"marker": "total,"}, 1.25),
+        ("name,value,steps\ncost,5,17\n", {"regex": "^cost,([^,]+),"}, 5),
+        ("TOTALS 1.5000000E+00-2.0000000E+00\n", {"regex": "^TOTALS(.{14})"}, 1.5),
         ('solving\n{"a.b": 3}\n', {"json_key": "a.b"}, 3),
     ],
 )
@@ -75,6 +81,14 @@ def test_finding_the_number(read, text, how, value):
         ("cost = 2.5k\n", {"marker": "cost ="}, "2.5k"),
         ("done\n", {"marker": "cost ="}, "has no 'cost ='; it ends with 'done'"),
         ("f -2.5\n", {"regex": r"f \D*([\d.]+)"}, "mid-number"),
+        ("loss 1.5E+03 W\n", {"regex": r"([\d.]+) W"}, r"1\.5E\+03"),
+        ("loss 1.5e-3 W\n", {"regex": r"(-?[\d.]+) W"}, r"1\.5e-3"),
+        ("loss 0x1.8p-3 W\n", {"regex": r"(-?[\d.]+) W"}, r"0x1\.8p-3"),
+        ("price 1,234.5 EUR\n", {"regex": r"([\d.]+) EUR"}, r"1,234\.5"),
+        ("price 0,125 EUR\n", {"regex": r"([\d.]+) EUR"}, "0,125"),
+        ("cost = 9.0\ncost = -2.0\n", {"regex": r"cost = ([\d.]+)"}, r"-2\.0', which the regex passes over"),
+        ("cost = 9.0\ncost-2.0\n", {"regex": r"cost[ =]+([\d.]+)"}, "passes over"),
+        ("cost = 12\u2009345.6\n", {"marker": "cost ="}, r"345\.6"),
         ("1;2\n", {}, "more than a number"),
         ('{"costs": 1}', {"json_key": "cost"}, "did you mean 'costs'"),
         ('{"cost": true}', {"json_key": "cost"}, "not a number"),
@@ -91,6 +105,17 @@ def test_not_finding_it(read, text, how, message):
 def test_encodings_and_line_ends(read, encoding, newline):
     assert read(f"Wärme °C = 2.5{newline}end{newline}".encode(encoding), marker="Wärme °C") == 2.5
     assert read(f"2.5{newline}".encode(encoding)) == 2.5
+
+
+def test_a_regex_across_a_table_longer_than_a_block(read):
+    start = "RESULTS\ntotal = 9.0\nRESULTS\n"
+    text = start + "." * (2 * scanning.BLOCK - len(start) - len("\ntotal = 12")) + "\ntotal = 1234.5\n"
+    assert read(text, regex=r"RESULTS[\s\S]*?total = (\S+)") == 1234.5
+
+
+def test_an_error_that_overprints_a_counter_begins_its_line(tmp_path):
+    (tmp_path / "log").write_text("step 12" + "\b" * 7 + "ERROR: diverged\n")
+    assert scanning.first_line_with(tmp_path / "log", [compiled("", "^ERROR")]) == "ERROR: diverged"
 
 
 def test_a_long_log_is_read_in_bounded_memory(tmp_path):
