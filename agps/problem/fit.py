@@ -46,7 +46,7 @@ class Fit:
                 for each in fields(kind)
             }
 
-        found = arrays(values, cls) | {name: tuple(values[name]) for name in ("undetermined", "on_bounds")}
+        found: dict[str, Any] = arrays(values, cls) | {name: tuple(values[name]) for name in ("undetermined", "on_bounds")}
         found["standard_errors"] = {name: float(error) for name, error in values["standard_errors"].items()}
         found["curves"] = tuple(FittedCurve(**arrays(curve, FittedCurve)) for curve in values["curves"])
         return cls(**found)

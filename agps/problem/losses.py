@@ -1,7 +1,7 @@
 """How much a residual costs. All but the first grow more slowly than its square, so that outliers count for less."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from agps.problem.exact import Floats
 class Loss(NamedTuple):
     """Functions of z, the squared residual, with SciPy's names and formulas."""
 
-    cost: Callable[[Floats], Floats]  # ρ
-    weight: Callable[[Floats], Floats]  # ρ′
-    stiffness: Callable[[Floats], Floats]  # ρ′ + 2 z ρ″, but not under zero
+    cost: Callable[[Floats], Any]  # ρ
+    weight: Callable[[Floats], Any]  # ρ′
+    stiffness: Callable[[Floats], Any]  # ρ′ + 2 z ρ″, but not under zero
 
     def softened(self, residuals: Floats) -> Floats:
         """Numbers whose squares are the residuals' costs, so that every fit is a sum of squares."""

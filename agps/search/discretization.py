@@ -1,9 +1,11 @@
 """The error of each precision, measured where one point was simulated at two of them."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from agps.outputs import Outputs
 from agps.problem.exact import Floats
 from agps.search.state import State
 
@@ -17,15 +19,15 @@ LUCK = 0.25  # an error may be small at one point by chance, so it counts as at 
 class PrecisionErrors:
     """A function from a precision's nominal error to its real one, in the cost's units: a fitted power law."""
 
-    def __init__(self, state: State, weights: Floats) -> None:
-        """`weights` turn the cost and each limited output into the cost's units."""
+    def __init__(self, state: State, weights: Floats, terms: Callable[[Outputs], Floats] | None = None) -> None:
+        """`weights` turn the terms into the cost's units. By default those are the cost and each limited output."""
         levels = sorted((level for level in state.levels.values() if level.twins), key=lambda level: level.error)
         self.measured = bool(levels)
         if not levels:
             return
-        terms = state.merit.terms
+        terms = terms or state.merit.terms
         changes = [[weights * (terms(coarse) - terms(fine)) for coarse, fine in each.twins[-4:]] for each in levels]
-        sizes = np.log([max(np.hypot.reduce(np.ravel(each), initial=0.0) / len(each) ** 0.5, NONE) for each in changes])
+        sizes = np.log([max(_length(np.ravel(each)) / len(each) ** 0.5, NONE) for each in changes])
         self._nominal = np.log([level.error for level in levels])
         apart = self._nominal[:, None] - self._nominal
         sizes = np.maximum(sizes, math.log(LUCK) + (sizes + apart * np.where(apart > 0, 0.5, 1.5)).max(axis=1))
@@ -50,3 +52,10 @@ def final_error(state: State) -> float | None:
     if not errors.measured:
         return None
     return error if (error := errors(state.schedule.final_mesh_size**2)) > NONE else 0.0
+
+
+def _length(vector: Floats) -> float:
+    """Without overflow. The first way is slow for long ones."""
+    if len(vector) < 1000 or not (size := np.abs(vector).max()):
+        return float(np.hypot.reduce(vector, initial=0.0))
+    return float(size * np.linalg.norm(vector / size))

@@ -10,7 +10,7 @@ from agps.problem.exact import Floats
 from agps.search.discretization import PrecisionErrors
 from agps.search.model.neighbourhood import Neighbourhood, sites_for
 from agps.search.model.penalty import ExactPenalty
-from agps.search.model.pieces import Pieces
+from agps.search.model.pieces import Indices, Pieces
 from agps.search.model.subproblem import best_step
 from agps.search.model.surrogate import Data, Scales, Surrogate
 from agps.search.state import Level, Sample, State
@@ -33,6 +33,15 @@ class Binding(NamedTuple):
     slope: Floats  # what they leave of it
 
 
+class Columns(NamedTuple):
+    """What the surrogate is fitted to."""
+
+    changes: Floats  # from the centre, a row for each sample
+    units: Floats  # that make them count by their weight in the Lagrangian, and the largest about one
+    curvatures: Floats  # that the last fit has found
+    error: float  # of the current precision, in those units
+
+
 class LocalModel:
     """Its terms are the cost and each limit's excess, and its places are those of the neighbourhood."""
 
@@ -44,40 +53,46 @@ class LocalModel:
         self.levels: list[Level] = [state.level]
         """The precisions of the samples that are fitted."""
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            chosen, changes = self._choose(PrecisionErrors(state, earlier.weights if earlier else self.weighting))
-            oversize = _oversize(changes, nearest=2 * n + 2)
-            self.spreads: Floats = np.abs(changes / oversize[:, None]).max(axis=0)
-            spreads = np.where(self.spreads > 0, self.spreads, np.where(self.observed, np.abs(self.observed), 1.0))
-            self.weights: Floats = np.maximum(self.weighting, IDLE_WEIGHT * spreads[0] / spreads)
-            self.errors = PrecisionErrors(state, self.weights)
-            self.error = self.errors(state.level.error) * (1 if self.errors.measured else self._first_error())
+            self.weights: Floats = earlier.weights if earlier else self.weighting
+            chosen = self._choose(self.measure_errors())
+            oversize = _oversize(self._sizes(chosen), nearest=2 * n + 2)
+            self.spreads: Floats = np.abs((around.terms[chosen] - self.observed) / oversize[:, None]).max(axis=0)
+            self.weights = np.maximum(self.weighting, IDLE_WEIGHT * self._nonzero_spreads[0] / self._nonzero_spreads)
+            self.errors = self.measure_errors()
+            self.error = self.error_at(state.level.error)
             """Of the current precision."""
             self._fitted = [around.samples[index] for index in chosen]
-            centre = around.readings[around.samples.index(around.centre)]
-            self.pieces = pieces = Pieces(centre, [around.readings[index] for index in chosen])
-            self.multipliers, curvatures = self._inherit(earlier)
-            """Of each piece in the Lagrangian."""
-            unit, self._units = self._weigh(spreads, np.abs(pieces.changes / oversize[:, None]).max(axis=0))
+            self.pieces = Pieces(around.centre_reading, [around.readings[index] for index in chosen])
+            changes, self._units, curvatures, error = self._columns(chosen, oversize, earlier)
             levels = self._number_levels(self._fitted)
             errors = np.array([self.relative_error(level.error) for level in self.levels])[levels]
             self.span = SPAN / around.radius
             sites, trust = around.sites[chosen], 1 / np.maximum(errors, oversize)
-            data = Data(sites, pieces.changes / self._units, errors, trust, levels, self.error / unit, self.span)
+            data = Data(sites, changes / self._units, errors, trust, levels, error, self.span)
             scales = earlier.surrogate.scales if earlier else Scales()
             self.surrogate: Surrogate = Surrogate(data, curvatures / self._units, scales)
-            self.hessians: Floats = self.surrogate.hessians(around.origin) * self._units[:, None, None]
+            self._hessians: Floats = self.surrogate.hessians(around.origin) * self._units[:, None, None]
             self._base = self.surrogate(around.origin)[0]
         self.sites = data.sites
-        self._at_centre = pieces.observed - self.observed[0] * (pieces.owners == 0)
+        self._at_centre = self.pieces.observed - self.observed[0] * (self.pieces.owners == 0)
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
         """The pieces of the cost, less its value at the centre, and those of each excess; and their Jacobian."""
-        values, slopes = self.surrogate(u)
-        return (values - self._base) * self._units + self._at_centre, slopes * self._units[:, None]
+        changes, slopes = self._columns_at(u)
+        return self._to_pieces(changes) + self._at_centre, self._chain(changes, slopes)
+
+    def hessian(self, u: Floats) -> Floats:
+        """Of the Lagrangian."""
+        return np.tensordot(self.multipliers, self._chain(self._columns_at(u)[0], self._hessians), 1)
+
+    def deviation(self, u: Floats) -> float:
+        """What turns the surrogate's standard deviations into those of the Lagrangian."""
+        each = self._chain(self._columns_at(u)[0], np.diag(np.sqrt(self.surrogate.amplitudes) * self._units))
+        return float(np.hypot.reduce(self.multipliers @ each))
 
     def piece_changes(self, places: Floats) -> Floats:
         """From the centre, a row for each place."""
-        return np.asarray((self.surrogate.values(places) - self._base) * self._units)
+        return self._to_pieces((self.surrogate.values(places) - self._base) * self._units)
 
     def changes(self, places: Floats) -> Floats:
         """The same for each term."""
@@ -100,11 +115,6 @@ class LocalModel:
         return float(self.decreases(u[None])[0])
 
     @cached_property
-    def deviations(self) -> Floats:
-        """What turns the surrogate's standard deviations into those of each piece."""
-        return np.asarray(np.sqrt(self.surrogate.amplitudes) * self._units)
-
-    @cached_property
     def slopes(self) -> Floats:
         """How much each term changes over a first step, here or else on average over the samples."""
         around = self.around
@@ -113,20 +123,26 @@ class LocalModel:
         slopes = np.maximum(here, 0.1 * self.spreads / reach)
         return np.where(slopes > 0, slopes, np.where(self.observed, np.abs(self.observed), 1.0))
 
+    def measure_errors(self) -> PrecisionErrors:
+        return PrecisionErrors(self.state, self.weights)
+
+    def error_at(self, nominal: float) -> float:
+        """Of a precision, in the cost's units. Until one is measured, it is a guess."""
+        return self.errors(nominal) * (1 if self.errors.measured else self._first_error())
+
     def relative_error(self, nominal: float) -> float:
         return min(self.errors(nominal) / self.errors(self.state.level.error), 1e8)
 
     def mean_curvatures_in(self, around: Neighbourhood) -> Floats:
         """Of each piece. A region that follows the contours makes the curvature much the same in all directions."""
         turn = self.around.inverse @ around.axes
-        return np.asarray(np.sum(self.hessians * (turn @ turn.T), axis=(1, 2)) / turn.shape[1])
+        hessians = self._chain(np.zeros(len(self._units)), self._hessians)
+        return np.asarray(np.sum(hessians * (turn @ turn.T), axis=(1, 2)) / turn.shape[1])
 
     def step(self, reach: float = 1.0) -> Floats:
         """The best place within `reach` radii. Discrete variables are rounded, and the rest follow."""
         around = self.around
-        u = best_step(
-            self._limited, np.tensordot(self.multipliers, self.hessians, 1), *around.walls, reach, self.pieces.costs
-        )
+        u = best_step(self._limited, self.hessian(around.origin), *around.walls, reach, self.pieces.costs)
         if not len(around.discrete):
             return u
         options = [around.centre.point, around.place(2 * u), around.place(u)]
@@ -145,7 +161,7 @@ class LocalModel:
             values, slopes = self._limited(u + along @ v)
             return values, slopes @ along
 
-        hessian = along.T @ np.tensordot(self.multipliers, self.hessians, 1) @ along
+        hessian = along.T @ self.hessian(self.around.origin) @ along
         v = best_step(on_slice, hessian, normals @ along, np.maximum(room - normals @ u, 0), reach, self.pieces.costs)
         return np.asarray(u + along @ v)
 
@@ -184,26 +200,42 @@ class LocalModel:
             slopes[costs:] /= units[:, None]
         return values, slopes
 
-    def _inherit(self, earlier: "LocalModel | None") -> tuple[Floats, Floats]:
-        """Each piece's multiplier and mean curvature, as the last fit has left them."""
-        multipliers = np.zeros(len(self.pieces.owners))
-        if earlier is None:
-            multipliers[self.pieces.leaders()[0]] = 1
-            return multipliers, np.zeros(len(multipliers))
-        np.add.at(multipliers, earlier.pieces.nearest_in(self.pieces), earlier.multipliers)
-        return multipliers, earlier.mean_curvatures_in(self.around)[self.pieces.nearest_in(earlier.pieces)]
+    def _columns_at(self, u: Floats) -> tuple[Floats, Floats]:
+        """Their changes from the centre, and their Jacobian."""
+        values, slopes = self.surrogate(u)
+        return (values - self._base) * self._units, slopes * self._units[:, None]
 
-    def _weigh(self, term_spreads: Floats, spreads: Floats) -> tuple[float, Floats]:
-        """The cost's unit in the fit, and each piece's. An idle term has as much say with many pieces as with one."""
-        owners = self.pieces.owners
-        spreads = np.where(spreads > 0, spreads, term_spreads[owners])
-        idle = IDLE_WEIGHT * term_spreads[0] / np.maximum(spreads, term_spreads[owners])
+    def _to_pieces(self, changes: Floats) -> Floats:
+        """From the columns' changes, along the last axis. Here the columns are the pieces."""
+        return changes
+
+    def _chain(self, changes: Floats, of_columns: Floats) -> Floats:
+        """The chain rule at these changes: from derivatives of the columns, along the first axis, to the pieces'."""
+        return of_columns
+
+    def _columns(self, chosen: Indices, oversize: Floats, earlier: "LocalModel | None") -> Columns:
+        """It also takes over the last fit's multipliers. An idle term has as much say with many pieces as with one."""
+        pieces, owners, of_terms = self.pieces, self.pieces.owners, self._nonzero_spreads
+        self.multipliers, curvatures = np.zeros(len(owners)), np.zeros(len(owners))
+        """Of each piece in the Lagrangian."""
+        if earlier:
+            np.add.at(self.multipliers, earlier.pieces.nearest_in(pieces), earlier.multipliers)
+            curvatures = earlier.mean_curvatures_in(self.around)[pieces.nearest_in(earlier.pieces)]
+        else:
+            self.multipliers[pieces.leaders()[0]] = 1
+        spreads = np.abs(pieces.changes / oversize[:, None]).max(axis=0)
+        spreads = np.where(spreads > 0, spreads, of_terms[owners])
+        idle = IDLE_WEIGHT * of_terms[0] / np.maximum(spreads, of_terms[owners])
         weights = np.maximum(self.multipliers, idle / np.sqrt(np.bincount(owners))[owners])
         unit = float(np.max(spreads * weights))
-        return unit, unit / weights
+        return Columns(pieces.changes, unit / weights, curvatures, self.error / unit)
 
-    def _choose(self, errors: PrecisionErrors) -> tuple[NDArray[np.intp], Floats]:
-        """The nearest samples, a coarse one counting as far, and how their terms differ from the centre's."""
+    @property
+    def _nonzero_spreads(self) -> Floats:
+        return np.where(self.spreads > 0, self.spreads, np.where(self.observed, np.abs(self.observed), 1.0))
+
+    def _choose(self, errors: PrecisionErrors) -> Indices:
+        """The nearest samples, a coarse one counting as far."""
         state, around, here = self.state, self.around, errors(self.state.level.error)
         by_setting = {
             setting.text: min(errors(level.error) / here, 1e8) if level.error >= state.level.error else 0
@@ -212,9 +244,11 @@ class LocalModel:
         relative = np.array([by_setting[sample.trial.setting.text] for sample in around.samples])
         chosen = np.argsort(around.distances**2 * np.sqrt(relative) + 1e-9 * relative, kind="stable")
         chosen = chosen[around.worked[chosen] & (relative[chosen] > 0)][: sites_for(len(around.origin))]
-        changes = around.terms[chosen] - self.observed
-        ordinary = np.all([_is_ordinary(np.abs(each)) for each in changes.T], axis=0)
-        return chosen[ordinary], changes[ordinary]
+        return np.asarray(chosen[np.all([_is_ordinary(each) for each in self._sizes(chosen).T], axis=0)])
+
+    def _sizes(self, chosen: Indices) -> Floats:
+        """How far each term of these samples is from the centre's."""
+        return np.asarray(np.abs(self.around.terms[chosen] - self.observed))
 
     def _number_levels(self, samples: list[Sample]) -> NDArray[np.intp]:
         numbers = {self.state.level.setting.text: 0}

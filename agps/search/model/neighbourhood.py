@@ -7,16 +7,19 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
+from agps.outputs import Outputs
 from agps.problem.derived import precision_names
 from agps.problem.exact import Floats, Vector
 from agps.problem.polyhedra import least_point
 from agps.search.model.pieces import Reading
+from agps.search.model.residuals import Basis
 from agps.search.model.trust_region import TrustRegion
 from agps.search.state import Sample, State
 
 NEAR = 2.1  # samples within this many radii say something about the slope here
 OFFSET = 10.0  # makes a separating plane's offset cheap beside its slope
 PENALTY = 1e3  # how far a repeated cost must stand above the spread of all others to be a user's word for failure
+SPARE = 40  # residual vectors
 MAX_SITES = 300  # a fit takes their cube in time
 
 
@@ -30,6 +33,8 @@ class RecentSamples:
 
     def __init__(self, state: State) -> None:
         self._state, self._seen = state, 0
+        self.basis, self.residual_count = Basis(), 0
+        self._residuals: dict[int, tuple[Outputs, Floats]] = {}
         self._entries: deque[tuple[Sample, Floats, Reading]] = deque(maxlen=3 * sites_for(state.space.dimension))
 
     def recall(self) -> tuple[list[Sample], Floats, list[Reading]]:
@@ -37,10 +42,22 @@ class RecentSamples:
         state = self._state
         self._entries.extend(map(self._entry, state.history[self._seen :][-(self._entries.maxlen or 0) :]))
         self._seen = len(state.history)
+        if self.basis.size > 2 * len(self._entries) + SPARE:  # most of it serves only forgotten samples
+            self.basis = Basis()
+            self._entries.extend([self._entry(sample) for sample, *_ in self._entries])
         if state.best and not any(sample is state.best for sample, *_ in reversed(self._entries)):
             self._entries.append(self._entry(state.best))
         samples, places, readings = zip(*self._entries, strict=True)
         return list(samples), np.array(places), list(readings)
+
+    def residuals_of(self, outputs: Outputs) -> Floats:
+        """Whole. The last few are remembered, since the same twins are compared at every fit."""
+        if id(outputs) not in self._residuals:
+            fit = self._state.merit.goal.fit
+            assert fit is not None
+            self._residuals = dict(list(self._residuals.items())[-SPARE:])
+            self._residuals[id(outputs)] = outputs, fit.softened(outputs)
+        return self._residuals[id(outputs)][1]
 
     def _entry(self, sample: Sample) -> tuple[Sample, Floats, Reading]:
         return sample, sample.point.floats(), self._read(sample)
@@ -51,7 +68,11 @@ class RecentSamples:
             return Reading(np.full(1 + len(merit.goal.limits), np.nan))
         variables, eps = space.named(sample.trial.x), sample.trial.setting.value
         inputs = precision_names(eps) | variables | merit.goal.derived.of_inputs(variables, eps)
-        return Reading(merit.terms(sample.outputs), merit.goal.gaps(sample.outputs, inputs))
+        reading = Reading(merit.terms(sample.outputs), merit.goal.gaps(sample.outputs, inputs))
+        if merit.goal.fit is None:
+            return reading
+        self.residual_count = len(residuals := merit.goal.fit.softened(sample.outputs))
+        return reading._replace(residuals=self.basis.coordinates(residuals))
 
 
 class Neighbourhood:
@@ -66,6 +87,7 @@ class Neighbourhood:
         samples, places, readings = recent.recall()
         in_slice = np.all(places[:, region.frozen] == self._z[region.frozen], axis=1)
         self.samples, self.readings = list(compress(samples, in_slice)), list(compress(readings, in_slice))
+        self.recent, self.centre_reading = recent, readings[samples.index(self.centre)]
         self.terms = np.array([reading.terms for reading in self.readings])
         self.sites = (places[in_slice] - self._z) @ self.inverse.T
         self.distances = np.linalg.norm(self.sites, axis=1)

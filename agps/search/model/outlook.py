@@ -42,9 +42,9 @@ class Outlook:
         self.model, self.step, self.length = model, step, float(np.linalg.norm(step))
         state, around, surrogate = model.state, model.around, model.surrogate
         self.binding = model.binding(step)
-        self.hessian: Floats = np.tensordot(self.binding.multipliers, model.hessians, 1)
+        self.hessian: Floats = model.hessian(step)
         """Of the Lagrangian."""
-        self._deviation = float(np.hypot.reduce(self.binding.multipliers * model.deviations))
+        self._deviation = model.deviation(step)
         self.misfit = self._deviation * math.sqrt(surrogate.nugget)
         self.noise = min(self.misfit, HEADROOM * model.error) if model.errors.measured else self.misfit
         """The size of a change in the merit that means nothing."""

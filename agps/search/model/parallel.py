@@ -64,7 +64,7 @@ class Workers:
         """The model's steps at several radii, then the emptiest places near the first."""
         around = model.around
         taken = np.array([*around.sites[around.near], *map(around.locate, self._in_flight.values())])
-        focus, noise = around.origin, model.deviations[0] * math.sqrt(model.surrogate.nugget)
+        focus, noise = around.origin, model.deviation(around.origin) * math.sqrt(model.surrogate.nugget)
         for reach in REACHES:
             u = model.step(reach)
             if model.decrease(u) <= noise / 2:

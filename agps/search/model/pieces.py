@@ -24,6 +24,7 @@ class Reading(NamedTuple):
 
     terms: Floats  # the cost, then each limit's excess
     gaps: Sequence[Gaps] = ()  # of each term. None at all, if no term has pieces
+    residuals: Floats = np.zeros(0)  # of a fit, as coordinates
 
 
 class Pieces:

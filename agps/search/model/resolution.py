@@ -37,7 +37,7 @@ def resolution_of(outlook: Outlook, progress: float, climbing: bool) -> Resoluti
     gain = max(abs(progress), abs(state.rank(state.iterates[0])[1] - model.observed[0]))
     negligible = min(outlook.curvature / model.around.radius**2 / 2, 10 * gain or math.inf) * last_poll**2
     if model.errors.measured:
-        negligible = max(negligible, RESOLVED * model.errors(final**2) * (last / final) ** 2)
+        negligible = max(negligible, RESOLVED * model.error_at(final**2) * (last / final) ** 2)
     if climbing and state.racing and not state.space.lattice.notches:  # starts are only to be ranked
         negligible = max(negligible, model.error)
     if accuracy := accuracy_at(state, model.observed[0]):

@@ -9,8 +9,8 @@ import numpy as np
 
 from agps.problem.exact import Vector
 from agps.problem.precision import SLACK
-from agps.search.discretization import PrecisionErrors
 from agps.search.mesh import Mesh
+from agps.search.model.fit_model import FitModel
 from agps.search.model.ladder import Rung, patience, price
 from agps.search.model.limits import limited_step
 from agps.search.model.local_model import CANNOT_FIT, LocalModel
@@ -229,7 +229,7 @@ class ModelSearch:
         if rung != now.ahead[0] or (unchecked and not self._state.speculating):
             if (yield from state.sample(now.outlook.surest.point, rung.setting)).outputs is None:
                 rung = now.ahead[0]  # those between may work
-            elif unchecked and OVERRATED * PrecisionErrors(state, model.weights)(state.level.error) < model.error:
+            elif unchecked and OVERRATED * model.measure_errors()(state.level.error) < model.error:
                 self._record.restart_the_wait()
                 return False
         self._region.radius = max(self._region.radius, self._last_sampled[1])
@@ -281,7 +281,8 @@ class ModelSearch:
             self._region = TrustRegion(state.space.dimension, float(radius))
 
     def _fit(self) -> LocalModel:
-        return LocalModel(self._state, Neighbourhood(self._state, self._recent, self._region), self._model)
+        kind = FitModel if self._state.merit.goal.fit else LocalModel
+        return kind(self._state, Neighbourhood(self._state, self._recent, self._region), self._model)
 
     def _latest_model(self, lag: int) -> LocalModel | None:
         if self._model and self._state.best and len(self._state.history) > self._model.around.age + lag:
