@@ -36,8 +36,11 @@ class ProblemFile:
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[ProblemFile]:
-    """The checked problem. Within the block the working directory is its folder, so its paths need no resolving."""
+def opened(path: Path, *, has_goal: bool = True) -> Iterator[ProblemFile]:
+    """The checked problem. Within the block the working directory is its folder, so its paths need no resolving.
+
+    A file that is only served needs no goal, since each client brings its own.
+    """
     with _within(f"{path}:"):
         text = toml_file.read_text(path)
         table = toml_file.parse(text)
@@ -45,14 +48,14 @@ def opened(path: Path) -> Iterator[ProblemFile]:
     absolute = path.absolute()
     with contextlib.chdir(absolute.parent):
         try:
-            problem = _read_problem(absolute, table)
+            problem = _read_problem(absolute, table, has_goal)
         except ProblemError as error:
             message = re.sub(r"^derived\['(.*?)'\]", r"[derived] \1", str(error))
             raise ProblemError(f"{path}: {message}{dot_hint(text, message)}") from error
         yield problem
 
 
-def _read_problem(path: Path, table: dict[str, Any]) -> ProblemFile:
+def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemFile:
     homes = dict.fromkeys(_evaluator_keys(table.get("evaluator")), "under [evaluator]") | HOMES
     check_keys(table, SECTIONS, required=("variables", "evaluator"), homes=homes)
     with _within("[variables]"):
@@ -76,7 +79,7 @@ def _read_problem(path: Path, table: dict[str, Any]) -> ProblemFile:
     plan = Plan(**{name: value for name, value in arguments.items() if name != "progress"})
     with _within("[evaluator]"):
         evaluator = _read_evaluator(table["evaluator"])
-    if provides := getattr(evaluator, "provides", None):
+    if has_goal and (provides := getattr(evaluator, "provides", None)):
         _check_outputs(plan, constraints, provides())
     with _within("[evaluator]"):
         validated(evaluator, plan)

@@ -53,7 +53,7 @@ def main(options: argparse.Namespace) -> int:
         with (
             interruptible(),
             access.listen(options.host, port, token, variable) as listener,
-            problem_file.opened(options.problem) as problem,
+            problem_file.opened(options.problem, has_goal=False) as problem,
         ):
             address, port = listener.getsockname()[:2]
             url = f"http://[{address}]:{port}" if ":" in address else f"http://{address}:{port}"

@@ -75,8 +75,8 @@ class Goal:
             size = sizes_of(outputs).get(name)
             if size is not None and name == self.objective:
                 raise EvaluationError(
-                    f"the objective {name!r} is an array of {size} numbers, not a number; derive one from it, as in "
-                    f'derived={{"peak": "max({name})"}}, and make that the objective'
+                    f"the objective {name!r} is an array of {size} numbers, not a number; derive one from it, such "
+                    f'as peak = "max({name})" in [derived] or in the argument derived, and make that the objective'
                 )
             for value in extremes_of(outputs, name):
                 if not math.isfinite(value):

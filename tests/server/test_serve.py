@@ -264,3 +264,14 @@ def test_it_tells_its_workers_and_passes_on_a_stop(server, tmp_path):
     (tmp_path / "server.toml").write_text('variables.a = 0\nevaluator = { kind = "python", function = "model:cost" }')
     with serving(tmp_path / "server.toml") as stopping, pytest.raises(agps.Stop):
         anyio.run(HttpEvaluator(stopping.url).evaluate, agps.Request.of({"a": 0}))
+
+
+def test_a_served_file_needs_no_cost(tmp_path):
+    (tmp_path / "mass.py").write_text("import sys; print('mass =', float(sys.argv[1]) + 2)")
+    problem = write_problem(tmp_path, "mass.py", "{{a}}", "{{b}}", "{{eps}}")
+    problem.write_text(problem.read_text() + '\noutputs = { mass = "mass =" }')
+    assert main(["check", str(problem), "--no-run"]) == 2
+    with serving(problem) as process:
+        options = {"objective": "mass", "precision": 1e-3, "max_evaluations": 1}
+        result = agps.optimize_sync(HttpEvaluator(process.url), {"a": 1, "b": 0}, **options)
+    assert result.fun == 3
