@@ -16,7 +16,7 @@ from tests.helpers import ROOT
 MAY_IMPORT = {
     "errors": "",
     "text": "",
-    "tables": "text numpy",
+    "tables": "text numpy openpyxl",
     "outputs": "numpy",
     "fingerprint": "numpy",
     "processes": "anyio",
