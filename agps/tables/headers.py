@@ -80,7 +80,8 @@ class Headers:
         has_row_names = self._rows[0].startswith('"') and line.startswith('"')  # R gives them no header
         if self._separator != BLANKS and (self._separator in line or self._separator == "|" or self._count == 1):
             cells = split(line, self._separator)
-            yield cells[: self._count] if len(_trimmed(cells)) <= self._count else cells
+            is_narrow = len(_trimmed(cells)) <= len(split(self._rows[0], self._separator))  # last columns may be empty
+            yield cells[: self._count] if is_narrow else cells
             yield ["", *cells] if has_row_names else []
             if self._separator != "\t":
                 return

@@ -64,7 +64,7 @@ class Marker:
         return found and _reading(found)
 
     def read_all(self, path: Path, most: int) -> Iterator[Reading]:
-        if path.stat().st_size > 2 * most and scanning.are_more(self._matches(path), most):
+        if scanning.are_more(path, self._needle, self._matches(path), most):
             raise TooManyError
         return map(_reading, self._matches(path))
 

@@ -63,7 +63,7 @@ class Regex:
             found = scanning.matches(pieces, pattern, parts.needle) if pattern else ()
             return (each for each in found if each.match[1] is not None)
 
-        if path.stat().st_size > most and scanning.are_more(each_of(parts.pattern), most):
+        if scanning.are_more(path, parts.needle, each_of(parts.pattern), most):
             raise TooManyError
         others = each_of(parts.lenient)
         other = next(others, None)

@@ -113,7 +113,10 @@ def pick(found: Iterator[Found], last: bool) -> Found | None:
     return next(iter(deque(found, maxlen=1)) if last else found, None)
 
 
-def are_more(found: Iterator[Found], most: int) -> bool:
+def are_more(path: Path, needle: str, found: Iterator[Found], most: int) -> bool:
+    """Counting the needle first spares most files the matching."""
+    if path.stat().st_size <= most or (needle and sum(each.text.count(needle) for each in windows(path)) <= most):
+        return False
     return next(itertools.islice(found, max(most, 0), None), None) is not None
 
 

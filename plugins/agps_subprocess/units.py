@@ -25,7 +25,9 @@ _IN_THE_LABEL = re.compile(rf"[\[(]{_UNIT}[\])][^\S\n]*[=:]?[^\S\n]*\Z")
 
 def unit_beside(before: str, after: str) -> str:
     """The unit that follows a number, or that ends its label in brackets. Empty if there is none."""
-    has_brackets = before.rstrip()[-2:].strip(" =:")[-1:] in ("]", ")", "")
+    has_brackets = before.rstrip(" \t\u00a0=:").endswith(("]", ")"))
+    if not has_brackets and after.startswith("\n"):  # quick, for a million of them
+        return ""
     if not (found := _AFTER.match(after, 0, 200) or (has_brackets and _IN_THE_LABEL.search(before[-60:]))):
         return ""
     unit = found["unit"]

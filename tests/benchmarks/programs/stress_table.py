@@ -25,7 +25,7 @@ from tests.helpers import ROOT
 FOLDER = ROOT / "examples" / "bracket"
 PROBLEM = tomllib.loads((FOLDER / "problem.toml").read_text("utf-8"))
 STARTS = [(12,) * 5, (16,) * 5, (8,) * 5, (14, 10, 9, 12, 6), (5, 13, 10, 4, 9)]
-BEST = 287.0
+BEST = 287.418  # grams: where COBYQA ends, from each of the starts
 LINE = "{:<22}{:<8}{:>7}{:>10}  {}"
 
 
@@ -59,7 +59,7 @@ class Example:
             variables,
             precision=agps.Levels(PROBLEM["precision"]["levels"]),
             derived=PROBLEM["derived"],
-            constraints=[agps.OutputConstraint(**limit) for limit in PROBLEM["constraints"]],
+            constraints=[agps.OutputConstraint(each["output"], upper=each["upper"]) for each in PROBLEM["constraints"]],
             progress=False,
             **PROBLEM["options"],
         )
