@@ -69,6 +69,16 @@ class Space:
         w = [scale.locate(x[index]) for index, scale in zip(self._free, self._scales, strict=True)]
         return Vector.of([w[axis] for axis in self._reduction.flat.lines] if self._reduction else w)
 
+    def slopes(self, x: Sequence[float]) -> Floats:
+        """Of x along each search coordinate, a row for each variable. Those of discrete ones are zero."""
+        lines = [line.floats() for line in self._reduction.flat.lines.values()] if self._reduction else None
+        along = np.eye(self.dimension) if lines is None else np.reshape(lines, (-1, len(self._free))).T
+        slopes = np.zeros((len(x), self.dimension))
+        for index, scale, row in zip(self._free, self._scales, along, strict=True):
+            if not scale.notch:
+                slopes[index] = row * float(scale.step) * (1 if isinstance(scale, Linear) else x[index] * math.log(10))
+        return slopes
+
     def first_steps(self) -> Iterator[tuple[Variable, float]]:
         """Of the free variables that are neither discrete nor on a log scale."""
         for index, scale in zip(self._free, self._scales, strict=True):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agps.events import RunEnded
+from agps.events import Fit, RunEnded
 from agps.problem.precision import Setting
 from agps.problem.scales import OPEN_BOUND
 from agps.runtime.ledger import Ledger
@@ -101,6 +101,14 @@ def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iter
                 f"long; give speedup={seen:.2g} to save work next time",
                 alarming=given is not None,
             )
+
+
+def of_fit(fit: Fit | None) -> Iterator[Caveat]:
+    if fit and fit.undetermined:
+        yield Caveat(
+            f"the data do not determine {', '.join(map(repr, fit.undetermined))}: other values fit as well. Fix one "
+            "with equal bounds, or measure something that depends on it"
+        )
 
 
 def of_units(plan: Plan, units: Mapping[str, str]) -> Iterator[Caveat]:

@@ -16,7 +16,7 @@ from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, Iteration, Notice, RunEnded
 from agps.problem.aim import Aim
 from agps.result import Result
-from agps.runtime import caveats, endings, summary
+from agps.runtime import caveats, endings, fronts, summary
 from agps.runtime.halting import Halt
 from agps.runtime.ledger import Ledger, trial_of
 from agps.runtime.plan import Plan
@@ -25,6 +25,7 @@ from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
 from agps.runtime.threads import PATIENCE, SideThread
 from agps.search.algorithm import Search
+from agps.search.front import FrontSearch
 from agps.search.protocol import OPTIMAL, Answer, Ask, Status, Trial
 from agps.search.race import Race
 from agps.store.past import Take
@@ -32,7 +33,9 @@ from agps.store.records import Took
 
 
 class Run:
-    def __init__(self, evaluator: Evaluator, plan: Plan, search: Search | Race, show: Callable[[Event], None]) -> None:
+    def __init__(
+        self, evaluator: Evaluator, plan: Plan, search: Search | Race | FrontSearch, show: Callable[[Event], None]
+    ) -> None:
         self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
         self._options = plan.options
         self._ledger = Ledger(plan)
@@ -70,7 +73,8 @@ class Run:
                     status = await self._supervise()
                 finally:
                     await self._set_up.learn(self._scheduler.last_finished, at_end=True)
-                findings = self._findings(status)
+                heavy = self._plan.goal.fit is not None
+                findings = await self._thinker.call(self._findings, status) if heavy else self._findings(status)
                 await self._note_best(findings.trial)
                 return status, await self._reviewed(findings)
         self._set_up.announce()
@@ -123,7 +127,7 @@ class Run:
             self._ledger.note(Took(outcome.number))
             await self._tell(trial, outcome, new=True)
             await self._set_up.learn(self._scheduler.last_finished)
-        if search.status in OPTIMAL:
+        if search.status in OPTIMAL and not isinstance(search, FrontSearch):
             await self._evaluate_all(caveats.trials_to_confirm(search.state))
         return search.status
 
@@ -213,6 +217,7 @@ class Run:
                 left_to_gain=report.left_to_gain,
                 precision_error=report.precision_error,
                 polled=report.polled,
+                front=fronts.marks(self._plan, report.front),
             )
             last = ledger.past.last_iteration  # a crash may have come between an outcome and its iteration
             ledger.emit(event, journal=new or last is None or event.number > last.number)

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agps.events import RunEnded, RunStarted
+from agps.events import Fit, RunEnded, RunStarted
 from agps.outputs import Outputs
 from agps.problem.precision import Setting
-from agps.result import Result
-from agps.runtime import caveats, endings
+from agps.problem.trade_off import TradeOff
+from agps.result import FrontPoint, Result
+from agps.runtime import caveats, endings, estimates, fronts
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.search.algorithm import Search
+from agps.search.front import FrontSearch
 from agps.search.protocol import OPTIMAL, Status, Trial
 from agps.search.race import Race
 from agps.store.arrays import is_readable
@@ -28,6 +30,8 @@ class Findings(NamedTuple):
     precision_error: float | None
     caveats: list[caveats.Caveat]
     remarks: Sequence[caveats.Caveat] = ()  # about this call, so not stored with the answer
+    front: fronts.Front = ()
+    fit: Fit | None = None
 
 
 def announce(plan: Plan, ledger: Ledger) -> None:
@@ -59,6 +63,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             limits=plan.goal.ranges,
             choices=plan.space.choices if any(plan.space.choices) else (),
             derived=plan.definitions(plan.derived.formulas),
+            objectives=plan.goal.objectives if isinstance(plan.goal, TradeOff) else (),
         )
     )
     ledger.events.extend(notices)
@@ -78,11 +83,17 @@ def _best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Tria
     return trial, outputs or {}
 
 
-def findings_of(plan: Plan, ledger: Ledger, search: Search | Race, status: Status) -> Findings:
+def findings_of(plan: Plan, ledger: Ledger, search: Search | Race | FrontSearch, status: Status) -> Findings:
+    if isinstance(search, FrontSearch):
+        front, best = fronts.found(ledger, search, status), search.best
+        trial, outputs = (best.trial, best.outputs or {}) if best else (plan.start, {})
+        return Findings(trial, outputs, None, None, list(fronts.doubts(plan, search, status)), front=front)
     doubts = []
     if status in (*OPTIMAL, Status.MAX_EVALUATIONS, Status.MAX_TIME):
         doubts = list(caveats.of_answer(plan, ledger, search.state, status))
-    return Findings(*_best_known(plan, ledger, search), *search.estimates, doubts)
+    trial, outputs = _best_known(plan, ledger, search)
+    fit = None if status is Status.ABORTED else estimates.fit_of(search.state, trial, outputs, status in OPTIMAL)
+    return Findings(trial, outputs, *search.estimates, [*doubts, *caveats.of_fit(fit)], fit=fit)
 
 
 def stored_findings(plan: Plan, ledger: Ledger, end: RunEnded) -> Findings:
@@ -91,13 +102,16 @@ def stored_findings(plan: Plan, ledger: Ledger, end: RunEnded) -> Findings:
     assert ledger.past.verdict is not None
     date = time.strftime("%Y-%m-%d %H:%M", time.localtime(ledger.past.verdict[0].date + end.time))
     doubts, remark = list(caveats.of_stored_answer(plan, end)), caveats.Caveat(f"this is the stored answer of {date}")
-    return Findings(trial, end.outputs, end.left_to_gain, end.precision_error, doubts, [remark])
+    if end.front:
+        doubts, front = list(map(caveats.Caveat, end.caveats)), fronts.stored(ledger, end, trial)
+        return Findings(trial, end.outputs, None, None, doubts, [remark], front=front)
+    return Findings(trial, end.outputs, end.left_to_gain, end.precision_error, doubts, [remark], fit=end.fit)
 
 
 def conclude(
     plan: Plan, ledger: Ledger, findings: Findings, status: Status, message: str, nit: int, reused: int
 ) -> Result:
-    trial, outputs, left, error, doubts, noted = findings
+    trial, outputs, left, error, doubts, noted, front, fit = findings
     request, cost = plan.request(trial), outputs.get(plan.goal.objective, math.nan)
     if status is Status.CONVERGED and (doubt := caveats.too_coarse(plan, trial)):
         ledger.notice(doubt)
@@ -111,7 +125,7 @@ def conclude(
     success, texts = status in (*OPTIMAL, Status.TARGET_MET), tuple(caveat.text for caveat in doubts)
     violation = plan.goal.violation(outputs) if outputs else 0.0
     answer = trial.x, cost, request.eps, outputs, left, error, texts, violation
-    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer))
+    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, fit=fit, front=fronts.marks(plan, front)))
     return Result(
         x=np.array(trial.x),
         fun=cost,
@@ -131,7 +145,14 @@ def conclude(
         left_to_gain=left,
         precision_error=error,
         caveats=texts,
+        fit=fit,
+        front=[_front_point(plan, *each) for each in front],
     )
+
+
+def _front_point(plan: Plan, trial: Trial, outputs: Outputs) -> FrontPoint:
+    request = plan.request(trial)
+    return FrontPoint(np.array(trial.x), dict(request.variables), _loaded(outputs), request.eps)
 
 
 def _loaded(outputs: Outputs) -> dict[str, Any]:

@@ -8,6 +8,6 @@ with no model   poll
 """
 
 from agps.search.model.ladder import model_increment
-from agps.search.model.search import model_directions, model_look_ahead, model_order, model_search
+from agps.search.model.parts import model_directions, model_look_ahead, model_order, model_search
 
 __all__ = ["model_directions", "model_increment", "model_look_ahead", "model_order", "model_search"]

@@ -14,6 +14,9 @@ from agps.search.model.local_model import Columns, LocalModel
 from agps.search.model.pieces import Indices
 from agps.search.model.residuals import stacked
 
+import os
+def _K(name, value): return float(os.environ.get(name, value))
+CLOSE = _K("CLOSE", 2)
 FIRST_ERROR = 0.01  # of the residuals' change so far: the guess at the first precision's error, until it is measured
 
 
@@ -27,6 +30,15 @@ class FitModel(LocalModel):
     def jacobian(self, u: Floats) -> Floats:
         """Of the residuals' coordinates."""
         return np.asarray(self._components.T @ self._columns_at(u)[1][: self._count])
+
+    @property
+    def residual_variance(self) -> float:
+        """What turns the surrogate's variances into the sum of the residuals'."""
+        return float(np.sum((self.surrogate.amplitudes * self._units**2)[: self._count]))
+
+    def looseness(self, places: Floats) -> Floats:
+        """Far samples are fitted loosely. They would hide in rounding what the near ones show."""
+        return np.asarray((np.linalg.norm(places, axis=1) / CLOSE) ** _K("PW", 1))
 
     def residual_error(self, nominal: float) -> float:
         """The length of a precision's error in the residuals."""
@@ -54,6 +66,9 @@ class FitModel(LocalModel):
         assert state.iterates[0].outputs
         assert self.around.centre.outputs
         return FIRST_ERROR * float(np.linalg.norm(of(state.iterates[0].outputs) - of(self.around.centre.outputs)))
+
+    def _oversize(self, chosen: Indices) -> Floats:
+        return np.maximum(super()._oversize(chosen), self.looseness(self.around.sites[chosen]))
 
     def _sizes(self, chosen: Indices) -> Floats:
         sizes = super()._sizes(chosen)

@@ -29,7 +29,7 @@ def rungs_ahead(state: State) -> list[Rung]:
             rungs.append(Rung(divisions, setting, size**2))
         divisions += stride
     size = max(schedule.last_mesh_size, schedule.final_mesh_size / LAST_STRIDE)
-    return [*rungs, Rung(_divisions(state, state.mesh.ratio / size), schedule.final, schedule.final_mesh_size**2)]
+    return [*rungs, Rung(divisions_to(state, size), schedule.final, schedule.final_mesh_size**2)]
 
 
 def price(state: State, nominal_error: float) -> float:
@@ -51,6 +51,10 @@ def model_increment(state: State) -> int:
     if rungs := rungs_ahead(state):
         return rungs[0].divisions
     return _divisions(state, min(STRIDE, state.mesh.ratio / state.schedule.last_mesh_size))
+
+
+def divisions_to(state: State, mesh_size: float) -> int:
+    return _divisions(state, state.mesh.ratio / mesh_size)
 
 
 def _divisions(state: State, factor: float) -> int:

@@ -46,7 +46,7 @@ class LocalModel:
     """Its terms are the cost and each limit's excess, and its places are those of the neighbourhood."""
 
     def __init__(self, state: State, around: Neighbourhood, earlier: "LocalModel | None") -> None:
-        self.state, self.around, n = state, around, len(around.origin)
+        self.state, self.around = state, around
         self.observed = self._terms_of(around.centre)
         self.weighting: Floats = earlier.weighting if earlier else np.eye(len(self.observed))[0]
         """Of each term in the Lagrangian."""
@@ -55,7 +55,7 @@ class LocalModel:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             self.weights: Floats = earlier.weights if earlier else self.weighting
             chosen = self._choose(self.measure_errors())
-            oversize = _oversize(self._sizes(chosen), nearest=2 * n + 2)
+            oversize = self._oversize(chosen)
             self.spreads: Floats = np.abs((around.terms[chosen] - self.observed) / oversize[:, None]).max(axis=0)
             self.weights = np.maximum(self.weighting, IDLE_WEIGHT * self._nonzero_spreads[0] / self._nonzero_spreads)
             self.errors = self.measure_errors()
@@ -245,6 +245,10 @@ class LocalModel:
         chosen = np.argsort(around.distances**2 * np.sqrt(relative) + 1e-9 * relative, kind="stable")
         chosen = chosen[around.worked[chosen] & (relative[chosen] > 0)][: sites_for(len(around.origin))]
         return np.asarray(chosen[np.all([_is_ordinary(each) for each in self._sizes(chosen).T], axis=0)])
+
+    def _oversize(self, chosen: Indices) -> Floats:
+        """How much less closely each sample is fitted than those nearby."""
+        return _oversize(self._sizes(chosen), nearest=2 * len(self.around.origin) + 2)
 
     def _sizes(self, chosen: Indices) -> Floats:
         """How far each term of these samples is from the centre's."""

@@ -62,6 +62,8 @@ class Outlook:
         self._free, self._curvatures = self._along_the_limits()
         beyond = np.sum((self.binding.slope / self._deviation @ self._free) ** 2 / self._curvatures) / 2
         self.doubt = self._deviation * max(np.sum(self._spreads(self._free) ** 2 / self._curvatures) / 2, 0)
+        self.unseen = self._deviation * float(unseen[0, 0] * np.sum(1 / self._curvatures)) / 2
+        """The part of the doubt that only a finer precision can remove."""
         if len(surrogate.blind) or not surrogate.freedom:
             self.doubt = math.inf
         self.left = self.expected + self._deviation * float(beyond) + self.doubt

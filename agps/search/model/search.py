@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from agps.problem.exact import Vector
 from agps.problem.precision import SLACK
 from agps.search.mesh import Mesh
-from agps.search.model.fit_model import FitModel
 from agps.search.model.ladder import Rung, patience, price
 from agps.search.model.limits import limited_step
 from agps.search.model.local_model import CANNOT_FIT, LocalModel
@@ -281,27 +280,10 @@ class ModelSearch:
             self._region = TrustRegion(state.space.dimension, float(radius))
 
     def _fit(self) -> LocalModel:
-        kind = FitModel if self._state.merit.goal.fit else LocalModel
-        return kind(self._state, Neighbourhood(self._state, self._recent, self._region), self._model)
+        return LocalModel(self._state, Neighbourhood(self._state, self._recent, self._region), self._model)
 
     def _latest_model(self, lag: int) -> LocalModel | None:
         if self._model and self._state.best and len(self._state.history) > self._model.around.age + lag:
             with contextlib.suppress(*CANNOT_FIT):
                 return self._fit()
         return self._model
-
-
-def model_search(state: State) -> Steps[Advice | None]:
-    return state.keep(ModelSearch).search()
-
-
-def model_directions(state: State) -> Iterable[Vector]:
-    return state.keep(ModelSearch).directions or state.mesh.directions
-
-
-def model_order(state: State, point: Vector) -> float:
-    return -state.keep(ModelSearch).promise(point)
-
-
-def model_look_ahead(state: State) -> Iterator[Vector]:
-    return state.keep(ModelSearch).look_ahead()
