@@ -2,6 +2,7 @@
 
 from agps import events
 from agps.api import RunHandle, optimize, optimize_sync, running
+from agps.curve import Curve
 from agps.errors import (
     AgpsError,
     AgpsWarning,
@@ -26,6 +27,7 @@ from agps.store.stored import StoredRun, load
 __all__ = [
     "AgpsError",
     "AgpsWarning",
+    "Curve",
     "EvaluationError",
     "Evaluator",
     "EvaluatorUnavailableError",

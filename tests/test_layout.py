@@ -22,20 +22,21 @@ MAY_IMPORT = {
     "processes": "anyio",
     "problem": "outputs errors numpy scipy",
     "evaluator": "outputs errors problem numpy",
+    "curve": "errors problem tables numpy",
     "events": "outputs problem",
     "search": "outputs errors problem numpy scipy",
     "result": "outputs events problem search",
     "store": "outputs errors events problem diskcache numpy",
-    "console": "outputs errors events problem rich matplotlib",
+    "console": "outputs errors events problem rich matplotlib numpy",
     "surroundings": "agps fingerprint numpy",
     "runtime": "outputs errors evaluator events fingerprint problem result search store surroundings anyio numpy",
     "api": "console errors evaluator events result runtime search anyio rich",
     "server": "outputs errors evaluator fingerprint problem runtime search surroundings anyio starlette uvicorn",
     "cli": "outputs api console errors evaluator events problem result runtime search server store text "
-    "anyio numpy rich",
+    "curve anyio numpy rich",
     "plugin": "outputs console evaluator fingerprint errors problem runtime surroundings tables text",
     "testing": "agps plugin anyio pytest",
-    "__init__": "agps api errors evaluator problem result runtime search store",
+    "__init__": "agps api curve errors evaluator problem result runtime search store",
     "__main__": "cli",
     "agps_subprocess": "agps plugin processes anyio numpy",
     "agps_python": "agps plugin processes cloudpickle",
@@ -75,6 +76,7 @@ def test_heavy_libraries_are_imported_only_where_used():
     [
         (
             agps,
+            "Curve "
             "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
             "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "
             "LeastSquares "

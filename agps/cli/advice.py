@@ -76,15 +76,23 @@ def compare_repeat(first: Probe, again: Probe, goal: Goal) -> Iterator[str]:
             )
 
 
-def suggest_aim(ladders: Sequence[Sequence[Probe]], objective: str) -> Iterator[str]:
-    """`ladders` has each knob's probes. Their errors are taken to add up, and their times to multiply."""
+def suggest_aim(
+    ladders: Sequence[Sequence[Probe]], objective: str, given: tuple[str, str] | None = None
+) -> Iterator[str]:
+    """`ladders` has each knob's probes. Their errors are taken to add up, and their times to multiply.
+
+    `given`: the reason for an accuracy that does not follow from the probes, and its setting.
+    """
     ladders = [probes for probes in ladders if len(probes) > 1]
     if not ladders:
         return
     speedup = math.prod(max(_coarsest_speedup(probes), 1) for probes in ladders)
     yield f"\nMeasured: a run at the final precision takes {speedup:.1f} times as long as one at the coarsest."
     suggested = [f"speedup = {float(f'{speedup:.2g}'):g}"]
-    if error := sum(_final_error(probes, objective) for probes in ladders):
+    if given:
+        yield given[0]
+        suggested.append(given[1])
+    elif error := sum(_final_error(probes, objective) for probes in ladders):
         cost = ladders[0][-1].outputs[objective]
         accuracy = float(f"{max(SAFE_ACCURACY * error, FINEST_ACCURACY * abs(cost)):.1g}")
         yield (

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from agps.cli import problem_file
+from agps.cli import fits, problem_file
 from agps.cli.advice import Probe, advise, compare_repeat, suggest_aim, watched
 from agps.cli.exit_codes import Exit
 from agps.cli.probes import Prober, probing
@@ -29,6 +29,8 @@ def main(options: argparse.Namespace) -> int:
             plan = problem.plan
             variables = counted(len(plan.space.names), "variable")
             print(printable(f"{options.problem} is valid: {variables}, {plan.space.dimension} free"))
+            for line in fits.data_read(plan.goal.fit):
+                print(line)
             for warning in plan.warnings:
                 print(f"warning: {printable(warning)}")
             if options.no_run:
@@ -71,7 +73,7 @@ def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool
         print("", *remarks, *advise(probes, rule, goal), sep="\n")
         tried.append(probes)
     if not causes:
-        for line in suggest_aim(tried, goal.objective):
+        for line in suggest_aim(tried, goal.objective, fits.suggest_accuracy(goal.fit) if goal.fit else None):
             print(line)
     return not causes
 

@@ -9,7 +9,7 @@ from agps.problem import checks
 from agps.problem.arguments import FIELDS
 from agps.problem.precision import Levels, Precision
 
-SECTIONS = ("variables", "precision", "derived", "constraints", "evaluator", "options")
+SECTIONS = ("variables", "precision", "derived", "constraints", "fit", "evaluator", "options")
 NOT_OPTIONS = {"cost", "x0", "bounds", "constraints", "precision", "derived", "callback", "stop"}
 OPTIONS = [name for name in inspect.signature(optimize).parameters if name not in NOT_OPTIONS]
 OF_PRECISION = [*inspect.signature(Precision).parameters, *inspect.signature(Levels).parameters]
@@ -21,6 +21,8 @@ HOMES = {
     **dict.fromkeys(["coefficients", "output"], "under [[constraints]]"),
     **dict.fromkeys(SECTIONS, "at the top of the file, or in a section of that name"),
     "kind": "under [evaluator]",
+    "loss": "under [options]",
+    **dict.fromkeys(["data", "along", "columns", "sigma"], "under [[fit]]"),
 }
 OTHER_WORDS = {
     "lower": ["min", "minimum", "lb", "low"],
@@ -30,6 +32,10 @@ OTHER_WORDS = {
     "choices": ["options", "categories", "enum"],
     "derived": ["expressions", "formulas", "functions", "constants"],
     "kind": ["type"],
+    "data": ["file", "path", "measured", "measurements"],
+    "along": ["x", "against", "axis"],
+    "sigma": ["error", "std", "uncertainty", "noise"],
+    "fit": ["fits", "curve", "curves", "calibration"],
     "workers": ["jobs", "n_jobs", "parallel", "threads", "processes"],
     "max_evaluations": ["budget", "maxfev", "maxiter", "max_iter", "max_iterations"],
     "variables": ["parameters", "params"],

@@ -13,10 +13,12 @@ from agps.cli.draft import check_filled
 from agps.cli.keys import HOMES, OF_PRECISION, OPTIONS, SECTIONS, check_keys
 from agps.cli.plugins import find_plugin
 from agps.cli.toml_hints import dot_hint
+from agps.curve import Curve
 from agps.errors import AgpsError, ProblemError
 from agps.evaluator import Evaluator
 from agps.problem import checks
 from agps.problem.constraints import LinearConstraint, OutputConstraint
+from agps.problem.least_squares import LeastSquares
 from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.runtime.callables import as_evaluator
@@ -71,8 +73,9 @@ def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemF
         constraints = [_read_constraint(number, entry) for number, entry in enumerate(entries, 1)]
     with _within("[options]"):
         options = _table(table.get("options", {}))
-        check_keys(options, OPTIONS, homes=homes)
+        check_keys(options, [*OPTIONS, "loss"], homes=homes)
         checks.flag("progress", options.get("progress", True))
+    options = _with_fit(options, table.get("fit")) if has_goal else _without(options, "loss")
     with _within("[derived]"):
         derived = _read_derived(table.get("derived", {}))
     arguments = {"x0": variables, "constraints": constraints, "precision": precision, "derived": derived, **options}
@@ -89,7 +92,11 @@ def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemF
 def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collection[str]) -> None:
     plan.derived.check_sources(provided)
     known = [*provided, *plan.derived.formulas]
-    wanted = {"[options] the objective": plan.goal.objective} | {
+    wanted = {"[options] the objective": plan.goal.objective} if plan.goal.fit is None else {}
+    for number, series in enumerate(plan.goal.fit.series if plan.goal.fit else (), 1):
+        places = f"[[fit]] number {number}: the output", f"[[fit]] number {number}: along"
+        wanted |= dict(zip(places, series.outputs, strict=False))
+    wanted |= {
         f"[[constraints]] number {number}: the output": each.name
         for number, each in enumerate(constraints, 1)
         if isinstance(each, OutputConstraint)
@@ -97,6 +104,32 @@ def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collecti
     for place, name in wanted.items():
         if name not in known:
             raise ProblemError(f"{place} {name!r} is neither read nor derived; {checks.suggestion(name, known)}")
+
+
+def _with_fit(options: dict[str, Any], entries: object) -> dict[str, Any]:
+    """The options, with any [[fit]] as their objective."""
+    if entries is None:
+        if "loss" in options:
+            raise ProblemError("[options] has a loss, but there is no [[fit]] for it; add one, or drop the loss")
+        return options
+    if "objective" in options:
+        raise ProblemError("[options] has an objective, but [[fit]] is the objective already; drop one of them")
+    with _within("[[fit]]"):
+        if not isinstance(entries, list) or not entries:
+            raise ProblemError("needs double brackets; head each measured curve with [[fit]]")
+        curves = [_read_curve(number, entry) for number, entry in enumerate(entries, 1)]
+        LeastSquares(curves)  # so that a fault of the curves is not blamed on the loss
+    with _within("[options]"):
+        return _without(options, "loss") | {"objective": LeastSquares(curves, loss=options.get("loss", "linear"))}
+
+
+def _read_curve(number: int, entry: object) -> Curve:
+    with _within(f"number {number}:"):
+        return _build(Curve, _table(entry))
+
+
+def _without(table: dict[str, Any], key: str) -> dict[str, Any]:
+    return {name: value for name, value in table.items() if name != key}
 
 
 def _read_derived(entry: object) -> dict[str, Any]:

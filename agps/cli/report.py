@@ -13,7 +13,9 @@ from agps.store.stored import load
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_argument(parser)
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the convergence, as .png, .svg or .pdf")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="also draw the run and any fit, as .png, .svg or .pdf"
+    )
 
 
 def main(options: argparse.Namespace) -> int:
@@ -23,5 +25,5 @@ def main(options: argparse.Namespace) -> int:
     print(report(view, run.state))
     if options.plot:
         check_target(options.plot)
-        save_picture(run.start, run.history, view.leader.cost if view.leader else None, options.plot)
+        save_picture(run.start, run.history, view.leader.cost if view.leader else None, options.plot, view.fit)
     return Exit.SUCCESS

@@ -14,6 +14,7 @@ from agps.cli import messages, problem_file
 from agps.cli.exit_codes import Exit
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.display import Progress
+from agps.console.fit_text import error_text
 from agps.console.report import feasibility, outputs_and_estimates
 from agps.console.view import RunView
 from agps.console.wording import eps_text, one_line, printable
@@ -90,6 +91,7 @@ def _exit_code(result: Result) -> Exit:
 def _print_json(result: Result, view: RunView) -> None:
     """An evaluation at a time, since all their arrays together may not fit in memory."""
     values = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "history"}
+    values["fit"] = result.fit and result.fit.to_json()
     head = json.dumps(plain(values | {"fun": None if math.isnan(result.fun) else result.fun}))
     print(head.removesuffix("}"), end=', "history": [')
     for place, each in enumerate(result.history):
@@ -106,6 +108,8 @@ def _as_text(result: Result, objective: str, view: RunView) -> str:
     if result.outputs:
         precision = "" if result.eps is None else f" at eps {eps_text(result.eps)}"
         lines.append(f"{one_line(objective)} = {result.fun!r}{precision}{feasibility(view)}")
-        lines += [f"  {one_line(name)} = {value!r}" for name, value in result.variables.items()]
+        lines += [
+            f"  {one_line(name)} = {value!r}{error_text(result.fit, name)}" for name, value in result.variables.items()
+        ]
         lines += outputs_and_estimates(view)
     return "\n".join([*lines, view.counts_text()])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from agps.cli.advice import Probe
 from agps.cli.decks import read_deck
+from agps.cli.fits import meeting
 from agps.cli.problem_file import ProblemFile
 from agps.console.wording import array_text, counted, one_line, printable
 from agps.errors import ProblemError
@@ -33,6 +34,7 @@ def shown(probe: Probe, problem: ProblemFile, full: bool) -> Iterator[str]:
         else:
             continue
         yield one_line(f"{'derived' if name in derived else 'output'} {name} = {value}")
+    yield from meeting(problem.plan.goal.fit, probe.outputs)
 
 
 def _unfilled_lines(title: str, problem: ProblemFile) -> set[str]:

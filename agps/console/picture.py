@@ -3,14 +3,20 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from agps.console.fit_picture import draw_curves
 from agps.console.view import breaches
 from agps.console.wording import eps_text, one_line
 from agps.errors import ProblemError
-from agps.events import Evaluation, RunStarted
+from agps.events import Evaluation, Fit, RunStarted
 
 
-def save_picture(run: RunStarted, history: Iterable[Evaluation], best: float | None, path: Path) -> None:
-    """Each cost against the simulation time spent until then, and below that its distance from the best."""
+def save_picture(
+    run: RunStarted, history: Iterable[Evaluation], best: float | None, path: Path, fit: Fit | None = None
+) -> None:
+    """Each cost against the simulation time spent until then, and below that its distance from the best.
+
+    A fit's curves stand before them.
+    """
     try:
         from matplotlib import rc_context
         from matplotlib.figure import Figure
@@ -30,7 +36,8 @@ def save_picture(run: RunStarted, history: Iterable[Evaluation], best: float | N
 
     with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
         figure = Figure((8, 6), layout="constrained")
-        costs, gaps = figure.subplots(2, sharex=True)
+        panel = draw_curves(figure, fit.curves) if fit and fit.curves else figure
+        costs, gaps = panel.subplots(2, sharex=True)
         groups = [(f"eps {eps}", ".", points) for eps, points in levels.items()]
         groups += [("infeasible", "kx", infeasible)] if infeasible else []
         for label, style, points in groups:
@@ -43,7 +50,10 @@ def save_picture(run: RunStarted, history: Iterable[Evaluation], best: float | N
             gaps.set_yscale("log")
             gaps.yaxis.set_major_formatter("{x:.0e}")
             gaps.minorticks_off()
-        figure.legend(loc="outside right upper")
+        if panel is figure:
+            figure.legend(loc="outside right upper")
+        else:
+            costs.legend(fontsize="small")
         try:
             figure.savefig(path)
         except (OSError, ValueError) as error:

@@ -2,6 +2,7 @@
 
 import time
 
+from agps.console.fit_text import drawings, error_text, fit_lines
 from agps.console.view import RunView, breaches
 from agps.console.wording import array_text, brief, duration_text, eps_text, estimates_text, one_line, printable
 from agps.outputs import numbers_of
@@ -18,7 +19,7 @@ def report(view: RunView, state: str) -> str:
     began = time.strftime("%Y-%m-%d %H:%M", time.localtime(view.run.date))
     outcome = printable(view.end.message) if view.end else UNFINISHED[state]
     head = [f"{one_line(view.run.method)} search, last started {began}", outcome, view.counts_text()]
-    sections = [head, _best(view), _spending(view), _trouble(view)]
+    sections = [head, _best(view), *drawings(view.fit), _spending(view), _trouble(view)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -31,7 +32,7 @@ def _best(view: RunView) -> list[str]:
         lower, upper = run.lower[index], run.upper[index]
         is_free = lower < upper and not (run.choices and run.choices[index])
         place = {lower: " (on its lower bound)", upper: " (on its upper bound)"}.get(value, "") if is_free else ""
-        lines.append(f"  {one_line(name)} = {value!r}{place}")
+        lines.append(f"  {one_line(name)} = {value!r}{error_text(view.fit, name) or place}")
     return [*lines, *outputs_and_estimates(view)]
 
 
@@ -49,6 +50,7 @@ def outputs_and_estimates(view: RunView) -> list[str]:
     others = {name: repr(numbers[name]) if name in numbers else array_text(outputs, name) for name in outputs}
     others.pop(run.objective, None)
     lines = [f"  output {one_line(name)} = {text}{marks.get(name, '')}" for name, text in others.items()]
+    lines += fit_lines(view.fit, run.names)
     return [*lines, *filter(None, [estimates_text(leader.left_to_gain, leader.precision_error)])]
 
 

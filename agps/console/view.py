@@ -8,6 +8,7 @@ from typing import NamedTuple
 from agps.console.wording import cause_of, counted, eps_text
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
 from agps.outputs import Outputs, extremes_of
+from agps.problem.fit import Fit
 
 MAX_CURVE = 2000
 MAX_CAUSES = 8
@@ -93,6 +94,10 @@ class RunView:
     def leader(self) -> Iteration | RunEnded | None:
         """The best point to show."""
         return self.end if self.end and not math.isnan(self.end.cost) else self.best
+
+    @property
+    def fit(self) -> Fit | None:
+        return self.end.fit if self.end else None
 
     @property
     def progress(self) -> float:

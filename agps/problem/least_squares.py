@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,15 @@ class Series:
     places: Floats | None = None
     rows: Floats | None = None  # or else: which rows have a measurement, as a mask
     notes: Sequence[str] = ()  # for the user, such as that rows were skipped
+    sort: bool = False  # whether the simulated points come in no order
+    file: Path | None = None  # that it was read from
+
+    @property
+    def where(self) -> Floats:
+        """Each measurement's place, or else its row from 1."""
+        if self.places is not None:
+            return self.places
+        return 1.0 + (np.arange(np.size(self.measured)) if self.rows is None else np.flatnonzero(self.rows))
 
     @property
     def outputs(self) -> list[str]:
@@ -65,19 +75,37 @@ class Series:
     def _interpolated(self, name: str, values: Floats, along: Floats, places: Floats) -> Floats:
         if len(values) != len(along) or not len(along):
             raise EvaluationError(f"{name!r} has {len(values)} numbers, but {self.along!r} has {len(along)}")
-        if along[0] > along[-1]:
-            values, along = values[::-1], along[::-1]
-        if not np.all(np.diff(along) >= 0):
+        if not np.isfinite(along).all():
+            raise EvaluationError(f"the output {self.along!r} holds {along[~np.isfinite(along)][0]}")
+        least, greatest = along.min(), along.max()
+        slack = ROUNDING * (greatest - least)
+        if len(outside := places[(places < least - slack) | (places > greatest + slack)]):
+            others = f" and {len(outside) - 1} more" * (len(outside) > 1)
             raise EvaluationError(
-                f"{self.along!r} neither rises nor falls throughout, so {name!r} is no curve along it"
+                f"{name!r} was measured at {self.along} = {outside[0]:.12g}{others}, outside the simulated range from "
+                f"{least:.12g} to {greatest:.12g}; simulate further, check the units, or leave such rows out"
             )
-        slack = ROUNDING * (along[-1] - along[0])
-        if len(outside := places[(places < along[0] - slack) | (places > along[-1] + slack)]):
+        if self.sort:
+            values, along = self._sorted(name, values, along)
+        # At a jump, where `along` repeats a value, the later point counts, whichever way the simulation runs.
+        sign = -1 if along[0] > along[-1] else 1
+        if len(turns := np.flatnonzero(sign * np.diff(along) < 0)):
             raise EvaluationError(
-                f"{name!r} was measured at {self.along} = {outside[0]:.9g}, outside the simulated range from "
-                f"{along[0]:.9g} to {along[-1]:.9g}; simulate further, check the units, or leave that row out"
+                f"{self.along!r} neither rises nor falls throughout, as from {along[turns[0]]:.9g} to "
+                f"{along[turns[0] + 1]:.9g}, so {name!r} is no curve along it; fit a loop along time, or set sort if "
+                "the points merely come in no order"
             )
-        return np.asarray(np.interp(places, along, values))
+        return np.asarray(np.interp(sign * places, sign * along, values))
+
+    def _sorted(self, name: str, values: Floats, along: Floats) -> tuple[Floats, Floats]:
+        order = np.argsort(along)
+        values, along = values[order], along[order]
+        if len(twice := along[1:][(along[1:] == along[:-1]) & (np.abs(np.diff(values)) > 0)]):
+            raise EvaluationError(
+                f"{name!r} has several values at {self.along} = {twice[0]:.9g}, so it is no curve along it; simulate "
+                "or read only the points on one line"
+            )
+        return values, along
 
 
 class LeastSquares:
@@ -105,6 +133,10 @@ class LeastSquares:
     def outputs(self) -> set[str]:
         return {name for each in self.series for name in each.outputs}
 
+    @property
+    def files(self) -> list[Path]:
+        return [each.file for each in self.series if each.file]
+
     def residuals(self, outputs: Outputs) -> Floats:
         with np.errstate(over="ignore"):
             return np.concatenate([each.residuals(outputs) for each in self.series])
@@ -118,7 +150,7 @@ class LeastSquares:
     def identity(self) -> str:
         digest = hashlib.sha256(self.loss.encode())
         for each in self.series:
-            digest.update(repr(each.outputs).encode())
+            digest.update(repr(each.outputs).encode() + b"sorted" * each.sort)
             for part in (each.measured, each.sigma, each.places, each.rows):
                 digest.update(b"|" if part is None else repr(np.shape(part)).encode() + np.float64(part).tobytes())
         return digest.hexdigest()
@@ -148,7 +180,7 @@ def _read_series(data: Any, sigma: Any) -> list[Series]:
 
 def _series(output: str | None, data: Any, sigma: Any) -> Series:
     key = f"[{output!r}]" if output else ""
-    measured, spread = _numbers(f"data{key}", data), None if sigma is None else _numbers(f"sigma{key}", sigma)
+    measured, spread = read_numbers(f"data{key}", data), None if sigma is None else read_numbers(f"sigma{key}", sigma)
     if spread is not None and spread.ndim:
         if measured.ndim and len(spread) != len(measured):
             raise ProblemError(
@@ -168,7 +200,7 @@ def _series(output: str | None, data: Any, sigma: Any) -> Series:
     return Series(output, measured[rows], spread, rows=1.0 * rows, notes=[note])
 
 
-def _numbers(label: str, given: Any) -> Floats:
+def read_numbers(label: str, given: Any) -> Floats:
     if isinstance(given, str) or hasattr(given, "__fspath__"):
         raise ProblemError(f"{label} is {checks.shown(given)}; give numbers, or read a file with agps.Curve")
     try:

@@ -90,7 +90,9 @@ class Verifier:
     def _look(self, reported: dict[str, str]) -> tuple[list[StoredSimulation], list[Candidate]]:
         """The candidates that have this call's key, the likeliest first."""
         stored = self._simulations.stored()
-        self._surveyor = Surveyor(self._evaluator, self._plan.options.depends_on, [self._cache], self._footprint)
+        # Measurements are no part of the simulation, unless it is seen or said to read them.
+        skipped = [self._cache, *(self._plan.goal.fit.files if self._plan.goal.fit else [])]
+        self._surveyor = Surveyor(self._evaluator, self._plan.options.depends_on, skipped, self._footprint)
         self._surveyor.reported = reported
         candidates = [self._candidate(each) for each in stored if each.has_key(self._key)]
         return stored, sorted(candidates, key=lambda candidate: bool(candidate.changes))

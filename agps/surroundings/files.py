@@ -15,7 +15,7 @@ MOST_FILES = 30_000  # in all folders together; those nearest to the top come fi
 MOST_BYTES, MOST_BYTES_IN_ALL = 2**24, 2**27  # that are read. Beyond that, size and date stand for the content
 ABSENT = "absent"
 # Pictures, logs, editors' backups and the like, which people leave beside a model and no model reads.
-_BY_PRODUCT = re.compile(r"\..*|.*(~|\.(agps|pyc|log|png|svg|pdf|md|ipynb|bak|swp))|nohup\.out|slurm-.*\.out")
+_BY_PRODUCT = re.compile(r"\..*|~\$.*|.*(~|\.(agps|pyc|log|png|svg|pdf|md|ipynb|bak|swp))|nohup\.out|slurm-.*\.out")
 _TOOLING = re.compile(r"\..*|.*\.agps|__pycache__|node_modules|agps-run-.*")
 
 
@@ -41,6 +41,8 @@ def files_under(folders: Iterable[str], skipped: Collection[str]) -> Iterator[st
             for entry in entries[: MOST_FILES - count]:
                 if entry.is_dir():
                     waiting.extend([] if _TOOLING.fullmatch(entry.name) else [entry.path])
+                elif os.path.join(real, entry.name) in skipped:
+                    continue
                 elif not _BY_PRODUCT.fullmatch(entry.name) and not _is_problem_file(entry.path):
                     count += 1
                     yield entry.path

@@ -35,6 +35,8 @@ class Selection(NamedTuple):
     """The number of each row's line."""
     skipped: dict[str, list[int]]
     """The numbers of the other lines, by the reason."""
+    places: list[int]
+    """Each column's index."""
 
     @property
     def note(self) -> str | None:
@@ -86,7 +88,7 @@ class DataTable:
         if not kept.any():
             raise TableError(f"has no row with a value in each of {', '.join(map(repr, names))}; fill in the gaps")
         chosen = [each[kept].tolist() if each.dtype == object else each[kept] for each in values]
-        return Selection(chosen, names, [rows[at].line for at in np.flatnonzero(kept)], skipped)
+        return Selection(chosen, names, [rows[at].line for at in np.flatnonzero(kept)], skipped, places)
 
     def _data_rows(self, by_number: bool) -> tuple[list[Row], dict[str, list[int]]]:
         rows: list[Row] = []
