@@ -5,7 +5,7 @@ import contextlib
 import inspect
 import math
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ParamSpec
 
 import anyio
@@ -40,7 +40,7 @@ async def optimize(
     method: str | PatternSearch = "model",
     tol: float | None = None,
     objective: Any = "cost",
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
     starts: int = 1,
     seed: int = 0,
     workers: int = 1,
@@ -60,6 +60,7 @@ async def optimize(
     verify: bool | None = None,
     depends_on: Iterable[str | os.PathLike[str]] = (),
     derived: Mapping[str, str | Callable[..., Any]] | None = None,
+    front_size: int = 15,
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.
 
@@ -73,7 +74,8 @@ async def optimize(
         method: The name of a built-in method, or a PatternSearch.
         tol: The last mesh size as a share of the first. Default: from the precision.
         objective: The name of the output to optimize. A bare number is the output "cost". Or a LeastSquares.
-        maximize: Seek the greatest value of it.
+            A list of two to four names gives the trade-offs between them, as `result.front`.
+        maximize: Seek the greatest value of it. With several objectives, one flag for all or a list.
         starts: How many start points race each other: x0, and others that fill the feasible set.
         seed: Chooses those other points.
         workers: Evaluations in flight.
@@ -95,6 +97,7 @@ async def optimize(
         depends_on: Files and folders that the simulation may read. A change in them is such a doubt.
         derived: Values that follow from the variables, the precision and the outputs, by name. Each is an expression
             such as "max(stress) / width", or a function whose parameters are such names.
+        front_size: With several objectives, the most points that the front may have.
 
     Raises:
         ProblemError: An argument is wrong. Nothing was evaluated.
@@ -131,6 +134,7 @@ async def optimize(
             verify=verify,
             depends_on=depends_on,
             derived=derived,
+            front_size=front_size,
         )
         return plan, plan.search()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from agps.outputs import Outputs, entries_of, from_entries
 from agps.problem.fit import Fit as Fit
@@ -33,6 +33,13 @@ class Evaluation:
         return from_entries({name: each for name, each in entries_of(self.outputs).items() if name not in self.derived})
 
 
+class FrontMark(NamedTuple):
+    """A point of the front, in a run with several objectives."""
+
+    x: tuple[float, ...]
+    objectives: tuple[float, ...]
+
+
 @dataclass(frozen=True, slots=True)
 class RunStarted:
     time: float
@@ -57,6 +64,7 @@ class RunStarted:
     limits: tuple[tuple[str, float, float], ...] = ()  # on outputs: the name, the lower and the upper limit
     choices: tuple[tuple[Choice, ...], ...] = ()  # of each variable; empty for one that has none
     derived: tuple[str, ...] = ()  # the definitions
+    objectives: tuple[tuple[str, bool], ...] = ()  # if there are several: each name, and whether it is maximized
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
         return by_name(self.names, x, self.whole or [False] * len(x), self.choices or [()] * len(x))
@@ -93,6 +101,7 @@ class Iteration:
     left_to_gain: float | None = None  # these two are estimates, as in a Result
     precision_error: float | None = None
     polled: bool = True  # False: the mesh shrinks on the model's evidence, without a complete poll
+    front: tuple[FrontMark, ...] = ()  # with several objectives; x is then a balanced point of it
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,6 +127,7 @@ class RunEnded:
     caveats: tuple[str, ...] = ()
     violation: float = 0.0  # of the output constraints
     fit: Fit | None = None
+    front: tuple[FrontMark, ...] = ()
 
 
 Event = RunStarted | EvaluationStarted | EvaluationEnded | Iteration | Notice | RunEnded

@@ -11,6 +11,16 @@ from agps.search.protocol import Status
 
 
 @dataclass(frozen=True, eq=False)
+class FrontPoint:
+    """A feasible point that no other point of the front beats in every objective."""
+
+    x: Floats
+    variables: dict[str, Any]
+    outputs: dict[str, Any]
+    eps: Eps
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     x: Floats
     fun: float
@@ -40,3 +50,5 @@ class Result:
     """Reasons to doubt the answer, such as a kink or a variable with no effect. `message` ends with them."""
     fit: Fit | None = None
     """With a LeastSquares objective: the residuals, and how well the data fix each variable."""
+    front: Sequence[FrontPoint] = field(default=(), repr=False)
+    """With several objectives: the best trade-offs, best in the first objective first. `x` is a balanced one."""

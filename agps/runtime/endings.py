@@ -8,6 +8,8 @@ from decimal import Decimal
 from agps.events import Evaluation
 from agps.outputs import Outputs
 from agps.problem.goal import Goal
+from agps.problem.trade_off import TradeOff
+from agps.runtime import fronts
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.search.protocol import Status
@@ -18,6 +20,8 @@ FEW_DIGITS = 7
 def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
     options = plan.options
     match status:
+        case Status.CONVERGED | Status.ACCURACY_MET if isinstance(plan.goal, TradeOff):
+            return fronts.explain(plan)
         case Status.CONVERGED:
             return "converged: a complete poll at the final precision and mesh size found no better point"
         case Status.ACCURACY_MET:

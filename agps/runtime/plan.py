@@ -24,12 +24,13 @@ from agps.problem.constraints import read_constraints
 from agps.problem.derived import Derived, Formula, precision_names
 from agps.problem.exact import Floats
 from agps.problem.expressions import Expression
-from agps.problem.goal import Goal
 from agps.problem.least_squares import SUM_OF_SQUARES
 from agps.problem.precision import Schedule
 from agps.problem.space import Space
 from agps.problem.starts import spread_starts
+from agps.problem.trade_off import FRONT_SIZE, TradeOff, read_goal
 from agps.search.algorithm import Search, Task
+from agps.search.front import FrontSearch
 from agps.search.methods import METHODS, read_method
 from agps.search.protocol import Trial
 from agps.search.race import Race
@@ -103,12 +104,13 @@ class Plan:
         method: Any = "model",
         tol: float | None = None,
         objective: Any = "cost",
-        maximize: bool = False,
+        maximize: Any = False,
         starts: int = 1,
         seed: int = 0,
         accuracy: float | str | None = None,
         speedup: float | None = None,
         derived: Any = None,
+        front_size: int = FRONT_SIZE,
         **options: Any,
     ) -> None:
         self.options = Options(**options)
@@ -120,7 +122,9 @@ class Plan:
         rows, limits = read_constraints(constraints, names, labels)
         self.space = Space(variables, rows)
         self.derived = Derived(derived, dict(zip(names, self.space.choices, strict=True)), self.schedule.first.value)
-        self.goal = Goal(objective, maximize, limits, self.derived)
+        self.goal = read_goal(objective, maximize, front_size, limits, self.derived)
+        if isinstance(self.goal, TradeOff):
+            self.goal.check_options(self.method.name, self.options.target, self.aim)
         self.starts = checks.whole("starts", starts, least=1, most=MAX_STARTS)
         self.seed = checks.whole("seed", seed, least=0)
         self.start = Trial(self.space.x(self.space.origin), self.schedule.first)
@@ -130,7 +134,9 @@ class Plan:
             self._worked_out.append(SUM_OF_SQUARES)
             self.warnings += [note for series in fit.series for note in series.notes]
 
-    def search(self) -> Search | Race:
+    def search(self) -> Search | Race | FrontSearch:
+        if isinstance(self.goal, TradeOff):
+            return FrontSearch(self.space, self.schedule, self.goal, self.starts, self.seed)
         space, task = self.space, Task(self.space, self.schedule, self.goal, self.method, self.options.target)
         if self.starts == 1 and not (space.lattice.notches and space.lattice.continuous):
             return Search(task, space.origin)
@@ -194,6 +200,7 @@ class Plan:
             goal.maximize,
             *goal.limits,
             *race,
+            *([[goal.objectives, goal.front_size, self.seed]] if isinstance(goal, TradeOff) else []),
             *self.definitions(goal.outputs),
             *([goal.fit.identity()] if goal.fit else []),
         ]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from agps.events import Evaluation, RunEnded, RunStarted
 from agps.problem.aim import Aim
 from agps.problem.precision import Setting
+from agps.problem.trade_off import share_of
 from agps.runtime import caveats
 from agps.runtime.ledger import Ledger, trial_of
 from agps.runtime.plan import Plan
@@ -71,6 +72,8 @@ class Replay:
         if end.status == Status.TARGET_MET:
             target = plan.options.target
             return end if target is not None and plan.goal.cost(end.outputs) <= plan.goal.sign * target else None
+        if end.front and end.success:
+            return end if share_of(plan.aim) >= share_of(_aim_of(start)) else None
         asked, wanted = _aim_of(start).accuracy, plan.aim.accuracy
         no_finer = bool(asked and wanted and wanted.of(end.cost) >= asked.of(end.cost))
         if end.status == Status.ACCURACY_MET:

@@ -49,6 +49,7 @@ class Iterate(NamedTuple):
     left_to_gain: float | None
     precision_error: float | None
     start: int = 0  # which search of a race
+    front: Sequence[tuple[Trial, Outputs]] = ()  # with several objectives
 
 
 class Status(StrEnum):

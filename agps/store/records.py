@@ -4,7 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.events import (
+    Evaluation,
+    EvaluationEnded,
+    EvaluationStarted,
+    Event,
+    FrontMark,
+    Iteration,
+    Notice,
+    RunEnded,
+    RunStarted,
+)
 from agps.problem.fit import Fit
 from agps.store.arrays import Shelf, outputs_from_json, outputs_to_json
 
@@ -59,7 +69,7 @@ def to_json(record: Record) -> dict[str, Any]:
         values["outputs"] = outputs_to_json(values["outputs"])
     if values.get("fit"):
         values["fit"] = values["fit"].to_json()
-    for name in ("derived", "choices", "fit"):
+    for name in ("objectives", "front", "derived", "choices", "fit"):
         if not values.get(name, True):
             del values[name]
     return {"kind": _NAMES[type(record)], **values}
@@ -74,12 +84,14 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values[name] = None if values[name] is None else float(values[name])
     if "outputs" in values:
         values["outputs"] = outputs_from_json(values["outputs"], shelf)
-    for name in values.keys() & {"names", "log", "whole", "caveats", "derived", "choices"}:
+    for name in values.keys() & {"objectives", "names", "log", "whole", "caveats", "derived", "choices"}:
         values[name] = tuple(tuple(each) if isinstance(each, list) else each for each in values[name])
     if "fit" in values:
         values["fit"] = Fit.from_json(values["fit"])
     if "limits" in values:
         values["limits"] = tuple((name, float(lower), float(upper)) for name, lower, upper in values["limits"])
+    if "front" in values:
+        values["front"] = tuple(FrontMark(tuple(x), tuple(objectives)) for x, objectives in values["front"])
     if kind is EvaluationEnded:
         values["evaluation"] = _build(Evaluation, values)
     record: Record | None = _build(kind, values) if kind else None

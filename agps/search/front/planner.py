@@ -1,0 +1,194 @@
+"""One round: the set of points that the models expect to be the best front, of which the new ones are simulated."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from agps.problem.exact import Floats, Vector
+from agps.search.front.archive import Archive, Sample
+from agps.search.front.patch import Patch, Score
+from agps.search.front.volume import Frame, Room, end_weights, ends_of, undominated
+from agps.search.model.local_model import CANNOT_FIT
+
+CLOUD = 40  # random places round each point, among which gaps in the front are looked for
+BETWEEN = np.array([0.25, 0.5, -0.5])  # more such places, as shares of the way to a neighbour on the front
+SWAPS = 3  # tries at moving a point to another part of the front, in each round
+FILLING = 0.02  # while the front is short of points, a new one need gain only this share of the usual
+WIDEST = 10.0  # trust radius
+
+
+@dataclass(eq=False)
+class Slot:
+    """A point of the planned front."""
+
+    point: Vector
+    costs: Floats  # simulated, or else expected
+    parent: Sample  # the centre of the patch that it comes from
+    score: Score | None = None  # what a step was to raise
+    to_beat: float = 0.0  # and the score that there was without it
+
+    def judge(self, sample: Sample, objectives: int) -> None:
+        """Adapt the trust radii to what the simulation said."""
+        radius, length = self.parent.radius, float(np.linalg.norm(sample.z - self.parent.z))
+        assert self.score is not None
+        promised = self.score(self.costs)[0] - self.to_beat
+        kept = sample.outputs and self.score(sample.reading.terms[:objectives])[0] - self.to_beat > promised / 4
+        if sample.violation < self.parent.violation / 2 or (kept and not sample.violation):
+            sample.radius = min(max(radius, 2 * min(length, radius)), WIDEST)
+        else:
+            sample.radius = self.parent.radius = float(np.clip(length, radius / 2, radius)) / 2
+
+
+class Planner:
+    def __init__(self, archive: Archive, front: Sequence[Sample], frame: Frame, random: np.random.Generator) -> None:
+        self._archive, self._front, self._frame, self._random = archive, front, frame, random
+        self._m, self._size = archive.objectives, archive.goal.front_size
+        self._slots = [Slot(each.point, each.reading.terms[: self._m], each) for each in front]
+        self._patches: dict[Sample, Patch | None] = {}
+        self._anchored, self._accuracy, self._bar = True, 0.0, 0.0
+
+    def steps(self, outsiders: Sequence[Sample], accuracy: float) -> list[Slot]:
+        """Those that are worth simulating. `outsiders` break a limit, and may be near good points that do not."""
+        self._accuracy, self._bar = accuracy, worth_a_run(self._room(), accuracy, self._m, self._size)
+        if not self._front:
+            steps = (self._towards_an_end(each, index % self._m) for index, each in enumerate(outsiders))
+            return [step for step in steps if step]
+        self._push_the_ends(outsiders)
+        self._move_each()
+        for sample in outsiders:
+            if self._score(self._room())(sample.reading.terms[: self._m])[0] > self._bar:
+                self._offer(self._step(sample, sample.z, sample.radius, self._score(self._room())))
+        self._fill_gaps()
+        return [slot for slot in self._slots if slot.score]
+
+    def forecast(self) -> list[Slot]:
+        """The whole front for the next precision. It goes by the models alone, since a lucky error will not repeat."""
+        self._anchored = False
+        for slot in self._slots:
+            if patch := self.patch(slot.parent):
+                slot.costs = patch.terms(slot.parent.z[None])[0, : self._m]
+        self._push_the_ends(())
+        self._move_each()
+        self._fill_gaps()
+        self._move_each()
+        return self._slots
+
+    def patch(self, centre: Sample) -> Patch | None:
+        """None if no model can be fitted."""
+        if centre not in self._patches:
+            self._patches[centre] = None
+            with contextlib.suppress(*CANNOT_FIT), np.errstate(over="raise", invalid="raise", divide="raise"):
+                self._patches[centre] = Patch(self._archive, centre, self._anchored)
+        return self._patches[centre]
+
+    def _push_the_ends(self, outsiders: Sequence[Sample]) -> None:
+        for end, weights in enumerate(end_weights(self._m)):
+            leader = self._slots[int(np.argmin(self._values() @ weights))]
+            beyond = (each for each in outsiders if self._frame(each.reading.terms[: self._m]) @ weights < 0)
+            parents = [leader.parent, *list(beyond)[:1]]
+            steps = [step for parent in parents if (step := self._towards_an_end(parent, end))]
+            if not steps:
+                continue
+            step, to_beat = min(steps, key=lambda each: self._frame(each.costs) @ weights), self._frame(leader.costs)
+            step.to_beat = -float(to_beat @ weights)
+            if (to_beat - self._frame(step.costs)) @ weights > self._accuracy:
+                self._slots.append(step)
+            elif not self._anchored and len(self._ends()) == self._m and step.parent is leader.parent:
+                self._slots[self._slots.index(leader)] = step
+        self._slots = self._trimmed(self._slots)
+
+    def _towards_an_end(self, parent: Sample, end: int) -> Slot | None:
+        weights = end_weights(self._m)[end]
+        gradient = -weights / self._frame.ranges
+        return self._step(parent, parent.z, parent.radius, lambda f: (-float(self._frame(f) @ weights), gradient))
+
+    def _move_each(self) -> None:
+        """To where it adds most to the others."""
+        ends = self._ends()
+        for place, slot in enumerate(self._slots):
+            if slot not in ends:
+                score = self._score(self._room(without=slot))
+                radius = slot.parent.radius / (2 if slot.score else 1)
+                if step := self._step(slot.parent, slot.point.floats(), radius, score):
+                    step.to_beat, gain = score(slot.costs)[0], score(step.costs)[0]
+                    if gain > (step.to_beat + self._bar if self._anchored else 0):
+                        self._slots[place] = step
+
+    def _fill_gaps(self) -> None:
+        clouds = [(patch, self._cloud(patch)) for each in self._front if (patch := self.patch(each))]
+        if not clouds:
+            return
+        parents = [patch.centre for patch, places in clouds for _ in places]
+        places = np.vstack([places for _, places in clouds])
+        values = self._frame(np.vstack([patch.terms(places)[:, : self._m] for patch, places in clouds]))
+        # A step can bring a place back inside a limit, but loses some of its gain on the way.
+        hope = np.concatenate([0.5 ** (10 * patch.outside(at) / patch.centre.radius) for patch, at in clouds])
+        for _ in range(self._size - len(self._slots) + SWAPS):
+            room = self._room()
+            best = int((gains := room.gains(values) * hope).argmax())
+            if gains[best] <= 0:
+                return
+            self._offer(self._step(parents[best], places[best], parents[best].radius / 2, self._score(room)))
+            room.add(values[best])
+            hope[room.gains(values) * hope < gains * 0.7] = 0  # these are in the same gap
+
+    def _cloud(self, patch: Patch) -> Floats:
+        centre, archive = patch.centre, self._archive
+        away = self._random.normal(size=(CLOUD, len(centre.z)))
+        away *= centre.radius * self._random.random((CLOUD, 1)) / np.linalg.norm(away, axis=1, keepdims=True)
+        away[:, list(archive.space.lattice.unordered)] = 0
+        apart = np.linalg.norm(self._frame(archive.costs(self._front)) - self._frame(archive.costs([centre])), axis=1)
+        ways = [self._front[index].z - centre.z for index in np.argsort(apart, kind="stable")[1 : 2 * self._m + 1]]
+        steps = np.vstack([away, *(np.outer(BETWEEN, way) for way in ways)])
+        jumps = [each.floats() for each in archive.neighbours(centre.point)]
+        return np.vstack([archive.within(centre.z, centre.z + steps), *jumps])
+
+    def _offer(self, step: Slot | None) -> None:
+        """Add a point, in the place of the least useful one if the front is full."""
+        if step:
+            slots = self._trimmed([*self._slots, step])
+            gain = Room(self._values(slots), self._m).volume - self._room().volume
+            if step in slots and gain > self._bar * (FILLING if len(slots) > len(self._slots) else 1):
+                self._slots = slots
+
+    def _trimmed(self, slots: list[Slot]) -> list[Slot]:
+        slots = [slots[index] for index in sorted(undominated(self._values(slots)))]
+        while len(slots) > self._size:
+            values = self._values(slots)
+            spare = sorted(set(range(len(slots))) - set(ends_of(values)))
+            del slots[max(spare, key=lambda index: Room(np.delete(values, index, axis=0), self._m).volume)]
+        return slots
+
+    def _step(self, parent: Sample, start: Floats, radius: float, score: Score) -> Slot | None:
+        """None if it leads nowhere new, or cannot get inside the limits although other points are."""
+        archive, patch = self._archive, self.patch(parent)
+        point = archive.place(patch.step(start, radius, score)) if patch else None
+        if patch is None or point is None or (self._anchored and archive.knows(point, parent.trial.setting)):
+            return None
+        z = point.floats()[None]
+        if self._front and patch.outside(z)[0] > 0:
+            return None
+        return Slot(point, patch.terms(z)[0, : self._m], parent, score)
+
+    def _score(self, room: Room) -> Score:
+        def score(costs: Floats) -> tuple[float, Floats]:
+            gain, gradient = room.gain(self._frame(costs))
+            return gain, gradient / self._frame.ranges
+
+        return score
+
+    def _values(self, slots: Sequence[Slot] | None = None) -> Floats:
+        return self._frame(np.reshape([slot.costs for slot in slots or self._slots], (-1, self._m)))
+
+    def _ends(self) -> list[Slot]:
+        return [self._slots[index] for index in ends_of(self._values())]
+
+    def _room(self, without: Slot | None = None) -> Room:
+        return Room([self._frame(slot.costs) for slot in self._slots if slot is not without], self._m)
+
+
+def worth_a_run(room: Room, accuracy: float, objectives: int, size: int) -> float:
+    """About the volume that one point adds by getting better by the accuracy in every objective."""
+    return accuracy * objectives * room.volume / size

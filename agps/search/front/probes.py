@@ -1,0 +1,41 @@
+"""Samples that are taken only to learn. Steps stay on the front, and so say little about what lies beside it."""
+
+import numpy as np
+
+from agps.problem.exact import Floats
+from agps.search.front.patch import Patch
+from agps.search.front.volume import Frame, Room
+
+CANDIDATES = 30
+SHORTEST = 0.25  # first steps; a shorter probe would measure only noise
+LEAP = 10.0  # and the longest
+OPTIMISM = 2.0  # standard deviations
+
+
+def beside(patch: Patch, random: np.random.Generator) -> Floats:
+    """The place nearby that says most about the slopes at the centre."""
+    centre = patch.centre
+    away = random.normal(size=(CANDIDATES, len(centre.z)))
+    away *= np.clip(centre.radius, SHORTEST, 1) / np.linalg.norm(away, axis=1, keepdims=True)
+    places = patch.archive.within(centre.z, centre.z + away)
+    sites = patch.sites(places)
+    if len(blind := patch.surrogate.blind) and (seen := np.linalg.norm(sites @ blind.T, axis=1)).max() > 1e-6:
+        return np.asarray(places[seen.argmax()])
+    covariances, variances = patch.surrogate.worth_of_samples(np.zeros(sites.shape[1]), sites, 0)
+    worth = np.sum(covariances**2, axis=0) / (variances + patch.surrogate.nugget + 1e-300)
+    return np.asarray(places[worth.argmax()])
+
+
+def leap(patch: Patch, room: Room, frame: Frame, random: np.random.Generator) -> Floats:
+    """A long move of one variable, which may find another part of the front: the most hopeful one, or else any."""
+    archive, centre, m = patch.archive, patch.centre, patch.archive.objectives
+    axes = random.integers(len(centre.z), size=CANDIDATES)
+    ends = np.maximum(archive.lower, centre.z - LEAP)[axes], np.minimum(archive.upper, centre.z + LEAP)[axes]
+    places = np.tile(centre.z, (CANDIDATES, 1))
+    places[np.arange(CANDIDATES), axes] = random.uniform(*ends)
+    places = np.vstack(
+        [archive.within(centre.z, places), *(each.floats() for each in archive.neighbours(centre.point))]
+    )
+    hoped = patch.terms(places) - OPTIMISM * patch.doubts(places)
+    possible = np.all(hoped[:, m:] <= 0, axis=1) & (patch.outside(places) < np.inf)
+    return np.asarray(places[np.argmax(room.gains(frame(hoped[:, :m])) * possible)])

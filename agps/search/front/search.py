@@ -1,0 +1,235 @@
+"""The search for a front, without I/O: rounds of steps at the coarsest precision, then corrections at finer ones.
+
+A round is a batch, whose outcomes are taken in together. The path thus depends neither on workers nor on timing.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from agps.problem.aim import Aim
+from agps.problem.exact import Vector
+from agps.problem.precision import Schedule, Setting
+from agps.problem.space import Space
+from agps.problem.starts import spread_starts
+from agps.problem.trade_off import TradeOff, share_of
+from agps.search.front import probes
+from agps.search.front.archive import Archive, Sample
+from agps.search.front.planner import Planner, worth_a_run
+from agps.search.front.volume import Frame, Room, end_weights
+from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Status, Steps, Trial
+
+PATIENCE = 3  # rounds without a gain after which a precision is left
+DEARER = 4.0  # how many times the price of one precision the next must have, to be worth a visit
+FRESH_RADIUS = 0.5  # the least trust radius on entering a precision
+
+
+class FrontSearch:
+    """It is driven like a Search."""
+
+    def __init__(self, space: Space, schedule: Schedule, goal: TradeOff, starts: int, seed: int) -> None:
+        self.reports: list[Iterate] = []
+        self.ask = Ask(())
+        self.status: Status | None = None
+        self.reused = 0
+        self.front: list[Sample] = []
+        """Of the last round, in the order of the first objective. All are feasible, and of one precision."""
+        self.best: Sample | None = None
+        """A balanced point of the front, or else the least infeasible one."""
+        self.unsettled = False
+        """Whether the last rounds brought nothing, although the models expected more."""
+        self.archive = Archive(space, goal)
+        self._schedule, self._starts, self._seed, self._aim = schedule, starts, seed, Aim()
+        self._random = np.random.default_rng(seed)
+        self._setting = schedule.first if space.dimension else schedule.final
+        self._frame = Frame(np.zeros(0), np.zeros(0))
+        self._answers: dict[Trial, Answer] = {}  # of the round under way
+        self._begin(self._run(space.origin))
+
+    @property
+    def results(self) -> list[tuple[Trial, Outputs]]:
+        return [(each.trial, each.outputs) for each in self.front if each.outputs]
+
+    @property
+    def estimates(self) -> tuple[None, None]:
+        """They would be in the units of one cost."""
+        return None, None
+
+    def staff(self, workers: int, deterministic: bool) -> None:
+        """It makes no difference."""
+
+    def aim_at(self, aim: Aim) -> None:
+        """A search that had ended goes on, if the accuracy is now finer."""
+        earlier, self._aim = self._aim, aim
+        if self.status in OPTIMAL and share_of(aim) < share_of(earlier):
+            self._begin(self._descend([]))
+
+    def tell(self, answer: Answer) -> None:
+        try:
+            self.ask = self._steps.send(answer)
+        except StopIteration as end:
+            self.status = end.value
+
+    def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
+        """Go on with outcomes that this search has missed, at the finest precision that has a front's worth of them."""
+        archive, schedule, space = self.archive, self._schedule, self.archive.space
+        archive.samples = {trial: each for trial, each in archive.samples.items() if each.outputs}
+        for answer in missed:
+            if (size := schedule.mesh_size_of(answer.trial.setting)) is not None:
+                self._enter(answer.trial.setting, size)
+                archive.record(space.locate(answer.trial.x), answer)
+        reached = (each for each in archive.errors if len(archive.at(each)) >= archive.goal.front_size)
+        self._setting = min(reached, key=archive.errors.__getitem__, default=self._setting)
+        self._begin(self._run(archive.place(space.locate(x).floats()) or space.origin))
+
+    def wind_up(self, untold: Sequence[Answer]) -> None:
+        """Take in what there is of a round that will not be finished, unless it is the first at its precision."""
+        if self.best and self.best.trial.setting == self._setting:
+            for answer in (*self._answers.values(), *untold):
+                self.archive.record(self.archive.space.locate(answer.trial.x), answer)
+            self._take_stock()
+
+    def _begin(self, steps: Steps[Status]) -> None:
+        self._steps, self.status = steps, None
+        try:
+            self.ask = next(steps)
+        except StopIteration as end:
+            self.status = end.value
+
+    def _run(self, start: Vector) -> Steps[Status]:
+        archive, space = self.archive, self.archive.space
+        self._enter(self._setting, 1.0)
+        batch = yield from self._simulate([start])
+        if not archive.at(self._setting):
+            return Status.PRECISION_FAILED if self.front else Status.START_FAILED
+        self._take_stock()
+        if self._setting == self._schedule.first:
+            count = max(self._starts, 2 * space.dimension + archive.goal.front_size)
+            batch += yield from self._simulate([*self._round_the_start(), *spread_starts(space, count, self._seed)])
+            self._take_stock()
+        return (yield from self._descend(batch))
+
+    def _round_the_start(self) -> list[Vector]:
+        """A step along each axis, so that a good start is of use even if all other points are poor or fail."""
+        z, archive = self.archive.space.origin.floats(), self.archive
+        steps = np.diag(np.where(archive.upper - z >= z - archive.lower, 1.0, -1.0))
+        return list(filter(None, map(archive.place, archive.within(z, z + steps))))
+
+    def _descend(self, batch: list[Sample]) -> Steps[Status]:
+        while True:
+            if self.archive.space.dimension:
+                yield from self._improve(batch)
+            if self._setting == self._schedule.final:
+                break
+            batch = yield from self._tighten()
+            if not self.archive.at(self._setting):
+                return Status.PRECISION_FAILED
+            self._take_stock()
+        if not self.front:
+            return Status.INFEASIBLE
+        return Status.ACCURACY_MET if self._aim.accuracy and not self.unsettled else Status.CONVERGED
+
+    def _improve(self, batch: list[Sample]) -> Steps[None]:
+        """Rounds at one precision."""
+        archive, idle = self.archive, 0
+        first = self._setting == self._schedule.first
+        while idle < PATIENCE * (1 if self.front else 2):
+            planner = Planner(archive, self.front, self._frame, self._random)
+            steps = planner.steps(self._outsiders(batch), share_of(self._aim))
+            spare = archive.goal.front_size - len(steps) if first or not self.front else 0
+            points = [step.point for step in steps] + self._probes(planner, spare)
+            self.unsettled = bool(steps) and not first
+            if not points:
+                return
+            batch = yield from self._simulate(points)
+            for step, sample in zip(steps, batch, strict=False):
+                step.judge(sample, archive.objectives)
+            idle = 0 if self._take_stock() else idle + 1
+
+    def _outsiders(self, batch: list[Sample]) -> list[Sample]:
+        """The least infeasible of the last round, or of all rounds while none is feasible."""
+        samples = batch if self.front else self.archive.at(self._setting)
+        outsiders = sorted((each for each in samples if 0 < each.violation < np.inf), key=lambda each: each.violation)
+        return outsiders[: self.archive.goal.front_size if self.front else 2 * self.archive.objectives]
+
+    def _probes(self, planner: Planner, count: int) -> list[Vector]:
+        archive, random, places = self.archive, self._random, []
+        centres = self.front or self._outsiders([])
+        room = Room(self._frame(archive.costs(self.front)), archive.objectives)
+        for turn, index in enumerate(np.resize(random.permutation(len(centres)), max(count, 0))):
+            if patch := planner.patch(centres[index]):
+                places.append(
+                    probes.leap(patch, room, self._frame, random) if turn % 2 else probes.beside(patch, random)
+                )
+        return [point for point in map(archive.place, places) if point and not archive.knows(point, self._setting)]
+
+    def _tighten(self) -> Steps[list[Sample]]:
+        """Simulate the front that the models expect, at the next precision."""
+        planner = Planner(self.archive, self.front, self._frame, self._random)
+        slots = [(slot.point, slot.parent) for slot in planner.forecast()] if self.front else []
+        slots = slots or [(each.point, each) for each in self._outsiders([])]
+        self._setting, size = self._next_precision()
+        self._enter(self._setting, size)
+        batch = yield from self._simulate(point for point, _ in slots)
+        for sample, (_, parent) in zip(batch, slots, strict=True):
+            sample.radius = max(parent.radius, FRESH_RADIUS)
+        return batch
+
+    def _next_precision(self) -> tuple[Setting, float]:
+        """With its mesh size. Between the ends, work is taken to grow as a power of the error."""
+        schedule, size = self._schedule, self._mesh_size
+        speedup, last = self._aim.speedup or schedule.assumed_speedup, schedule.final_mesh_size
+
+        def price(size: float) -> float:
+            return float(speedup ** (np.log(size) / np.log(last) - 1))
+
+        while (size := size / 2) > last and DEARER * price(size) <= 1:
+            if price(size) >= DEARER * price(self._mesh_size) and schedule.at(size) not in self.archive.errors:
+                return schedule.at(size), size
+        return schedule.final, last
+
+    @property
+    def _mesh_size(self) -> float:
+        """That at which the other searches have this precision."""
+        return float(self.archive.errors[self._setting] ** 0.5)
+
+    def _enter(self, setting: Setting, mesh_size: float) -> None:
+        self.archive.errors.setdefault(setting, max(mesh_size, self._schedule.final_mesh_size) ** 2)
+
+    def _simulate(self, points: Iterable[Vector]) -> Steps[list[Sample]]:
+        archive = self.archive
+        trials = [(Trial(archive.space.x(point), self._setting), point) for point in points]
+        new = {trial: point for trial, point in trials if trial not in archive.samples}
+        answers = self._answers = {}
+        while waiting := [trial for trial in new if trial not in answers]:
+            answer = yield Ask(waiting)
+            answers[answer.trial] = answer
+        for trial, point in new.items():
+            archive.record(point, answers[trial])
+        return [archive.samples[trial] for trial, _ in trials]
+
+    def _take_stock(self) -> bool:
+        """Choose the front, and report it. Whether it has gained."""
+        archive, before, earlier = self.archive, self.front, self.best
+        front, self._frame = archive.front(self._setting)
+        self.front = sorted(front, key=lambda each: tuple(each.reading.terms))
+        values = self._frame(archive.costs(self.front))
+        best = self.best = self.front[values.max(axis=1).argmin()] if front else self._outsiders([])[0]
+        if before and front:
+            gained = self._has_gained(self._frame(archive.costs(before)), values)
+        else:
+            gained = earlier is None or best.violation < 0.99 * earlier.violation
+        assert best.outputs is not None
+        found_by: Literal["global"] | None = "global" if gained else None
+        self.reports.append(
+            Iterate(best.trial, best.outputs, self._mesh_size, found_by, False, False, None, None, front=self.results)
+        )
+        return gained
+
+    def _has_gained(self, before: np.ndarray, after: np.ndarray) -> bool:
+        m, accuracy = self.archive.objectives, share_of(self._aim)
+        room, weights = Room(after, m), end_weights(m)
+        further = np.max((before @ weights).min(axis=0) - (after @ weights).min(axis=0))
+        gain = room.volume - Room(before, m).volume
+        return bool(further > accuracy or gain > worth_a_run(room, accuracy, m, self.archive.goal.front_size))

@@ -1,0 +1,109 @@
+"""The hypervolume of a set of points: how much of the objectives' space they dominate. All objectives are minimized."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agps.problem.exact import Floats
+
+REFERENCE = 1.1  # where the space ends, with the front spanning 0 to 1
+SIDE_WEIGHT = 0.01  # of the other objectives at an end, which would else pay any price for the least gain
+SWEEPS = 3
+
+
+class Frame(NamedTuple):
+    """The scale on which the front spans 0 to 1 in each objective."""
+
+    least: Floats
+    ranges: Floats
+
+    @classmethod
+    def of(cls, costs: Floats, spreads: Floats) -> "Frame":
+        """`spreads` are those of all samples, and stand in while the front is a single point."""
+        frame = cls(costs.min(axis=0), spreads)
+        costs = costs[undominated(costs)]
+        for _ in range(3):  # a point that is best in one objective by a hair must not stretch the others
+            proper = (
+                costs[undominated(frame(costs) @ end_weights(len(spreads)))] if frame.ranges is not spreads else costs
+            )
+            ranges = np.ptp(proper, axis=0)
+            frame = cls(proper.min(axis=0), np.where(ranges > 1e-9 * spreads, ranges, frame.ranges))
+        return frame
+
+    def __call__(self, costs: Floats) -> Floats:
+        return np.asarray((costs - self.least) / self.ranges)
+
+
+class Room:
+    """The space that a set of points leaves undominated, as boxes that do not overlap."""
+
+    def __init__(self, points: Sequence[Floats] | Floats, objectives: int) -> None:
+        self._lower, self._upper = np.full((1, objectives), -np.inf), np.full((1, objectives), REFERENCE)
+        self.volume = 0.0
+        """Of what they dominate."""
+        for point in points:
+            self.add(point)
+
+    def add(self, point: Floats) -> None:
+        hit = np.all(point < self._upper, axis=1)
+        lower, upper = self._lower[hit], self._upper[hit]
+        self.volume += float(np.prod(upper - np.maximum(lower, point), axis=1).sum())
+        # Part j of a box is better than the point in objective j, and in none before it.
+        own, before = np.eye(len(point), dtype=bool)[:, None], np.tri(len(point), k=-1, dtype=bool)[:, None]
+        lowers, uppers = np.where(before, np.maximum(lower, point), lower), np.where(own, point, upper)
+        real = np.all(lowers < uppers, axis=2)
+        self._lower = np.concatenate([self._lower[~hit], lowers[real]])
+        self._upper = np.concatenate([self._upper[~hit], uppers[real]])
+
+    def gains(self, points: Floats) -> Floats:
+        """The volume that each point would add by itself."""
+        volumes = np.ones((len(points), len(self._lower)))
+        for costs, lower, upper in zip(points.T, self._lower.T, self._upper.T, strict=True):
+            volumes *= np.maximum(upper - np.maximum(lower, costs[:, None]), 0)
+        return np.asarray(volumes.sum(axis=1))
+
+    def gain(self, point: Floats) -> tuple[float, Floats]:
+        """The same for one point, with its gradient."""
+        hit = np.all(point < self._upper, axis=1)
+        sides = self._upper[hit] - np.maximum(self._lower[hit], point)
+        volumes = sides.prod(axis=1)
+        return float(volumes.sum()), -volumes @ ((point >= self._lower[hit]) / sides)
+
+
+def undominated(points: Floats) -> NDArray[np.intp]:
+    """The indices of those that no other point beats or equals in every objective. Of equals, the first."""
+    left, kept = np.lexsort(points.T[::-1]), []
+    while len(left):
+        kept.append(left[0])
+        left = left[np.any(points[left] < points[left[0]], axis=1)]
+    return np.array(kept, np.intp)
+
+
+def end_weights(objectives: int) -> Floats:
+    """A row for each end of the front: the point with the least weighted sum."""
+    return np.where(np.eye(objectives, dtype=bool), 1.0, SIDE_WEIGHT)
+
+
+def ends_of(points: Floats) -> list[int]:
+    return list(dict.fromkeys((points @ end_weights(points.shape[1])).argmin(axis=0).tolist()))
+
+
+def best_subset(points: Floats, size: int) -> list[int]:
+    """The ends, then those that add most volume: chosen greedily, and swapped while that helps."""
+    pool, objectives = undominated(points), points.shape[1]
+    points = points[pool]
+    chosen = ends_of(points)
+    ends, room = len(chosen), Room(points[chosen], objectives)
+    while len(chosen) < size and (gains := room.gains(points)).max() > 0:
+        chosen.append(int(gains.argmax()))
+        room.add(points[chosen[-1]])
+    for _ in range(SWEEPS if size == len(chosen) < len(points) else 0):
+        before = chosen.copy()
+        for place in range(ends, size):
+            gains = Room(points[chosen[:place] + chosen[place + 1 :]], objectives).gains(points)
+            chosen[place] = int(gains.argmax()) if gains.max() > 0 else chosen[place]
+        if chosen == before:
+            break
+    return [int(pool[index]) for index in chosen]
