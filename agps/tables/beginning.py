@@ -86,7 +86,10 @@ class _Candidate:
             return False
         if given == list(map(str, range(len(given)))) and len(filled(self.following[0])) == len(given) + 1:
             return self.line[0].isspace() or not self.cells[0]
-        units = [cell for cell in given if cell != "1"]
+        units, below = [cell for cell in given if cell != "1"], filled(self.following[0])  # 1 is a unit too
+        is_text = len(given) == len(below) and "" not in self.cells and not any(map(is_numeric, units))
+        if units and is_text and all(map(is_numeric, below)) and below[0] != "2":
+            return True
         return self.is_labelled or (bool(units) and all(cell[0] in "[(" for cell in units))
 
     @property

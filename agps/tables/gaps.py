@@ -59,6 +59,8 @@ class Gaps:
         texts = [(number, line) for number, line in gap if not self._is_filler(line)]
         is_paged = any(PAGE_MARK.search(line) or re.match(r"1(?:\s*$|\s*[A-Z])", line) for _, line in gap)
         header = next((number for number, line in texts if self._header and _plain(line) == self._header), None)
+        if texts and self._header == self._title and all(PAGE_MARK.search(line) for _, line in texts):
+            header = texts[0][0]  # there is none to repeat
         strangers = [(number, line) for number, line in texts if _plain(line) not in self._known]
         if header and is_paged:  # 1 in the first column once threw a page
             throw = None if keys.lead_to("1") else "1"

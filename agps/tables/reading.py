@@ -1,6 +1,5 @@
 """Reads the wanted columns of one table."""
 
-import os
 import re
 import sys
 from collections import deque
@@ -17,7 +16,6 @@ from agps.tables.cells import CellError, Kind, is_numeric, is_plain, kind_of, nu
 from agps.tables.faults import TableError, TableTooLongError
 from agps.tables.gaps import Gaps, Keys
 from agps.tables.lines import BLANKS, split
-from agps.text import as_latin_1, detect_encoding
 
 
 class Table(NamedTuple):
@@ -54,16 +52,6 @@ def read_table(
     shown = [head.taken[layout.start][1], *["..."] * (len(rows.lines) > 2), *[rows.recent[-1]] * (len(rows.lines) > 1)]
     excerpt = "\n".join(line.strip("\f").rstrip()[:300] for line in [layout.header, *shown] if line)
     return Table(rows.values(), rows.lines, excerpt, reaches_the_end)
-
-
-def read_table_file(path: str | os.PathLike[str], columns: Sequence[Column], most: int = sys.maxsize) -> Table:
-    """The same for a file in any encoding. Raises OSError too."""
-    with open(path, "rb") as file:
-        data = file.read()
-    encoding = detect_encoding(data[:400])
-    text = as_latin_1(data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace"))
-    text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return read_table(text.split("\n"), columns, most=most)
 
 
 class _Rows:
@@ -163,13 +151,13 @@ class _Rows:
     def _check_last_row(self) -> None:
         """It has no line end, so it may have lost digits. That shows if all before it have one format."""
         *earlier, last = ((self._odd_row(line) or split(line, self._layout.separator))[-1] for line in self.recent)
-        if self._layout.wanted and len(self._layout.cells) - 1 not in self._layout.wanted:
-            return
         forms = {_form(cell) for cell in earlier}
-        is_fixed = len(earlier) >= 8 or any(re.search(r"[.,][0-9]+0\Z|[eEdD][-+]", cell) for cell in earlier)
-        has_exponent = all(re.search("[0-9][eEdD]", cell) for cell in earlier)
-        is_free = not has_exponent and not re.search(r"[.,][0-9]*0\Z", "".join(earlier[-1:])) and len(earlier) < 3
-        if len(forms) == 1 and is_fixed and not is_free and len(_form(last)) < len(forms.pop()):
+        if len(forms) != 1 or not all(map(is_numeric, earlier)):
+            return
+        form = forms.pop()
+        # A free format such as %g drops zeros at the end, so there only the loss of several digits tells.
+        is_fixed = any(re.search(r"[.,][0-9]+0\Z|[eEdD][-+]", cell) for cell in earlier)
+        if len(form) - len(_form(last)) >= (1 if is_fixed else 2 if len(earlier) > 2 and 3 < len(form) < 13 else 99):
             raise TableError.at(self.lines[-1], self.recent[-1], "and no more, so the table seems to be cut off")
 
 

@@ -15,7 +15,7 @@ BLANK = r"[^\S\n]"
 _LABELS_A_VALUE = rf"{BLANK}*[=:]"
 # What touches the end of a word, and is its value rather than the rest of a longer name such as cost-2 or cost2.
 _FRACTION = (
-    r"[0-9]*\.[0-9]|[0-9]+\.?[eEdDqQ][-+][0-9]|[0-9]+\.[\s#,;]|0[xX][0-9a-fA-F]+[.pP]"
+    r"[0-9]*\.[0-9]|[0-9]+\.?[eEdDqQ][-+−–][0-9]|[0-9]+\.[\s#,;]|0[xX][0-9a-fA-F]+[.pP]"
     rf"|[0-9]{{1,3}}(?:[ ,{DIGIT_SPACES}][0-9]{{3}})+[.,][0-9]"
 )
 _TOUCHING_SIGNED = (

@@ -64,6 +64,7 @@ def check_reading(draw, folder):
     how = draw.choice([{"marker": "cost"}, {"regex": draw.choice(REGEXES)}, {"regex": draw.choice(REGEXES_WITH_UNIT)}])
     has_unit = how.get("regex") in REGEXES_WITH_UNIT
     gap = draw.choice([" = ", " ", " =     ", *[""] * ("." in text or not text[0].isdigit())])
+    gap = " " if has_unit and not gap and " " in text else gap  # cost1 566.0 W may be the value of cost1
     ending = " W" if has_unit else draw.choice(["", " W", ", done", ";", *["  17"] * bool(gap or "." in text)])
     noise = [line for line in NOISE if "marker" in how or "cost" not in line]  # a regex that takes those asks for them
     lines = [*draw.choices(noise, k=3), decorated(draw, draw.choice(["", "  ", "..."]) + f"cost{gap}{text}{ending}")]

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import agps
-from agps.plugin import TableError, read_table_file
 from agps_subprocess import scanning
 from agps_subprocess.outputs import Output
 
@@ -76,6 +75,9 @@ def read(tmp_path):
         ('t;"U\n[V]";note\n0;1.234,5;"a;\nb"\n1;2.000;\n;;\n', {"column": "U [V]"}, [1234.5, 2000]),
         ('t,cost\n0,"1,234.50"\n1,950.25\n', {"column": "cost"}, [1234.5, 950.25]),
         ("n,u,note\n1,5,\n2,6,\n", {"column": "u"}, [5, 6]),
+        ("strain t\n1 s\n0.5 2\n1.5 3\n", {"column": "strain"}, [0.5, 1.5]),
+        ("R\n1 5\n2 6\n\fSOLVER  PAGE 2\n3 7\n", {"after": "R", "column": 2}, [5, 6, 7]),
+        ("1.25\n2.75\n3.25\n4.5", {"column": 1}, [1.25, 2.75, 3.25, 4.5]),
         ("u\n1,5\n2,25\n", {"column": "u"}, [1.5, 2.25]),
         ("1  1,5\n2  2,25\n", {"column": 2}, [1.5, 2.25]),
         ("1,10\n2,20\n", {"column": 2}, [10, 20]),
@@ -105,6 +107,7 @@ def test_reading_an_array(read, text, how, values):
         ("n u v\n1 5\n2 6 1\n3 7 1\n", {"column": "u"}, "'1 5'"),
         ("n,u,v\n1,5,1\n2,6", {"column": "u"}, "ragged or cut off"),
         ("1 1.500E+01\n2 2.500E+01\n3 3.5", {"column": 2}, "'3 3.5' in line 3, and no more"),
+        ("1 1.512\n2 2.251\n3 2.253\n4 3.1", {"column": 1}, "cut off"),
         ("1 5\n2 *****\n3 7\n", {"column": 2}, r"'\*+' is no number"),
         ("n,u\n1,\n2,6\n", {"column": "u"}, "'1,'"),
         ("n,u\n1,5\n2,\n", {"column": "u"}, "'2,'"),
@@ -160,15 +163,6 @@ def test_a_table_across_many_blocks_of_a_long_log(tmp_path):
     finding = Output("out", after="RESULTS", column=2).find(tmp_path, False)
     assert np.array_equal(finding.value, np.arange(40_000) / 8)
     assert finding.line == scanning.BLOCK + 4
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_a_file_of_measurements(tmp_path, encoding):
-    (tmp_path / "m.csv").write_bytes("sep=;\r\nt [µs];T [°C]\r\n0,5;20,25\r\n1;21\r\n".encode(encoding))
-    table = read_table_file(tmp_path / "m.csv", ["T [°C]", 1])
-    assert ([column.tolist() for column in table.columns], table.lines) == ([[20.25, 21], [0.5, 1]], [3, 4])
-    with pytest.raises(TableError, match="over 1 rows"):
-        read_table_file(tmp_path / "m.csv", [1], most=1)
 
 
 def any_table(draw):
