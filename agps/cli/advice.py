@@ -11,6 +11,7 @@ from agps.console.wording import duration_text, eps_text, one_line
 from agps.outputs import Outputs, numbers_of
 from agps.problem.goal import Goal
 from agps.problem.precision import Eps, Precision
+from agps.problem.trade_off import TradeOff
 
 USABLE_ERROR = 0.1  # of the cost: beyond this a level says little about where the optimum lies
 AMPLE_ERROR = 1e-7  # of the cost: few designs gain from less
@@ -37,7 +38,10 @@ class Probe(NamedTuple):
 
 def watched(goal: Goal) -> list[str]:
     """The outputs that steer the search."""
-    return list(dict.fromkeys([goal.objective, *(limit.output for limit in goal.limits)]))
+    others = goal.others if isinstance(goal, TradeOff) else ()
+    return list(
+        dict.fromkeys([goal.objective, *(each.objective for each in others), *(limit.output for limit in goal.limits)])
+    )
 
 
 def advise(probes: Sequence[Probe], rule: object, goal: Goal) -> Iterator[str]:
@@ -137,7 +141,7 @@ def _effect(probes: Sequence[Probe], names: Sequence[str], goal: Goal) -> Iterat
     slower = _coarsest_speedup(probes)
     gaps = " and ".join(f"the coarsest {one_line(name)} is {abs(coarse[name] - fine[name]):.2g}" for name in names)
     yield f"eps has an effect: {gaps} from the finest, which takes {slower:.1f} times as long as the quickest run."
-    if goal.objective not in names:
+    if goal.objective not in names and not isinstance(goal, TradeOff):
         yield f"It leaves {one_line(goal.objective)} as it is, and matters through the limits alone."
     if slower < 1.5:
         yield "Coarse runs are hardly quicker, so adaptive precision will save little."

@@ -13,8 +13,10 @@ from agps.cli.showing import shown
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line, printable
 from agps.problem.precision import Eps, Levels, Precision, Schedule, Setting
+from agps.problem.trade_off import TradeOff
 
 MAX_PROBES = 12
+FRONT_ACCURACY = "A front's accuracy is a share of each objective's range; 1% will do for a picture.", 'accuracy = "1%"'
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +75,8 @@ def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool
         print("", *remarks, *advise(probes, rule, goal), sep="\n")
         tried.append(probes)
     if not causes:
-        for line in suggest_aim(tried, goal.objective, fits.suggest_accuracy(goal.fit) if goal.fit else None):
+        given = fits.suggest_accuracy(goal.fit) if goal.fit else FRONT_ACCURACY if isinstance(goal, TradeOff) else None
+        for line in suggest_aim(tried, goal.objective, given):
             print(line)
     return not causes
 

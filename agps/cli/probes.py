@@ -14,11 +14,13 @@ from anyio.from_thread import BlockingPortal, start_blocking_portal
 
 from agps.api import optimize
 from agps.cli.advice import Probe
+from agps.cli.fits import without_notes
 from agps.cli.problem_file import ProblemFile
 from agps.errors import EvaluationError, lone_error
 from agps.evaluator import Evaluator, Request
 from agps.problem.constraints import OutputConstraint
 from agps.problem.precision import Eps, Levels
+from agps.problem.trade_off import TradeOff
 from agps.result import Result
 from agps.runtime.callables import FunctionEvaluator
 
@@ -80,12 +82,13 @@ def _one_point(problem: ProblemFile) -> dict[str, Any]:
     """A run of one evaluation, with the file's own time-out. Choices cannot be fixed, and the budget stops at them."""
     given, starts = problem.arguments, zip(problem.arguments["x0"], problem.plan.start.x, strict=True)
     return {name: given[name] for name in ("timeout", "objective", "derived") if name in given} | {
+        **({"objective": without_notes(fit)} if (fit := problem.plan.goal.fit) else {}),
         "x0": [
             each if each.choices else replace(each, start=value, lower=value, upper=value) for each, value in starts
         ],
         "constraints": [each for each in given["constraints"] if isinstance(each, OutputConstraint)],
         "max_evaluations": 1,
-        "method": "coordinate",
+        "method": "model" if isinstance(problem.plan.goal, TradeOff) else "coordinate",
         "progress": False,
     }
 

@@ -20,6 +20,7 @@ from agps.problem import checks
 from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.least_squares import LeastSquares
 from agps.problem.precision import Levels, Precision
+from agps.problem.trade_off import TradeOff
 from agps.problem.variables import Variable
 from agps.runtime.callables import as_evaluator
 from agps.runtime.plan import Plan
@@ -93,6 +94,8 @@ def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collecti
     plan.derived.check_sources(provided)
     known = [*provided, *plan.derived.formulas]
     wanted = {"[options] the objective": plan.goal.objective} if plan.goal.fit is None else {}
+    if isinstance(plan.goal, TradeOff):
+        wanted = {f"[options] objective {at}:": name for at, (name, _) in enumerate(plan.goal.objectives, 1)}
     for number, series in enumerate(plan.goal.fit.series if plan.goal.fit else (), 1):
         places = f"[[fit]] number {number}: the output", f"[[fit]] number {number}: along"
         wanted |= dict(zip(places, series.outputs, strict=False))

@@ -14,7 +14,7 @@ from agps.store.stored import load
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_argument(parser)
     parser.add_argument(
-        "--plot", type=Path, metavar="FILE", help="also draw the run and any fit, as .png, .svg or .pdf"
+        "--plot", type=Path, metavar="FILE", help="also draw the run, its fit or its front, as .png, .svg or .pdf"
     )
 
 
@@ -25,5 +25,5 @@ def main(options: argparse.Namespace) -> int:
     print(report(view, run.state))
     if options.plot:
         check_target(options.plot)
-        save_picture(run.start, run.history, view.leader.cost if view.leader else None, options.plot, view.fit)
+        save_picture(run.start, run.history, view.leader, options.plot, view.fit)
     return Exit.SUCCESS

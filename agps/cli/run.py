@@ -15,7 +15,7 @@ from agps.cli.exit_codes import Exit
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.display import Progress
 from agps.console.fit_text import error_text
-from agps.console.report import feasibility, outputs_and_estimates
+from agps.console.report import feasibility, front_lines, outputs_and_estimates
 from agps.console.view import RunView
 from agps.console.wording import eps_text, one_line, printable
 from agps.result import Result
@@ -92,6 +92,7 @@ def _print_json(result: Result, view: RunView) -> None:
     """An evaluation at a time, since all their arrays together may not fit in memory."""
     values = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "history"}
     values["fit"] = result.fit and result.fit.to_json()
+    values["front"] = [vars(point) for point in result.front]
     head = json.dumps(plain(values | {"fun": None if math.isnan(result.fun) else result.fun}))
     print(head.removesuffix("}"), end=', "history": [')
     for place, each in enumerate(result.history):
@@ -105,7 +106,9 @@ def _print_json(result: Result, view: RunView) -> None:
 
 def _as_text(result: Result, objective: str, view: RunView) -> str:
     lines = [printable(result.message)]
-    if result.outputs:
+    if result.front:
+        lines += front_lines(view)
+    elif result.outputs:
         precision = "" if result.eps is None else f" at eps {eps_text(result.eps)}"
         lines.append(f"{one_line(objective)} = {result.fun!r}{precision}{feasibility(view)}")
         lines += [

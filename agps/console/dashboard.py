@@ -8,6 +8,7 @@ from typing import TypeVar
 from rich.cells import cell_len
 from rich.text import Text
 
+from agps.console.front_text import front_line, front_plots
 from agps.console.plot import cost_plot
 from agps.console.view import RunView
 from agps.console.wording import duration_text, eps_text, estimates_text, one_line, value_text
@@ -25,6 +26,8 @@ def dashboard(view: RunView, date: float, width: int, height: int, ascii_only: b
     room = height - len(head) - len(trouble)
     plot_height = min(room * 2 // 5, 16) if len(view.curve) > 1 and width >= 40 and room >= 10 else 0
     plot = cost_plot(view.curve, width, plot_height, ascii_only) if plot_height else []
+    if plot_height and view.leader and view.leader.front:
+        plot = front_plots(view.run, view.leader, width, plot_height, ascii_only)
     lines = [*head, *plot, *frame.panels(width, room - plot_height), *trouble]
     return [_fit(line, width, ascii_only) for line in lines[:height]]
 
@@ -46,9 +49,10 @@ class _Frame:
         best = Text("waiting for the first iteration", "dim")
         if leader := view.leader:
             best = Text.assemble(f"best {one_line(run.objective)} ", (f"{leader.cost:.10g}", "bold"))
+            best = Text(front_line(run, leader), "bold") if leader.front else best
             best.append(f"   infeasible by {view.violation:.3g}" if view.violation else "", "bold yellow")
             best.append(f"   eps {eps_text(leader.eps)}")
-            if view.best:
+            if view.best and not run.objectives:
                 best.append(f"   mesh {view.best.mesh_size:.3g}")
         bar = max(4, min(30, (width - 60) // 2))
         goal = "precision" if run.final_eps is not None else "mesh"

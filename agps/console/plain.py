@@ -4,6 +4,7 @@ import contextlib
 import sys
 from typing import IO
 
+from agps.console.front_text import front_line
 from agps.console.view import RunView
 from agps.console.wording import brief, cause_of, counted, duration_text, eps_text, estimates_text, one_line
 from agps.events import EvaluationEnded, Event, Iteration, Notice, RunEnded, RunStarted
@@ -27,7 +28,7 @@ class PlainLines:
                 self._write(event, f"started: {one_line(event.method)}, {variables}, {event.workers} at a time")
             case Iteration() if event is view.best:
                 if not earlier or _stage(earlier) != _stage(event) or self._due(Iteration, event):
-                    self._write(event, f"iteration {event.number}: {_state(event)}; {view.counts_text()}")
+                    self._write(event, f"iteration {event.number}: {_state(view.run, event)}; {view.counts_text()}")
             case EvaluationEnded(evaluation=evaluation) if evaluation.error and not self._held:
                 self._held = event if self._due(EvaluationEnded, event) else None
             case Notice() if event.message in view.notices:
@@ -61,7 +62,9 @@ def _stage(iteration: Iteration) -> tuple[float, bool]:
     return iteration.mesh_size, iteration.violation > 0
 
 
-def _state(iteration: Iteration) -> str:
+def _state(run: RunStarted | None, iteration: Iteration) -> str:
+    if run and iteration.front:
+        return f"{front_line(run, iteration)}, eps {eps_text(iteration.eps)}"
     mark = f" (infeasible by {iteration.violation:.3g})" if iteration.violation else ""
     state = f"cost {iteration.cost:.10g}{mark}, eps {eps_text(iteration.eps)}, mesh {iteration.mesh_size:.3g}"
     return "; ".join(filter(None, [state, estimates_text(iteration.left_to_gain, iteration.precision_error)]))

@@ -3,6 +3,7 @@
 import time
 
 from agps.console.fit_text import drawings, error_text, fit_lines
+from agps.console.front_text import front_line, front_table
 from agps.console.view import RunView, breaches
 from agps.console.wording import array_text, brief, duration_text, eps_text, estimates_text, one_line, printable
 from agps.outputs import numbers_of
@@ -27,6 +28,8 @@ def _best(view: RunView) -> list[str]:
     run, leader = view.run, view.leader
     if run is None or leader is None:
         return []
+    if leader.front:
+        return front_lines(view)
     lines = [f"best {one_line(run.objective)} = {leader.cost!r}{feasibility(view)}, eps {eps_text(leader.eps)}"]
     for index, (name, value) in enumerate(run.named(leader.x).items()):
         lower, upper = run.lower[index], run.upper[index]
@@ -34,6 +37,14 @@ def _best(view: RunView) -> list[str]:
         place = {lower: " (on its lower bound)", upper: " (on its upper bound)"}.get(value, "") if is_free else ""
         lines.append(f"  {one_line(name)} = {value!r}{error_text(view.fit, name) or place}")
     return [*lines, *outputs_and_estimates(view)]
+
+
+def front_lines(view: RunView) -> list[str]:
+    run, leader = view.run, view.leader
+    assert run is not None
+    assert leader is not None
+    precision = "" if leader.eps is None else f", at eps {eps_text(leader.eps)}"
+    return [front_line(run, leader) + precision, *front_table(run, leader)]
 
 
 def feasibility(view: RunView) -> str:

@@ -43,9 +43,10 @@ class TradeOff(Goal):
         return costs + [limit.excess(outputs) for limit in self.limits]
 
     def gaps(self, outputs: Outputs, inputs: Mapping[str, Any]) -> list[Gaps]:
-        """The pieces of each of those terms."""
+        """The pieces of each of those terms. None at all, if no term has any."""
         first, *limits = super().gaps(outputs, inputs) or [SMOOTH] * (1 + len(self.limits))
-        return [first, *((other.gaps(outputs, inputs) or [SMOOTH])[0] for other in self.others), *limits]
+        gaps = [first, *((other.gaps(outputs, inputs) or [SMOOTH])[0] for other in self.others), *limits]
+        return gaps if any(each is not SMOOTH for each in gaps) else []
 
     def check_options(self, method: str, target: float | None, aim: Aim) -> None:
         if method != "model":

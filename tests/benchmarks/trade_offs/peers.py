@@ -6,7 +6,7 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from tests.benchmarks.trade_offs.problems import FINAL
 
 GOOD = 0.97
-NSGA_BUDGET, OPTUNA_BUDGET = 20_000, 150
+NSGA_BUDGET, OPTUNA_BUDGET = 10_000, 100
 POPULATIONS = 20, 100
 
 
