@@ -1,6 +1,8 @@
 """What `check` shows of a calibration: the data as they were read, and how the start's simulation meets them."""
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,6 +43,13 @@ def suggest_accuracy(fit: LeastSquares) -> tuple[str, str]:
         return reason, f"accuracy = {SETTLED:g}"
     percent = min(100 * SETTLED / sum(len(series.measured) for series in fit.series), 1)
     return reason, f'accuracy = "{float(f"{percent:.1g}"):g}%"'
+
+
+def without_notes(fit: LeastSquares) -> LeastSquares:
+    """For runs that are not to repeat what `check` has said."""
+    quiet = copy.copy(fit)
+    quiet.series = [replace(each, notes=()) for each in fit.series]
+    return quiet
 
 
 def _excerpt(curve: Curve) -> Iterator[str]:

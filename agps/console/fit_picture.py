@@ -13,13 +13,13 @@ from agps.problem.fit import FittedCurve
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
 
-PANEL = 6.0, 5.0  # inches
+PANEL = 5.0, 5.0  # inches
 MOST_MARKS = 2000  # beyond that they are drawn as pixels, so that an SVG or PDF stays small
 
 
 def draw_curves(figure: "Figure", curves: Sequence[FittedCurve]) -> "SubFigure":
     """Returns a last panel, which is left empty."""
-    columns = math.ceil(math.sqrt(len(curves) + 1))
+    columns = 3 if len(curves) == 2 else math.ceil(math.sqrt(len(curves) + 1))
     rows = math.ceil((len(curves) + 1) / columns)
     figure.set_size_inches(PANEL[0] * columns, PANEL[1] * rows)
     panels: list[SubFigure] = list(figure.subfigures(rows, columns, squeeze=False).flat)

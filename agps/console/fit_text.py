@@ -24,7 +24,7 @@ def error_text(fit: Fit | None, name: str) -> str:
     if name in fit.on_bounds:
         return " (on a bound, so it has no standard error)"
     error = fit.standard_errors.get(name, math.nan)
-    return f" +/- {error:.2g}" if math.isfinite(error) else ""
+    return f" +/- {error:#.2g}".rstrip(".") if math.isfinite(error) else ""
 
 
 def fit_lines(fit: Fit | None, names: Sequence[str]) -> Iterator[str]:

@@ -10,7 +10,7 @@ from agps.outputs import Outputs, extremes_of, sizes_of
 from agps.problem import checks
 from agps.problem.derived import Derived
 from agps.problem.kinks import Gaps, Kinks
-from agps.problem.least_squares import SUM_OF_SQUARES, LeastSquares
+from agps.problem.least_squares import LeastSquares
 
 
 class OutputLimit(NamedTuple):
@@ -41,7 +41,7 @@ class Goal:
     def __post_init__(self) -> None:
         if isinstance(objective := cast(object, self.objective), LeastSquares):
             object.__setattr__(self, "fit", objective)
-            object.__setattr__(self, "objective", SUM_OF_SQUARES)
+            object.__setattr__(self, "objective", objective.name)
         checks.text("objective", self.objective)
         object.__setattr__(self, "maximize", checks.flag("maximize", self.maximize))
         if self.fit and self.maximize:

@@ -134,6 +134,11 @@ class LeastSquares:
         return {name for each in self.series for name in each.outputs}
 
     @property
+    def name(self) -> str:
+        """Of the output that holds the cost."""
+        return SUM_OF_SQUARES if self.loss == "linear" else f"{self.loss}_loss"
+
+    @property
     def files(self) -> list[Path]:
         return [each.file for each in self.series if each.file]
 

@@ -24,7 +24,6 @@ from agps.problem.constraints import read_constraints
 from agps.problem.derived import Derived, Formula, precision_names
 from agps.problem.exact import Floats
 from agps.problem.expressions import Expression
-from agps.problem.least_squares import SUM_OF_SQUARES
 from agps.problem.precision import Schedule
 from agps.problem.space import Space
 from agps.problem.starts import spread_starts
@@ -131,7 +130,7 @@ class Plan:
         self.warnings = self.space.warnings + self.schedule.warnings
         self._worked_out, self._residuals = list(self.derived.formulas), 0
         if fit := self.goal.fit:
-            self._worked_out.append(SUM_OF_SQUARES)
+            self._worked_out.append(self.goal.objective)
             self.warnings += [note for series in fit.series for note in series.notes]
 
     def search(self) -> Search | Race | FrontSearch:
@@ -159,7 +158,7 @@ class Plan:
             values = precision_names(trial.setting.value) | self.space.named(trial.x)
             entries |= self.derived.of_outputs(values, simulated, self.goal.outputs)
         if self.goal.fit:
-            entries[SUM_OF_SQUARES] = self._sum_of_squares(self.goal.fit.softened(from_entries(entries)))
+            entries[self.goal.objective] = self._sum_of_squares(self.goal.fit.softened(from_entries(entries)))
         self.goal.check(outputs := from_entries(entries))
         return outputs
 
