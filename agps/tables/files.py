@@ -7,6 +7,7 @@ A row with a gap is skipped and counted. Whatever could be misread is refused.
 """
 
 import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
@@ -24,6 +25,9 @@ from agps.tables.workbooks import workbook_grid
 
 Column = str | int
 """A header, or a number from 1."""
+
+_EITHER_MARK = 'whose mark may part decimals or thousands; give decimal = "," or decimal = "."'
+_POINTED = re.compile(r"[-+−]?[1-9][0-9]{0,2}\.[0-9]{3}")
 
 
 class Selection(NamedTuple):
@@ -128,17 +132,27 @@ class DataTable:
         lead = [f"0{self._decimal}5"] if self._decimal else []
         # As between semicolons, 1.234 is in doubt wherever a number has a comma.
         is_in_doubt = lead or (not any("," in cell for cell in cells) and any("," in cell for cell in others))
+        # Semicolons come from countries that write 1.234 for over a thousand, and from programs that do not.
+        if separator == ";" and not lead and (doubtful := _in_doubt(cells, others)) is not None:
+            raise TableError.at(rows[doubtful].line, cells[doubtful], _EITHER_MARK)
         try:
             return numbers([*lead, *cells], others, ";" if is_in_doubt else separator)[len(lead) :]
         except CellError as error:
             row = rows[error.row - len(lead)]
             if "both" not in error.fault:
-                fault = 'whose mark may part decimals or thousands; give decimal = "," or decimal = "."'
+                fault = _EITHER_MARK
             elif lead:
                 fault = f'but decimal is "{self._decimal}"; mend the one or the other'
             else:
                 fault = "but its column has both decimal points and commas; use one of them throughout"
             raise TableError.at(row.line, row.cell(place), fault) from None
+
+
+def _in_doubt(cells: Sequence[str], others: Sequence[str]) -> int | None:
+    """The first cell such as 1.234, if no other number has a mark that explains it."""
+    if any(("." in cell or "," in cell) and not _POINTED.fullmatch(cell) for cell in (*cells, *others)):
+        return None
+    return next((at for at, cell in enumerate(cells) if "." in cell), None)
 
 
 def read_table(path: str | os.PathLike[str], *, sheet: str | None = None, decimal: str | None = None) -> DataTable:

@@ -41,6 +41,7 @@ class Outline:
         self.units = self._take_units()
         self.width = max(_extent(row.cells) for row in [*self.headers[:1], self._usual_row()])
         self._usual_length = len(self._usual_row().cells)
+        self._begin = next(row.line for row in self.body if self._fits(row))
         self._end = next((row.line for row in reversed(self.body) if self._is_plain(row)), 0)
         if self.separator == "," and not self.headers and not decimal:
             self._check_commas(grid.rows[:start])
@@ -53,6 +54,8 @@ class Outline:
             return "the header again"
         if row.line > self._end:
             return "a note or total below the table"
+        if row.line < self._begin and self.numeric[0] == 0 and re.fullmatch(r"[^\W\d]\D{3,}", row.cell(0)):
+            return "a setting above the table"
         if self.separator == CELLS:
             return None
         if len(row.cells) > min(self._usual_length, self.width):

@@ -116,6 +116,7 @@ def test_layouts(read, text):
         ("t,U\n1,2.5\n2,3.5\n3,1,234.5\n", ["U"], "line 4.*semicolons"),
         ("t,U,remark\n1,2.5,a\n2,3.5,b\n3,1,234.5,\n", ["U"], "line 4.*semicolons"),
         ("t\tU\n1\t1,234\n2\t2,345\n", ["U"], 'give decimal = ","'),
+        ("t;U\n1;999\n2;12.345\n", ["U"], 'line 3.*give decimal = ","'),
         ("1,5\n2,5\n", [1], "one number or two"),
         ("t;U\n1;1,5\n2;2.5\n", ["U"], "line 3.*both decimal points and commas"),
         ("t,U\n1,about 2\n3,4\n5,6\n", ["U"], "line 2.*no number"),
@@ -159,6 +160,11 @@ def test_texts_stay_as_they_are_and_skipped_rows_are_counted(read):
         "has 5 rows, of which 3 are skipped: line 5 (a comment); line 6 (a note or total below the table); "
         "line 4 (no value under 'metal')"
     )
+
+
+def test_an_instrument_s_settings_above_bare_rows_are_counted(read):
+    found = read("Model,DSO\nPoints,2\n0,1.5\n1,2.5\n", 1, 2)
+    assert (found.lines, found.skipped) == ([3, 4], {"a setting above the table": [2]})
 
 
 def test_workbooks(read, monkeypatch):
