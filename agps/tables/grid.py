@@ -5,6 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from agps.tables import lines
+from agps.tables.cells import is_numeric
 from agps.tables.faults import TableError
 from agps.text import detect_encoding
 
@@ -79,7 +80,7 @@ def _is_one_column(kept: list[tuple[int, str]], decimal: str | None) -> bool:
     above = [line for number, line in kept if number < rows[0][0] and not _is_rule(line)]
     if above and len(lines.split(above[-1], ",")) > 1:
         return False
-    if decimal or not all(lines.is_numeric(line.strip()) for _, line in rows):
+    if decimal or not all(is_numeric(line.strip()) for _, line in rows):
         return decimal == ","
     if above and not lines.is_comment(above[-1]):
         return True
