@@ -23,6 +23,7 @@ from agps.runtime.by_name import by_name
 from agps.search.method import PatternSearch
 from agps.search.protocol import Status
 from agps.store.stored import StoredRun, load
+from agps.sweeps import SweepTable, sweep, sweep_sync
 
 __all__ = [
     "AgpsError",
@@ -46,6 +47,7 @@ __all__ = [
     "Stop",
     "StoreError",
     "StoredRun",
+    "SweepTable",
     "Variable",
     "by_name",
     "events",
@@ -53,4 +55,6 @@ __all__ = [
     "optimize",
     "optimize_sync",
     "running",
+    "sweep",
+    "sweep_sync",
 ]

@@ -6,7 +6,7 @@ import inspect
 import math
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ParamSpec
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import anyio
 import anyio.from_thread
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from rich.console import Console
 
 P = ParamSpec("P")
+T = TypeVar("T")
 
 
 async def optimize(
@@ -61,6 +62,7 @@ async def optimize(
     depends_on: Iterable[str | os.PathLike[str]] = (),
     derived: Mapping[str, str | Callable[..., Any]] | None = None,
     front_size: int = 15,
+    known: Any = None,
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.
 
@@ -98,6 +100,8 @@ async def optimize(
         derived: Values that follow from the variables, the precision and the outputs, by name. Each is an expression
             such as "max(stress) / width", or a function whose parameters are such names.
         front_size: With several objectives, the most points that the front may have.
+        known: Results from elsewhere, which save work and may be wrong: a table's path, a DataFrame, or a list of dicts
+            or Evaluations. False also keeps the run from learning from other runs in its cache.
 
     Raises:
         ProblemError: An argument is wrong. Nothing was evaluated.
@@ -135,6 +139,7 @@ async def optimize(
             depends_on=depends_on,
             derived=derived,
             front_size=front_size,
+            known=known,
         )
         return plan, plan.search()
 
@@ -143,16 +148,16 @@ async def optimize(
         return await Run(evaluator, plan, search, show).execute(stop)
 
 
-def _blocking(run: Callable[P, Coroutine[Any, Any, Result]]) -> Callable[P, Result]:
-    def optimize_sync(*args: P.args, **kwargs: P.kwargs) -> Result:
-        """`optimize`, blocking. It has its own loop in another thread, so it also works inside a running one.
+def blocking(run: Callable[P, Coroutine[Any, Any, T]], describe: Callable[[T], str]) -> Callable[P, T]:
+    def twin(*args: P.args, **kwargs: P.kwargs) -> T:
+        """The same, blocking. It has its own loop in another thread, so it also works inside a running one.
 
-        Ctrl-C ends the simulations, then raises KeyboardInterrupt with the best so far as its `result`.
+        Ctrl-C ends the simulations, then raises KeyboardInterrupt with what it has so far as its `result`.
         """
         with anyio.from_thread.start_blocking_portal() as portal:
             stop: Any = kwargs.get("stop") or portal.call(anyio.Event)
             kwargs["stop"] = stop
-            outcome: concurrent.futures.Future[Result] = portal.start_task_soon(lambda: run(*args, **kwargs))
+            outcome: concurrent.futures.Future[T] = portal.start_task_soon(lambda: run(*args, **kwargs))
             try:
                 while True:  # an endless wait cannot be interrupted on Windows
                     if concurrent.futures.wait([outcome], 0.2).done:
@@ -162,12 +167,13 @@ def _blocking(run: Callable[P, Coroutine[Any, Any, Result]]) -> Callable[P, Resu
                     portal.call(stop.set)
                     result = outcome.result()
                     interrupt.result = result  # type: ignore[attr-defined]
-                    interrupt.add_note(f"best so far: {result.fun} at {result.variables}, eps = {result.eps}")
+                    interrupt.add_note(describe(result))
                 raise
 
-    optimize_sync.__signature__ = inspect.signature(run)  # type: ignore[attr-defined]
-    optimize_sync.__qualname__ = optimize_sync.__name__
-    return optimize_sync
+    twin.__signature__ = inspect.signature(run)  # type: ignore[attr-defined]
+    twin.__qualname__ = twin.__name__ = f"{run.__name__}_sync"
+    twin.__module__ = run.__module__
+    return twin
 
 
 class RunHandle:
@@ -223,5 +229,5 @@ def _in_background(
     return running
 
 
-optimize_sync = _blocking(optimize)
+optimize_sync = blocking(optimize, lambda best: f"best so far: {best.fun} at {best.variables}, eps = {best.eps}")
 running = _in_background(optimize)

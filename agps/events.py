@@ -65,6 +65,7 @@ class RunStarted:
     choices: tuple[tuple[Choice, ...], ...] = ()  # of each variable; empty for one that has none
     derived: tuple[str, ...] = ()  # the definitions
     objectives: tuple[tuple[str, bool], ...] = ()  # if there are several: each name, and whether it is maximized
+    points: int = 0  # of a sweep
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
         return by_name(self.names, x, self.whole or [False] * len(x), self.choices or [()] * len(x))

@@ -29,14 +29,16 @@ MAY_IMPORT = {
     "store": "outputs errors events problem diskcache numpy",
     "console": "outputs errors events problem rich matplotlib numpy",
     "surroundings": "agps fingerprint numpy",
-    "runtime": "outputs errors evaluator events fingerprint problem result search store surroundings anyio numpy",
+    "runtime": "outputs errors evaluator events fingerprint problem result search store surroundings tables "
+    "anyio numpy",
     "api": "console errors evaluator events result runtime search anyio rich",
+    "sweeps": "api console evaluator events result runtime store anyio rich",
     "server": "outputs errors evaluator fingerprint problem runtime search surroundings anyio starlette uvicorn",
     "cli": "outputs api console errors evaluator events problem result runtime search server store text "
-    "curve anyio numpy rich",
+    "curve sweeps anyio numpy rich",
     "plugin": "outputs console evaluator fingerprint errors problem runtime surroundings tables text",
     "testing": "agps plugin anyio pytest",
-    "__init__": "agps api curve errors evaluator problem result runtime search store",
+    "__init__": "agps api curve errors evaluator problem result runtime search store sweeps",
     "__main__": "cli",
     "agps_subprocess": "agps plugin processes anyio numpy",
     "agps_python": "agps plugin processes cloudpickle",
@@ -77,6 +79,7 @@ def test_heavy_libraries_are_imported_only_where_used():
         (
             agps,
             "Curve "
+            "SweepTable sweep sweep_sync "
             "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
             "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "
             "LeastSquares "

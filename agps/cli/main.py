@@ -8,13 +8,14 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from agps.cli import check, export, init, messages, plugins, report, run, serve, watch
+from agps.cli import check, export, init, messages, plugins, report, run, serve, sweep, watch
 from agps.cli.exit_codes import Exit
 from agps.errors import AgpsError, ProblemError, StoreError
 
 COMMANDS = {
     "init": init,
     "run": run,
+    "sweep": sweep,
     "check": check,
     "watch": watch,
     "report": report,

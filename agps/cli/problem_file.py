@@ -76,7 +76,7 @@ def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemF
         options = _table(table.get("options", {}))
         check_keys(options, [*OPTIONS, "loss"], homes=homes)
         checks.flag("progress", options.get("progress", True))
-    options = _with_fit(options, table.get("fit")) if has_goal else _without(options, "loss")
+    options = _with_fit(options, table.get("fit")) if has_goal else _without(options, "loss", "known")
     with _within("[derived]"):
         derived = _read_derived(table.get("derived", {}))
     arguments = {"x0": variables, "constraints": constraints, "precision": precision, "derived": derived, **options}
@@ -131,8 +131,8 @@ def _read_curve(number: int, entry: object) -> Curve:
         return _build(Curve, _table(entry))
 
 
-def _without(table: dict[str, Any], key: str) -> dict[str, Any]:
-    return {name: value for name, value in table.items() if name != key}
+def _without(table: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {name: value for name, value in table.items() if name not in keys}
 
 
 def _read_derived(entry: object) -> dict[str, Any]:

@@ -5,8 +5,10 @@ from pathlib import Path
 
 from agps.cli.exit_codes import Exit
 from agps.cli.stored_runs import add_run_argument, check_target, choose_journal
+from agps.console.influence import summary
 from agps.console.picture import save_picture
 from agps.console.report import report
+from agps.console.sweep_picture import save_sweep_picture
 from agps.console.view import RunView
 from agps.store.stored import load
 
@@ -23,7 +25,12 @@ def main(options: argparse.Namespace) -> int:
     for event in run.events:
         view.update(event)
     print(report(view, run.state))
+    if run.start.points:
+        print("", summary(run.start, run.history), sep="\n")
     if options.plot:
         check_target(options.plot)
-        save_picture(run.start, run.history, view.leader, options.plot, view.fit)
+        if run.start.points:
+            save_sweep_picture(run.start, run.history, options.plot)
+        else:
+            save_picture(run.start, run.history, view.leader, options.plot, view.fit)
     return Exit.SUCCESS

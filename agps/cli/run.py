@@ -22,26 +22,50 @@ from agps.result import Result
 from agps.search.protocol import Status
 from agps.store.lines import plain
 
-OVERRIDES = ("cache", "workers", "max_evaluations", "max_time", "retry_failed", "accuracy", "speedup", "verify")
+OVERRIDES = (
+    "cache",
+    "workers",
+    "max_evaluations",
+    "max_time",
+    "retry_failed",
+    "accuracy",
+    "speedup",
+    "verify",
+    "known",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, help="a TOML problem file")
-    cache = parser.add_mutually_exclusive_group()
-    where = "where results are kept (default: NAME.agps beside NAME.toml)"
-    cache.add_argument("--cache", metavar="DIR", type=lambda text: Path(text).expanduser().absolute(), help=where)
-    cache.add_argument("--no-cache", action="store_true", help="keep nothing on disk")
+    add_shared_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
-    parser.add_argument("--workers", type=int, metavar="N", help="evaluations in flight")
-    parser.add_argument("--max-evaluations", type=int, metavar="N", help="the budget of the whole run")
-    parser.add_argument("--max-time", type=float, metavar="SECONDS", help="the time limit of this call")
     good_enough = "end once less than this is left to gain: a number in the cost's units, or a percentage such as 0.1%%"
     parser.add_argument("--accuracy", type=_number_or_text, metavar="AMOUNT", help=good_enough)
     parser.add_argument("--speedup", type=float, metavar="FACTOR", help="a final run's time over a coarsest run's")
+    known = parser.add_mutually_exclusive_group()
+    known.add_argument("--known", type=absolute, metavar="FILE", help="a table of earlier results to learn from")
+    afresh = "learn from no earlier results, not even those of other runs in the cache"
+    known.add_argument("--no-known", dest="known", action="store_const", const=False, help=afresh)
+
+
+def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+    """Those that a sweep has too."""
+    parser.add_argument("problem", type=Path, help="a TOML problem file")
+    cache = parser.add_mutually_exclusive_group()
+    where = "where results are kept (default: NAME.agps beside NAME.toml)"
+    cache.add_argument("--cache", metavar="DIR", type=absolute, help=where)
+    cache.add_argument("--no-cache", action="store_true", help="keep nothing on disk")
+    parser.add_argument("--workers", type=int, metavar="N", help="evaluations in flight")
+    parser.add_argument("--max-evaluations", type=int, metavar="N", help="the budget of the whole run")
+    parser.add_argument("--max-time", type=float, metavar="SECONDS", help="the time limit of this call")
     parser.add_argument("--retry-failed", action="store_true", default=None, help="try failed points again first")
     verify = "check the cache by simulating two stored points again (default: when something around it has changed)"
     parser.add_argument("--verify", action=argparse.BooleanOptionalAction, help=verify)
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def absolute(text: str) -> Path:
+    """The working directory is about to become the problem file's."""
+    return Path(text).expanduser().absolute()
 
 
 def main(options: argparse.Namespace) -> int:
@@ -51,7 +75,7 @@ def main(options: argparse.Namespace) -> int:
     with interruptible(), contextlib.redirect_stdout(sys.stderr), problem_file.opened(options.problem) as problem:
         try:
             with contextlib.nullcontext() if options.json else messages.no_warning_of_the_result(view):
-                result = optimize_sync(problem.evaluator, **_arguments(problem, options, view))
+                result = optimize_sync(problem.evaluator, **arguments_of(problem, options, view))
             code = _exit_code(result)
         except Interrupted as interrupt:
             if not hasattr(interrupt, "result"):
@@ -64,9 +88,9 @@ def main(options: argparse.Namespace) -> int:
     return code
 
 
-def _arguments(problem: problem_file.ProblemFile, options: argparse.Namespace, view: RunView) -> dict[str, Any]:
+def arguments_of(problem: problem_file.ProblemFile, options: argparse.Namespace, view: RunView) -> dict[str, Any]:
     arguments = {"cache": problem.path.with_suffix(".agps"), **problem.arguments}
-    arguments |= {name: value for name in OVERRIDES if (value := getattr(options, name)) is not None}
+    arguments |= {name: value for name in OVERRIDES if (value := getattr(options, name, None)) is not None}
     if options.no_cache:
         arguments["cache"] = None
     return arguments | {

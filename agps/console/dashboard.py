@@ -45,8 +45,9 @@ class _Frame:
         else:
             state = ("dead: run it again to resume", "bold red") if view.dead else ("running", "bold cyan")
         limit = f" of {duration_text(run.max_time)}" if run.max_time and math.isfinite(run.max_time) else ""
-        title = f"  {one_line(run.method)}, iteration {view.iterations}, {duration_text(self._now)}{limit}"
-        best = Text("waiting for the first iteration", "dim")
+        stage = f"eps {eps_text(run.final_eps)}" if run.points else f"iteration {view.iterations}"
+        title = f"  {one_line(run.method)}, {stage}, {duration_text(self._now)}{limit}"
+        best = Text(view.swept_text(), "bold") if run.points else Text("waiting for the first iteration", "dim")
         if leader := view.leader:
             best = Text.assemble(f"best {one_line(run.objective)} ", (f"{leader.cost:.10g}", "bold"))
             best = Text(front_line(run, leader), "bold") if leader.front else best
@@ -55,7 +56,7 @@ class _Frame:
             if view.best and not run.objectives:
                 best.append(f"   mesh {view.best.mesh_size:.3g}")
         bar = max(4, min(30, (width - 60) // 2))
-        goal = "precision" if run.final_eps is not None else "mesh"
+        goal = "point" if run.points else "precision" if run.final_eps is not None else "mesh"
         bars = Text.assemble(f"to final {goal} ", self._bar(view.progress, bar), f" {view.progress:.0%}")
         if run.max_evaluations:
             share = view.spent / run.max_evaluations

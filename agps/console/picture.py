@@ -1,6 +1,7 @@
 """The picture of a report. It needs matplotlib, which the `plot` extra installs."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,21 +23,37 @@ def save_picture(
     path: Path,
     fit: Fit | None = None,
 ) -> None:
-    try:
-        from matplotlib import rc_context
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ProblemError("--plot needs matplotlib; install agps with its extra: pip install '.[plot]'") from error
-
+    check_picture(path)
     if leader is None:
         raise ProblemError("no iteration has finished, so there is nothing to plot")
-
-    with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
-        figure = Figure((8, 6), layout="constrained")
+    with drawn(path, (8, 6)) as figure:
         if leader.front:
             draw_front(figure, run, history, leader)
         else:
             _draw_convergence(figure, run, history, leader.cost, fit)
+
+
+def check_picture(path: Path) -> None:
+    """Raise ProblemError for what can be known to go wrong before anything is drawn."""
+    try:
+        from matplotlib.backend_bases import FigureCanvasBase
+    except ImportError as error:
+        raise ProblemError("--plot needs matplotlib; install agps with its extra: pip install '.[plot]'") from error
+    if path.suffix and path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ProblemError(f"cannot write the picture {path}: its kind is not supported; use .png, .svg or .pdf")
+    if not path.parent.is_dir():
+        raise ProblemError(f"cannot write the picture {path}: its folder does not exist")
+
+
+@contextlib.contextmanager
+def drawn(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
+    """A figure that takes all text literally, and is saved when the block ends."""
+    check_picture(path)
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
+        yield (figure := Figure(inches, layout="constrained"))
         try:
             figure.savefig(path)
         except (OSError, ValueError) as error:

@@ -33,6 +33,8 @@ class PlainLines:
                 self._held = event if self._due(EvaluationEnded, event) else None
             case Notice() if event.message in view.notices:
                 self._write(event, f"note: {one_line(event.message)}")
+        if isinstance(event, EvaluationEnded) and view.run and view.run.points and self._due(Iteration, event):
+            self._write(event, f"{view.swept_text()}; {view.counts_text()}")
         if (held := self._held) and (view.curve or view.end or event.time - held.time > QUIET_SECONDS):
             self._held = None
             self._write_failure(held)

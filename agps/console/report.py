@@ -19,7 +19,8 @@ def report(view: RunView, state: str) -> str:
     assert view.run is not None
     began = time.strftime("%Y-%m-%d %H:%M", time.localtime(view.run.date))
     outcome = printable(view.end.message) if view.end else UNFINISHED[state]
-    head = [f"{one_line(view.run.method)} search, last started {began}", outcome, view.counts_text()]
+    kind = f"sweep of {view.swept_text()}" if view.run.points else f"{one_line(view.run.method)} search"
+    head = [f"{kind}, last started {began}", outcome, view.counts_text()]
     sections = [head, _best(view), *drawings(view.fit), _spending(view), _trouble(view)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 

@@ -1,4 +1,4 @@
-"""What the events of a run add up to. Its size does not grow with the run."""
+"""What the events of a run add up to. Its size does not grow with the run, but for a sweep's points."""
 
 import math
 from collections import Counter, deque
@@ -71,6 +71,7 @@ class RunView:
         self.spending: dict[str, Spending] = {}
         self.curve: list[Mark] = []
         self._stride = 1
+        self._swept: set[tuple[float, ...]] = set()  # a retry or a later call meets a point again
 
     def update(self, event: Event) -> None:
         self.time = event.time
@@ -104,6 +105,8 @@ class RunView:
         """The share of the way to the last mesh size, on a log scale."""
         if self.end and self.end.success:
             return 1.0
+        if self.run and self.run.points:
+            return min(0.99, len(self._swept) / self.run.points)
         if not self.best or not self.run:
             return 0.0
         return min(0.99, math.log(self.best.mesh_size) / math.log(self.run.last_mesh_size / 2)) + 0.0
@@ -137,6 +140,10 @@ class RunView:
         """Whether the message of the end gives this cause of failure."""
         return self.end is not None and f": {cause_of(error)}" in cause_of(self.end.message)
 
+    def swept_text(self) -> str:
+        total = self.run.points if self.run else 0
+        return f"{min(len(self._swept), total):,} of {total:,} points"
+
     def counts_text(self) -> str:
         """The one line of counts. Where a run took several calls, it says which of them it covers."""
         counts = self.counts
@@ -151,7 +158,7 @@ class RunView:
     def _begin(self, event: RunStarted) -> None:
         if self.end and self.end.status == "start_failed":  # the run forgets that call too
             self._calls = 0
-            for record in (self.counts, self.spending, self._failures, self._notices):
+            for record in (self.counts, self.spending, self._failures, self._notices, self._swept):
                 record.clear()
         if not self._calls:
             self._spent_before = event.spent
@@ -162,6 +169,8 @@ class RunView:
     def _count(self, evaluation: Evaluation) -> None:
         self.running.pop(evaluation.number, None)
         self.counts[evaluation.status] += 1
+        if self.run and self.run.points and evaluation.status != "cancelled":
+            self._swept.add(evaluation.x)
         spending = self.spending.setdefault(eps_text(evaluation.eps), Spending())
         spending.runs += 1
         spending.seconds += evaluation.duration

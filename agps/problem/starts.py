@@ -22,7 +22,7 @@ def spread_starts(space: Space, count: int, seed: int) -> list[Vector]:
         shares = qmc.Sobol(space.dimension, rng=random).random_base2(count.bit_length())[: count - 1]
         places = lower + shares * (upper - lower)
     else:
-        places = _medoids(_hit_and_run(space, lower, upper, WALKS * count, random), count - 1, random)
+        places = _medoids(hit_and_run(space, lower, upper, WALKS * count, random), count - 1, random)
     points = (space.lattice.place(z, CELLS) for z in places)
     return list(dict.fromkeys([space.origin, *filter(None, points)]))
 
@@ -36,7 +36,7 @@ def _box(space: Space) -> Floats:
     return np.asarray(box)
 
 
-def _hit_and_run(space: Space, lower: Floats, upper: Floats, count: int, random: np.random.Generator) -> Floats:
+def hit_and_run(space: Space, lower: Floats, upper: Floats, count: int, random: np.random.Generator) -> Floats:
     """Nearly uniform points of the feasible set: each walker jumps to a random place on a random line through it."""
     n = space.dimension
     normals = np.vstack([space.region.normals, np.eye(n), -np.eye(n)])

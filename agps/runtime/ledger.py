@@ -137,6 +137,13 @@ class Ledger:
         self.emit(EvaluationStarted(self.now, evaluation.number, evaluation.x, evaluation.eps))
         await self.record(evaluation, None if trial in self._remembered or evaluation.cost is None else trial)
 
+    async def shelve(self, outputs: Outputs) -> Outputs:
+        return await self._disk.call(self._shelved, outputs) if isinstance(outputs, LazyOutputs) else outputs
+
+    def results_of_other_runs(self) -> Iterable[Evaluation]:
+        """It blocks, in any thread."""
+        return self._directory.results_of_other_runs() if self._directory else ()
+
     def forget_failures(self) -> list[Trial]:
         failed = [trial for trial, evaluation in self._remembered.items() if evaluation.cost is None]
         for trial in failed:

@@ -28,6 +28,7 @@ from agps.problem.precision import Schedule
 from agps.problem.space import Space
 from agps.problem.starts import spread_starts
 from agps.problem.trade_off import FRONT_SIZE, TradeOff, read_goal
+from agps.runtime.known import read_known
 from agps.search.algorithm import Search, Task
 from agps.search.front import FrontSearch
 from agps.search.methods import METHODS, read_method
@@ -92,6 +93,8 @@ def _paths(name: str, given: Any) -> tuple[Path, ...]:
 class Plan:
     """What a run is to solve, and by which method."""
 
+    points = 0  # of a sweep
+
     def __init__(
         self,
         x0: Any,
@@ -110,6 +113,7 @@ class Plan:
         speedup: float | None = None,
         derived: Any = None,
         front_size: int = FRONT_SIZE,
+        known: Any = None,
         **options: Any,
     ) -> None:
         self.options = Options(**options)
@@ -119,7 +123,7 @@ class Plan:
         variables = read_variables(x0, bounds, step)
         names, labels = [variable.name for variable in variables], variable_labels(x0, bounds, step)
         rows, limits = read_constraints(constraints, names, labels)
-        self.space = Space(variables, rows)
+        self.space, self.rows = Space(variables, rows), rows
         self.derived = Derived(derived, dict(zip(names, self.space.choices, strict=True)), self.schedule.first.value)
         self.goal = read_goal(objective, maximize, front_size, limits, self.derived)
         if isinstance(self.goal, TradeOff):
@@ -132,6 +136,10 @@ class Plan:
         if fit := self.goal.fit:
             self._worked_out.append(self.goal.objective)
             self.warnings += [note for series in fit.series for note in series.notes]
+        self.learns = known is not False
+        """From what other runs have left in the cache."""
+        self.known = read_known(known, self)
+        self.warnings += self.known.notes
 
     def search(self) -> Search | Race | FrontSearch:
         if isinstance(self.goal, TradeOff):
@@ -172,10 +180,14 @@ class Plan:
         with np.errstate(over="ignore"):
             return float(residuals @ residuals)
 
+    def cost_in(self, outputs: Outputs) -> float:
+        cost: float = outputs[self.goal.objective]
+        return cost
+
     def evaluation(
         self, number: int, trial: Trial, status: Any, outputs: Outputs, error: str | None, duration: float
     ) -> Evaluation:
-        cost = outputs[self.goal.objective] if outputs else None
+        cost = self.cost_in(outputs) if outputs else None
         derived, choices = tuple(name for name in self._worked_out if name in outputs), self.space.chosen(trial.x)
         return Evaluation(
             number, trial.x, trial.setting.value, status, cost, outputs, error, duration, derived, choices
@@ -199,6 +211,7 @@ class Plan:
             goal.maximize,
             *goal.limits,
             *race,
+            *([] if self.learns else ["untaught"]),
             *([[goal.objectives, goal.front_size, self.seed]] if isinstance(goal, TradeOff) else []),
             *self.definitions(goal.outputs),
             *([goal.fit.identity()] if goal.fit else []),

@@ -23,6 +23,7 @@ from agps.runtime.plan import Plan
 from agps.runtime.replay import Jump, Replay
 from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
+from agps.runtime.teaching import lessons_for
 from agps.runtime.threads import PATIENCE, SideThread
 from agps.search.algorithm import Search
 from agps.search.front import FrontSearch
@@ -41,7 +42,7 @@ class Run:
         self._ledger = Ledger(plan)
         self._thinker = SideThread("agps search", PATIENCE)
         self._stored: RunEnded | None = None  # the answer, if an earlier call has given it
-        self._iterations = 0
+        self._iterations = self._lessons = 0
         self._noted_best: Trial | None = None
         self._warned_of_digits = False
 
@@ -93,6 +94,8 @@ class Run:
     async def _reviewed(self, findings: summary.Findings) -> summary.Findings:
         """With what the evaluator has to say about the answer, and the units that its limits were taken in."""
         remarks = [*findings.remarks, *caveats.of_units(self._plan, self._set_up.simulator.units.units)]
+        if self._lessons and not self._plan.known.results:
+            remarks.append(caveats.Caveat("it began from other runs' results in the cache; known=False begins at x0"))
         if findings.outputs and (review := getattr(self._evaluator, "review", None)):
             texts = await self._thinker.call(review, self._plan.request(findings.trial))
             remarks += [caveats.Caveat(text, alarming=True) for text in texts]
@@ -135,6 +138,7 @@ class Run:
         search, ledger, replay = self._search, self._ledger, Replay(self._plan, self._ledger)
         if self._options.retry_failed and (left := await self._evaluate_all(ledger.forget_failures())):
             ledger.notice(f"{left} failed points were not tried again; raise max_evaluations to do so")
+        await self._teach()
         await self._follow(replay)
         if self._halt:
             return
@@ -146,6 +150,11 @@ class Run:
         await self._think(search.aim_at, self._plan.aim)
         if (recovered or (replay.lost and not search.status)) and (jump := replay.leave(afresh=recovered)):
             await self._think(search.rejoin, *jump)
+
+    async def _teach(self) -> None:
+        if not isinstance(self._search, FrontSearch):
+            self._search.teach(lessons := await lessons_for(self._plan, self._ledger))
+            self._lessons = len(lessons)
 
     async def _follow(self, replay: Replay) -> None:
         search = self._search

@@ -64,7 +64,7 @@ class Sharing:
 
     async def believes(self, outputs: Outputs, repeat: Callable[[], Awaitable[Outputs | None]]) -> bool:
         """Of a call that overlapped with another. Such results wait here while an earlier one is being retested."""
-        used = from_entries({name: outputs[name] for name in self._goal.sources if name in outputs})
+        used = from_entries({name: outputs[name] for name in self._goal.sources or outputs if name in outputs})
         if not self._retesting and not self.convicted and self._passed + 1 < self._due and not self._is_twin(used):
             self._passed += 1
             return True

@@ -64,6 +64,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             choices=plan.space.choices if any(plan.space.choices) else (),
             derived=plan.definitions(plan.derived.formulas),
             objectives=plan.goal.objectives if isinstance(plan.goal, TradeOff) else (),
+            points=plan.points,
         )
     )
     ledger.events.extend(notices)
@@ -122,7 +123,8 @@ def conclude(
         message += f". {'But' if caveat in doubts else 'Note:'} {caveat.text}"
         if caveat.alarming:
             ledger.notice(caveat.text)
-    success, texts = status in (*OPTIMAL, Status.TARGET_MET), tuple(caveat.text for caveat in doubts)
+    success = status in (*OPTIMAL, Status.TARGET_MET, Status.COMPLETED)
+    texts = tuple(caveat.text for caveat in doubts)
     violation = plan.goal.violation(outputs) if outputs else 0.0
     answer = trial.x, cost, request.eps, outputs, left, error, texts, violation
     ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, fit=fit, front=fronts.marks(plan, front)))

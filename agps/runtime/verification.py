@@ -92,6 +92,7 @@ class Verifier:
         stored = self._simulations.stored()
         # Measurements are no part of the simulation, unless it is seen or said to read them.
         skipped = [self._cache, *(self._plan.goal.fit.files if self._plan.goal.fit else [])]
+        skipped += filter(None, [self._plan.known.path and self._plan.known.path.resolve()])
         self._surveyor = Surveyor(self._evaluator, self._plan.options.depends_on, skipped, self._footprint)
         self._surveyor.reported = reported
         candidates = [self._candidate(each) for each in stored if each.has_key(self._key)]

@@ -25,6 +25,7 @@ from agps.problem.space import Space
 from agps.search.directions import read_base_directions, read_directions
 from agps.search.discretization import final_error
 from agps.search.geometry import Poll
+from agps.search.lessons import Lesson
 from agps.search.mesh import Mesh
 from agps.search.method import PatternSearch
 from agps.search.outer import OuterLoop
@@ -84,6 +85,10 @@ class Search:
     def staff(self, workers: int, deterministic: bool) -> None:
         self.state.workers, self.state.deterministic = workers, deterministic
 
+    def teach(self, lessons: Sequence[Lesson]) -> None:
+        """Before the first `tell`."""
+        self.state.lessons = lessons
+
     def aim_at(self, aim: Aim) -> None:
         """A search that had ended under another accuracy goes on, if it makes estimates at all."""
         earlier, self.state.aim = self.state.aim, aim
@@ -133,6 +138,11 @@ class Search:
         state.iterates += [state.best] * (2 if state.iterates else 1)  # a jump is no pattern to follow
         if not state.space.dimension:
             return self._verdict(Poll([]), [])
+        if state.lessons and not state.iteration:
+            yield from state.evaluate([state.lessons[0].point])
+            state.best = state.level.champion
+            if state.improved:
+                self._accept("global")
 
         outer = OuterLoop(state)
         while not (yield from self._target_confirmed()):

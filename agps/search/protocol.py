@@ -68,6 +68,7 @@ class Status(StrEnum):
     STORE_FAILED = "store_failed"
     ABORTED = "aborted"
     ACCURACY_MET = "accuracy_met"
+    COMPLETED = "completed"  # a sweep
 
 
 OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET

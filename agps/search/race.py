@@ -16,6 +16,7 @@ from agps.problem.aim import Aim
 from agps.problem.exact import Vector
 from agps.problem.precision import Setting
 from agps.search.algorithm import Search, Task
+from agps.search.lessons import Lesson
 from agps.search.mesh import Mesh
 from agps.search.protocol import Answer, Ask, Iterate, Status
 from agps.search.state import Sample, State
@@ -73,6 +74,10 @@ class Race:
 
     def staff(self, workers: int, deterministic: bool) -> None:
         self._workers, self._deterministic = workers, deterministic
+
+    def teach(self, lessons: Sequence[Lesson]) -> None:
+        """The other starts are there to look elsewhere."""
+        self._entrants[0].teach(lessons)
 
     def aim_at(self, aim: Aim) -> None:
         self._aim = aim

@@ -15,6 +15,7 @@ from agps.problem.goal import Goal
 from agps.problem.precision import Eps, Schedule, Setting
 from agps.problem.space import Space
 from agps.search.geometry import Geometry
+from agps.search.lessons import Lesson
 from agps.search.merit import AugmentedLagrangian, Merit
 from agps.search.mesh import Mesh
 from agps.search.protocol import Answer, Ask, Outputs, Steps, T, Trial
@@ -74,6 +75,8 @@ class State:
         """And its opinion of the cost round the best point, and how far its model is from the samples there."""
         self.lagrangian: Mapping[Sample, float] | None = None
         """Where a term is the greatest of several pieces: the model's smooth blend of them, at its samples."""
+        self.lessons: Sequence[Lesson] = ()
+        """Earlier results, the best first. They are no samples, and may be wrong."""
         self.reused = 0
         self._kept: dict[object, Any] = {}
 

@@ -31,13 +31,13 @@ class Directory:
         """`simulation` names the results that all its runs share, and `run` identifies the call that may resume."""
         self.path, self.shelf = path, FolderShelf(path)
         self.notices: list[str] = []
-        self._simulation = simulation
+        self._simulation, self._run = simulation, f"{simulation}-{_digest(run)[:8]}"
         self._index: index.Index | None = None
         self._index_given_up = False
         try:
             (path / "runs").mkdir(parents=True, exist_ok=True)
             self._review_others(fingerprint)
-            self.journal = self._claim_journal(f"{self._simulation}-{_digest(run)[:8]}")
+            self.journal = self._claim_journal(self._run)
         except OSError as error:
             raise self._unusable(error) from error
         try:
@@ -58,6 +58,15 @@ class Directory:
         if record is None:
             return None
         return outputs_from_json(record["outputs"], self.shelf), record["duration"]
+
+    def results_of_other_runs(self) -> Iterator[Evaluation]:
+        """Of this simulation. A twin of this run is left out, so that the two take one path and share its results."""
+        for path in journals_in(self.path):
+            if path.name.startswith(self._simulation) and not path.name.startswith(self._run):
+                with contextlib.suppress(OSError):  # they would only have saved time
+                    records = JournalReader(path).read()
+                    ended = (record.evaluation for record in records if isinstance(record, EvaluationEnded))
+                    yield from (evaluation for evaluation in ended if evaluation.outputs)
 
     def save(self, evaluation: Evaluation) -> None:
         """Make all that was appended durable, and offer this result to other runs."""

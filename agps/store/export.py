@@ -3,10 +3,10 @@
 import csv
 import json
 import re
-from collections.abc import Iterator, Mapping
-from typing import IO, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import IO, Any, NamedTuple
 
-from agps.events import Evaluation
+from agps.events import Evaluation, RunStarted
 from agps.outputs import Outputs, numbers_of, sizes_of
 from agps.store.lines import plain
 from agps.store.stored import StoredRun
@@ -16,12 +16,19 @@ _FORMULA = re.compile(r"""(?:^|(?<=;))(?=[\s"]*[=+\-@＝＋－＠])""")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
 
 
+class Rows(NamedTuple):
+    """Evaluations that need not be those of a stored run."""
+
+    start: RunStarted
+    history: Sequence[Evaluation]
+
+
 def write_json_lines(run: StoredRun, file: IO[str], arrays: bool = True) -> None:
     for each in run.history:
         print(json.dumps(plain(_record(run, each, each.outputs if arrays else numbers_of(each.outputs)))), file=file)
 
 
-def write_csv(run: StoredRun, file: IO[str], arrays: bool = True) -> None:
+def write_csv(run: StoredRun | Rows, file: IO[str], arrays: bool = True) -> None:
     """A nested entry becomes columns such as `variables.R1`, so that no name can collide with another.
 
     An array has a column for each element of its longest instance. Only one row's arrays are in memory at a time.
@@ -34,15 +41,15 @@ def write_csv(run: StoredRun, file: IO[str], arrays: bool = True) -> None:
         for name, size in sizes_of(each.outputs).items() if arrays else ():
             sizes[name] = max(size, sizes.get(name, 0))
     names = [name for group in columns.values() for name in group]
-    stems = [(_text_cell(f"outputs.{name}"), size) for name, size in sizes.items()]
+    stems = [(text_cell(f"outputs.{name}"), size) for name, size in sizes.items()]
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([*map(_text_cell, names), *(f"{stem}[{at}]" for stem, size in stems for at in range(size))])
+    writer.writerow([*map(text_cell, names), *(f"{stem}[{at}]" for stem, size in stems for at in range(size))])
     for each in run.history:
         row = _flat(plain(_record(run, each, numbers_of(each.outputs))))
         writer.writerow([*(_cell(row.get(name)) for name in names), *_elements(each.outputs, sizes)])
 
 
-def _record(run: StoredRun, each: Evaluation, outputs: Outputs) -> dict[str, Any]:
+def _record(run: StoredRun | Rows, each: Evaluation, outputs: Outputs) -> dict[str, Any]:
     head = {"number": each.number, "status": each.status, "eps": each.eps, "variables": run.start.named(each.x)}
     return head | {"outputs": outputs, "duration": each.duration, "error": each.error}
 
@@ -64,8 +71,8 @@ def _flat(record: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def _cell(value: object) -> object:
     if value is None or isinstance(value, int | float):
         return value
-    return _text_cell(value if isinstance(value, str) else json.dumps(value))
+    return text_cell(value if isinstance(value, str) else json.dumps(value))
 
 
-def _text_cell(text: str) -> str:
+def text_cell(text: str) -> str:
     return _FORMULA.sub("'", _CONTROL.sub(" ", text))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, RunEnded, RunStarted
-from agps.store.records import Record, Rejoined, Took
+from agps.store.records import Record, Rejoined, Taught, Took
 
 VERDICTS = {
     "converged",
@@ -38,6 +38,7 @@ class Past:
         """The latest on the finest mesh. In a race, the last one may be that of a newcomer."""
         self.verdict: tuple[RunStarted, RunEnded] | None = None
         """The call in which the search came to its end, unless it has gone on since."""
+        self.taught = Taught()
         self.next_number = 1
         self.closed = False
         staffing = 1, False
@@ -54,6 +55,8 @@ class Past:
                 case Took(number=number):
                     self.path.append(Take(self.evaluations.get(number), *staffing))
                     self.verdict = None
+                case Taught():
+                    self.taught = record
                 case Rejoined():
                     self.path.append(record)
                     self.verdict = None

@@ -1,6 +1,6 @@
-"""The journal's records: a run's events, and three more kinds that resuming needs. See docs/storage.md."""
+"""The journal's records: a run's events, and the other kinds that resuming needs. See docs/storage.md."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -15,6 +15,7 @@ from agps.events import (
     RunEnded,
     RunStarted,
 )
+from agps.outputs import Outputs
 from agps.problem.fit import Fit
 from agps.store.arrays import Shelf, outputs_from_json, outputs_to_json
 
@@ -44,7 +45,15 @@ class Rejoined:
     mesh_size: float
 
 
-Record = Event | Opened | Took | Rejoined
+@dataclass(frozen=True, slots=True)
+class Taught:
+    """The earlier results that the search began with, each as x, eps and outputs. They may be wrong."""
+
+    results: Sequence[tuple[tuple[float, ...], Any, Outputs]] = ()
+    known: str = ""  # a digest of those that the user gave
+
+
+Record = Event | Opened | Took | Rejoined | Taught
 
 KINDS: dict[str, type[Record]] = {
     "opened": Opened,
@@ -53,6 +62,7 @@ KINDS: dict[str, type[Record]] = {
     "evaluation_ended": EvaluationEnded,
     "took": Took,
     "rejoined": Rejoined,
+    "taught": Taught,
     "iteration": Iteration,
     "notice": Notice,
     "run_ended": RunEnded,
@@ -65,11 +75,13 @@ def to_json(record: Record) -> dict[str, Any]:
     values = _values(record)
     if isinstance(record, EvaluationEnded):
         values |= _values(values.pop("evaluation"))
+    if isinstance(record, Taught):
+        values["results"] = [(x, eps, outputs_to_json(outputs)) for x, eps, outputs in record.results]
     if "outputs" in values:
         values["outputs"] = outputs_to_json(values["outputs"])
     if values.get("fit"):
         values["fit"] = values["fit"].to_json()
-    for name in ("objectives", "front", "derived", "choices", "fit"):
+    for name in ("points", "objectives", "front", "derived", "choices", "fit"):
         if not values.get(name, True):
             del values[name]
     return {"kind": _NAMES[type(record)], **values}
@@ -92,6 +104,8 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values["limits"] = tuple((name, float(lower), float(upper)) for name, lower, upper in values["limits"])
     if "front" in values:
         values["front"] = tuple(FrontMark(tuple(x), tuple(objectives)) for x, objectives in values["front"])
+    if kind is Taught:
+        values["results"] = [(tuple(x), eps, outputs_from_json(each, shelf)) for x, eps, each in values["results"]]
     if kind is EvaluationEnded:
         values["evaluation"] = _build(Evaluation, values)
     record: Record | None = _build(kind, values) if kind else None

@@ -16,6 +16,7 @@ MOST_BYTES, MOST_BYTES_IN_ALL = 2**24, 2**27  # that are read. Beyond that, size
 ABSENT = "absent"
 # Pictures, logs, editors' backups and the like, which people leave beside a model and no model reads.
 _BY_PRODUCT = re.compile(r"\..*|~\$.*|.*(~|\.(agps|pyc|log|png|svg|pdf|md|ipynb|bak|swp))|nohup\.out|slurm-.*\.out")
+_TABLE_HEAD = b"number,status,eps"
 _TOOLING = re.compile(r"\..*|.*\.agps|__pycache__|node_modules|agps-run-.*")
 
 
@@ -43,7 +44,7 @@ def files_under(folders: Iterable[str], skipped: Collection[str]) -> Iterator[st
                     waiting.extend([] if _TOOLING.fullmatch(entry.name) else [entry.path])
                 elif os.path.join(real, entry.name) in skipped:
                     continue
-                elif not _BY_PRODUCT.fullmatch(entry.name) and not _is_problem_file(entry.path):
+                elif not _BY_PRODUCT.fullmatch(entry.name) and not _is_own(entry.path):
                     count += 1
                     yield entry.path
         except OSError:
@@ -100,6 +101,14 @@ def _is_tooling(names: Collection[str], folder: str) -> bool:
     if "pyvenv.cfg" in names or "conda-meta" in names or "agps-point.json" in names:
         return True
     return "runs" in names and os.path.isfile(os.path.join(folder, "index", "cache.db"))
+
+
+def _is_own(path: str) -> bool:
+    """A problem file, or a table that `sweep` or `export` wrote."""
+    if path.endswith(".csv") and os.path.isfile(path) and os.access(path, os.R_OK):
+        with open(path, "rb") as file:
+            return file.read(len(_TABLE_HEAD)) == _TABLE_HEAD
+    return _is_problem_file(path)
 
 
 def _is_problem_file(path: str) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from agps.problem.exact import Vector
 from agps.search.model.fit_search import FitSearch
+from agps.search.model.opening import open_with_lessons
 from agps.search.model.search import ModelSearch
 from agps.search.protocol import Steps
 from agps.search.state import Advice, State
@@ -14,7 +15,11 @@ def _search_of(state: State) -> ModelSearch:
 
 
 def model_search(state: State) -> Steps[Advice | None]:
-    return _search_of(state).search()
+    if state.lessons:
+        yield from open_with_lessons(state, _search_of(state))
+        if state.improved:
+            return None
+    return (yield from _search_of(state).search())
 
 
 def model_directions(state: State) -> Iterable[Vector]:

@@ -25,6 +25,7 @@ from agps.search.stand_ins import with_stand_ins
 from agps.search.state import Advice, State
 
 ROUNDS = 200  # the most in one iteration, which keeps the global search finite
+REHEARSALS = 12  # fits, in which the region's shape settles
 STALLS = 4  # failed steps at the least radius that a probe may try to mend
 WIDE = 4.0  # the distance of a second look, in radii
 OVERRATED = 3.0  # a precision whose error proves so much smaller than was thought is not left yet
@@ -63,6 +64,22 @@ class ModelSearch:
         except CANNOT_FIT:  # the plain poll takes over
             self._model = self.directions = None
         return None
+
+    def rehearse(self) -> Outlook | None:
+        """Fit the samples that there are, until the region has their size and the shape of their contours."""
+        now = None
+        for _ in range(REHEARSALS):
+            if self._freeze() and (now := self._assess()):
+                usual = float(np.median(np.linalg.norm(now.outlook.model.sites, axis=1)))
+                self._region.radius *= usual or 1.0
+        return now.outlook if now else None
+
+    def take_over(self, rehearsed: "ModelSearch | None", radius: float) -> None:
+        """Begin at this radius with no survey, and with the shape and curvature that a rehearsal has found."""
+        if rehearsed:
+            self._region, self._model, self._slice = rehearsed._region, rehearsed._model, rehearsed._slice
+        self._region.radius, self._surveyed = radius, True
+        self._last_sampled = len(self._state.history), radius
 
     def promise(self, point: Vector) -> float:
         """The decrease that the last model expects."""

@@ -1,0 +1,109 @@
+"""Which variables matter in a sweep: the share of each output's variance that each explains by itself."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agps.console.view import breaches
+from agps.console.wording import one_line
+from agps.events import Evaluation, RunStarted
+from agps.outputs import extremes_of, numbers_of, sizes_of
+from agps.problem.exact import Floats
+
+MOST_ROWS = 20_000  # that are fitted
+MOST_KNOTS = 16  # of one variable's curve
+POINTS_PER_KNOT = 3
+SLIGHT = 0.01  # a smaller share is not worth a figure
+
+
+class Columns(NamedTuple):
+    """Of the finished points, each once."""
+
+    variables: dict[int, Floats]  # those that vary, by their index
+    outputs: dict[str, Floats]  # an array stands as its least and its greatest element
+    feasible: NDArray[np.bool_]
+
+
+def columns_of(run: RunStarted, history: Iterable[Evaluation]) -> Columns:
+    rows = list({each.x: each for each in history if each.outputs and each.eps == run.final_eps}.values())
+    outputs: dict[str, Floats] = {}
+    for at, each in enumerate(rows):
+        numbers = numbers_of(each.outputs)
+        for name in sizes_of(each.outputs):
+            numbers[f"min({name})"], numbers[f"max({name})"] = extremes_of(each.outputs, name)
+        for name, value in numbers.items():
+            if name not in outputs:
+                outputs[name] = np.full(len(rows), np.nan)
+            outputs[name][at] = value
+    places = np.array([each.x for each in rows]).T
+    variables = {index: values for index, values in enumerate(places) if np.ptp(values)}
+    return Columns(variables, outputs, np.array([not breaches(run, each.outputs) for each in rows], bool))
+
+
+def influence(run: RunStarted, columns: Columns) -> dict[str, dict[str, float]]:
+    """By output and variable. An output that is constant, or has too few points, has no shares."""
+    found = {}
+    for name, values in columns.outputs.items():
+        rows = np.isfinite(values).nonzero()[0]
+        rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False) if len(rows) > MOST_ROWS else rows
+        places = [each[rows] for each in columns.variables.values()]
+        unordered = [bool(run.choices and run.choices[index]) for index in columns.variables]
+        shares = _shares(places, unordered, values[rows])
+        found[name] = {run.names[index]: share for index, share in zip(columns.variables, shares, strict=False)}
+    return found
+
+
+def summary(run: RunStarted, history: Iterable[Evaluation]) -> str:
+    return "\n".join(_lines(run, columns_of(run, history)))
+
+
+def _lines(run: RunStarted, columns: Columns) -> Iterator[str]:
+    shares = influence(run, columns)
+    if any(shares.values()):
+        yield "Each output's range, and the share of its variance that each variable explains by itself:"
+    for name, values in columns.outputs.items():
+        values = values[np.isfinite(values)]
+        if not len(values) or not np.ptp(values):
+            yield f"  {one_line(name)} is {f'always {values[0]:.6g}' if len(values) else 'never a number'}"
+            continue
+        ranked = sorted(shares[name].items(), key=lambda item: -item[1])
+        parts = [f"{one_line(variable)} {share:.0%}" for variable, share in ranked if share >= SLIGHT]
+        if ranked and (rest := 1 - sum(shares[name].values())) >= SLIGHT:
+            parts.append(f"variables together, or noise {rest:.0%}")
+        yield f"  {one_line(name)}, {values.min():.6g} to {values.max():.6g}: {', '.join(parts) or 'too few points'}"
+    told = [each for each in shares.values() if each]
+    if told and (idle := [name for name in told[0] if all(each[name] < SLIGHT for each in told)]):
+        yield f"Under {SLIGHT:.0%} of every output: {', '.join(map(one_line, idle))}"
+    if run.limits and len(columns.feasible):
+        yield f"{columns.feasible.sum():,} of {len(columns.feasible):,} points meet the limits on outputs"
+
+
+def _shares(places: Sequence[Floats], unordered: Sequence[bool], values: Floats) -> list[float]:
+    """From a sum of one curve for each variable, fitted by least squares. What chance would explain is taken off."""
+    if not len(places) or len(values) < 2 or not np.ptp(values):
+        return []
+    values = values / np.abs(values).max()
+    values = (values - values.mean()) / values.std()
+    for knots in (min(max(len(values) // (POINTS_PER_KNOT * len(places)), 3), MOST_KNOTS), 2):
+        bases = [_basis(each, len(values) if free else knots) for each, free in zip(places, unordered, strict=True)]
+        sizes = np.array([basis.shape[1] - 1 for basis in bases])
+        if sizes.sum() < len(values) - (len(places) > 1):
+            break
+    else:
+        return []
+    weights, _, rank, _ = np.linalg.lstsq(np.hstack(bases), values, rcond=1e-9)
+    curves = [basis @ part for basis, part in zip(bases, np.split(weights, np.cumsum(sizes + 1)[:-1]), strict=True)]
+    rest = min(np.sum((values - np.sum(curves, axis=0)) ** 2) * (len(values) - 1) / len(values), len(values))
+    rest = min(rest / max(len(values) - 1 - rank, 1), 1.0)
+    own = np.maximum(np.var(curves, axis=1) - rest * sizes / len(values), 0)
+    return [float(each) for each in own * (1 - rest) / (own.sum() or 1)]
+
+
+def _basis(values: Floats, knots: int) -> Floats:
+    """Of a broken line over the values' ranks, which suits a log scale too. Each column has a mean of zero."""
+    distinct, ranks = np.unique(values, return_inverse=True)
+    knots = min(knots, len(distinct))
+    hats = np.maximum(1 - np.abs(ranks[:, None] * (knots - 1) / max(len(distinct) - 1, 1) - np.arange(knots)), 0)
+    return np.asarray(hats - hats.mean(axis=0))

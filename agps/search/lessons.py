@@ -1,0 +1,68 @@
+"""Earlier results that a search may learn from. They only suggest: no verdict ever rests on one."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agps.problem import checks
+from agps.problem.exact import Vector
+from agps.problem.precision import Schedule, Setting
+from agps.problem.space import Space
+from agps.search.protocol import Answer, Outputs, Trial
+
+TYPED = 1e-3  # the share by which a value in a table may be rounded, where a grid or an equality decides it
+
+
+class Lesson(NamedTuple):
+    point: Vector
+    trial: Trial
+    outputs: Outputs
+
+
+def place(space: Space, x: tuple[float, ...]) -> Vector | None:
+    """None unless the point is one of this problem's."""
+    if any(each.log and value <= 0 for each, value in zip(space.variables, x, strict=True)):
+        return None
+    point = space.locate(x)
+    return point if point in space and np.allclose(space.x(point), x, TYPED, 0) else None
+
+
+def choose(space: Space, ranks: Mapping[Trial, tuple[float, float]], count: int) -> list[Trial]:
+    """The best trial in the space, and then those nearest to it: `count` at most."""
+    ranked = sorted(ranks, key=ranks.__getitem__)
+    best = next((trial for trial in ranked if place(space, trial.x)), None)
+    if best is None:
+        return []
+    places = np.array([trial.x for trial in ranked])
+    spans = np.ptp(places, axis=0)
+    distances = np.linalg.norm((places - best.x) / np.where(spans > 0, spans, 1), axis=1)
+    nearest = (ranked[index] for index in np.argsort(distances, kind="stable"))
+    return list(islice((trial for trial in nearest if place(space, trial.x)), count))
+
+
+def lessons_of(space: Space, schedule: Schedule, results: Iterable[Answer]) -> list[Lesson]:
+    """In the same order, each at the most similar of this run's precisions."""
+    similar = functools.cache(functools.partial(_most_similar, schedule))
+    return [
+        Lesson(point, Trial(space.x(point), similar(trial.setting)), outputs)
+        for trial, outputs in results
+        if outputs and (point := place(space, trial.x))
+    ]
+
+
+def _most_similar(schedule: Schedule, setting: Setting) -> Setting:
+    """One that cannot be compared with them is taken for the final, until a simulation shows otherwise."""
+    if schedule.mesh_size_of(setting):
+        return setting
+    own = [schedule.at(0.5**count) for count in range(math.ceil(-math.log2(schedule.final_mesh_size)) + 1)]
+    if not all(_is_amount(each.value) for each in (setting, *own)):
+        return schedule.final
+    return min(own, key=lambda each: abs(math.log(each.value / setting.value)))
+
+
+def _is_amount(eps: Any) -> bool:
+    return checks.is_number(eps) and eps > 0

@@ -1,0 +1,33 @@
+"""The simplest search: it asks for given trials in turn, whatever it is told."""
+
+from collections.abc import Container, Sequence
+from itertools import islice
+
+from agps.search.protocol import Answer, Ask, Iterate, Status, Trial
+
+
+class Sweep:
+    """It is driven like a Search. It asks for one trial a worker, so a step's time does not grow with its length."""
+
+    best, reused = None, 0
+
+    def __init__(self, trials: Sequence[Trial]) -> None:
+        self.reports: list[Iterate] = []
+        self.ask = Ask(())
+        self.status: Status | None = None
+        self._waiting, self._workers = iter(trials), 1
+
+    def skip(self, known: Container[Trial]) -> None:
+        """Before `staff`."""
+        self._waiting = iter([trial for trial in self._waiting if trial not in known])
+
+    def staff(self, workers: int, deterministic: bool) -> None:
+        self._workers = workers
+        self._fill(list(self.ask.needed))
+
+    def tell(self, answer: Answer) -> None:
+        self._fill([trial for trial in self.ask.needed if trial.x != answer.trial.x])
+
+    def _fill(self, needed: list[Trial]) -> None:
+        self.ask = Ask([*needed, *islice(self._waiting, max(self._workers - len(needed), 0))])
+        self.status = None if self.ask.needed else Status.COMPLETED

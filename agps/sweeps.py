@@ -1,0 +1,107 @@
+"""The ways to start a sweep, and the table that it returns."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import anyio
+import anyio.to_thread
+
+from agps.api import blocking
+from agps.console import displayed, influence
+from agps.console.sweep_picture import save_sweep_picture
+from agps.evaluator import Evaluator
+from agps.events import Evaluation, Event, RunStarted
+from agps.result import Result
+from agps.runtime.callables import as_evaluator
+from agps.runtime.sweep_plan import SweepPlan
+from agps.runtime.sweep_run import SweepRun
+from agps.store.export import Rows, write_csv
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+class SweepTable(list[Evaluation]):
+    """One Evaluation for each point that has finished or failed, in the order of the points."""
+
+    def __init__(self, evaluations: Iterable[Evaluation], start: RunStarted, result: Result) -> None:
+        super().__init__(evaluations)
+        self.start, self.status, self.message = start, result.status, result.message
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The variables, eps and outputs of each point, by name. `pandas.DataFrame` takes them."""
+        return [{**self.start.named(each.x), "eps": each.eps, **each.outputs} for each in self]
+
+    def influence(self) -> dict[str, dict[str, float]]:
+        """By output and variable: the share of the output's variance that the variable explains by itself."""
+        return influence.influence(self.start, influence.columns_of(self.start, self))
+
+    def summary(self) -> str:
+        """That in words, with each output's range."""
+        return influence.summary(self.start, self)
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Each output against each variable, as .png, .svg or .pdf. It needs matplotlib."""
+        save_sweep_picture(self.start, self, Path(path))
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """As `agps export` writes it, and `known` reads it."""
+        with open(path, "w", encoding="utf-8", newline="") as file:
+            write_csv(Rows(self.start, self), file)
+
+
+async def sweep(
+    cost: Callable[..., Any] | Evaluator,
+    x0: Any,
+    bounds: Any = None,
+    constraints: Any = (),
+    *,
+    grid: Mapping[str, Any] | None = None,
+    sample: int | None = None,
+    eps: Any = None,
+    precision: Any = None,
+    seed: int = 0,
+    workers: int = 1,
+    cache: str | os.PathLike[str] | None = None,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    timeout: float | None = None,
+    retries: int = 0,
+    retry_failed: bool = False,
+    callback: Callable[[Event], Any] | None = None,
+    stop: anyio.Event | None = None,
+    progress: "bool | Console | None" = None,
+    verify: bool | None = None,
+    depends_on: Iterable[str | os.PathLike[str]] = (),
+    derived: Mapping[str, str | Callable[..., Any]] | None = None,
+) -> SweepTable:
+    """Simulate a grid or a sample of points, at one precision. The arguments not listed here are as in `optimize`.
+
+    Args:
+        grid: By variable, a list of its values, or a count that spans its bounds. The others stay at their start.
+        sample: How many points fill the feasible set. With a grid, they are repeated at each of its points.
+        eps: The precision to simulate at, or "final". Default: the coarsest of `precision`.
+        seed: Chooses the sample.
+
+    Raises:
+        ProblemError: An argument is wrong, or the points are too many. Nothing was evaluated.
+        EvaluationError: Every point failed.
+        StoreError: The cache directory cannot be used.
+    """
+    arguments = {name: value for name, value in locals().items() if name not in ("cost", "stop", "progress")}
+    evaluator, starts = as_evaluator(cost), []
+    plan = await anyio.to_thread.run_sync(lambda: SweepPlan(**arguments))
+    with displayed(progress) as display:
+
+        def show(event: Event) -> None:
+            if isinstance(event, RunStarted):
+                starts.append(event)
+            display(event)
+
+        result = await (run := SweepRun(evaluator, plan, show)).execute(stop)
+    return SweepTable(run.table(), starts[0], result)
+
+
+sweep_sync = blocking(sweep, lambda table: table.message)
