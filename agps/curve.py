@@ -54,7 +54,8 @@ class Curve:
         wanted = _wanted(names, {} if columns is None else columns)
         is_file = isinstance(data, str | os.PathLike)
         self.source = os.fsdecode(data) if is_file else f"the data of {output!r}"
-        self._file, self._unit = (Path(self.source).expanduser().absolute(), "line") if is_file else (None, "row")
+        self._file = Path(self.source).expanduser().absolute() if is_file else None
+        self._unit = "line" if is_file else "row"
         if not is_file and (sheet, decimal) != (None, None):
             raise ProblemError("sheet and decimal are for a file, but data is none; leave them out")
         try:

@@ -40,7 +40,8 @@ class Series:
         """Each measurement's place, or else its row from 1."""
         if self.places is not None:
             return self.places
-        return 1.0 + (np.arange(np.size(self.measured)) if self.rows is None else np.flatnonzero(self.rows))
+        rows = np.arange(np.size(self.measured)) if self.rows is None else np.flatnonzero(self.rows)
+        return np.asarray(rows + 1, float)
 
     @property
     def outputs(self) -> list[str]:

@@ -35,7 +35,7 @@ def place_of(column: str | int, headers: Sequence[Sequence[str]]) -> int:
             f"has no header with one name for each of its {len(names)} columns, so none is called {column!r}; "
             "add one, or give the column's number"
         )
-    close = difflib.get_close_matches(column, names, n=1)
+    close = difflib.get_close_matches(column, names, n=1, cutoff=0.75)
     listed = ", ".join([repr(name) for name in names if name][:20])
     raise TableError(f"has no column {column!r}; {f'did you mean {close[0]!r}?' if close else f'choose from {listed}'}")
 
