@@ -35,7 +35,7 @@ class Kinks:
             formula = self._formulas.get(name)
             try:
                 gaps = self._of(formula.tree, sign) if isinstance(formula, Expression) else None
-            except EvaluationError:  # a slope is not defined
+            except (EvaluationError, KeyError):  # a slope is not defined, or a known result lacks a source
                 gaps = None
             self._known[name, sign] = gaps or _elementwise(sign * self._values[name])
         return self._known[name, sign]

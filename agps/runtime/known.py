@@ -13,6 +13,7 @@ from agps.events import Evaluation
 from agps.outputs import Outputs, from_entries
 from agps.problem import checks
 from agps.problem.derived import precision_names
+from agps.problem.least_squares import UNNAMED
 from agps.problem.precision import Setting
 from agps.problem.replies import read_output
 from agps.problem.variables import Choice
@@ -123,6 +124,7 @@ class _RowReader:
         for name in self._behind:
             found |= {name} if self._formulas[name].names <= found else set()
         lacking = plan.goal.sources - columns if plan.goal.fit else plan.goal.outputs - found
+        lacking -= {*UNNAMED} if plan.goal.fit and columns & {*UNNAMED} else set()  # either will do
         return [*(name for name in free if name not in columns), *sorted(plan.derived.sources(lacking) - columns)]
 
     def read(self, row: Row) -> Answer:
@@ -156,8 +158,9 @@ class _RowReader:
         """Derived values are worked out afresh wherever the row allows, since their weights may have changed."""
         plan = self._plan
         eps = plan.schedule.final if trial.setting.value is None else trial.setting
-        if plan.goal.sources <= given.keys():
-            return plan.view(Trial(trial.x, eps), from_entries({name: given[name] for name in plan.goal.sources}))
+        if plan.goal.fit or plan.goal.sources <= given.keys():
+            simulated = {name: value for name, value in given.items() if name not in self._formulas}
+            return plan.view(Trial(trial.x, eps), from_entries(simulated))
         values = precision_names(eps.value) | plan.space.named(trial.x) | given
         for name in self._behind:
             if self._formulas[name].names <= values.keys():

@@ -152,9 +152,8 @@ class Run:
             await self._think(search.rejoin, *jump)
 
     async def _teach(self) -> None:
-        if not isinstance(self._search, FrontSearch):
-            self._search.teach(lessons := await lessons_for(self._plan, self._ledger))
-            self._lessons = len(lessons)
+        self._search.teach(lessons := await lessons_for(self._plan, self._ledger))
+        self._lessons = len(lessons)
 
     async def _follow(self, replay: Replay) -> None:
         search = self._search

@@ -7,10 +7,11 @@ from agps.errors import EvaluationError, StoreError
 from agps.events import Evaluation
 from agps.outputs import Outputs, entries_of, from_entries
 from agps.problem.precision import Setting
+from agps.problem.trade_off import TradeOff
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.runtime.threads import detached
-from agps.search.lessons import Lesson, choose, lessons_of
+from agps.search.lessons import Lesson, choose, choose_for_a_front, lessons_of
 from agps.search.model.neighbourhood import sites_for
 from agps.search.protocol import Answer, Trial
 from agps.store.arrays import is_readable
@@ -49,10 +50,16 @@ def _gather(plan: Plan, ledger: Ledger) -> Taught:
         except (EvaluationError, StoreError):  # it was stored for another goal
             return given.get(trial)
 
-    ranks = {trial: goal.rank(outputs) for trial in stored | given if (outputs := outputs_of(trial))}
+    viewed = ((trial, outputs) for trial in stored | given if (outputs := outputs_of(trial)))
+    if isinstance(goal, TradeOff):
+        terms = {trial: goal.terms(outputs) for trial, outputs in viewed}
+        chosen = choose_for_a_front(plan.space, terms, len(goal.objectives), goal.front_size)
+    else:
+        ranks = {trial: goal.rank(outputs) for trial, outputs in viewed}
+        chosen = choose(plan.space, ranks, 3 * sites_for(plan.space.dimension))
     used = {goal.objective, *goal.outputs, *goal.sources, *plan.derived.behind(goal.outputs)}
     results = []
-    for trial in choose(plan.space, ranks, 3 * sites_for(plan.space.dimension)):
+    for trial in chosen:
         entries = {name: each for name, each in entries_of(outputs_of(trial) or {}).items() if name in used}
         results.append((trial.x, trial.setting.value, from_entries(entries)))
     return Taught(results, plan.known.digest)

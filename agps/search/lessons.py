@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -42,6 +42,23 @@ def choose(space: Space, ranks: Mapping[Trial, tuple[float, float]], count: int)
     distances = np.linalg.norm((places - best.x) / np.where(spans > 0, spans, 1), axis=1)
     nearest = (ranked[index] for index in np.argsort(distances, kind="stable"))
     return list(islice((trial for trial in nearest if place(space, trial.x)), count))
+
+
+def choose_for_a_front(
+    space: Space, terms: Mapping[Trial, Sequence[float]], objectives: int, count: int
+) -> list[Trial]:
+    """Feasible trials that no other beats, spread over the first objective. The objectives lead the terms."""
+    trials = sorted(
+        (each for each in terms if max(terms[each][objectives:], default=0) <= 0), key=lambda t: [*terms[t]]
+    )
+    costs = np.reshape([terms[each][:objectives] for each in trials], (len(trials), objectives))
+    left, unbeaten = np.arange(len(trials)), []
+    while len(left):
+        first, left = left[0], left[1:]
+        if place(space, trials[first].x):
+            unbeaten.append(trials[first])
+            left = left[np.any(costs[left] < costs[first], axis=1)]
+    return [unbeaten[round(at)] for at in np.linspace(0, len(unbeaten) - 1, min(count, len(unbeaten)))]
 
 
 def lessons_of(space: Space, schedule: Schedule, results: Iterable[Answer]) -> list[Lesson]:

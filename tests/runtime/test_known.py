@@ -123,7 +123,7 @@ def test_a_fit_learns_from_residuals_and_ignores_another_number_of_them(count):
 def test_every_form_of_a_sweeps_table_reads_back(tmp_path):
     table = agps.sweep_sync(part, PART, grid={"width": 3, "ribs": 2, "metal": 3}, **GOAL)
     table.to_csv(path := tmp_path / "sweep.csv")
-    frame = pd.read_csv(path, float_precision="round_trip")
+    frame = pd.read_csv(path)
     frame.to_excel(tmp_path / "sweep.xlsx", index=False)
     frame.to_csv(tmp_path / "german.csv", sep=";", decimal=",", encoding="utf-16")
     wanted = [(each.x, 2, pytest.approx(each.cost)) for each in table if not each.error]

@@ -18,6 +18,7 @@ from agps.search.front import probes
 from agps.search.front.archive import Archive, Sample
 from agps.search.front.planner import Planner, worth_a_run
 from agps.search.front.volume import Frame, Room, end_weights
+from agps.search.lessons import Lesson
 from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Status, Steps, Trial
 
 PATIENCE = 3  # rounds without a gain after which a precision is left
@@ -44,6 +45,7 @@ class FrontSearch:
         self._random = np.random.default_rng(seed)
         self._setting = schedule.first if space.dimension else schedule.final
         self._frame = Frame(np.zeros(0), np.zeros(0))
+        self._suggested: list[Vector] = []
         self._answers: dict[Trial, Answer] = {}  # of the round under way
         self._begin(self._run(space.origin))
 
@@ -58,6 +60,10 @@ class FrontSearch:
 
     def staff(self, workers: int, deterministic: bool) -> None:
         """It makes no difference."""
+
+    def teach(self, lessons: Sequence[Lesson]) -> None:
+        """Before the first `tell`. Their points join the first round."""
+        self._suggested = [each.point for each in lessons]
 
     def aim_at(self, aim: Aim) -> None:
         """A search that had ended goes on, if the accuracy is now finer."""
@@ -106,7 +112,8 @@ class FrontSearch:
         self._take_stock()
         if self._setting == self._schedule.first:
             count = max(self._starts, 2 * space.dimension + archive.goal.front_size)
-            batch += yield from self._simulate([*self._round_the_start(), *spread_starts(space, count, self._seed)])
+            spread = spread_starts(space, count, self._seed)
+            batch += yield from self._simulate([*self._round_the_start(), *spread, *self._suggested])
             self._take_stock()
         return (yield from self._descend(batch))
 
