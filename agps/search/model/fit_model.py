@@ -14,9 +14,7 @@ from agps.search.model.local_model import Columns, LocalModel
 from agps.search.model.pieces import Indices
 from agps.search.model.residuals import stacked
 
-import os
-def _K(name, value): return float(os.environ.get(name, value))
-CLOSE = _K("CLOSE", 2)
+CLOSE = 8.0  # radii, beyond which a sample is fitted ever more loosely
 FIRST_ERROR = 0.01  # of the residuals' change so far: the guess at the first precision's error, until it is measured
 
 
@@ -38,7 +36,7 @@ class FitModel(LocalModel):
 
     def looseness(self, places: Floats) -> Floats:
         """Far samples are fitted loosely. They would hide in rounding what the near ones show."""
-        return np.asarray((np.linalg.norm(places, axis=1) / CLOSE) ** _K("PW", 1))
+        return np.asarray((np.linalg.norm(places, axis=1) / CLOSE) ** _K("PW", 2))
 
     def residual_error(self, nominal: float) -> float:
         """The length of a precision's error in the residuals."""
