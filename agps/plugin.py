@@ -13,7 +13,7 @@ from agps.runtime.stopwatch import waiting
 from agps.surroundings.contents import Contents, contents_of
 from agps.surroundings.footprint import Footprint
 from agps.surroundings.system import own_modules
-from agps.tables import PAGE_MARK, Table, TableError, TableTooLongError, read_table
+from agps.tables import PAGE_MARK, Table, TableError, TableTooLongError, scan_table
 from agps.text import as_latin_1, detect_encoding
 
 __all__ = [
@@ -38,6 +38,6 @@ __all__ = [
     "own_modules",
     "printable",
     "read_outputs",
-    "read_table",
+    "scan_table",
     "waiting",
 ]

@@ -6,6 +6,6 @@ columns, and `gaps` whether the table goes on after a line that is no row. `read
 
 from agps.tables.faults import TableError, TableTooLongError
 from agps.tables.lines import PAGE_MARK
-from agps.tables.reading import Table, read_table
+from agps.tables.reading import Table, scan_table
 
-__all__ = ["PAGE_MARK", "Table", "TableError", "TableTooLongError", "read_table"]
+__all__ = ["PAGE_MARK", "Table", "TableError", "TableTooLongError", "scan_table"]

@@ -29,7 +29,7 @@ class Table(NamedTuple):
     """Whether nothing follows it."""
 
 
-def read_table(
+def scan_table(
     text: Iterable[str],
     columns: Sequence[Column],
     *,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agps.plugin import PAGE_MARK, Table, TableError, TableTooLongError, read_table
+from agps.plugin import PAGE_MARK, Table, TableError, TableTooLongError, scan_table
 from agps_subprocess import scanning
 from agps_subprocess.markers import Phrase
 from agps_subprocess.places import AbsentError, Finding, TooManyError, UnreadableError
@@ -28,7 +28,7 @@ class _Title(NamedTuple):
 def find(path: Path, after: str | None, column: str | int | None, which: str, unfinished: bool, most: int) -> Finding:
     try:
         if after is None:
-            found = [read_table(_lines(path), [column], most=most)]
+            found = [scan_table(_lines(path), [column], most=most)]
         else:
             found = _read_after(path, after, column, which, most)
     except TableTooLongError:
@@ -59,7 +59,7 @@ def _read_after(path: Path, after: str, column: str | int | None, which: str, mo
             continue
         above = deque(itertools.islice(lines, title.line - reached), PAGE_TOP)
         lines, ahead = (lines, lines) if title is titles[-1] else itertools.tee(lines)
-        table = read_table(ahead, [column], first_line=title.line, after=pattern, above=list(above), most=most)
+        table = scan_table(ahead, [column], first_line=title.line, after=pattern, above=list(above), most=most)
         found, reached = [*found, table] if which == "all" else [table], title.line
         most -= len(table.lines) * (which == "all")
     return found
