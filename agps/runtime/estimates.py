@@ -80,5 +80,5 @@ def _covariance(
 def _curve(series: Series, outputs: Outputs) -> FittedCurve:
     simulated = series.simulated(outputs)
     rows = np.arange(len(simulated)) if series.rows is None else series.rows.nonzero()[0]
-    places = rows + 1.0 if series.along is None or series.places is None else series.places
+    places = (rows + 1).astype(float) if series.along is None or series.places is None else series.places
     return FittedCurve(series.output, series.along, places, series.measured + 0 * simulated, simulated)

@@ -5,6 +5,8 @@ what is left    outlook, the estimate and its causes; track_record, its correcti
 the next run    situation, which is worth its price; search, the loop that buys it; ladder, the prices; parallel
 a step          trust_region, neighbourhood and subproblem; limits and penalty, for limits on outputs
 with no model   poll
+a maximum       pieces, the smooth parts of a kinked term
+a calibration   fit_model, residuals and fit_search; sensitivity, for the standard errors
 """
 
 from agps.search.model.ladder import model_increment

@@ -36,7 +36,7 @@ class FitModel(LocalModel):
 
     def looseness(self, places: Floats) -> Floats:
         """Far samples are fitted loosely. They would hide in rounding what the near ones show."""
-        return np.asarray((np.linalg.norm(places, axis=1) / CLOSE) ** _K("PW", 2))
+        return np.asarray((np.linalg.norm(places, axis=1) / CLOSE) ** 2)
 
     def residual_error(self, nominal: float) -> float:
         """The length of a precision's error in the residuals."""
