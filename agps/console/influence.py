@@ -1,5 +1,6 @@
 """Which variables matter in a sweep: the share of each output's variance that each explains by itself."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -86,7 +87,9 @@ def _shares(places: Sequence[Floats], unordered: Sequence[bool], values: Floats)
         return []
     values = values / np.abs(values).max()
     values = (values - values.mean()) / values.std()
-    for knots in (min(max(len(values) // (POINTS_PER_KNOT * len(places)), 3), MOST_KNOTS), 2):
+    is_grid = math.prod(len(np.unique(each)) for each in places) == len(values)  # then chance has no part
+    affordable = MOST_KNOTS if is_grid else max(len(values) // (POINTS_PER_KNOT * len(places)), 3)
+    for knots in (min(affordable, MOST_KNOTS), 2):
         bases = [_basis(each, len(values) if free else knots) for each, free in zip(places, unordered, strict=True)]
         sizes = np.array([basis.shape[1] - 1 for basis in bases])
         if sizes.sum() < len(values) - (len(places) > 1):
@@ -95,9 +98,10 @@ def _shares(places: Sequence[Floats], unordered: Sequence[bool], values: Floats)
         return []
     weights, _, rank, _ = np.linalg.lstsq(np.hstack(bases), values, rcond=1e-9)
     curves = [basis @ part for basis, part in zip(bases, np.split(weights, np.cumsum(sizes + 1)[:-1]), strict=True)]
-    rest = min(np.sum((values - np.sum(curves, axis=0)) ** 2) * (len(values) - 1) / len(values), len(values))
-    rest = min(rest / max(len(values) - 1 - rank, 1), 1.0)
-    own = np.maximum(np.var(curves, axis=1) - rest * sizes / len(values), 0)
+    rest, own = np.mean((values - np.sum(curves, axis=0)) ** 2), np.var(curves, axis=1)
+    if not is_grid:
+        rest = min(rest * (len(values) - 1) / max(len(values) - 1 - rank, 1), 1.0)
+        own = np.maximum(own - rest * sizes / len(values), 0)
     return [float(each) for each in own * (1 - rest) / (own.sum() or 1)]
 
 

@@ -54,7 +54,8 @@ def read_known(given: Any, plan: "Plan") -> Known:
     rows, skipped = read_rows(path, label, plan, reader.names) if path else (dict(enumerate(_rows(given, plan))), {})
     columns = {name for row in rows.values() for name in row}
     if rows and (missing := reader.missing(columns)):
-        raise ProblemError(f"{label} has no column {missing[0]!r}; add it, or {checks.suggestion(missing[0], columns)}")
+        hint = checks.suggestion(missing[0], sorted(columns)).replace("choose from", "it has")
+        raise ProblemError(f"{label} has no column {missing[0]!r}; add it, or mend its header ({hint})")
     results = []
     for number, row in rows.items():
         try:

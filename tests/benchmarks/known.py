@@ -20,6 +20,7 @@ N, COUNT, SEEDS = 5, 60, range(3)
 REACH = 0.1  # the box's half-width, as a share of the range
 RIGHT = 1e-4  # of the start's gap to the optimum
 PRECISION = agps.Precision(1e-2, 1e-6)
+SETTINGS = [("synthetic error", True, False), ("that, told the accuracy", True, True), ("exact", False, False)]
 INDEX = np.arange(1, N + 1)
 TURN = np.linalg.qr(np.random.default_rng(1).normal(size=(N, N)))[0]
 
@@ -100,7 +101,7 @@ def optimum(problem):
     )
 
 
-def compare(problem, seed, rough):
+def compare(problem, seed, rough, told):
     """For no table, a right one and each wrong one: the evaluations, the work, and whether the answer is right."""
     best, random = optimum(problem), np.random.default_rng(seed)
     gap, reach = problem.cost(np.array(problem.x0, float)) - best.fun, REACH * np.ptp(problem.bounds)
@@ -128,6 +129,7 @@ def compare(problem, seed, rough):
     }
     options = {"bounds": [problem.bounds] * N, "precision": PRECISION if rough else None}
     options["constraints"] = [agps.OutputConstraint("excess", upper=0)] if problem.limit else []
+    options["accuracy"] = RIGHT * gap if told else None
     figures = {}
     for kind, known in tables.items():
         result = solve(simulate, problem.x0, known=known, **options)
@@ -136,11 +138,11 @@ def compare(problem, seed, rough):
     return figures
 
 
-def report(problems, rough):
-    print(f"\n{'with synthetic error' if rough else 'exact'}: evaluations, then shares of them", flush=True)
+def report(problems, title, rough, told):
+    print(f"\n{title}: the evaluations, then their share with a right, shuffled, shifted and misplaced table")
     shares, wrong_answers = [], 0
     for problem in problems:
-        runs = np.array([list(compare(problem, seed, rough).values()) for seed in SEEDS], float)
+        runs = np.array([list(compare(problem, seed, rough, told).values()) for seed in SEEDS], float)
         shares.append(runs[:, 1:, :2] / runs[:, :1, :2])
         wrong_answers += np.sum(runs[:, 1:, 2] < runs[:, :1, 2])
         means = " ".join(f"{share:5.2f}" for share in geometric_mean(shares[-1][..., 0], axis=0))
@@ -162,4 +164,4 @@ def geometric_mean(values, axis=None):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", agps.AgpsWarning)
     problems = KEPT_ASIDE if "--kept-aside" in sys.argv else TUNED_ON
-    finish(*report(problems, rough=True), *report(problems, rough=False))
+    finish(*(met for setting in SETTINGS for met in report(problems, *setting)))

@@ -1,7 +1,7 @@
 """The first moves of a model search that has lessons: it skips as much of the way as the simulator confirms.
 
 A rehearsal fits the usual model to the lessons alone, in a state of its own, and names a best point. That point is
-simulated at finer and finer precision, for as long as a precision's error exceeds both the rehearsal's doubt and its
+simulated at finer and finer precision, until a precision's error is well under the rehearsal's doubt and its
 miss. The search begins there. It inherits the curvature only if a step along each axis confirms that too.
 """
 
@@ -17,11 +17,12 @@ from agps.search.lessons import Lesson
 from agps.search.model.ladder import rungs_ahead
 from agps.search.model.local_model import CANNOT_FIT
 from agps.search.model.outlook import Outlook
-from agps.search.model.resolution import NOISE_MARGIN
+from agps.search.model.resolution import NOISE_MARGIN, SAFETY, accuracy_at
 from agps.search.model.search import ModelSearch
 from agps.search.protocol import Answer, Steps
 from agps.search.state import Sample, State
 
+WORTH_A_STAY = 1 / 4  # a precision is worth a stay if its error is under this share of what may be left
 CONFIRMED = 0.5  # how far the steps along the axes may miss the changes that were foretold, as a share of those
 
 
@@ -90,7 +91,7 @@ def _follow(state: State, search: ModelSearch, rehearsal: Rehearsal) -> Steps[No
     if first is None or first.outputs is None:
         return
     sample, divisions, error = yield from _climb(state, rehearsal, first)
-    doubt = max(rehearsal.doubt + rehearsal.miss(sample), error)
+    doubt = max(rehearsal.doubt + rehearsal.miss(sample), error, _small_enough(state, sample))
     reach = math.sqrt(NOISE_MARGIN * doubt / rehearsal.outlook.curvature)  # in the rehearsal's radii
     merit, luck = model.state.merit, 2 * rehearsal.size(rehearsal.terms(first) - rehearsal.terms(sample))
     if not (reach < 1 or divisions) or merit(first.outputs) > merit(rival.outputs) + luck + doubt:
@@ -115,16 +116,21 @@ def _follow(state: State, search: ModelSearch, rehearsal: Rehearsal) -> Steps[No
 def _climb(state: State, rehearsal: Rehearsal, sample: Sample) -> Steps[tuple[Sample, int, float]]:
     """To the first precision that could improve on the lessons: its sample, divisions of the mesh, and error."""
     divisions = 0
-    for rung in [] if state.racing else rungs_ahead(state):
+    for rung in [] if state.racing else rungs_ahead(state)[:-1]:  # the final is too dear to learn the curvature at
         finer = yield from state.sample(sample.point, rung.setting)
         if finer.outputs is None:
             break
         error = rehearsal.size(rehearsal.terms(sample) - rehearsal.terms(finer))
-        if error <= rehearsal.doubt + rehearsal.miss(finer):
+        if error <= max(WORTH_A_STAY * (rehearsal.doubt + rehearsal.miss(finer)), _small_enough(state, finer)):
             break
         sample, divisions = finer, rung.divisions
     errors = PrecisionErrors(state, rehearsal.outlook.model.weighting)
     return sample, divisions, errors(state.levels[sample.trial.setting].error) if errors.measured else 0.0
+
+
+def _small_enough(state: State, sample: Sample) -> float:
+    """An error that the user's accuracy can bear."""
+    return accuracy_at(state, state.rank(sample)[1]) / SAFETY
 
 
 def _survey(rehearsal: Rehearsal, radius: float) -> list[Vector]:
