@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 
 from agps.tables import lines
-from agps.tables.cells import Kind, is_numeric, kind_of
-from agps.tables.faults import TableError
+from agps.tables.cells import Kind, is_like_a_number, is_numeric, kind_of
+from agps.tables.faults import TableError, no_number
 from agps.tables.headers import Headers
 from agps.tables.lines import BLANKS, PAGE_MARK, filled, is_mostly_numbers, split, starts_with_a_number
 
@@ -198,6 +198,11 @@ def _with_no_row_above(first: _Candidate, layout: Layout, has_title: bool) -> La
     if lines.is_comment(line) or lines.is_rule(line) or PAGE_MARK.search(line):
         return layout
     cells = split(line, layout.separator)
+    unread = [cell for cell in cells if not is_numeric(cell)]
+    if unread and len(cells) == len(layout.cells) and all(map(is_like_a_number, cells)):
+        is_header = line == layout.header and "." not in line and unread == cells  # such as "10Hz 20Hz"
+        if not is_header and not all(cell.startswith(("1/", "[", "(")) or cell == "1" for cell in cells):  # units
+            raise first.head.fault(index, no_number(unread[0]))
     if starts_with_a_number(cells) != first.is_labelled and not line.lstrip().startswith("**"):
         is_row_wide = layout.header not in (None, line) and len(cells) == len(layout.cells)
         has_a_hole = is_row_wide and cells[0] and not cells[layout.wanted[0]]

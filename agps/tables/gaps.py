@@ -1,45 +1,22 @@
 """Judges the lines between a table's rows: whether the table goes on after them, has ended, or is broken."""
 
 import difflib
-import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from itertools import takewhile
 
 from agps.tables import lines
 from agps.tables.beginning import Layout
-from agps.tables.cells import Kind, is_numeric, kind_of, rough_value
-from agps.tables.faults import TableError
+from agps.tables.cells import Kind, is_like_a_number, is_numeric, kind_of
+from agps.tables.faults import TableError, no_number
+from agps.tables.keys import Keys
 from agps.tables.lines import PAGE_MARK, filled, split, starts_with_a_number
+from agps.tables.sequels import Gap, Sequels
 
 MOST_LINES = 200
 SUMMARY = re.compile(r"\W*(?:(?:grand )?totals?|sum)\W*\Z", re.IGNORECASE)
 _MESSAGE = re.compile(r"\W*(?:warning|note|info|caution)\b", re.IGNORECASE)
-Gap = Sequence[tuple[int, str]]
-
-
-@dataclass
-class Keys:
-    """The first cells of some rows, which often count them."""
-
-    first: str
-    before_last: str | None
-    last: str
-    following: str | None  # of the row after the gap
-
-    @property
-    def restart(self) -> bool:
-        return self.following == self.first and (self.first != self.last or self.before_last is None)
-
-    @property
-    def rise(self) -> bool:
-        first, last, following = (rough_value(key or "") for key in (self.first, self.last, self.following))
-        return first < last <= following or self.lead_to(self.following)
-
-    def lead_to(self, key: str | None) -> bool:
-        """Whether that is the next in equal steps."""
-        step = 1 if self.before_last is None else rough_value(self.last) - rough_value(self.before_last)
-        return step != 0 and math.isclose(rough_value(self.last) + step, rough_value(key or ""), abs_tol=abs(step) / 99)
 
 
 class Gaps:
@@ -52,11 +29,14 @@ class Gaps:
         self._header = _plain(layout.header or "".join(named[-1:]))
         self._heading = {_plain(line) for line in named[-2:]} - {self._title}
         self._is_labelled = not starts_with_a_number(layout.cells)
+        self._sequels = Sequels(layout)
         self._spacing: list[str] = []  # the blank lines or rules that last stood between two rows
 
-    def goes_on(self, gap: Gap, keys: Keys) -> bool:
-        """Raises TableError if a line of the gap is a broken row."""
+    def goes_on(self, gap: Gap, keys: Keys, row: str | None) -> bool:
+        """With the `row` after the gap. Raises TableError if a line of the gap is a broken row, or if in doubt."""
         texts = [(number, line) for number, line in gap if not self._is_filler(line)]
+        if self._has_another_header(texts, keys, row):
+            return False
         is_paged = any(PAGE_MARK.search(line) or re.match(r"1(?:\s*$|\s*[A-Z])", line) for _, line in gap)
         header = next((number for number, line in texts if self._header and _plain(line) == self._header), None)
         if texts and self._header == self._title and all(PAGE_MARK.search(line) for _, line in texts):
@@ -68,23 +48,43 @@ class Gaps:
             strangers = [(number, line) for number, line in strangers if number not in banners]
         elif texts and not strangers and any(_plain(line) in self._heading for _, line in texts):
             header = texts[0][0]
-        if strangers and strangers[0] == texts[0] and not self._is_like_the_title(texts[0][1]):
-            self._check(*texts[0], gap, keys, is_new_page=False)
-        is_new_page = False
-        if header and not any(self._is_like_the_title(line) for _, line in texts):
+        others = [(number, line) for number, line in texts if not _is_aside(line)]
+        if others and others[0] in strangers and not self._is_like_the_title(others[0][1]):
+            self._check(*others[0], gap, keys, is_new_page=False)
+        is_new_page, has_a_title = False, any(self._is_like_the_title(line) for _, line in texts)
+        if header and not has_a_title:
             below = [(number, line) for number, line in strangers if number > header]
             if below and (is_paged or below == strangers):
                 self._check(*below[0], gap, keys, is_new_page=True)
             is_new_page = is_paged or not strangers
-        if keys.following is None:
+        if row is None:
             return False
         if self._after and any(self._after.search(line) for _, line in gap):
             is_continued = any(re.search(r"(?i)\bcont(?:inued|'?d|\.)", line) for _, line in gap)
             return is_new_page and is_paged and (is_continued or (keys.rise and len(self._layout.cells) > 1))
-        if any(not _MESSAGE.match(line) and not lines.is_comment(line) for _, line in texts):
+        if others:
+            is_summed_up = SUMMARY.match("".join(filled(split(others[0][1], self._layout.separator))[:1]))
+            if not (is_new_page or has_a_title or is_summed_up):
+                self._sequels.check_end(texts, strangers, row, keys, is_paged, repeats_header=bool(header))
             return is_new_page and not keys.restart
         self._spacing = [line.strip() for _, line in gap]
         return not texts or not keys.restart
+
+    def _has_another_header(self, texts: Gap, keys: Keys, row: str | None) -> bool:
+        """One that is written as a comment, above the first line that is none."""
+        comments = list(takewhile(lambda text: _is_aside(text[1]), texts))
+        below = texts[len(comments)][1] if len(comments) < len(texts) else row
+        if not comments or below is None or any(_plain(line) == self._header for _, line in comments):
+            return False
+        keys = replace(keys, following="".join(filled(split(below, self._layout.separator))[:1]))
+        return any(
+            self._sequels.begins_at_comment(number, line, below, keys)
+            for number, line in comments[-2:]
+            if lines.is_comment(line) and _plain(line) not in self._known and self._is_some_row(below, row)
+        )
+
+    def _is_some_row(self, line: str, row: str | None) -> bool:
+        return line == row or any(map(is_like_a_number, split(line, self._layout.separator)))
 
     def _is_filler(self, line: str) -> bool:
         if PAGE_MARK.search(line) and not re.search(r"[^\W_]", PAGE_MARK.sub("", line)):
@@ -102,23 +102,32 @@ class Gaps:
     def _check(self, number: int, line: str, gap: Gap, keys: Keys, is_new_page: bool) -> None:
         """The first line that is no row, header or filler."""
         cells, count = split(line, self._layout.separator), len(self._layout.cells)
-        follows_a_row, leads_a_row = number == gap[0][0], number == gap[-1][0] and keys.following is not None
+        follows_a_row = all(_is_aside(text) for place, text in gap if place < number)
+        leads_a_row = number == gap[-1][0] and keys.following is not None
         if lines.is_left_out(line) or line.strip() == '""':
             raise TableError.at(number, line, "where rows are left out or empty; print the whole table")
-        if lines.is_comment(line) or _MESSAGE.match(line) or SUMMARY.match("".join(filled(cells)[:1])):
+        if _is_aside(line) or SUMMARY.match("".join(filled(cells)[:1])):
             return
         is_spaced_alike = self._spacing == [text.strip() for place, text in gap if place < number]
         is_close = follows_a_row or leads_a_row or is_new_page or is_spaced_alike
-        if (is_close and self._looks_like_a_row(line, cells, keys, leads_a_row)) or self._is_next(cells, keys):
+        is_row = self._has_the_form(line, cells) or self._is_next(cells, keys)
+        if is_row or (is_close and self._looks_like_a_row(line, cells, keys, leads_a_row)):
             wrong = [cell for place, cell in enumerate(cells) if place in self._layout.wanted and not is_numeric(cell)]
             if len(cells) != count:
                 fault = f"with {len(cells)} cell{'s' * (len(cells) != 1)} where the rows above have {count}"
                 raise TableError.at(number, line, f"{fault}, so the table is ragged or cut off")
-            raise TableError.at(number, line, f"where {[*wrong, *filled(cells)][0]!r} is no number")
+            raise TableError.at(number, line, no_number([*wrong, *filled(cells)][0]))
         is_unbroken = not any(self._is_filler(text) for _, text in gap)
         has_header = any(len(split(text, self._layout.separator)) == count for _, text in gap)
         if is_unbroken and not has_header and keys.lead_to(keys.following):
             raise TableError.at(number, line, "in the middle of the table; keep other output out of it")
+
+    def _has_the_form(self, line: str, cells: list[str]) -> bool:
+        """Whether it has something like a number wherever the rows have one."""
+        model = self._layout.cells
+        if len(cells) != len(model) or (self._is_labelled and re.search(r"=|:(?!\S)", line)):
+            return False
+        return all(is_like_a_number(cell) for cell, ours in zip(cells, model, strict=True) if is_numeric(ours))
 
     def _is_next(self, cells: list[str], keys: Keys) -> bool:
         """Whatever else it holds. But "4 rows" may well follow row 3."""
@@ -130,10 +139,16 @@ class Gaps:
         if self._is_labelled:
             is_cut = not numbers and len(line.split()) == 1 and (leads_a_row or self._layout.separator in line.strip())
             return (numbers > 0 and not re.search(r"=|:(?!\S)", line)) or is_cut
+        if all(map(is_like_a_number, filled(cells))) and (len(cells) > 1 or "." in line):
+            return True
         if starts_with_a_number(cells) or re.match(r"\s*[-+]?\.?[0-9][-+.,0-9eEdD]*(?:\s|$)|\s*[-+.]\s*$", line):
             return fits or leads_a_row or 2 * numbers >= len(filled(cells)) or not re.search(r"[^\W\d]{2}", line)
         has_the_rest = fits and all(kind_of(cell) is Kind.NUMBER for cell in cells[1:]) and len(cells) > 1
         return has_the_rest and leads_a_row and not keys.restart
+
+
+def _is_aside(line: str) -> bool:
+    return lines.is_comment(line) or bool(_MESSAGE.match(line))
 
 
 def _plain(line: str) -> str:

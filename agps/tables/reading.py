@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from agps.tables import gaps, lines
 from agps.tables.beginning import Column, Head, Layout, find_layout
 from agps.tables.cells import CellError, Kind, is_numeric, is_plain, kind_of, numbers
-from agps.tables.faults import TableError, TableTooLongError
-from agps.tables.gaps import Gaps, Keys
+from agps.tables.faults import TableError, TableTooLongError, no_number
+from agps.tables.gaps import Gaps
+from agps.tables.keys import Keys
 from agps.tables.lines import BLANKS, split
 
 
@@ -85,19 +86,19 @@ class _Rows:
                     break
                 continue
             if gap:
-                if not judge.goes_on(gap, self._keys(cells[self._key].strip())):
+                if not judge.goes_on(gap, self._keys(cells[self._key].strip()), line):
                     return False
                 gap = []
             for place, store in stores:
                 if not is_row and kind_of(cells[place]) is not Kind.NUMBER:
-                    raise TableError.at(number, line, f"where {cells[place]!r} is no number")
+                    raise TableError.at(number, line, no_number(cells[place]))
                 store.append(cells[place])
             self.recent.append(line)
             self.lines.append(number)
             if len(self.lines) > most:
                 raise TableTooLongError(f"has a table of over {most:,} rows; give a shorter one")
         if gap:
-            judge.goes_on(gap, self._keys(None))
+            judge.goes_on(gap, self._keys(None), None)
         else:
             self._check_last_row()
         return len(gap) <= gaps.MOST_LINES and not any(line.strip() for _, line in gap)
@@ -139,7 +140,7 @@ class _Rows:
     def _fault_of_first(self, line: str) -> str:
         cells = split(line, self._layout.separator)
         wrong = [cells[place] for place in self._layout.wanted if place < len(cells) and not is_numeric(cells[place])]
-        return f"where {wrong[0]!r} is no number" if wrong else "which does not fit the rows below it"
+        return no_number(wrong[0]) if wrong else "which does not fit the rows below it"
 
     def _keys(self, following: str | None) -> Keys:
         first, *before, last = (self._key_of(line) for line in (self._layout.sample[0], *list(self.recent)[-2:]))

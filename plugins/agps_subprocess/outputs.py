@@ -32,6 +32,8 @@ class Output:
     occurrence: str = "last"
     after: str | None = None
     column: str | int | None = None
+    until: str | None = None
+    skip: str | None = None
 
     def __post_init__(self) -> None:
         inner_name("output", self.file)
@@ -39,7 +41,10 @@ class Output:
         if len(ways) > 1 and ways != ["after", "column"]:
             hint = "; a table begins at after" * (ways[-1] == "column")
             raise ProblemError(f"an output has both {ways[0]} and {ways[1]}; give one of them{hint}")
-        for way in ways:
+        limits = [name for name in ("until", "skip") if getattr(self, name) is not None]
+        if limits and not {"after", "column"} & {*ways}:
+            raise ProblemError(f"{limits[0]} belongs to a table; give after or column too, or leave it out")
+        for way in (*ways, *limits):
             if way == "column" and not isinstance(self.column, str):
                 object.__setattr__(self, way, checks.whole("column, which counts from 1,", self.column, least=1))
             elif not checks.text(way, getattr(self, way)).strip():
@@ -108,7 +113,8 @@ class Output:
 
     def _find_in(self, path: Path, unfinished: bool, most: int) -> Finding:
         if self.after is not None or self.column is not None:
-            return tables.find(path, self.after, self.column, self.occurrence, unfinished, most)
+            wanted = tables.Wanted(self.after, self.column, self.occurrence, self.until, self.skip)
+            return tables.find(path, wanted, unfinished, most)
         if self.json_key is not None:
             return json_values.find(path, self.json_key, most)
         if self.marker is None and self.regex is None:

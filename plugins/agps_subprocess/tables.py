@@ -17,6 +17,7 @@ from agps_subprocess.places import AbsentError, Finding, TooManyError, Unreadabl
 
 LONGEST_LINE = 2**20
 _ROW = re.compile(r'^[ \t"|]*[-+.0-9][-+.0-9eEdD]*[-+.,;"| \t]+[0-9][-+.,;"| \t0-9eEdD]*$', re.MULTILINE)
+_THE_END = "the table ends here"  # some text must follow a table, or it may be unfinished
 PAGE_TOP = 12  # lines above a title that may belong to its page
 
 
@@ -25,12 +26,22 @@ class _Title(NamedTuple):
     is_paged: bool  # it may only repeat an earlier one, on a new page of the same table
 
 
-def find(path: Path, after: str | None, column: str | int | None, which: str, unfinished: bool, most: int) -> Finding:
+class Wanted(NamedTuple):
+    """The keys of an output that describe a table."""
+
+    after: str | None
+    column: str | int | None
+    occurrence: str
+    until: str | None
+    skip: str | None
+
+
+def find(path: Path, wanted: Wanted, unfinished: bool, most: int) -> Finding:
     try:
-        if after is None:
-            found = [scan_table(_lines(path), [column], most=most)]
+        if wanted.after is None:
+            found = [scan_table(_trimmed(_lines(path), wanted), [wanted.column], most=most)]
         else:
-            found = _read_after(path, after, column, which, most)
+            found = _read_after(path, wanted.after, wanted, most)
     except TableTooLongError:
         raise TooManyError from None
     except TableError as fault:
@@ -42,8 +53,8 @@ def find(path: Path, after: str | None, column: str | int | None, which: str, un
     return Finding(values, path, 0, excerpt, found[0].lines[0])
 
 
-def _read_after(path: Path, after: str, column: str | int | None, which: str, most: int) -> list[Table]:
-    pattern, needle = _pattern(after)
+def _read_after(path: Path, after: str, wanted: Wanted, most: int) -> list[Table]:
+    (pattern, needle), which = _pattern(after), wanted.occurrence
     titles = deque[_Title]()
     for title in _titles(path, pattern, needle):
         if which == "last" and not title.is_paged:
@@ -59,10 +70,21 @@ def _read_after(path: Path, after: str, column: str | int | None, which: str, mo
             continue
         above = deque(itertools.islice(lines, title.line - reached), PAGE_TOP)
         lines, ahead = (lines, lines) if title is titles[-1] else itertools.tee(lines)
-        table = scan_table(ahead, [column], first_line=title.line, after=pattern, above=list(above), most=most)
+        text = itertools.chain([next(ahead)], _trimmed(ahead, wanted))
+        table = scan_table(text, [wanted.column], first_line=title.line, after=pattern, above=list(above), most=most)
         found, reached = [*found, table] if which == "all" else [table], title.line
         most -= len(table.lines) * (which == "all")
     return found
+
+
+def _trimmed(lines: Iterator[str], wanted: Wanted) -> Iterator[str]:
+    """Skipped lines become blank, so that all keep their numbers."""
+    until, skip = (None if text is None else _pattern(text)[0] for text in (wanted.until, wanted.skip))
+    for line in lines:
+        if until and until.search(line):
+            yield _THE_END
+            return
+        yield "" if skip and skip.search(line) else line
 
 
 @functools.lru_cache(256)
