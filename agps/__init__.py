@@ -15,11 +15,11 @@ from agps.errors import (
 )
 from agps.evaluator import Evaluator, Request
 from agps.problem.constraints import LinearConstraint, OutputConstraint
-from agps.problem.least_squares import LeastSquares
+from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.precision import Levels, Precision
 from agps.problem.variables import Variable
 from agps.result import Result
-from agps.runtime.by_name import by_name
+from agps.runtime.simulating.by_name import by_name
 from agps.search.method import PatternSearch
 from agps.search.protocol import Status
 from agps.store.stored import StoredRun, load

@@ -18,9 +18,9 @@ from agps.errors import lone_error
 from agps.evaluator import Evaluator
 from agps.events import Event
 from agps.result import Result
-from agps.runtime.callables import as_evaluator
-from agps.runtime.plan import Plan
+from agps.runtime.planning.plan import Plan
 from agps.runtime.run import Run
+from agps.runtime.simulating.callables import as_evaluator
 from agps.search.method import PatternSearch
 
 if TYPE_CHECKING:

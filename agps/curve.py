@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from agps.errors import ProblemError
-from agps.problem import checks
 from agps.problem.exact import Floats
-from agps.problem.least_squares import Series, read_numbers
+from agps.problem.goals.least_squares import Series, read_numbers
+from agps.problem.reading import checks
 from agps.tables.faults import TableError
 from agps.tables.files import Column, Selection, read_table, skipped_note
 from agps.tables.naming import place_of

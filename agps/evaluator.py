@@ -8,7 +8,7 @@ import numpy as np
 
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
-from agps.problem.replies import read_outputs
+from agps.problem.reading.replies import read_outputs
 
 __all__ = ["Evaluator", "Request", "read_outputs"]
 

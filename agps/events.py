@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from agps.outputs import Outputs, entries_of, from_entries
-from agps.problem.fit import Fit as Fit
+from agps.problem.goals.fit import Fit as Fit
 from agps.problem.precision import Eps
 from agps.problem.variables import Choice, by_name
 

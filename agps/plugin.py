@@ -5,11 +5,11 @@ from agps.errors import asks_to_stop
 from agps.evaluator import read_outputs
 from agps.fingerprint import fingerprint_of
 from agps.outputs import MAX_NUMBERS
-from agps.problem import checks
-from agps.problem.expressions import Expression
-from agps.problem.units import WithUnit
-from agps.runtime.callables import as_evaluator, call_arguments, check_signature
-from agps.runtime.stopwatch import waiting
+from agps.problem.goals.expressions import Expression
+from agps.problem.reading import checks
+from agps.problem.reading.units import WithUnit
+from agps.runtime.simulating.callables import as_evaluator, call_arguments, check_signature
+from agps.runtime.simulating.stopwatch import waiting
 from agps.surroundings.contents import Contents, contents_of
 from agps.surroundings.footprint import Footprint
 from agps.surroundings.system import own_modules

@@ -14,8 +14,8 @@ from agps.console.sweep_picture import save_sweep_picture
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, RunStarted
 from agps.result import Result
-from agps.runtime.callables import as_evaluator
-from agps.runtime.sweep_plan import SweepPlan
+from agps.runtime.planning.sweep_plan import SweepPlan
+from agps.runtime.simulating.callables import as_evaluator
 from agps.runtime.sweep_run import SweepRun
 from agps.store.export import Rows, write_csv
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from agps.console.wording import duration_text, eps_text, one_line
 from agps.outputs import Outputs, numbers_of
-from agps.problem.goal import Goal
+from agps.problem.goals.goal import Goal
+from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Eps, Precision
-from agps.problem.trade_off import TradeOff
 
 USABLE_ERROR = 0.1  # of the cost: beyond this a level says little about where the optimum lies
 AMPLE_ERROR = 1e-7  # of the cost: few designs gain from less

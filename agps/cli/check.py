@@ -12,8 +12,8 @@ from agps.cli.probes import Prober, probing
 from agps.cli.showing import shown
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line, printable
+from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Eps, Levels, Precision, Schedule, Setting
-from agps.problem.trade_off import TradeOff
 
 MAX_PROBES = 12
 FRONT_ACCURACY = "A front's accuracy is a share of each objective's range; 1% will do for a picture.", 'accuracy = "1%"'

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agps.errors import ProblemError
-from agps.problem.expressions import CONSTANTS, MAX_CHARACTERS, Expression
+from agps.problem.goals.expressions import CONSTANTS, MAX_CHARACTERS, Expression
 from agps.text import as_latin_1, detect_encoding
 
 MAX_BYTES = 256 * 2**20

@@ -7,7 +7,7 @@ from typing import Any
 
 from agps.console.wording import one_line
 from agps.errors import ProblemError
-from agps.problem import checks
+from agps.problem.reading import checks
 
 BLANK = "FILL IN"
 _BLANK = f'"{BLANK}"'

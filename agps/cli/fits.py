@@ -10,7 +10,7 @@ from agps.console.fit_text import misfit_text, span_text
 from agps.console.wording import counted, one_line
 from agps.curve import Curve
 from agps.outputs import Outputs
-from agps.problem.least_squares import LeastSquares, Series
+from agps.problem.goals.least_squares import LeastSquares, Series
 
 END_ROWS = 3
 SMALL_SHARE = 0.02  # of the simulated range: measurements in less of it are likely to be in another unit

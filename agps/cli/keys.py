@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 
 from agps.api import optimize
 from agps.errors import ProblemError
-from agps.problem import checks
-from agps.problem.arguments import FIELDS
 from agps.problem.precision import Levels, Precision
+from agps.problem.reading import checks
+from agps.problem.reading.arguments import FIELDS
 
 SECTIONS = ("variables", "precision", "derived", "constraints", "fit", "evaluator", "options")
 NOT_OPTIONS = {"cost", "x0", "bounds", "constraints", "precision", "derived", "callback", "stop"}

@@ -9,7 +9,7 @@ from typing import Any
 from agps.cli.exit_codes import Exit
 from agps.console.wording import one_line
 from agps.errors import ProblemError
-from agps.problem import checks
+from agps.problem.reading import checks
 
 GROUP = "agps.evaluators"
 

@@ -19,10 +19,10 @@ from agps.cli.problem_file import ProblemFile
 from agps.errors import EvaluationError, lone_error
 from agps.evaluator import Evaluator, Request
 from agps.problem.constraints import OutputConstraint
+from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Eps, Levels
-from agps.problem.trade_off import TradeOff
 from agps.result import Result
-from agps.runtime.callables import FunctionEvaluator
+from agps.runtime.simulating.callables import FunctionEvaluator
 
 Prober = Callable[[Eps, Eps, bool], Probe]
 """Of one knob's setting, the whole ε that has it, and whether the evaluator is to explain what it does."""

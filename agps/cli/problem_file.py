@@ -16,15 +16,15 @@ from agps.cli.toml_hints import dot_hint
 from agps.curve import Curve
 from agps.errors import AgpsError, ProblemError
 from agps.evaluator import Evaluator
-from agps.problem import checks
 from agps.problem.constraints import LinearConstraint, OutputConstraint
-from agps.problem.least_squares import LeastSquares
+from agps.problem.goals.least_squares import LeastSquares
+from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Levels, Precision
-from agps.problem.trade_off import TradeOff
+from agps.problem.reading import checks
 from agps.problem.variables import Variable
-from agps.runtime.callables import as_evaluator
-from agps.runtime.plan import Plan
-from agps.runtime.simulator import validated
+from agps.runtime.planning.plan import Plan
+from agps.runtime.simulating.callables import as_evaluator
+from agps.runtime.simulating.simulator import validated
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ from agps.console.picture import check_picture
 from agps.console.view import RunView
 from agps.console.wording import brief, printable
 from agps.errors import ProblemError
-from agps.problem.space import Space
+from agps.problem.coordinates.space import Space
 from agps.search.protocol import Status
 from agps.store.export import Rows, write_csv
 from agps.sweeps import sweep, sweep_sync

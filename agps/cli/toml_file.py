@@ -8,7 +8,7 @@ from typing import Any
 
 from agps.cli.toml_hints import explain
 from agps.errors import ProblemError
-from agps.problem import checks
+from agps.problem.reading import checks
 from agps.text import detect_encoding
 
 MAX_BYTES = 8 * 2**20

@@ -19,7 +19,7 @@ from agps.console.printing import printed_above
 from agps.console.view import RunView
 from agps.errors import ProblemError
 from agps.events import Event
-from agps.problem import checks
+from agps.problem.reading import checks
 
 Show = Callable[[Event], None]
 NOTEBOOK_SECONDS = 0.5

@@ -8,7 +8,7 @@ import numpy as np
 
 from agps.console.fit_text import title
 from agps.console.wording import one_line
-from agps.problem.fit import FittedCurve
+from agps.problem.goals.fit import FittedCurve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure

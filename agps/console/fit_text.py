@@ -8,7 +8,7 @@ import numpy as np
 
 from agps.console.wording import counted, one_line
 from agps.problem.exact import Floats
-from agps.problem.fit import Fit, FittedCurve
+from agps.problem.goals.fit import Fit, FittedCurve
 
 STRONG = 0.95  # a correlation that is worth a word
 MOST_PAIRS, MOST_DRAWN = 5, 4

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from agps.console.wording import cause_of, counted, eps_text
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
 from agps.outputs import Outputs, extremes_of
-from agps.problem.fit import Fit
+from agps.problem.goals.fit import Fit
 
 MAX_CURVE = 2000
 MAX_CAUSES = 8

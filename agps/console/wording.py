@@ -5,8 +5,8 @@ import re
 from collections.abc import Mapping
 
 from agps.outputs import Outputs, extremes_of, sizes_of
-from agps.problem import checks
 from agps.problem.precision import Eps
+from agps.problem.reading import checks
 
 _FRACTION_OR_PATH = re.compile(r"\d[.eE][-+]?\d|[/\\]")
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")

@@ -4,7 +4,7 @@ import re
 from typing import Any, NamedTuple
 
 from agps.errors import ProblemError
-from agps.problem import checks
+from agps.problem.reading import checks
 
 _PERCENTAGE = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*%\s*", re.ASCII)
 

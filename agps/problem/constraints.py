@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 from agps.errors import ProblemError
-from agps.problem import checks
-from agps.problem.goal import OutputLimit
-from agps.problem.labels import Order, labels_of, stand_in_names
+from agps.problem.goals.goal import OutputLimit
+from agps.problem.reading import checks
+from agps.problem.reading.labels import Order, labels_of, stand_in_names
 
 MAX_ROWS = 10_000
 MAX_COEFFICIENTS = 1_000_000

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from agps.errors import ProblemError
-from agps.problem import checks
-from agps.problem.labels import by_label
+from agps.problem.reading import checks
+from agps.problem.reading.labels import by_label
 
 Eps = Any
 """What the evaluator is given: a number, one of the Levels, a dict of those, or None."""

@@ -8,8 +8,8 @@ from numbers import Integral
 from typing import Any
 
 from agps.errors import ProblemError
-from agps.problem import checks
 from agps.problem.exact import as_meant
+from agps.problem.reading import checks
 
 MAX_CHOICES = 1000
 Choice = str | float

@@ -9,7 +9,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from agps.errors import ProblemError, lone_error
-from agps.problem import checks
+from agps.problem.reading import checks
 from agps.search.protocol import Status
 
 LOOK_SECONDS = 0.1  # an event that is set from another thread wakes nobody

@@ -16,14 +16,14 @@ from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, Iteration, Notice, RunEnded
 from agps.problem.aim import Aim
 from agps.result import Result
-from agps.runtime import caveats, endings, fronts, summary
 from agps.runtime.halting import Halt
-from agps.runtime.ledger import Ledger, trial_of
-from agps.runtime.plan import Plan
-from agps.runtime.replay import Jump, Replay
+from agps.runtime.memory.ledger import Ledger, trial_of
+from agps.runtime.memory.replay import Jump, Replay
+from agps.runtime.memory.teaching import lessons_for
+from agps.runtime.planning.plan import Plan
+from agps.runtime.results import caveats, endings, fronts, summary
 from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
-from agps.runtime.teaching import lessons_for
 from agps.runtime.threads import PATIENCE, SideThread
 from agps.search.algorithm import Search
 from agps.search.front import FrontSearch

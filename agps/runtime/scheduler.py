@@ -15,10 +15,10 @@ from agps.errors import EvaluationError, EvaluatorUnavailableError, ProblemError
 from agps.events import Evaluation, EvaluationStarted
 from agps.outputs import Outputs
 from agps.runtime.halting import Halt
-from agps.runtime.ledger import Ledger
-from agps.runtime.plan import Plan
-from agps.runtime.simulator import Simulator
-from agps.runtime.stopwatch import LongWaits, Stopwatch
+from agps.runtime.memory.ledger import Ledger
+from agps.runtime.planning.plan import Plan
+from agps.runtime.simulating.simulator import Simulator
+from agps.runtime.simulating.stopwatch import LongWaits, Stopwatch
 from agps.search.protocol import Ask, Status, Trial
 
 MAX_ERROR_LENGTH = 8000

@@ -9,9 +9,9 @@ import anyio.lowlevel
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event
 from agps.result import Result
-from agps.runtime import endings, summary
+from agps.runtime.planning.sweep_plan import SweepPlan
+from agps.runtime.results import endings, summary
 from agps.runtime.run import Run
-from agps.runtime.sweep_plan import SweepPlan
 from agps.search.protocol import Status, Trial
 from agps.search.sweep import Sweep
 

@@ -1,10 +1,10 @@
 """Generalized pattern search, and the parts to assemble a method from. No I/O, no clock, no async."""
 
 from agps.problem.exact import Vector
-from agps.search.directions import coordinate_directions, minimal_directions
-from agps.search.hooke_jeeves import pattern_move
 from agps.search.method import PatternSearch
 from agps.search.methods import METHODS
+from agps.search.pattern.directions import coordinate_directions, minimal_directions
+from agps.search.pattern.hooke_jeeves import pattern_move
 from agps.search.state import Sample, State
 
 __all__ = [

@@ -18,19 +18,19 @@ from typing import Literal, NamedTuple
 
 from agps.errors import ProblemError
 from agps.problem.aim import Aim
+from agps.problem.coordinates.space import Space
 from agps.problem.exact import Vector
-from agps.problem.goal import Goal
+from agps.problem.goals.goal import Goal
 from agps.problem.precision import SLACK, Schedule, Setting
-from agps.problem.space import Space
-from agps.search.directions import read_base_directions, read_directions
-from agps.search.discretization import final_error
-from agps.search.geometry import Poll
+from agps.search.findings.discretization import final_error
 from agps.search.lessons import Lesson
-from agps.search.mesh import Mesh
+from agps.search.limits.outer import OuterLoop
 from agps.search.method import PatternSearch
-from agps.search.outer import OuterLoop
+from agps.search.pattern.directions import read_base_directions, read_directions
+from agps.search.pattern.geometry import Poll
+from agps.search.pattern.mesh import Mesh
+from agps.search.pattern.stand_ins import with_stand_ins
 from agps.search.protocol import Answer, Ask, Iterate, Status, Steps, Trial
-from agps.search.stand_ins import with_stand_ins
 from agps.search.state import Advice, Sample, State
 
 SURPRISE = 10.0  # how far a gain may exceed the estimate of it

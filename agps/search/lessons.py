@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agps.problem import checks
+from agps.problem.coordinates.space import Space
 from agps.problem.exact import Vector
 from agps.problem.precision import Schedule, Setting
-from agps.problem.space import Space
+from agps.problem.reading import checks
 from agps.search.protocol import Answer, Outputs, Trial
 
 TYPED = 1e-3  # the share by which a value in a table may be rounded, where a grid or an equality decides it

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from agps.errors import ProblemError
-from agps.problem import checks
 from agps.problem.exact import Vector
 from agps.problem.precision import Eps
-from agps.search.directions import Matrix, coordinate_directions
+from agps.problem.reading import checks
+from agps.search.pattern.directions import Matrix, coordinate_directions
 from agps.search.protocol import Steps
 from agps.search.state import State
 

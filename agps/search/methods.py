@@ -3,10 +3,10 @@
 from types import MappingProxyType
 
 from agps.errors import ProblemError
-from agps.problem import checks
-from agps.search.hooke_jeeves import pattern_move
+from agps.problem.reading import checks
 from agps.search.method import PatternSearch
 from agps.search.model import model_directions, model_increment, model_look_ahead, model_order, model_search
+from agps.search.pattern.hooke_jeeves import pattern_move
 
 METHODS = MappingProxyType(
     {

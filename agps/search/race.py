@@ -17,7 +17,7 @@ from agps.problem.exact import Vector
 from agps.problem.precision import Setting
 from agps.search.algorithm import Search, Task
 from agps.search.lessons import Lesson
-from agps.search.mesh import Mesh
+from agps.search.pattern.mesh import Mesh
 from agps.search.protocol import Answer, Ask, Iterate, Status
 from agps.search.state import Sample, State
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agps.problem.aim import Aim
+from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats, Vector
-from agps.problem.goal import Goal
+from agps.problem.goals.goal import Goal
 from agps.problem.precision import Eps, Schedule, Setting
-from agps.problem.space import Space
-from agps.search.geometry import Geometry
 from agps.search.lessons import Lesson
-from agps.search.merit import AugmentedLagrangian, Merit
-from agps.search.mesh import Mesh
+from agps.search.limits.merit import AugmentedLagrangian, Merit
+from agps.search.pattern.geometry import Geometry
+from agps.search.pattern.mesh import Mesh
 from agps.search.protocol import Answer, Ask, Outputs, Steps, T, Trial
 
 

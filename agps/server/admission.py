@@ -6,10 +6,10 @@ from typing import Any
 
 from agps.errors import EvaluationError, ProblemError
 from agps.evaluator import Request
-from agps.problem import checks
 from agps.problem.precision import SLACK, Eps, Levels, Precision, Setting
+from agps.problem.reading import checks
 from agps.problem.variables import Choice, Variable
-from agps.runtime.plan import Plan
+from agps.runtime.planning.plan import Plan
 from agps.search.protocol import Trial
 
 

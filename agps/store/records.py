@@ -16,7 +16,7 @@ from agps.events import (
     RunStarted,
 )
 from agps.outputs import Outputs
-from agps.problem.fit import Fit
+from agps.problem.goals.fit import Fit
 from agps.store.arrays import Shelf, outputs_from_json, outputs_to_json
 
 FORMAT = 2  # it adds arrays, derived outputs and choices to format 1, which therefore reads as it is

@@ -1,6 +1,6 @@
 """Whatever might change a simulation's results, but is not in its fingerprint.
 
-A difference here is only a doubt, which `agps.runtime.verification` settles by simulating. So this can be generous.
+A difference here is only a doubt, which a run settles by simulating again. So this can be generous.
 
 - `contents`: a finer and wider reading of Python code and values than the fingerprint's
 - `footprint`: the files that Python code opens while it simulates

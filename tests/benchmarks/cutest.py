@@ -14,7 +14,7 @@ from optiprofiler.problem_libs.s2mpj import s2mpj_load, s2mpj_select
 from scipy.optimize import Bounds, LinearConstraint, minimize
 
 import agps
-from agps.runtime.plan import Plan
+from agps.runtime.planning.plan import Plan
 from tests.benchmarks.peer_runs import peer_run
 from tests.benchmarks.targets import at_least, at_most, finish
 from tests.helpers import ALL_METHODS, solve

@@ -7,8 +7,8 @@ That part ignores the last digits of x, so that a start takes the same path in t
 import numpy as np
 
 import agps
-from agps.problem.starts import spread_starts
-from agps.runtime.plan import Plan
+from agps.problem.coordinates.starts import spread_starts
+from agps.runtime.planning.plan import Plan
 from tests.benchmarks.targets import at_most, finish
 from tests.helpers import scatter, solve
 

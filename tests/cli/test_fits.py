@@ -13,7 +13,7 @@ import pytest
 
 from agps.cli.main import main
 from agps.console.fit_text import drawings, error_text, fit_lines
-from agps.problem.fit import Fit, FittedCurve
+from agps.problem.goals.fit import Fit, FittedCurve
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.usefixtures("here")

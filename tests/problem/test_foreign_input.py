@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import Bounds
 
 import agps
-from agps.problem.arguments import read_variables, variable_labels
 from agps.problem.constraints import read_constraints
+from agps.problem.reading.arguments import read_variables, variable_labels
 from tests.helpers import points, rough_bowl, solve
 
 Quantity = pint.Quantity

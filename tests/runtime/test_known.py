@@ -7,7 +7,7 @@ import trio
 
 import agps
 from agps import Variable
-from agps.runtime.plan import Plan
+from agps.runtime.planning.plan import Plan
 from tests.helpers import ALL_METHODS, Events, bowl, points, rough_bowl, solve
 
 BEST = [0.7, -0.3]

@@ -10,12 +10,12 @@ from scipy.optimize import approx_fprime, rosen
 
 import agps
 from agps.problem.exact import Vector
-from agps.runtime.plan import Plan
+from agps.runtime.planning.plan import Plan
 from agps.search import minimal_directions
-from agps.search.directions import missed_direction
 from agps.search.model.surrogate import Data, Scales, Surrogate
+from agps.search.pattern.directions import missed_direction
+from agps.search.pattern.stand_ins import with_stand_ins
 from agps.search.protocol import Answer
-from agps.search.stand_ins import with_stand_ins
 from tests.benchmarks import simulations, solvers
 from tests.benchmarks.meter import work_of
 from tests.helpers import Events, bowl, rough_bowl, scatter, simulate, solve

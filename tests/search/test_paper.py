@@ -8,8 +8,8 @@ import pytest
 
 import agps
 from agps.search import minimal_directions
-from agps.search.directions import read_base_directions
-from agps.search.mesh import Mesh
+from agps.search.pattern.directions import read_base_directions
+from agps.search.pattern.mesh import Mesh
 from tests.helpers import ALL_METHODS, Events, bowl, points, scatter, solve
 
 EXAMPLE_4_5 = [[1, -1, -1], [0, 1, -1]]

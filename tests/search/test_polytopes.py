@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 
 import agps
-from agps.search import cones, directions
+from agps.search.pattern import cones, directions
 from tests.helpers import ALL_METHODS, bowl, points, solve
 
 

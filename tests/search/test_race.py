@@ -5,8 +5,8 @@ import pytest
 import trio
 
 import agps
-from agps.problem.starts import spread_starts
-from agps.runtime.plan import Plan
+from agps.problem.coordinates.starts import spread_starts
+from agps.runtime.planning.plan import Plan
 from tests.benchmarks.starts import styblinski_tang
 from tests.helpers import ALL_METHODS, Events, points, scatter, simulate, solve
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 import agps
-from agps.runtime.plan import Plan
+from agps.runtime.planning.plan import Plan
 from agps.server.admission import admit, read_body
 
 RANGE, LEVELS = agps.Precision(1e-2, 1e-6), agps.Levels([4, "fine"])

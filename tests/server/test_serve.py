@@ -13,7 +13,7 @@ import pytest
 import agps
 from agps.cli.main import main
 from agps.plugin import as_evaluator
-from agps.runtime.plan import Plan
+from agps.runtime.planning.plan import Plan
 from agps.server.simulation import Simulation
 from agps.testing import ArrayContract, EvaluatorContract
 from agps_http import HttpEvaluator

@@ -68,7 +68,7 @@ def test_another_start_or_method_reuses_what_is_cached(tmp_path):
 
 def test_a_replay_that_diverges_goes_on_from_the_best_known_point(tmp_path, monkeypatch):
     first = solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path, max_evaluations=40)
-    monkeypatch.setattr("agps.search.model.trust_region.RESHAPE", 0.51)  # as a later release might
+    monkeypatch.setattr("agps.search.model.steps.trust_region.RESHAPE", 0.51)  # as a later release might
     with pytest.warns(agps.AgpsWarning, match="best known point"):
         second = solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path)
     assert second.success

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agps.problem.derived import precision_names
+from agps.problem.coordinates.polyhedra import least_point
+from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats, Vector
-from agps.problem.polyhedra import least_point
+from agps.problem.goals.derived import precision_names
+from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Setting
-from agps.problem.space import Space
-from agps.problem.trade_off import TradeOff
 from agps.search.front.volume import Frame, best_subset
-from agps.search.model.pieces import Reading
+from agps.search.model.steps.pieces import Reading
 from agps.search.protocol import Answer, Outputs, Trial
 
 CELLS = 10**7  # to a first step

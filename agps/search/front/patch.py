@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from agps.problem.exact import Floats
 from agps.problem.precision import Setting
 from agps.search.front.archive import Archive, Sample
-from agps.search.model.neighbourhood import sites_for
-from agps.search.model.pieces import Pieces
-from agps.search.model.subproblem import best_step
+from agps.search.model.steps.neighbourhood import sites_for
+from agps.search.model.steps.pieces import Pieces
+from agps.search.model.steps.subproblem import best_step
 from agps.search.model.surrogate import Data, Scales, Surrogate
 
 TALL = 5.0  # a value this many times the size of the nearest ones is fitted only in proportion to its size

@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 
 from agps.problem.aim import Aim
+from agps.problem.coordinates.space import Space
+from agps.problem.coordinates.starts import spread_starts
 from agps.problem.exact import Vector
+from agps.problem.goals.trade_off import TradeOff, share_of
 from agps.problem.precision import Schedule, Setting
-from agps.problem.space import Space
-from agps.problem.starts import spread_starts
-from agps.problem.trade_off import TradeOff, share_of
 from agps.search.front import probes
 from agps.search.front.archive import Archive, Sample
 from agps.search.front.planner import Planner, worth_a_run

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agps.problem.exact import Floats
-from agps.search.discretization import PrecisionErrors
-from agps.search.model.neighbourhood import Neighbourhood, sites_for
-from agps.search.model.penalty import ExactPenalty
-from agps.search.model.pieces import Indices, Pieces
-from agps.search.model.subproblem import best_step
+from agps.search.findings.discretization import PrecisionErrors
+from agps.search.model.steps.neighbourhood import Neighbourhood, sites_for
+from agps.search.model.steps.penalty import ExactPenalty
+from agps.search.model.steps.pieces import Indices, Pieces
+from agps.search.model.steps.subproblem import best_step
 from agps.search.model.surrogate import Data, Scales, Surrogate
 from agps.search.state import Level, Sample, State
 

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from agps.problem.exact import Floats, Vector
-from agps.search.discretization import PrecisionErrors
+from agps.search.findings.discretization import PrecisionErrors
 from agps.search.lessons import Lesson
 from agps.search.model.ladder import rungs_ahead
 from agps.search.model.local_model import CANNOT_FIT
-from agps.search.model.outlook import Outlook
-from agps.search.model.resolution import NOISE_MARGIN, SAFETY, accuracy_at
+from agps.search.model.progress.outlook import Outlook
+from agps.search.model.progress.resolution import NOISE_MARGIN, SAFETY, accuracy_at
 from agps.search.model.search import ModelSearch
 from agps.search.protocol import Answer, Steps
 from agps.search.state import Sample, State

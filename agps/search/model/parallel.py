@@ -7,7 +7,7 @@ import numpy as np
 
 from agps.problem.exact import Floats, Vector
 from agps.search.model.local_model import LocalModel
-from agps.search.model.neighbourhood import sites_for
+from agps.search.model.steps.neighbourhood import sites_for
 from agps.search.protocol import Ask, Steps, Trial
 from agps.search.state import State
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from agps.problem.exact import Vector
-from agps.search.model.fit_search import FitSearch
+from agps.search.model.calibration.fit_search import FitSearch
 from agps.search.model.opening import open_with_lessons
 from agps.search.model.search import ModelSearch
 from agps.search.protocol import Steps

@@ -9,19 +9,19 @@ import numpy as np
 
 from agps.problem.exact import Vector
 from agps.problem.precision import SLACK
-from agps.search.mesh import Mesh
 from agps.search.model.ladder import Rung, patience, price
-from agps.search.model.limits import limited_step
 from agps.search.model.local_model import CANNOT_FIT, LocalModel
-from agps.search.model.neighbourhood import Neighbourhood, RecentSamples
-from agps.search.model.outlook import Outlook, Probe
 from agps.search.model.parallel import Workers
-from agps.search.model.poll import poll_directions, survey_point
+from agps.search.model.progress.outlook import Outlook, Probe
+from agps.search.model.progress.track_record import TRAIL, TrackRecord
 from agps.search.model.situation import Situation
-from agps.search.model.track_record import TRAIL, TrackRecord
-from agps.search.model.trust_region import GOOD, POOR, TrustRegion
+from agps.search.model.steps.limits import limited_step
+from agps.search.model.steps.neighbourhood import Neighbourhood, RecentSamples
+from agps.search.model.steps.poll import poll_directions, survey_point
+from agps.search.model.steps.trust_region import GOOD, POOR, TrustRegion
+from agps.search.pattern.mesh import Mesh
+from agps.search.pattern.stand_ins import with_stand_ins
 from agps.search.protocol import Steps
-from agps.search.stand_ins import with_stand_ins
 from agps.search.state import Advice, State
 
 ROUNDS = 200  # the most in one iteration, which keeps the global search finite

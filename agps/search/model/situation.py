@@ -1,12 +1,12 @@
 """What one fit of the model says to do: whether a step or a probe is worth its price, and whether to stop."""
 
-from agps.search.discretization import final_error
-from agps.search.evidence import texture
+from agps.search.findings.discretization import final_error
+from agps.search.findings.evidence import texture
 from agps.search.model.ladder import Rung, price, rungs_ahead
-from agps.search.model.neighbourhood import sites_for
-from agps.search.model.outlook import Outlook, Probe
-from agps.search.model.resolution import RATE, SAFETY, WARY_RATE, resolution_of
-from agps.search.model.track_record import TrackRecord
+from agps.search.model.progress.outlook import Outlook, Probe
+from agps.search.model.progress.resolution import RATE, SAFETY, WARY_RATE, resolution_of
+from agps.search.model.progress.track_record import TrackRecord
+from agps.search.model.steps.neighbourhood import sites_for
 
 SMOOTH, KINKED = 1.75, 1.65  # growths above which the model's estimate is believed, and under which a kink is reported
 WORTH = 0.3  # the least decrease that is worth a step, in units of the noise

@@ -1,0 +1,101 @@
+"""The points at which every discrete variable has one of its values."""
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from agps.problem.coordinates.faces import Faces
+from agps.problem.coordinates.region import Region
+from agps.problem.exact import Floats, Vector
+
+DISCRETE_WEIGHT = 100.0  # a repair moves continuous variables rather than discrete ones
+NODE_LIMIT = 10_000
+
+
+class Count(NamedTuple):
+    """offset + rates · z must be whole: it is the notches of a discrete variable that an equality decides."""
+
+    rates: Vector
+    offset: Fraction
+
+
+class Lattice:
+    def __init__(
+        self,
+        region: Region,
+        notches: Mapping[int, Fraction],
+        counts: Sequence[Count] = (),
+        unordered: Mapping[int, int] | None = None,
+    ) -> None:
+        """`notches`: the least move along each discrete axis. `unordered`: how many choices some of those have."""
+        self.unordered = unordered or {}
+        self.notches, self._counts, self._region = notches, counts, region
+        self.continuous = [axis for axis in range(region.dimension) if axis not in notches]
+        self._faces = Faces(region)
+
+    def __contains__(self, point: Vector) -> bool:
+        return all((point[axis] / notch).denominator == 1 for axis, notch in self.notches.items()) and all(
+            (offset + rates @ point).denominator == 1 for rates, offset in self._counts
+        )
+
+    def choice(self, point: Vector) -> tuple[Fraction, ...]:
+        """The discrete part of a point."""
+        return tuple(point[axis] for axis in self.notches)
+
+    def place(self, z: Floats, cells: int) -> Vector | None:
+        """A feasible point next to z, with `cells` to the unit on the continuous axes. None if none was found."""
+        point = self._rounded(z, cells)
+        return point if point or not (self.notches or self._counts) else self._repaired(z, cells)
+
+    def neighbours(self, point: Vector, axis: int, notches: int, cells: int) -> list[Vector]:
+        """So many notches up and down an axis; or, where it has no order, every other choice."""
+        if count := self.unordered.get(axis):
+            others = (point + Vector.unit(axis, len(point)) * shift for shift in range(1 - count, count) if shift)
+            return [other for other in others if other in self._region]
+        return list(filter(None, (self.neighbour(point, axis, sign * notches, cells) for sign in (1, -1))))
+
+    def neighbour(self, point: Vector, axis: int, notches: int, cells: int) -> Vector | None:
+        """The nearest feasible point that is so many notches along an axis. Others make way where rows demand it."""
+        wanted = point + Vector.unit(axis, len(point)) * (notches * self.notches[axis])
+        broken = self._region.broken_rows(wanted)
+        if not broken and wanted in self:
+            return wanted
+        if any(self._region.axis_of_row[index] == axis for index in broken):
+            clipped = self._region.clip(wanted, broken)
+            shorter = int((clipped[axis] - point[axis]) / self.notches[axis])
+            return self.neighbour(point, axis, shorter, cells) if shorter else None
+        return self._repaired(wanted.floats(), cells, (axis, notches > 0, int(point[axis] / self.notches[axis])))
+
+    def _rounded(self, z: Floats, cells: int) -> Vector | None:
+        pins = {axis: round(z[axis] / notch) * notch for axis, notch in self.notches.items()}
+        z = z.copy()
+        z[list(pins)] = [float(value) for value in pins.values()]
+        point = self._faces.place(z, cells, pins)
+        return point if point and point in self else None
+
+    def _repaired(self, z: Floats, cells: int, beyond: tuple[int, bool, int] | None = None) -> Vector | None:
+        """By a mixed-integer program in (z, its distances from the wanted one, the counts), with z in notches."""
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        region, n, extra = self._region, len(z), len(self._counts)
+        discrete = np.array([axis in self.notches for axis in range(n)], bool)
+        unit = np.array([float(self.notches.get(axis, 1)) for axis in range(n)])
+        rates = np.reshape([count.rates.floats() for count in self._counts], (extra, n))
+        offsets = np.array([float(count.offset) for count in self._counts])
+        along, apart, none = np.diag(unit), np.eye(n), np.zeros((n, extra))
+        rows = [
+            LinearConstraint(np.pad(region.normals * unit, ((0, 0), (0, n + extra))), ub=region.limits),
+            LinearConstraint(np.block([[along, -apart, none], [-along, -apart, none]]), ub=np.append(z, -z)),
+            LinearConstraint(np.hstack([rates * unit, none.T, -np.eye(extra)]), -offsets, -offsets),
+        ]
+        lower, upper = np.full(2 * n + extra, -np.inf), np.full(2 * n + extra, np.inf)
+        if beyond:
+            axis, upwards, here = beyond
+            (lower if upwards else upper)[axis] = here + (1 if upwards else -1)
+        costs = np.concatenate([np.zeros(n), np.where(discrete, DISCRETE_WEIGHT, 1), np.zeros(extra)])
+        whole = np.concatenate([discrete, np.zeros(n), np.ones(extra)])
+        options = {"node_limit": NODE_LIMIT}
+        found = milp(costs, integrality=whole, bounds=Bounds(lower, upper), constraints=rows, options=options).x
+        return None if found is None else self._rounded(found[:n] * unit, cells)

@@ -1,0 +1,181 @@
+"""Values that follow from others: from a point's variables and precision, or from its outputs too."""
+
+import ast
+import inspect
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from agps.errors import EvaluationError, ProblemError
+from agps.outputs import Outputs
+from agps.problem.goals.expressions import CONSTANTS, Expression
+from agps.problem.precision import Eps
+from agps.problem.reading import checks
+from agps.problem.reading.replies import read_output
+from agps.problem.variables import Choice
+
+KEYWORDS = {"if", "else", "and", "or", "not"}
+
+
+class Function:
+    """A derived value in Python. Its parameters name what it is made from."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except (TypeError, ValueError):
+            raise ProblemError("its parameters cannot be read; wrap it, as in lambda stress: f(stress)") from None
+        self.function = function
+        required = [each for each in parameters if each.default is each.empty]
+        if any(each.kind not in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY) for each in required):
+            raise ProblemError("its parameters must name what it is made from, as in lambda mass, width: ...")
+        self.names = frozenset(each.name for each in required)
+
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
+        try:
+            return self.function(**{name: values[name] for name in self.names})
+        except Exception as error:
+            raise EvaluationError(f"it raised {type(error).__name__}: {error}") from error
+
+
+Formula = Expression | Function
+
+
+def precision_names(eps: Eps) -> dict[str, Any]:
+    """`eps`, or each named precision as `name` and `eps.name`."""
+    if isinstance(eps, Mapping):
+        return {prefix + name: value for name, value in eps.items() for prefix in ("", "eps.")}
+    return {} if eps is None else {"eps": eps}
+
+
+class Derived:
+    """Any name that is no variable, precision or earlier derived value is taken for an output of the simulator."""
+
+    def __init__(
+        self,
+        given: Any = None,
+        variables: Mapping[str, Sequence[Choice]] | None = None,
+        eps: Eps = None,
+    ) -> None:
+        """`variables` has each one's choices, if any."""
+        if given is not None and not isinstance(given, Mapping):
+            raise ProblemError(f"derived is {checks.shown(given)}; give a dict of expressions or functions by name")
+        self.formulas: dict[str, Formula] = {}
+        self.inputs: list[str] = []
+        """Those that need no output, and so can be given to the simulator."""
+        self._variables = variables or {}
+        self._given = {*self._variables, *precision_names(eps)}
+        self._all = [checks.text("a name in derived", name) for name in given or {}]
+        for name, entry in (given or {}).items():
+            try:
+                self.formulas[name] = formula = self._read(name, entry)
+            except ProblemError as error:
+                raise ProblemError(f"derived[{name!r}] is {checks.shown(entry)}: {error}") from None
+            if formula.names <= {*self._given, *self.inputs}:
+                self.inputs.append(name)
+
+    def __bool__(self) -> bool:
+        return bool(self.formulas)
+
+    def behind(self, names: Iterable[str]) -> list[str]:
+        """The derived values among these names, and those that they are made from, in their order."""
+        needed = set(names)
+        for name in reversed(self.formulas):
+            needed |= self.formulas[name].names if name in needed else set()
+        return [name for name in self.formulas if name in needed]
+
+    def sources(self, names: Iterable[str]) -> set[str]:
+        """The simulator's own outputs that these are made from."""
+        every = {*names}
+        every |= {source for name in self.behind(every) for source in self.formulas[name].names}
+        return every - self.formulas.keys() - self._given | {*names} & self._given
+
+    def check_sources(self, outputs: Collection[str]) -> None:
+        """Raise ProblemError unless all can be worked out from outputs of these names."""
+        known = [*self._given, *outputs]
+        for name, formula in self.formulas.items():
+            if unknown := sorted(formula.names - {*known}):
+                fault = f"{unknown[0]!r} is unknown; {checks.suggestion(unknown[0], known)}"
+                raise ProblemError(f"derived[{name!r}] is {_shown(formula)}: {fault}")
+            known.append(name)
+        self._refuse_clashes(outputs)
+
+    def of_inputs(self, variables: Mapping[str, Any], eps: Eps, needed: Collection[str] = ()) -> dict[str, Any]:
+        """One that has no value is NaN or, if it is needed, raises EvaluationError."""
+        return self._work_out(self.inputs, precision_names(eps) | dict(variables), needed)
+
+    def of_outputs(self, values: Mapping[str, Any], outputs: Outputs, needed: Collection[str]) -> dict[str, Any]:
+        """All that are numbers or arrays. `values` are the variables and the precision."""
+        self._refuse_clashes(outputs)
+        used = {name: outputs[name] for name in self.sources(self.formulas) if name in outputs}
+        found = self._work_out(self.formulas, used | dict(values), needed)
+        return {
+            name: read_output(f"derived[{name!r}]", value)
+            for name, value in found.items()
+            if not _is_text(value) or name in needed
+        }
+
+    def _work_out(self, names: Iterable[str], values: dict[str, Any], needed: Collection[str]) -> dict[str, Any]:
+        vital = self.behind(needed)
+        lost: set[str] = set()
+        for name in names:
+            formula = self.formulas[name]
+            try:
+                if unknown := sorted(formula.names - values.keys()):
+                    raise EvaluationError(f"{unknown[0]!r} is unknown; {checks.suggestion(unknown[0], values)}")
+                if formula.names & lost:
+                    raise EvaluationError("it is made from one that has none")
+                values[name] = formula.evaluate(values)
+            except EvaluationError as error:
+                if name in vital:
+                    raise EvaluationError(f"derived[{name!r}] has no value: {error}") from error.__cause__
+                values[name] = math.nan
+                lost.add(name)
+        return {name: values[name] for name in names}
+
+    def _read(self, name: str, given: Any) -> Formula:
+        if name in self._given:
+            raise ProblemError("it has the name of a variable or a precision; rename it")
+        if callable(given):
+            formula: Formula = Function(given)
+        elif isinstance(given, str) or checks.is_number(given):
+            text, known = str(given), {*self._given, *self._all}
+            formula = Expression(text, known | ({*Expression.words(text, known)} - CONSTANTS.keys() - KEYWORDS))
+            self._check_choices(formula)
+        else:
+            raise ProblemError('give an expression such as "width / 2", or a function')
+        if later := sorted(formula.names & {*self._all} - self.formulas.keys()):
+            fix = "give it another name than that output" if later == [name] else "put that one first"
+            raise ProblemError(f"it uses {later[0]!r}, which is not derived yet; {fix}")
+        return formula
+
+    def _check_choices(self, formula: Expression) -> None:
+        """A misspelt choice would make its comparison false for ever."""
+        for node in ast.walk(formula.tree):
+            sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+            for name in (side.id for side in sides if isinstance(side, ast.Name) and self._variables.get(side.id)):
+                choices = self._variables[name]
+                for value in (side.value for side in sides if isinstance(side, ast.Constant)):
+                    if value not in choices and any(map(_is_text, choices)):
+                        raise ProblemError(f"{name} is never {value!r}; its choices are {checks.shown(list(choices))}")
+
+    def _refuse_clashes(self, outputs: Collection[str]) -> None:
+        for name, formula in self.formulas.items():
+            if name in outputs:
+                raise ProblemError(f"derived[{name!r}] has the name of an output of the simulator; rename one of them")
+            for constant in (each for each in CONSTANTS if each in outputs and isinstance(formula, Expression)):
+                assert isinstance(formula, Expression)
+                if constant not in formula.names and constant in Expression.words(formula.text, formula.names):
+                    raise ProblemError(
+                        f"derived[{name!r}] uses {constant}, which is both a constant and an output; rename the output"
+                    )
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str) or (isinstance(value, np.ndarray) and value.dtype.kind == "U")
+
+
+def _shown(formula: Formula) -> str:
+    return checks.shown(formula.text if isinstance(formula, Expression) else formula.function)

@@ -1,0 +1,54 @@
+"""What a calibration has found, beside its estimates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from agps.problem.exact import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCurve:
+    """The measurements of one output, and the answer's simulation of them."""
+
+    output: str | None  # None: the array that the simulator returns
+    along: str | None  # None: the places count the rows, from 1
+    places: Floats = field(repr=False)
+    measured: Floats = field(repr=False)
+    simulated: Floats = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    residuals: Floats = field(repr=False)
+    """(simulated − measured) / sigma, of all the curves in a row."""
+    rms: float
+    standard_errors: dict[str, float]
+    """By variable. Infinite if it is undetermined; NaN if it is on a bound, discrete or fixed, or none is known."""
+    covariance: Floats = field(repr=False)
+    """A row and a column for each variable. They are NaN for one without a finite standard error."""
+    correlation: Floats = field(repr=False)
+    undetermined: tuple[str, ...] = ()
+    """The variables that the data do not pin down."""
+    on_bounds: tuple[str, ...] = ()
+    curves: tuple[FittedCurve, ...] = field(default=(), repr=False)
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"curves": [vars(curve) for curve in self.curves]}
+
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> Self:
+        def arrays(given: Mapping[str, Any], kind: Any) -> dict[str, Any]:
+            return {
+                each.name: np.array(given[each.name], float) if each.type == Floats else given[each.name]
+                for each in fields(kind)
+            }
+
+        found: dict[str, Any] = arrays(values, cls) | {
+            name: tuple(values[name]) for name in ("undetermined", "on_bounds")
+        }
+        found["standard_errors"] = {name: float(error) for name, error in values["standard_errors"].items()}
+        found["curves"] = tuple(FittedCurve(**arrays(curve, FittedCurve)) for curve in values["curves"])
+        return cls(**found)

@@ -1,0 +1,104 @@
+"""A maximum has a kink wherever its leader changes. Here it is taken apart into pieces, each of which is smooth.
+
+A piece is given by its gap: how far it lies below the value, to first order, so that the leader's gap is zero.
+"""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from agps.errors import EvaluationError
+from agps.problem.exact import Floats
+from agps.problem.goals.derived import Derived
+from agps.problem.goals.expressions import Expression, work_out
+
+Gaps = list[Floats]
+"""One array for each array or number in the maximum. The lengths may change from one precision to the next."""
+
+MOST_PARTS = 128
+LONGEST = 2048  # of a part; in a longer one, neighbouring elements are merged
+SMOOTH: Gaps = [np.zeros(1)]
+MONOTONE = {"sqrt", "cbrt", "exp", "log", "log2", "log10", "degrees", "radians", "float", "tanh", "atan"}
+
+
+class Kinks:
+    def __init__(self, derived: Derived, values: Mapping[str, Any]) -> None:
+        """`values` are the variables, the precision, and the outputs with the derived ones."""
+        self._formulas, self._values = derived.formulas, values
+        self._known: dict[tuple[str, int], Gaps] = {}
+
+    def gaps(self, name: str, sign: int) -> Gaps:
+        """Of sign · the named output, and of an array in each element."""
+        if (name, sign) not in self._known:
+            formula = self._formulas.get(name)
+            try:
+                gaps = self._of(formula.tree, sign) if isinstance(formula, Expression) else None
+            except (EvaluationError, KeyError):  # a slope is not defined, or a known result lacks a source
+                gaps = None
+            self._known[name, sign] = gaps or _elementwise(sign * self._values[name])
+        return self._known[name, sign]
+
+    def _of(self, node: ast.expr, sign: int) -> Gaps:
+        match node:
+            case ast.Name(name) if name in self._formulas and name in self._values:
+                return self.gaps(name, sign)
+            case ast.Call(ast.Name("abs"), [argument]) if sign > 0:
+                return self._greatest([(argument, 1), (argument, -1)])
+            case ast.Call(ast.Name("max" | "min" as name), arguments) if (name == "max") == (sign > 0):
+                return self._greatest([(argument, sign) for argument in arguments])
+            case ast.List(parts) if parts:
+                return self._greatest([(part, sign) for part in parts])
+            case ast.IfExp(test, body, otherwise):
+                return self._of(body if self._value(test) else otherwise, sign)
+        if np.ndim(value := self._value(node)):
+            return _elementwise(sign * value)
+        gaps = SMOOTH
+        for operand, slope in self._operands(node):
+            if slope:
+                gaps = _added(gaps, [abs(slope) * part for part in self._of(operand, sign if slope > 0 else -sign)])
+        return gaps
+
+    def _greatest(self, rivals: list[tuple[ast.expr, int]]) -> Gaps:
+        tops = [float(np.max(sign * self._value(node))) for node, sign in rivals]
+        gaps = [part + (top - max(tops)) for rival, top in zip(rivals, tops, strict=True) for part in self._of(*rival)]
+        return gaps if len(gaps) <= MOST_PARTS else [_shortened(np.concatenate(gaps))]
+
+    def _operands(self, node: ast.expr) -> list[tuple[ast.expr, float]]:
+        """Each with the slope of the node's value along it."""
+        match node:
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
+                return [(operand, -1 if isinstance(op, ast.USub) else 1)]
+            case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):
+                return [(left, 1), (right, -1 if isinstance(op, ast.Sub) else 1)]
+            case ast.BinOp(left, ast.Mult(), right):
+                return [(left, self._value(right)), (right, self._value(left))]
+            case ast.BinOp(left, ast.Div(), right):
+                return [(left, 1 / self._value(right)), (right, -self._value(node) / self._value(right))]
+            case ast.BinOp(left, ast.Pow(), right) if base := self._value(left):
+                return [(left, self._value(right) * self._value(node) / base)]
+            case ast.Call(ast.Name(name) as function, [operand]) if name in MONOTONE and (at := self._value(operand)):
+                ends = at * (1 - 1e-6), at * (1 + 1e-6)
+                low, high = (self._value(ast.Call(function, [ast.Constant(end)], [])) for end in ends)
+                return [(operand, (high - low) / (ends[1] - ends[0]))]
+        return []
+
+    def _value(self, node: ast.expr) -> Any:
+        names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        return work_out(node, {name: self._values[name] for name in names if name in self._values})
+
+
+def _elementwise(values: Any) -> Gaps:
+    return [_shortened(values - np.max(values))] if np.size(values) > 1 else SMOOTH
+
+
+def _shortened(part: Floats) -> Floats:
+    return part if len(part) <= LONGEST else np.maximum.reduceat(part, np.arange(LONGEST) * len(part) // LONGEST)
+
+
+def _added(these: Gaps, those: Gaps) -> Gaps:
+    """A sum of two maxima has a piece for each pair. If those are too many, the lesser keeps its kinks."""
+    few, many = sorted((these, those), key=lambda gaps: sum(map(len, gaps)))
+    shifts = np.concatenate(few)
+    return [part + shift for shift in shifts for part in many] if len(shifts) * len(many) <= MOST_PARTS else many

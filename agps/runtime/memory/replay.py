@@ -1,0 +1,115 @@
+"""Resuming: the search is run again from its start, and told the recorded outcomes in the recorded order.
+
+A search that asks for something else, as that of another release does, is lost. A finished run then keeps its stored
+answer, and an unfinished one goes on from its best point, with the outcomes that the search has missed.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+from agps.events import Evaluation, RunEnded, RunStarted
+from agps.problem.aim import Aim
+from agps.problem.goals.trade_off import share_of
+from agps.problem.precision import Setting
+from agps.runtime.memory.ledger import Ledger, trial_of
+from agps.runtime.planning.plan import Plan
+from agps.runtime.results import caveats
+from agps.search.protocol import Answer, Ask, Status, Trial
+from agps.store.past import Take
+from agps.store.records import Rejoined
+
+MOST_TAUGHT = 1000  # of the missed outcomes; a model is fitted to fewer
+
+_RECOVERED = "a point that had failed has turned out better than the others"
+_DIVERGED = "the stored run cannot be followed further (other options, another machine's rounding or another agps)"
+_GOES_ON = ", so the search goes on from the best known point"
+
+
+class Jump(NamedTuple):
+    """The arguments of a search's `rejoin`."""
+
+    x: tuple[float, ...]
+    mesh_size: float
+    missed: list[Answer]
+
+
+class Replay:
+    def __init__(self, plan: Plan, ledger: Ledger) -> None:
+        self.lost = False
+        self.missed: list[Evaluation] = []
+        self._plan, self._ledger = plan, ledger
+        self._path = ledger.past.path
+        self._failed: set[Trial] = set()  # when the search was told of them
+
+    def __bool__(self) -> bool:
+        return bool(self._path)
+
+    def next(self, ask: Ask | None) -> Take | Aim | Jump | None:
+        """The next recorded step, if it applies. `ask` is None once the search has ended."""
+        step = self._path.popleft()
+        if isinstance(step, RunStarted):
+            return _aim_of(step)
+        if isinstance(step, Rejoined):
+            if step.mesh_size >= 1:
+                self._failed.clear()
+            return self._jump(step)
+        trial = trial_of(step.evaluation) if step.evaluation else None
+        self.lost = self.lost or ask is None or trial not in ask.needed
+        if trial and step.evaluation:
+            if step.evaluation.cost is None:
+                self._failed.add(trial)
+            if self.lost:
+                self.missed.append(step.evaluation)
+        return None if self.lost else step
+
+    def stored_answer(self) -> RunEnded | None:
+        """How an earlier call ended, if this one asks for no more."""
+        if self._ledger.past.verdict is None:
+            return None
+        (start, end), plan = self._ledger.past.verdict, self._plan
+        if self._has_other_ending(start):
+            return None
+        if end.status == Status.TARGET_MET:
+            target = plan.options.target
+            return end if target is not None and plan.goal.cost(end.outputs) <= plan.goal.sign * target else None
+        if end.front and end.success:
+            return end if share_of(plan.aim) >= share_of(_aim_of(start)) else None
+        asked, wanted = _aim_of(start).accuracy, plan.aim.accuracy
+        no_finer = bool(asked and wanted and wanted.of(end.cost) >= asked.of(end.cost))
+        if end.status == Status.ACCURACY_MET:
+            return end if no_finer else None
+        if end.status == Status.CONVERGED and wanted and end.left_to_gain is not None:
+            return end if no_finer or caveats.vouches(end, plan) else None
+        return end
+
+    def has_recovered(self) -> bool:
+        """Whether a retry, in this call or an earlier one, has made a failed point the best at its precision."""
+        bests = (self._ledger.best_at(setting) for setting in {trial.setting for trial in self._failed})
+        return any(trial_of(best) in self._failed for best in bests if best)
+
+    def leave(self, afresh: bool) -> Jump | None:
+        """Give up the recorded path for the best known point; `afresh`, at the first mesh size."""
+        ledger, past = self._ledger, self._ledger.past
+        if afresh or not (past.last_start and self._has_other_ending(past.last_start)):
+            ledger.notice((_RECOVERED if afresh else _DIVERGED) + _GOES_ON)
+        last = past.finest_iteration
+        best = ledger.best_at(Setting.of(last.eps) if last else self._plan.start.setting) or last
+        if best is None:
+            return None
+        step = Rejoined(best.x, 1.0 if afresh or last is None else last.mesh_size)
+        ledger.note(step)
+        return self._jump(step)
+
+    def _jump(self, step: Rejoined) -> Jump:
+        finished = deque((each for each in self.missed if each.cost is not None), MOST_TAUGHT)
+        self.lost, self.missed = False, []
+        return Jump(step.x, step.mesh_size, [Answer(trial_of(each), each.outputs) for each in finished])
+
+    def _has_other_ending(self, earlier: RunStarted) -> bool:
+        """A search plans its last levels from the end, so it is meant to take another path then."""
+        schedule = self._plan.schedule
+        return (Setting.of(earlier.final_eps), earlier.last_mesh_size) != (schedule.final, schedule.last_mesh_size)
+
+
+def _aim_of(start: RunStarted) -> Aim:
+    return Aim.read(start.accuracy, start.speedup)

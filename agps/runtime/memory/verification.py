@@ -1,0 +1,157 @@
+"""Which stored simulation this call has. The fingerprint says which it may be, and in doubt two points decide."""
+
+import contextlib
+import time
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from typing import NamedTuple
+
+from agps.events import Evaluation
+from agps.runtime.memory.spot_check import Finding, SpotCheck
+from agps.runtime.planning.plan import Plan
+from agps.runtime.simulating.simulator import Simulator
+from agps.runtime.threads import detached
+from agps.search.protocol import Trial
+from agps.store.simulations import Simulations, StoredSimulation, key_of
+from agps.surroundings.survey import Survey, Surveyor
+
+MOST_NAMED = 4  # changes in one message
+KEPT = "so the results stored there are kept but not used"
+
+
+class Candidate(NamedTuple):
+    simulation: StoredSimulation
+    survey: Survey  # of today's surroundings, and of all that mattered to that simulation
+    changes: list[str]
+
+
+class Verifier:
+    """After `identify`, `simulation` is the one whose results this call uses and adds to."""
+
+    simulation: StoredSimulation
+
+    def __init__(self, simulator: Simulator, plan: Plan, fingerprint: Mapping[str, str]) -> None:
+        assert plan.options.cache_path is not None
+        self.notices: list[str] = []
+        self.probes: list[tuple[Trial, Evaluation]] = []
+        self._evaluator, self._footprint = simulator.evaluator, simulator.footprint
+        self._plan, self._key = plan, key_of(fingerprint)
+        self._inputs = [*plan.space.names, *plan.definitions(simulator.given)]
+        self._cache = plan.options.cache_path
+        self._simulations = Simulations(self._cache)
+        self._survey: Survey | None = None  # None: the record is to stay as it is
+
+    async def identify(self, simulate: Callable[[Trial], Awaitable[Evaluation]]) -> None:
+        verify = self._plan.options.verify
+        reported = await ask() if (ask := getattr(self._evaluator, "surroundings", None)) else {}
+        stored, candidates = await detached(self._look, reported)
+        doubts = self._surveyor.unreadable
+        if candidates and verify is False:
+            self.simulation = candidates[0].simulation
+            return
+        if candidates and not (candidates[0].changes or doubts or verify):
+            self._adopt(candidates[0])
+            return
+
+        async def probe(trial: Trial) -> Evaluation:
+            began, evaluation = time.time_ns(), await simulate(trial)
+            await detached(self._surveyor.observe, began)
+            return evaluation
+
+        check, refuted = SpotCheck(self._plan, probe), ""
+        if verify is not False:
+            candidates += await detached(lambda: list(self._under_other_keys(stored)))
+        for candidate in candidates:
+            if not (points := await detached(check.choose, self._simulations.results(candidate.simulation))):
+                continue
+            own = candidate.simulation.has_key(self._key)
+            finding = await check.compare(points, allow_noise=own)
+            if finding.agrees:
+                self._adopt(candidate)
+                self._explain_adoption(candidate, finding, len(points))
+                break
+            if own and not refuted:
+                refuted = f"{self._cause(candidate)}: {finding.text}"
+        else:
+            await detached(self._begin, stored)
+            if refuted:
+                self.notices.append(f"the simulation differs from the one last run in {self._cache} {refuted}, {KEPT}")
+        self.probes = check.probes
+
+    def learn(self, last_began: int | None) -> None:
+        """Record what the simulations have read and written so far. It blocks."""
+        if self._survey is not None:
+            if last_began is not None:
+                self._surveyor.observe(last_began)
+            self._surveyor.complete(self._survey)
+            self.simulation.surroundings = self._survey.to_json(str(self._cache.parent))
+            with contextlib.suppress(OSError):  # the journal will report a full disk, and a stale record only doubts
+                self._simulations.save(self.simulation)
+
+    def _look(self, reported: dict[str, str]) -> tuple[list[StoredSimulation], list[Candidate]]:
+        """The candidates that have this call's key, the likeliest first."""
+        stored = self._simulations.stored()
+        # Measurements are no part of the simulation, unless it is seen or said to read them.
+        skipped = [self._cache, *(self._plan.goal.fit.files if self._plan.goal.fit else [])]
+        skipped += filter(None, [self._plan.known.path and self._plan.known.path.resolve()])
+        self._surveyor = Surveyor(self._evaluator, self._plan.options.depends_on, skipped, self._footprint)
+        self._surveyor.reported = reported
+        candidates = [self._candidate(each) for each in stored if each.has_key(self._key)]
+        return stored, sorted(candidates, key=lambda candidate: bool(candidate.changes))
+
+    def _candidate(self, simulation: StoredSimulation) -> Candidate:
+        earlier = self._recorded(simulation)
+        now = self._surveyor.look(earlier)
+        if earlier is None:
+            return Candidate(simulation, now, [] if simulation.surroundings is None else ["its record of surroundings"])
+        return Candidate(simulation, now, self._surveyor.changes(earlier, now))
+
+    def _recorded(self, simulation: StoredSimulation) -> Survey | None:
+        with contextlib.suppress(AttributeError, TypeError):  # damaged
+            if simulation.surroundings:
+                return Survey.from_json(simulation.surroundings, str(self._cache.parent))
+        return None
+
+    def _under_other_keys(self, stored: list[StoredSimulation]) -> Iterator[Candidate]:
+        """Those whose key differs for no real reason, such as an address or a log that has grown."""
+        for each in stored:
+            earlier = None if each.has_key(self._key) else self._recorded(each)
+            if earlier and earlier.names == self._inputs and self._surveyor.has_same_contents(earlier):
+                yield self._candidate(each)
+
+    def _adopt(self, candidate: Candidate) -> None:
+        self.simulation, self._survey = candidate.simulation, candidate.survey
+        self._survey.names = self._inputs
+        self.simulation.add_key(self._key)
+
+    def _begin(self, stored: list[StoredSimulation]) -> None:
+        survey = self._surveyor.look()
+        survey.names = self._inputs
+        for name in self._simulations.unused_names(self._key, stored):
+            self._adopt(Candidate(StoredSimulation(name, survey.to_json(str(self._cache.parent))), survey, []))
+            try:
+                if self._simulations.reserve(self.simulation):
+                    return
+            except OSError:  # opening the journal will say what is wrong
+                return
+            if not (rival := self._candidate(self._simulations.read(name))).changes:  # a run that began just now
+                self._adopt(rival)
+                return
+
+    def _cause(self, candidate: Candidate) -> str:
+        if candidate.changes:
+            return f"(changed: {_listing(candidate.changes)})"
+        return f"(unreadable: {_listing(names)})" if (names := self._surveyor.unreadable) else "(verify is on)"
+
+    def _explain_adoption(self, candidate: Candidate, finding: Finding, count: int) -> None:
+        if candidate.changes or finding.text:
+            points = "one stored point" if count == 1 else "two stored points"
+            self.notices.append(
+                f"the simulation may differ from the one last run in {self._cache} {self._cause(candidate)}, but "
+                f"{points} came out the same{finding.text}, so its results are kept and used. To start afresh, delete "
+                "that directory or give another cache"
+            )
+
+
+def _listing(names: list[str]) -> str:
+    more = len(names) - MOST_NAMED
+    return ", ".join(names[:MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

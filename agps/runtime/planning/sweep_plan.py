@@ -1,0 +1,98 @@
+"""sweep's arguments, checked and put in one form."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from agps.errors import EvaluationError, ProblemError
+from agps.outputs import Outputs, extremes_of, numbers_of
+from agps.problem.designs.design import read_design
+from agps.problem.goals.goal import Goal
+from agps.problem.precision import Eps, Levels, Schedule, Setting
+from agps.problem.reading import checks
+from agps.runtime.planning.plan import Plan
+from agps.search.method import PatternSearch
+from agps.search.protocol import Trial
+
+
+class NoGoal(Goal):
+    """A sweep seeks nothing, so it needs no output. A cost or a limited one that is no number still fails a point."""
+
+    @property
+    def outputs(self) -> set[str]:
+        return set()
+
+    def check(self, outputs: Outputs) -> None:
+        for name in [*{self.objective} & numbers_of(outputs).keys(), *(limit.output for limit in self.limits)]:
+            if name not in outputs:
+                raise EvaluationError(f"there is no output {name!r}; {checks.suggestion(name, outputs)}")
+            for value in extremes_of(outputs, name):
+                if not math.isfinite(value):
+                    raise EvaluationError(f"the output {name!r} is {value}")
+
+
+class SweepPlan(Plan):
+    def __init__(self, x0: Any, *, grid: Any, sample: Any, eps: Eps, precision: Any, **arguments: Any) -> None:
+        eps = _read_eps(eps, Schedule(precision, None))
+        super().__init__(x0, precision=None if eps is None else Levels([eps]), method=_SWEEP, **arguments)
+        self.goal = NoGoal(limits=self.goal.limits, derived=self.derived)
+        points, warnings = read_design(self.space, self.rows, grid, sample, self.seed)
+        self.warnings += warnings
+        self.trials = [Trial(x, self.schedule.first) for x in points]
+        self.points = len(points)
+        self._digest = hashlib.sha256(np.array(points).tobytes()).hexdigest()
+
+    @property
+    def is_light(self) -> bool:
+        return True
+
+    def cost_in(self, outputs: Outputs) -> float:
+        return numbers_of(outputs).get(self.goal.objective, math.nan)
+
+    def identity(self) -> object:
+        return [_SWEEP.name, self._digest, self.space.choices, self.schedule.first.text, *self.goal.limits]
+
+
+def _read_eps(eps: Eps, schedule: Schedule) -> Eps:
+    first, final = schedule.first.value, schedule.final.value
+    if eps is None or first is None:
+        return first if eps is None else _read_part("eps", eps, None, None)
+    if not isinstance(schedule.given, Mapping):
+        return _read_part("eps", eps, schedule.given, final)
+    if not isinstance(eps, Mapping):
+        if _is_final(eps):
+            return final
+        raise ProblemError(
+            f"eps is {checks.shown(eps)}, but the precisions have names; give one for {', '.join(first)}"
+        )
+    for name in eps:
+        if name not in first:
+            raise ProblemError(f"eps has {name!r}, which is no precision; {checks.suggestion(name, first)}")
+    return first | {name: _read_part(f"eps[{name!r}]", eps[name], schedule.given[name], final[name]) for name in eps}
+
+
+def _read_part(label: str, eps: Eps, rule: Any, final: Eps) -> Eps:
+    """A level keeps its own type, since a simulator may take 4 but not 4.0."""
+    levels = rule.levels if isinstance(rule, Levels) else ()
+    for level in levels:
+        if Setting.of(level) == Setting.of(eps) or (isinstance(level, str) and level == str(eps)):
+            return level
+    if _is_final(eps):
+        if rule is None:
+            raise ProblemError(f'{label} is "final", but no precision is given; give one, or a number for eps')
+        return final
+    if levels and not (checks.is_number(eps) and all(map(checks.is_number, levels))):
+        raise ProblemError(f"{label} is {checks.shown(eps)}; give one of the levels {checks.shown(list(levels))}")
+    if not levels and (checks.is_number(eps) or checks.is_number(final)):
+        checks.positive(label, eps)
+    return eps
+
+
+def _is_final(eps: Eps) -> bool:
+    return isinstance(eps, str) and eps == "final"
+
+
+_SWEEP = PatternSearch(name="sweep")

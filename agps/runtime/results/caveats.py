@@ -1,0 +1,219 @@
+"""Reasons to doubt an answer that the search itself takes for a success."""
+
+import statistics
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from agps.events import Fit, RunEnded
+from agps.problem.coordinates.scales import OPEN_BOUND
+from agps.problem.precision import Setting
+from agps.runtime.memory.ledger import Ledger
+from agps.runtime.planning.plan import Plan
+from agps.search.findings.discretization import final_error
+from agps.search.findings.evidence import CLOSE, KINKED, Move, Texture, single_moves, texture
+from agps.search.model.progress.resolution import SAFETY
+from agps.search.protocol import OPTIMAL, Outputs, Status, Trial
+from agps.search.state import Sample, State
+
+MOST_CONFIRMED = 5  # variables that seem to have no effect; each costs a run at the final precision
+FAINT = 1e-7  # a first step that changes the cost by this share is on the wrong scale
+NOISY = 0.03  # scatter, as a share of the rise over a first step
+ROUGH = 1e-3  # the model's misfit, as a share of that or of the whole gain
+CONTRADICTION = 4.0  # the factor between the speedup that was assumed and that which was seen
+TOO_BRIEF = 0.02  # seconds in which the overhead hides the simulation
+UNCONFIRMED = "the accuracy of"
+
+
+class Caveat(NamedTuple):
+    text: str
+    alarming: bool = False  # it is also raised as a warning
+
+
+def trials_to_confirm(state: State) -> list[Trial]:
+    """A variable may have had no effect at the start only, so it is moved once more, at the answer."""
+    return [] if _is_constant(state) else list(_idle_trials(state).values())
+
+
+def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Iterator[Caveat]:
+    best, finished = state.level.champion, status in OPTIMAL
+    if best is None or best.outputs is None:
+        return
+    if _is_constant(state):
+        yield Caveat(
+            "the cost is flat: it was the same at every point, so nothing was optimized. Check that the simulator "
+            "reads the variables, that the steps are long enough, and that the start is not on a penalty plateau",
+            alarming=True,
+        )
+        return
+    for index, trial in _idle_trials(state).items() if finished else ():
+        if (outcome := ledger.outcomes.get(trial)) is None or _same(state, outcome.outputs, best.outputs):
+            where = "at the start or at the answer" if outcome else "as far as the budget allowed a check"
+            yield Caveat(
+                f"{plan.space.names[index]!r} has no effect, {where}, so its value means nothing. Check that the "
+                "simulator reads it, and that its step is long enough"
+            )
+    yield from _faint_steps(state, best)
+    if status is Status.CONVERGED and state.left_to_gain is not None:
+        yield from _unconfirmed(plan, "a kink, noise at the final precision, or a percentage of a cost near zero")
+    yield from _roughness(state, best, finished)
+
+
+def of_stored_answer(plan: Plan, end: RunEnded) -> Iterator[Caveat]:
+    """What was said then, but of the accuracy that is asked for now."""
+    others = [text for text in end.caveats if not text.startswith(UNCONFIRMED)]
+    yield from map(Caveat, others)
+    if end.status == Status.CONVERGED and plan.method.name == "model" and not vouches(end, plan):
+        yield from _unconfirmed(plan, "a run that had ended before; a smaller tol makes it go on")
+
+
+def vouches(end: RunEnded, plan: Plan) -> bool:
+    """Whether a converged run's own estimate shows today's accuracy. It leaves out the margin inside any limits."""
+    accuracy, left = plan.aim.accuracy, end.left_to_gain
+    if accuracy is None or left is None or end.caveats or plan.goal.limits:
+        return False
+    return SAFETY * left < accuracy.of(end.cost)
+
+
+def _unconfirmed(plan: Plan, causes: str) -> Iterator[Caveat]:
+    if plan.aim.accuracy and plan.space.lattice.continuous:
+        yield Caveat(f"{UNCONFIRMED} {plan.aim.accuracy} could not be confirmed. The cause may be {causes}")
+
+
+def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iterator[Caveat]:
+    """Where the run has contradicted `accuracy` or `speedup`."""
+    accuracy, given, schedule = plan.aim.accuracy, plan.aim.speedup, plan.schedule
+    if accuracy and error and error > accuracy.of(cost):
+        yield Caveat(
+            f"the final precision's own error, about {error:.2g}, is larger than the accuracy of {accuracy}; "
+            "make the final precision finer, or ask for less",
+            alarming=True,
+        )
+    if plan.method.name != "model" or schedule.first == schedule.final:
+        return
+    coarsest, final = (_usual_seconds(ledger, setting) for setting in (schedule.first, schedule.final))
+    if min(coarsest, final) > 0 and max(coarsest, final) > TOO_BRIEF:
+        assumed, seen = given or schedule.assumed_speedup, max(final / coarsest, 1)
+        if not 1 / CONTRADICTION < seen / assumed < CONTRADICTION:
+            yield Caveat(
+                f"the search took a final run to cost {assumed:.3g} of the coarsest, but it took {seen:.2g} times as "
+                f"long; give speedup={seen:.2g} to save work next time",
+                alarming=given is not None,
+            )
+
+
+def of_fit(fit: Fit | None) -> Iterator[Caveat]:
+    if fit and fit.undetermined:
+        yield Caveat(
+            f"the data do not determine {', '.join(map(repr, fit.undetermined))}: other values fit as well. Fix one "
+            "with equal bounds, or measure something that depends on it"
+        )
+
+
+def of_units(plan: Plan, units: Mapping[str, str]) -> Iterator[Caveat]:
+    for name in sorted(units.keys() & {limit.output for limit in plan.goal.limits}):
+        yield Caveat(f"the limit on {name!r} was taken to be in its unit, {units[name]}")
+
+
+def too_coarse(plan: Plan, best: Trial) -> str | None:
+    """Generous bounds make long steps, which may never come down to the size of the start."""
+    if best.x != plan.start.x:
+        return None
+    for variable, step in plan.space.first_steps():
+        last_step = step * plan.schedule.last_mesh_size
+        if variable.step is None and variable.start not in (0, *variable.bounds) and last_step > abs(variable.start):
+            return (
+                f"nothing better than x0 was found, but even the last step of {variable.name!r} was {last_step:g}, "
+                f"more than its start {variable.start:g}; give it a smaller step, or tighter bounds"
+            )
+    return None
+
+
+def _usual_seconds(ledger: Ledger, setting: Setting) -> float:
+    known = (each for trial, each in ledger.outcomes.items() if trial.setting == setting and each.cost is not None)
+    return statistics.median([each.duration for each in known] or [0])
+
+
+def _same(state: State, these: Outputs | None, those: Outputs | None) -> bool:
+    """In all that the goal uses."""
+    if not these or not those:
+        return False
+    return np.array_equal(state.merit.terms(these), state.merit.terms(those))
+
+
+def _is_constant(state: State) -> bool:
+    levels = [[each for each in level.samples.values() if each.outputs] for level in state.levels.values()]
+    same = all(_same(state, each.outputs, samples[0].outputs) for samples in levels for each in samples)
+    return same and max(map(len, levels), default=0) > state.space.dimension + 1
+
+
+def _idle_trials(state: State) -> dict[int, Trial]:
+    """For each variable whose moves changed nothing: the answer with that variable elsewhere."""
+    best = state.level.champion
+    trials: dict[int, Trial] = {}
+    for index, moves in single_moves(state).items():
+        if best and all(_same(state, move.before.outputs, move.after.outputs) for move in moves):
+            x = list(best.trial.x)
+            x[index] = max((each.trial.x[index] for each in moves[0]), key=lambda value: abs(value - x[index]))
+            if len(trials) < MOST_CONFIRMED and state.space.locate(x) in state.space:
+                trials[index] = Trial(tuple(x), best.trial.setting)
+    return trials
+
+
+def _faint_steps(state: State, best: Sample) -> Iterator[Caveat]:
+    """With no bounds and no step, a variable's scale is guessed from its start, which may be a stand-in for zero."""
+    cost = state.rank(best)[1]
+    for index, (move, *_) in single_moves(state).items():
+        variable, change = state.space.variables[index], _change(state, move)
+        guessed = variable.step is None and max(map(abs, variable.bounds)) >= OPEN_BOUND and not variable.log
+        if guessed and 0 < change < FAINT * min(abs(cost), abs(state.rank(move.before)[1] - cost)):
+            step = abs(move.after.trial.x[index] - move.before.trial.x[index])
+            yield Caveat(
+                f"{variable.name!r} may never have been resolved: its step of {step:.2g}, a tenth of its start, "
+                f"changes the cost by only {change:.2g}. Give it a step or bounds on its real scale",
+                alarming=True,
+            )
+
+
+def _change(state: State, move: Move) -> float:
+    before, after = (state.merit.terms(each.outputs or {}) for each in move)
+    return float(np.abs(after - before).max())
+
+
+def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
+    seen = texture(state, best, state.merit.weighting)
+    if seen and seen.spacing < CLOSE and (caveat := _jump_or_noise(seen)):
+        yield caveat
+    elif finished and (
+        state.seems_kinked or (seen and seen.spacing < CLOSE / 10 and seen.is_kinked(final_error(state)))
+    ):
+        yield Caveat(
+            "the cost or a limited output seems to have a kink here, along which there may be better points. If it is "
+            "a maximum of several outputs, limit each of them; else check that no step is far too long for its variable"
+        )
+    elif (
+        finished
+        and seen
+        and state.misfit > ROUGH * max(seen.scale, abs(state.rank(state.iterates[0])[1] - state.rank(best)[1]))
+    ):
+        yield Caveat(
+            f"no smooth model fits the last samples to better than {state.misfit:.2g}, so a kink or noise may hide "
+            "better points. If an output is a maximum of several, limit each of them"
+        )
+
+
+def _jump_or_noise(seen: Texture) -> Caveat | None:
+    highest, usual = seen.rises.max(), np.quantile(np.abs(seen.rises[1:]), 0.25)
+    if highest > max(seen.scale, min(30 * seen.scale, 1e3 * usual)):
+        return Caveat(
+            f"the cost jumps by {highest:.2g} right beside the answer, and such an edge is hard to follow. If "
+            "that is a penalty, report the output and limit it with an OutputConstraint instead",
+            alarming=True,
+        )
+    if seen.misfit > NOISY * seen.scale and (seen.growth or 0) < KINKED[0]:
+        return Caveat(
+            f"the cost is noisy: it scatters by about {seen.misfit:.2g} between points that are all but equal, so the "
+            "answer is partly a lucky draw. Fix the simulator's random seed, or make the final precision finer"
+        )
+    return None

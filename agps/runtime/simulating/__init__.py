@@ -1,0 +1,1 @@
+"""An evaluator as a run uses it: trials in, checked outputs out."""

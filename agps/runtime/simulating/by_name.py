@@ -1,0 +1,82 @@
+"""Costs that take their variables as named parameters, not as one array."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from agps.errors import ProblemError
+from agps.fingerprint import fingerprint_of
+from agps.problem.reading import checks
+from agps.surroundings.contents import Contents, contents_of
+
+
+class ByName:
+    """It is called with a dict in place of x."""
+
+    takes_names = True
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise ProblemError(f"by_name was given {checks.shown(function)}; give a function")
+        self.function = function
+
+    def __call__(self, variables: Mapping[str, Any], *eps: Any) -> Any:
+        if not isinstance(variables, Mapping):
+            raise ProblemError("a by_name function was called with an array; let by_name be its outermost wrapper")
+        return self.function(**variables, **({"eps": eps[0]} if eps else {}))
+
+    @property
+    def parameters(self) -> list[str]:
+        return list(signature.parameters) if (signature := self._signature()) else []
+
+    def check(self, names: Sequence[str], with_eps: bool) -> None:
+        """Raise ProblemError unless the function takes just these."""
+        if with_eps and "eps" in names:
+            raise ProblemError("a variable is named 'eps', which by_name keeps for the precision; rename it")
+        if (signature := self._signature()) is None:
+            return
+        given, parameters = [*names, *["eps"] * with_eps], signature.parameters
+        try:
+            signature.bind(**dict.fromkeys(given))
+        except TypeError as error:
+            takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+            unknown = [name for name in names if name not in parameters and not takes_any]
+            fix = "give it a parameter for each variable, and one named eps if and only if there is a `precision`"
+            cause = (
+                f"it has no {unknown[0]!r}; {checks.suggestion(unknown[0], parameters)}"
+                if unknown
+                else f"{error}; {fix}"
+            )
+            name = getattr(self.function, "__name__", type(self.function).__name__)
+            raise ProblemError(
+                f"cost is {name}{signature}, and is called with ({', '.join(given)}), but {cause}"
+            ) from None
+
+    @property
+    def fingerprint(self) -> dict[str, str]:
+        return fingerprint_of(self.function) | self._parameter_names()
+
+    @property
+    def contents(self) -> Contents:
+        if (contents := contents_of(self.function)).digests:
+            contents.digests |= self._parameter_names()
+        return contents
+
+    def _parameter_names(self) -> dict[str, str]:
+        """Compiled code knows its parameters by position only, so swapping two names would go unseen."""
+        return {"the parameters' names": " ".join(self.parameters)}
+
+    def _signature(self) -> inspect.Signature | None:
+        try:
+            return inspect.signature(self.function)
+        except (TypeError, ValueError):  # native code need not have one
+            return None
+
+
+def by_name(function: Callable[..., Any]) -> ByName:
+    """Make a cost of `function(width, ribs, ..., eps)`, whose parameters have the names of the variables.
+
+    Integer variables arrive as ints, and choices as text. It may name derived values too. `eps` is passed only if
+    the run has a precision.
+    """
+    return ByName(function)

@@ -1,0 +1,121 @@
+"""Notices a cost whose calls disturb each other, as when each sets the parameters of one shared model and runs it.
+
+Shared state is no proof: the cost may only remember its last point. So a result from among others is suspected when
+such state has been overwritten, and the point is then simulated again alone.
+"""
+
+import contextlib
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import anyio
+
+from agps.outputs import Outputs, from_entries
+from agps.problem.goals.goal import Goal
+from agps.runtime.memory.spot_check import differing
+from agps.runtime.threads import detached
+from agps.surroundings.contents import Contents, contents_of
+from agps.surroundings.footprint import Footprint
+
+WARNING = (
+    "calls of the cost that run at the same time disturb each other: a point gave another result alone than among "
+    "others. They share {}. The run goes on with one call at a time{}. To use several workers, let each call make its "
+    "own model and files, or wrap the function in agps_python.PythonEvaluator"
+)
+
+
+@dataclass(eq=False)
+class Call:
+    overlapped: bool = False
+
+
+class Sharing:
+    def __init__(self, evaluator: Any, goal: Goal, footprint: Footprint, notice: Callable[[str], None]) -> None:
+        """It reads the cost's values, so it blocks."""
+        self.convicted = False
+        self._evaluator, self._goal, self._footprint, self._notice = evaluator, goal, footprint, notice
+        self._contents = contents_of(evaluator)
+        self._running: set[Call] = set()
+        self._quiet = anyio.Event()
+        self._inquiry = anyio.Lock(fast_acquire=True)
+        self._retesting = False
+        self._passed = 0  # results from among others that were believed
+        self._due = 1  # which of them is looked at next
+        self._recent: deque[Outputs] = deque(maxlen=8)
+        self._twins_seen = False
+
+    def room(self, workers: int) -> int:
+        return 0 if self._retesting else 1 if self.convicted else workers
+
+    @contextlib.contextmanager
+    def call(self) -> Iterator[Call]:
+        self._running.add(call := Call())
+        if len(self._running) > 1:
+            for each in self._running:
+                each.overlapped = True
+        try:
+            yield call
+        finally:
+            self._running.discard(call)
+            if not self._running:
+                self._quiet.set()
+
+    async def believes(self, outputs: Outputs, repeat: Callable[[], Awaitable[Outputs | None]]) -> bool:
+        """Of a call that overlapped with another. Such results wait here while an earlier one is being retested."""
+        used = from_entries({name: outputs[name] for name in self._goal.sources or outputs if name in outputs})
+        if not self._retesting and not self.convicted and self._passed + 1 < self._due and not self._is_twin(used):
+            self._passed += 1
+            return True
+        with anyio.CancelScope(shield=not self._retesting):  # a finished result is not lost to a mere look
+            await self._inquiry.acquire()
+            shared = await detached(self._shared) if not self.convicted and self._passed + 1 >= self._due else []
+        try:
+            if shared:
+                await self._retest(used, repeat, shared)
+            self._passed += not self.convicted
+            self._due = 2 * self._passed if self._passed >= self._due else self._due
+        finally:
+            self._inquiry.release()
+        return not self.convicted
+
+    def _is_twin(self, outputs: Outputs) -> bool:
+        """Two points with one result are what a shared model gives, so the first such pair is looked at too."""
+        if outputs in self._recent and not self._twins_seen:
+            self._twins_seen, self._due = True, 0
+        self._recent.append(outputs)
+        return not self._due
+
+    async def _retest(
+        self, outputs: Outputs, repeat: Callable[[], Awaitable[Outputs | None]], shared: list[str]
+    ) -> None:
+        self._retesting = True
+        try:
+            while self._running:
+                self._quiet = anyio.Event()
+                await self._quiet.wait()
+            if (alone := await repeat()) is None or not differing(outputs, alone):
+                return
+            again = await repeat()  # a random cost does not repeat itself alone either
+            self.convicted = again is None or not differing({name: alone[name] for name in outputs}, again)
+        finally:
+            self._retesting = False
+        if self.convicted:
+            earlier = f", but {self._passed} earlier results may be wrong, so start afresh" if self._passed else ""
+            self._notice(WARNING.format(", ".join(shared[:3]), earlier))
+
+    def _shared(self) -> list[str]:
+        before, now = self._contents, contents_of(self._evaluator)
+        overwritten = [path.partition(":")[0] for path in now.digests if _is_overwritten(path, before, now)]
+        files = [f"the file {path}" for path, count in [*self._footprint.rewritten.items()] if count > 1]
+        return list(dict.fromkeys([*overwritten, *files, *now.unreadable]))
+
+
+def _is_overwritten(path: str, before: Contents, now: Contents) -> bool:
+    """Counters and logs change too, but lose nothing."""
+    if before.digests.get(path) == now.digests[path] or now.digests[path] == "passing":
+        return False
+    if path in now.sizes and path in before.sizes:
+        return now.sizes[path] is not None and now.sizes[path] == before.sizes[path]
+    return True

@@ -1,0 +1,60 @@
+"""An evaluator as a run uses it: trials in, checked outputs out."""
+
+import contextlib
+from collections.abc import Callable
+
+from agps.evaluator import Evaluator, read_outputs
+from agps.outputs import Outputs
+from agps.runtime.planning.plan import Plan
+from agps.runtime.simulating.callables import FunctionEvaluator, ThreadEvaluator
+from agps.runtime.simulating.sharing import Call, Sharing
+from agps.runtime.simulating.units import UnitWatch
+from agps.search.protocol import Trial
+from agps.surroundings.footprint import Footprint
+
+
+def validated(evaluator: Evaluator, plan: Plan) -> list[str]:
+    """Raise ProblemError unless the evaluator suits the plan. Returns the derived values that it reads. It blocks."""
+    if provides := getattr(evaluator, "provides", None):
+        plan.derived.check_sources(provides())
+    if validate := getattr(evaluator, "validate", None):
+        validate(plan.request(plan.start))
+    used = uses() if (uses := getattr(evaluator, "uses", None)) else plan.derived.inputs
+    return [name for name in plan.derived.inputs if name in used]
+
+
+class Simulator:
+    def __init__(self, evaluator: Evaluator, plan: Plan, notice: Callable[[str], None]) -> None:
+        self.evaluator, self.footprint, self.units = evaluator, Footprint(), UnitWatch(plan.goal, notice)
+        self.sharing: Sharing | None = None
+        self.given: list[str] = []
+        """The derived values that the evaluator reads."""
+        self.uses_threads = isinstance(evaluator, ThreadEvaluator)
+        self._plan, self._notice = plan, notice
+        self._sources_checked = False
+        self._may_share = isinstance(evaluator, FunctionEvaluator) and plan.options.workers > 1
+        # An evaluator that says what it depends on opens only its own scratch files.
+        self._traced = self._may_share or (plan.options.cache is not None and not hasattr(evaluator, "depends_on"))
+
+    def prepare(self) -> None:
+        """It blocks."""
+        self.given = validated(self.evaluator, self._plan)
+        if self._may_share:
+            self.sharing = Sharing(self.evaluator, self._plan.goal, self.footprint, self._notice)
+
+    async def simulate(self, trial: Trial) -> tuple[Outputs, bool]:
+        """The outputs, and whether other calls of a Python function ran meanwhile."""
+        with (
+            self.footprint.traced() if self._traced else contextlib.nullcontext(),
+            self.sharing.call() if self.sharing else contextlib.nullcontext(Call()) as call,
+        ):
+            reply = await self.evaluator.evaluate(self._plan.request(trial, self.given))
+        simulated = self.units.strip(read_outputs(reply))
+        if self._plan.derived and not self._sources_checked:
+            self._plan.derived.check_sources(simulated)
+            self._sources_checked = True
+        return self._plan.view(trial, simulated), call.overlapped
+
+    def abandon_threads(self) -> None:
+        if isinstance(self.evaluator, ThreadEvaluator):
+            self.evaluator.abandon()

@@ -1,0 +1,1 @@
+"""How much is left to gain, and how much of that matters."""

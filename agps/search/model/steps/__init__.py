@@ -1,0 +1,1 @@
+"""Where to simulate next: the best point of the model within a trust region."""

@@ -1,0 +1,91 @@
+"""What the surrogate is fitted to: the smooth pieces of each term, which is the greatest of them.
+
+A long array is cut into zones, whose maxima are its pieces. Each element that has led in some sample gets a zone of
+its own, and zones are shares of the length, so that a coarser mesh has them too.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agps.problem.exact import Floats
+from agps.problem.goals.kinks import Gaps
+
+Indices = NDArray[np.intp]
+MOST_PIECES = 120  # of all long arrays together, not counting the zones of leaders
+MOST_LEADERS = 24  # of one array, in the nearest samples
+EVEN_ZONES = 16  # of an array that has too many elements, or another number of them at another precision
+
+
+class Reading(NamedTuple):
+    """What the model needs of one sample."""
+
+    terms: Floats  # the cost, then each limit's excess
+    gaps: Sequence[Gaps] = ()  # of each term. None at all, if no term has pieces
+    residuals: Floats = np.zeros(0)  # of a fit, as coordinates
+
+
+class Pieces:
+    def __init__(self, centre: Reading, samples: Sequence[Reading]) -> None:
+        """The nearest samples come first."""
+        readings = [centre, *samples]
+        terms = np.array([each.terms for each in readings])
+        columns, labels = [], []
+        room = MOST_PIECES // max(sum(len(part) > 1 for gaps in centre.gaps for part in gaps), 1)
+        for term, values in enumerate(terms.T):
+            counts = {len(each.gaps[term]) if each.gaps else 0 for each in readings}
+            if len(counts) > 1 or counts == {0}:
+                columns.append(values[:, None])
+                labels.append((term, 0.0))
+                continue
+            for part, arrays in enumerate(zip(*(each.gaps[term] for each in readings), strict=True)):
+                cuts = _cuts(arrays, room)
+                columns.append(values[:, None] + np.array([_zone_maxima(array, cuts) for array in arrays]))
+                labels += [(term, part + middle) for middle in (cuts[:-1] + cuts[1:]) / 2]
+        table = np.hstack(columns)
+        self.observed: Floats = table[0]
+        self.changes: Floats = table[1:] - table[0]
+        self.owners: Indices = np.array([term for term, _ in labels])
+        """The term of each piece, in rising order."""
+        self._places = np.array([place for _, place in labels])
+        self._firsts = np.searchsorted(self.owners, np.arange(len(centre.terms)))
+        self.costs = int(np.sum(self.owners == 0))
+
+    @property
+    def are_terms(self) -> bool:
+        return len(self.owners) == len(self._firsts)
+
+    def greatest(self, values: Floats) -> Floats:
+        """For each term, along the last axis."""
+        return np.maximum.reduceat(values, self._firsts, axis=-1)
+
+    def total(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self._firsts, axis=-1)
+
+    def leaders(self) -> Indices:
+        """Of each term, at the centre."""
+        return np.asarray(self._firsts + [part.argmax() for part in np.split(self.observed, self._firsts[1:])])
+
+    def nearest_in(self, other: "Pieces") -> Indices:
+        """For each piece, that of another fit which it most resembles."""
+        apart = np.abs(self._places[:, None] - other._places)
+        return np.asarray(np.where(self.owners[:, None] == other.owners, apart, np.inf).argmin(axis=1))
+
+
+def _cuts(arrays: Sequence[Floats], room: int) -> Floats:
+    """From zero to one, on the borders of the first array's elements."""
+    length = len(arrays[0])
+    if length <= min(room, EVEN_ZONES) or (length <= room and all(len(array) == length for array in arrays)):
+        return np.arange(length + 1) / length
+    shares = ((int(array.argmax()) + 0.5) / len(array) for array in arrays if array.max() == 0 or array is arrays[0])
+    leaders = np.sort([*dict.fromkeys(int(share * length) for share in shares)][:MOST_LEADERS])
+    even = np.linspace(0, length, min(max(room, 1), EVEN_ZONES) + 1).round()
+    return np.asarray(np.unique([*even, *(leaders[:-1] + leaders[1:] + 1) // 2]) / length)
+
+
+def _zone_maxima(array: Floats, cuts: Floats) -> Floats:
+    """Where a zone is too narrow to have an element, it shares the next."""
+    firsts = np.minimum(np.ceil(cuts[:-1] * len(array) - 0.5).astype(int), len(array) - 1)
+    return np.maximum.reduceat(array, firsts)

@@ -1,0 +1,42 @@
+"""The samples that need no model: the first survey, and the poll δ_k in the shape of the trust region."""
+
+import numpy as np
+
+from agps.problem.exact import Floats, Vector
+from agps.search.model.steps.neighbourhood import Neighbourhood
+from agps.search.pattern.mesh import Mesh
+from agps.search.state import State
+
+NOVEL = 0.3  # how far a sample must stand out of the span of the others to serve as a poll point
+
+
+def survey_point(state: State, axis: int) -> Vector:
+    """A mesh size from the best point along this axis, or the other way if a face allows under half of that."""
+    assert state.best is not None
+    centre, size = state.best.point, state.mesh.size
+    step = Vector.unit(axis, state.space.dimension) * size
+    forwards = state.move(centre, step)
+    if 2 * abs(forwards[axis] - centre[axis]) >= size:
+        return forwards
+    return max(forwards, state.move(centre, step * -1), key=lambda point: abs(point[axis] - centre[axis]))
+
+
+def poll_directions(around: Neighbourhood, mesh: Mesh, thorough: bool) -> list[Vector]:
+    """A positive spanning set of n + 1 directions, as many as possible of which lead to known samples.
+
+    A thorough poll has the 2n axes. So has one near a failed point, which says nothing of the slope.
+    """
+    from scipy.linalg import qr
+
+    def rounded(u: Floats) -> Vector:
+        return mesh.round(around.axes @ u) * (1 / mesh.size)
+
+    if thorough or not around.worked[around.near].all():
+        return [rounded(sign * axis) for axis in np.eye(len(around.origin)) for sign in (1, -1)]
+    near = around.near.nonzero()[0]
+    basis, triangle, order = qr(around.sites[near].T, pivoting=True)
+    known = near[order[: np.sum(np.abs(triangle.diagonal()) > NOVEL)]]
+    fresh = basis[:, len(known) :].T
+    opposite = -(around.sites[known] / around.distances[known, None]).sum(axis=0) - fresh.sum(axis=0)
+    directions = [(around.samples[index].point - around.centre.point) * (1 / mesh.size) for index in known]
+    return directions + [rounded(u) for u in (*fresh, opposite / np.linalg.norm(opposite))]

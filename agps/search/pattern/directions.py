@@ -1,0 +1,78 @@
+"""Base direction matrices D̂ (Definition 4.2), held as their columns."""
+
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from agps.errors import ProblemError
+from agps.problem.coordinates.polyhedra import nonnegative_fit
+from agps.problem.exact import Floats, Vector
+from agps.problem.reading import checks
+
+Matrix = Sequence[Sequence[float | Fraction]] | Floats
+
+
+def coordinate_directions(n: int) -> list[Vector]:
+    """The 2n directions +e₁, −e₁, …, +eₙ, −eₙ."""
+    units = (Vector.unit(axis, n) for axis in range(n))
+    return [direction for unit in units for direction in (unit, -unit)]
+
+
+def minimal_directions(n: int) -> list[Vector]:
+    """The n + 1 directions e₁, …, eₙ and minus their sum."""
+    return [*(Vector.unit(axis, n) for axis in range(n)), Vector((-1,) * n)]
+
+
+def read_base_directions(given: Matrix | Callable[[int], Iterable[Any]], n: int) -> list[Vector]:
+    """From an n × p matrix, or from a function of n that gives the columns."""
+    if given is coordinate_directions:
+        return list(coordinate_directions(n))
+    if callable(given):
+        return read_directions("directions", given(n), n)
+    rows = [
+        checks.sequence("a row of directions", row, "a list")
+        for row in checks.sequence("directions", given, "a matrix")
+    ]
+    if len(rows) != n or len({len(row) for row in rows}) > 1:
+        raise ProblemError(
+            f"directions has rows of lengths {checks.shown([len(row) for row in rows])}; give {n} equally long rows, "
+            "one for each free variable, with a direction in each column"
+        )
+    return read_directions("directions", zip(*rows, strict=True), n)
+
+
+def read_directions(name: str, columns: Iterable[Any], n: int) -> list[Vector]:
+    directions = [column if isinstance(column, Vector) else _read_column(name, column) for column in columns]
+    if any(len(direction) != n or not any(direction.numerators) for direction in directions):
+        raise ProblemError(f"{name} has a direction that is zero or not of length {n}; drop or mend it")
+    missed = missed_direction(np.reshape([direction.floats() for direction in directions], (-1, n)))
+    if missed is not None:
+        raise ProblemError(
+            f"{name} does not span the space positively: no direction has a part along "
+            f"{checks.shown(np.round(missed, 3) + 0.0)}, so a descent that way would be missed; add one"
+        )
+    return directions
+
+
+def _read_column(name: str, column: Any) -> Vector:
+    entries = checks.sequence(f"a direction in {name}", column, "a list of numbers")
+    return Vector.of(
+        entry if isinstance(entry, Fraction) else checks.number(f"an entry of {name}", entry) for entry in entries
+    )
+
+
+def missed_direction(directions: Floats) -> Floats | None:
+    """A unit vector at 90° or more to every row, or None if the rows span positively (Definition 4.1).
+
+    They do exactly when they span linearly and minus their sum is a positive combination of them.
+    """
+    n = directions.shape[1]
+    units = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    _, spread, axes = np.linalg.svd(np.vstack([units, np.zeros((n, n))]), full_matrices=False)
+    if spread[-1] < 1e-10:
+        return np.asarray(axes[-1])
+    wanted = -units.sum(axis=0)
+    weights, distance = nonnegative_fit(units.T, wanted, 50 * len(units))
+    return None if distance < 1e-9 else np.asarray((wanted - units.T @ weights) / distance)

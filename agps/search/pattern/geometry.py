@@ -1,0 +1,195 @@
+"""Steps that respect the boundary: cut short at a face, or conforming to the nearby ones (Definition 5.10)."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from fractions import Fraction
+from functools import lru_cache
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from agps.problem.coordinates.space import Space
+from agps.problem.exact import Floats, Integers, Vector, combination
+from agps.search.pattern.cones import Cone
+from agps.search.pattern.mesh import FINE, Mesh
+
+TOUCHING = 1e-6  # a face this near, in steps, counts as reached
+GRAZING = 1e-9  # a step at this angle to a face runs along it
+FEW_NOTCHES = 8  # a last mesh size of up to so many is polled notch by notch
+SHORTEST = 1 / 16  # how far a poll may be shortened to leave out faces that would multiply its directions
+
+
+class Poll(NamedTuple):
+    """Lazy, since a point on many faces is dear to solve for, and most polls end early."""
+
+    points: Iterable[Vector]
+    is_complete: Callable[[], bool] = lambda: True  # whether they generate the whole cone, as Theorem 5.12 needs
+
+
+class Geometry:
+    def __init__(self, space: Space, pinned: bool = False) -> None:
+        self.pinned = pinned
+        """Whether the discrete variables are to stay as they are."""
+        self._region, self._dimension, self._lattice = space.region, space.dimension, space.lattice
+        self._cone = lru_cache(256)(self._build_cone)
+        self._generators = lru_cache(16)(self._build_generators)
+
+    def move(self, point: Vector, step: Vector, mesh: Mesh) -> Vector:
+        """point + step, or a point on the faces in its way. The point itself if it cannot move."""
+        region, target = self._region, point + step
+        broken = region.broken_rows(target)
+        if not broken or region.is_box:
+            target = region.clip(target, broken)
+            return target if target in self._lattice else self._lattice.place(target.floats(), mesh.cells) or point
+        z, way = point.floats(), step.floats()
+        rates = region.normals[broken] @ way
+        head_on = rates > GRAZING * np.linalg.norm(way)
+        share = float(np.min(region.slack(z)[broken][head_on] / rates[head_on], initial=1.0))
+        return point if share < TOUCHING else self._lattice.place(z + share * way, mesh.cells) or point
+
+    def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
+        """The mesh's own steps, or those along the slanted faces that the point lies on; and the discrete ones."""
+        if not self._lattice.notches:
+            return self._continuous_steps(point, mesh)
+        jumps = [neighbour - point for neighbour in self.neighbours(point, mesh)] if self._is_coarse(mesh) else []
+        return [*self._flattened(self._continuous_steps(point, mesh)), *jumps]
+
+    def neighbours(self, point: Vector, mesh: Mesh, last: bool = False) -> list[Vector]:
+        """A mesh size up and down each discrete axis, but at least one notch; in the last poll, few count as one."""
+        found = []
+        for axis, notch in () if self.pinned else self._lattice.notches.items():
+            notches = round(mesh.size / notch)
+            notches = 1 if notches <= (FEW_NOTCHES if last else 1) else notches
+            found += self._lattice.neighbours(point, axis, notches, mesh.cells)
+        return list(dict.fromkeys(found))
+
+    def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh, last: bool = False) -> Poll:
+        """The local search set (13c), and the discrete neighbours while the mesh is coarse and on the last one."""
+        poll = self._continuous_poll(point, directions, mesh)
+        if self._lattice.notches:
+            return poll._replace(points=chain(poll.points, self.neighbours_to_poll(point, mesh, last)))
+        return poll
+
+    def neighbours_to_poll(self, point: Vector, mesh: Mesh, last: bool) -> list[Vector]:
+        return self.neighbours(point, mesh, last) if self._lattice.notches and (last or self._is_coarse(mesh)) else []
+
+    def _is_coarse(self, mesh: Mesh) -> bool:
+        return not self._lattice.continuous or 2 * mesh.size >= min(self._lattice.notches.values())
+
+    def _flattened(self, directions: Sequence[Vector]) -> Sequence[Vector]:
+        """Without their discrete parts. What spans the space positively then spans the continuous axes so."""
+        notches = self._lattice.notches
+        if not notches:
+            return directions
+        flat = (Vector.of(0 if axis in notches else part for axis, part in enumerate(each)) for each in directions)
+        return [direction for direction in dict.fromkeys(flat) if any(direction.numerators)]
+
+    def _continuous_steps(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
+        if not self._region.is_box:
+            metric = metric_of(mesh.directions)
+            touching = _rows_within(self._distances(point, metric, mesh), TOUCHING)
+            if any(self._region.axis_of_row[index] is None for index in touching):
+                return [direction * mesh.size for direction in self._generators(touching, metric.tobytes(), False)]
+        return mesh.steps
+
+    def _continuous_poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh) -> Poll:
+        """Conforming directions take the place of these if a face is in the way."""
+        points = [point + direction * mesh.size for direction in self._flattened(directions)]
+        if all(target in self._region for target in points):
+            return Poll(points)
+
+        metric = metric_of(directions)
+        distances = self._distances(point, metric, mesh)
+        minimal = len(points) == len(self._lattice.continuous) + 1
+
+        def steps(rows: tuple[int, ...], reach: Fraction) -> list[Vector]:
+            return [direction * (reach * mesh.size) for direction in self._generators(rows, metric.tobytes(), minimal)]
+
+        touching = _rows_within(distances, TOUCHING)
+        # Steps cut short reach faces, but only full ones show that no descent is left.
+        cut_short = any(point + step not in self._region for step in steps(touching, Fraction(1)))
+        nearby, reach = self._nearby(distances) if cut_short else (touching, Fraction(1))
+
+        def targets() -> Iterator[Vector]:
+            seen = {point}
+            for rows, share in dict.fromkeys([(touching, Fraction(1)), (nearby, reach)]):
+                for step in steps(rows, share):
+                    if (target := self.move(point, step, mesh)) not in seen:
+                        seen.add(target)
+                        yield target
+
+        return Poll(targets(), lambda: self._cone(nearby).complete)
+
+    def _distances(self, point: Vector, metric: Floats, mesh: Mesh) -> Floats:
+        """To each face, in lengths of a poll step that heads straight for it."""
+        lengths = np.linalg.norm(self._region.normals @ metric, axis=1) * float(mesh.size)
+        with np.errstate(over="ignore"):
+            return np.asarray(self._region.slack(point.floats()) / lengths)
+
+    def _nearby(self, distances: Floats) -> tuple[tuple[int, ...], Fraction]:
+        """The faces within a step's reach, which is halved while they outnumber the dimensions."""
+        reach = Fraction(1)
+        while reach > SHORTEST and not self._region.is_box and np.sum(distances < float(reach)) > self._dimension:
+            reach /= 2
+        return _rows_within(distances, float(reach) * (1 - TOUCHING)), reach
+
+    def _build_cone(self, rows: tuple[int, ...]) -> Cone:
+        cone = Cone(tuple(Vector.unit(axis, self._dimension).numerators for axis in self._lattice.continuous))
+        for index in rows:
+            cone = cone.cut(self._region.rows[index].normal)
+        return cone
+
+    def _build_generators(self, rows: tuple[int, ...], metric_bytes: bytes, minimal: bool) -> list[Vector]:
+        """Generators of the rows' cone, of unit length in the metric and as near orthogonal as the cone allows.
+
+        Floats choose the weights, but each result is an exact combination, and so stays on its faces.
+        """
+        cone, n = self._cone(rows), self._dimension
+        whiten = np.asarray(np.linalg.inv(np.frombuffer(metric_bytes).reshape(n, n)), float)
+        lines = [_near_unit(line) for line in cone.lines]
+        orthonormal, triangle = np.linalg.qr(whiten @ np.reshape([line.floats() for line in lines], (-1, n)).T)
+        weights = np.linalg.inv(triangle)
+        axes = [_combine(column * np.sign(column[i]), lines) for i, column in enumerate(weights.T)]
+        if minimal and axes:
+            directions = [*axes, _combine(np.full(len(axes), -(len(axes) ** -0.5)), axes)]
+        else:
+            directions = [direction for axis in axes for direction in (axis, -axis)]
+        rays = []
+        for ray in (_near_unit(ray) for ray, _ in cone.rays):
+            white = whiten @ ray.floats()
+            along = orthonormal.T @ white
+            length = np.linalg.norm(white - orthonormal @ along)
+            rays.append(_combine(np.append(-weights @ along, 1.0) / length, [*lines, ray]))
+        return directions + rays + _inward(rays, whiten)
+
+
+def _inward(rays: list[Vector], whiten: Floats) -> list[Vector]:
+    """Where faces meet almost flat, the rays all run along them, so a direction between the rays is added."""
+    white = np.reshape([ray.floats() for ray in rays], (-1, len(whiten))) @ whiten.T
+    if (white @ white.T).min(initial=0.0) > -0.9:
+        return []
+    total = combination([1] * len(rays), rays)
+    length = np.linalg.norm(whiten @ total.floats())
+    return [_combine(np.array([1 / length]), [total])] if length else []
+
+
+def _rows_within(distances: Floats, reach: float) -> tuple[int, ...]:
+    return tuple((distances < reach).nonzero()[0].tolist())
+
+
+def metric_of(directions: Sequence[Vector]) -> Floats:
+    """The axes of an ellipsoid shaped like these directions, and just holding them."""
+    rows = np.array([direction.floats() for direction in directions])
+    axes = np.linalg.qr(rows).R.T
+    return np.ascontiguousarray(axes * np.linalg.norm(np.linalg.solve(axes, rows.T), axis=0).max())
+
+
+def _near_unit(direction: Integers) -> Vector:
+    """Scaled by a power of two, which keeps the denominators of later points from multiplying up."""
+    return Vector.reduced(direction, 1 << max(map(abs, direction)).bit_length() - 1)
+
+
+def _combine(weights: Floats, vectors: Sequence[Vector]) -> Vector:
+    scale = Fraction(2) ** -math.frexp(np.abs(weights).max())[1] * FINE**2 / 256
+    return combination([round(weight * float(scale)) / scale for weight in weights.tolist()], vectors)
