@@ -1,7 +1,7 @@
 """Adaptive-precision generalized pattern search for expensive simulations."""
 
 from agps import events
-from agps.api import RunHandle, optimize, optimize_sync, running
+from agps.api import RunHandle, optimize_sync, running
 from agps.curve import Curve
 from agps.errors import (
     AgpsError,
@@ -14,6 +14,7 @@ from agps.errors import (
     StoreError,
 )
 from agps.evaluator import Evaluator, Request
+from agps.optimization import optimize
 from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.precision import Levels, Precision

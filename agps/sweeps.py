@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any, Never
 
 import anyio
 import anyio.to_thread
@@ -13,6 +13,8 @@ from agps.console import displayed, influence
 from agps.console.sweep_picture import save_sweep_picture
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, RunStarted
+from agps.optimization import OPTIONS, optimize
+from agps.options import Option, Options, declared, documented, refuse_unknown
 from agps.result import Result
 from agps.runtime.planning.sweep_plan import SweepPlan
 from agps.runtime.simulating.callables import as_evaluator
@@ -52,17 +54,29 @@ class SweepTable(list[Evaluation]):
             write_csv(Rows(self.start, self), file)
 
 
+@documented(OPTIONS)
 async def sweep(
     cost: Callable[..., Any] | Evaluator,
     x0: Any,
     bounds: Any = None,
     constraints: Any = (),
     *,
-    grid: Mapping[str, Any] | None = None,
-    sample: int | None = None,
-    eps: Any = None,
+    grid: Annotated[
+        Mapping[str, Any] | None,
+        Option("By variable, a list of its values, or a count that spans its bounds. The others stay at their start."),
+    ] = None,
+    sample: Annotated[
+        int | None,
+        Option(
+            "How many points fill the feasible set. With a grid, they are repeated at each of its points.",
+            elsewhere="n samples n_samples lhs",
+        ),
+    ] = None,
+    eps: Annotated[
+        Any, Option('The precision to simulate at, or "final". Default: the coarsest of `precision`.')
+    ] = None,
     precision: Any = None,
-    seed: int = 0,
+    seed: Annotated[int, Option("Chooses the sample.")] = 0,
     workers: int = 1,
     cache: str | os.PathLike[str] | None = None,
     max_evaluations: int | None = None,
@@ -76,23 +90,19 @@ async def sweep(
     verify: bool | None = None,
     depends_on: Iterable[str | os.PathLike[str]] = (),
     derived: Mapping[str, str | Callable[..., Any]] | None = None,
+    **unknown: Never,
 ) -> SweepTable:
-    """Simulate a grid or a sample of points, at one precision. The arguments not listed here are as in `optimize`.
-
-    Args:
-        grid: By variable, a list of its values, or a count that spans its bounds. The others stay at their start.
-        sample: How many points fill the feasible set. With a grid, they are repeated at each of its points.
-        eps: The precision to simulate at, or "final". Default: the coarsest of `precision`.
-        seed: Chooses the sample.
+    """Simulate a grid or a sample of points, at one precision.
 
     Raises:
         ProblemError: An argument is wrong, or the points are too many. Nothing was evaluated.
         EvaluationError: Every point failed.
         StoreError: The cache directory cannot be used.
     """
-    arguments = {name: value for name, value in locals().items() if name not in ("cost", "stop", "progress")}
+    given = dict(locals())
+    refuse_unknown(sweep, unknown, OPTIONS | declared(sweep))
     evaluator, starts = as_evaluator(cost), []
-    plan = await anyio.to_thread.run_sync(lambda: SweepPlan(**arguments))
+    plan = await anyio.to_thread.run_sync(lambda: SweepPlan(Options(optimize, given), grid, sample, eps))
     with displayed(progress) as display:
 
         def show(event: Event) -> None:

@@ -29,16 +29,18 @@ MAY_IMPORT = {
     "store": "outputs errors events problem diskcache numpy",
     "console": "outputs errors events problem rich matplotlib numpy",
     "surroundings": "agps fingerprint numpy",
-    "runtime": "outputs errors evaluator events fingerprint problem result search store surroundings tables "
+    "options": "errors problem",
+    "runtime": "options outputs errors evaluator events fingerprint problem result search store surroundings tables "
     "anyio numpy",
-    "api": "console errors evaluator events result runtime search anyio rich",
-    "sweeps": "api console evaluator events result runtime store anyio rich",
+    "optimization": "console evaluator events options problem result runtime search anyio rich",
+    "api": "errors events optimization result anyio",
+    "sweeps": "api optimization options console evaluator events result runtime store anyio rich",
     "server": "outputs errors evaluator fingerprint problem runtime search surroundings anyio starlette uvicorn",
     "cli": "outputs api console errors evaluator events problem result runtime search server store text "
-    "curve sweeps anyio numpy rich",
+    "curve optimization options sweeps anyio numpy rich",
     "plugin": "outputs console evaluator fingerprint errors problem runtime surroundings tables text",
     "testing": "agps plugin anyio pytest",
-    "__init__": "agps api curve errors evaluator problem result runtime search store sweeps",
+    "__init__": "agps api curve errors evaluator optimization problem result runtime search store sweeps",
     "__main__": "cli",
     "agps_subprocess": "agps plugin processes anyio numpy",
     "agps_python": "agps plugin processes cloudpickle",

@@ -3,19 +3,18 @@
 import inspect
 from collections.abc import Collection, Mapping
 
-from agps.api import optimize
 from agps.errors import ProblemError
+from agps.optimization import OPTIONS
 from agps.problem.precision import Levels, Precision
 from agps.problem.reading import checks
 from agps.problem.reading.arguments import FIELDS
 
 SECTIONS = ("variables", "precision", "derived", "constraints", "fit", "evaluator", "options")
-NOT_OPTIONS = {"cost", "x0", "bounds", "constraints", "precision", "derived", "callback", "stop"}
-OPTIONS = [name for name in inspect.signature(optimize).parameters if name not in NOT_OPTIONS]
+FILE_OPTIONS = [name for name, option in OPTIONS.items() if option.in_file]
 OF_PRECISION = [*inspect.signature(Precision).parameters, *inspect.signature(Levels).parameters]
 
 HOMES = {
-    **dict.fromkeys(OPTIONS, "under [options]"),
+    **dict.fromkeys(FILE_OPTIONS, "under [options]"),
     **dict.fromkeys([*FIELDS, "bounds", "x0"], "in a variable's line, as in a = { start = 1, lower = 0, upper = 5 }"),
     **dict.fromkeys(OF_PRECISION, "under [precision]"),
     **dict.fromkeys(["coefficients", "output"], "under [[constraints]]"),
@@ -25,6 +24,7 @@ HOMES = {
     **dict.fromkeys(["data", "along", "columns", "sigma"], "under [[fit]]"),
 }
 OTHER_WORDS = {
+    **{name: OPTIONS[name].elsewhere.split() for name in FILE_OPTIONS if name != "objective"},
     "lower": ["min", "minimum", "lb", "low"],
     "upper": ["max", "maximum", "ub", "high"],
     "start": ["initial", "init", "value", "default", "guess", "x0"],
@@ -36,8 +36,6 @@ OTHER_WORDS = {
     "along": ["x", "against", "axis"],
     "sigma": ["error", "std", "uncertainty", "noise"],
     "fit": ["fits", "curve", "curves", "calibration"],
-    "workers": ["jobs", "n_jobs", "parallel", "threads", "processes"],
-    "max_evaluations": ["budget", "maxfev", "maxiter", "max_iter", "max_iterations"],
     "variables": ["parameters", "params"],
 }
 

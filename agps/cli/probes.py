@@ -12,7 +12,7 @@ import anyio
 from anyio.abc import TaskGroup, TaskStatus
 from anyio.from_thread import BlockingPortal, start_blocking_portal
 
-from agps.api import optimize
+from agps.optimization import optimize
 from agps.cli.advice import Probe
 from agps.cli.fits import without_notes
 from agps.cli.problem_file import ProblemFile

@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 
 from agps.cli import toml_file
 from agps.cli.draft import check_filled
-from agps.cli.keys import HOMES, OF_PRECISION, OPTIONS, SECTIONS, check_keys
+from agps.cli.keys import FILE_OPTIONS, HOMES, OF_PRECISION, SECTIONS, check_keys
 from agps.cli.plugins import find_plugin
 from agps.cli.toml_hints import dot_hint
 from agps.curve import Curve
 from agps.errors import AgpsError, ProblemError
 from agps.evaluator import Evaluator
+from agps.optimization import plan_for
 from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.goals.trade_off import TradeOff
@@ -74,13 +75,13 @@ def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemF
         constraints = [_read_constraint(number, entry) for number, entry in enumerate(entries, 1)]
     with _within("[options]"):
         options = _table(table.get("options", {}))
-        check_keys(options, [*OPTIONS, "loss"], homes=homes)
+        check_keys(options, [*FILE_OPTIONS, "loss"], homes=homes)
         checks.flag("progress", options.get("progress", True))
     options = _with_fit(options, table.get("fit")) if has_goal else _without(options, "loss", "known")
     with _within("[derived]"):
         derived = _read_derived(table.get("derived", {}))
     arguments = {"x0": variables, "constraints": constraints, "precision": precision, "derived": derived, **options}
-    plan = Plan(**{name: value for name, value in arguments.items() if name != "progress"})
+    plan = plan_for(**arguments)
     with _within("[evaluator]"):
         evaluator = _read_evaluator(table["evaluator"])
     if has_goal and (provides := getattr(evaluator, "provides", None)):

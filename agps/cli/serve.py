@@ -12,8 +12,8 @@ from agps.cli import problem_file
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.wording import one_line
 from agps.errors import ProblemError
+from agps.options import MAX_WORKERS
 from agps.problem.reading import checks
-from agps.runtime.planning.plan import MAX_WORKERS
 from agps.server import access
 from agps.server.simulation import Simulation
 

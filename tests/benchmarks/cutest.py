@@ -14,7 +14,7 @@ from optiprofiler.problem_libs.s2mpj import s2mpj_load, s2mpj_select
 from scipy.optimize import Bounds, LinearConstraint, minimize
 
 import agps
-from agps.runtime.planning.plan import Plan
+from agps.optimization import plan_for
 from tests.benchmarks.peer_runs import peer_run
 from tests.benchmarks.targets import at_least, at_most, finish
 from tests.helpers import ALL_METHODS, solve
@@ -30,7 +30,7 @@ class Case:
         self.bounds, self.budget = Bounds(p.xl, p.xu), 200 * (p.n + 1)
         self.rows = [LinearConstraint(p.aub, -np.inf, p.bub)] if p.bub.size else []
         self.rows += [LinearConstraint(p.aeq, p.beq, p.beq)] if p.beq.size else []
-        self.x0 = np.array(Plan(np.clip(p.x0, p.xl, p.xu), bounds=self.bounds, constraints=self.rows).start.x)
+        self.x0 = np.array(plan_for(np.clip(p.x0, p.xl, p.xu), bounds=self.bounds, constraints=self.rows).start.x)
 
     def violation(self, x):
         worst = [np.max(np.maximum(self.bounds.lb - x, x - self.bounds.ub))]

@@ -7,8 +7,8 @@ That part ignores the last digits of x, so that a start takes the same path in t
 import numpy as np
 
 import agps
+from agps.optimization import plan_for
 from agps.problem.coordinates.starts import spread_starts
-from agps.runtime.planning.plan import Plan
 from tests.benchmarks.targets import at_most, finish
 from tests.helpers import scatter, solve
 
@@ -65,7 +65,7 @@ def compare(function, bounds, least, size, seed):
         return result.fun, function(result.x) < least + 1e-3 * size, sum(each.eps**-0.5 for each in result.history)
 
     x0 = np.random.default_rng(seed).uniform(*np.transpose(bounds))
-    space = Plan(x0, bounds=bounds).space
+    space = plan_for(x0, bounds=bounds).space
     separate = [run(space.x(start)) for start in spread_starts(space, STARTS, seed)]
     return *run(x0, starts=STARTS, seed=seed)[1:], min(separate)[1], sum(work for _, _, work in separate)
 

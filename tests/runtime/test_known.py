@@ -7,7 +7,7 @@ import trio
 
 import agps
 from agps import Variable
-from agps.runtime.planning.plan import Plan
+from agps.optimization import plan_for
 from tests.helpers import ALL_METHODS, Events, bowl, points, rough_bowl, solve
 
 BEST = [0.7, -0.3]
@@ -33,7 +33,7 @@ def part(x, eps):
 
 
 def read(known, x0=PART, **options):
-    plan = Plan(x0, known=known, **(options or GOAL))
+    plan = plan_for(x0, known=known, **(options or GOAL))
     return [(trial.x, trial.setting.value, outputs["cost"]) for trial, outputs in plan.known.results], plan.warnings
 
 

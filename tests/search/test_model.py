@@ -9,8 +9,8 @@ import trio
 from scipy.optimize import approx_fprime, rosen
 
 import agps
+from agps.optimization import plan_for
 from agps.problem.exact import Vector
-from agps.runtime.planning.plan import Plan
 from agps.search import minimal_directions
 from agps.search.model.surrogate import Data, Scales, Surrogate
 from agps.search.pattern.directions import missed_direction
@@ -49,7 +49,7 @@ def test_a_surrogate_sees_through_the_offsets_and_noise_of_coarse_samples():
     ],
 )
 def test_known_samples_stand_in_only_for_directions_that_they_cover(known, needed):
-    search = Plan([0, 0], step=1, method="coordinate").search()
+    search = plan_for([0, 0], step=1, method="coordinate").search()
     search.tell(Answer(search.ask.needed[0], {"cost": 0.0}))
     state, directions = search.state, minimal_directions(2)
     for point in map(Vector.of, known):

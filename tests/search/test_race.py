@@ -5,8 +5,8 @@ import pytest
 import trio
 
 import agps
+from agps.optimization import plan_for
 from agps.problem.coordinates.starts import spread_starts
-from agps.runtime.planning.plan import Plan
 from tests.benchmarks.starts import styblinski_tang
 from tests.helpers import ALL_METHODS, Events, points, scatter, simulate, solve
 
@@ -78,7 +78,7 @@ def test_a_feasible_basin_beats_a_deeper_infeasible_one():
 
 
 def test_starts_fill_a_simplex():
-    space = Plan([1, 0, 0], bounds=[(0, 1)] * 3, constraints=agps.LinearConstraint([1, 1, 1], 1, 1)).space
+    space = plan_for([1, 0, 0], bounds=[(0, 1)] * 3, constraints=agps.LinearConstraint([1, 1, 1], 1, 1)).space
     starts = np.array([space.x(start) for start in spread_starts(space, 16, 0)])
     assert starts.sum(axis=1) == pytest.approx([1] * 16, abs=1e-15)
     assert starts.min() >= 0

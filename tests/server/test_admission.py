@@ -3,7 +3,7 @@ import json
 import pytest
 
 import agps
-from agps.runtime.planning.plan import Plan
+from agps.optimization import plan_for
 from agps.server.admission import admit, read_body
 
 RANGE, LEVELS = agps.Precision(1e-2, 1e-6), agps.Levels([4, "fine"])
@@ -11,7 +11,7 @@ POINT = {"b": 5, "a": 1}
 
 
 def admitted(precision=None, **body):
-    plan = Plan([agps.Variable("a", 0, -1, 1), agps.Variable("b", 0)], precision=precision)
+    plan = plan_for([agps.Variable("a", 0, -1, 1), agps.Variable("b", 0)], precision=precision)
     return admit(plan, read_body(json.dumps({"variables": POINT} | body).encode()))
 
 
@@ -26,7 +26,7 @@ def test_a_value_out_of_bounds_fails_only_that_point():
 
 
 def test_an_integer_variable_is_served_as_an_int_and_nothing_else():
-    plan = Plan([agps.Variable("n", 1, integer=True)])
+    plan = plan_for([agps.Variable("n", 1, integer=True)])
     assert repr(admit(plan, read_body(b'{"variables": {"n": 3.0}}')).variables) == "{'n': 3}"
     with pytest.raises(agps.ProblemError, match="only whole numbers"):
         admit(plan, read_body(b'{"variables": {"n": 3.5}}'))
@@ -34,7 +34,7 @@ def test_an_integer_variable_is_served_as_an_int_and_nothing_else():
 
 def test_a_choice_is_admitted_by_its_text_alone_and_derived_values_are_worked_out():
     x0 = [agps.Variable("metal", "steel", choices=["steel", "6061", 1])]
-    plan = Plan(x0, derived={"ratio": "1 / (metal == '6061')"})
+    plan = plan_for(x0, derived={"ratio": "1 / (metal == '6061')"})
 
     def ask(metal):
         return admit(plan, {"variables": {"metal": metal}, "eps": None}, ["ratio"])

@@ -12,8 +12,8 @@ import pytest
 
 import agps
 from agps.cli.main import main
+from agps.optimization import plan_for
 from agps.plugin import as_evaluator
-from agps.runtime.planning.plan import Plan
 from agps.server.simulation import Simulation
 from agps.testing import ArrayContract, EvaluatorContract
 from agps_http import HttpEvaluator
@@ -117,7 +117,7 @@ def test_the_fingerprint_has_the_order_of_the_choices_and_the_derived_values_tha
     def fingerprint(choices=("brass", "steel"), half="width / 2", spare="width"):
         x0 = [agps.Variable("width", 1), agps.Variable("metal", "brass", choices=choices)]
         return Simulation(
-            as_evaluator(beam), Plan(x0, derived={"half": half, "spare": spare}), 1, 0, tmp_path
+            as_evaluator(beam), plan_for(x0, derived={"half": half, "spare": spare}), 1, 0, tmp_path
         ).fingerprint
 
     assert fingerprint() == fingerprint(spare="2") == fingerprint(half="width/2")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from agps.errors import EvaluationError, ProblemError
+from agps.options import Options
 from agps.outputs import Outputs, extremes_of, numbers_of
 from agps.problem.designs.design import read_design
 from agps.problem.goals.goal import Goal
@@ -35,9 +36,9 @@ class NoGoal(Goal):
 
 
 class SweepPlan(Plan):
-    def __init__(self, x0: Any, *, grid: Any, sample: Any, eps: Eps, precision: Any, **arguments: Any) -> None:
-        eps = _read_eps(eps, Schedule(precision, None))
-        super().__init__(x0, precision=None if eps is None else Levels([eps]), method=_SWEEP, **arguments)
+    def __init__(self, options: Options, grid: Any, sample: Any, eps: Eps) -> None:
+        eps = _read_eps(eps, Schedule(options.precision, None))
+        super().__init__(options.but(precision=None if eps is None else Levels([eps]), method=_SWEEP))
         self.goal = NoGoal(limits=self.goal.limits, derived=self.derived)
         points, warnings = read_design(self.space, self.rows, grid, sample, self.seed)
         self.warnings += warnings
