@@ -1,6 +1,6 @@
 """The interface between agps and a simulator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
@@ -23,6 +23,8 @@ class Request:
     """The same values by name, in the same order. Those of integer variables are ints, and a choice is its text."""
     derived: Mapping[str, Any] = field(default_factory=dict)
     """The derived values that need no output."""
+    made_from: Mapping[str, Collection[str]] = field(default_factory=dict)
+    """In `validate` only: the variables and precisions behind each of those."""
 
     @classmethod
     def of(

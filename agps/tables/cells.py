@@ -23,7 +23,7 @@ is_plain = re.compile(r" *[-+]?[0-9]++(?:\.[0-9]*+|,[0-9]++)?(?:[eEdD][-+]?[0-9]
 """A quicker test, which most numbers pass."""
 
 _NUMBER_LIKE = re.compile(r"[(\[<>~≈]?[-+−–]?[$€£]?\.?[0-9]\S*(?: [^\W\d]{1,4}| %)?")
-_DATE_OR_TIME = re.compile(r"\[?(?:[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{2}|[0-9]{1,2}:[0-9]{2})")
+is_date_or_time = re.compile(r"\[?(?:[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{2}|[0-9]{1,2}:[0-9]{2})").match
 _EITHER = re.compile(r"[-+−]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234 may be about one, or about a thousand
 _FOR_FLOAT = str.maketrans("dDqQ−", "eeee-", _BLANKS)
 
@@ -52,7 +52,7 @@ def is_numeric(cell: str) -> bool:
 
 def is_like_a_number(cell: str) -> bool:
     """Also one that cannot be read, such as 40.n, 12% or <0.01."""
-    return is_numeric(cell) or bool(_NUMBER_LIKE.fullmatch(cell) and not _DATE_OR_TIME.match(cell))
+    return is_numeric(cell) or bool(_NUMBER_LIKE.fullmatch(cell) and not is_date_or_time(cell))
 
 
 def rough_value(cell: str) -> float:

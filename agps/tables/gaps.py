@@ -8,7 +8,7 @@ from itertools import takewhile
 
 from agps.tables import lines
 from agps.tables.beginning import Layout
-from agps.tables.cells import Kind, is_like_a_number, is_numeric, kind_of
+from agps.tables.cells import Kind, is_date_or_time, is_like_a_number, is_numeric, kind_of
 from agps.tables.faults import TableError, no_number
 from agps.tables.keys import Keys
 from agps.tables.lines import PAGE_MARK, filled, split, starts_with_a_number
@@ -141,6 +141,8 @@ class Gaps:
             return (numbers > 0 and not re.search(r"=|:(?!\S)", line)) or is_cut
         if all(map(is_like_a_number, filled(cells))) and (len(cells) > 1 or "." in line):
             return True
+        if all(map(is_date_or_time, line.split())):  # a log's line
+            return False
         if starts_with_a_number(cells) or re.match(r"\s*[-+]?\.?[0-9][-+.,0-9eEdD]*(?:\s|$)|\s*[-+.]\s*$", line):
             return fits or leads_a_row or 2 * numbers >= len(filled(cells)) or not re.search(r"[^\W\d]{2}", line)
         has_the_rest = fits and all(kind_of(cell) is Kind.NUMBER for cell in cells[1:]) and len(cells) > 1

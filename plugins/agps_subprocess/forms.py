@@ -45,9 +45,10 @@ class Forms:
         )
 
     def unused(self, request: Request) -> Iterator[str]:
-        used = self.names
-        if used & request.derived.keys():  # which may stand for any variable or precision
+        derived = self.names & request.derived.keys()
+        if derived - request.made_from.keys():  # such a one may stand for any variable or precision
             return
+        used = self.names.union(*(request.made_from[name] for name in derived))
         if unused := [name for name in request.variables if name not in used]:
             yield f"no placeholder takes the variable {', '.join(map(repr, unused))}, so the simulator never sees it"
         precisions = list(request.eps) if isinstance(request.eps, Mapping) else ["eps"] * (request.eps is not None)

@@ -92,6 +92,19 @@ def test_a_precision_that_no_placeholder_takes_draws_a_warning():
         once(program(), precision=agps.Levels([0.1]))
 
 
+@pytest.mark.parametrize("template", ["{{a}}\n", "{{half}}\n", "{{quarter}}\n"])
+def test_a_variable_that_reaches_no_placeholder_through_derived_values_draws_a_warning(template):
+    variables = [agps.Variable(name, 2, 2, 2) for name in "ab"]
+    derived = {"half": "a / 2", "quarter": lambda half: half / 2, "idle": "2 * b"}
+    with pytest.warns(agps.AgpsWarning, match="no placeholder takes the variable 'b', so"):
+        agps.optimize_sync(program(template=template), variables, derived=derived)
+
+
+@pytest.mark.parametrize(("precision", "name"), [(0.1, "eps"), ({"tol": 0.1}, "tol"), ({"tol": 0.1}, "eps.tol")])
+def test_a_precision_may_reach_its_placeholder_through_a_derived_value(precision, name):
+    assert once(program(template="{{sum}}\n"), precision=precision, derived={"sum": f"a + 10 * {name}"}).fun == 0
+
+
 def test_a_unit_that_changes_between_points_is_noticed():
     script = "grep -q 1.0 deck && echo loss = 900 mW || echo loss = 1.2 W"
     with pytest.raises(agps.AgpsError, match="mW"):

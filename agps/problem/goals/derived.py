@@ -86,11 +86,15 @@ class Derived:
             needed |= self.formulas[name].names if name in needed else set()
         return [name for name in self.formulas if name in needed]
 
+    def ingredients(self, names: Collection[str]) -> set[str]:
+        """The variables, precisions and outputs that these are, or are made from."""
+        every = {*names, *(source for name in self.behind(names) for source in self.formulas[name].names)}
+        return every - self.formulas.keys()
+
     def sources(self, names: Iterable[str]) -> set[str]:
         """The simulator's own outputs that these are made from."""
-        every = {*names}
-        every |= {source for name in self.behind(every) for source in self.formulas[name].names}
-        return every - self.formulas.keys() - self._given | {*names} & self._given
+        wanted = {*names}
+        return self.ingredients(wanted) - (self._given - wanted)
 
     def check_sources(self, outputs: Collection[str]) -> None:
         """Raise ProblemError unless all can be worked out from outputs of these names."""

@@ -1,6 +1,7 @@
 """An evaluator as a run uses it: trials in, checked outputs out."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 
 from agps.evaluator import Evaluator, read_outputs
@@ -18,7 +19,8 @@ def validated(evaluator: Evaluator, plan: Plan) -> list[str]:
     if provides := getattr(evaluator, "provides", None):
         plan.derived.check_sources(provides())
     if validate := getattr(evaluator, "validate", None):
-        validate(plan.request(plan.start))
+        made_from = {name: plan.derived.ingredients([name]) for name in plan.derived.inputs}
+        validate(dataclasses.replace(plan.request(plan.start), made_from=made_from))
     used = uses() if (uses := getattr(evaluator, "uses", None)) else plan.derived.inputs
     return [name for name in plan.derived.inputs if name in used]
 
