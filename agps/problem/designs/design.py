@@ -37,8 +37,9 @@ def read_design(space: Space, rows: Sequence[NamedRow], grid: Any, sample: Any, 
     if not axes:
         return Design(bases, warnings)
 
-    places, points = [space.names.index(axis.name) for axis in axes], {}
-    for *values, base in itertools.product(*(axis.values() for axis in axes), bases):
+    places = [space.names.index(axis.name) for axis in axes]
+    points: dict[tuple[float, ...], None] = {}
+    for values, base in itertools.product(itertools.product(*(axis.values() for axis in axes)), bases):
         x = list(base)
         for at, value in zip(places, values, strict=True):
             x[at] = value
