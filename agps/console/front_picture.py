@@ -34,7 +34,8 @@ def draw_front(figure: "Figure", run: RunStarted, history: Sequence[Evaluation],
         axes.plot(*front[:, pair].T, "ko", markerfacecolor="none", markersize=8, label="front")
         axes.plot(*balanced[:, pair].T, "r*", markersize=11, label="balanced")
         axes.set(xlabel=one_line(names[across]), ylabel=one_line(names[up]))
-        for limit, index in zip((axes.set_xlim, axes.set_ylim), pair, strict=True):
+        for limit, index in zip(("xlim", "ylim"), pair, strict=True):
             if ranges[index]:
-                limit(low[index] - BORDER * ranges[index], low[index] + (1 + BORDER) * ranges[index])
+                ends = low[index] - BORDER * ranges[index], low[index] + (1 + BORDER) * ranges[index]
+                axes.set(**{limit: ends})
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
