@@ -12,7 +12,7 @@ TAU = 1e-5
 @dataclass(frozen=True, eq=False)
 class Problem:
     name: str
-    simulate: Callable  # (x, eps) -> (cost, work)
+    simulate: Callable  # (x, eps) -> (cost, work); for a fit, the residuals in place of the cost
     exact: Callable
     x0: np.ndarray
     least: float
@@ -51,12 +51,14 @@ class Meter:
         problem, x = self.problem, np.array(x, float)
         eps = float(eps or problem.finest)
         cost, work = problem.simulate(x, eps)
-        if not self.over:
-            self.calls += 1
-            self.work += work
+        if self.over:
+            return cost
+        self.calls += 1
+        self.work += work
+        if not self.whole:
             # The exact cost is dear, so only points that look good are judged.
             hopeful = cost - problem.least < problem.gap * (0.05 if eps > problem.finest else 10 * TAU)
-            self.hit = not self.whole and hopeful and problem.is_solved_by(x)
+            self.hit = hopeful and problem.is_solved_by(x)
         return cost
 
 

@@ -4,6 +4,7 @@ Peers work in units of the first step. In a whole run they stop at a thousandth 
 """
 
 import contextlib
+from functools import partial
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -38,7 +39,24 @@ def ours_told(meter):
     return solve(meter, accuracy=TAU * meter.problem.gap, **arguments(meter)).x
 
 
-def cobyqa(meter, ladder=False):
+def ours_fit(meter, told):
+    accuracy = TAU * meter.problem.gap if told else None
+    return solve(meter, objective=agps.LeastSquares(), accuracy=accuracy, **arguments(meter)).x
+
+
+def cobyqa_descent(cost, z, box, first_radius, last_radius):
+    options = {"initial_tr_radius": first_radius, "final_tr_radius": last_radius, "maxfev": 10**5, "maxiter": 10**6}
+    return minimize(cost, z, method="COBYQA", bounds=Bounds(*box), options=options).x
+
+
+def dfols_descent(residuals, z, box, first_radius, last_radius):
+    from dfols import solve
+
+    bounds = tuple(box) if np.isfinite(box).any() else None
+    return solve(residuals, z, bounds=bounds, rhobeg=first_radius, rhoend=last_radius, maxfun=10**5, do_logging=False).x
+
+
+def _trust_region_peer(descend, meter, ladder=False):
     """At the finest precision throughout, or on a ladder: restarted at each hundredfold tighter one."""
     problem = meter.problem
     z, eps, radius = np.zeros(len(problem.x0)), problem.coarsest if ladder else problem.finest, 1.0
@@ -48,16 +66,15 @@ def cobyqa(meter, ladder=False):
             raise Over
         return meter(problem.x0 + z * problem.step, eps)
 
-    def descend(last_radius):
-        options = {"initial_tr_radius": radius, "final_tr_radius": last_radius, "maxfev": 10**5, "maxiter": 10**6}
-        return minimize(cost, z, method="COBYQA", bounds=Bounds(*_box(problem)), options=options).x
-
     with contextlib.suppress(Over):
         while eps > 1.01 * problem.finest:
-            z = descend(radius / 10)
+            z = descend(cost, z, _box(problem), radius, radius / 10)
             eps, radius = max(eps / 100, problem.finest), radius / 10
-        z = descend(min(1e-3 if meter.whole else 1e-10, radius / 2))
+        z = descend(cost, z, _box(problem), radius, min(1e-3 if meter.whole else 1e-10, radius / 2))
     return problem.x0 + z * problem.step
+
+
+cobyqa, dfols = partial(_trust_region_peer, cobyqa_descent), partial(_trust_region_peer, dfols_descent)
 
 
 def nomad(meter):

@@ -1,5 +1,7 @@
 """The problems behind the stored runs in the format_N folders. Those are never written again."""
 
+import numpy as np
+
 import agps
 
 
@@ -13,6 +15,11 @@ def valley(x, eps):
     return {"cost": (x[0] - 0.75) ** 2 + 5 * (x[1] - x[0] ** 2) ** 2 + eps * x[0], "mass": x[0] + x[1]}
 
 
+def tank(x, eps):
+    return {"level": np.exp(-x[0] * np.linspace(0, 1, 33) ** (1 + x[1])) + eps, "ends": [x[0], 1.0]}
+
+
+tank.fingerprint = "the sample tank"
 outputs.fingerprint = "the sample run"
 valley.fingerprint = "the sample valley"
 
@@ -27,4 +34,17 @@ def run_model(cache, **options):
     """format_1_model has two such runs by the first release, whose model search took another path."""
     return agps.optimize_sync(
         valley, [2, 1], [(0, 4), (-1, 3)], precision=agps.Precision(1e-2, 1e-5), cache=cache, **options
+    )
+
+
+def run_fit(cache, **options):
+    """format_2 has its first eight evaluations: long and short arrays, a choice, a derived value and a fit."""
+    return agps.optimize_sync(
+        tank,
+        [agps.Variable("rate", 1, 0, 4), agps.Variable("shape", "box", choices=["box", "cone"])],
+        objective=agps.LeastSquares({"level": tank([2, 1], 0)["level"]}),
+        derived={"last": "level[-1]"},
+        precision=agps.Precision(1e-2, 1e-4),
+        cache=cache,
+        **options,
     )

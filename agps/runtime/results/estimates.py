@@ -10,12 +10,11 @@ from agps.problem.goals.fit import Fit, FittedCurve
 from agps.problem.goals.least_squares import LeastSquares, Series
 from agps.problem.goals.losses import LOSSES
 from agps.search.model.calibration.fit_search import FitSearch
-from agps.search.model.calibration.sensitivity import Sensitivity
+from agps.search.model.calibration.sensitivity import SIGNIFICANT, Sensitivity
 from agps.search.protocol import Trial
 from agps.search.state import State
 
-SIGNIFICANT = 3.0  # a slope under so many of its own standard deviations may be none
-INVOLVED = 100.0  # the factor by which such a direction must raise a variable's variance to leave it undetermined
+INVOLVED = 4.0  # the factor by which such a direction must raise a variable's variance to leave it undetermined
 
 
 def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit | None:
@@ -35,7 +34,7 @@ def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit 
         reach = np.abs(space.slopes(x)).sum(axis=1) * np.abs(sensitivity.ways).max(initial=0)
         held |= movable & (np.abs(ways).max(axis=1, initial=0) <= 1e-12 * reach)
         covariance, loose = _covariance(objective, residuals, sensitivity, ways)
-    loose &= movable & ~held
+    loose &= movable
     unknown = held | ~movable | loose
     covariance[unknown], covariance[:, unknown] = np.nan, np.nan
     errors = np.where(loose, math.inf, np.sqrt(covariance.diagonal()))

@@ -5,6 +5,7 @@ distance from the best known cost is given in units of the job's accuracy. Above
 """
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from importlib import import_module
 
 import anyio
@@ -13,6 +14,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 import agps
 from tests.benchmarks.peer_runs import peer_run
+from tests.benchmarks.solvers import dfols_descent
 
 TUNING = ["ignition", "yagi", "bracket_zones", "bracket", "heat_spreader", "marimba", "snubber", "packed_bed"]
 HELD_OUT = ["afterburner", "moxon", "end_quench", "crane"]
@@ -42,20 +44,22 @@ class Meter:
 
     def __init__(self, job):
         self.job, self.budget = job, 200 * (len(job.x0) + 1)
-        self.work, self.outputs = 0.0, {}
+        self.work, self.answers = 0.0, {}
 
     def __call__(self, x, eps):
+        return self.job.outputs(self.answer(x, eps))
+
+    def answer(self, x, eps):
         key = tuple(map(float, x)), eps
-        if key not in self.outputs:
-            answer, work = self.job.simulate(np.array(x, float), eps)
-            self.outputs[key] = self.job.outputs(answer)
+        if key not in self.answers:
+            self.answers[key], work = self.job.simulate(np.array(x, float), eps)
             self.work += work
-        return self.outputs[key]
+        return self.answers[key]
 
 
 def ours(job, meter, **options):
     async def cost(x, eps):
-        return meter(x, eps)
+        return meter.answer(x, eps) if "objective" in options else meter(x, eps)
 
     async def optimize():
         return await agps.optimize(
@@ -75,15 +79,15 @@ def ours(job, meter, **options):
     return result.x, str(result.status)
 
 
-def ours_told(job, meter):
-    return ours(job, meter, accuracy=job.accuracy, speedup=job.speedup)
+def ours_told(job, meter, **options):
+    return ours(job, meter, accuracy=job.accuracy, speedup=job.speedup, **options)
 
 
 def cobyqa(job, meter):
     """At the final precision throughout, in units of the first step, down to a thousandth of it."""
 
     def outputs(z):
-        if len(meter.outputs) >= meter.budget:
+        if len(meter.answers) >= meter.budget:
             raise OverBudget
         return meter(job.x0 + job.step * z, job.eps_final)
 
@@ -104,7 +108,22 @@ def cobyqa(job, meter):
     return job.x0 + job.step * result.x, "converged" if result.success else "failed"
 
 
-SOLVERS = {"cobyqa": cobyqa, "default": ours, "told": ours_told}
+def dfols(job, meter):
+    """Likewise, with the residuals of a calibration in view."""
+    box, start = (job.bounds.T - job.x0) / job.step, np.zeros(len(job.x0))
+    z = dfols_descent(lambda z: meter.answer(job.x0 + job.step * z, job.eps_final), start, box, 1.0, 1e-3)
+    return job.x0 + job.step * z, "converged"
+
+
+SOLVERS = {
+    "cobyqa": cobyqa,
+    "default": ours,
+    "told": ours_told,
+    "dfols": dfols,
+    "fit default": partial(ours, objective=agps.LeastSquares()),
+    "fit told": partial(ours_told, objective=agps.LeastSquares()),
+}
+PEERS = {"cobyqa": "COBYQA", "dfols": "DFO-LS"}
 
 
 def load(name):
@@ -120,13 +139,13 @@ def run(solver, job):
     outputs = job.outputs(job.simulate(np.array(x, float), job.eps_final)[0])
     return Row(
         work=meter.work,
-        evaluations=len(meter.outputs),
-        final_evaluations=sum(eps == job.eps_final for _, eps in meter.outputs),
+        evaluations=len(meter.answers),
+        final_evaluations=sum(eps == job.eps_final for _, eps in meter.answers),
         distance=round((outputs["cost"] - job.best) / job.accuracy, 4),
         feasible=all(outputs[name] <= limit * (1 + SLACK) for name, limit in job.limits.items()),
         status=status,
     )
 
 
-def peer_row(job):
-    return Row(**peer_run(f"programs {job.name} COBYQA", lambda: asdict(run("cobyqa", job))))
+def peer_row(job, peer="cobyqa"):
+    return Row(**peer_run(f"programs {job.name} {PEERS[peer]}", lambda: asdict(run(peer, job))))

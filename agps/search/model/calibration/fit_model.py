@@ -25,6 +25,10 @@ class FitModel(LocalModel):
         jacobian = self._columns_at(u)[1][: self._count]
         return np.asarray(super().hessian(u) + 2 * jacobian.T @ jacobian)
 
+    def deviation(self, u: Floats) -> float:
+        """To first order there is none at a perfect fit, which leaves the residuals' own variance."""
+        return super().deviation(u) or self.residual_variance
+
     def jacobian(self, u: Floats) -> Floats:
         """Of the residuals' coordinates."""
         return np.asarray(self._components.T @ self._columns_at(u)[1][: self._count])

@@ -11,7 +11,7 @@ from collections import deque
 import numpy as np
 
 from agps.search.model.calibration.fit_model import FitModel
-from agps.search.model.calibration.sensitivity import Sensitivity, Slopes
+from agps.search.model.calibration.sensitivity import SURE, Sensitivity, Slopes
 from agps.search.model.ladder import Rung, divisions_to, price
 from agps.search.model.local_model import CANNOT_FIT, LocalModel
 from agps.search.model.progress.outlook import Outlook
@@ -26,7 +26,6 @@ from agps.search.state import Advice, Level, State
 MARGIN = 10.0  # the accuracy is met when it is this many times the estimate of what is left, if the noise allows
 AFFORDABLE = 0.26  # the highest price of a precision between the first and the final
 EARLY = 0.01  # the first precision's error is measured when this share of the gain so far is left
-SURE = 10.0  # a slope is known well enough for the standard errors at so many of its standard deviations
 REACH, LEAST_REACH = 4.0, 0.03  # the radius after a short step: in its lengths, and as a share of the last one
 
 
