@@ -4,12 +4,14 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextvars import ContextVar
 from typing import TypeVar
 
 import anyio
 import anyio.to_thread
 
 T = TypeVar("T")
+_current: "ContextVar[Cancellation]" = ContextVar("cancellation")
 
 
 class Cancellation:
@@ -19,6 +21,14 @@ class Cancellation:
         self.requested = False
         self._actions: list[Callable[[], object]] = []
         self._lock = threading.Lock()
+
+    @staticmethod
+    def current() -> "Cancellation":
+        """That of the set-up step, such as `validate`, which this thread is doing. Elsewhere it never comes."""
+        return _current.get(None) or Cancellation()
+
+    def make_current(self) -> None:
+        _current.set(self)
 
     def on_request(self, action: Callable[[], object]) -> None:
         """Have `action` called from another thread to unblock the work, or at once if it is already cancelled."""

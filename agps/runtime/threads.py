@@ -11,6 +11,8 @@ import anyio.from_thread
 import anyio.lowlevel
 import anyio.to_thread
 
+from agps.processes.blocking import Cancellation
+
 T = TypeVar("T")
 PATIENCE = 0.03  # the longest that work in a thread holds up the event loop, in seconds
 
@@ -40,11 +42,15 @@ class SideThread:
 
 
 async def detached(function: Callable[..., T], *arguments: Any) -> T:
-    """A call that may never return. Cancellation leaves it behind, in a thread that does not delay the exit."""
+    """A call that may never return. Cancellation leaves it behind, in a thread that does not delay the exit.
+
+    So that it leaves no process behind too, it is told through `Cancellation.current()`.
+    """
     future: Future[T] = Future()
-    done, loop = anyio.Event(), anyio.lowlevel.current_token()
+    done, loop, cancellation = anyio.Event(), anyio.lowlevel.current_token(), Cancellation()
 
     def work() -> None:
+        cancellation.make_current()
         try:
             future.set_result(function(*arguments))
         except BaseException as error:
@@ -57,5 +63,10 @@ async def detached(function: Callable[..., T], *arguments: Any) -> T:
     threading.Thread(target=work, name="agps set-up", daemon=True).start()
     if not wait([future], PATIENCE).done:
         threading.Thread(target=lambda: wake(wait([future])), name="agps set-up", daemon=True).start()
-        await done.wait()
+        try:
+            await done.wait()
+        except BaseException:
+            with anyio.CancelScope(shield=True):
+                await anyio.to_thread.run_sync(cancellation.request, limiter=anyio.CapacityLimiter(1))
+            raise
     return future.result()

@@ -134,6 +134,7 @@ class PythonEvaluator(GuardedEvaluator):
 
     def _ask_once(self, parcel: Parcel, order: str, argument: object) -> Any:
         worker = Worker(self.guard, parcel, self._path, self._folder, self._footprint)
+        Cancellation.current().on_request(worker.kill)  # an import may hang
         try:
             return worker.ask(order, argument, Cancellation())
         finally:

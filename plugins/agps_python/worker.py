@@ -63,6 +63,10 @@ class Worker:
         self._log.truncate(0)
         return text
 
+    def kill(self) -> None:
+        """From another thread than the one that asks, which must still `end` it."""
+        self._tree.end()
+
     def end(self) -> str:
         """Returns its last words."""
         self.alive = False

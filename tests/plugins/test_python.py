@@ -1,3 +1,4 @@
+import _thread
 import ctypes
 import importlib.util
 import logging
@@ -14,7 +15,7 @@ import pytest
 import agps
 from agps.testing import ArrayContract, EvaluatorContract
 from agps_python import PythonEvaluator
-from tests.helpers import Events, is_running
+from tests.helpers import Events, is_running, wait_until
 from tests.plugins import costs
 
 
@@ -213,3 +214,25 @@ def test_arrays_of_other_kinds_keep_their_meaning():
 @pytest.mark.parametrize("function", [costs.beam, "tests.plugins.costs:beam"], ids=["object", "named"])
 def test_choices_and_derived_values_reach_a_function_by_name(function, tmp_path):
     costs.check_beam(PythonEvaluator(function), tmp_path)
+
+
+@pytest.mark.parametrize("ending", ["stop", "max_time", "interrupt"])
+def test_a_worker_that_hangs_in_an_import_ends_with_the_set_up(here, monkeypatch, ending):
+    (here / "hangs.py").write_text("import os, time\nos.mkdir(f'pid-{os.getpid()}')\ntime.sleep(100)\n")
+    monkeypatch.setattr("agps.runtime.halting.SET_UP_GRACE", 0.01)
+    evaluator, stop = PythonEvaluator("hangs:cost"), threading.Event()
+
+    def end():
+        wait_until(lambda: any(here.glob("pid-*")))
+        stop.set() if ending == "stop" else _thread.interrupt_main()
+
+    if ending == "max_time":
+        result = search(evaluator, max_time=1.5)
+    else:
+        threading.Thread(target=end).start()
+        try:
+            result = search(evaluator, **{"stop": stop} if ending == "stop" else {})
+        except KeyboardInterrupt as interrupt:
+            result = interrupt.result
+    assert result.status == ("max_time" if ending == "max_time" else "stopped")
+    assert not any(is_running(int(each.name.removeprefix("pid-"))) for each in here.glob("pid-*"))
