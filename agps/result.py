@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from agps.events import Evaluation, Fit
+from agps.notebook import result_html
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
 from agps.search.protocol import Status
@@ -52,3 +53,6 @@ class Result:
     """With a LeastSquares objective: the residuals, and how well the data fix each variable."""
     front: Sequence[FrontPoint] = field(default=(), repr=False)
     """With several objectives: the best trade-offs, best in the first objective first. `x` is a balanced one."""
+
+    def _repr_html_(self) -> str:
+        return result_html(self)

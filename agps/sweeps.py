@@ -13,6 +13,7 @@ from agps.console import displayed, influence
 from agps.console.sweep_picture import save_sweep_picture
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, RunStarted
+from agps.notebook import sweep_html
 from agps.optimization import OPTIONS, optimize
 from agps.options import Option, Options, declared, documented, refuse_unknown
 from agps.result import Result
@@ -52,6 +53,9 @@ class SweepTable(list[Evaluation]):
         """As `agps export` writes it, and `known` reads it."""
         with open(path, "w", encoding="utf-8", newline="") as file:
             write_csv(Rows(self.start, self), file)
+
+    def _repr_html_(self) -> str:
+        return sweep_html(self.start, self, self.message)
 
 
 @documented(OPTIONS)
@@ -110,7 +114,13 @@ async def sweep(
                 starts.append(event)
             display(event)
 
-        result = await (run := SweepRun(evaluator, plan, show)).execute(stop)
+        run = SweepRun(evaluator, plan, show)
+        try:
+            result = await run.execute(stop)
+        except anyio.get_cancelled_exc_class() as interrupt:
+            if starts and (so_far := vars(interrupt).get("result")):  # in a notebook
+                vars(interrupt)["result"] = SweepTable(run.table(), starts[0], so_far)
+            raise
     return SweepTable(run.table(), starts[0], result)
 
 

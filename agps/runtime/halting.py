@@ -1,7 +1,9 @@
 """What ends a run from outside its search: `stop`, `max_time`, a callback, or the cost itself."""
 
+import asyncio
 import contextlib
 import inspect
+import sys
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any
 
@@ -42,6 +44,8 @@ class Halt:
                     watchers.start_soon(self._await_stop)
                 if self._seconds is not None:
                     watchers.start_soon(self._await_time, self._seconds)
+                if is_awaited_in_a_notebook():
+                    watchers.start_soon(_keep_awake)
                 yield watchers
                 watchers.cancel_scope.cancel()
 
@@ -66,6 +70,17 @@ class Halt:
     async def _await_time(self, seconds: float) -> None:
         await anyio.sleep(seconds)
         self.request(Status.MAX_TIME)
+
+
+def is_awaited_in_a_notebook() -> bool:
+    """There an interrupt does not raise KeyboardInterrupt, but cancels the cell."""
+    return "ipykernel" in sys.modules and anyio.get_cancelled_exc_class() is asyncio.CancelledError
+
+
+async def _keep_awake() -> None:
+    """The kernel does not wake its loop for an interrupt, which would wait for the end of a simulation."""
+    while True:  # noqa: ASYNC110
+        await anyio.sleep(LOOK_SECONDS)
 
 
 def _can_be_awaited(event: Any) -> bool:

@@ -16,7 +16,7 @@ from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, Iteration, Notice, RunEnded
 from agps.problem.aim import Aim
 from agps.result import Result
-from agps.runtime.halting import Halt
+from agps.runtime.halting import Halt, is_awaited_in_a_notebook
 from agps.runtime.memory.ledger import Ledger, trial_of
 from agps.runtime.memory.replay import Jump, Replay
 from agps.runtime.memory.teaching import lessons_for
@@ -57,8 +57,11 @@ class Run:
                     if self._set_up.announced:
                         cancelled = isinstance(error, anyio.get_cancelled_exc_class() | KeyboardInterrupt)
                         cause = "cancelled from outside" if cancelled else describe(error)
-                        self._conclude(self._findings(Status.ABORTED), Status.ABORTED, cause)
+                        so_far = self._conclude(self._findings(Status.ABORTED), Status.ABORTED, cause)
                         self._show(self._ledger.events[-1])
+                        if cancelled and is_awaited_in_a_notebook():
+                            vars(error)["result"] = so_far
+                            error.add_note("what the run has so far is in sys.last_value.result")
                     raise
                 result = self._conclude(findings, status, endings.explain(status, self._plan, self._ledger))
         await self._deliver()

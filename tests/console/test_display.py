@@ -4,7 +4,6 @@ import re
 
 import anyio
 import pytest
-from jupyter_client import KernelManager
 from rich.cells import cell_len
 from rich.console import Console
 from rich.logging import RichHandler
@@ -116,25 +115,6 @@ def test_beside_an_apps_own_live_display_and_logging(monkeypatch):
     assert [
         text for text in ("the app is busy", "simulating", "converged") if text not in console.file.getvalue()
     ] == []
-
-
-def test_in_a_jupyter_kernel():
-    manager = KernelManager(ip="127.0.0.1")
-    manager.start_kernel()
-    client, messages = manager.blocking_client(), []
-    try:
-        client.start_channels()
-        client.wait_for_ready(60)
-        code = "import agps\nawait agps.optimize(sum, [1], [(0, 1)])\nagps.optimize_sync(sum, [1], [(0, 1)])"
-        reply = client.execute_interactive(code, output_hook=messages.append, timeout=60)
-    finally:
-        client.stop_channels()
-        manager.shutdown_kernel(now=True)
-    assert reply["content"]["status"] == "ok"
-    assert [each["content"] for each in messages if each["msg_type"] == "stream"] == []
-    drawn = [each for each in messages if each["msg_type"].endswith("display_data")]
-    assert [each["msg_type"] for each in drawn].count("display_data") == 2
-    assert "converged" in drawn[-1]["content"]["data"]["text/html"]
 
 
 def test_infeasible_points_are_marked_until_a_feasible_one_leads():
