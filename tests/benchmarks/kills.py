@@ -1,25 +1,29 @@
-"""Kills parallel subprocess runs 200 times with SIGKILL, at seeded random moments."""
+"""Kills parallel subprocess runs 1,000 times with SIGKILL, at seeded random moments.
 
-import itertools
+python -m tests.benchmarks.kills [KIND ...]
+"""
+
 import random
+import sys
 import tempfile
 from pathlib import Path
 
 from tests.benchmarks.targets import at_most, finish
 from tests.store.killing import Job, kill_until_done
 
-KILLS = 200
+KILLS = {"fit": 250, "sweep": 250, "model": 125, "hooke-jeeves": 125, "front": 250}
+
+
+def kill_runs(kind):
+    with tempfile.TemporaryDirectory() as folder:
+        unbroken, _ = Job(Path(folder, "unbroken"), kind).finish()
+        total = runs = differing = 0
+        while total < KILLS[kind]:
+            kills, answer = kill_until_done(Path(folder, str(runs)), kind, random.Random(runs), KILLS[kind] - total)
+            total, runs, differing = total + kills, runs + 1, differing + (answer != unbroken)
+    print(f"{kind}: {total} kills in {runs} runs; nothing lost or repeated, and no process left")
+    return at_most("runs that ended otherwise than an unbroken one", differing, 0)
+
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        unbroken = {method: Job(Path(folder, method), method) for method in ("hooke-jeeves", "model")}
-        for job in unbroken.values():
-            job.finish()
-        total = differing = 0
-        for seed, method in enumerate(itertools.cycle(unbroken)):
-            kills, outcome = kill_until_done(Path(folder, str(seed)), method, random.Random(seed), KILLS - total)
-            total, differing = total + kills, differing + (outcome != unbroken[method].outcome())
-            if total == KILLS:
-                break
-    print(f"{total} kills in {seed + 1} runs: nothing lost or repeated, and no process left")
-    finish(at_most("runs that ended otherwise than an unbroken one", differing, 0))
+    finish(*map(kill_runs, sys.argv[1:] or KILLS))

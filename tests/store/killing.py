@@ -1,5 +1,6 @@
-"""Kills a parallel `agps run` again and again, and checks what each death leaves behind."""
+"""Kills a parallel `agps run` or `agps sweep` again and again, and checks what each death leaves behind."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -10,29 +11,51 @@ import psutil
 import agps
 from tests.helpers import wait_until
 
-SIMULATOR = """
-echo "$1 $2 $3 $4" >> "$5/starts"
+SIMULATOR = r"""
+echo "$1 $2 $3 $4" >> "$5/starts.log"
 sleep 0.0$(( $$ % 4 ))
-awk "BEGIN { printf \\"%.17g\\", ($1 - 1) ^ 2 + 3 * ($2 - ($1)) ^ 2 + ($3 + 0.5) ^ 4 + $4 * sin(1000 * ($1)) }"
+awk -v a="$1" -v b="$2" -v c="$3" -v eps="$4" 'BEGIN {
+    error = eps * sin(1000 * a)
+    printf "cost %.17g\n", (a - 1) ^ 2 + 3 * (b - a) ^ 2 + (c + 0.5) ^ 4 + error
+    printf "mass %.17g\n", (a + 1) ^ 2 + b ^ 2 + c ^ 2 + error
+    for (t = 0; t < 6; t++) printf "level %.17g\n", a * exp(b * t / 5) + c * t + error
+}'
 """
 PROBLEM = """
-variables = {{ a = 3.0, b = -2.0, c = 1.0 }}
-precision = {{ initial = 1e-2, final = 1e-4 }}
-options = {{ workers = 4, deterministic = true, method = "{method}", tol = 0.1 }}
+precision = { initial = 1e-2, final = 1e-4 }
+[variables]
+a = { start = 3.0, lower = -4, upper = 4 }
+b = { start = -2.0, lower = -4, upper = 4 }
+c = { start = 1.0, lower = -4, upper = 4 }
 [evaluator]
 kind = "subprocess"
-command = ["sh", "simulator.sh", "{{{{a}}}}", "{{{{b}}}}", "{{{{c}}}}", "{{{{eps}}}}", {folder}]
+command = ["sh", "simulator.sh", "{{a}}", "{{b}}", "{{c}}", "{{eps}}", FOLDER]
+workdir = FOLDER
+outputs = { cost = "cost", mass = "mass", level = { marker = "level", occurrence = "all" } }
+[options]
+workers = 4
+deterministic = true
 """
+MEASURED = "level\n2.02\n1.13\n0.32\n-0.39\n-1.11\n-1.75\n"
+KINDS = {  # the command, and the end of the problem file
+    "model": (["run", "--json"], "tol = 0.1"),
+    "hooke-jeeves": (["run", "--json"], 'tol = 0.1\nmethod = "hooke-jeeves"'),
+    "fit": (["run", "--json"], '[[fit]]\noutput = "level"\ndata = "measured.csv"\nsigma = 0.02'),
+    "front": (["run", "--json"], 'objective = ["cost", "mass"]\nfront_size = 5'),
+    "sweep": (["sweep", "--grid", "a=5", "--grid", "b=5", "--grid", "c=4"], ""),
+}
 
 
 class Job:
-    def __init__(self, folder, method):
-        self.folder, self.recorded = folder, set()
+    def __init__(self, folder, kind):
+        self.folder, self.recorded = folder.resolve(), set()
+        arguments, ending = KINDS[kind]
         folder.mkdir()
-        (folder / "starts").touch()
+        (folder / "starts.log").touch()  # any other ending would count as a changed input
         (folder / "simulator.sh").write_text(SIMULATOR)
-        (folder / "p.toml").write_text(PROBLEM.format(method=method, folder=json.dumps(str(folder))))
-        self._command = [sys.executable, "-m", "agps", "run", folder / "p.toml", "--json", "--quiet"]
+        (folder / "measured.csv").write_text(MEASURED)
+        (folder / "p.toml").write_text(PROBLEM.replace("FOLDER", json.dumps(str(self.folder))) + ending)
+        self._command = [sys.executable, "-m", "agps", *arguments, self.folder / "p.toml", "--quiet"]
 
     def kill(self, random):
         """Run it for a random while. Returns whether it was still running then."""
@@ -49,14 +72,21 @@ class Job:
         return run.returncode < 0
 
     def finish(self):
+        """Run it to a successful end. Returns the answer, and how many simulations that took."""
         seen = len(self._starts())
-        result = json.loads(subprocess.check_output(self._command, stderr=subprocess.DEVNULL))
+        done = subprocess.run(self._command, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
         self._check(seen)
-        return result
+        return self._answer(done.stdout), len(self._starts()) - seen
 
-    def outcome(self):
-        run = agps.load(self.folder / "p.agps")
-        return run.end.status, run.end.x, [(each.number, each.x, each.cost, each.eps) for each in run.iterations]
+    def _answer(self, printed):
+        """All that must not depend on where the run was broken."""
+        if "sweep" in self._command:
+            rows = csv.DictReader(printed.splitlines())
+            return [{name: row[name] for name in row.keys() - {"number", "status", "duration"}} for row in rows]
+        result, iterations = json.loads(printed), agps.load(self.folder / "p.agps").iterations
+        path = [(each.number, each.x, each.cost, each.eps, each.front) for each in iterations]
+        return {name: result.get(name) for name in ("status", "variables", "outputs", "eps", "fit", "front")}, path
 
     def _check(self, seen):
         wait_until(lambda: not self._processes())
@@ -71,18 +101,22 @@ class Job:
         self.recorded = set(finished)
 
     def _starts(self):
-        return [tuple(map(float, line.split())) for line in (self.folder / "starts").read_text().splitlines()]
+        return [tuple(map(float, line.split())) for line in (self.folder / "starts.log").read_text().splitlines()]
 
     def _processes(self):
-        return [each for each in psutil.process_iter(["cmdline"]) if str(self.folder) in (each.info["cmdline"] or ())]
+        """The run, its simulators, and their children, which work in its folder."""
+        found = (each.info for each in psutil.process_iter(["cmdline", "cwd"]))
+        return [each for each in found if any(map(self._holds, [each["cwd"] or "", *(each["cmdline"] or ())]))]
+
+    def _holds(self, path):
+        return f"{path}/".startswith(f"{self.folder}/")
 
 
-def kill_until_done(folder, method, random, most):
-    """The number of kills, and the outcome."""
-    job, kills = Job(folder, method), 0
+def kill_until_done(folder, kind, random, most):
+    """The number of kills, and the answer."""
+    job, kills = Job(folder, kind), 0
     while kills < most and job.kill(random):
         kills += 1
-    job.finish()
-    outcome = job.outcome()
-    assert job.finish()["nfev"] == 0
-    return kills, outcome
+    answer, _ = job.finish()
+    assert job.finish() == (answer, 0), "a finished run simulated again, or changed its answer"
+    return kills, answer

@@ -14,13 +14,12 @@ from tests.store import killing, sample_run
 PRECISION = agps.Precision(1e-2, 1e-5)
 
 
-@pytest.mark.parametrize("method", ["model", "hooke-jeeves"])
-def test_sigkill_at_random_moments_loses_nothing_and_changes_nothing(tmp_path, method):
-    unbroken = killing.Job(tmp_path / "unbroken", method)
-    assert unbroken.finish()["success"]
-    kills, outcome = killing.kill_until_done(tmp_path / "broken", method, random.Random(1), most=4)
-    assert kills >= 3
-    assert outcome == unbroken.outcome()
+@pytest.mark.parametrize("kind", killing.KINDS)
+def test_sigkill_at_random_moments_loses_nothing_and_changes_nothing(tmp_path, kind):
+    unbroken, _ = killing.Job(tmp_path / "unbroken", kind).finish()
+    kills, answer = killing.kill_until_done(tmp_path / "broken", kind, random.Random(2), most=2)
+    assert kills == 2
+    assert answer == unbroken
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
