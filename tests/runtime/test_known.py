@@ -93,7 +93,9 @@ def test_a_run_starts_from_what_others_left_unless_it_is_told_not_to(tmp_path):
     table = trio.run(lambda: agps.sweep(cost, PLANE, sample=20, eps="final", cache=tmp_path, **ROUGH))
     first, second, alone = call(1, cache=tmp_path), call(2, cache=tmp_path), call(2)
     assert (*first.x, *second.x) == pytest.approx([0.85, -0.15, 0.9, -0.1], abs=0.01)
-    assert max(first.nfev, second.nfev) < alone.nfev
+    for result in (first, second, alone):  # the counts of so easy a problem scatter too much to compare
+        early = [each.x for each in result.history if each.status != "cached"][:3]
+        assert (np.linalg.norm(early - result.x, axis=1).min() < 0.2) == (result is not alone)
     assert "other runs' results" in first.message
     made = [(each.x, each.eps) for each in [*table, *first.history, *second.history] if each.status != "cached"]
     assert len(made) == len(set(made))
