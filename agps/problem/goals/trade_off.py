@@ -98,4 +98,6 @@ def read_goal(objective: Any, maximize: Any, front_size: Any, limits: Sequence[O
 def _listed(name: str, given: Any) -> list[Any]:
     """Empty, if it is no list."""
     is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+    if is_list and not len(given):
+        raise ProblemError(f"{name} is empty; give an entry for each objective")
     return checks.sequence(name, given, "a list") if is_list else []

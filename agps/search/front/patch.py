@@ -70,7 +70,7 @@ class Patch:
         """About how far each place is beyond the modelled limits. Infinite where the nearest sample has failed."""
         excess = self.surrogate.values(self.sites(places)) * self._units + self._base
         beyond = np.max((excess / self._slopes)[:, self._limits], axis=1, initial=0.0)
-        return np.where(_distance(places, self._failed) < _distance(places, self._worked), np.inf, beyond)
+        return np.where(distance(places, self._failed) < distance(places, self._worked), np.inf, beyond)
 
     def step(self, start: Floats, radius: float, score: Score) -> Floats:
         """The best place within the radius. Discrete variables are rounded, and the rest follow."""
@@ -128,5 +128,6 @@ class Patch:
         return [samples[index] for index in chosen], sites[chosen], errors[chosen]
 
 
-def _distance(places: Floats, others: Floats) -> Floats:
+def distance(places: Floats, others: Floats) -> Floats:
+    """From each place to the nearest of the others."""
     return np.asarray(np.linalg.norm(places[:, None] - others, axis=2).min(axis=1, initial=np.inf))

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 
@@ -16,6 +17,7 @@ CLOUD = 40  # random places round each point, among which gaps in the front are 
 BETWEEN = np.array([0.25, 0.5, -0.5])  # more such places, as shares of the way to a neighbour on the front
 SWAPS = 3  # tries at moving a point to another part of the front, in each round
 FILLING = 0.02  # while the front is short of points, a new one need gain only this share of the usual
+TIDYING = 0.1  # a weight of the other objectives at an end that noise in its own does not drown
 WIDEST = 10.0  # trust radius
 
 
@@ -53,7 +55,7 @@ class Planner:
         """Those that are worth simulating. `outsiders` break a limit, and may be near good points that do not."""
         self._accuracy, self._bar = accuracy, worth_a_run(self._room(), accuracy, self._m, self._size)
         if not self._front:
-            steps = (self._towards_an_end(each, index % self._m) for index, each in enumerate(outsiders))
+            steps = map(self._lowering, outsiders, cycle(end_weights(self._m)))
             return [step for step in steps if step]
         self._push_the_ends(outsiders)
         self._move_each()
@@ -88,19 +90,31 @@ class Planner:
             leader = self._slots[int(np.argmin(self._values() @ weights))]
             beyond = (each for each in outsiders if self._frame(each.reading.terms[: self._m]) @ weights < 0)
             parents = [leader.parent, *list(beyond)[:1]]
-            steps = [step for parent in parents if (step := self._towards_an_end(parent, end))]
-            if not steps:
-                continue
-            step, to_beat = min(steps, key=lambda each: self._frame(each.costs) @ weights), self._frame(leader.costs)
-            step.to_beat = -float(to_beat @ weights)
-            if (to_beat - self._frame(step.costs)) @ weights > self._accuracy:
+            steps = [step for parent in parents if (step := self._lowering(parent, weights))]
+            step = min(steps, key=lambda each: self._frame(each.costs) @ weights, default=None)
+            if step:
+                step.to_beat = -float(self._frame(leader.costs) @ weights)
+            if step and -step.to_beat - self._frame(step.costs) @ weights > self._accuracy:
                 self._slots.append(step)
-            elif not self._anchored and len(self._ends()) == self._m and step.parent is leader.parent:
+            elif tidier := self._tidied(leader, end):
+                self._slots[self._slots.index(leader)] = tidier
+            elif step and not self._anchored and len(self._ends()) == self._m and step.parent is leader.parent:
                 self._slots[self._slots.index(leader)] = step
         self._slots = self._trimmed(self._slots)
 
-    def _towards_an_end(self, parent: Sample, end: int) -> Slot | None:
-        weights = end_weights(self._m)[end]
+    def _tidied(self, leader: Slot, end: int) -> Slot | None:
+        """An end that is better in the other objectives and, as far as the model can tell, no worse in its own."""
+        weights, patch = end_weights(self._m, TIDYING)[end], self.patch(leader.parent)
+        if leader.score or not patch or not (step := self._lowering(leader.parent, weights)):
+            return None
+        step.to_beat = -float(self._frame(leader.costs) @ weights)
+        gains = self._frame(leader.costs) - self._frame(step.costs)
+        doubt = patch.doubts(step.point.floats()[None])[0, end] / self._frame.ranges[end]
+        no_worse = gains @ end_weights(self._m)[end] > -min(doubt, self._accuracy)
+        return step if no_worse and gains.sum() > self._accuracy else None
+
+    def _lowering(self, parent: Sample, weights: Floats) -> Slot | None:
+        """A step that lowers a weighted sum of the objectives."""
         gradient = -weights / self._frame.ranges
         return self._step(parent, parent.z, parent.radius, lambda f: (-float(self._frame(f) @ weights), gradient))
 

@@ -1,9 +1,12 @@
 """Samples that are taken only to learn. Steps stay on the front, and so say little about what lies beside it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from agps.problem.exact import Floats
-from agps.search.front.patch import Patch
+from agps.search.front.archive import Sample
+from agps.search.front.patch import Patch, distance
 from agps.search.front.volume import Frame, Room
 
 CANDIDATES = 30
@@ -39,3 +42,15 @@ def leap(patch: Patch, room: Room, frame: Frame, random: np.random.Generator) ->
     hoped = patch.terms(places) - OPTIMISM * patch.doubts(places)
     possible = np.all(hoped[:, m:] <= 0, axis=1) & (patch.outside(places) < np.inf)
     return np.asarray(places[np.argmax(room.gains(frame(hoped[:, :m])) * possible)])
+
+
+def onward(patch: Patch, front: Sequence[Sample], planned: Sequence[Floats], random: np.random.Generator) -> Floats:
+    """The least known place on a line through two points of the front, whose other parts often lie on such a line."""
+    archive, centre = patch.archive, patch.centre
+    others = [each for each in front if each is not centre]
+    way = others[random.integers(len(others))].z - centre.z
+    way[list(archive.space.lattice.unordered)] = 0
+    steps = np.outer(random.uniform(-LEAP, LEAP, CANDIDATES), way / (np.linalg.norm(way) or 1))
+    places = archive.within(centre.z, centre.z + steps)
+    known = np.array([*(each.z for each in archive.samples.values()), *planned])
+    return np.asarray(places[distance(places, known).argmax()])

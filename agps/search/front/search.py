@@ -11,18 +11,19 @@ import numpy as np
 from agps.problem.aim import Aim
 from agps.problem.coordinates.space import Space
 from agps.problem.coordinates.starts import spread_starts
-from agps.problem.exact import Vector
+from agps.problem.exact import Floats, Vector
 from agps.problem.goals.trade_off import TradeOff, share_of
 from agps.problem.precision import Schedule, Setting
 from agps.search.front import probes
 from agps.search.front.archive import Archive, Sample
-from agps.search.front.planner import Planner, worth_a_run
+from agps.search.front.planner import Planner, Slot, worth_a_run
 from agps.search.front.volume import Frame, Room, end_weights
 from agps.search.lessons import Lesson
 from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Status, Steps, Trial
 
 PATIENCE = 3  # rounds without a gain after which a precision is left
 DEARER = 4.0  # how many times the price of one precision the next must have, to be worth a visit
+MISSED = 0.01  # the share of the volume for which a point of a coarser front is simulated as it was
 FRESH_RADIUS = 0.5  # the least trust radius on entering a precision
 
 
@@ -161,27 +162,50 @@ class FrontSearch:
         return outsiders[: self.archive.goal.front_size if self.front else 2 * self.archive.objectives]
 
     def _probes(self, planner: Planner, count: int) -> list[Vector]:
-        archive, random, places = self.archive, self._random, []
+        archive, random = self.archive, self._random
+        places: list[Floats] = []
         centres = self.front or self._outsiders([])
         room = Room(self._frame(archive.costs(self.front)), archive.objectives)
         for turn, index in enumerate(np.resize(random.permutation(len(centres)), max(count, 0))):
-            if patch := planner.patch(centres[index]):
-                places.append(
-                    probes.leap(patch, room, self._frame, random) if turn % 2 else probes.beside(patch, random)
-                )
+            if not (patch := planner.patch(centres[index])):
+                continue
+            if turn % 4 == 2 and len(self.front) > 1:
+                places.append(probes.onward(patch, self.front, places, random))
+            elif turn % 2:
+                places.append(probes.leap(patch, room, self._frame, random))
+            else:
+                places.append(probes.beside(patch, random))
         return [point for point in map(archive.place, places) if point and not archive.knows(point, self._setting)]
 
     def _tighten(self) -> Steps[list[Sample]]:
         """Simulate the front that the models expect, at the next precision."""
         planner = Planner(self.archive, self.front, self._frame, self._random)
-        slots = [(slot.point, slot.parent) for slot in planner.forecast()] if self.front else []
-        slots = slots or [(each.point, each) for each in self._outsiders([])]
+        slots = planner.forecast() if self.front else []
+        slots = slots or [Slot(each.point, self.archive.costs([each])[0], each) for each in self._outsiders([])]
         self._setting, size = self._next_precision()
         self._enter(self._setting, size)
-        batch = yield from self._simulate(point for point, _ in slots)
-        for sample, (_, parent) in zip(batch, slots, strict=True):
-            sample.radius = max(parent.radius, FRESH_RADIUS)
-        return batch
+        batch = yield from self._simulate(slot.point for slot in slots)
+        for sample, slot in zip(batch, slots, strict=True):
+            sample.radius = max(slot.parent.radius, FRESH_RADIUS)
+        for sample in (again := (yield from self._simulate(self._lost(slots, batch)))):
+            sample.radius = FRESH_RADIUS
+        return batch + again
+
+    def _lost(self, slots: list[Slot], batch: list[Sample]) -> list[Vector]:
+        """Points of the coarser front that would add much to the new one, since a model has led away from them."""
+        archive, frame = self.archive, self._frame
+        errors = archive.costs(batch) - [slot.costs for slot in slots]
+        errors = errors[[bool(each.outputs) for each in batch]]
+        if not (self.front and len(errors)):
+            return []
+        hoped = frame(archive.costs(self.front) + np.median(errors, axis=0)).clip(0)
+        room = Room(frame(archive.costs([each for each in batch if not each.violation])), archive.objectives)
+        untried = np.array([not archive.knows(each.point, self._setting) for each in self.front])
+        lost = []
+        while (gains := room.gains(hoped) * untried).max() > MISSED * room.volume:
+            lost.append(self.front[gains.argmax()].point)
+            room.add(hoped[gains.argmax()])
+        return lost
 
     def _next_precision(self) -> tuple[Setting, float]:
         """With its mesh size. Between the ends, work is taken to grow as a power of the error."""

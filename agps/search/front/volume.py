@@ -81,9 +81,9 @@ def undominated(points: Floats) -> NDArray[np.intp]:
     return np.array(kept, np.intp)
 
 
-def end_weights(objectives: int) -> Floats:
+def end_weights(objectives: int, side: float = SIDE_WEIGHT) -> Floats:
     """A row for each end of the front: the point with the least weighted sum."""
-    return np.where(np.eye(objectives, dtype=bool), 1.0, SIDE_WEIGHT)
+    return np.where(np.eye(objectives, dtype=bool), 1.0, side)
 
 
 def ends_of(points: Floats) -> list[int]:
