@@ -1,10 +1,11 @@
-"""A quarter of a car, driven over a speed bump and a washboard."""
+"""A quarter of a loaded car, driven over a speed bump and a washboard."""
 
 import math
 
 from scipy.integrate import solve_ivp
 
 BODY, WHEEL, TYRE = 320.0, 40.0, 190e3  # kg, kg, N/m
+PAYLOAD = 900.0  # N, under which a soft spring uses up the wheel's travel
 SECONDS = 6.0
 
 
@@ -13,14 +14,15 @@ def road(t):
 
 
 def ride(x, eps):
-    spring, damper, progression = x.tolist()
+    spring, damper = (1e3 * x).tolist()
+    sag = PAYLOAD / spring
 
     def motion(t, state):
         body, body_speed, wheel, wheel_speed = state[:4]
         travel = wheel - body
-        force = 1e3 * (spring * travel * (1 + progression * (travel / 0.1) ** 2) + damper * (wheel_speed - body_speed))
+        force = spring * travel + damper * (wheel_speed - body_speed)
         grip = TYRE * (road(t) - wheel)
-        squares = (force / BODY) ** 2, (grip / 1e3) ** 2, (travel / 0.03) ** 4
+        squares = (force / BODY) ** 2, (grip / 1e3) ** 2, ((travel + sag) / 0.06) ** 4
         return body_speed, force / BODY, wheel_speed, (grip - force) / WHEEL, *squares
 
     end = solve_ivp(motion, (0, SECONDS), [0.0] * 7, rtol=eps, atol=eps / 100).y[4:, -1]

@@ -62,7 +62,7 @@ def test_the_readmes_example_runs_from_an_install(project, tmp_path, pack):
     assert python("-c", "import agps; print(agps.__file__)", path=site, cwd=tmp_path).startswith(str(site))
     result = json.loads(python(site / "bin/agps", "run", example / "problem.toml", "--json", path=site, cwd=tmp_path))
     assert result["success"]
-    assert result["fun"] < 0.5 * result["history"][0]["cost"]
+    assert result["variables"] == pytest.approx({"spring": 23, "damper": 1.5}, rel=0.1)  # well inside the bounds
 
 
 def test_a_third_party_plugin_passes_the_contract_and_a_broken_one_harms_no_other(tmp_path):

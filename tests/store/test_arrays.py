@@ -31,6 +31,19 @@ def test_a_damaged_array_is_never_served(tmp_path, damage):
         agps.load(tmp_path).history[0].outputs["field"]
 
 
+@pytest.mark.filterwarnings("ignore:the stored run cannot be followed")
+def test_a_run_that_needs_lost_arrays_simulates_them_again(tmp_path):
+    def run():
+        return solve(field, [3.0], derived={"miss": "(field[0] - 2) ** 2"}, objective="miss", cache=tmp_path, tol=0.01)
+
+    run()
+    shutil.rmtree(tmp_path / "arrays")
+    with pytest.warns(agps.AgpsWarning, match="damaged or gone"):
+        result = run()
+    assert result.nfev
+    assert result.outputs["field"][0] == pytest.approx(2, abs=0.01)
+
+
 @pytest.mark.filterwarnings("ignore:.*rebuilding it", "ignore:the stored run cannot be followed")
 def test_a_run_stored_in_format_2_opens_whole_and_resumes(tmp_path):
     cache = shutil.copytree(ROOT / "tests/store/format_2", tmp_path / "cache")

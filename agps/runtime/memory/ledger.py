@@ -40,20 +40,23 @@ class Ledger:
         self._disk = SideThread("agps store")
 
     async def open(self, fingerprint: Mapping[str, str], simulation: str) -> None:
-        await self._disk.call(self._open, fingerprint, simulation)
+        lost = await self._disk.call(self._open, fingerprint, simulation)
         self._pass_on_notices()
+        if lost:
+            self.notice(f"the arrays of {lost} stored results are damaged or gone, so those are simulated again")
 
     async def aclose(self) -> None:
         if self._directory:
             await self._write(self._directory.close)
         self._disk.close()
 
-    def _open(self, fingerprint: Mapping[str, str], simulation: str) -> None:
+    def _open(self, fingerprint: Mapping[str, str], simulation: str) -> int:
+        """Returns how many stored results have lost their arrays."""
         plan = self._plan
         assert plan.options.cache_path is not None
         self._directory = Directory(plan.options.cache_path, fingerprint, plan.identity(), simulation)
         self.past, self._shelf = self._directory.past, self._directory.shelf
-        self._review_past()
+        lost = self._review_past()
         taken = {step.evaluation.number for step in self.past.path if isinstance(step, Take) and step.evaluation}
         for evaluation in self.past.evaluations.values():
             # A failure that the search was never told of may have had retries left.
@@ -61,8 +64,9 @@ class Ledger:
                 known = self._remembered.get(trial := trial_of(evaluation))
                 if known is None or known.cost is None or evaluation.number in taken:  # a mere check replaces nothing
                     self._remembered[trial] = evaluation
+        return lost
 
-    def _review_past(self) -> None:
+    def _review_past(self) -> int:
         """Work out the derived values afresh if any has changed, and forget results whose arrays are lost."""
         plan, past = self._plan, self.past
         definitions = plan.definitions(plan.derived.formulas)
@@ -78,8 +82,7 @@ class Ledger:
                 return earlier
             return plan.evaluation(earlier.number, trial, earlier.status, outputs, None, earlier.duration)
 
-        if lost := past.revise(reviewed):
-            self.notice(f"the arrays of {lost} stored results are damaged or gone, so those are simulated again")
+        return past.revise(reviewed)
 
     def _viewed(self, trial: Trial, simulated: Outputs) -> Outputs | None:
         """None if it was stored for another goal, and lacks what this one needs. It blocks."""

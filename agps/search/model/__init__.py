@@ -1,12 +1,11 @@
 """The default method. See docs/model-search.md.
 
 the model       surrogate, of every output across precisions; local_model, the goal as a view of it
-what is left    outlook, the estimate and its causes; track_record, its correction; resolution, what is negligible
 the next run    situation, which is worth its price; search, the loop that buys it; ladder, the prices; parallel
-a step          trust_region, neighbourhood and subproblem; limits and penalty, for limits on outputs
-with no model   poll
-a maximum       pieces, the smooth parts of a kinked term
-a calibration   fit_model, residuals and fit_search; sensitivity, for the standard errors
+the beginning   opening, from earlier results
+progress/       outlook, what is left and why; track_record, its correction; resolution, what is negligible
+steps/          trust_region, neighbourhood and subproblem; limits and penalty; pieces, of a maximum; poll
+calibration/    fit_model, residuals and fit_search; sensitivity, for the standard errors
 """
 
 from agps.search.model.ladder import model_increment

@@ -64,7 +64,7 @@ class Example:
             **PROBLEM["options"],
         )
         for x, eps in {(each.x, each.eps) for each in result.history}:
-            meter.outputs[x, eps] = None
+            meter.answers[x, eps] = None
             meter.work += len(bracket.ZONES) * eps**2
         return result.x, str(result.status)
 
