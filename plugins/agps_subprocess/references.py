@@ -75,7 +75,8 @@ class References:
             text = text.replace(path, " ")  # or /home/study would be taken from "/home/study 2/run.sh"
         words = list(dict.fromkeys([*wholes, *_WORD.findall(text)]))
         for word in [word for word in words if os.path.isabs(word) or word.startswith("~/")][:MOST_WORDS]:
-            if self._may_matter(path := Path(os.path.normpath(os.path.expanduser(word)))):
+            name = re.sub("^//", "/", os.path.normpath(os.path.expanduser(word)))  # normpath keeps two slashes
+            if self._may_matter(path := Path(name)):
                 yield path
         names = [word for word in words if re.match(r"[./]*[^\W\d]", word) and len(word) < 200][:MOST_WORDS]
         if source.runs_programs:

@@ -8,6 +8,7 @@ import pytest
 
 import agps
 from agps_subprocess import SubprocessEvaluator
+from agps_subprocess.references import References, Source
 
 pytestmark = pytest.mark.usefixtures("here")
 BOWL = "awk '{ printf \"%.17g\\n\", ($1 - 3) ^ 2 }' deck"
@@ -32,6 +33,11 @@ def test_a_script_that_opens_an_old_deck_beside_itself_draws_a_warning():
     Path("deck").write_text("1.0\n")
     with pytest.warns(agps.AgpsWarning, match=r"sim\.sh refers to its own folder"):
         once(program('cat "$(dirname $0)/deck"'))
+
+
+def test_two_slashes_do_not_make_the_whole_disk_a_dependency(here):
+    source = Source("deck.in", "{{a // 2}} // a comment\n//usr //proc")
+    assert References([source], {}, here).paths == set()
 
 
 def test_pwd_names_the_runs_folder(here, monkeypatch):
