@@ -26,6 +26,17 @@ def test_the_answer_is_within_the_accuracy_and_was_simulated_at_the_final_precis
     assert max(bowl(result.x), result.left_to_gain) < accuracy
 
 
+@pytest.mark.parametrize("level_off", [np.log1p, lambda square: np.sqrt(1 + square) - 1])
+@pytest.mark.parametrize("start", [[3, 3], [-2, 3], [3, -3]])
+def test_a_smooth_cost_that_levels_off_is_not_taken_for_a_kink(level_off, start):
+    def cost(x, eps):
+        return level_off(9 * bowl(x) + 5 * (x[0] + x[1] - 0.4) ** 2) + eps * np.sin(x[0])
+
+    result = solve(cost, start, bounds=[(-5, 5)] * 2, precision=PRECISION, accuracy=0.005)
+    assert (result.status, result.caveats) == ("accuracy_met", ())
+    assert cost(result.x, 0) < 0.005
+
+
 def test_asking_for_less_costs_less():
     def work(**options):
         result = solve(rough_valley, [-1, 1], precision=PRECISION, **options)

@@ -9,6 +9,8 @@ from agps.search.model.progress.track_record import TrackRecord
 from agps.search.model.steps.neighbourhood import sites_for
 
 SMOOTH, KINKED = 1.75, 1.65  # growths above which the model's estimate is believed, and under which a kink is reported
+BOTTOM = 100.0  # accuracies: the rise up to which a cost must be smooth for the estimate to hold
+ALL_BUT_EXACT = 1e-5  # and the model's misfit there, as a share of the curvature
 WORTH = 0.3  # the least decrease that is worth a step, in units of the noise
 SURPRISE, WARY_SURPRISE = 4.0, 1.5  # gains that exceed the estimates by this factor call for a pattern move
 
@@ -27,7 +29,8 @@ class Situation:
         """Of the limits, at the final precision."""
         self.at_floor = model.around.radius < 1.01 * resolution.floor
         record.met_a_kink |= self.near_enough and not self.ahead and record.growth < KINKED
-        self.seems_kinked = record.met_a_kink or record.growth < KINKED
+        self._rounded = self.near_enough and _has_a_round_bottom(outlook, resolution.accuracy)
+        self.seems_kinked = (record.met_a_kink or record.growth < KINKED) and not self._rounded
 
         self._price = price(state, state.level.error)
         self.cheap = self._price <= 0.5
@@ -41,7 +44,9 @@ class Situation:
         state, outlook = self._state, self.outlook
         if not self.near_enough or self.outside or state.level.setting != state.schedule.final:
             return False
-        if outlook.misfit > self.resolution.accuracy / SAFETY**2 or self._record.growth < SMOOTH or self.seems_kinked:
+        if outlook.misfit > self.resolution.accuracy / SAFETY**2 or self.seems_kinked:
+            return False
+        if self._record.growth < SMOOTH and not self._rounded:
             return False
         seen = texture(state, outlook.model.around.centre, state.merit.weighting)
         return not (seen and seen.is_kinked(final_error(state)))
@@ -71,3 +76,8 @@ class Situation:
             return None
         poll_is_due = self.at_floor and not (self.ahead or rival or self.resolution.accuracy)
         return None if poll_is_due and probe.precision is state.level else probe
+
+
+def _has_a_round_bottom(outlook: Outlook, accuracy: float) -> bool:
+    """A smooth cost that levels off, as a logarithm does, looks from afar like the cone of a kink."""
+    return outlook.misfit <= ALL_BUT_EXACT * outlook.curvature and (outlook.growth(BOTTOM * accuracy) or 0) > SMOOTH

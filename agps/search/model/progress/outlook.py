@@ -151,8 +151,11 @@ class Outlook:
         """The standard deviation of the slope along each column."""
         return np.asarray(np.sqrt(np.maximum(np.sum(directions * (self._covariance @ directions), axis=0), 0)))
 
-    def growth(self) -> float | None:
-        """The power of the distance with which the cost rises round the centre: 2 if it is smooth, 1 at a kink."""
+    def growth(self, up_to: float = math.inf) -> float | None:
+        """The power of the distance with which the cost rises round the centre: 2 if it is smooth, 1 at a kink.
+
+        With `up_to`, it is judged by the nearest samples: as many as rise by less than that.
+        """
         model, multipliers = self.model, self.binding.multipliers
         slope = multipliers @ model(model.around.origin)[1]
         rises = np.abs(model.piece_changes(model.sites) @ multipliers - model.sites @ slope) / self._deviation
@@ -160,7 +163,8 @@ class Outlook:
         squares = (model.sites @ directions) ** 2 @ np.abs(values) / 2
         order = np.argsort(squares)[1:]
         order = order[(rises[order] > 0) & (squares[order] > 0)]
-        if len(order) < 4:
+        order = order[: np.sum(rises[order] * self._deviation < up_to)]
+        if len(order) < (4 if up_to == math.inf else 2 * len(self.step) + 2):
             return None
         half = len(order) // 2
         near, far = order[:half], order[half:]
