@@ -24,6 +24,7 @@ from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Status,
 PATIENCE = 3  # rounds without a gain after which a precision is left
 DEARER = 4.0  # how many times the price of one precision the next must have, to be worth a visit
 MISSED = 0.01  # the share of the volume for which a point of a coarser front is simulated as it was
+WILD = 0.5  # how far beyond the front, as a share of its range, a forecast is no longer believed
 FRESH_RADIUS = 0.5  # the least trust radius on entering a precision
 
 
@@ -198,7 +199,9 @@ class FrontSearch:
         errors = errors[[bool(each.outputs) for each in batch]]
         if not (self.front and len(errors)):
             return []
-        hoped = frame(archive.costs(self.front) + np.median(errors, axis=0)).clip(0)
+        shift = np.median(errors, axis=0)  # between the precisions, unless the forecast was wild
+        wild = np.any(frame(np.array([slot.costs for slot in slots])) < -WILD, axis=0)
+        hoped = frame(archive.costs(self.front) + np.where(wild, 0, shift)).clip(0)
         room = Room(frame(archive.costs([each for each in batch if not each.violation])), archive.objectives)
         untried = np.array([not archive.knows(each.point, self._setting) for each in self.front])
         lost = []
