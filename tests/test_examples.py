@@ -45,6 +45,15 @@ def test_nec2c_improves_the_yagi():
     assert result["fun"] < -9
 
 
+@pytest.mark.skipif(not shutil.which("nec2c"), reason="nec2c is not installed")
+def test_nec2c_trades_the_yagis_boom_against_its_gain():
+    front = [point["outputs"] for point in run_problem("yagi/trade_off.toml", "--max-evaluations", "60")["front"]]
+    booms, gains, matches = ([each[name] for each in front] for name in ("boom", "gain", "swr"))
+    assert len(front) >= 3
+    assert (booms, gains) == (sorted(booms), sorted(gains))
+    assert max(matches) <= 2
+
+
 @pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("cgx")), reason="CalculiX is not installed")
 def test_calculix_lightens_the_bracket_within_its_limit():
     result = run_problem("bracket/problem.toml", "--max-evaluations", "25")
