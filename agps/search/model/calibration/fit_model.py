@@ -14,7 +14,7 @@ from agps.search.model.calibration.residuals import stacked
 from agps.search.model.local_model import Columns, LocalModel
 from agps.search.model.steps.pieces import Indices
 
-CLOSE = 8.0  # radii, beyond which a sample is fitted ever more loosely
+CLOSE = 6.0  # radii, beyond which a sample is fitted ever more loosely
 FIRST_ERROR = 0.01  # of the residuals' change so far: the guess at the first precision's error, until it is measured
 
 

@@ -121,12 +121,13 @@ class FitSearch(ModelSearch):
         worth_a_step = promising and not state.known(model.around.place(outlook.step))
         doubt = outlook.doubt - outlook.unseen
         sure = outlook.length > 0.9 or 2 * outlook.expected > doubt or doubt == math.inf
+        sure |= 2 * self._probes > len(outlook.step)  # by now a step, and the smaller radius after it, teach more
         if not (worth_a_step and sure and self._failures < 2):
             probe = outlook.best_probe(self._usable(model), [])
             rate = outlook.expected / price(state, state.level.error) if worth_a_step and not self._failures else 0
             if probe and probe.gain > rate * probe.price and (yield from self._probe(probe, model.around)):
                 self._failures, self._probes = 0, self._probes + 1
-                self._region.lean_to(min(float(np.linalg.norm(probe.place)), 2), now.resolution.least_radius)
+                self._region.lean_to(min(float(np.linalg.norm(probe.place)), 1), now.resolution.least_radius)
                 return True
         if worth_a_step:
             yield from self._step(now)
