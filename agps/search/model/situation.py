@@ -29,6 +29,7 @@ class Situation:
         """Of the limits, at the final precision."""
         self.at_floor = model.around.radius < 1.01 * resolution.floor
         record.met_a_kink |= self.near_enough and not self.ahead and record.growth < KINKED
+        record.suspects_a_kink |= self.near_enough and record.growth < KINKED
         self._rounded = self.near_enough and _has_a_round_bottom(outlook, resolution.accuracy)
         self.seems_kinked = (record.met_a_kink or record.growth < KINKED) and not self._rounded
 
@@ -44,7 +45,8 @@ class Situation:
         state, outlook = self._state, self.outlook
         if not self.near_enough or self.outside or state.level.setting != state.schedule.final:
             return False
-        if outlook.misfit > self.resolution.accuracy / SAFETY**2 or self.seems_kinked:
+        tolerated = self.resolution.accuracy / SAFETY ** (3 if self._record.suspects_a_kink else 2)
+        if outlook.misfit > tolerated or self.seems_kinked:
             return False
         if self._record.growth < SMOOTH and not self._rounded:
             return False

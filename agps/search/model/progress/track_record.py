@@ -35,6 +35,8 @@ class TrackRecord:
         self._last_gain = 0.0, 0  # the progress and the number of samples, when it last rose above the noise
         self._arrival = 0.0, 0.0  # at this precision: the progress that was expected, and the cost's rise
         self._recoverable = 0.0
+        self.suspects_a_kink = False
+        """It was seen at a coarse precision, whose error may have been the cause."""
         self.met_a_kink = False
         """When the accuracy seemed met. Later samples crowd along it, and then make the cost look smooth."""
         self.hidden = 0.0
