@@ -17,6 +17,7 @@ from agps.plugin import (
     contents_of,
     fingerprint_of,
     printable,
+    waiting,
 )
 from agps.processes import Cancellation, GuardedEvaluator, run_cancellable
 from agps_python import sources
@@ -100,7 +101,33 @@ class PythonEvaluator(GuardedEvaluator):
         self.release()  # workers that are warm from an earlier run have that run's code and settings
 
     async def evaluate(self, request: Request) -> Any:
-        return await run_cancellable(lambda cancellation: self._call(request, cancellation))
+        with self._pooling:
+            pool = self._idle
+            worker = pool.pop() if pool else None
+        point = call_arguments(request), dict(request.variables), dict(request.derived)
+
+        def load(cancellation: Cancellation) -> None:
+            nonlocal worker
+            worker = worker or self._new_worker()
+            worker.load(cancellation)
+
+        def call(cancellation: Cancellation) -> Any:
+            assert worker is not None
+            try:
+                return worker.ask("call", point, cancellation)
+            finally:
+                if (printed := worker.printed()) and not self._quiet:
+                    sys.stderr.write(printable(printed))
+
+        try:
+            if not (worker and worker.loaded):
+                # Imports may take far longer than a coarse simulation, and must not count as one.
+                with waiting("a worker process to load the function"):
+                    await run_cancellable(load)
+            return await run_cancellable(call)
+        finally:
+            if worker and worker.alive:
+                self._give_back(worker, pool)
 
     def release(self) -> None:
         with self._pooling:
@@ -108,22 +135,12 @@ class PythonEvaluator(GuardedEvaluator):
         for worker in retired:
             worker.end()
 
-    def _call(self, request: Request, cancellation: Cancellation) -> Any:
+    def _give_back(self, worker: Worker, pool: list[Worker]) -> None:
         with self._pooling:
-            pool = self._idle
-            warm = pool.pop() if pool else None
-        worker = warm or self._new_worker()
-        try:
-            point = call_arguments(request), dict(request.variables), dict(request.derived)
-            return worker.ask("call", point, cancellation)
-        finally:
-            if (printed := worker.printed()) and not self._quiet:
-                sys.stderr.write(printable(printed))
-            with self._pooling:
-                if kept := worker.alive and pool is self._idle:
-                    pool.append(worker)
-            if worker.alive and not kept:
-                worker.end()
+            if kept := pool is self._idle:
+                pool.append(worker)
+        if not kept:
+            worker.end()
 
     def _inspect(self, request: Request | None) -> Inspection:
         """A named function is never imported here, where another module may have its name."""

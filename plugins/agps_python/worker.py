@@ -28,7 +28,7 @@ class Worker:
     def __init__(self, guard: ProcessGuard, parcel: Parcel, path: list[str], folder: str, footprint: Footprint) -> None:
         self._footprint = footprint
         self.alive = True
-        self._loaded = False
+        self.loaded = False
         self._replies: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
         self._log = tempfile.TemporaryFile("a+b", 0)  # noqa: SIM115
         # -B: an edit within the second of an import would otherwise go unseen behind stale bytecode.
@@ -39,10 +39,13 @@ class Worker:
         self._send((path, vars(parcel), logs.levels(), inspect.getfile(Footprint)))
         self._send(("load", None))
 
-    def ask(self, order: str, argument: object, cancellation: Cancellation) -> Any:
+    def load(self, cancellation: Cancellation) -> None:
         cancellation.on_request(lambda: self._replies.put(_CANCELLED))
-        if not self._loaded:
+        if not self.loaded:
             self._await_loading(cancellation)
+
+    def ask(self, order: str, argument: object, cancellation: Cancellation) -> Any:
+        self.load(cancellation)
         self._send((order, argument))
         kind, value = self._reply(cancellation)
         if kind == "cancelled":
@@ -84,7 +87,7 @@ class Worker:
         if kind != "ok":
             obituary = self._obituary()
             raise ProblemError(f"function cannot be loaded in a worker process: {value or obituary}")
-        self._loaded = True
+        self.loaded = True
 
     def _reply(self, cancellation: Cancellation) -> tuple[str, Any]:
         while True:

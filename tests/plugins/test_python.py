@@ -81,6 +81,13 @@ def test_prints_crashes_and_tracebacks(capsys):
     assert (out, "from Python\nfrom native code\n" in err) == ("", True)
 
 
+def test_a_slow_import_counts_neither_to_the_time_out_nor_to_the_duration(here):
+    (here / "heavy.py").write_text("import time\ntime.sleep(1.2)\ndef cost(x):\n    return x[0] ** 2\n")
+    result = search(PythonEvaluator("heavy:cost"), timeout=1, workers=2)
+    assert result.failed == 0
+    assert max(each.duration for each in result.history) < 1
+
+
 def test_a_time_out_ends_the_functions_own_children(tmp_path):
     def cost(x):
         if x[0] == 1:
