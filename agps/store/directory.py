@@ -26,6 +26,10 @@ T = TypeVar("T")
 NETWORK_FILE_SYSTEMS = re.compile(r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster|afs|panfs|9p|sshfs")
 
 
+def _is_result(record: object) -> bool:
+    return isinstance(record, EvaluationEnded) and record.evaluation.status in ("finished", "cached")
+
+
 class Directory:
     def __init__(self, path: Path, fingerprint: Mapping[str, str], run: object, simulation: str) -> None:
         """`simulation` names the results that all its runs share, and `run` identifies the call that may resume."""
@@ -93,7 +97,9 @@ class Directory:
         journals, earlier = journals_in(self.path), None
         for path in journals:
             with contextlib.closing(JournalReader(path).read()) as records:  # type: ignore[type-var]
-                earlier = first if isinstance(first := next(records, None), Opened) else earlier
+                # Nothing is lost with a run whose start failed, and mending that changes the simulation.
+                if isinstance(first := next(records, None), Opened) and any(map(_is_result, records)):
+                    earlier = first
         if earlier:
             changed = sorted({name for name, _ in fingerprint.items() ^ earlier.fingerprint.items()})
             if changed and not any(path.name.startswith(self._simulation[:SHARED_DIGITS]) for path in journals):

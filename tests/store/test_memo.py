@@ -119,3 +119,10 @@ def test_nothing_from_disk_is_unpickled(tmp_path):
     with pytest.warns(agps.AgpsWarning, match="damaged"):
         assert solve(bowl, [2], step=1, target=9, cache=tmp_path).nfev == 0
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.filterwarnings("error")
+def test_mending_a_start_that_failed_is_no_change_to_warn_of(tmp_path):
+    with pytest.raises(agps.EvaluationError):
+        agps.optimize_sync(lambda x: x[5], [1], cache=tmp_path)
+    assert agps.optimize_sync(lambda x: x[0] ** 2, [1], cache=tmp_path, tol=0.1).success
