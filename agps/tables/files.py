@@ -6,6 +6,7 @@
 A row with a gap is skipped and counted. Whatever could be misread is refused.
 """
 
+import contextlib
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -72,7 +73,7 @@ class DataTable:
         Those among `texts` are read as they stand. A gap in one that is `optional` is NaN or "", and skips no row.
         """
         places = [self.place_of(column) for column in columns]
-        names = [self.names[place] or f"column {place + 1}" for place in places]
+        names = [self._name_of(column, place) for column, place in zip(columns, places, strict=True)]
         rows, skipped = self._data_rows(any(isinstance(column, int) for column in columns))
         values: list[Any] = []
         kept = np.ones(len(rows), bool)
@@ -93,6 +94,14 @@ class DataTable:
             raise TableError(f"has no row with a value in each of {', '.join(map(repr, names))}; fill in the gaps")
         chosen = [each[kept].tolist() if each.dtype == object else each[kept] for each in values]
         return Selection(chosen, names, [rows[at].line for at in np.flatnonzero(kept)], skipped, places)
+
+    def _name_of(self, column: Column, place: int) -> str:
+        """From the row in which the user found it, since a row of unusual units may stand nearer to the numbers."""
+        for row in self._outline.headers if isinstance(column, str) else ():
+            with contextlib.suppress(TableError):
+                if place_of(column, [row.cells]) == place:
+                    return row.cell(place)
+        return self.names[place] or f"column {place + 1}"
 
     def _data_rows(self, by_number: bool) -> tuple[list[Row], dict[str, list[int]]]:
         rows: list[Row] = []

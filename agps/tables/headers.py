@@ -49,6 +49,9 @@ class Headers:
 
     def _why_not(self, name: str, known: list[str]) -> str:
         row = self._rows[0].strip()[:200]
+        # Unlike U (V), v(out) may be a name as a whole, so this is only suggested.
+        if longer := [cell for cell in known if _folded(cell).startswith(f"{_folded(name)}(")]:
+            return f"has no column {name!r} above {row!r}; did you mean {' or '.join(map(repr, longer[:5]))}?"
         if line := self.mentions(name):
             return (
                 f"has the header {line.strip()[:200]!r}, in which {name!r} fits none of the {self._count} columns of "

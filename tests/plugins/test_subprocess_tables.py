@@ -157,6 +157,11 @@ def test_more_numbers_than_there_is_room_for(tmp_path, text, how):
         Output("out", **how).find(tmp_path, False, most=2)
 
 
+def test_a_header_whose_unit_touches_it_is_suggested(read):
+    with pytest.raises(agps.EvaluationError, match=r"did you mean 'time\(min\)'\?"):
+        read("time(min)   conc(mg/L)\n     0.00          1.5\n     0.50          2.5\n", column="time")
+
+
 def test_a_table_across_many_blocks_of_a_long_log(tmp_path):
     rows = "".join(f"{row:8d}{row / 8:14.3f}\n" for row in range(40_000))
     (tmp_path / "out").write_text("RESULTS\n1 2\n" + "-\n" * scanning.BLOCK + "RESULTS\n" + rows)

@@ -179,3 +179,8 @@ def test_workbooks(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(TableError, match="pip install"):
         read(twice)
+
+
+def test_a_column_keeps_its_name_above_a_row_of_unknown_units(read):
+    found = read("Uhrzeit;t;U\nhh:mm;min;ppm\n09:10;10;0,5\n09:14;14;n.a.\n09:18;18;0,7\n")
+    assert (found.names, found.skipped) == (["t", "U"], {"no value under 'U'": [4]})
