@@ -121,9 +121,21 @@ def seconds(name: str, value: Any) -> float:
 
 
 def listener(name: str, value: Any) -> Any:
-    if not callable(value):
+    if not callable(value) or not _takes_one(value):
         raise ProblemError(f"{name} is {checks.shown(value)}; give a function of one event")
     return value
+
+
+def _takes_one(function: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # native code need not have one
+        return True
+    try:
+        signature.bind(None)
+    except TypeError:
+        return False
+    return True
 
 
 def directory(name: str, value: Any) -> Any:

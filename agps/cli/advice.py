@@ -50,9 +50,9 @@ def advise(probes: Sequence[Probe], rule: object, goal: Goal) -> Iterator[str]:
         yield "The start point fails at every precision, so the set-up is probably wrong."
         return
     if probes[-1].error is not None:
-        yield f"The finest precision fails. End at {eps_text(good[-1].eps)}, the finest that works."
+        yield f"The finest precision fails. End at {eps_text(good[-1].eps)}, the finest that works, or mend it."
     if probes[0].error is not None:
-        yield f"The coarsest precision fails. Start at {eps_text(good[0].eps)}, the coarsest that works."
+        yield f"The coarsest precision fails. Start at {eps_text(good[0].eps)}, the coarsest that works, or mend it."
     changing = [name for name in good[0].outputs if _changes(good, name)]
     if len(probes) == 1:
         yield "The simulation works at one precision. Give a range in [precision] to save time with coarse runs."

@@ -106,6 +106,11 @@ def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collecti
         if isinstance(each, OutputConstraint)
     }
     for place, name in wanted.items():
+        if name not in known and name in plan.space.names:
+            raise ProblemError(
+                f"{place} {name!r} is a variable, not an output; give it a second name in [derived], "
+                f'as in size = "{name}", and use that'
+            )
         if name not in known:
             raise ProblemError(f"{place} {name!r} is neither read nor derived; {checks.suggestion(name, known)}")
 

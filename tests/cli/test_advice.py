@@ -127,7 +127,7 @@ def test_the_message_of_the_end_and_its_warnings_are_given_once(command):
     model = Model(bowl)
     model.review = lambda request: ["the deck rounds a"]
     for text in (command("run", model), command("report", model)):
-        assert (text.count("converged: a complete poll"), text.count("the deck rounds a")) == (1, 1)
+        assert (text.count("converged: the smallest steps"), text.count("the deck rounds a")) == (1, 1)
 
 
 def test_a_warning_that_the_result_does_not_repeat_is_still_given(command):

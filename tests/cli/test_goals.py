@@ -141,6 +141,7 @@ def test_an_array_beyond_its_limit_is_marked(agps):
         ("choices", "values", "for texts, write 'choices'"),
         ('start = "steel"', 'start = "stel"', "[variables] metal: variable 'metal' starts at 'stel'"),
         ('output = "stress"', 'output = "peek"', "number 1: the output 'peek' is neither read nor derived; did you"),
+        ('output = "stress"', 'output = "metal"', "'metal' is a variable, not an output; give it a second name"),
         ("cost =", "price =", "[options] the objective 'cost' is neither read nor derived"),
     ],
 )

@@ -60,7 +60,7 @@ def test_the_report(finished, capsys):
     assert main(["report", "run", "--plot", "run.png"]) == 0
     out = capsys.readouterr().out
     wanted = [
-        "converged: a complete poll",
+        "converged: the smallest steps",
         f"{NAME} = 0.",
         "b = 0.0 (on its lower bound)",
         "grid=fine",

@@ -38,6 +38,12 @@ import agps
         ({"timeout": -1}, "timeout is -1"),
         ({"deterministic": "no"}, "true or false"),
         ({"callback": 3}, "callback is 3"),
+        ({"callback": lambda: None}, "give a function of one event"),
+        ({"objective": lambda outputs: 0}, "objective is a function; .* derived="),
+        ({"cost": lambda x0, x1: 0}, r"give agps.by_name\(cost\)"),
+        ({"cost": lambda x0, x1, eps: 0, "precision": 1}, r"give agps.by_name\(cost\)"),
+        ({"cost": agps.by_name(lambda x0, x1, eps: 0)}, "give `precision`, which sets eps"),
+        ({"cost": agps.by_name(lambda x0, x1, cells: 0), "precision": 1}, "parameter named eps"),
         ({"cache": True}, "cache is True"),
         ({"progress": "yes"}, "progress is 'yes'"),
         ({"cost": 3}, "cost is 3"),
@@ -58,6 +64,7 @@ def test_it_is_refused_before_any_evaluation(arguments, message):
     [
         (lambda: agps.Precision(1e-6, 1e-2), "final 0.01 is looser than its initial 1e-06; swap them"),
         (lambda: agps.Precision(1, 0), "final of the precision is 0"),
+        (lambda: agps.by_name(type("Some", (), {"evaluate": None})()), "wrap the function inside it"),
         (lambda: agps.Levels([]), "levels is empty"),
         (lambda: agps.Levels([4, 4.0]), "repeats a setting"),
         (lambda: agps.Variable("R1", 99, 0, 50), r"'R1' starts at 99.0, outside its bounds \[0.0, 50.0\]"),
@@ -67,3 +74,8 @@ def test_it_is_refused_before_any_evaluation(arguments, message):
 def test_a_bad_description_is_refused_where_it_is_written(build, message):
     with pytest.raises(agps.ProblemError, match=message):
         build()
+
+
+def test_outputs_without_a_cost_ask_for_an_objective():
+    with pytest.raises(agps.EvaluationError, match="choose from mass, sag and give it as the objective"):
+        agps.optimize_sync(lambda x: {"mass": 1, "sag": 2}, [1])

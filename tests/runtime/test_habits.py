@@ -35,7 +35,7 @@ def test_by_name_takes_an_async_function_and_starts_by_name():
 
 @pytest.mark.parametrize(
     ("function", "precision", "message"),
-    [(lambda widht: 0, None, "did you mean 'widht'"), (lambda width: 0, 0.1, "one named eps")],
+    [(lambda widht: 0, None, "did you mean 'widht'"), (lambda width: 0, 0.1, "parameter named eps")],
 )
 def test_by_name_refuses_other_parameters(function, precision, message):
     with pytest.raises(agps.ProblemError, match=message):

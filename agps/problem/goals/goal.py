@@ -42,6 +42,11 @@ class Goal:
         if isinstance(objective := cast(object, self.objective), LeastSquares):
             object.__setattr__(self, "fit", objective)
             object.__setattr__(self, "objective", objective.name)
+        elif callable(objective):
+            raise ProblemError(
+                "objective is a function; give the name of an output. To work one out from the others, "
+                'give derived={"cost": "mass + 2 * sag"} or the like'
+            )
         checks.text("objective", self.objective)
         object.__setattr__(self, "maximize", checks.flag("maximize", self.maximize))
         if self.fit and self.maximize:
@@ -71,7 +76,10 @@ class Goal:
         """Raise EvaluationError unless these outputs can be judged."""
         for name in (self.objective, *(limit.output for limit in self.limits)):
             if name not in outputs:
-                raise EvaluationError(f"there is no output {name!r}; {checks.suggestion(name, outputs)}")
+                fix = checks.suggestion(name, outputs)
+                if name == self.objective and fix.startswith("choose"):
+                    fix += " and give it as the objective, or work one out in derived"
+                raise EvaluationError(f"there is no output {name!r}; {fix}")
             size = sizes_of(outputs).get(name)
             if size is not None and name == self.objective:
                 raise EvaluationError(

@@ -56,7 +56,9 @@ def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Itera
             )
     yield from _faint_steps(state, best)
     if status is Status.CONVERGED and state.left_to_gain is not None:
-        yield from _unconfirmed(plan, "a kink, noise at the final precision, or a percentage of a cost near zero")
+        is_relative = plan.aim.accuracy is not None and plan.aim.accuracy.relative
+        causes = "a kink, or noise such as that from too few printed digits"
+        yield from _unconfirmed(plan, causes + ", or a percentage of a cost near zero" * is_relative)
     yield from _roughness(state, best, finished)
 
 
@@ -97,8 +99,8 @@ def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iter
         assumed, seen = given or schedule.assumed_speedup, max(final / coarsest, 1)
         if not 1 / CONTRADICTION < seen / assumed < CONTRADICTION:
             yield Caveat(
-                f"the search took a final run to cost {assumed:.3g} of the coarsest, but it took {seen:.2g} times as "
-                f"long; give speedup={seen:.2g} to save work next time",
+                f"a run at the final precision took {seen:.2g} times as long as one at the coarsest, where the search "
+                f"assumed {assumed:.3g}; give speedup={seen:.2g} to save work next time",
                 alarming=given is not None,
             )
 
@@ -190,7 +192,8 @@ def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
     ):
         yield Caveat(
             "the cost or a limited output seems to have a kink here, along which there may be better points. If it is "
-            "a maximum of several outputs, limit each of them; else check that no step is far too long for its variable"
+            "a maximum, return its parts and take max in derived; else check that enough digits are printed, and that "
+            "no step is far too long for its variable"
         )
     elif (
         finished
@@ -199,7 +202,7 @@ def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
     ):
         yield Caveat(
             f"no smooth model fits the last samples to better than {state.misfit:.2g}, so a kink or noise may hide "
-            "better points. If an output is a maximum of several, limit each of them"
+            "better points. If an output is a maximum, return its parts and take max in derived"
         )
 
 

@@ -17,7 +17,10 @@ class ByName:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function):
-            raise ProblemError(f"by_name was given {checks.shown(function)}; give a function")
+            fix = "give a function"
+            if hasattr(function, "evaluate"):
+                fix = "wrap the function inside it instead, as in PythonEvaluator(agps.by_name(function))"
+            raise ProblemError(f"by_name was given {checks.shown(function)}; {fix}")
         self.function = function
 
     def __call__(self, variables: Mapping[str, Any], *eps: Any) -> Any:
@@ -41,7 +44,12 @@ class ByName:
         except TypeError as error:
             takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
             unknown = [name for name in names if name not in parameters and not takes_any]
-            fix = "give it a parameter for each variable, and one named eps if and only if there is a `precision`"
+            if with_eps and "eps" not in parameters and not takes_any:
+                fix = "give it a parameter named eps for the precision, or leave `precision` out"
+            elif not with_eps and "'eps'" in str(error):
+                fix = "give `precision`, which sets eps"
+            else:
+                fix = "give it a parameter for each variable, and defaults to any others"
             cause = (
                 f"it has no {unknown[0]!r}; {checks.suggestion(unknown[0], parameters)}"
                 if unknown

@@ -50,10 +50,29 @@ def check_signature(function: Callable[..., Any], request: Request) -> None:
     """Raise ProblemError unless a cost function can be called for this request."""
     if isinstance(function, ByName):
         function.check(list(_named(request, function)), request.eps is not None)
+    elif _wants_names(function, request):
+        raise ProblemError(
+            "cost has the variables' names as its parameters, but is called with one array x; "
+            "give agps.by_name(cost) instead"
+        )
     elif request.eps is None:
         _check_call(function, ("x",), "give `precision` if it needs eps, and defaults to any other parameters")
     else:
         _check_call(function, ("x", "eps"), "add an eps parameter, or leave `precision` out")
+
+
+def _wants_names(function: Callable[..., Any], request: Request) -> bool:
+    """Whether a call by name would work where one with an array cannot."""
+    with_eps = ["eps"] * (request.eps is not None)
+    try:
+        ByName(function).check(list(request.variables), bool(with_eps))
+    except ProblemError:
+        return False
+    try:
+        _check_call(function, ("x", *with_eps), "")
+    except ProblemError:
+        return True
+    return False
 
 
 def _check_call(function: Callable[..., Any], arguments: tuple[str, ...], fix: str) -> None:
