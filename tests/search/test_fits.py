@@ -50,6 +50,17 @@ def test_estimates_and_errors_are_those_of_curve_fit(sigma, accuracy):
     assert result.fun == pytest.approx(np.sum(result.fit.residuals**2))
 
 
+@pytest.mark.parametrize("rate", [0.3, 0.6, 3])
+def test_coarse_levels_that_are_far_off_mislead_neither_the_answer_nor_the_stop(rate):
+    def smeared(x, cells):
+        return decay([x[0], x[1] / (1 + 8 * x[1] / cells), x[2] + 3 * x[0] / cells])
+
+    result = fit(smeared, [1.5, rate, 0.1], precision=agps.Levels([6, 25, 100, 400]), accuracy=0.1)
+    best = least_squares(lambda x: (smeared(x, 400) - measured()) / SIGMA, TRUTH)
+    assert result.status == "accuracy_met"
+    assert result.fun < 2 * best.cost + 0.1
+
+
 def test_residuals_need_far_fewer_runs_than_their_sum():
     def chi_squared(x, eps):
         return np.sum(((decay(x, eps) - measured()) / SIGMA) ** 2)

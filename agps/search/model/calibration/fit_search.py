@@ -35,6 +35,7 @@ class FitSearch(ModelSearch):
         self._failures = self._probes = 0  # in a row
         self._misses = 0  # failed steps at this precision
         self._slope_probes = 0
+        self._surprise = math.inf  # by how much the last step at the final precision missed its forecast
         self._estimates: deque[tuple[Level, float, float]] = deque(maxlen=4)  # the progress then, and what was left
 
     def sensitivity(self) -> Sensitivity | None:
@@ -79,7 +80,8 @@ class FitSearch(ModelSearch):
         enough = min(max(_enough(now), outlook.noise), accuracy / SAFETY) if accuracy else _enough(now)
         if (left > enough or now.outside) and not stuck and (yield from self._work(now, enough)):
             return False
-        if left <= enough and outlook.noise < accuracy and not now.outside:
+        noise = min(outlook.noise, SAFETY * self._surprise)  # a forecast that came true shows how little is noise
+        if left <= enough and noise < accuracy and not now.outside:
             if (yield from self._measure_slopes(outlook)):
                 return False
             return (yield from self._try_discrete_neighbours(last=True)) or Advice(outlook.model.around.centre, 0)
@@ -138,6 +140,10 @@ class FitSearch(ModelSearch):
         model, self._step_failed, self._probes = now.outlook.model, False, 0
         yield from super()._step(now)
         self._misses += self._step_failed
+        if not now.ahead:
+            sample = self._state.known(model.around.place(now.outlook.step))
+            gain = model.around.centre.cost - sample.cost if sample else math.inf
+            self._surprise = abs(gain - now.outlook.decrease)
         self._failures = self._failures + 1 if self._step_failed else 0
         if not self._is_stuck(now.outlook):
             reach = max(REACH * now.outlook.length, LEAST_REACH) * model.around.radius
