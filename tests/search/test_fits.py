@@ -55,7 +55,8 @@ def test_coarse_levels_that_are_far_off_mislead_neither_the_answer_nor_the_stop(
     def smeared(x, cells):
         return decay([x[0], x[1] / (1 + 8 * x[1] / cells), x[2] + 3 * x[0] / cells])
 
-    result = fit(smeared, [1.5, rate, 0.1], precision=agps.Levels([6, 25, 100, 400]), accuracy=0.1)
+    with pytest.warns(agps.AgpsWarning, match="final precision's own error"):
+        result = fit(smeared, [1.5, rate, 0.1], precision=agps.Levels([6, 25, 100, 400]), accuracy=0.1)
     best = least_squares(lambda x: (smeared(x, 400) - measured()) / SIGMA, TRUTH)
     assert result.status == "accuracy_met"
     assert result.fun < 2 * best.cost + 0.1
