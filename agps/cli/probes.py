@@ -12,12 +12,12 @@ import anyio
 from anyio.abc import TaskGroup, TaskStatus
 from anyio.from_thread import BlockingPortal, start_blocking_portal
 
-from agps.optimization import optimize
 from agps.cli.advice import Probe
 from agps.cli.fits import without_notes
 from agps.cli.problem_file import ProblemFile
 from agps.errors import EvaluationError, lone_error
 from agps.evaluator import Evaluator, Request
+from agps.optimization import optimize
 from agps.problem.constraints import OutputConstraint
 from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Eps, Levels
