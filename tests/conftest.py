@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Several BLAS threads only fight over small matrices, and over the cores with other test processes.
@@ -6,6 +7,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import pytest
+
+
+def pytest_collection_finish():
+    """The libraries that the tests have imported would otherwise be walked in every garbage collection."""
+    gc.freeze()
 
 
 @pytest.fixture(params=["asyncio", "trio"])

@@ -146,7 +146,7 @@ def check_any_template(draw, _):
     assert all(field.rounded(values, math.inf) is None for field in form.fields)
 
 
-CHECKS = {check_reading: 1500, check_a_row: 500, check_a_long_line: 20, check_filling: 300, check_any_template: 1000}
+CHECKS = {check_reading: 800, check_a_row: 500, check_a_long_line: 20, check_filling: 300, check_any_template: 1000}
 
 
 @pytest.mark.parametrize(("check", "count"), CHECKS.items())

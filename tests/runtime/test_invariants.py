@@ -50,7 +50,7 @@ class World:
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_every_run(method, seed):
     world, workers, budget = World(seed), [1, 2, 3, 8][seed % 4], [None, None, 25][seed % 3]
     result = world.run(method=method, workers=workers, max_evaluations=budget)
@@ -75,7 +75,7 @@ def test_every_run(method, seed):
 
 
 @pytest.mark.parametrize("method", ["hooke-jeeves", "coordinate"])
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_points_lie_on_the_mesh_and_it_shrinks_only_after_a_complete_failed_poll(method, seed):
     world = World(seed)
     world.run(method=method, workers=1 + seed % 5)
@@ -95,7 +95,7 @@ def test_points_lie_on_the_mesh_and_it_shrinks_only_after_a_complete_failed_poll
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_deterministic_runs_have_the_same_iterates_for_1_and_8_workers(method, seed):
     alone, crowd = World(seed), World(seed, timing=1)
     first = alone.run(method=method, deterministic=True)

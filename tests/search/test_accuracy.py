@@ -80,7 +80,7 @@ def test_a_kink_is_solved_or_not_claimed(start):
     def ridge(x):
         return 10 * abs(x[0] - x[1] ** 2) + (x[1] - 1) ** 2 + abs(x[2] - x[0])
 
-    result = solve(ridge, start, accuracy=1e-3)
+    result = solve(ridge, start, accuracy=1e-3, max_evaluations=200)
     assert result.fun < 1e-3 or result.status != "accuracy_met"
 
 

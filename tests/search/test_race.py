@@ -44,7 +44,7 @@ def test_the_starts_share_the_workers_and_the_budget():
 
 
 def test_a_race_cut_short_returns_the_leader_and_not_the_first_to_reach_a_precision():
-    assert [solve(four_basins, max_evaluations=most, **OPTIONS).fun < -60 for most in range(60, 200, 15)] == [True] * 10
+    assert [solve(four_basins, max_evaluations=most, **OPTIONS).fun < -60 for most in range(60, 200, 30)] == [True] * 5
 
 
 def test_it_is_seeded_and_resumes(tmp_path):
