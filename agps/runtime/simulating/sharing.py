@@ -70,8 +70,9 @@ class Sharing:
             return True
         with anyio.CancelScope(shield=not self._retesting):  # a finished result is not lost to a mere look
             await self._inquiry.acquire()
-            shared = await detached(self._shared) if not self.convicted and self._passed + 1 >= self._due else []
         try:
+            with anyio.CancelScope(shield=True):
+                shared = await detached(self._shared) if not self.convicted and self._passed + 1 >= self._due else []
             if shared:
                 await self._retest(used, repeat, shared)
             self._passed += not self.convicted
