@@ -1,8 +1,10 @@
 """Costs and drivers that many tests share."""
 
+import math
 import time
 import zlib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -37,7 +39,8 @@ def rough_valley(x, eps):
 def simulate(cost, x0, **options):
     """Run an async cost in simulated time, in which sleeping is free."""
     clock = trio.testing.MockClock(autojump_threshold=0)
-    return trio.run(lambda: agps.optimize(cost, x0, **options), clock=clock)
+    with mock.patch("agps.runtime.set_up.LONG_WAIT", math.inf):  # this clock leaps while a thread reads the disk
+        return trio.run(lambda: agps.optimize(cost, x0, **options), clock=clock)
 
 
 def solve(function, x0, **options):

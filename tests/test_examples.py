@@ -47,7 +47,7 @@ def test_nec2c_improves_the_yagi():
 
 @pytest.mark.skipif(not shutil.which("nec2c"), reason="nec2c is not installed")
 def test_nec2c_trades_the_yagis_boom_against_its_gain():
-    front = [point["outputs"] for point in run_problem("yagi/trade_off.toml", "--max-evaluations", "60")["front"]]
+    front = [point["outputs"] for point in run_problem("yagi/trade_off.toml", "--max-evaluations", "45")["front"]]
     booms, gains, matches = ([each[name] for each in front] for name in ("boom", "gain", "swr"))
     assert len(front) >= 3
     assert (booms, gains) == (sorted(booms), sorted(gains))

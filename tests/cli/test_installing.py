@@ -20,7 +20,8 @@ def python(*arguments, path="", **options):
 
 
 def install(source, target):
-    python("-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation", "--no-index", "--target", target, source)
+    flags = "-q", "--no-deps", "--no-build-isolation", "--no-index", "--no-compile"
+    python("-m", "pip", "install", *flags, "--target", target, source)
 
 
 @pytest.fixture
