@@ -1,7 +1,5 @@
 """Functions for worker processes, which would take seconds to import a whole test module."""
 
-import pytest
-
 import agps
 from agps.testing import simulate, simulate_arrays
 
@@ -19,8 +17,15 @@ def beam(width, metal, half):
     return {"cost": abs(half - 1) + {"steel": 1, "brass": 2, "6061": 0}[metal], "stress": [width, half]}
 
 
+def strain(value):
+    import pint
+
+    return pint.Quantity(value, "mm/m")
+
+
 def check_beam(evaluator, cache):
     """Only the derived value that `beam` names is part of the simulation."""
+    import pytest
 
     def run(**derived):
         x0 = [agps.Variable("width", 0, 0, 4, step=1), agps.Variable("metal", "steel", choices=["steel", "6061"])]

@@ -9,7 +9,6 @@ import threading
 from pathlib import Path
 
 import numpy as np
-import pint
 import pytest
 
 import agps
@@ -197,7 +196,7 @@ def test_masks_units_and_errors_keep_their_meaning():
     def cost(x):
         if x[0] == -2:
             raise LicenceError("no licence is free")
-        return np.ma.masked if x[0] == 1 else pint.Quantity(x[0], "mm/m")
+        return np.ma.masked if x[0] == 1 else costs.strain(x[0])
 
     events = Events()
     with pytest.raises(agps.EvaluatorUnavailableError, match=r"^no licence is free$"):
@@ -209,7 +208,7 @@ def test_masks_units_and_errors_keep_their_meaning():
 
 def test_arrays_of_other_kinds_keep_their_meaning():
     def cost(x):
-        curves = {"masked": np.ma.masked_equal([1, 2], 2), "strains": [pint.Quantity(2, "mm/m")] * 2, "range": range(2)}
+        curves = {"masked": np.ma.masked_equal([1, 2], 2), "strains": [costs.strain(2)] * 2, "range": range(2)}
         return {"cost": 0, **curves}
 
     outputs = search(PythonEvaluator(cost), max_evaluations=1).outputs

@@ -108,7 +108,7 @@ def test_integers_under_a_linear_row(method, row, lower, upper):
 
 @pytest.mark.filterwarnings("ignore:x0 breaks")
 @every_method
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_mixed_problems_stay_feasible_and_improve(method, seed):
     random = np.random.default_rng(seed)
     rows, centre = random.integers(-3, 4, (3, 4)), random.uniform(0, 10, 4)

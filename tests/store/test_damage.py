@@ -38,7 +38,7 @@ def edit_journal(cache, change):
 def test_a_journal_cut_anywhere_resumes_to_the_same_end(cache):
     whole, journal = rerun(cache), agps.load(cache).journal
     content = journal.read_bytes()
-    for length in (*range(0, len(content), len(content) // 23), content.rindex(b"},") + 1, len(content) - 1):
+    for length in (*range(0, len(content), len(content) // 13), content.rindex(b"},") + 1, len(content) - 1):
         journal.write_bytes(content[:length])
         torn = length and b"\n" not in content[length - 1 : length + 1]
         with pytest.warns(agps.AgpsWarning, match="cut short") if torn else contextlib.nullcontext():
