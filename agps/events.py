@@ -129,6 +129,7 @@ class RunEnded:
     violation: float = 0.0  # of the output constraints
     fit: Fit | None = None
     front: tuple[FrontMark, ...] = ()
+    resolution: dict[str, float] | None = None
 
 
 Event = RunStarted | EvaluationStarted | EvaluationEnded | Iteration | Notice | RunEnded

@@ -53,6 +53,8 @@ class Result:
     """With a LeastSquares objective: the residuals, and how well the data fix each variable."""
     front: Sequence[FrontPoint] = field(default=(), repr=False)
     """With several objectives: the best trade-offs, best in the first objective first. `x` is a balanced one."""
+    resolution: dict[str, float] | None = None
+    """By variable, in its units: how far the last failed poll reached. None if the run ended without one."""
 
     def _repr_html_(self) -> str:
         return result_html(self)

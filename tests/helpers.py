@@ -39,7 +39,8 @@ def rough_valley(x, eps):
 def simulate(cost, x0, **options):
     """Run an async cost in simulated time, in which sleeping is free."""
     clock = trio.testing.MockClock(autojump_threshold=0)
-    with mock.patch("agps.runtime.set_up.LONG_WAIT", math.inf):  # this clock leaps while a thread reads the disk
+    # This clock leaps whenever the event loop is idle, so the loop must wait out the search's thinking.
+    with mock.patch("agps.runtime.set_up.LONG_WAIT", math.inf), mock.patch("agps.runtime.threads.BRIEF", 1.0):
         return trio.run(lambda: agps.optimize(cost, x0, **options), clock=clock)
 
 

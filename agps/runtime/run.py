@@ -18,19 +18,21 @@ from agps.problem.aim import Aim
 from agps.result import Result
 from agps.runtime.halting import Halt, is_awaited_in_a_notebook
 from agps.runtime.memory.ledger import Ledger, trial_of
+from agps.runtime.memory.priors import priors_for
 from agps.runtime.memory.replay import Jump, Replay
-from agps.runtime.memory.teaching import lessons_for
 from agps.runtime.planning.plan import Plan
 from agps.runtime.results import caveats, endings, fronts, summary
 from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
-from agps.runtime.threads import PATIENCE, SideThread
+from agps.runtime.threads import SideThread
 from agps.search.algorithm import Search
 from agps.search.front import FrontSearch
 from agps.search.protocol import OPTIMAL, Answer, Ask, Status, Trial
 from agps.search.race import Race
 from agps.store.past import Take
 from agps.store.records import Took
+
+RECORDS_AT_ONCE = 20  # of a stored run, before other tasks get a turn
 
 
 class Run:
@@ -40,9 +42,9 @@ class Run:
         self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
         self._options = plan.options
         self._ledger = Ledger(plan)
-        self._thinker = SideThread("agps search", PATIENCE)
+        self._thinker = SideThread("agps search", often_brief=True)
         self._stored: RunEnded | None = None  # the answer, if an earlier call has given it
-        self._iterations = self._lessons = 0
+        self._iterations = self._priors = self._reused = 0
         self._noted_best: Trial | None = None
         self._warned_of_digits = False
 
@@ -77,8 +79,7 @@ class Run:
                     status = await self._supervise()
                 finally:
                     await self._set_up.learn(self._scheduler.last_finished, at_end=True)
-                heavy = self._plan.goal.fit is not None
-                findings = await self._thinker.call(self._findings, status) if heavy else self._findings(status)
+                findings = await self._thinker.call(self._findings, status)
                 await self._note_best(findings.trial)
                 return status, await self._reviewed(findings)
         self._set_up.announce()
@@ -86,7 +87,7 @@ class Run:
         return status, self._findings(status)
 
     def _conclude(self, findings: summary.Findings, status: Status, message: str) -> Result:
-        reused = self._search.reused
+        reused = max(self._search.reused, self._reused)
         return summary.conclude(self._plan, self._ledger, findings, status, message, self._iterations, reused)
 
     def _findings(self, status: Status) -> summary.Findings:
@@ -97,7 +98,7 @@ class Run:
     async def _reviewed(self, findings: summary.Findings) -> summary.Findings:
         """With what the evaluator has to say about the answer, and the units that its limits were taken in."""
         remarks = [*findings.remarks, *caveats.of_units(self._plan, self._set_up.simulator.units.units)]
-        if self._lessons and not self._plan.known.results:
+        if self._priors and not self._plan.known.results:
             remarks.append(caveats.Caveat("it began from other runs' results in the cache; known=False begins at x0"))
         if findings.outputs and (review := getattr(self._evaluator, "review", None)):
             texts = await self._thinker.call(review, self._plan.request(findings.trial))
@@ -124,7 +125,7 @@ class Run:
         await self._resume()
         if self._stored:
             return Status(self._stored.status)
-        search.staff(options.workers, options.deterministic)
+        search.set_workers(options.workers, options.deterministic)
         while search.status is None:
             trial = await self._outcome_for(search.ask)
             if trial is None:
@@ -141,7 +142,10 @@ class Run:
         search, ledger, replay = self._search, self._ledger, Replay(self._plan, self._ledger)
         if self._options.retry_failed and (left := await self._evaluate_all(ledger.forget_failures())):
             ledger.notice(f"{left} failed points were not tried again; raise max_evaluations to do so")
-        await self._teach()
+        await self._warm_start()
+        if (stored := replay.stored_answer()) and not replay.may_end_otherwise(stored):
+            await self._recount(stored, replay)
+            return
         await self._follow(replay)
         if self._halt:
             return
@@ -154,9 +158,9 @@ class Run:
         if (recovered or (replay.lost and not search.status)) and (jump := replay.leave(afresh=recovered)):
             await self._think(search.rejoin, *jump)
 
-    async def _teach(self) -> None:
-        self._search.teach(lessons := await lessons_for(self._plan, self._ledger))
-        self._lessons = len(lessons)
+    async def _warm_start(self) -> None:
+        self._search.warm_start(priors := await priors_for(self._plan, self._ledger))
+        self._priors = len(priors)
 
     async def _follow(self, replay: Replay) -> None:
         search = self._search
@@ -168,9 +172,25 @@ class Run:
                     await self._think(search.rejoin, *jump)
                 case Take(evaluation, workers, deterministic) if evaluation:
                     await self._ledger.recall([trial := trial_of(evaluation)])
-                    search.staff(workers, deterministic)
+                    search.set_workers(workers, deterministic)
                     await self._tell(trial, evaluation, new=False)
                     await self._deliver()
+
+    async def _recount(self, stored: RunEnded, replay: Replay) -> None:
+        """Give an earlier call's answer and its events from the journal, with no search."""
+        ledger = self._ledger
+        for count, record in enumerate(replay.story()):
+            if isinstance(record, Iteration):
+                self._iterations, self._reused = record.number, record.reused
+                ledger.emit(replace(record, time=ledger.now), journal=False)
+            else:
+                await ledger.recall([trial_of(record)])
+            await self._deliver()
+            if not count % RECORDS_AT_ONCE:
+                await anyio.lowlevel.checkpoint()
+            if self._halt:
+                return
+        self._stored = stored
 
     async def _repeat(self, stored: RunEnded, replay: Replay) -> None:
         """Give an earlier call's answer, whatever today's search would do."""

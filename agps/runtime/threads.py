@@ -14,19 +14,16 @@ import anyio.to_thread
 from agps.processes.blocking import Cancellation
 
 T = TypeVar("T")
-PATIENCE = 0.03  # the longest that work in a thread holds up the event loop, in seconds
+BRIEF = 0.001  # seconds that the event loop waits for work in a thread, before it turns to other tasks
 
 
 class SideThread:
     """One thread that takes calls in order."""
 
-    def __init__(self, name: str, patience: float = 0.0) -> None:
-        """The loop itself waits out a call's first `patience` seconds.
-
-        For computing that is mostly brief this is quicker than being woken, and a simulated clock stands still.
-        """
+    def __init__(self, name: str, often_brief: bool = False) -> None:
+        """For calls that are `often_brief`, a short wait on the event loop is quicker than being woken."""
         self._executor = ThreadPoolExecutor(1, name)
-        self._patience = patience
+        self._patience = BRIEF * often_brief
         self._limiter = anyio.CapacityLimiter(64)  # the app's own threads may have filled the default one
 
     async def call(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -61,7 +58,7 @@ async def detached(function: Callable[..., T], *arguments: Any) -> T:
             anyio.from_thread.run_sync(done.set, token=loop)
 
     threading.Thread(target=work, name="agps set-up", daemon=True).start()
-    if not wait([future], PATIENCE).done:
+    if not wait([future], BRIEF).done:
         threading.Thread(target=lambda: wake(wait([future])), name="agps set-up", daemon=True).start()
         try:
             await done.wait()

@@ -16,24 +16,26 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from agps.errors import ProblemError
 from agps.problem.aim import Aim
 from agps.problem.coordinates.space import Space
 from agps.problem.exact import Vector
 from agps.problem.goals.goal import Goal
 from agps.problem.precision import SLACK, Schedule, Setting
+from agps.search import constants as c
 from agps.search.findings.discretization import final_error
-from agps.search.lessons import Lesson
 from agps.search.limits.outer import OuterLoop
 from agps.search.method import PatternSearch
 from agps.search.pattern.directions import read_base_directions, read_directions
 from agps.search.pattern.geometry import Poll
 from agps.search.pattern.mesh import Mesh
 from agps.search.pattern.stand_ins import with_stand_ins
+from agps.search.priors import PriorSample
 from agps.search.protocol import Answer, Ask, Iterate, Status, Steps, Trial
-from agps.search.state import Advice, Sample, State
+from agps.search.state import AccuracyMet, Refine, Sample, State
 
-SURPRISE = 10.0  # how far a gain may exceed the estimate of it
 STAND_INS = 5  # next best points to try when the incumbent fails at a new precision
 
 
@@ -55,11 +57,14 @@ class Search:
         self.state = State(space, schedule, mesh, goal, pinned)
         self.slack = math.inf
         """How much further the cost may plausibly fall: the rise in the last failed poll, and the last error."""
+        self.resolution: dict[str, float] | None = None
+        """By variable: how far the failed poll reached with which the search has ended."""
         self.reports: list[Iterate] = []
         self.ask = Ask(())
         self.status: Status | None = None
         self._method, self._target = method, target
         self._confirmed: Sample | None = None
+        self._polled: list[Sample] = []  # in the last poll that failed
         self._checked_for_target: set[Setting] = set()
         self._begin(start)
 
@@ -82,12 +87,12 @@ class Search:
         left = self.state.left_to_gain
         return float(left) if left is not None and left < math.inf else None, final_error(self.state)
 
-    def staff(self, workers: int, deterministic: bool) -> None:
+    def set_workers(self, workers: int, deterministic: bool) -> None:
         self.state.workers, self.state.deterministic = workers, deterministic
 
-    def teach(self, lessons: Sequence[Lesson]) -> None:
+    def warm_start(self, priors: Sequence[PriorSample]) -> None:
         """Before the first `tell`."""
-        self.state.lessons = lessons
+        self.state.priors = priors
 
     def aim_at(self, aim: Aim) -> None:
         """A search that had ended under another accuracy goes on, if it makes estimates at all."""
@@ -123,7 +128,7 @@ class Search:
         self._begin(point)
 
     def _begin(self, point: Vector) -> None:
-        self._steps, self.status, self.slack = self._run(point), None, math.inf
+        self._steps, self.status, self.slack, self.resolution = self._run(point), None, math.inf, None
         try:
             self.ask = next(self._steps)
         except StopIteration as end:
@@ -138,8 +143,8 @@ class Search:
         state.iterates += [state.best] * (2 if state.iterates else 1)  # a jump is no pattern to follow
         if not state.space.dimension:
             return self._verdict(Poll([]), [])
-        if state.lessons and not state.iteration:
-            yield from state.evaluate([state.lessons[0].point])
+        if state.priors and not state.iteration:
+            yield from state.evaluate([state.priors[0].point])
             state.best = state.level.champion
             if state.improved:
                 self._accept("global")
@@ -148,9 +153,9 @@ class Search:
         while not (yield from self._target_confirmed()):
             outer.calibrate()
             verdict = yield from self._iterate()
-            if isinstance(verdict, Advice):
-                if not verdict.divisions:
-                    return Status.ACCURACY_MET
+            if isinstance(verdict, AccuracyMet):
+                return Status.ACCURACY_MET
+            if isinstance(verdict, Refine):
                 self._skip_the_poll(verdict)
                 outer.advance()
             elif verdict:  # Step 3, without a decrease
@@ -158,19 +163,20 @@ class Search:
                     state.mesh = state.mesh.refined(self._method.increment_at(state))
                     outer.advance()
                 elif not (yield from outer.try_again()):
+                    self.resolution = self._reach_of_the_poll()
                     return verdict
             if not (yield from self._update_precision()):
                 return Status.PRECISION_FAILED
         return Status.TARGET_MET
 
-    def _iterate(self) -> Steps[Status | Advice | None]:
+    def _iterate(self) -> Steps[Status | Refine | AccuracyMet | None]:
         """None after a decrease. Else the status that the run would have if it ended here, or advice."""
         state = self.state
         advice = yield from self._global_search()  # Step 1
         if state.improved:
             self._accept("global")
             return None
-        if isinstance(advice, Advice):
+        if isinstance(advice, Refine | AccuracyMet):
             return advice
         poll, cost = self._poll(), state.incumbent.cost
         polled = yield from state.evaluate(poll.points, below=cost if self._method.opportunistic else None)  # Step 2
@@ -179,15 +185,15 @@ class Search:
             return None
         rises = [sample.cost - cost for sample in polled if sample.cost < math.inf]
         self._accept(None, flat=2 * rises.count(0) > len(polled))
-        self.slack = statistics.median(rises or [0])
+        self.slack, self._polled = statistics.median(rises or [0]), polled
         return self._verdict(poll, polled)
 
-    def _skip_the_poll(self, advice: Advice) -> None:
+    def _skip_the_poll(self, advice: Refine) -> None:
         """A start-up phase (Remark 4.11): finitely often, the mesh shrinks on the global search's evidence."""
         state = self.state
         state.best = advice.sample
         self._accept(None, polled=False)
-        state.mesh, self.slack = state.mesh.refined(advice.divisions), SURPRISE * (state.left_to_gain or 0)
+        state.mesh, self.slack = state.mesh.refined(advice.divisions), c.SURPRISE * (state.left_to_gain or 0)
 
     def _global_search(self) -> Steps[object]:
         if self._method.global_search is None:
@@ -218,6 +224,11 @@ class Search:
         if polled and all(sample.outputs is None for sample in polled):
             return Status.POLL_FAILED
         return Status.CONVERGED if poll.is_complete() else Status.POLL_INCOMPLETE
+
+    def _reach_of_the_poll(self) -> dict[str, float]:
+        space, centre = self.state.space, self.state.incumbent.trial.x
+        reaches = np.abs(np.subtract([centre, *(each.trial.x for each in self._polled)], centre)).max(axis=0)
+        return dict(zip(space.names, reaches.tolist(), strict=True))
 
     def _accept(self, found_by: Literal["global", "local"] | None, flat: bool = False, polled: bool = True) -> None:
         best = self.state.best
@@ -264,7 +275,7 @@ class Search:
         if not self._meets_target(incumbent) or state.level.setting in self._checked_for_target:
             return False
         self._checked_for_target.add(state.level.setting)
-        trial, outputs = yield Ask([Trial(incumbent.trial.x, state.schedule.final)])
+        trial, outputs, _ = yield Ask([Trial(incumbent.trial.x, state.schedule.final)])
         sample = Sample(incumbent.point, trial, outputs, state.merit(outputs))
         if self._meets_target(sample):
             self._confirmed = sample

@@ -31,6 +31,7 @@ class Ask(NamedTuple):
 class Answer(NamedTuple):
     trial: Trial
     outputs: Outputs | None  # None: the point failed
+    variance: float = 0.0  # of the cost, if it is a mean of random draws
 
 
 Steps = Generator[Ask, Answer, T]

@@ -15,14 +15,12 @@ import numpy as np
 from agps.problem.aim import Aim
 from agps.problem.exact import Vector
 from agps.problem.precision import Setting
+from agps.search import constants as c
 from agps.search.algorithm import Search, Task
-from agps.search.lessons import Lesson
 from agps.search.pattern.mesh import Mesh
+from agps.search.priors import PriorSample
 from agps.search.protocol import Answer, Ask, Iterate, Status
 from agps.search.state import Sample, State
-
-NEIGHBOURS_FROM = 2  # the stage at which the leader is worth a look round
-GRACE = 3  # refinements before a start is judged; on a coarser mesh it may yet hop into a better basin
 
 
 class Race:
@@ -72,12 +70,16 @@ class Race:
     def estimates(self) -> tuple[float | None, float | None]:
         return self._leader.estimates
 
-    def staff(self, workers: int, deterministic: bool) -> None:
+    @property
+    def resolution(self) -> dict[str, float] | None:
+        return self._leader.resolution if self.status else None
+
+    def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers, self._deterministic = workers, deterministic
 
-    def teach(self, lessons: Sequence[Lesson]) -> None:
+    def warm_start(self, priors: Sequence[PriorSample]) -> None:
         """The other starts are there to look elsewhere."""
-        self._entrants[0].teach(lessons)
+        self._entrants[0].warm_start(priors)
 
     def aim_at(self, aim: Aim) -> None:
         self._aim = aim
@@ -89,8 +91,8 @@ class Race:
 
     def tell(self, answer: Answer) -> None:
         search = next(each for each in self._running if answer.trial in each.ask.needed)
-        search.staff(math.ceil(self._workers / len(self._running)), self._deterministic)
-        search.state.racing = len(self._field) > 1 or bool(search.state.space.lattice.notches)
+        search.set_workers(math.ceil(self._workers / len(self._running)), self._deterministic)
+        search.state.racing = len(self._field) > 1 or bool(search.state.space.lattice.grid_spacing)
         search.tell(answer)
         self.reports += [report._replace(start=self._entrants.index(search)) for report in search.reports]
         search.reports.clear()
@@ -121,7 +123,7 @@ class Race:
                 return
             self._field.sort(key=_standing)
             over = all(each.status for each in self._field)
-            if (self._stage >= NEIGHBOURS_FROM or over) and self._enter_a_neighbour():
+            if (self._stage >= c.NEIGHBOURS_FROM or over) and self._enter_a_neighbour():
                 continue
             if over:
                 self.status = self._field[0].status
@@ -157,7 +159,7 @@ class Race:
     def _enter_a_neighbour(self) -> bool:
         leader = self._field[0]
         state, lattice = leader.state, leader.state.space.lattice
-        if leader.best is None or not (lattice.notches and lattice.continuous):
+        if leader.best is None or not (lattice.grid_spacing and lattice.continuous):
             return False
         state.geometry.pinned = False
         self._visited.add(lattice.choice(leader.best.point))
@@ -175,7 +177,7 @@ class Race:
         """Twice its last move, so that a long way takes few searches; then each notch that the mesh can resolve."""
         lattice = self._task.space.lattice
         before, self._last_centre = self._last_centre, centre
-        coarse = [axis for axis, notch in lattice.notches.items() if 2 * notch >= mesh.size]
+        coarse = [axis for axis, notch in lattice.grid_spacing.items() if 2 * notch >= mesh.size]
         if before and (moved := {axis for axis in coarse if before[axis] != centre[axis]}):
             onwards = centre + (centre - before) * 2
             yield None if moved & lattice.unordered.keys() else lattice.place(onwards.floats(), mesh.cells)
@@ -186,7 +188,7 @@ class Race:
 def _can_be_judged(search: Search) -> bool:
     state = search.state
     dearest = state.schedule.is_dearest(state.level.setting)
-    return bool(search.status) or state.geometry.pinned or state.mesh.refinements >= GRACE or dearest
+    return bool(search.status) or state.geometry.pinned or state.mesh.refinements >= c.GRACE or dearest
 
 
 def _standing(search: Search) -> tuple[object, ...]:

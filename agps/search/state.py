@@ -14,10 +14,10 @@ from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats, Vector
 from agps.problem.goals.goal import Goal
 from agps.problem.precision import Eps, Schedule, Setting
-from agps.search.lessons import Lesson
 from agps.search.limits.merit import AugmentedLagrangian, Merit
 from agps.search.pattern.geometry import Geometry
 from agps.search.pattern.mesh import Mesh
+from agps.search.priors import PriorSample
 from agps.search.protocol import Answer, Ask, Outputs, Steps, T, Trial
 
 
@@ -29,6 +29,15 @@ class Sample:
     trial: Trial
     outputs: Outputs | None
     cost: float
+    variance: float = 0.0  # of the cost
+
+
+class Pair(NamedTuple):
+    """The outputs of one point at two precisions."""
+
+    coarse: Outputs
+    fine: Outputs
+    finer_setting: Setting
 
 
 @dataclass(eq=False)
@@ -39,14 +48,18 @@ class Level:
     error: float  # nominal: the square of its mesh size
     samples: dict[tuple[float, ...], Sample] = field(default_factory=dict)
     champion: Sample | None = None  # the best feasible sample, or else the least infeasible
-    twins: list[tuple[Outputs, Outputs]] = field(default_factory=list)  # of one point, here and at a finer precision
+    paired_outputs: list[Pair] = field(default_factory=list)  # in which this is the coarser precision
 
 
-class Advice(NamedTuple):
-    """What a global search returns when its own evidence makes the poll needless."""
+class Refine(NamedTuple):
+    """What a global search returns to go on to a finer precision with no poll."""
 
     sample: Sample  # the one to go on from
-    divisions: int  # of the mesh. With none, the accuracy is met and the run may end
+    divisions: int  # of the mesh
+
+
+class AccuracyMet:
+    """What a global search returns when it has evidence that less than the accuracy is left to gain."""
 
 
 class State:
@@ -71,11 +84,11 @@ class State:
         self.aim = Aim()
         self.left_to_gain: float | None = None
         """The global search's latest estimate, if it makes one."""
-        self.seems_kinked, self.misfit = False, 0.0
-        """And its opinion of the cost round the best point, and how far its model is from the samples there."""
+        self.misfit = 0.0
+        """And how far its model is from the samples round the best point."""
         self.lagrangian: Mapping[Sample, float] | None = None
         """Where a term is the greatest of several pieces: the model's smooth blend of them, at its samples."""
-        self.lessons: Sequence[Lesson] = ()
+        self.priors: Sequence[PriorSample] = ()
         """Earlier results, the best first. They are no samples, and may be wrong."""
         self.reused = 0
         self._kept: dict[object, Any] = {}
@@ -121,6 +134,13 @@ class State:
     def known(self, point: Vector) -> Sample | None:
         return self.level.samples.get(self.space.x(point))
 
+    def sample_of(self, trial: Trial) -> Sample | None:
+        return self.levels[trial.setting].samples.get(trial.x) if trial.setting in self.levels else None
+
+    def accuracy_at(self, cost: float) -> float:
+        """In the cost's units. Zero if none was asked for."""
+        return self.aim.accuracy.of(cost) if self.aim.accuracy else 0.0
+
     def trial(self, point: Vector) -> Trial:
         return Trial(self.space.x(point), self.level.setting)
 
@@ -162,12 +182,11 @@ class State:
     def sample(self, point: Vector, setting: Setting) -> Steps[Sample]:
         """Try a point at another precision of the schedule. It can teach a model, but is never compared."""
         trial = Trial(self.space.x(point), setting)
-        known = self.levels[setting].samples.get(trial.x) if setting in self.levels else None
-        return known or self.record(point, (yield Ask([trial])))
+        return self.sample_of(trial) or self.record(point, (yield Ask([trial])))
 
     def record(self, point: Vector, answer: Answer) -> Sample:
         """Take in the answer to an Ask."""
-        sample = Sample(point, answer.trial, answer.outputs, self.merit(answer.outputs))
+        sample = Sample(point, answer.trial, answer.outputs, self.merit(answer.outputs), answer.variance)
         setting = answer.trial.setting
         level = self.levels.get(setting) or self._add_level(setting, self.schedule.mesh_size_of(setting) or 1.0)
         level.samples[answer.trial.x] = sample
@@ -177,9 +196,9 @@ class State:
         for other in self.levels.values():
             twin = other.samples.get(answer.trial.x)
             if twin and twin.outputs and sample.outputs and other.error > level.error:
-                other.twins.append((twin.outputs, sample.outputs))
+                other.paired_outputs.append(Pair(twin.outputs, sample.outputs, setting))
             elif twin and twin.outputs and sample.outputs and other.error < level.error:
-                level.twins.append((sample.outputs, twin.outputs))
+                level.paired_outputs.append(Pair(sample.outputs, twin.outputs, other.setting))
         return self._consider(sample) if level is self.level else sample
 
     def learn(self, answers: Sequence[Answer]) -> None:

@@ -18,10 +18,10 @@ class Sweep:
         self._waiting, self._workers = iter(trials), 1
 
     def skip(self, known: Container[Trial]) -> None:
-        """Before `staff`."""
+        """Before `set_workers`."""
         self._waiting = iter([trial for trial in self._waiting if trial not in known])
 
-    def staff(self, workers: int, deterministic: bool) -> None:
+    def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers = workers
         self._fill(list(self.ask.needed))
 

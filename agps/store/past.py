@@ -32,6 +32,8 @@ class Past:
         self.evaluations: dict[int, Evaluation] = {}
         self.path: deque[Take | Rejoined | RunStarted] = deque()
         """All that shaped the search, in order. Each call brings its own accuracy and speedup."""
+        self.iterations: deque[tuple[int, Iteration]] = deque()
+        """Each with the length that the path had by then."""
         self.last_start: RunStarted | None = None
         self.last_iteration: Iteration | None = None
         self.finest_iteration: Iteration | None = None
@@ -64,11 +66,13 @@ class Past:
                         self.finest_iteration = None
                 case Iteration():
                     self.last_iteration = record
+                    self.iterations.append((len(self.path), record))
                     if not self.finest_iteration or record.mesh_size <= self.finest_iteration.mesh_size:
                         self.finest_iteration = record
                 case RunEnded(status="start_failed"):  # the set-up was wrong, so all is to be tried afresh
                     self.evaluations.clear()
                     self.path.clear()
+                    self.iterations.clear()
                 case RunEnded(status=status):
                     self.closed = True
                     if status in VERDICTS and self.last_start and not self.verdict:

@@ -13,7 +13,7 @@ from agps_subprocess import terminal
 
 MAX_OUTPUT_BYTES = 4 * 2**30
 WHOLE = 64 * 2**20  # a regex sees a file of up to this size in one piece
-BLOCK = 2**18
+BLOCK = 2**16
 OVERLAP = 4096  # the longest match, with its surroundings, that is found across the end of a block
 _FORM_FEED = "\u240c"
 

@@ -121,14 +121,14 @@ def test_an_error_that_overprints_a_counter_begins_its_line(tmp_path):
 def test_a_long_log_is_read_in_bounded_memory(tmp_path):
     with (tmp_path / "log").open("w") as file:
         file.write("cost = 1\n")
-        file.writelines("no line ends here " * 60_000 for _ in range(30))
+        file.writelines("no line ends here " * 60_000 for _ in range(100))
         file.write(" cost = 2.5\n")
     tracemalloc.start()
     assert Output("log", marker="cost =").read(tmp_path) == 2.5
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     (tmp_path / "log").unlink()
-    assert peak < 15e6
+    assert peak < 5e6
 
 
 def test_output_past_the_limit_is_refused(tmp_path):

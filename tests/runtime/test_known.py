@@ -34,7 +34,7 @@ def part(x, eps):
 
 def read(known, x0=PART, **options):
     plan = plan_for(x0, known=known, **(options or GOAL))
-    return [(trial.x, trial.setting.value, outputs["cost"]) for trial, outputs in plan.known.results], plan.warnings
+    return [(trial.x, trial.setting.value, outputs["cost"]) for trial, outputs, _ in plan.known.results], plan.warnings
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)

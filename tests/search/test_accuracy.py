@@ -1,5 +1,7 @@
 """`accuracy` and `speedup`: when a run may stop, and what it then says."""
 
+import warnings
+
 import numpy as np
 import pytest
 import trio
@@ -80,7 +82,7 @@ def test_a_kink_is_solved_or_not_claimed(start):
     def ridge(x):
         return 10 * abs(x[0] - x[1] ** 2) + (x[1] - 1) ** 2 + abs(x[2] - x[0])
 
-    result = solve(ridge, start, accuracy=1e-3, max_evaluations=200)
+    result = solve(ridge, start, accuracy=1e-3)
     assert result.fun < 1e-3 or result.status != "accuracy_met"
 
 
@@ -139,3 +141,27 @@ def test_times_that_contradict_the_speedup_are_reported_and_steer_nothing():
 def test_bad_values_are_refused_by_name(option):
     with pytest.raises(agps.ProblemError, match=next(iter(option))):
         solve(bowl, [0], **option)
+
+
+@pytest.mark.parametrize("height", [0.5, 0.4, 0.6])
+def test_the_accuracy_holds_where_the_final_mesh_moves_the_optimum_along_a_valley(height):
+    def channel(x, cells):
+        flow = 0.0102 * x[0] ** 3 / x[1] * (1 + 2 / cells**2)
+        peak = 0.0766 * x[0] ** 2 / x[1] * (1 + 0.3 / cells**2)
+        return (flow / 0.08 - 1) ** 2 + (peak - 1.3) ** 2  # zero at its optimum, on every mesh
+
+    variables = [agps.Variable("height", height, 0.3, 0.7), agps.Variable("viscosity", 0.01, 0.003, 0.1, log=True)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the final precision's own error")
+        result = solve(channel, variables, precision=agps.Levels([4, 8]), accuracy=1e-3)
+    assert result.status != "accuracy_met" or result.fun < 1e-3
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("panels", [[80, 140, 240], [100, 120, 150], [10, 40, 160], [1 / 80, 1 / 140, 1 / 240]])
+def test_the_final_error_is_right_however_close_the_levels_lie(panels, order):
+    def error(level):
+        return min(level, 1 / level) ** order
+
+    result = solve(lambda x, level: bowl(x) - error(level), [3, 3], precision=agps.Levels(panels))
+    assert 1 / 2 < result.precision_error / error(panels[-1]) < 2

@@ -50,7 +50,7 @@ def test_estimates_and_errors_are_those_of_curve_fit(sigma, accuracy):
     assert result.fun == pytest.approx(np.sum(result.fit.residuals**2))
 
 
-@pytest.mark.parametrize("rate", [0.4, 1.5, 3])
+@pytest.mark.parametrize("rate", [0.3, 0.4, 0.6, 1.5, 3])
 def test_coarse_levels_that_are_far_off_mislead_neither_the_answer_nor_the_stop(rate):
     def smeared(x, cells):
         return decay([x[0], x[1] / (1 + 8 * x[1] / cells), x[2] + 3 * x[0] / cells])

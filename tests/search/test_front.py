@@ -180,7 +180,7 @@ def test_a_finer_accuracy_goes_on_from_a_looser_one(tmp_path):
     loose, fine = (run(accuracy=each, cache=tmp_path) for each in ("10%", "0.02%"))
     a, b = check(fine).T
     assert (loose.status, fine.success) == ("accuracy_met", True)
-    assert b == pytest.approx((1 - a) ** 2, abs=0.001)
+    assert b == pytest.approx((1 - a) ** 2, abs=5e-4)
     assert fine.nfev
     assert not set(trials(loose)) & set(trials(fine))
     assert run(accuracy="1%", cache=tmp_path).nfev == 0

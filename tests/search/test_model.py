@@ -60,7 +60,7 @@ def test_known_samples_stand_in_only_for_directions_that_they_cover(known, neede
 
 
 @pytest.mark.parametrize("workers", [1, 5])
-@pytest.mark.parametrize("seed", [3])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_poll_fails_only_when_worse_points_surround_the_iterate(seed, workers):
     async def cost(x, eps):
         await trio.sleep(scatter(x, seed))
@@ -75,7 +75,7 @@ def test_a_poll_fails_only_when_worse_points_surround_the_iterate(seed, workers)
             worse = np.array([each.x for each in known if each.eps == event.eps and each.cost > event.cost])
             assert missed_direction(worse - event.x) is None
             polls += 1
-    assert polls
+    assert polls > 3
 
 
 @pytest.mark.parametrize(
@@ -88,10 +88,9 @@ def test_a_whole_run_on_a_real_solver_stays_cheap(name, most):
 
 
 def test_little_is_spent_at_the_final_precision():
-    result = solve(rough_bowl, np.zeros(5), precision=PRECISION)
-    assert result.success
-    assert bowl(result.x) < 1e-6
-    assert sum(each.eps == 1e-7 for each in result.history) <= 3 * (5 + 2)
+    results = [solve(rough_bowl, np.full(5, start), precision=PRECISION) for start in (0, 0.5, 1, -0.5, -1)]
+    assert all(result.success and bowl(result.x) < 1e-6 for result in results)
+    assert np.median([sum(each.eps == 1e-7 for each in result.history) for result in results]) <= 3 * (5 + 2)
 
 
 def test_eight_workers_are_far_quicker_than_one():

@@ -71,9 +71,10 @@ def test_adaptive_precision_converges_where_a_fixed_coarse_one_stalls(method):
     def cost(x, eps):
         return eps * math.floor(bowl(x) / eps) + eps * scatter(np.floor(x / eps))
 
-    fixed = solve(cost, [3, 3], step=1, precision=0.5, tol=1e-4, method=method)
+    starts = [3, 3], [-2, 3], [3, -3], [-3, -2], [2, 1]
+    fixed = [solve(cost, start, step=1, precision=0.5, tol=1e-4, method=method) for start in starts]
     adaptive = solve(cost, [3, 3], step=1, precision=agps.Precision(0.5, 1e-9), method=method)
-    assert bowl(fixed.x) > 1e-5
+    assert np.median([bowl(each.x) for each in fixed]) > 1e-3  # one run may stall near the optimum by luck
     assert bowl(adaptive.x) < 1e-8
 
 

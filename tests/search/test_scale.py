@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import trio
 
-from agps.search.model.steps.neighbourhood import Neighbourhood
+from agps.search.model.neighbourhood import Neighbourhood
 from tests.helpers import Events, simulate, solve
 
 

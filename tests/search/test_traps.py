@@ -1,5 +1,7 @@
 """Costs that lead a search astray, or to a success that is none. Each is solved, or named in the result."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize, rosen
@@ -94,3 +96,55 @@ def test_ordinary_problems_end_without_a_caveat(method):
         solve(rough_valley, [0, 0], precision=precision, method=method),
     ]
     assert [result.caveats for result in results] == [()] * len(results)
+
+
+@pytest.mark.filterwarnings("ignore:the cost looks flat")
+def test_the_search_leaves_a_place_where_the_solver_keeps_failing():
+    def drag(x):
+        if x[1] > 0.45 and np.sin(17 * x[1]) * np.sin(19 * x[0]) > -0.1:
+            raise RuntimeError("no convergence")
+        return round(70 + 20 * np.dot([1, 1, 0.3, 0.3], (x - [0.1, 0.9, 0.4, 0.5]) ** 2) + 5e-8, 2)
+
+    for start in (0.5, 0.4, 0.6):
+        options = {"bounds": [(0, 1)] * 4, "accuracy": "0.5%", "max_evaluations": 150}
+        history = solve(drag, [start, 0.28, 0.4, 0.43], **options).history
+        rows = itertools.groupby(history, lambda each: each.status == "failed")
+        assert max((len(list(row)) for failed, row in rows if failed), default=0) <= 15
+
+
+@every_method
+@pytest.mark.parametrize("accuracy", [None, "0.5%"])
+def test_an_answer_that_failures_hold_back_says_so(method, accuracy):
+    def drag(x):
+        if 0.5 < x[1] < 0.85:
+            raise RuntimeError("no convergence")
+        return 70 + 20 * np.dot([1, 1, 0.3], (x - [0.1, 0.9, 0.4]) ** 2)
+
+    result = solve(drag, [0.5, 0.28, 0.4], bounds=[(0, 1)] * 3, accuracy=accuracy, tol=1e-3, method=method)
+    assert result.fun < 70.35 or names(result, "failures may hold the answer back")
+
+
+@every_method
+def test_failures_that_the_search_has_left_behind_are_no_caveat(method):
+    result = solve(lambda x: np.nan if x[0] > 3.1 else bowl(x), [3, 3], method=method)
+    assert (result.failed > 0, result.caveats) == (True, ())
+
+
+@pytest.mark.filterwarnings("ignore::agps.AgpsWarning")
+@pytest.mark.parametrize(("start", "precision"), [(0.5, agps.Precision(1e-2, 1e-6)), (1e-10, None), (0, None)])
+@pytest.mark.parametrize(
+    "misfit",
+    [
+        lambda ratio: (ratio - 1) ** 2,
+        lambda ratio: abs(ratio - 1),
+        lambda ratio: np.log(ratio + 1e-9) ** 2,
+        lambda ratio: (ratio / (1 + ratio) - 0.5) ** 2,
+        lambda ratio: np.hypot(1, ratio - 1),
+    ],
+)
+def test_a_tiny_variable_within_wide_bounds_is_found_or_named(misfit, precision, start):
+    def cost(x, eps=None):
+        return misfit(x[0] / 2e-11) + (x[1] - 0.3) ** 2
+
+    result = solve(cost, [start, 0.5], bounds=[(0, 1)] * 2, precision=precision)
+    assert result.x[0] == pytest.approx(2e-11, rel=0.05) or names(result, "'x0'")

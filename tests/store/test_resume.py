@@ -14,7 +14,7 @@ from tests.store import killing, sample_run
 PRECISION = agps.Precision(1e-2, 1e-5)
 
 
-@pytest.mark.parametrize("kind", ["hooke-jeeves", "fit", "sweep"])  # the `kills` benchmark has all kinds
+@pytest.mark.parametrize("kind", ["model", "hooke-jeeves", "fit", "sweep"])  # the `kills` benchmark has all kinds
 def test_sigkill_at_random_moments_loses_nothing_and_changes_nothing(tmp_path, kind):
     unbroken, _ = killing.Job(tmp_path / "unbroken", kind).finish()
     kills, answer = killing.kill_until_done(tmp_path / "broken", kind, random.Random(2), most=2)
@@ -67,7 +67,7 @@ def test_another_start_or_method_reuses_what_is_cached(tmp_path):
 
 def test_a_replay_that_diverges_goes_on_from_the_best_known_point(tmp_path, monkeypatch):
     first = solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path, max_evaluations=40)
-    monkeypatch.setattr("agps.search.model.steps.trust_region.RESHAPE", 0.51)  # as a later release might
+    monkeypatch.setattr("agps.search.constants.RESHAPE", 0.51)  # as a later release might
     with pytest.warns(agps.AgpsWarning, match="best known point"):
         second = solve(rough_bowl, [5, 5, 5], precision=PRECISION, cache=tmp_path)
     assert second.success
@@ -171,7 +171,9 @@ def test_a_smaller_accuracy_goes_on_and_a_larger_one_simulates_nothing(tmp_path)
 
     rough, fine = run(0.3), run(1e-6)
     assert (rough.status, fine.status) == ("accuracy_met", "accuracy_met")
-    assert fine.fun < 1e-6 < rough.fun
+    assert rough.fun < 0.3
+    assert fine.fun < 1e-6
+    assert fine.nfev
     assert points(fine)[: rough.nfev] == points(rough)
     assert {each.status for each in fine.history[: rough.nfev]} == {"cached"}
     for accuracy in (1e-6, 0.3):

@@ -25,29 +25,29 @@ class Lattice:
     def __init__(
         self,
         region: Region,
-        notches: Mapping[int, Fraction],
+        grid_spacing: Mapping[int, Fraction],
         counts: Sequence[Count] = (),
         unordered: Mapping[int, int] | None = None,
     ) -> None:
-        """`notches`: the least move along each discrete axis. `unordered`: how many choices some of those have."""
+        """`grid_spacing`: the least move along each discrete axis. `unordered`: how many choices some of those have."""
         self.unordered = unordered or {}
-        self.notches, self._counts, self._region = notches, counts, region
-        self.continuous = [axis for axis in range(region.dimension) if axis not in notches]
+        self.grid_spacing, self._counts, self._region = grid_spacing, counts, region
+        self.continuous = [axis for axis in range(region.dimension) if axis not in grid_spacing]
         self._faces = Faces(region)
 
     def __contains__(self, point: Vector) -> bool:
-        return all((point[axis] / notch).denominator == 1 for axis, notch in self.notches.items()) and all(
+        return all((point[axis] / notch).denominator == 1 for axis, notch in self.grid_spacing.items()) and all(
             (offset + rates @ point).denominator == 1 for rates, offset in self._counts
         )
 
     def choice(self, point: Vector) -> tuple[Fraction, ...]:
         """The discrete part of a point."""
-        return tuple(point[axis] for axis in self.notches)
+        return tuple(point[axis] for axis in self.grid_spacing)
 
     def place(self, z: Floats, cells: int) -> Vector | None:
         """A feasible point next to z, with `cells` to the unit on the continuous axes. None if none was found."""
         point = self._rounded(z, cells)
-        return point if point or not (self.notches or self._counts) else self._repaired(z, cells)
+        return point if point or not (self.grid_spacing or self._counts) else self._repaired(z, cells)
 
     def neighbours(self, point: Vector, axis: int, notches: int, cells: int) -> list[Vector]:
         """So many notches up and down an axis; or, where it has no order, every other choice."""
@@ -58,18 +58,18 @@ class Lattice:
 
     def neighbour(self, point: Vector, axis: int, notches: int, cells: int) -> Vector | None:
         """The nearest feasible point that is so many notches along an axis. Others make way where rows demand it."""
-        wanted = point + Vector.unit(axis, len(point)) * (notches * self.notches[axis])
+        wanted = point + Vector.unit(axis, len(point)) * (notches * self.grid_spacing[axis])
         broken = self._region.broken_rows(wanted)
         if not broken and wanted in self:
             return wanted
         if any(self._region.axis_of_row[index] == axis for index in broken):
             clipped = self._region.clip(wanted, broken)
-            shorter = int((clipped[axis] - point[axis]) / self.notches[axis])
+            shorter = int((clipped[axis] - point[axis]) / self.grid_spacing[axis])
             return self.neighbour(point, axis, shorter, cells) if shorter else None
-        return self._repaired(wanted.floats(), cells, (axis, notches > 0, int(point[axis] / self.notches[axis])))
+        return self._repaired(wanted.floats(), cells, (axis, notches > 0, int(point[axis] / self.grid_spacing[axis])))
 
     def _rounded(self, z: Floats, cells: int) -> Vector | None:
-        pins = {axis: round(z[axis] / notch) * notch for axis, notch in self.notches.items()}
+        pins = {axis: round(z[axis] / notch) * notch for axis, notch in self.grid_spacing.items()}
         z = z.copy()
         z[list(pins)] = [float(value) for value in pins.values()]
         point = self._faces.place(z, cells, pins)
@@ -80,8 +80,8 @@ class Lattice:
         from scipy.optimize import Bounds, LinearConstraint, milp
 
         region, n, extra = self._region, len(z), len(self._counts)
-        discrete = np.array([axis in self.notches for axis in range(n)], bool)
-        unit = np.array([float(self.notches.get(axis, 1)) for axis in range(n)])
+        discrete = np.array([axis in self.grid_spacing for axis in range(n)], bool)
+        unit = np.array([float(self.grid_spacing.get(axis, 1)) for axis in range(n)])
         rates = np.reshape([count.rates.floats() for count in self._counts], (extra, n))
         offsets = np.array([float(count.offset) for count in self._counts])
         along, apart, none = np.diag(unit), np.eye(n), np.zeros((n, extra))

@@ -40,7 +40,7 @@ def _batches(space: Space, lower: Floats, upper: Floats, random: np.random.Gener
     """Feasible places, from Sobol's sequence for as long as enough of those are."""
     from scipy.stats import qmc
 
-    notches = np.array([float(space.lattice.notches.get(axis, 0)) for axis in range(space.dimension)])
+    notches = np.array([float(space.lattice.grid_spacing.get(axis, 0)) for axis in range(space.dimension)])
     discrete, sobol = notches > 0, qmc.Sobol(space.dimension, rng=random)
 
     def rounded(places: Floats) -> Floats:

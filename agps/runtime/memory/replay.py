@@ -1,13 +1,14 @@
 """Resuming: the search is run again from its start, and told the recorded outcomes in the recorded order.
 
-A search that asks for something else, as that of another release does, is lost. A finished run then keeps its stored
-answer, and an unfinished one goes on from its best point, with the outcomes that the search has missed.
+A finished run needs no search: its answer and its iterations are in the journal. A search that asks for something
+else, as that of another release does, is lost. It goes on from the best point, with the outcomes that it has missed.
 """
 
 from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from agps.events import Evaluation, RunEnded, RunStarted
+from agps.events import Evaluation, Iteration, RunEnded, RunStarted
 from agps.problem.aim import Aim
 from agps.problem.goals.trade_off import share_of
 from agps.problem.precision import Setting
@@ -39,7 +40,12 @@ class Replay:
         self.missed: list[Evaluation] = []
         self._plan, self._ledger = plan, ledger
         self._path = ledger.past.path
-        self._failed: set[Trial] = set()  # when the search was told of them
+        self._failed: set[Trial] = set()  # when the search was told of them, since it last began afresh
+        for step in self._path:
+            if isinstance(step, Rejoined) and step.mesh_size >= 1:
+                self._failed.clear()
+            elif isinstance(step, Take) and step.evaluation and step.evaluation.cost is None:
+                self._failed.add(trial_of(step.evaluation))
 
     def __bool__(self) -> bool:
         return bool(self._path)
@@ -50,16 +56,11 @@ class Replay:
         if isinstance(step, RunStarted):
             return _aim_of(step)
         if isinstance(step, Rejoined):
-            if step.mesh_size >= 1:
-                self._failed.clear()
             return self._jump(step)
         trial = trial_of(step.evaluation) if step.evaluation else None
         self.lost = self.lost or ask is None or trial not in ask.needed
-        if trial and step.evaluation:
-            if step.evaluation.cost is None:
-                self._failed.add(trial)
-            if self.lost:
-                self.missed.append(step.evaluation)
+        if self.lost and step.evaluation:
+            self.missed.append(step.evaluation)
         return None if self.lost else step
 
     def stored_answer(self) -> RunEnded | None:
@@ -81,6 +82,21 @@ class Replay:
         if end.status == Status.CONVERGED and wanted and end.left_to_gain is not None:
             return end if no_finer or caveats.vouches(end, plan) else None
         return end
+
+    def may_end_otherwise(self, end: RunEnded) -> bool:
+        """Whether a new target or a retried point may end the search elsewhere, which only following it can show."""
+        goal, target = self._plan.goal, self._plan.options.target
+        reached = target is not None and goal.cost(end.outputs) <= goal.sign * target
+        return self.has_recovered() or (reached and end.status != Status.TARGET_MET)
+
+    def story(self) -> Iterator[Evaluation | Iteration]:
+        """The outcomes that the search was told and the iterations that it reported, in order. It empties the path."""
+        iterations = self._ledger.past.iterations
+        for position in range(1, len(self._path) + 1):
+            if isinstance(step := self._path.popleft(), Take) and step.evaluation:
+                yield step.evaluation
+            while iterations and iterations[0][0] <= position:
+                yield iterations.popleft()[1]
 
     def has_recovered(self) -> bool:
         """Whether a retry, in this call or an earlier one, has made a failed point the best at its precision."""

@@ -18,7 +18,7 @@ from agps.problem.reading import checks
 from agps.problem.reading.replies import read_output
 from agps.problem.variables import Choice
 from agps.runtime.planning.known_files import Row, read_rows
-from agps.search.lessons import place
+from agps.search.priors import place
 from agps.search.protocol import Answer, Trial
 from agps.store import lines
 from agps.store.export import text_cell
@@ -38,7 +38,7 @@ class Known(NamedTuple):
     @property
     def digest(self) -> str:
         """Empty if there are no results."""
-        rows = [[trial.x, trial.setting.text, outputs] for trial, outputs in self.results]
+        rows = [[trial.x, trial.setting.text, outputs] for trial, outputs, _ in self.results]
         return hashlib.sha256(lines.encode({"rows": rows})).hexdigest()[:16] if rows else ""
 
 

@@ -68,7 +68,7 @@ class Plan:
         if isinstance(self.goal, TradeOff):
             return FrontSearch(self.space, self.schedule, self.goal, self.starts, self.seed)
         space, task = self.space, Task(self.space, self.schedule, self.goal, self.method, self.options.target)
-        if self.starts == 1 and not (space.lattice.notches and space.lattice.continuous):
+        if self.starts == 1 and not (space.lattice.grid_spacing and space.lattice.continuous):
             return Search(task, space.origin)
         return Race(task, spread_starts(space, self.starts, self.seed))
 

@@ -11,14 +11,24 @@ from agps.problem.coordinates.scales import OPEN_BOUND
 from agps.problem.precision import Setting
 from agps.runtime.memory.ledger import Ledger
 from agps.runtime.planning.plan import Plan
+from agps.search.constants import SAFETY
 from agps.search.findings.discretization import final_error
-from agps.search.findings.evidence import CLOSE, KINKED, Move, Texture, single_moves, texture
-from agps.search.model.progress.resolution import SAFETY
+from agps.search.findings.evidence import (
+    CLOSE,
+    KINKED,
+    MOST_SAMPLES,
+    Move,
+    Smoothness,
+    failures_downhill,
+    single_moves,
+    smoothness,
+)
 from agps.search.protocol import OPTIMAL, Outputs, Status, Trial
 from agps.search.state import Sample, State
 
 MOST_CONFIRMED = 5  # variables that seem to have no effect; each costs a run at the final precision
 FAINT = 1e-7  # a first step that changes the cost by this share is on the wrong scale
+LEAST_STEP = 1e-3  # of the first: the longest that counts as a variable's least
 NOISY = 0.03  # scatter, as a share of the rise over a first step
 ROUGH = 1e-3  # the model's misfit, as a share of that or of the whole gain
 CONTRADICTION = 4.0  # the factor between the speedup that was assumed and that which was seen
@@ -54,12 +64,19 @@ def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Itera
                 f"{plan.space.names[index]!r} has no effect, {where}, so its value means nothing. Check that the "
                 "simulator reads it, and that its step is long enough"
             )
-    yield from _faint_steps(state, best)
+    unresolved = [*_faint_steps(state, best), *(_too_small_to_resolve(plan, state, best) if finished else ())]
+    yield from unresolved
+    if finished and (count := failures_downhill(state, best)):
+        yield Caveat(
+            f"failures may hold the answer back: the cost falls towards {count} of the nearest points, which failed. "
+            "Make the simulator work there, or start beyond them"
+        )
     if status is Status.CONVERGED and state.left_to_gain is not None:
         is_relative = plan.aim.accuracy is not None and plan.aim.accuracy.relative
         causes = "a kink, or noise such as that from too few printed digits"
         yield from _unconfirmed(plan, causes + ", or a percentage of a cost near zero" * is_relative)
-    yield from _roughness(state, best, finished)
+    if not unresolved:  # else the steps give no scale to judge by
+        yield from _roughness(state, best, finished)
 
 
 def of_stored_answer(plan: Plan, end: RunEnded) -> Iterator[Caveat]:
@@ -164,16 +181,42 @@ def _idle_trials(state: State) -> dict[int, Trial]:
 
 
 def _faint_steps(state: State, best: Sample) -> Iterator[Caveat]:
-    """With no bounds and no step, a variable's scale is guessed from its start, which may be a stand-in for zero."""
+    """With no step, a variable's scale is guessed from its bounds, or from a start that may stand for zero."""
     cost = state.rank(best)[1]
     for index, (move, *_) in single_moves(state).items():
         variable, change = state.space.variables[index], _change(state, move)
-        guessed = variable.step is None and max(map(abs, variable.bounds)) >= OPEN_BOUND and not variable.log
-        if guessed and 0 < change < FAINT * min(abs(cost), abs(state.rank(move.before)[1] - cost)):
+        unbounded = max(map(abs, variable.bounds)) >= OPEN_BOUND
+        if (
+            variable.step is None
+            and not variable.log
+            and 0 < change < FAINT * min(abs(cost), abs(state.rank(move.before)[1] - cost))
+        ):
             step = abs(move.after.trial.x[index] - move.before.trial.x[index])
             yield Caveat(
-                f"{variable.name!r} may never have been resolved: its step of {step:.2g}, a tenth of its start, "
-                f"changes the cost by only {change:.2g}. Give it a step or bounds on its real scale",
+                f"{variable.name!r} may never have been resolved: its step of {step:.2g}, a tenth of its "
+                f"{'start' if unbounded else 'range'}, changes the cost by only {change:.2g}. Give it a step or bounds "
+                "on its real scale",
+                alarming=unbounded,
+            )
+
+
+def _too_small_to_resolve(plan: Plan, state: State, best: Sample) -> Iterator[Caveat]:
+    """A variable that ends by its bound of zero, where the least step changes the cost by much of its size."""
+    cost, samples = state.rank(best)[1], [each for each in state.history[-MOST_SAMPLES:] if each.outputs]
+    places, rises = np.array([each.trial.x for each in samples]), np.array([state.rank(e)[1] - cost for e in samples])
+    nearest = np.argsort([np.abs((each.point - best.point).floats()).max(initial=0) for each in samples], kind="stable")
+    for variable, step in plan.space.first_steps():
+        index, least = plan.space.variables.index(variable), step * min(plan.schedule.last_mesh_size, LEAST_STEP)
+        values, value = np.abs(places[:, index]), abs(best.trial.x[index])
+        if 0 not in variable.bounds or variable.spacing or value > 10 * least or not np.any(values > 2 * value):
+            continue
+        beyond = np.where(values > 2 * value, values, np.inf).argmin()
+        others = rises[nearest[values[nearest] == value][: state.space.dimension + 1]]
+        is_no_zero = abs(cost) > max(np.abs(others).max(initial=0), state.accuracy_at(cost))
+        if is_no_zero and rises[beyond] * min(least / values[beyond], 1) > abs(cost) / 10:
+            yield Caveat(
+                f"{variable.name!r} may never have been resolved: it ends at {value:.2g}, and a step of {least:.2g} "
+                "from there changes the cost by much of its size. Give it log=True, or bounds on its real scale",
                 alarming=True,
             )
 
@@ -184,12 +227,10 @@ def _change(state: State, move: Move) -> float:
 
 
 def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
-    seen = texture(state, best, state.merit.weighting)
+    seen = smoothness(state, best, state.merit.weighting)
     if seen and seen.spacing < CLOSE and (caveat := _jump_or_noise(seen)):
         yield caveat
-    elif finished and (
-        state.seems_kinked or (seen and seen.spacing < CLOSE / 10 and seen.is_kinked(final_error(state)))
-    ):
+    elif finished and seen and seen.spacing < CLOSE / 10 and seen.is_kinked(final_error(state)):
         yield Caveat(
             "the cost or a limited output seems to have a kink here, along which there may be better points. If it is "
             "a maximum, return its parts and take max in derived; else check that enough digits are printed, and that "
@@ -206,7 +247,7 @@ def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
         )
 
 
-def _jump_or_noise(seen: Texture) -> Caveat | None:
+def _jump_or_noise(seen: Smoothness) -> Caveat | None:
     highest, usual = seen.rises.max(), np.quantile(np.abs(seen.rises[1:]), 0.25)
     if highest > max(seen.scale, min(30 * seen.scale, 1e3 * usual)):
         return Caveat(

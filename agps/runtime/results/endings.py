@@ -23,7 +23,7 @@ def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
         case Status.CONVERGED | Status.ACCURACY_MET if isinstance(plan.goal, TradeOff):
             return fronts.explain(plan)
         case Status.CONVERGED:
-            return "converged: the smallest steps, at the final precision, found no better point in any direction"
+            return "converged: the smallest steps worth taking, at the final precision, found no better point"
         case Status.ACCURACY_MET:
             return f"the accuracy of {plan.aim.accuracy} is met: by the model's estimate, less is left to gain"
         case Status.TARGET_MET:

@@ -9,8 +9,9 @@ from agps.problem.exact import Floats
 from agps.problem.goals.fit import Fit, FittedCurve
 from agps.problem.goals.least_squares import LeastSquares, Series
 from agps.problem.goals.losses import LOSSES
-from agps.search.model.calibration.fit_search import FitSearch
-from agps.search.model.calibration.sensitivity import SIGNIFICANT, Sensitivity
+from agps.search.constants import SIGNIFICANT
+from agps.search.model.loop import ModelSearch
+from agps.search.model.sensitivity import Sensitivity
 from agps.search.protocol import Trial
 from agps.search.state import State
 
@@ -23,7 +24,7 @@ def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit 
     if objective is None or not outputs:
         return None
     at_the_answer = finished or (state.best and state.best.trial == trial)
-    sensitivity = state.keep(FitSearch).sensitivity() if at_the_answer else None
+    sensitivity = state.keep(ModelSearch).sensitivity() if at_the_answer else None
     residuals, names = objective.residuals(outputs), np.array(space.names, object)
     lower, upper = np.array([variable.bounds for variable in space.variables]).T
     movable = np.any(space.slopes(x), axis=1)

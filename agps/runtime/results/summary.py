@@ -32,6 +32,7 @@ class Findings(NamedTuple):
     remarks: Sequence[caveats.Caveat] = ()  # about this call, so not stored with the answer
     front: fronts.Front = ()
     fit: Fit | None = None
+    resolution: dict[str, float] | None = None
 
 
 def announce(plan: Plan, ledger: Ledger) -> None:
@@ -94,7 +95,8 @@ def findings_of(plan: Plan, ledger: Ledger, search: Search | Race | FrontSearch,
         doubts = list(caveats.of_answer(plan, ledger, search.state, status))
     trial, outputs = _best_known(plan, ledger, search)
     fit = None if status is Status.ABORTED else estimates.fit_of(search.state, trial, outputs, status in OPTIMAL)
-    return Findings(trial, outputs, *search.estimates, [*doubts, *caveats.of_fit(fit)], fit=fit)
+    doubts += caveats.of_fit(fit)
+    return Findings(trial, outputs, *search.estimates, doubts, fit=fit, resolution=search.resolution)
 
 
 def stored_findings(plan: Plan, ledger: Ledger, end: RunEnded) -> Findings:
@@ -106,13 +108,14 @@ def stored_findings(plan: Plan, ledger: Ledger, end: RunEnded) -> Findings:
     if end.front:
         doubts, front = list(map(caveats.Caveat, end.caveats)), fronts.stored(ledger, end, trial)
         return Findings(trial, end.outputs, None, None, doubts, [remark], front=front)
-    return Findings(trial, end.outputs, end.left_to_gain, end.precision_error, doubts, [remark], fit=end.fit)
+    found = trial, end.outputs, end.left_to_gain, end.precision_error
+    return Findings(*found, doubts, [remark], fit=end.fit, resolution=end.resolution)
 
 
 def conclude(
     plan: Plan, ledger: Ledger, findings: Findings, status: Status, message: str, nit: int, reused: int
 ) -> Result:
-    trial, outputs, left, error, doubts, noted, front, fit = findings
+    trial, outputs, left, error, doubts, noted, front, fit, resolution = findings
     request, cost = plan.request(trial), outputs.get(plan.goal.objective, math.nan)
     if status is Status.CONVERGED and (doubt := caveats.too_coarse(plan, trial)):
         ledger.notice(doubt)
@@ -127,7 +130,8 @@ def conclude(
     texts = tuple(caveat.text for caveat in doubts)
     violation = plan.goal.violation(outputs) if outputs else 0.0
     answer = trial.x, cost, request.eps, outputs, left, error, texts, violation
-    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, fit=fit, front=fronts.marks(plan, front)))
+    marks = fronts.marks(plan, front)
+    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, fit, marks, resolution))
     return Result(
         x=np.array(trial.x),
         fun=cost,
@@ -149,6 +153,7 @@ def conclude(
         caveats=texts,
         fit=fit,
         front=[_front_point(plan, *each) for each in front],
+        resolution=resolution,
     )
 
 

@@ -1,19 +1,18 @@
 """The error of each precision, measured where one point was simulated at two of them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from agps.outputs import Outputs
 from agps.problem.exact import Floats
-from agps.search.state import State
+from agps.problem.precision import Setting
+from agps.problem.reading import checks
+from agps.search import constants as c
+from agps.search.state import Pair, State
 
-SCATTER = 1.0  # of the logarithm of an error, from one point to the next
-POWER, POWER_SCATTER = 1.0, 0.4  # the prior for the power of the nominal error that the real one follows
-SLOWEST = 0.2
 NONE = 1e-300  # stands for no error, which has no logarithm
-LUCK = 0.25  # an error may be small at one point by chance, so it counts as at least this share of that expected
 
 
 class PrecisionErrors:
@@ -21,19 +20,19 @@ class PrecisionErrors:
 
     def __init__(self, state: State, weights: Floats, terms: Callable[[Outputs], Floats] | None = None) -> None:
         """`weights` turn the terms into the cost's units. By default those are the cost and each limited output."""
-        levels = sorted((level for level in state.levels.values() if level.twins), key=lambda level: level.error)
+        levels = sorted((each for each in state.levels.values() if each.paired_outputs), key=lambda each: each.error)
         self.measured = bool(levels)
         if not levels:
             return
         terms = terms or state.merit.terms
-        changes = [[weights * (terms(coarse) - terms(fine)) for coarse, fine in each.twins[-4:]] for each in levels]
-        sizes = np.log([max(_length(np.ravel(each)) / len(each) ** 0.5, NONE) for each in changes])
+        sizes = np.log([max(_usual_change(each.paired_outputs, weights, terms), NONE) for each in levels])
         self._nominal = np.log([level.error for level in levels])
         apart = self._nominal[:, None] - self._nominal
-        sizes = np.maximum(sizes, math.log(LUCK) + (sizes + apart * np.where(apart > 0, 0.5, 1.5)).max(axis=1))
+        expected = (sizes + apart * np.where(apart > 0, 0.5, 1.5)).max(axis=1)
+        sizes = np.maximum(sizes, math.log(c.LEAST_ERROR_SHARE) + expected)
         spread = self._nominal - self._nominal.mean()
-        prior = (SCATTER / POWER_SCATTER) ** 2
-        self._power = max((spread @ sizes + prior * POWER) / (spread @ spread + prior), SLOWEST)
+        prior = c.ERROR_POWER_SCATTER**-2  # the logarithm of an error scatters by about one from point to point
+        self._power = max((spread @ sizes + prior) / (spread @ spread + prior), c.LEAST_ERROR_POWER)
         line = sizes.mean() + self._power * spread
         self._sizes = np.maximum.accumulate((line + sizes) / 2)
 
@@ -48,10 +47,48 @@ class PrecisionErrors:
 
 def final_error(state: State) -> float | None:
     """Of the cost at the final precision, once two precisions have been compared."""
-    errors = PrecisionErrors(state, np.eye(1 + len(state.merit.goal.limits))[0])
+    weights = np.eye(1 + len(state.merit.goal.limits))[0]
+    errors = PrecisionErrors(state, weights)
     if not errors.measured:
         return None
-    return error if (error := errors(state.schedule.final_mesh_size**2)) > NONE else 0.0
+    error = max(errors(state.schedule.final_mesh_size**2), _extrapolated_error(state, weights))
+    return error if error > NONE else 0.0
+
+
+def _extrapolated_error(state: State, weights: Floats) -> float:
+    """Richardson's estimate for the error C hᵖ, which is far above the last change if the precisions lie close.
+
+    The order p is that which the last two changes show, but at least 1. With a single change it is 2.
+    """
+    levels = sorted(state.levels.values(), key=lambda level: level.error)
+    settings = [state.schedule.final]
+    changes: list[float] = []
+    for level in levels:
+        if len(changes) < 2 and (pairs := [e for e in level.paired_outputs if e.finer_setting == settings[-1]]):
+            settings.append(level.setting)
+            changes.append(_usual_change(pairs, weights, state.merit.terms))
+    if not changes or not all(changes):
+        return 0.0
+    orders = np.linspace(1, 4, 13) if len(changes) > 1 else np.array([2.0])
+    steps = np.diff(np.exp(np.minimum(np.outer(orders, _log_widths(settings)), 300)))  # of hᵖ, with the final h as 1
+    misfits = np.ptp(np.log(changes) - np.log(steps), axis=1)
+    return float(changes[0] / steps[misfits.argmin(), 0])
+
+
+def _log_widths(settings: Sequence[Setting]) -> Floats:
+    """Of h, from the finest on. A setting that is a number is h or 1 / h; else h is taken to double each time."""
+    values = [each.value for each in settings]
+    if all(checks.is_number(value) and value > 0 for value in values):
+        widths = np.abs(np.log(np.array(values, float) / values[0]))
+        if np.all(np.diff(widths) > 1e-9):
+            return np.asarray(widths)
+    return np.log(2.0 ** np.arange(len(settings)))
+
+
+def _usual_change(pairs: Sequence[Pair], weights: Floats, terms: Callable[[Outputs], Floats]) -> float:
+    """The root mean square over the latest pairs."""
+    changes = [weights * (terms(each.coarse) - terms(each.fine)) for each in pairs[-c.ERROR_PAIRS :]]
+    return _length(np.ravel(changes)) / math.sqrt(len(changes))
 
 
 def _length(vector: Floats) -> float:

@@ -22,7 +22,7 @@ class Move(NamedTuple):
     after: Sample
 
 
-class Texture(NamedTuple):
+class Smoothness(NamedTuple):
     """Of an output round the best point."""
 
     spacing: float  # the distance of the closest samples
@@ -53,9 +53,9 @@ def single_moves(state: State) -> dict[int, list[Move]]:
     return moves
 
 
-def texture(state: State, best: Sample, weights: Floats) -> Texture | None:
+def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None:
     """Of the sum of the cost and the limited outputs with these weights. None if too few samples are close."""
-    lattice, n = state.space.lattice, state.space.dimension - len(state.space.lattice.notches)
+    lattice, n = state.space.lattice, state.space.dimension - len(state.space.lattice.grid_spacing)
     choice = lattice.choice(best.point)
     samples = [each for each in state.history[-MOST_SAMPLES:] if each.outputs and lattice.choice(each.point) == choice]
     blend = state.lagrangian
@@ -78,14 +78,36 @@ def texture(state: State, best: Sample, weights: Floats) -> Texture | None:
     far = order[((distances >= 0.5) & (rises != 0))[order]]
     scale = float(np.quantile(np.abs(rises[far]), 0.25)) if len(far) else math.inf
     slope = float(np.quantile(np.abs(rises[far] / distances[far])[: 3 * n + 5], 0.75)) if len(far) else 0.0
-    return Texture(spacing, misfit, growth, rises[closest], scale, slope)
+    return Smoothness(spacing, misfit, growth, rises[closest], scale, slope)
+
+
+def failures_downhill(state: State, best: Sample) -> int:
+    """How many of the samples nearest to the best have failed where a plane through the others promises a gain."""
+    choice, n = state.space.lattice.choice(best.point), len(state.space.lattice.continuous)
+    samples = [each for each in state.history[-MOST_SAMPLES:] if state.space.lattice.choice(each.point) == choice]
+    worked = np.array([each.outputs is not None for each in samples])
+    if worked.all() or not n or best.outputs is None:
+        return 0
+    places = np.array([each.point.floats() for each in samples]) - best.point.floats()
+    order = np.argsort(np.linalg.norm(places, axis=1), kind="stable")
+    nearest = order[np.cumsum(worked[order]) <= 2 * n + 3]
+    good, failed = nearest[worked[nearest]], nearest[~worked[nearest]]
+    terms = np.array([state.merit.terms(samples[index].outputs or {}) for index in good])
+    rises = (terms - state.merit.terms(best.outputs)) @ state.merit.weighting
+    slope, misfit = _plane(places[good], rises, np.array([samples[index].trial.setting.text for index in good]))
+    return int(np.sum(places[failed] @ slope < -misfit))
 
 
 def _misfit(places: Floats, values: Floats, settings: np.ndarray) -> float:
-    """The standard deviation about the best plane, each precision having its own offset."""
-    size = float(np.abs(values).max())
-    if not 0 < size < math.inf:
-        return 0.0
-    basis = np.column_stack([places / np.abs(places).max(), settings[:, None] == np.unique(settings)])
+    return _plane(places, values, settings)[1]
+
+
+def _plane(places: Floats, values: Floats, settings: np.ndarray) -> tuple[Floats, float]:
+    """The slope of the best plane, each precision having its own offset, and the standard deviation about it."""
+    size, reach = float(np.abs(values).max()), float(np.abs(places).max())
+    if not 0 < size < math.inf or not reach:
+        return np.zeros(places.shape[1]), 0.0
+    basis = np.column_stack([places / reach, settings[:, None] == np.unique(settings)])
     fitted, _, rank, _ = np.linalg.lstsq(basis, values / size, rcond=1e-9)
-    return size * float(np.linalg.norm(basis @ fitted - values / size)) / math.sqrt(max(len(values) - rank, 1))
+    misfit = size * float(np.linalg.norm(basis @ fitted - values / size)) / math.sqrt(max(len(values) - int(rank), 1))
+    return fitted[: places.shape[1]] * size / reach, misfit

@@ -12,7 +12,7 @@ from agps.problem.goals.derived import precision_names
 from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Setting
 from agps.search.front.volume import Frame, best_subset
-from agps.search.model.steps.pieces import Reading
+from agps.search.model.pieces import Reading
 from agps.search.protocol import Answer, Outputs, Trial
 
 CELLS = 10**7  # to a first step
@@ -45,7 +45,7 @@ class Archive:
                 (self.upper if normal[axis] > 0 else self.lower)[axis] = limit * normal[axis]
 
     def record(self, point: Vector, answer: Answer) -> Sample:
-        (trial, outputs), goal = answer, self.goal
+        (trial, outputs, _), goal = answer, self.goal
         reading, violation = Reading(np.full(self.objectives + len(goal.limits), np.nan)), np.inf
         if outputs:
             variables, eps = self.space.named(trial.x), trial.setting.value
@@ -83,7 +83,7 @@ class Archive:
         ordered[:, list(lattice.unordered)] = 0
         for axis, count in lattice.unordered.items():
             marks.append(
-                APART * np.eye(count)[np.round(places[:, axis] / float(lattice.notches[axis])).astype(int) % count]
+                APART * np.eye(count)[np.round(places[:, axis] / float(lattice.grid_spacing[axis])).astype(int) % count]
             )
         return np.hstack([ordered, *marks])
 
@@ -95,7 +95,7 @@ class Archive:
             shares = np.maximum(region.slack(centre), 0) / np.maximum(rates, 1e-12)
             steps *= np.min(shares, axis=1, where=rates > 1e-9, initial=1.0)[:, None]
         places = centre + steps
-        for axis, notch in self.space.lattice.notches.items():
+        for axis, notch in self.space.lattice.grid_spacing.items():
             places[:, axis] = np.round(places[:, axis] / float(notch)) * float(notch)
         return places
 
@@ -110,4 +110,4 @@ class Archive:
     def neighbours(self, point: Vector) -> list[Vector]:
         """A notch away in one discrete variable."""
         lattice = self.space.lattice
-        return [each for axis in lattice.notches for each in lattice.neighbours(point, axis, 1, CELLS)]
+        return [each for axis in lattice.grid_spacing for each in lattice.neighbours(point, axis, 1, CELLS)]

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from agps.problem.exact import Floats
 from agps.problem.precision import Setting
 from agps.search.front.archive import Archive, Sample
-from agps.search.model.steps.neighbourhood import sites_for
-from agps.search.model.steps.pieces import Pieces
-from agps.search.model.steps.subproblem import best_step
+from agps.search.model.neighbourhood import sites_for
+from agps.search.model.pieces import Pieces
+from agps.search.model.subproblem import best_step
 from agps.search.model.surrogate import Data, Scales, Surrogate
 
 TALL = 5.0  # a value this many times the size of the nearest ones is fitted only in proportion to its size
@@ -60,7 +60,7 @@ class Patch:
 
     def doubts(self, places: Floats) -> Floats:
         """The standard deviation of each of those."""
-        variances = self.surrogate.worth_of_samples(np.zeros(len(self._origin)), self.sites(places), 0)[1]
+        variances = self.surrogate.posterior(np.zeros(len(self._origin)), self.sites(places)).variances
         return np.outer(np.sqrt(variances), self._pieces.greatest(np.sqrt(self.surrogate.amplitudes) * self._units))
 
     def sites(self, places: Floats) -> Floats:
@@ -76,7 +76,7 @@ class Patch:
         """The best place within the radius. Discrete variables are rounded, and the rest follow."""
         lattice = self.archive.space.lattice
         z = self._best(start, radius, score, [axis for axis in range(len(start)) if axis not in lattice.unordered])
-        if len(lattice.notches) > len(lattice.unordered) and (point := self.archive.place(z)):
+        if len(lattice.grid_spacing) > len(lattice.unordered) and (point := self.archive.place(z)):
             return self._best(point.floats(), radius, score, lattice.continuous)
         return z
 
@@ -100,15 +100,15 @@ class Patch:
             excess = (values + self._margins)[limits] / self._slopes[limits]
             return np.append(costs, excess), np.vstack([cost_slopes, slopes[limits] / self._slopes[limits, None]])
 
-        normals, room = self._walls(start)
+        normals, slack = self._constraints(start)
         hessian = np.zeros((len(axes), len(axes)))
-        return np.asarray(start + along @ best_step(terms, hessian, normals @ along, room, radius, len(rivals) or 1))
+        return np.asarray(start + along @ best_step(terms, hessian, normals @ along, slack, radius, len(rivals) or 1))
 
     def _at(self, z: Floats) -> tuple[Floats, Floats]:
         values, slopes = self.surrogate(self.sites(z[None])[0])
         return values * self._units + self._base, slopes[:, : len(z)] * self._units[:, None]
 
-    def _walls(self, z: Floats) -> tuple[Floats, Floats]:
+    def _constraints(self, z: Floats) -> tuple[Floats, Floats]:
         """The faces of the feasible set, and a plane halfway to each of the nearest failed points."""
         region, away = self.archive.space.region, self._failed - z
         lengths = np.linalg.norm(away, axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 from agps.problem.exact import Floats, Vector
 from agps.search.front.archive import Archive, Sample
 from agps.search.front.patch import Patch, Score
-from agps.search.front.volume import Frame, Room, end_weights, ends_of, undominated
+from agps.search.front.volume import Frame, NondominatedBoxes, end_weights, ends_of, undominated
 from agps.search.model.local_model import CANNOT_FIT
 
 CLOUD = 40  # random places round each point, among which gaps in the front are looked for
@@ -53,15 +53,15 @@ class Planner:
 
     def steps(self, outsiders: Sequence[Sample], accuracy: float) -> list[Slot]:
         """Those that are worth simulating. `outsiders` break a limit, and may be near good points that do not."""
-        self._accuracy, self._bar = accuracy, worth_a_run(self._room(), accuracy, self._m, self._size)
+        self._accuracy, self._bar = accuracy, worth_a_run(self._boxes(), accuracy, self._m, self._size)
         if not self._front:
             steps = map(self._lowering, outsiders, cycle(end_weights(self._m)))
             return [step for step in steps if step]
         self._push_the_ends(outsiders)
         self._move_each()
         for sample in outsiders:
-            if self._score(self._room())(sample.reading.terms[: self._m])[0] > self._bar:
-                self._offer(self._step(sample, sample.z, sample.radius, self._score(self._room())))
+            if self._score(self._boxes())(sample.reading.terms[: self._m])[0] > self._bar:
+                self._offer(self._step(sample, sample.z, sample.radius, self._score(self._boxes())))
         self._fill_gaps()
         return [slot for slot in self._slots if slot.score]
 
@@ -123,7 +123,7 @@ class Planner:
         ends = self._ends()
         for place, slot in enumerate(self._slots):
             if slot not in ends:
-                score = self._score(self._room(without=slot))
+                score = self._score(self._boxes(without=slot))
                 radius = slot.parent.radius / (2 if slot.score else 1)
                 if step := self._step(slot.parent, slot.point.floats(), radius, score):
                     step.to_beat, gain = score(slot.costs)[0], score(step.costs)[0]
@@ -140,13 +140,13 @@ class Planner:
         # A step can bring a place back inside a limit, but loses some of its gain on the way.
         hope = np.concatenate([0.5 ** (10 * patch.outside(at) / patch.centre.radius) for patch, at in clouds])
         for _ in range(self._size - len(self._slots) + SWAPS):
-            room = self._room()
-            best = int((gains := room.gains(values) * hope).argmax())
+            boxes = self._boxes()
+            best = int((gains := boxes.gains(values) * hope).argmax())
             if gains[best] <= 0:
                 return
-            self._offer(self._step(parents[best], places[best], parents[best].radius / 2, self._score(room)))
-            room.add(values[best])
-            hope[room.gains(values) * hope < gains * 0.7] = 0  # these are in the same gap
+            self._offer(self._step(parents[best], places[best], parents[best].radius / 2, self._score(boxes)))
+            boxes.add(values[best])
+            hope[boxes.gains(values) * hope < gains * 0.7] = 0  # these are in the same gap
 
     def _cloud(self, patch: Patch) -> Floats:
         centre, archive = patch.centre, self._archive
@@ -163,7 +163,7 @@ class Planner:
         """Add a point, in the place of the least useful one if the front is full."""
         if step:
             slots = self._trimmed([*self._slots, step])
-            gain = Room(self._values(slots), self._m).volume - self._room().volume
+            gain = NondominatedBoxes(self._values(slots), self._m).volume - self._boxes().volume
             if step in slots and gain > self._bar * (FILLING if len(slots) > len(self._slots) else 1):
                 self._slots = slots
 
@@ -172,7 +172,7 @@ class Planner:
         while len(slots) > self._size:
             values = self._values(slots)
             spare = sorted(set(range(len(slots))) - set(ends_of(values)))
-            del slots[max(spare, key=lambda index: Room(np.delete(values, index, axis=0), self._m).volume)]
+            del slots[max(spare, key=lambda index: NondominatedBoxes(np.delete(values, index, axis=0), self._m).volume)]
         return slots
 
     def _step(self, parent: Sample, start: Floats, radius: float, score: Score) -> Slot | None:
@@ -186,9 +186,9 @@ class Planner:
             return None
         return Slot(point, patch.terms(z)[0, : self._m], parent, score)
 
-    def _score(self, room: Room) -> Score:
+    def _score(self, boxes: NondominatedBoxes) -> Score:
         def score(costs: Floats) -> tuple[float, Floats]:
-            gain, gradient = room.gain(self._frame(costs))
+            gain, gradient = boxes.gain(self._frame(costs))
             return gain, gradient / self._frame.ranges
 
         return score
@@ -199,10 +199,10 @@ class Planner:
     def _ends(self) -> list[Slot]:
         return [self._slots[index] for index in ends_of(self._values())]
 
-    def _room(self, without: Slot | None = None) -> Room:
-        return Room([self._frame(slot.costs) for slot in self._slots if slot is not without], self._m)
+    def _boxes(self, without: Slot | None = None) -> NondominatedBoxes:
+        return NondominatedBoxes([self._frame(slot.costs) for slot in self._slots if slot is not without], self._m)
 
 
-def worth_a_run(room: Room, accuracy: float, objectives: int, size: int) -> float:
+def worth_a_run(boxes: NondominatedBoxes, accuracy: float, objectives: int, size: int) -> float:
     """About the volume that one point adds by getting better by the accuracy in every objective."""
-    return accuracy * objectives * room.volume / size
+    return accuracy * objectives * boxes.volume / size

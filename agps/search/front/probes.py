@@ -7,7 +7,7 @@ import numpy as np
 from agps.problem.exact import Floats
 from agps.search.front.archive import Sample
 from agps.search.front.patch import Patch, distance
-from agps.search.front.volume import Frame, Room
+from agps.search.front.volume import Frame, NondominatedBoxes
 
 CANDIDATES = 30
 SHORTEST = 0.25  # first steps; a shorter probe would measure only noise
@@ -22,14 +22,16 @@ def beside(patch: Patch, random: np.random.Generator) -> Floats:
     away *= np.clip(centre.radius, SHORTEST, 1) / np.linalg.norm(away, axis=1, keepdims=True)
     places = patch.archive.within(centre.z, centre.z + away)
     sites = patch.sites(places)
-    if len(blind := patch.surrogate.blind) and (seen := np.linalg.norm(sites @ blind.T, axis=1)).max() > 1e-6:
+    unsampled = patch.surrogate.unsampled_directions
+    if len(unsampled) and (seen := np.linalg.norm(sites @ unsampled.T, axis=1)).max() > 1e-6:
         return np.asarray(places[seen.argmax()])
-    covariances, variances = patch.surrogate.worth_of_samples(np.zeros(sites.shape[1]), sites, 0)
+    joint = patch.surrogate.posterior(np.zeros(sites.shape[1]), sites)
+    covariances, variances = joint.with_slope, joint.variances
     worth = np.sum(covariances**2, axis=0) / (variances + patch.surrogate.nugget + 1e-300)
     return np.asarray(places[worth.argmax()])
 
 
-def leap(patch: Patch, room: Room, frame: Frame, random: np.random.Generator) -> Floats:
+def leap(patch: Patch, boxes: NondominatedBoxes, frame: Frame, random: np.random.Generator) -> Floats:
     """A long move of one variable, which may find another part of the front: the most hopeful one, or else any."""
     archive, centre, m = patch.archive, patch.centre, patch.archive.objectives
     axes = random.integers(len(centre.z), size=CANDIDATES)
@@ -41,7 +43,7 @@ def leap(patch: Patch, room: Room, frame: Frame, random: np.random.Generator) ->
     )
     hoped = patch.terms(places) - OPTIMISM * patch.doubts(places)
     possible = np.all(hoped[:, m:] <= 0, axis=1) & (patch.outside(places) < np.inf)
-    return np.asarray(places[np.argmax(room.gains(frame(hoped[:, :m])) * possible)])
+    return np.asarray(places[np.argmax(boxes.gains(frame(hoped[:, :m])) * possible)])
 
 
 def onward(patch: Patch, front: Sequence[Sample], planned: Sequence[Floats], random: np.random.Generator) -> Floats:

@@ -17,8 +17,8 @@ from agps.problem.precision import Schedule, Setting
 from agps.search.front import probes
 from agps.search.front.archive import Archive, Sample
 from agps.search.front.planner import Planner, Slot, worth_a_run
-from agps.search.front.volume import Frame, Room, end_weights
-from agps.search.lessons import Lesson
+from agps.search.front.volume import Frame, NondominatedBoxes, end_weights
+from agps.search.priors import PriorSample
 from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Status, Steps, Trial
 
 PATIENCE = 3  # rounds without a gain after which a precision is left
@@ -60,12 +60,12 @@ class FrontSearch:
         """They would be in the units of one cost."""
         return None, None
 
-    def staff(self, workers: int, deterministic: bool) -> None:
+    def set_workers(self, workers: int, deterministic: bool) -> None:
         """It makes no difference."""
 
-    def teach(self, lessons: Sequence[Lesson]) -> None:
+    def warm_start(self, priors: Sequence[PriorSample]) -> None:
         """Before the first `tell`. Their points join the first round."""
-        self._suggested = [each.point for each in lessons]
+        self._suggested = [each.point for each in priors]
 
     def aim_at(self, aim: Aim) -> None:
         """A search that had ended goes on, if the accuracy is now finer."""
@@ -166,14 +166,14 @@ class FrontSearch:
         archive, random = self.archive, self._random
         places: list[Floats] = []
         centres = self.front or self._outsiders([])
-        room = Room(self._frame(archive.costs(self.front)), archive.objectives)
+        boxes = NondominatedBoxes(self._frame(archive.costs(self.front)), archive.objectives)
         for turn, index in enumerate(np.resize(random.permutation(len(centres)), max(count, 0))):
             if not (patch := planner.patch(centres[index])):
                 continue
             if turn % 4 == 2 and len(self.front) > 1:
                 places.append(probes.onward(patch, self.front, places, random))
             elif turn % 2:
-                places.append(probes.leap(patch, room, self._frame, random))
+                places.append(probes.leap(patch, boxes, self._frame, random))
             else:
                 places.append(probes.beside(patch, random))
         return [point for point in map(archive.place, places) if point and not archive.knows(point, self._setting)]
@@ -202,12 +202,14 @@ class FrontSearch:
         shift = np.median(errors, axis=0)  # between the precisions, unless the forecast was wild
         wild = np.any(frame(np.array([slot.costs for slot in slots])) < -WILD, axis=0)
         hoped = frame(archive.costs(self.front) + np.where(wild, 0, shift)).clip(0)
-        room = Room(frame(archive.costs([each for each in batch if not each.violation])), archive.objectives)
+        boxes = NondominatedBoxes(
+            frame(archive.costs([each for each in batch if not each.violation])), archive.objectives
+        )
         untried = np.array([not archive.knows(each.point, self._setting) for each in self.front])
         lost = []
-        while (gains := room.gains(hoped) * untried).max() > MISSED * room.volume:
+        while (gains := boxes.gains(hoped) * untried).max() > MISSED * boxes.volume:
             lost.append(self.front[gains.argmax()].point)
-            room.add(hoped[gains.argmax()])
+            boxes.add(hoped[gains.argmax()])
         return lost
 
     def _next_precision(self) -> tuple[Setting, float]:
@@ -263,7 +265,7 @@ class FrontSearch:
 
     def _has_gained(self, before: np.ndarray, after: np.ndarray) -> bool:
         m, accuracy = self.archive.objectives, share_of(self._aim)
-        room, weights = Room(after, m), end_weights(m)
+        boxes, weights = NondominatedBoxes(after, m), end_weights(m)
         further = np.max((before @ weights).min(axis=0) - (after @ weights).min(axis=0))
-        gain = room.volume - Room(before, m).volume
-        return bool(further > accuracy or gain > worth_a_run(room, accuracy, m, self.archive.goal.front_size))
+        gain = boxes.volume - NondominatedBoxes(before, m).volume
+        return bool(further > accuracy or gain > worth_a_run(boxes, accuracy, m, self.archive.goal.front_size))

@@ -36,7 +36,7 @@ class Frame(NamedTuple):
         return np.asarray((costs - self.least) / self.ranges)
 
 
-class Room:
+class NondominatedBoxes:
     """The space that a set of points leaves undominated, as boxes that do not overlap."""
 
     def __init__(self, points: Sequence[Floats] | Floats, objectives: int) -> None:
@@ -95,14 +95,14 @@ def best_subset(points: Floats, size: int) -> list[int]:
     pool, objectives = undominated(points), points.shape[1]
     points = points[pool]
     chosen = ends_of(points)
-    ends, room = len(chosen), Room(points[chosen], objectives)
-    while len(chosen) < size and (gains := room.gains(points)).max() > 0:
+    ends, boxes = len(chosen), NondominatedBoxes(points[chosen], objectives)
+    while len(chosen) < size and (gains := boxes.gains(points)).max() > 0:
         chosen.append(int(gains.argmax()))
-        room.add(points[chosen[-1]])
+        boxes.add(points[chosen[-1]])
     for _ in range(SWEEPS if size == len(chosen) < len(points) else 0):
         before = chosen.copy()
         for place in range(ends, size):
-            gains = Room(points[chosen[:place] + chosen[place + 1 :]], objectives).gains(points)
+            gains = NondominatedBoxes(points[chosen[:place] + chosen[place + 1 :]], objectives).gains(points)
             chosen[place] = int(gains.argmax()) if gains.max() > 0 else chosen[place]
         if chosen == before:
             break

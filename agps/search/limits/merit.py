@@ -8,12 +8,11 @@ import numpy as np
 
 from agps.problem.exact import Floats
 from agps.problem.goals.goal import Goal
+from agps.search import constants as c
 from agps.search.protocol import Outputs
 
 STIFFNESS = 10.0  # the first w, with the cost and each output in units of its change over a first step
 MAX_STIFFNESS = 1e12
-STIFFEN = 5.0  # the factor for a limit whose excess does not fall
-MARGIN = 0.02  # in mesh sizes
 
 
 class Merit(ABC):
@@ -92,14 +91,14 @@ class AugmentedLagrangian(Merit):
         slopes = np.where(slopes > 0, slopes, np.max(rates, axis=0) if rates else 0)
         slopes = np.clip(np.where(slopes > 0, slopes, np.append(self._cost_slope, self._slopes)), 1e-100, 1e100)
         self._cost_slope, self._slopes = float(slopes[0]), slopes[1:]
-        self._margins = self.within_bands(MARGIN * mesh_size * self._slopes)
+        self._margins = self.within_bands(c.MARGIN * mesh_size * self._slopes)
 
     def update(self, outputs: Outputs, mesh_size: float, last: bool) -> None:
-        excess, least = self.excess(outputs), MARGIN * mesh_size * self._slopes
+        excess, least = self.excess(outputs), c.MARGIN * mesh_size * self._slopes
         self._multipliers = self._pull(excess)
         self.weighting = np.append(1.0, self._multipliers)
         stuck = excess > np.maximum(self._last_excess / 4, 0 if last else least)
-        self._stiffness = np.minimum(np.where(stuck, STIFFEN, 1) * self._stiffness, MAX_STIFFNESS)
+        self._stiffness = np.minimum(np.where(stuck, c.STIFFEN, 1) * self._stiffness, MAX_STIFFNESS)
         self._last_excess = np.where(excess > 0, excess, np.inf)
         wider = np.where(excess > 0, np.minimum(2 * self._margins, 100 * least), self._margins)
         self._margins = self.within_bands(wider if last else least)

@@ -1,14 +1,13 @@
-"""The default method. See docs/model-search.md.
+"""The default method: a trust-region search on a multi-fidelity Gaussian process. See docs/model-search.md.
 
-the model       surrogate, of every output across precisions; local_model, the goal as a view of it
-the next run    situation, which is worth its price; search, the loop that buys it; ladder, the prices; parallel
-the beginning   opening, from earlier results
-progress/       outlook, what is left and why; track_record, its correction; resolution, what is negligible
-steps/          trust_region, neighbourhood and subproblem; limits and penalty; pieces, of a maximum; poll
-calibration/    fit_model, residuals and fit_search; sensitivity, for the standard errors
+the loop        loop; parts, its place in a PatternSearch; warm_start, its beginning from earlier results
+the model       surrogate, of every output across precisions; neighbourhood, the samples; fidelity, the prices
+the goal        local_model, a view of the surrogate; fit_model, that of a sum of squares; pieces, of a maximum
+the step        trust_region and subproblem; penalty, for limits on outputs
+the decisions   gap, what is left to gain; assessment, its thresholds; acquisition, the next simulation; stopping; poll
+a fit's errors  residuals and sensitivity
 """
 
-from agps.search.model.ladder import model_increment
-from agps.search.model.parts import model_directions, model_look_ahead, model_order, model_search
+from agps.search.model.parts import model_directions, model_increment, model_look_ahead, model_order, model_search
 
 __all__ = ["model_directions", "model_increment", "model_look_ahead", "model_order", "model_search"]

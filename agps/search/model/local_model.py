@@ -7,20 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agps.problem.exact import Floats
+from agps.search import constants as c
 from agps.search.findings.discretization import PrecisionErrors
-from agps.search.model.steps.neighbourhood import Neighbourhood, sites_for
-from agps.search.model.steps.penalty import ExactPenalty
-from agps.search.model.steps.pieces import Indices, Pieces
-from agps.search.model.steps.subproblem import best_step
+from agps.search.model.neighbourhood import Neighbourhood, sites_for
+from agps.search.model.penalty import ExactPenalty
+from agps.search.model.pieces import Indices, Pieces
+from agps.search.model.subproblem import best_step
 from agps.search.model.surrogate import Data, Scales, Surrogate
 from agps.search.state import Level, Sample, State
 
-OUTLIER = 1e3  # a value this many times the median's size would drown the others
-TALL = 30.0  # and one this many times that of the nearest samples is fitted only in proportion to its size
-SPAN = 2.0  # first steps over which the slope of a precision's error changes by its own size
-IDLE_WEIGHT = 0.03  # of a limit that does not bind, in the fit
-FIRST_ERROR = 0.01  # of the gain so far: the guess at the first precision's error, until it is measured
-ACTIVE = 1e-3  # radii within which a wall, a limit or a tie counts as reached
 CANNOT_FIT = (ArithmeticError, np.linalg.LinAlgError, RuntimeError)  # SciPy's nnls raises the last
 
 
@@ -28,8 +23,8 @@ class Binding(NamedTuple):
     """The first-order conditions at a step."""
 
     multipliers: Floats  # of each piece in the Lagrangian
-    normals: Floats  # of the walls and the limits that hold the step back
-    pushes: Floats  # how hard the cost's slope presses on each of those
+    normals: Floats  # of the faces and the limits that hold the step back
+    normal_multipliers: Floats  # of those unit normals
     slope: Floats  # what they leave of it
 
 
@@ -45,6 +40,8 @@ class Columns(NamedTuple):
 class LocalModel:
     """Its terms are the cost and each limit's excess, and its places are those of the neighbourhood."""
 
+    is_gauss_newton = False
+
     def __init__(self, state: State, around: Neighbourhood, earlier: "LocalModel | None") -> None:
         self.state, self.around = state, around
         self.observed = self._terms_of(around.centre)
@@ -57,7 +54,7 @@ class LocalModel:
             chosen = self._choose(self.measure_errors())
             oversize = self._oversize(chosen)
             self.spreads: Floats = np.abs((around.terms[chosen] - self.observed) / oversize[:, None]).max(axis=0)
-            self.weights = np.maximum(self.weighting, IDLE_WEIGHT * self._nonzero_spreads[0] / self._nonzero_spreads)
+            self.weights = np.maximum(self.weighting, c.IDLE_WEIGHT * self._nonzero_spreads[0] / self._nonzero_spreads)
             self.errors = self.measure_errors()
             self.error = self.error_at(state.level.error)
             """Of the current precision."""
@@ -66,9 +63,9 @@ class LocalModel:
             changes, self._units, curvatures, error = self._columns(chosen, oversize, earlier)
             levels = self._number_levels(self._fitted)
             errors = np.array([self.relative_error(level.error) for level in self.levels])[levels]
-            self.span = SPAN / around.radius
-            sites, trust = around.sites[chosen], 1 / np.maximum(errors, oversize)
-            data = Data(sites, changes / self._units, errors, trust, levels, error, self.span)
+            noises = np.maximum(self._relative_noises(errors), oversize)
+            self.span = c.DISCREPANCY_SPAN / around.radius
+            data = Data(around.sites[chosen], changes / self._units, errors, 1 / noises, levels, error, self.span)
             scales = earlier.surrogate.scales if earlier else Scales()
             self.surrogate: Surrogate = Surrogate(data, curvatures / self._units, scales)
             self._hessians: Floats = self.surrogate.hessians(around.origin) * self._units[:, None, None]
@@ -130,6 +127,15 @@ class LocalModel:
         """Of a precision, in the cost's units. Until one is measured, it is a guess."""
         return self.errors(nominal) * (1 if self.errors.measured else self._first_error())
 
+    @property
+    def probe_levels(self) -> list[Level]:
+        """This precision, and the nearest coarser ones that the model knows."""
+        return [self.levels[0], *sorted(self.levels[1:], key=lambda level: level.error)[: c.PROBE_LEVELS]]
+
+    def offset_gap(self) -> float:
+        """What a constant error of this precision hides. In a cost it moves no optimum."""
+        return 0.0
+
     def relative_error(self, nominal: float) -> float:
         return min(self.errors(nominal) / self.errors(self.state.level.error), 1e8)
 
@@ -142,7 +148,7 @@ class LocalModel:
     def step(self, reach: float = 1.0) -> Floats:
         """The best place within `reach` radii. Discrete variables are rounded, and the rest follow."""
         around = self.around
-        u = best_step(self._limited, self.hessian(around.origin), *around.walls, reach, self.pieces.costs)
+        u = best_step(self._limited, self.hessian(around.origin), *around.constraints, reach, self.pieces.costs)
         if not len(around.discrete):
             return u
         options = [around.centre.point, around.place(2 * u), around.place(u)]
@@ -153,7 +159,7 @@ class LocalModel:
         """The best place within `reach` of u that has its discrete values."""
         from scipy.linalg import null_space
 
-        along, (normals, room) = null_space(self.around.discrete), self.around.walls
+        along, (normals, slack) = null_space(self.around.discrete), self.around.constraints
         if not along.size:
             return u
 
@@ -162,33 +168,33 @@ class LocalModel:
             return values, slopes @ along
 
         hessian = along.T @ self.hessian(self.around.origin) @ along
-        v = best_step(on_slice, hessian, normals @ along, np.maximum(room - normals @ u, 0), reach, self.pieces.costs)
+        v = best_step(on_slice, hessian, normals @ along, np.maximum(slack - normals @ u, 0), reach, self.pieces.costs)
         return np.asarray(u + along @ v)
 
     def binding(self, u: Floats) -> Binding:
         """It also sets the multipliers, which the next fit weighs the limits by."""
         from scipy.optimize import nnls
 
-        (values, slopes), (walls, room), gradients = self._limited(u), self.around.walls, self(u)[1]
+        (values, slopes), (faces, slack), gradients = self._limited(u), self.around.constraints, self(u)[1]
         lengths, costs = np.hypot.reduce(gradients, axis=1, initial=0.0), self.pieces.costs
-        limits = costs + ((values[costs:] > -ACTIVE) & (lengths[costs:] > 0)).nonzero()[0]
-        normals = np.vstack([gradients[limits] / lengths[limits, None], walls[room - walls @ u < ACTIVE]])
+        limits = costs + ((values[costs:] > -c.ACTIVE) & (lengths[costs:] > 0)).nonzero()[0]
+        normals = np.vstack([gradients[limits] / lengths[limits, None], faces[slack - faces @ u < c.ACTIVE]])
         fixed = self.around.discrete / np.linalg.norm(self.around.discrete, axis=1, keepdims=True)
         normals, multipliers = np.vstack([normals, fixed, -fixed]), np.zeros(len(values))
         leader, rivals = _leading(values[:costs], slopes[:costs], normals)
         apart = np.hypot.reduce(slopes[rivals] - slopes[leader], axis=1, initial=0.0)
         normals = np.vstack([(slopes[rivals] - slopes[leader]) / apart[:, None], normals])  # a tie acts as a limit
         size = np.abs(slopes[leader]).max() or 1.0
-        pushes = lengths[:0]
+        normal_multipliers = lengths[:0]
         if len(normals):
-            pushes = size * nnls(normals.T, -slopes[leader] / size, maxiter=100 * len(normals))[0]
+            normal_multipliers = size * nnls(normals.T, -slopes[leader] / size, maxiter=100 * len(normals))[0]
         held = np.append(rivals, limits)
-        multipliers[held] = pushes[: len(held)] / np.append(apart, lengths[limits])
+        multipliers[held] = normal_multipliers[: len(held)] / np.append(apart, lengths[limits])
         multipliers[leader] = max(1 - multipliers[rivals].sum(), 0)
         self.multipliers, self.weighting = multipliers, np.append(1.0, self.pieces.total(multipliers)[1:])
-        slope = slopes[leader] + pushes @ normals
-        pushes[len(normals) - 2 * len(fixed) :] = np.inf
-        return Binding(multipliers, normals, pushes, slope)
+        slope = slopes[leader] + normal_multipliers @ normals
+        normal_multipliers[len(normals) - 2 * len(fixed) :] = np.inf
+        return Binding(multipliers, normals, normal_multipliers, slope)
 
     def _limited(self, u: Floats) -> tuple[Floats, Floats]:
         """The pieces as the subproblem wants them: each limit with its margin, and in about radii."""
@@ -225,7 +231,7 @@ class LocalModel:
             self.multipliers[pieces.leaders()[0]] = 1
         spreads = np.abs(pieces.changes / oversize[:, None]).max(axis=0)
         spreads = np.where(spreads > 0, spreads, of_terms[owners])
-        idle = IDLE_WEIGHT * of_terms[0] / np.maximum(spreads, of_terms[owners])
+        idle = c.IDLE_WEIGHT * of_terms[0] / np.maximum(spreads, of_terms[owners])
         weights = np.maximum(self.multipliers, idle / np.sqrt(np.bincount(owners))[owners])
         unit = float(np.max(spreads * weights))
         return Columns(pieces.changes, unit / weights, curvatures, self.error / unit)
@@ -245,6 +251,13 @@ class LocalModel:
         chosen = np.argsort(around.distances**2 * np.sqrt(relative) + 1e-9 * relative, kind="stable")
         chosen = chosen[around.worked[chosen] & (relative[chosen] > 0)][: sites_for(len(around.origin))]
         return np.asarray(chosen[np.all([_is_ordinary(each) for each in self._sizes(chosen).T], axis=0)])
+
+    def _relative_noises(self, errors: Floats) -> Floats:
+        """Of the fitted samples: their precision's error, and the variance that they came with."""
+        if not any(variances := [sample.variance for sample in self._fitted]):
+            return errors
+        noises = np.hypot(errors * self.error, np.sqrt(variances))
+        return np.asarray(noises / noises[noises > 0].min())
 
     def _oversize(self, chosen: Indices) -> Floats:
         """How much less closely each sample is fitted than those nearby."""
@@ -266,7 +279,7 @@ class LocalModel:
         state = self.state
         if state.level.setting == state.schedule.final:
             return 0.0
-        return FIRST_ERROR * abs(float(self._terms_of(state.iterates[0])[0] - self.observed[0]))
+        return c.FIRST_ERROR * abs(float(self._terms_of(state.iterates[0])[0] - self.observed[0]))
 
     def _terms_of(self, sample: Sample) -> Floats:
         assert sample.outputs is not None
@@ -278,7 +291,7 @@ def _leading(values: Floats, slopes: Floats, normals: Floats) -> tuple[int, NDAr
     from scipy.optimize import nnls
 
     leader = int(values.argmax())
-    tied = (values[leader] - values <= ACTIVE * np.linalg.norm(slopes - slopes[leader], axis=1)).nonzero()[0]
+    tied = (values[leader] - values <= c.ACTIVE * np.linalg.norm(slopes - slopes[leader], axis=1)).nonzero()[0]
     if len(tied) > 1:  # the shortest slope that a mean of theirs and the normals can make
         columns = np.vstack([slopes[tied] / (np.abs(slopes[tied]).max() or 1.0), normals]).T
         adding_up = 1e3 * (np.arange(columns.shape[1]) < len(tied))
@@ -292,8 +305,10 @@ def _leading(values: Floats, slopes: Floats, normals: Floats) -> tuple[int, NDAr
 def _oversize(changes: Floats, nearest: int) -> Floats:
     """At least one, for each sample. The first is the centre."""
     usual = np.median(np.abs(changes[1 : nearest + 1]), axis=0) if len(changes) > 1 else np.zeros(changes.shape[1])
-    return np.asarray(np.max(np.abs(changes) / TALL / np.where(usual > 0, usual, np.inf), axis=1, initial=1.0))
+    return np.asarray(
+        np.max(np.abs(changes) / c.DOWNWEIGHT_RATIO / np.where(usual > 0, usual, np.inf), axis=1, initial=1.0)
+    )
 
 
 def _is_ordinary(sizes: Floats) -> NDArray[np.bool_]:
-    return np.asarray(sizes / OUTLIER <= np.median(sizes[sizes > 0]) if sizes.any() else sizes == 0)
+    return np.asarray(sizes / c.OUTLIER_RATIO <= np.median(sizes[sizes > 0]) if sizes.any() else sizes == 0)

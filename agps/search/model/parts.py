@@ -3,32 +3,31 @@
 from collections.abc import Iterable, Iterator
 
 from agps.problem.exact import Vector
-from agps.search.model.calibration.fit_search import FitSearch
-from agps.search.model.opening import open_with_lessons
-from agps.search.model.search import ModelSearch
+from agps.search.model.loop import ModelSearch
+from agps.search.model.warm_start import warm_start
 from agps.search.protocol import Steps
-from agps.search.state import Advice, State
+from agps.search.state import AccuracyMet, Refine, State
 
 
-def _search_of(state: State) -> ModelSearch:
-    return state.keep(FitSearch if state.merit.goal.fit else ModelSearch)
-
-
-def model_search(state: State) -> Steps[Advice | None]:
-    if state.lessons:
-        yield from open_with_lessons(state, _search_of(state))
+def model_search(state: State) -> Steps[Refine | AccuracyMet | None]:
+    if state.priors:
+        yield from warm_start(state, state.keep(ModelSearch))
         if state.improved:
             return None
-    return (yield from _search_of(state).search())
+    return (yield from state.keep(ModelSearch).search())
 
 
 def model_directions(state: State) -> Iterable[Vector]:
-    return _search_of(state).directions or state.mesh.directions
+    return state.keep(ModelSearch).directions or state.mesh.directions
 
 
 def model_order(state: State, point: Vector) -> float:
-    return -_search_of(state).promise(point)
+    return -state.keep(ModelSearch).promise(point)
+
+
+def model_increment(state: State) -> int:
+    return state.keep(ModelSearch).increment()
 
 
 def model_look_ahead(state: State) -> Iterator[Vector]:
-    return _search_of(state).look_ahead()
+    return state.keep(ModelSearch).look_ahead()

@@ -10,19 +10,16 @@ curvature, and as much of the slope as they have proved good for. One factorizat
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from agps.problem.exact import Floats
+from agps.search import constants as c
 
-LENGTHS = (1.5, 7)  # of the kernel, in typical distances of a sample
-NOISE_SHARES = 10.0 ** -np.arange(1, 14)  # noise variances to try, as shares of the kernel's largest
-FEW_SAMPLES_SKIP = 7  # noise cannot be told from curvature with few samples, so only small shares are tried then
 TINY = 1e-26  # the variance of rounding, for values of size one
-STALE = 0.3  # how far the given curvature may be off
-RETRY = 25  # with so many samples one more changes little, and the other length is tried less often
 
 
 class Data(NamedTuple):
@@ -38,8 +35,8 @@ class Data(NamedTuple):
 class Scales(NamedTuple):
     """What one fit hands on to the next, as the start of its own estimates."""
 
-    tilt: float = 1.0  # how much a discrepancy varies over its span, as a multiple of the error at one point
-    amplitudes: tuple[float, ...] = (1.0,) * len(LENGTHS)
+    discrepancy_scale: float = 1.0  # how much a discrepancy varies over its span, in errors at one point
+    amplitudes: tuple[float, ...] = (1.0,) * len(c.KERNEL_LENGTHS)
     choice: int = 0  # among the lengths
     fits: int = 0  # so far
 
@@ -52,6 +49,24 @@ class Functionals(NamedTuple):
     rest: Floats  # what those leave, in the whitened contrasts
 
 
+class Posterior:
+    """Of m samples that are not yet taken, jointly with the slope."""
+
+    def __init__(self, with_slope: Floats, variances: Floats, covariances_with: Callable[[int], Floats]) -> None:
+        """`with_slope` is n × m, and `covariances_with` gives a row of the samples' own covariance matrix."""
+        self.with_slope, self.variances = with_slope, variances
+        self.rounding = 1e-12 * variances + 1e-300
+        """A variance under this is the rounding of `condition_on`."""
+        self._covariances_with, self._factors = covariances_with, np.zeros((0, len(variances)))
+
+    def condition_on(self, at: int, noise: float) -> None:
+        """As if that sample were known, up to a noise of this variance: a step of a pivoted Cholesky factorization."""
+        root = math.sqrt(max(self.variances[at] + noise, self.rounding[at]))
+        factor = (self._covariances_with(at) - self._factors[:, at] @ self._factors) / root
+        self.with_slope = self.with_slope - np.outer(self.with_slope[:, at] / root, factor)
+        self.variances, self._factors = self.variances - factor**2, np.vstack([self._factors, factor])
+
+
 class _Fit(NamedTuple):
     score: float  # minus twice the log likelihood
     length: float
@@ -60,7 +75,7 @@ class _Fit(NamedTuple):
     nugget: float
     discrepancy: float
     amplitude: float
-    tilt: float
+    discrepancy_scale: float
 
 
 class Surrogate:
@@ -76,18 +91,21 @@ class Surrogate:
         rank = int(np.sum(singular > 1e-9 * singular[0]))
         self._trend_of = (right[:rank].T / singular[:rank]) @ left[:, :rank].T
         self._contrasts = left[:, rank:]  # the combinations of samples that no trend affects
-        self.blind: Floats = right[rank:, :n][np.linalg.norm(right[rank:, :n], axis=1) > 1e-6]
+        self.unsampled_directions: Floats = right[rank:, :n][np.linalg.norm(right[rank:, :n], axis=1) > 1e-6]
         """The directions in which the samples give no slope."""
-        self.freedom = self._contrasts.shape[1]
+        self.dof = self._contrasts.shape[1]
 
         rest = (data.values - self._bowls(sites)) * self._trust[:, None]
         fit, self.scales = self._likeliest(rest, scales)
+        fit, self._extra = self._with_extra(fit, rest)
         self._fit, self.nugget = fit, fit.nugget
         whitened = fit.whiten @ rest
-        seen = np.mean(whitened**2, axis=0) if self.freedom else np.abs(rest).max(axis=0) ** 2
+        seen = np.mean(whitened**2, axis=0) if self.dof else np.abs(rest).max(axis=0) ** 2
         self.amplitudes: Floats = np.maximum(seen, self._least_amplitudes(fit.length))
-        self.discrepancy = (self.scales.tilt * data.error) ** 2 / self.amplitudes.sum()
+        self.discrepancy = (self.scales.discrepancy_scale * data.error) ** 2 / self.amplitudes.sum()
         """The variance of the current precision's own discrepancy."""
+        if self._extra:
+            self.discrepancy += self._extra / self._bias[data.levels > 0].min() ** 2
         weights = fit.whiten.T @ whitened
         coefficients = self._trend_of @ (rest - fit.matrix @ weights)
         self._slopes, self._weights = coefficients[:n].T, (weights * self._trust[:, None]).T
@@ -121,62 +139,91 @@ class Surrogate:
         learnt = np.sum((self._fit.whiten @ (kernel * self._trust[:, None])) ** 2, axis=0)
         return np.asarray(np.maximum(0.75 - learnt, 0) / self._fit.length**4)
 
-    def worth_of_samples(self, u: Floats, places: Floats, level: int | None) -> tuple[Floats, Floats]:
-        """For a sample at each place, free of noise: its covariance with the slope at u, and its variance.
+    def posterior(self, u: Floats, places: Floats, levels: NDArray[np.intp] | None = None) -> Posterior:
+        """Of a noise-free sample at each of m places, jointly with the slope at u. By default all are at level 0."""
+        data, levels = self._data, np.zeros(len(places), int) if levels is None else levels
+        biases = np.append(0, [self._bias[data.levels == level][0] for level in self._coarser])[levels]
 
-        With no level it is the change from the origin, as a new precision would measure it.
-        """
-        data, origin = self._data, np.zeros((1, len(u)))
-        kernel, trend = self._kernel(data.sites, places), self._trend(places, np.full(len(places), level or 0))
-        with_slope, prior = self._kernel_slope(u, places).T, np.zeros(len(places))
-        if level is None:
-            kernel, trend = kernel - self._kernel(data.sites, origin), trend - self._trend(origin, np.zeros(1, int))
-            with_slope, prior = with_slope - self._kernel_slope(u, origin).T, -2 * self._kernel(origin, places)[0]
-        elif level:
-            bias = self._bias[data.levels == level][0]
-            shared = self._fit.discrepancy * np.minimum(self._bias, bias)[:, None] ** 2
-            kernel = kernel + shared * smooth_kernel(data.sites @ places.T / data.span**2)
-            prior = self._fit.discrepancy * bias**2 * smooth_kernel(np.sum(places**2, axis=1) / data.span**2)
-        slope, new = self._slope(u), self._functionals(kernel, trend.T)
-        covariance = with_slope + self._learnt(slope).T @ new.trend - slope.trend.T @ new.kernel
-        variance = prior + np.sum((self._learnt(new) - new.kernel) * new.trend, axis=0) - np.sum(new.rest**2, axis=0)
-        return covariance - slope.rest.T @ new.rest, np.maximum(variance, 0)
+        def prior(sites: Floats, their_biases: Floats) -> Floats:
+            return self._kernel(sites, places) + self._discrepancy(sites @ places.T, their_biases[:, None], biases)
+
+        slope, new = self._slope(u), self._functionals(prior(data.sites, self._bias), self._trend(places, levels).T)
+        learnt = self._learnt(new)
+        with_slope = self._kernel_slope(u, places).T + self._learnt(slope).T @ new.trend - slope.trend.T @ new.kernel
+        variances = self._discrepancy(np.sum(places**2, axis=1), biases, biases)
+        variances += np.sum((learnt - new.kernel) * new.trend, axis=0) - np.sum(new.rest**2, axis=0)
+
+        def covariances_with(at: int) -> Floats:
+            known = learnt[:, at] @ new.trend - new.trend[:, at] @ new.kernel - new.rest[:, at] @ new.rest
+            return np.asarray(prior(places[[at]], biases[[at]])[0] + known)
+
+        return Posterior(with_slope - slope.rest.T @ new.rest, np.maximum(variances, 0), covariances_with)
+
+    def _discrepancy(self, products: Floats, these: Floats, those: Floats) -> Floats:
+        """Its covariance between places with these inner products, at precisions with these and those errors."""
+        products = products / self._data.span**2
+        scaled = self._fit.discrepancy * _overlap(these, those) * smooth_kernel(products)
+        return np.asarray(scaled + self._extra * (these * those > 0) * products)
+
+    def _with_extra(self, fit: _Fit, rest: Floats) -> tuple[_Fit, float]:
+        """Add the likeliest tilt that all coarser precisions share, since a slope may move where no value did."""
+        data = self._data
+        if not (self.dof and len(self._coarser) and np.sum(data.levels == 0) > 1):
+            return fit, 0.0
+        coarse = self._trust * (data.levels > 0)
+        kernel = data.sites @ data.sites.T / data.span**2 * np.outer(coarse, coarse)
+        spectrum, modes = np.linalg.eigh(fit.whiten @ kernel @ fit.whiten.T)
+        if not spectrum.max() > 0:
+            return fit, 0.0
+        whiten = modes.T @ fit.whiten
+        extras = np.append(0, 10.0 ** np.arange(0, 10, 0.5)) / spectrum.max()
+        variances = 1 + extras[:, None] * np.maximum(spectrum, 0)
+        squares = np.mean(np.sum((whiten @ rest) ** 2, axis=1) / variances, axis=1)
+        amplitudes = np.maximum(squares, self._least_amplitudes(fit.length).sum())
+        scores = self.dof * (np.log(amplitudes) + squares / amplitudes) + np.log(variances).sum(axis=1)
+        best = (scores + c.EXTRA_DISCREPANCY_PENALTY * (extras > 0)).argmin()
+        whiten = whiten / np.sqrt(variances[best])[:, None]
+        return fit._replace(matrix=fit.matrix + extras[best] * kernel, whiten=whiten), extras[best]
 
     def _likeliest(self, rest: Floats, scales: Scales) -> tuple[_Fit, Scales]:
         data, trust = self._data, np.outer(self._trust, self._trust)
         typical = math.sqrt(np.median(np.sum(data.sites**2, axis=1)) + 1e-12)
-        if not self.freedom:
-            matrix = _multiquadric(data.sites, data.sites, LENGTHS[0] * typical) * trust
-            return _Fit(0, LENGTHS[0] * typical, matrix, self._contrasts.T, 0, 0, 1, scales.tilt), scales
-        smooth = smooth_kernel(data.sites @ data.sites.T / data.span**2) * np.minimum.outer(self._bias, self._bias) ** 2
+        if not self.dof:
+            matrix = _multiquadric(data.sites, data.sites, length := c.KERNEL_LENGTHS[0] * typical) * trust
+            return _Fit(0, length, matrix, self._contrasts.T, 0, 0, 1, scales.discrepancy_scale), scales
+        smooth = smooth_kernel(data.sites @ data.sites.T / data.span**2) * _overlap(self._bias[:, None], self._bias)
         smooth *= trust
         fits, amplitudes = {}, list(scales.amplitudes)
-        for choice in [scales.choice] if scales.fits % max(self.freedom // RETRY, 1) else range(len(LENGTHS)):
-            multiple, amplitude = LENGTHS[choice], amplitudes[choice]
-            matrix, tilt = _multiquadric(data.sites, data.sites, multiple * typical) * trust, scales.tilt
+        keep_the_length = scales.fits % max(self.dof // c.LENGTH_RETRY, 1)
+        for choice in [scales.choice] if keep_the_length else range(len(c.KERNEL_LENGTHS)):
+            multiple, amplitude = c.KERNEL_LENGTHS[choice], amplitudes[choice]
+            matrix, scale = (
+                _multiquadric(data.sites, data.sites, multiple * typical) * trust,
+                scales.discrepancy_scale,
+            )
             for _ in range(3):  # the discrepancy is known in size, but enters as a share of the unknown amplitude
-                share = (tilt * data.error) ** 2 / amplitude
-                fit = self._with_best_noise(rest, multiple * typical, matrix, smooth, share, tilt)
-                amplitude, tilt = fit.amplitude, fit.tilt
-                if not (len(self._coarser) and share) or 1 / 4 < (tilt * data.error) ** 2 / amplitude / share < 4:
+                share = (scale * data.error) ** 2 / amplitude
+                fit = self._with_best_noise(rest, multiple * typical, matrix, smooth, share, scale)
+                amplitude, scale = fit.amplitude, fit.discrepancy_scale
+                if not (len(self._coarser) and share) or 1 / 4 < (scale * data.error) ** 2 / amplitude / share < 4:
                     break
             fits[choice], amplitudes[choice] = fit, amplitude
         choice = min(fits, key=lambda choice: fits[choice].score)
-        return fits[choice], Scales(fits[choice].tilt, tuple(amplitudes), choice, scales.fits + 1)
+        return fits[choice], Scales(fits[choice].discrepancy_scale, tuple(amplitudes), choice, scales.fits + 1)
 
     def _with_best_noise(
-        self, rest: Floats, length: float, kernel: Floats, smooth: Floats, share: float, tilt: float
+        self, rest: Floats, length: float, kernel: Floats, smooth: Floats, share: float, scale: float
     ) -> _Fit:
         matrix = kernel + share * smooth
         spectrum, modes = np.linalg.eigh(self._contrasts.T @ matrix @ self._contrasts)
         modes = (self._contrasts @ modes).T
-        few = self.freedom <= self._data.sites.shape[1]
-        nuggets = (spectrum.max() + 1e-280) * NOISE_SHARES[FEW_SAMPLES_SKIP if few else 0 :]
+        few = self.dof <= self._data.sites.shape[1]
+        nuggets = (spectrum.max() + 1e-280) * 10.0 ** -np.arange(1 + c.FEW_SAMPLES_DECADES * few, 1 + c.NUGGET_DECADES)
         variances = np.maximum(spectrum, 0) + nuggets[:, None]
         squares = np.mean(np.sum((modes @ rest) ** 2, axis=1) / variances, axis=1)
         least = self._least_amplitudes(length).sum()
         amplitudes = np.maximum(squares, least)
-        scores = self.freedom * (np.log(amplitudes) + squares / amplitudes) + np.log(variances).sum(axis=1)
+        scores = self.dof * (np.log(amplitudes) + squares / amplitudes) + np.log(variances).sum(axis=1)
         best = scores.argmin()
         whiten = modes / np.sqrt(variances[best])[:, None]
         amplitude = amplitudes[best]
@@ -184,15 +231,15 @@ class Surrogate:
             weights = whiten.T @ (whiten @ rest)
             seen = max(np.sum(weights * (smooth @ weights)), 0) * (share / self._data.error) ** 2
             explained = max(share * np.sum(whiten * (whiten @ smooth)), 0)
-            tilt = math.sqrt((1 + seen) / (1 + explained))
+            scale = math.sqrt((1 + seen) / (1 + explained))
             explained = max(np.sum(spectrum / variances[best]) - explained, 0)
             amplitude = max((0.01 * amplitude + np.sum(weights * (kernel @ weights))) / (0.01 + explained), least)
         matrix[np.diag_indices_from(matrix)] += nuggets[best]
-        return _Fit(scores[best], length, matrix, whiten, nuggets[best], share, amplitude, tilt)
+        return _Fit(scores[best], length, matrix, whiten, nuggets[best], share, amplitude, scale)
 
     def _least_amplitudes(self, length: float) -> Floats:
         """The given curvatures came from the same samples, so a good fit does not prove them right."""
-        return np.asarray(8 * length**4 * STALE**2 * self._curvatures**2 / self._data.sites.shape[1] + TINY)
+        return np.asarray(8 * length**4 * c.CURVATURE_DRIFT**2 * self._curvatures**2 / self._data.sites.shape[1] + TINY)
 
     def _bowls(self, places: Floats) -> Floats:
         return np.outer(np.sum(places**2, axis=1) / 2, self._curvatures)
@@ -221,6 +268,12 @@ class Surrogate:
     def _away(self, u: Floats) -> tuple[Floats, Floats]:
         away = (u - self._data.sites) / self._fit.length
         return away, _rise(np.einsum("ij,ij->i", away, away))
+
+
+def _overlap(these: Floats, those: Floats) -> Floats:
+    """The covariance of two precisions' discrepancies: one shape that scales with the error, and independent steps."""
+    correlation = c.DISCREPANCY_CORRELATION
+    return np.asarray(correlation * these * those + (1 - correlation) * np.minimum(these, those) ** 2)
 
 
 def smooth_kernel(products: Floats) -> Floats:

@@ -50,7 +50,7 @@ class Geometry:
 
     def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
         """The mesh's own steps, or those along the slanted faces that the point lies on; and the discrete ones."""
-        if not self._lattice.notches:
+        if not self._lattice.grid_spacing:
             return self._continuous_steps(point, mesh)
         jumps = [neighbour - point for neighbour in self.neighbours(point, mesh)] if self._is_coarse(mesh) else []
         return [*self._flattened(self._continuous_steps(point, mesh)), *jumps]
@@ -58,7 +58,7 @@ class Geometry:
     def neighbours(self, point: Vector, mesh: Mesh, last: bool = False) -> list[Vector]:
         """A mesh size up and down each discrete axis, but at least one notch; in the last poll, few count as one."""
         found = []
-        for axis, notch in () if self.pinned else self._lattice.notches.items():
+        for axis, notch in () if self.pinned else self._lattice.grid_spacing.items():
             notches = round(mesh.size / notch)
             notches = 1 if notches <= (FEW_NOTCHES if last else 1) else notches
             found += self._lattice.neighbours(point, axis, notches, mesh.cells)
@@ -67,19 +67,21 @@ class Geometry:
     def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh, last: bool = False) -> Poll:
         """The local search set (13c), and the discrete neighbours while the mesh is coarse and on the last one."""
         poll = self._continuous_poll(point, directions, mesh)
-        if self._lattice.notches:
+        if self._lattice.grid_spacing:
             return poll._replace(points=chain(poll.points, self.neighbours_to_poll(point, mesh, last)))
         return poll
 
     def neighbours_to_poll(self, point: Vector, mesh: Mesh, last: bool) -> list[Vector]:
-        return self.neighbours(point, mesh, last) if self._lattice.notches and (last or self._is_coarse(mesh)) else []
+        return (
+            self.neighbours(point, mesh, last) if self._lattice.grid_spacing and (last or self._is_coarse(mesh)) else []
+        )
 
     def _is_coarse(self, mesh: Mesh) -> bool:
-        return not self._lattice.continuous or 2 * mesh.size >= min(self._lattice.notches.values())
+        return not self._lattice.continuous or 2 * mesh.size >= min(self._lattice.grid_spacing.values())
 
     def _flattened(self, directions: Sequence[Vector]) -> Sequence[Vector]:
         """Without their discrete parts. What spans the space positively then spans the continuous axes so."""
-        notches = self._lattice.notches
+        notches = self._lattice.grid_spacing
         if not notches:
             return directions
         flat = (Vector.of(0 if axis in notches else part for axis, part in enumerate(each)) for each in directions)

@@ -10,11 +10,9 @@ import numpy as np
 
 from agps.problem.coordinates.polyhedra import nonnegative_fit
 from agps.problem.exact import Floats, Vector
+from agps.search import constants as c
 from agps.search.pattern.geometry import metric_of
 from agps.search.state import State
-
-REACH = 2.5  # how far a stand-in may be, in poll steps
-WEIGHT = 4.0  # the most that a combination's weights may add up to, for each dimension
 
 
 def with_stand_ins(state: State, points: Iterable[Vector], directions: Sequence[Vector]) -> list[Vector]:
@@ -30,7 +28,11 @@ def with_stand_ins(state: State, points: Iterable[Vector], directions: Sequence[
 
     recent = (each for each in state.history[-10 * n - 50 :] if each.trial.setting == centre.trial.setting)
     steps = {each.point: step_to(each.point) for each in recent if each.outputs and each.cost >= centre.cost}
-    steps = {point: step for point, step in steps.items() if 0 < np.linalg.norm(step) <= REACH and continuous(point)}
+    steps = {
+        point: step
+        for point, step in steps.items()
+        if 0 < np.linalg.norm(step) <= c.STAND_IN_REACH and continuous(point)
+    }
     needed, stand_ins = [], []
     for point in points:
         sample, step = state.known(point), step_to(point)
@@ -49,6 +51,6 @@ def _combination(steps: list[Floats], wanted: Floats) -> Floats | None:
     if not steps or not length:
         return None
     # The last row and column hold the sum of the weights, and its slack.
-    matrix = np.vstack([np.column_stack([*steps, np.zeros(n)]), np.full(len(steps) + 1, 1 / (WEIGHT * n))])
+    matrix = np.vstack([np.column_stack([*steps, np.zeros(n)]), np.full(len(steps) + 1, 1 / (c.STAND_IN_WEIGHT * n))])
     weights, missed = nonnegative_fit(matrix, np.append(wanted / length, 1.0), 100 * len(steps) + 100)
     return weights[:-1] if missed < 1e-7 else None

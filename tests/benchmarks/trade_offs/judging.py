@@ -6,7 +6,7 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize as evolve
 from scipy.optimize import minimize
 
-from agps.search.front.volume import Room
+from agps.search.front.volume import NondominatedBoxes
 
 SIZE = 15
 REFERENCE = 1.1
@@ -22,8 +22,10 @@ def best_few(values):
     if len(pool) <= SIZE:
         return pool
 
-    def best_beside(others):  # Room only picks candidates, a hundred times as fast; every figure is moocore's
-        return pool[Room(values[others], values.shape[1]).gains(values[pool]).argmax()]
+    def best_beside(
+        others,
+    ):  # NondominatedBoxes only picks candidates, a hundred times as fast; every figure is moocore's
+        return pool[NondominatedBoxes(values[others], values.shape[1]).gains(values[pool]).argmax()]
 
     chosen, before = [], 0
     while len(chosen) < SIZE:

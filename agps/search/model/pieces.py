@@ -12,11 +12,9 @@ from numpy.typing import NDArray
 
 from agps.problem.exact import Floats
 from agps.problem.goals.kinks import Gaps
+from agps.search import constants as c
 
 Indices = NDArray[np.intp]
-MOST_PIECES = 120  # of all long arrays together, not counting the zones of leaders
-MOST_LEADERS = 24  # of one array, in the nearest samples
-EVEN_ZONES = 16  # of an array that has too many elements, or another number of them at another precision
 
 
 class Reading(NamedTuple):
@@ -33,7 +31,7 @@ class Pieces:
         readings = [centre, *samples]
         terms = np.array([each.terms for each in readings])
         columns, labels = [], []
-        room = MOST_PIECES // max(sum(len(part) > 1 for gaps in centre.gaps for part in gaps), 1)
+        allowed = c.MOST_PIECES // max(sum(len(part) > 1 for gaps in centre.gaps for part in gaps), 1)
         for term, values in enumerate(terms.T):
             counts = {len(each.gaps[term]) if each.gaps else 0 for each in readings}
             if len(counts) > 1 or counts == {0}:
@@ -41,7 +39,7 @@ class Pieces:
                 labels.append((term, 0.0))
                 continue
             for part, arrays in enumerate(zip(*(each.gaps[term] for each in readings), strict=True)):
-                cuts = _cuts(arrays, room)
+                cuts = _cuts(arrays, allowed)
                 columns.append(values[:, None] + np.array([_zone_maxima(array, cuts) for array in arrays]))
                 labels += [(term, part + middle) for middle in (cuts[:-1] + cuts[1:]) / 2]
         table = np.hstack(columns)
@@ -74,14 +72,14 @@ class Pieces:
         return np.asarray(np.where(self.owners[:, None] == other.owners, apart, np.inf).argmin(axis=1))
 
 
-def _cuts(arrays: Sequence[Floats], room: int) -> Floats:
+def _cuts(arrays: Sequence[Floats], allowed: int) -> Floats:
     """From zero to one, on the borders of the first array's elements."""
     length = len(arrays[0])
-    if length <= min(room, EVEN_ZONES) or (length <= room and all(len(array) == length for array in arrays)):
+    if length <= min(allowed, c.EVEN_ZONES) or (length <= allowed and all(len(array) == length for array in arrays)):
         return np.arange(length + 1) / length
     shares = ((int(array.argmax()) + 0.5) / len(array) for array in arrays if array.max() == 0 or array is arrays[0])
-    leaders = np.sort([*dict.fromkeys(int(share * length) for share in shares)][:MOST_LEADERS])
-    even = np.linspace(0, length, min(max(room, 1), EVEN_ZONES) + 1).round()
+    leaders = np.sort([*dict.fromkeys(int(share * length) for share in shares)][: c.MOST_LEADERS])
+    even = np.linspace(0, length, min(max(allowed, 1), c.EVEN_ZONES) + 1).round()
     return np.asarray(np.unique([*even, *(leaders[:-1] + leaders[1:] + 1) // 2]) / length)
 
 

@@ -3,11 +3,10 @@
 import numpy as np
 
 from agps.problem.exact import Floats, Vector
-from agps.search.model.steps.neighbourhood import Neighbourhood
+from agps.search import constants as c
+from agps.search.model.neighbourhood import Neighbourhood
 from agps.search.pattern.mesh import Mesh
 from agps.search.state import State
-
-NOVEL = 0.3  # how far a sample must stand out of the span of the others to serve as a poll point
 
 
 def survey_point(state: State, axis: int) -> Vector:
@@ -35,7 +34,7 @@ def poll_directions(around: Neighbourhood, mesh: Mesh, thorough: bool) -> list[V
         return [rounded(sign * axis) for axis in np.eye(len(around.origin)) for sign in (1, -1)]
     near = around.near.nonzero()[0]
     basis, triangle, order = qr(around.sites[near].T, pivoting=True)
-    known = near[order[: np.sum(np.abs(triangle.diagonal()) > NOVEL)]]
+    known = near[order[: np.sum(np.abs(triangle.diagonal()) > c.NOVEL)]]
     fresh = basis[:, len(known) :].T
     opposite = -(around.sites[known] / around.distances[known, None]).sum(axis=0) - fresh.sum(axis=0)
     directions = [(around.samples[index].point - around.centre.point) * (1 / mesh.size) for index in known]

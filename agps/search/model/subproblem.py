@@ -1,18 +1,17 @@
-"""The trust-region subproblem: the least modelled cost within a ball, the walls and the modelled limits."""
+"""The trust-region subproblem: the least modelled cost within a ball, the constraints and the modelled limits."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from agps.problem.exact import Floats
+from agps.search import constants as c
 
 Terms = Callable[[Floats], tuple[Floats, Floats]]
 """The cost, then each limit's excess in units of its slope; and their Jacobian."""
 
-RESTORING = 0.9  # the share of the radius that may go to becoming feasible
 
-
-def best_step(terms: Terms, hessian: Floats, normals: Floats, room: Floats, radius: float, costs: int = 1) -> Floats:
+def best_step(terms: Terms, hessian: Floats, normals: Floats, slack: Floats, radius: float, costs: int = 1) -> Floats:
     """In Byrd and Omojokun's two parts: as near to the limits as it can get, and then as cheap as that allows.
 
     The cost is the greatest of the first `costs` terms. `hessian` is about that of the Lagrangian, and only speeds
@@ -29,7 +28,7 @@ def best_step(terms: Terms, hessian: Floats, normals: Floats, room: Floats, radi
             return np.array([excess @ excess]), (2 * excess / violation @ slopes[costs:])[None]
 
         axes = np.eye(len(start)) * min(violation, radius) / 2
-        start = _minimize(squared_violation, start, axes, normals, room, RESTORING * radius, 1)
+        start = _minimize(squared_violation, start, axes, normals, slack, c.RESTORING * radius, 1)
         allowed[costs:] = np.maximum(terms(start)[0][costs:], 0)
     slope = slopes[values[:costs].argmax()]
     if not (steepness := float(np.hypot.reduce(slope, initial=0.0))):
@@ -45,17 +44,17 @@ def best_step(terms: Terms, hessian: Floats, normals: Floats, room: Floats, radi
         values, slopes = terms(u)
         return (values - allowed) / units, slopes / units[:, None]
 
-    u = _minimize(relaxed, start, axes * size, normals, room, radius, costs)
+    u = _minimize(relaxed, start, axes * size, normals, slack, radius, costs)
     return u if len(values) == costs or np.all(relaxed(u)[0][costs:] < 1e-3) else start
 
 
 def _minimize(
-    terms: Terms, start: Floats, axes: Floats, normals: Floats, room: Floats, radius: float, costs: int
+    terms: Terms, start: Floats, axes: Floats, normals: Floats, slack: Floats, radius: float, costs: int
 ) -> Floats:
-    """A local minimum of the greatest of the first terms, with the others at most zero and normals · u <= room."""
+    """A local minimum of the greatest of the first terms, with the others at most zero and normals · u <= slack."""
     from scipy.optimize import minimize
 
-    normals, room = normals[room < radius] / radius, room[room < radius] / radius
+    normals, slack = normals[slack < radius] / radius, slack[slack < radius] / radius
     last: dict[bytes, tuple[Floats, Floats, Floats]] = {}
     n, first = len(start), np.zeros(len(start))
     if costs > 1:  # one more variable is the cost, and a ceiling on its pieces
@@ -74,11 +73,11 @@ def _minimize(
             last[key] = u, values, slopes
         return last[key]
 
-    def slack(v: Floats) -> Floats:
+    def inequalities(v: Floats) -> Floats:
         u, values, _ = at(v)
-        return np.concatenate([[1 - u @ u / radius**2], room - normals @ u, -values[1:]])
+        return np.concatenate([[1 - u @ u / radius**2], slack - normals @ u, -values[1:]])
 
-    def slack_slopes(v: Floats) -> Floats:
+    def inequalities_slopes(v: Floats) -> Floats:
         u, _, slopes = at(v)
         return -np.vstack([np.vstack([2 * u / radius**2, normals]) @ widened, slopes[1:]])
 
@@ -88,7 +87,7 @@ def _minimize(
         first,
         jac=lambda v: at(v)[2][0],
         method="SLSQP",
-        constraints={"type": "ineq", "fun": slack, "jac": slack_slopes},
+        constraints={"type": "ineq", "fun": inequalities, "jac": inequalities_slopes},
         options={"maxiter": 40, "ftol": 1e-7},
     )
     u = start + axes @ found.x[:n]

@@ -11,11 +11,9 @@ from numpy.typing import NDArray
 
 from agps.problem.exact import Floats
 from agps.problem.goals.goal import Goal
-from agps.search.limits.merit import STIFFEN, Merit
+from agps.search import constants as c
+from agps.search.limits.merit import Merit
 from agps.search.protocol import Outputs
-
-DRIFT = 4.0  # the factor by which a setting may be off before it is changed
-MAX_CHANGES = 40  # on one mesh, so that the merit settles
 
 
 class ExactPenalty(Merit):
@@ -36,13 +34,13 @@ class ExactPenalty(Merit):
     def credible(self, slopes: Floats, excess: Floats) -> Floats:
         """A limit that is steep far outside would seem near from everywhere, so its slope may rise only slowly."""
         moved, self._excess = not np.array_equal(excess, self._excess), excess
-        return np.minimum(slopes, self.slopes * np.where(moved & (excess <= 0), 2 * DRIFT, 1))
+        return np.minimum(slopes, self.slopes * np.where(moved & (excess <= 0), 2 * c.PENALTY_DRIFT, 1))
 
     def rescale(self, slopes: Floats, margins: Floats, near: Floats) -> bool:
         """Take these units if those of the limits that are `near` have drifted. Whether the merit has changed."""
         margins = self.within_bands(margins * self._insistence)
         drifted = _drifted(self.slopes, slopes) | _drifted(self.margins, margins)
-        if self._changes >= MAX_CHANGES or (self.weight and not drifted[near > 0].any()):
+        if self._changes >= c.MOST_PENALTY_CHANGES or (self.weight and not drifted[near > 0].any()):
             return False
         self.slopes, self.margins, self._changes = slopes, margins, self._changes + 1
         return True
@@ -50,7 +48,8 @@ class ExactPenalty(Merit):
     def reweigh(self, needed: float) -> bool:
         """Keep the weight above what is needed, and not far above. Whether the merit has changed."""
         needed = min(needed * self._insistence, 1e300)
-        if self._changes >= MAX_CHANGES or (self.weight and 1.2 * needed <= self.weight <= DRIFT**2 * needed):
+        suits = self.weight and 1.2 * needed <= self.weight <= c.PENALTY_DRIFT**2 * needed
+        if suits or self._changes >= c.MOST_PENALTY_CHANGES:
             return False
         self.weight, self._changes = 2 * needed or 1.0, self._changes + 1
         return True
@@ -58,7 +57,7 @@ class ExactPenalty(Merit):
     def update(self, outputs: Outputs, mesh_size: float, last: bool) -> None:
         if last:  # the search has ended outside the limits
             self._insistence *= 2
-            self.weight = min(self.weight * STIFFEN, 1e300)
+            self.weight = min(self.weight * c.STIFFEN, 1e300)
         self._changes = 0
 
     def is_settled(self, outputs: Outputs, mesh_size: float) -> bool:
@@ -66,4 +65,4 @@ class ExactPenalty(Merit):
 
 
 def _drifted(held: Floats, wanted: Floats) -> NDArray[np.bool_]:
-    return np.asarray((held > DRIFT * wanted) | (wanted > DRIFT * held))
+    return np.asarray((held > c.PENALTY_DRIFT * wanted) | (wanted > c.PENALTY_DRIFT * held))

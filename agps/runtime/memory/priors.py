@@ -11,15 +11,15 @@ from agps.problem.precision import Setting
 from agps.runtime.memory.ledger import Ledger
 from agps.runtime.planning.plan import Plan
 from agps.runtime.threads import detached
-from agps.search.lessons import Lesson, choose, choose_for_a_front, lessons_of
-from agps.search.model.steps.neighbourhood import sites_for
+from agps.search.model.neighbourhood import sites_for
+from agps.search.priors import PriorSample, choose, choose_for_a_front, priors_of
 from agps.search.protocol import Answer, Trial
 from agps.store.arrays import is_readable
 from agps.store.past import Take
 from agps.store.records import Taught
 
 
-async def lessons_for(plan: Plan, ledger: Ledger) -> list[Lesson]:
+async def priors_for(plan: Plan, ledger: Ledger) -> list[PriorSample]:
     taught = ledger.past.taught
     if not any(isinstance(step, Take) for step in ledger.past.path):
         fresh = await detached(_gather, plan, ledger)
@@ -31,18 +31,18 @@ async def lessons_for(plan: Plan, ledger: Ledger) -> list[Lesson]:
             "this run began with other known results, or none, and keeps to its path, so these are not used. To begin "
             "anew with them, change the start; what was simulated stays in the cache"
         )
-    return await detached(_lessons, plan, taught) if taught.results else []
+    return await detached(_priors, plan, taught) if taught.results else []
 
 
-def _lessons(plan: Plan, taught: Taught) -> list[Lesson]:
+def _priors(plan: Plan, taught: Taught) -> list[PriorSample]:
     whole = (each for each in taught.results if is_readable(each[2], each[2]))
-    return lessons_of(plan.space, plan.schedule, (Answer(Trial(x, Setting.of(eps)), each) for x, eps, each in whole))
+    return priors_of(plan.space, plan.schedule, (Answer(Trial(x, Setting.of(eps)), each) for x, eps, each in whole))
 
 
 def _gather(plan: Plan, ledger: Ledger) -> Taught:
     """A stored result is viewed twice, so that only the chosen ones' arrays are in memory together."""
     goal, stored = plan.goal, dict(_stored(plan, ledger)) if plan.learns else {}
-    given = {trial: outputs for trial, outputs in plan.known.results if outputs}
+    given = {trial: outputs for trial, outputs, _ in plan.known.results if outputs}
 
     def outputs_of(trial: Trial) -> Outputs | None:
         try:

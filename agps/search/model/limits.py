@@ -3,10 +3,9 @@
 import numpy as np
 
 from agps.problem.exact import Floats
-from agps.search.limits.merit import MARGIN
+from agps.search import constants as c
 from agps.search.model.local_model import LocalModel
-from agps.search.model.progress.resolution import SAFETY, accuracy_at
-from agps.search.model.steps.penalty import ExactPenalty
+from agps.search.model.penalty import ExactPenalty
 
 
 def limited_step(model: LocalModel) -> Floats:
@@ -16,13 +15,14 @@ def limited_step(model: LocalModel) -> Floats:
         state.merit = ExactPenalty(state.merit.goal)
     merit = state.merit
 
-    inside = MARGIN * float(state.mesh.size)  # in first steps
-    if accuracy := accuracy_at(state, model.observed[0]):  # the margin may cost a part of it
+    inside = c.MARGIN * float(state.mesh.size)  # in first steps
+    if accuracy := state.accuracy_at(model.observed[0]):  # the margin may cost a part of it
         pull = max(float(model.weighting[1:] @ slopes[1:]), slopes[0])
-        inside = min(MARGIN, accuracy / (2 * SAFETY * pull))
+        inside = min(c.MARGIN, accuracy / (2 * c.SAFETY * pull))
     if merit.weight:
         slopes = np.append(slopes[0], merit.credible(slopes[1:], excess))
-    rescaled = merit.rescale(slopes[1:], inside * slopes[1:], excess + 2 * slopes[1:] * model.around.radius)
+    near = excess + merit.margins + 2 * slopes[1:] * model.around.radius
+    rescaled = merit.rescale(slopes[1:], inside * slopes[1:], near)
 
     # The weight must exceed the multipliers, and make a step towards the limits a decrease.
     step = model.step()

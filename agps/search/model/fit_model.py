@@ -9,17 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from agps.problem.exact import Floats
+from agps.search import constants as c
 from agps.search.findings.discretization import PrecisionErrors
-from agps.search.model.calibration.residuals import stacked
 from agps.search.model.local_model import Columns, LocalModel
-from agps.search.model.steps.pieces import Indices
-
-CLOSE = 6.0  # radii, beyond which a sample is fitted ever more loosely
-FIRST_ERROR = 0.01  # of the residuals' change so far: the guess at the first precision's error, until it is measured
+from agps.search.model.pieces import Indices
+from agps.search.model.residuals import stacked
 
 
 class FitModel(LocalModel):
     """The surrogate's first columns are the residuals' principal components. Those of the limits follow."""
+
+    is_gauss_newton = True
 
     def hessian(self, u: Floats) -> Floats:
         jacobian = self._columns_at(u)[1][: self._count]
@@ -40,7 +40,7 @@ class FitModel(LocalModel):
 
     def looseness(self, places: Floats) -> Floats:
         """Far samples are fitted loosely. They would hide in rounding what the near ones show."""
-        return np.asarray((np.linalg.norm(places, axis=1) / CLOSE) ** 2)
+        return np.asarray((np.linalg.norm(places, axis=1) / c.FIT_REACH) ** 2)
 
     def residual_error(self, nominal: float) -> float:
         """The length of a precision's error in the residuals."""
@@ -49,6 +49,11 @@ class FitModel(LocalModel):
     def error_at(self, nominal: float) -> float:
         error = self.residual_error(nominal)
         return error * (error + 2 * math.sqrt(self.observed[0] / self.around.recent.residual_count))
+
+    def offset_gap(self) -> float:
+        """Of a random error in m residuals, n / m looks like a change of the variables; of a smooth one, nearly all."""
+        share = math.sqrt(min(len(self.around.origin) / self.around.recent.residual_count, 1))
+        return share * self.residual_error(self.state.level.error) ** 2
 
     def relative_error(self, nominal: float) -> float:
         return min(self._residual_errors(nominal) / self._residual_errors(self.state.level.error), 1e8)
@@ -67,7 +72,7 @@ class FitModel(LocalModel):
             return float(self._residual_errors.measured)
         assert state.iterates[0].outputs
         assert self.around.centre.outputs
-        return FIRST_ERROR * float(np.linalg.norm(of(state.iterates[0].outputs) - of(self.around.centre.outputs)))
+        return c.FIRST_ERROR * float(np.linalg.norm(of(state.iterates[0].outputs) - of(self.around.centre.outputs)))
 
     def _oversize(self, chosen: Indices) -> Floats:
         return np.maximum(super()._oversize(chosen), self.looseness(self.around.sites[chosen]))

@@ -6,11 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from agps.problem.exact import Floats
-
-RESHAPE = 0.5  # how fast the shape follows the curvature
-MAX_ASPECT = 300.0  # of the longest axis to the shortest; the convergence proof needs some bound
-MAX_RADIUS = 1e9  # in first steps, for a cost that falls for ever
-POOR, GOOD = 0.1, 0.6  # a step's decrease, as a share of the expected one
+from agps.search import constants as c
 
 
 class TrustRegion:
@@ -24,21 +20,21 @@ class TrustRegion:
     def axes(self) -> Floats:
         return self._shape * self.radius
 
-    def after_success(self, ratio: float, length: float, least: float) -> None:
-        """`ratio` is the step's decrease over the expected one, and `length` is in radii."""
-        growth = 2.5 if abs(ratio - 1) < POOR else 1.7
-        factor = max(0.85, growth * length) if ratio > GOOD else max(0.6, length)
-        self.radius = min(max(self.radius * factor, least), MAX_RADIUS)
+    def after_success(self, radius: float, ratio: float, length: float, least: float) -> None:
+        """Of a step that was chosen at this radius: its decrease over the expected one, and its length in radii."""
+        good, exact = ratio > c.GOOD_RATIO, abs(ratio - 1) < c.POOR_RATIO
+        factor = max(c.LEAST_SHRINK[int(good)], length * (c.GROWTH[int(exact)] if good else 1))
+        self.radius = min(max(radius * factor, least), c.MAX_RADIUS)
 
-    def after_failure(self, floor: float) -> None:
-        self.radius = max(0.7 * self.radius, floor)
+    def after_failure(self, radius: float, floor: float) -> None:
+        self.radius = min(self.radius, max(c.SHRINK * radius, floor))
 
     def widen(self, factor: float) -> None:
-        self.radius = min(self.radius * max(factor, 1), MAX_RADIUS)
+        self.radius = min(self.radius * max(factor, 1), c.MAX_RADIUS)
 
     def lean_to(self, length: float, floor: float) -> None:
         """A little towards the length, in radii, at which a probe taught most."""
-        leaning = self.radius * (length + 1e-3) ** (0.5 / self._shape.shape[1])
+        leaning = self.radius * (length + 1e-3) ** (c.RESHAPE / self._shape.shape[1])
         self.radius = max(leaning, min(floor, self.radius))
 
     def sliced(self, axes: Iterable[int]) -> "TrustRegion":
@@ -58,9 +54,9 @@ class TrustRegion:
     def follow(self, hessian: Floats) -> None:
         """Lean towards the contours of a Hessian, given in units of the axes."""
         curvatures, directions = curvatures_of(hessian)
-        stretch = (curvatures / geometric_mean(curvatures)) ** (-RESHAPE / len(curvatures))
+        stretch = (curvatures / geometric_mean(curvatures)) ** (-c.RESHAPE / len(curvatures))
         turned, lengths, _ = np.linalg.svd(self._shape @ directions * stretch, full_matrices=False)
-        lengths = np.maximum(lengths, lengths[0] / MAX_ASPECT)
+        lengths = np.maximum(lengths, lengths[0] / c.MAX_ASPECT)
         self._shape = turned * lengths / geometric_mean(lengths)
 
 

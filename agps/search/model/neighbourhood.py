@@ -11,21 +11,19 @@ from agps.outputs import Outputs
 from agps.problem.coordinates.polyhedra import least_point
 from agps.problem.exact import Floats, Vector
 from agps.problem.goals.derived import precision_names
-from agps.search.model.calibration.residuals import Basis
-from agps.search.model.steps.pieces import Reading
-from agps.search.model.steps.trust_region import TrustRegion
+from agps.search import constants as c
+from agps.search.model.pieces import Reading
+from agps.search.model.residuals import Basis
+from agps.search.model.trust_region import TrustRegion
 from agps.search.state import Sample, State
 
-NEAR = 2.1  # samples within this many radii say something about the slope here
 OFFSET = 10.0  # makes a separating plane's offset cheap beside its slope
-PENALTY = 1e3  # how far a repeated cost must stand above the spread of all others to be a user's word for failure
 SPARE = 40  # residual vectors
-MAX_SITES = 300  # a fit takes their cube in time
 
 
 def sites_for(n: int) -> int:
     """How many samples a model is fitted to: twice what a quadratic and a poll have."""
-    return min((n + 1) * (n + 2) + 4 * n + 8, max(MAX_SITES, 2 * n + 20))
+    return min((n + 1) * (n + 2) + 4 * n + 8, max(c.MAX_SITES, 2 * n + 20))
 
 
 class RecentSamples:
@@ -51,7 +49,7 @@ class RecentSamples:
         return list(samples), np.array(places), list(readings)
 
     def residuals_of(self, outputs: Outputs) -> Floats:
-        """Whole. The last few are remembered, since the same twins are compared at every fit."""
+        """Whole. The last few are remembered, since the same pairs are compared at every fit."""
         if id(outputs) not in self._residuals:
             fit = self._state.merit.goal.fit
             assert fit is not None
@@ -81,7 +79,7 @@ class Neighbourhood:
         self.centre, self.radius, self.axes = state.best, region.radius, region.axes
         self.inverse = (self.axes / np.sum(self.axes**2, axis=0)).T  # the axes are orthogonal
         self.origin, self.age = np.zeros(len(self.inverse)), len(state.history)
-        self.discrete = self.axes[[axis for axis in state.space.lattice.notches if axis not in region.frozen]]
+        self.discrete = self.axes[[axis for axis in state.space.lattice.grid_spacing if axis not in region.frozen]]
         """A row for each discrete variable that a step can still move."""
         self._state, self._z = state, state.best.point.floats()
         samples, places, readings = recent.recall()
@@ -94,7 +92,7 @@ class Neighbourhood:
         worked = np.array([sample.cost < np.inf for sample in self.samples])
         self.worked = worked & (~_is_penalty(self.terms[:, 0]) | (self.distances == 0))
         self.current = np.array([sample.trial.setting.text == state.level.setting.text for sample in self.samples])
-        self.near = self.current & (self.distances < NEAR)
+        self.near = self.current & (self.distances < c.NEAR)
 
     def locate(self, point: Vector) -> Floats:
         return np.asarray(self.inverse @ (point.floats() - self._z))
@@ -107,12 +105,24 @@ class Neighbourhood:
 
     def project(self, u: Floats) -> Floats:
         """The nearest place that is not known to be out of bounds."""
-        normals, room = self.walls
-        shift = least_point(normals, room - normals @ u) if np.any(normals @ u > room) else None
+        normals, slack = self.constraints
+        shift = least_point(normals, slack - normals @ u) if np.any(normals @ u > slack) else None
         return u if shift is None else u + shift
 
+    def open_side(self, way: Floats) -> Floats:
+        """This way or its opposite, whichever the constraints and the failures leave more of."""
+        sides = np.array([self.project(sign * way) for sign in (1, -1)])
+        return np.asarray(sides[np.argmax(np.abs(sides @ way) * self.chance_of_success(sides))])
+
+    def chance_of_success(self, places: Floats) -> Floats:
+        """That a simulation at each place gives a result: the share of the samples that did, weighted by 1 / d⁴."""
+        if self.worked.all():
+            return np.ones(len(places))
+        weights = (np.sum((places[:, None] - self.sites) ** 2, axis=2) + 1e-12) ** -2.0
+        return np.asarray(weights @ self.worked / weights.sum(axis=1))
+
     @cached_property
-    def walls(self) -> tuple[Floats, Floats]:
+    def constraints(self) -> tuple[Floats, Floats]:
         """Unit normals and distances of the nearby faces, and of the edge of the points that failed."""
         region = self._state.space.region
         normals = region.normals @ self.axes
@@ -120,16 +130,16 @@ class Neighbourhood:
         across = lengths > 1e-9 * np.linalg.norm(self.axes)  # a face of frozen coordinates is in nobody's way
         normals, lengths = normals[across], lengths[across]
         with np.errstate(over="ignore"):
-            room = np.maximum(region.slack(self._z)[across], 0) / lengths
-        nearest = np.argsort(room, kind="stable")[: 4 * len(self.origin) + 20]
-        nearest = nearest[room[nearest] < 2 * NEAR]
-        faces = np.column_stack([normals[nearest] / lengths[nearest, None], room[nearest]])
+            slack = np.maximum(region.slack(self._z)[across], 0) / lengths
+        nearest = np.argsort(slack, kind="stable")[: 4 * len(self.origin) + 20]
+        nearest = nearest[slack[nearest] < 2 * c.NEAR]
+        faces = np.column_stack([normals[nearest] / lengths[nearest, None], slack[nearest]])
         rows = np.vstack([faces, self._edge_of_failure()])
         return rows[:, :-1], rows[:, -1]
 
     def _edge_of_failure(self) -> Floats:
         """The plane with the widest margin between the failed and the other samples, if any, as one row."""
-        close = self.current & (self.distances < 4 * NEAR)
+        close = self.current & (self.distances < 4 * c.NEAR)
         plane = None
         if not self.worked[close].all():
             sides = np.where(self.worked[close], 1.0, -1.0)[:, None]
@@ -145,6 +155,7 @@ def _is_penalty(costs: Floats) -> NDArray[np.bool_]:
     """Such as 1e10, returned wherever a limit is broken. A failed sample's cost is NaN."""
     highest = np.asarray(costs == np.nanmax(costs))
     others = costs[~highest & ~np.isnan(costs)] / 2  # halved, so that no difference overflows
-    if highest.sum() > 1 and len(others) > 1 and (costs[highest][0] / 2 - others.max()) / PENALTY > np.ptp(others):
+    repeated = highest.sum() > 1 and len(others) > 1
+    if repeated and (costs[highest][0] / 2 - others.max()) / c.PENALTY_RATIO > np.ptp(others):
         return highest
     return np.zeros(len(costs), bool)

@@ -17,7 +17,7 @@ from agps.search.protocol import Answer, Outputs, Trial
 TYPED = 1e-3  # the share by which a value in a table may be rounded, where a grid or an equality decides it
 
 
-class Lesson(NamedTuple):
+class PriorSample(NamedTuple):
     point: Vector
     trial: Trial
     outputs: Outputs
@@ -61,12 +61,12 @@ def choose_for_a_front(
     return [unbeaten[round(at)] for at in np.linspace(0, len(unbeaten) - 1, min(count, len(unbeaten)))]
 
 
-def lessons_of(space: Space, schedule: Schedule, results: Iterable[Answer]) -> list[Lesson]:
+def priors_of(space: Space, schedule: Schedule, results: Iterable[Answer]) -> list[PriorSample]:
     """In the same order, each at the most similar of this run's precisions."""
     similar = functools.cache(functools.partial(_most_similar, schedule))
     return [
-        Lesson(point, Trial(space.x(point), similar(trial.setting)), outputs)
-        for trial, outputs in results
+        PriorSample(point, Trial(space.x(point), similar(trial.setting)), outputs)
+        for trial, outputs, _ in results
         if outputs and (point := place(space, trial.x))
     ]
 

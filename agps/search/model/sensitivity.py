@@ -6,17 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from agps.problem.exact import Floats
-from agps.search.model.calibration.fit_model import FitModel
-from agps.search.model.ladder import price
-from agps.search.model.progress.outlook import Probe
-from agps.search.state import Level
+from agps.search import constants as c
+from agps.search.model.acquisition import Candidate
+from agps.search.model.fidelity import price
+from agps.search.model.fit_model import FitModel
 
 ROUNDING = 1e-7  # the share of the steepest slope under which none can be told from zero
-SIGNIFICANT = 3.0  # a slope under so many of its own standard deviations may be none
-SURE = 10.0  # and at so many, it is known well enough for the standard errors
-REACHED = 0.1  # radii: a bound that is further off does not hold the point
-PROBE_LENGTHS = 4.0 ** np.arange(-2, 4)  # in radii
-LONGEST_PROBE = 2.0  # in first steps
 
 
 class Sensitivity(NamedTuple):
@@ -45,34 +40,42 @@ class Slopes:
     def _firm_normals(self, step: Floats) -> Floats:
         """Of what surely holds the point. A search can also just drift to a bound, along a flat valley."""
         binding = self._model.binding(step)
-        holding = (binding.pushes > 0) & ((binding.normals @ step < REACHED) | np.isinf(binding.pushes))
-        normals, pushes = binding.normals[holding], binding.pushes[holding]
+        first_step = np.linalg.norm(binding.normals @ self._model.around.inverse, axis=1)  # in radii, along each
+        reached = (binding.normals @ step < c.HOLDING * np.minimum(first_step, 1)) | np.isinf(
+            binding.normal_multipliers
+        )
+        holding = (binding.normal_multipliers > 0) & reached
+        normals, multipliers = binding.normals[holding], binding.normal_multipliers[holding]
         leave, along = np.linalg.pinv(normals, 1e-8), _along(normals)
         leave -= along @ np.linalg.lstsq(self._jacobian @ along, self._jacobian @ leave)[0]  # the others follow
         spreads = np.sqrt(np.abs(np.sum(leave * (self._covariance @ leave), axis=0)))
         rounding = 2 * math.sqrt(self._model.observed[0]) * self._least * np.linalg.norm(leave, axis=0)
-        return np.asarray(normals[pushes > SIGNIFICANT * (self._model.deviation(step) * spreads + rounding)])
+        return np.asarray(normals[multipliers > c.SIGNIFICANT * (self._model.deviation(step) * spreads + rounding)])
 
     def sensitivity(self) -> Sensitivity:
         around = self._model.around
         jacobian = around.recent.basis.vectors(self._jacobian @ self._ways)
         return Sensitivity(around.axes @ self._ways, jacobian)
 
-    def best_probe(self, levels: list[Level]) -> Probe | None:
-        """For the best known of the unsure directions, since the worst may be flat. Its gain is a share of variance."""
-        model, around, way = self._model, self._model.around, self._ways[:, np.argmax(self.sureness <= SURE)]
-        longest = LONGEST_PROBE * np.linalg.norm(way) / np.linalg.norm(around.axes @ way)
-        lengths = np.minimum(PROBE_LENGTHS, longest) / np.linalg.norm(way)
+    def best_probe(self) -> Candidate | None:
+        """For the best known of the unsure directions, since the worst may be flat. None if no probe is worth it."""
+        if self.sureness.min(initial=math.inf) > c.SURE:
+            return None
+        model, around, way = self._model, self._model.around, self._ways[:, np.argmax(self.sureness <= c.SURE)]
+        longest = c.LONGEST_SLOPE_PROBE * np.linalg.norm(way) / np.linalg.norm(around.axes @ way)
+        lengths = np.minimum(c.SLOPE_PROBE_LENGTHS, longest) / np.linalg.norm(way)
         places = np.array([around.locate(around.place(around.project(size * way))) for size in (*lengths, *-lengths)])
         probes, before = [], way @ self._covariance @ way
-        for level in levels if before > 0 else ():
-            covariance, variance = model.surrogate.worth_of_samples(around.origin, places, model.levels.index(level))
+        for level in model.probe_levels if before > 0 else ():
+            numbers = np.full(len(places), model.levels.index(level))
+            joint = model.surrogate.posterior(around.origin, places, numbers)
             noise = model.surrogate.nugget * np.maximum(model.relative_error(level.error), model.looseness(places)) ** 2
-            shares = (way @ covariance) ** 2 / (variance + noise + 1e-300) / before
+            shares = (way @ joint.with_slope) ** 2 / (joint.variances + noise + 1e-300) / before
             shares = np.where(shares > 1.01, 0, shares)  # it is rounding, next to a known sample
-            probes.append(Probe(places[shares.argmax()], level, shares.max(), price(model.state, level.error)))
-        useful = (probe for probe in probes if probe.gain > 0.3)
-        return max(useful, key=lambda probe: probe.gain / probe.price, default=None)
+            if shares.max() > c.LEAST_SLOPE_GAIN:
+                rate = shares.max() / price(model.state, level.error)
+                probes.append(Candidate("probe", places[shares.argmax()], level, rate))
+        return max(probes, key=lambda probe: probe.rate, default=None)
 
 
 def _along(normals: Floats) -> Floats:

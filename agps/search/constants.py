@@ -1,0 +1,129 @@
+"""The constants of the search. docs/model-search.md has the equations that they appear in.
+
+Distances are in first steps, or in trust radii where that is said. n is the number of variables.
+"""
+
+# The surrogate
+
+KERNEL_LENGTHS = (1.5, 7)  # to choose from, in typical distances of a sample
+LENGTH_RETRY = 25  # with so many samples one more changes little, and the other length is tried less often
+NUGGET_DECADES = 13  # the noise variances to choose from, down from the kernel's largest
+FEW_SAMPLES_DECADES = 7  # of those are left out while the samples are too few to tell noise from curvature
+CURVATURE_DRIFT = 0.3  # the share by which the last fit's curvature may be off
+DISCREPANCY_SPAN = 2.0  # the distance over which the slope of a precision's error changes by its own size
+DISCREPANCY_CORRELATION = 0.8  # between the errors of two precisions
+EXTRA_DISCREPANCY_PENALTY = 2.0  # in −2 log likelihood, for a tilt that all coarser precisions share
+MAX_SITES = 300  # samples in a fit, which takes their cube in time
+NEAR = 2.1  # radii within which a sample says something about the slope
+OUTLIER_RATIO = 1e3  # a value this many times the median's size is left out
+DOWNWEIGHT_RATIO = 30.0  # and one this many times that of the nearest samples is fitted only in proportion
+PENALTY_RATIO = 1e3  # a repeated cost that stands so far above the spread of all others counts as a failure
+IDLE_WEIGHT = 0.03  # of a limit that does not bind, in the fit
+MOST_PIECES = 120  # of all long arrays under a maximum, not counting the zones of their leaders
+MOST_LEADERS = 24  # elements of one array that get a zone of their own
+EVEN_ZONES = 16  # of an array that has too many elements, or another number of them at another precision
+
+# The error of each precision
+
+FIRST_ERROR = 0.01  # of the gain so far: the guess at the first precision's error, until it is measured
+ERROR_PAIRS = 4  # the latest points that were simulated at two precisions, for each precision
+ERROR_POWER_SCATTER = 0.4  # how far the real error's power of the nominal one may be from 1, beforehand
+LEAST_ERROR_POWER = 0.2  # and the least that it is taken to be
+LEAST_ERROR_SHARE = 0.25  # of the expected error, since that at one point may be small by chance
+NOISE_CEILING = 3.0  # measured errors: a misfit beyond that is not noise
+
+# The gap
+
+NOISE_SIGMAS = 4.0  # a sample that is so little above the lowest may be the best
+LONGEST_MOVE = 10.0  # that a slope is extrapolated for, and that a test may reach
+LEAST_CURVATURE_SHARE = 0.1  # of a curvature that is itself unsure
+CORRECTION_WINDOW = 2  # times n + 1: the last estimates that are compared with the gains since
+MOST_CORRECTION = 10.0  # of the estimate
+
+# The trust region
+
+POOR_RATIO = 0.1  # a step fails below this share of the expected decrease, and is exact within it
+GOOD_RATIO = 0.6  # above this share the radius may grow
+SHRINK = 0.7  # the radius after a failed step
+GROWTH = (1.7, 2.5)  # the radius after a good and an exact step, in its lengths
+LEAST_SHRINK = (0.6, 0.85)  # the least radius after a fair and a good step
+RESHAPE = 0.5  # how fast the shape follows the curvature, and the radius the probes
+MAX_ASPECT = 300.0  # of the longest axis to the shortest; the gradient bound needs some limit
+MAX_RADIUS = 1e9  # for a cost that falls for ever
+NOISE_MARGIN = 16.0  # the radius is at its floor where curvature times its square is so many times the noise
+POLL_RADIUS = 0.25  # the least radius, in mesh sizes
+FREE_RADIUS = 1 / 64  # the same with finer precisions ahead, or with an accuracy
+FLOOR_CEILING = (4.0, 256.0)  # the highest floor, in mesh sizes: with one precision, and with several
+RESTORING = 0.9  # the share of the radius that a step may spend on becoming feasible
+ACTIVE = 1e-3  # radii within which a constraint or a tie counts as reached
+
+# The choice of the next simulation
+
+STEP_REACHES = (1.0, 2.5)  # radii; the second is for an idle worker
+LEAST_STEP_GAIN = 0.3  # in units of the noise
+PATTERN_CORRECTION = 1.5  # gains that exceed the estimates by this factor call for a pattern move
+PATTERN_MOVES = 3  # the last moves, whose sum it doubles
+PROBE_LENGTHS = (0.15, 0.4, 1.0, 2.0)  # radii; the first is for a lone worker only
+PROBE_DIRECTIONS = 3  # those in which the slope is least sure
+PROBE_LEVELS = 2  # coarser precisions at which a probe may be simulated
+LEAST_PROBE_GAIN = 0.15  # of the slope's uncertainty, over n
+LEAST_UNCERTAINTY = 0.1  # of the step's expected gain; under it no probe is taken
+MOST_PENDING = 0.5  # of the number of samples in a fit
+CANCEL_DISTANCE = 3.0  # radii from the best point, beyond which a running simulation is cancelled
+MOST_ROUNDS = 200  # in one global search, for each worker
+
+# The change of precision
+
+LEVEL_STRIDE = 4  # the factor by which the mesh shrinks from one precision to the next
+LAST_STRIDE = 64  # and the most by which it shrinks beyond the final precision's, on reaching that
+LEAST_SAVING = 2.5  # a precision on the way is skipped unless it is so many times cheaper than the final
+RESOLVED = 0.7  # of the final precision's error: a gain under that is negligible
+FIT_MISSES = 0.3  # a fit leaves a precision once failed steps have cost this share of a rise in price
+
+# The stop
+
+SAFETY = 3.0  # the accuracy over the gap at which tests begin
+MOST_MISFIT = 0.1  # of the model at its own samples, in accuracies
+LEAST_GAIN = 20.0  # the accuracy over the least gain that is worth a step
+TESTS = 2  # forecasts in a row that must come true at the final precision
+TEST_OPTIONS = 20  # times n: the random places, of which a test takes the one with the least sure forecast
+TEST_RISE = 0.5  # of the cost at a test, in accuracies
+TEST_SAFETY = 20.0  # the accuracy over the gap that the tests may measure
+MOST_TESTS = 3  # times n + 2; after that the run goes on as if it had no accuracy
+FACE_RISE = 0.12  # of the cost just inside an active constraint, in accuracies
+
+# The poll
+
+NOVEL = 0.3  # radii by which a sample must stand out of the span of the others to serve as a poll point
+STAND_IN_REACH = 2.5  # how far a known sample may be to stand in for a poll point, in poll steps
+STAND_IN_WEIGHT = 4.0  # the most that the weights of such samples may add up to, over n
+THOROUGH_POLL = 4.0  # a last poll has all 2n directions if the gap is so many times the noise
+
+# Output constraints
+
+MARGIN = 0.02  # how far inside a limit the search aims, in mesh sizes
+PENALTY_DRIFT = 4.0  # the factor by which the exact penalty's weight or scales may be off before they change
+MOST_PENALTY_CHANGES = 40  # on one mesh, so that the merit settles
+STIFFEN = 5.0  # the factor for the penalty on a limit whose excess does not fall
+
+# Calibrations
+
+FIT_REACH = 6.0  # radii, beyond which a sample is fitted ever more loosely
+SIGNIFICANT = 3.0  # a slope under so many of its own standard deviations may be none
+SURE = 10.0  # and at so many, it is known well enough for the standard errors
+HOLDING = 0.1  # radii or first steps: a bound that is further off does not hold the point
+SLOPE_PROBE_LENGTHS = (1 / 16, 1 / 4, 1, 4, 16, 64)  # radii, of a probe for the standard errors
+LONGEST_SLOPE_PROBE = 2.0  # the same in first steps
+LEAST_SLOPE_GAIN = 0.3  # the share of a slope's variance that such a probe must remove
+
+# Earlier results
+
+WARM_FITS = 12  # in which the trust region takes their shape
+WORTH_A_STAY = 0.25  # a precision is worth a stay if its error is under this share of what may be left
+CONFIRMED = 0.5  # how far steps along the axes may miss their forecast changes, as a share of those
+
+# Several starts
+
+NEIGHBOURS_FROM = 2  # the stage at which the leader's discrete neighbours join the race
+GRACE = 3  # refinements before a start is judged; on a coarser mesh it may yet hop into a better basin
+SURPRISE = 10.0  # how far a start's gain may exceed the estimate of it

@@ -1,0 +1,171 @@
+"""What to simulate next: the candidates, ranked by the expected fall of the gap over the price.
+
+The simulations that are running count as if they had ended. For a Gaussian process that needs no values, since what
+a sample teaches about the slope depends only on where it is.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from agps.problem.exact import Floats
+from agps.search import constants as c
+from agps.search.model.assessment import Assessment
+from agps.search.model.fidelity import price
+from agps.search.model.gap import GapEstimate
+from agps.search.model.stopping import Evidence, least_sure_places, rise_of_a_test
+from agps.search.state import Level
+
+Kind = Literal["step", "pattern", "probe", "test", "poll"]
+
+
+class Candidate(NamedTuple):
+    kind: Kind
+    place: Floats
+    level: Level
+    rate: float = math.inf  # the expected fall of the gap, over the price
+
+
+class Acquisition:
+    def __init__(self, evidence: Evidence) -> None:
+        self.step_failed = self.pattern_worked = False
+        self.random = np.random.default_rng(0)
+        self._evidence = evidence
+
+    def ranked(self, now: Assessment, pending: Sequence[Candidate], free: int) -> Iterator[Candidate]:
+        """All that is worth its price, the best first, for so many free workers."""
+        if now.near:
+            return self._last_checks(now, pending)
+        return chain(self._pattern_move(now, pending), self._steps_and_probes(now, list(pending), free))
+
+    def has_a_last_step(self, now: Assessment) -> bool:
+        """Along a flat valley the gains are small but go on, so a step is tried even when the target is near."""
+        return now.gap.expected > max(now.target / c.LEAST_GAIN, now.noise) and not self.step_failed
+
+    def _last_checks(self, now: Assessment, pending: Sequence[Candidate]) -> Iterator[Candidate]:
+        if self.has_a_last_step(now):
+            yield from islice(_steps(now.gap, pending, now.target / c.LEAST_GAIN), 1)
+        if (wanted := self._evidence.missing_tests(now) - sum(each.kind == "test" for each in pending)) > 0:
+            level = now.model.state.level
+            running = np.array([each.place for each in pending if each.level is level])
+            for place in islice(least_sure_places(now.gap, rise_of_a_test(now), running, self.random), wanted):
+                yield Candidate("test", place, level)
+
+    def _pattern_move(self, now: Assessment, pending: Sequence[Candidate]) -> Iterator[Candidate]:
+        """Hooke and Jeeves's move, where the gains show that the model overrates the curvature along its path."""
+        around, trail = now.model.around, now.correction.trail
+        surprised = now.correction.factor > c.PATTERN_CORRECTION or self.pattern_worked
+        if surprised and len(trail) > c.PATTERN_MOVES and not now.outside:
+            way = -2 * around.locate(trail[0].point)
+            if np.linalg.norm(way) > 2 * now.gap.length and all(each.kind != "pattern" for each in pending):
+                yield Candidate("pattern", around.project(way), now.model.state.level)
+
+    def _steps_and_probes(self, now: Assessment, pending: list[Candidate], free: int) -> Iterator[Candidate]:
+        """The step leads, unless the last one has failed or a probe is worth more."""
+        gap, steps = now.gap, _resolvable_steps(now, pending)
+        step, failed, self.step_failed = next(steps, None), self.step_failed, False
+        doubtful = gap.length < 0.9 and 2 * gap.expected < gap.uncertainty < math.inf
+        if step and not failed and not doubtful:
+            yield step
+            pending.append(step)
+            step = None
+        probes: Iterator[Candidate] = iter(())
+        poll_is_due = now.at_floor and not (now.ahead or now.accuracy or (step and not failed))
+        slope_is_sure = gap.uncertainty < c.LEAST_UNCERTAINTY * gap.expected and not (step or failed)
+        if pending or not (poll_is_due or slope_is_sure):
+            enough = max(now.negligible, now.accuracy / c.SAFETY / 2) / now.correction.factor
+            probes = _probes(gap, pending, free, self.random, enough)
+        probe = next(probes, None)
+        if step and not failed and (probe is None or step.rate >= probe.rate):
+            yield step
+            step = None
+        if probe:
+            yield probe
+        if step and (probe or not now.at_floor):
+            yield step
+        if probe or not step:
+            yield from chain(steps, probes)
+
+
+def _resolvable_steps(now: Assessment, pending: Sequence[Candidate]) -> Iterator[Candidate]:
+    gap = now.gap
+    if now.outside and gap.decrease > 0 and all(each.kind != "step" for each in pending):
+        yield Candidate("step", gap.step, now.model.state.level, gap.decrease)
+    elif gap.length * now.model.around.radius > now.least_radius / 10:
+        yield from _steps(gap, list(pending), max(c.LEAST_STEP_GAIN * now.noise, now.negligible / 2))
+
+
+def _steps(gap: GapEstimate, pending: Sequence[Candidate], least_gain: float) -> Iterator[Candidate]:
+    """The model's minimum within one radius, then further off. Each must promise more than all before it."""
+    model, level = gap.model, gap.model.state.level
+    promised = gap.decrease - gap.expected
+    if places := [each.place for each in pending if each.level is level and each.kind == "step"]:
+        promised = max(promised, model.decreases(np.array(places)).max())
+    for reach in c.STEP_REACHES:
+        u = gap.step if reach == 1 else model.step(reach)
+        if (gain := model.decrease(u) - promised) > least_gain:
+            promised += gain
+            yield Candidate("step", u, level, gain / price(model.state, level.error))
+        elif not places:
+            return
+        if np.linalg.norm(u) < 0.9 * reach:
+            return
+
+
+def _probes(
+    gap: GapEstimate, pending: Sequence[Candidate], count: int, random: np.random.Generator, enough: float
+) -> Iterator[Candidate]:
+    """Samples that make the slope surer, at this or a coarser precision, until its uncertainty is under `enough`.
+
+    One with the variance v, and the covariance k with the slope, lowers the uncertainty by kᵀ H⁻¹ k / 2v.
+    """
+    model, around, state = gap.model, gap.model.around, gap.model.state
+    if len(unsampled := model.surrogate.unsampled_directions):
+        for way in [] if pending else unsampled:
+            yield Candidate("probe", around.open_side(way / np.linalg.norm(way)), state.level)
+        return
+    if not gap.free.size:
+        return
+    # Where the radius holds the step back, so it does the gain from a better slope.
+    held_back = np.linalg.norm(gap.binding.slope / gap.deviation @ gap.free) / max(gap.length, 0.5)
+    whiten = gap.free / np.sqrt(gap.curvatures + held_back)
+    options = [each for each in pending if each.level in model.levels]
+    running = len(options)
+    options += _probe_options(gap, whiten, count + 2 if pending or count > 1 else 0, random)
+
+    places = np.array([each.place for each in options])
+    levels = np.array([model.levels.index(each.level) for each in options])
+    errors, prices = np.array([(model.relative_error(e.error), price(state, e.error)) for e in model.levels])[levels].T
+    chances, joint = around.chance_of_success(places), model.surrogate.posterior(gap.step, places, levels)
+    noises, uncertainty = model.surrogate.nugget * errors**2, np.sum(whiten * (gap.covariance @ whiten))
+    for turn in range(running + count):
+        gains = np.sum((whiten.T @ joint.with_slope) ** 2, axis=0) / np.maximum(
+            joint.variances + noises, joint.rounding
+        )
+        gains = np.where(gains > 1.01 * uncertainty, 0, gains)  # it is rounding, next to a known sample
+        chosen = turn
+        if turn >= running:
+            useful = gains * chances > c.LEAST_PROBE_GAIN / len(gap.step) * uncertainty
+            rates = np.where(useful, gains * chances / prices, 0)
+            chosen = int(rates.argmax())
+            if not rates[chosen] > 0 or (turn and gap.deviation * uncertainty / 2 < enough):
+                return
+            yield options[chosen]._replace(rate=gap.deviation * rates[chosen] / 2)
+        if gains[chosen]:
+            joint.condition_on(chosen, noises[chosen])
+            uncertainty -= gains[chosen]
+        chances[chosen] = 0
+
+
+def _probe_options(gap: GapEstimate, whiten: Floats, spare: int, random: np.random.Generator) -> list[Candidate]:
+    """Both ways along the directions in which the slope is least sure, and along `spare` random ones."""
+    around = gap.model.around
+    ways = (whiten @ np.linalg.eigh(whiten.T @ gap.covariance @ whiten)[1]).T[::-1][: c.PROBE_DIRECTIONS]
+    ways = np.vstack([ways, random.normal(size=(spare, whiten.shape[1])) @ gap.free.T])
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    base, lengths = gap.step if gap.length < 0.5 else around.origin, c.PROBE_LENGTHS[bool(spare) :]
+    places = [around.project(base + sign * length * way) for way in ways for length in lengths for sign in (1, -1)]
+    return [Candidate("probe", u, level) for level in gap.model.probe_levels for u in places]

@@ -1,0 +1,94 @@
+"""The gap estimate beside its thresholds: what the mesh, the noise, the prices and the accuracy make worth having."""
+
+import math
+
+from agps.search import constants as c
+from agps.search.findings.evidence import smoothness
+from agps.search.model.fidelity import levels_ahead, price
+from agps.search.model.gap import GapCorrection, GapEstimate
+from agps.search.state import Level
+
+
+class Assessment:
+    """Of one fit. Gains are in the cost's units, and radii in first steps."""
+
+    def __init__(self, gap: GapEstimate, correction: GapCorrection, accuracy: float) -> None:
+        """`accuracy` is zero if the run is not to stop on one."""
+        self.gap, self.model, self.correction, self.accuracy = gap, gap.model, correction, accuracy
+        state, n = self.model.state, len(gap.step)
+        self.ahead = levels_ahead(state)
+        self.price = price(state, state.level.error)
+        self.next_price = price(state, self.ahead[0].nominal_error) if self.ahead else self.price
+        self.here = gap.here * correction.factor
+        """What is left to gain at this precision."""
+        self.left = self.here + gap.bias
+        self.negligible = self._negligible_gain()
+
+        size, final = float(state.mesh.size), state.schedule.final_mesh_size
+        self.least_radius = size * (c.FREE_RADIUS if self.ahead or accuracy else c.POLL_RADIUS)
+        self.ceiling = c.FLOOR_CEILING[1] * max(size, final) if final < 1 else c.FLOOR_CEILING[0] * size
+        self.noise = min(gap.noise, c.MOST_MISFIT * accuracy) if accuracy and not self.ahead else gap.noise
+        """A misfit that would bar the accuracy is taken for the model's own, which a smaller radius removes."""
+        noise = max(self.noise, self.negligible if self.model.errors.measured else 0)
+        hidden = self.model.around.radius * min(math.sqrt(c.NOISE_MARGIN * noise / gap.curvature), 2)
+        self.floor = max(self.least_radius, min(hidden, self.ceiling))
+        """The radius under which the noise would hide the curvature (Sun and Nocedal, 2023)."""
+        self.at_floor = self.model.around.radius < 1.01 * self.floor
+
+        self.enough = (gap.bias + gap.noise) * self.price / self.next_price if self.ahead else 0.0
+        """The gap under which the next precision gains more for its price."""
+        share = 1 / c.SAFETY if self.model.is_gauss_newton else self.price  # cheap runs are asked for more
+        self.target = accuracy and max(accuracy * share, c.SAFETY * self.enough)
+        """What the accuracy asks of this precision."""
+
+        self.outside = not self.ahead and bool(state.rank(self.model.around.centre)[0])
+        """Of the limits on outputs, at the final precision."""
+        informed = self.model.surrogate.dof > n and bool(state.space.lattice.continuous)
+        self.near = informed and c.SAFETY * self.here < self.target and not self.outside and self._is_smooth()
+        self.settled = self.left <= self.negligible and not self.outside
+
+    @property
+    def poll_radius(self) -> float:
+        """That over which the cost rises by the target, as far as the trust region and its floor allow."""
+        radius, rise = self.model.around.radius, max(self.target, c.SAFETY * self.enough)
+        wanted = radius * min(math.sqrt(2 * rise / self.gap.curvature), 1)
+        return min(max(wanted, self.floor), self.ceiling)
+
+    def has_stalled(self) -> bool:
+        """Whether the noise has held the search up for longer than a new model at the next precision would take."""
+        correction, model, rounds = self.correction, self.model, len(self.gap.step) + 2
+        if not self.ahead:
+            return self.at_floor and correction.wait > 2 * rounds
+        dearer = self.next_price - self.price
+        if model.is_gauss_newton and correction.misses * self.price > c.FIT_MISSES * max(dearer, self.price):
+            return True
+        waited = correction.wait * self.price > rounds * dearer + self.next_price
+        return waited and model.around.radius < 2 * self.floor
+
+    def is_as_good_as_final(self, level: Level) -> bool:
+        """Whether its measured error is too small to matter: an error of at most e hides a gain of at most 2e."""
+        if level.setting == self.model.state.schedule.final:
+            return True
+        return self.model.errors.measured and c.TEST_SAFETY * self.model.error_at(level.error) < self.accuracy
+
+    def _is_smooth(self) -> bool:
+        """The gap estimate means nothing at a kink, or where the model misses its own samples."""
+        state = self.model.state
+        if not self.is_as_good_as_final(state.level):
+            return True
+        seen = smoothness(state, self.model.around.centre, state.merit.weighting)
+        return self.gap.misfit < c.MOST_MISFIT * self.accuracy and not (seen and seen.is_kinked(self.model.error))
+
+    def _negligible_gain(self) -> float:
+        """One that the last mesh or the final precision cannot resolve."""
+        gap, model, state = self.gap, self.model, self.model.state
+        final, last = state.schedule.final_mesh_size, state.schedule.last_mesh_size
+        last_poll = c.POLL_RADIUS * float(state.mesh.size) * last / state.mesh.ratio
+        # Where the cost spans many orders of magnitude, the curvature is no guide to what the mesh can resolve.
+        gain = max(abs(self.correction.progress), abs(state.rank(state.iterates[0])[1] - model.observed[0]))
+        negligible = min(gap.curvature / model.around.radius**2 / 2, c.LONGEST_MOVE * gain or math.inf) * last_poll**2
+        if model.errors.measured:
+            negligible = max(negligible, c.RESOLVED * model.error_at(final**2) * (last / final) ** 2)
+        if self.ahead and state.racing and not state.space.lattice.grid_spacing:  # starts are only to be ranked
+            negligible = max(negligible, model.error)
+        return float(min(negligible, self.accuracy / c.LEAST_GAIN or math.inf))

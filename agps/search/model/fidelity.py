@@ -1,0 +1,42 @@
+"""The precisions that a run may go on to, and their prices."""
+
+import math
+from typing import NamedTuple
+
+from agps.problem.precision import SLACK, Setting
+from agps.search import constants as c
+from agps.search.state import State
+
+
+class FidelityLevel(NamedTuple):
+    divisions: int  # of the mesh, to get there
+    setting: Setting
+    nominal_error: float
+
+
+def levels_ahead(state: State) -> list[FidelityLevel]:
+    """The last is the final precision. One that is nearly as fine, and so nearly as dear, is left out."""
+    schedule, levels, seen = state.schedule, [], {state.level.setting, state.schedule.final}
+    if state.mesh.ratio <= schedule.final_mesh_size * SLACK:
+        return []
+    divisions = stride = divisions_by(state, c.LEVEL_STRIDE)
+    while (size := state.mesh.refined(divisions).ratio) > 2 * schedule.final_mesh_size / SLACK:
+        if (setting := schedule.at(size)) not in seen and c.LEAST_SAVING * price(state, size**2) <= SLACK:
+            seen.add(setting)
+            levels.append(FidelityLevel(divisions, setting, size**2))
+        divisions += stride
+    size = max(schedule.last_mesh_size, schedule.final_mesh_size / c.LAST_STRIDE)
+    final = FidelityLevel(divisions_by(state, state.mesh.ratio / size), schedule.final, schedule.final_mesh_size**2)
+    return [*levels, final]
+
+
+def price(state: State, nominal_error: float) -> float:
+    """In runs at the final precision. Between the ends, work is taken to grow as a power of the error."""
+    final = state.schedule.final_mesh_size**2
+    speedup = state.aim.speedup or state.schedule.assumed_speedup
+    return float(speedup ** (math.log(nominal_error) / math.log(final) - 1)) if final < 1 else 1.0
+
+
+def divisions_by(state: State, factor: float) -> int:
+    """How often the mesh must be divided to shrink by at least this factor."""
+    return max(math.ceil(math.log(factor / SLACK, state.mesh.divider)), 1)

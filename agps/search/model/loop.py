@@ -1,0 +1,327 @@
+"""The global search map γ_k: an asynchronous trust-region loop, as in the pseudocode of docs/model-search.md."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from agps.problem.exact import Floats, Vector
+from agps.problem.precision import Setting
+from agps.search import constants as c
+from agps.search.model.acquisition import Acquisition, Candidate, Kind
+from agps.search.model.assessment import Assessment
+from agps.search.model.fidelity import divisions_by, levels_ahead
+from agps.search.model.fit_model import FitModel
+from agps.search.model.gap import GapCorrection, GapEstimate
+from agps.search.model.limits import limited_step
+from agps.search.model.local_model import CANNOT_FIT, LocalModel
+from agps.search.model.neighbourhood import Neighbourhood, RecentSamples, sites_for
+from agps.search.model.poll import poll_directions, survey_point
+from agps.search.model.sensitivity import Sensitivity, Slopes
+from agps.search.model.stopping import Evidence, face_places, least_sure_places, rise_of_a_test
+from agps.search.model.trust_region import TrustRegion
+from agps.search.pattern.mesh import Mesh
+from agps.search.pattern.stand_ins import with_stand_ins
+from agps.search.protocol import Ask, Steps, Trial
+from agps.search.state import AccuracyMet, Refine, Sample, State
+
+
+class Pending(NamedTuple):
+    """A simulation that has been asked for."""
+
+    kind: Kind
+    point: Vector
+    chosen_by: Assessment | None = None
+    place: Floats = np.zeros(0)  # in that fit's neighbourhood
+
+
+class ModelSearch:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._region = TrustRegion(state.space.dimension, float(state.mesh.size))
+        self._recent, self._correction = RecentSamples(state), GapCorrection(state)
+        self._evidence = Evidence()
+        self._acquisition = Acquisition(self._evidence)
+        self._pending: dict[Trial, Pending] = {}
+        self._model: LocalModel | None = None
+        self._now: Assessment | None = None
+        self._slice: list[Fraction] = []  # the values of the frozen variables
+        self._polled: tuple[Sample | None, Mesh] | None = None
+        self._directions: list[Vector] | None = None  # of that poll
+        self._compared: set[Setting] = set()  # the precisions whose error has been sought
+        self._surveyed, self._slope_probes = False, 0
+
+    def search(self) -> Steps[Refine | AccuracyMet | None]:
+        """It returns at the first decrease, or once nothing is worth its price and the poll has been made."""
+        state = self._state
+        self._thaw_after_a_jump()
+        try:
+            if not self._surveyed and self._freeze():
+                yield from self._survey()
+            for _ in range(c.MOST_ROUNDS * self._workers):
+                if state.improved or not self._freeze():
+                    break
+                if (now := self._assess()) is None:
+                    continue
+                if not self._is_finished(now) and self._launch(now):
+                    yield from self._next_answer()
+                elif not (yield from self._prepare_to_end(now)):
+                    return (yield from self._end(now))
+        except CANNOT_FIT:  # the plain poll takes over
+            self._model = self._now = self._polled = None
+            self._pending.clear()
+        return None
+
+    @property
+    def directions(self) -> list[Vector] | None:
+        """Of the poll that has just failed, so that Step 2 finds all its points known."""
+        return self._directions if self._polled == (self._state.best, self._state.mesh) else None
+
+    def promise(self, point: Vector) -> float:
+        """The decrease that the last model expects."""
+        return self._model.decrease(self._model.around.locate(point)) if self._model else 0.0
+
+    def increment(self) -> int:
+        """t_k: to the next precision, or else towards the last mesh."""
+        state = self._state
+        if ahead := levels_ahead(state):
+            return ahead[0].divisions
+        to_the_end = state.mesh.ratio / state.schedule.last_mesh_size
+        return divisions_by(state, to_the_end if self._now and self._now.settled else min(c.LEVEL_STRIDE, to_the_end))
+
+    def look_ahead(self) -> Iterator[Vector]:
+        """Beside the incumbent at a new precision: as many points as the new slope needs."""
+        state, now = self._state, self._now
+        self._pending.clear()
+        if state.speculating and now:
+            testing = state.level.setting == state.schedule.final and now.left < now.accuracy
+            rise = rise_of_a_test(now) if testing else now.gap.curvature / 2
+            places = least_sure_places(now.gap, rise, np.zeros(0), self._acquisition.random)
+            for place in islice(places, min(self._workers - 1, len(now.gap.step))):
+                self._start(Pending("test" if testing else "probe", now.model.around.place(place), now, place))
+        yield from (each.point for each in self._pending.values())
+
+    def fit_to_priors(self) -> GapEstimate | None:
+        """Let the trust region take the size and the shape of the samples, with no new one."""
+        for _ in range(c.WARM_FITS):
+            if self._freeze() and (now := self._assess()):
+                self._region.radius *= float(np.median(np.linalg.norm(now.model.sites, axis=1))) or 1.0
+        return self._now.gap if self._now else None
+
+    def take_over(self, warm: "ModelSearch | None", radius: float) -> None:
+        """Begin at this radius with no survey, and with the shape and the curvature that another search has found."""
+        if warm:
+            self._region, self._model, self._slice = warm._region, warm._model, warm._slice
+        self._region.radius, self._surveyed = radius, True
+
+    def sensitivity(self) -> Sensitivity | None:
+        """Of a fit's residuals at the best point, whichever method has found it. None if the samples do not show it."""
+        with contextlib.suppress(*CANNOT_FIT):
+            if self._state.best and self._state.space.lattice.continuous:
+                region = self._region.sliced(self._state.space.lattice.grid_spacing)
+                model = FitModel(self._state, Neighbourhood(self._state, self._recent, region), None)
+                if model.surrogate.dof and not len(model.surrogate.unsampled_directions):
+                    return Slopes(model, model.step()).sensitivity()
+        return None
+
+    @property
+    def _workers(self) -> int:
+        """Those that one model has a use for."""
+        state = self._state
+        most = math.ceil(c.MOST_PENDING * sites_for(state.space.dimension))
+        return min(state.workers, most) if state.speculating else 1
+
+    def _assess(self) -> Assessment | None:
+        """Fit the model, and cancel what lies too far from its centre. None if a new penalty has moved that."""
+        state, centre, kind = self._state, self._state.best, FitModel if self._state.merit.goal.fit else LocalModel
+        model = self._model = kind(state, Neighbourhood(state, self._recent, self._region), self._model)
+        step = limited_step(model) if state.merit.goal.limits else model.step()
+        if state.best is not centre:
+            return None
+        self._correction.enter(gap := GapEstimate(model, step))
+        state.lagrangian = None if model.pieces.are_terms else model.lagrangian()
+        given_up = self._evidence.rounds > c.MOST_TESTS * (len(step) + 2)
+        now = self._now = Assessment(gap, self._correction, 0.0 if given_up else state.accuracy_at(model.observed[0]))
+        self._evidence.enter_fit(now)
+        self._region.follow(gap.hessian)
+        state.left_to_gain, state.misfit = now.left, gap.misfit
+        for trial, each in list(self._pending.items()):
+            far = each.kind != "test" and np.linalg.norm(model.around.locate(each.point)) > c.CANCEL_DISTANCE
+            if far or state.sample_of(trial):
+                del self._pending[trial]
+        return now
+
+    def _is_finished(self, now: Assessment) -> bool:
+        """Whether this precision has given all that is worth its price."""
+        if now.near:
+            return not (self._evidence.missing_tests(now) or self._acquisition.has_a_last_step(now))
+        return now.settled or now.here < now.enough or now.has_stalled()
+
+    def _launch(self, now: Assessment) -> bool:
+        """Give the free workers the best candidates. Whether any simulation is running."""
+        state, around = self._state, now.model.around
+        if (free := self._workers - len(self._pending)) > 0:
+            running = [
+                Candidate(each.kind, around.locate(each.point), state.levels[trial.setting])
+                for trial, each in self._pending.items()
+                if trial.setting in state.levels
+            ]
+            for each in self._acquisition.ranked(now, running, free):
+                self._start(Pending(each.kind, around.place(each.place), now, each.place), each.level.setting)
+                if len(self._pending) >= self._workers:
+                    break
+        return bool(self._pending)
+
+    def _start(self, pending: Pending, setting: Setting | None = None) -> None:
+        state = self._state
+        trial = Trial(state.space.x(pending.point), setting or state.level.setting)
+        if pending.point in state.space and not state.sample_of(trial):
+            self._pending.setdefault(trial, pending)
+
+    def _next_answer(self) -> Steps[None]:
+        """Wait for any pending simulation, and judge the model that chose it by its outcome."""
+        state, region, acquisition = self._state, self._region, self._acquisition
+        answer = yield Ask(list(self._pending))
+        share = 1 / min(len(self._pending), self._workers)  # of a round
+        self._correction.rounds += share
+        kind, point, then, place = self._pending.pop(answer.trial)
+        sample, now, length = state.record(point, answer), self._now, float(np.linalg.norm(place))
+        if then is None or now is None:
+            return
+        if kind == "test":
+            self._evidence.rounds += share
+            self._evidence.enter_test(now.gap, sample, rise_of_a_test(then))
+        elif kind == "probe":
+            region.lean_to(length**share, now.floor)
+        elif kind == "pattern":
+            acquisition.pattern_worked = state.best is sample
+            if acquisition.pattern_worked:
+                region.widen(length / 2)
+            else:
+                self._correction.trail.clear()
+        elif (ratio := (then.model.around.centre.cost - sample.cost) / then.model.decrease(place)) > c.POOR_RATIO:
+            if state.best is sample:
+                region.after_success(then.model.around.radius, ratio, length, now.least_radius / 4)
+        elif length < 1.1:  # a longer step was only a guess
+            acquisition.step_failed = True
+            self._correction.misses += share * (then.model.around.radius < 2 * now.floor)
+            region.after_failure(then.model.around.radius, now.floor)
+
+    def _evaluate(self, points: Iterable[Vector], setting: Setting | None = None, whole: bool = False) -> Steps[bool]:
+        """Wait for these points: for all if `whole`, else until any sample lowers the cost. Whether one was added."""
+        state = self._state
+        assert state.best is not None
+        seen, bar = len(state.history), -math.inf if whole else state.best.cost
+        if not state.speculating and setting is None:
+            yield from state.evaluate(points, below=bar)
+            return len(state.history) > seen
+        others, self._pending = self._pending, {}
+        for point in points:
+            self._start(Pending("poll", point), setting)
+        wanted, self._pending = set(self._pending), self._pending | others
+        while state.best.cost >= bar and wanted & self._pending.keys():
+            yield from self._next_answer()
+        for trial in list(self._pending)[self._workers :]:
+            del self._pending[trial]
+        return len(state.history) > seen
+
+    def _prepare_to_end(self, now: Assessment) -> Steps[bool]:
+        """Do the next thing that must come before the mesh shrinks or the run ends. Whether there was one."""
+        state, confirmed = self._state, self._is_confirmed(now)
+        if not (now.at_floor or confirmed or (now.ahead and self._is_finished(now))):
+            self._region.radius = now.floor if now.settled else max(now.floor, self._region.radius / c.LEVEL_STRIDE)
+            return True
+        if len(now.ahead) > 1 and not now.model.errors.measured and state.level.setting not in self._compared:
+            self._compared.add(state.level.setting)
+            sample = now.gap.posterior_best if now.accuracy else now.model.around.centre
+            yield from self._evaluate([sample.point], now.ahead[0].setting)
+            self._correction.restart_the_wait()
+            return True
+        on_last_mesh = not now.ahead and state.schedule.is_last(state.mesh.ratio)
+        if self._polled != (state.best, state.mesh) and (not self._may_skip_step_2(now) or self._needs_a_poll(now)):
+            yield from self._poll(now, on_last_mesh and not confirmed)
+            return True
+        return (confirmed or on_last_mesh) and not now.ahead and (yield from self._measure_slopes(now))
+
+    def _end(self, now: Assessment) -> Steps[Refine | AccuracyMet | None]:
+        """None leaves the verdict to Step 2. The model cannot vouch for discrete neighbours, so they are polled."""
+        state = self._state
+        self._acquisition.step_failed = False
+        if not self._may_skip_step_2(now):
+            return None
+        if neighbours := state.geometry.neighbours_to_poll(state.incumbent.point, state.mesh, last=not now.ahead):
+            yield from self._evaluate(neighbours)
+        if not now.ahead:
+            return AccuracyMet()
+        return Refine(now.gap.posterior_best, now.ahead[-1 if self._is_confirmed(now) else 0].divisions)
+
+    def _is_confirmed(self, now: Assessment) -> bool:
+        return now.near and now.is_as_good_as_final(self._state.level) and not self._evidence.missing_tests(now)
+
+    def _may_skip_step_2(self, now: Assessment) -> bool:
+        if now.ahead:
+            return bool(now.accuracy or now.model.is_gauss_newton) and not self._state.racing
+        return self._is_confirmed(now)
+
+    def _needs_a_poll(self, now: Assessment) -> bool:
+        return bool(now.accuracy) and self._evidence.needs_a_poll(now)
+
+    def _poll(self, now: Assessment, last: bool) -> Steps[None]:
+        """Make the poll ahead of Step 2, so that the model can use it."""
+        state, centre = self._state, self._state.best
+        self._polled, self._directions = (centre, state.mesh), None
+        self._region.radius = now.poll_radius if now.ahead or now.near else now.floor
+        if not state.space.lattice.continuous:
+            return
+        continuous = self._region.sliced(state.space.lattice.grid_spacing)
+        around = Neighbourhood(state, self._recent, continuous)
+        units = (Vector.unit(axis, state.space.dimension) for axis in continuous.frozen)
+        thorough = last and now.left > c.THOROUGH_POLL * max(now.negligible, now.gap.noise)
+        directions = poll_directions(around, state.mesh, thorough) + [unit * sign for unit in units for sign in (1, -1)]
+        self._directions = directions
+        points = state.geometry.poll(around.centre.point, directions, state.mesh).points
+        points = with_stand_ins(state, sorted(points, key=self.promise, reverse=True), directions)
+        faces = face_places(now) if self._needs_a_poll(now) and (now.ahead or now.near) else []
+        yield from self._evaluate(dict.fromkeys([*map(now.model.around.place, faces), *points]))
+        if state.best is centre:
+            self._evidence.enter_failed_poll(now)
+
+    def _measure_slopes(self, now: Assessment) -> Steps[bool]:
+        """For a fit's standard errors, simulate a probe where a slope is unsure. Whether that added a sample."""
+        if not isinstance(now.model, FitModel) or self._slope_probes > len(now.gap.step) + 1:
+            return False
+        if (probe := Slopes(now.model, now.gap.step).best_probe()) is None:
+            return False
+        self._slope_probes += 1
+        return (yield from self._evaluate([now.model.around.place(probe.place)], probe.level.setting))
+
+    def _survey(self) -> Steps[None]:
+        """A step along each axis, unless a resumed run has the samples. A lone worker goes on from each decrease."""
+        self._surveyed, state = True, self._state
+        axes = [axis for axis in range(state.space.dimension) if axis not in self._region.frozen]
+        if len(state.history) <= len(axes):
+            for axis in axes[: max(self._workers - len(axes), 0)]:
+                back = Vector.unit(axis, state.space.dimension) * -state.mesh.size
+                self._start(Pending("poll", state.move(state.incumbent.point, back)))
+            for batch in [axes] if state.deterministic or state.workers > 1 else [[axis] for axis in axes]:
+                yield from self._evaluate([survey_point(state, axis) for axis in batch], whole=True)
+
+    def _freeze(self) -> bool:
+        """Leave the discrete axes to the poll once the region is too small for them. Whether any axis is left."""
+        state, region = self._state, self._region
+        extents, spacings = np.linalg.norm(region.axes, axis=1), state.space.lattice.grid_spacing
+        stuck = [axis for axis, spacing in spacings.items() if state.geometry.pinned or extents[axis] < spacing / 2]
+        region = self._region = region.sliced(dict.fromkeys([*stuck, *state.space.lattice.unordered]))
+        self._slice = [state.incumbent.point[axis] for axis in region.frozen]
+        return len(region.frozen) < state.space.dimension
+
+    def _thaw_after_a_jump(self) -> None:
+        """A poll has moved a frozen variable, so all are in play again."""
+        state = self._state
+        if self._slice != [state.incumbent.point[axis] for axis in self._region.frozen]:
+            radius = max(state.mesh.size, *state.space.lattice.grid_spacing.values())
+            self._region = TrustRegion(state.space.dimension, float(radius))

@@ -1,1 +1,0 @@
-"""How much is left to gain, and how much of that matters."""

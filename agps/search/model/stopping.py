@@ -1,0 +1,114 @@
+"""The evidence that a stop on the accuracy rests on, beside the model's own estimate of the gap.
+
+Coarse samples may have given the model a wrong slope, or too much curvature in a flat direction. So every gain of
+more than the accuracy must be followed by a failed poll, and the model's forecasts must come true at the final
+precision, or at one whose measured error is too small to matter.
+
+A Gauss-Newton model needs neither: its curvature follows from its slopes, its slope from the residuals at the final
+precision, and the error of their Jacobian is measured on all of them.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from agps.problem.exact import Floats
+from agps.search import constants as c
+from agps.search.model.assessment import Assessment
+from agps.search.model.gap import GapEstimate
+from agps.search.state import Level, Sample
+
+
+class Evidence:
+    def __init__(self) -> None:
+        self.rounds = 0.0
+        """Spent on tests."""
+        self._tests: list[tuple[Level, float]] = []  # with the gap that each has measured
+        self._progress_at_poll = -math.inf
+
+    def missing_tests(self, now: Assessment) -> int:
+        if now.model.is_gauss_newton or not now.is_as_good_as_final(now.model.state.level):
+            return 0
+        if len(self._tests) < c.TESTS:
+            return c.TESTS - len(self._tests)
+        return int(c.TEST_SAFETY * np.mean([gap for _, gap in self._tests[-c.TESTS :]]) >= now.accuracy)
+
+    def needs_a_poll(self, now: Assessment) -> bool:
+        """It is made at the first precision that can resolve the accuracy."""
+        gained = now.correction.progress - self._progress_at_poll > now.accuracy
+        return gained and resolves_the_accuracy(now) and not now.model.is_gauss_newton
+
+    def enter_failed_poll(self, now: Assessment) -> None:
+        if resolves_the_accuracy(now):
+            self._progress_at_poll = now.correction.progress
+
+    def enter_fit(self, now: Assessment) -> None:
+        """A test no longer counts once the model has changed its mind, or its precision has proved too coarse."""
+        self._tests = [test for test in self._tests if now.here <= now.accuracy and now.is_as_good_as_final(test[0])]
+
+    def enter_test(self, gap: GapEstimate, sample: Sample, rise: float) -> None:
+        """In coordinates where the Hessian is I, a test is √(2·rise) away, and an error g in the slope hides |g|² / 2.
+
+        Along a random direction it makes the forecast miss by √(2·rise / n) |g| on average.
+        """
+        level = gap.model.state.levels[sample.trial.setting]
+        self._tests.append((level, len(gap.step) * _miss(gap, sample) ** 2 / (4 * rise)))
+
+
+def resolves_the_accuracy(now: Assessment) -> bool:
+    return not now.ahead or max(c.NOISE_MARGIN / 2 * now.gap.noise, now.gap.bias) < now.accuracy
+
+
+def rise_of_a_test(now: Assessment) -> float:
+    """It is large enough for the noise alone not to fail the test."""
+    noise = min(now.gap.noise * now.model.relative_error(now.model.state.level.error) / now.accuracy, c.MOST_MISFIT)
+    return now.accuracy * max(c.TEST_RISE, c.TEST_SAFETY * len(now.gap.step) * noise**2)
+
+
+def least_sure_places(gap: GapEstimate, rise: float, pending: Floats, random: np.random.Generator) -> Iterator[Floats]:
+    """Where the model expects this rise, and its forecast is least sure given the pending places and those before."""
+    around, axes = gap.model.around, _contour_axes(gap, rise)
+    if not axes.size:
+        return
+    ways = random.normal(size=(min(c.TEST_OPTIONS * axes.shape[1], c.MAX_SITES), axes.shape[1]))
+    ways = ways / np.linalg.norm(ways, axis=1, keepdims=True) @ axes.T
+    ways *= np.minimum(1, c.LONGEST_MOVE / np.linalg.norm(ways @ around.axes.T, axis=1, keepdims=True))
+    places = np.array([*pending, *(around.project(sign * way) for way in ways for sign in (1, -1))])
+    joint, chances = gap.model.surrogate.posterior(gap.step, places), around.chance_of_success(places)
+    for turn in range(len(pending) + 2 * axes.shape[1]):
+        chosen = turn
+        if turn >= len(pending):
+            yield places[chosen := int(np.argmax(joint.variances * chances))]
+        joint.condition_on(chosen, gap.model.surrogate.nugget)
+        chances[chosen] = 0
+
+
+def face_places(now: Assessment) -> list[Floats]:
+    """Just inside each constraint that the model holds to be active, where the cost falls if it is not."""
+    normals, multipliers = now.gap.binding.normals[now.gap.firm], now.gap.binding.normal_multipliers[now.gap.firm]
+    ways = -np.linalg.pinv(normals).T * (c.FACE_RISE * now.accuracy / multipliers[:, None])
+    return [now.model.around.project(u / max(1.0, float(np.linalg.norm(u)))) for u in ways[np.isfinite(multipliers)]]
+
+
+def _contour_axes(gap: GapEstimate, rise: float) -> Floats:
+    """Columns along which the model rises by about `rise`: by its curvature, or by leaving an active constraint."""
+    held = np.isfinite(gap.binding.normal_multipliers) & gap.firm
+    normals, slopes = gap.binding.normals[held], gap.binding.normal_multipliers[held] / rise
+    curvatures = np.maximum(np.abs(np.sum(gap.free * (gap.hessian @ gap.free), axis=0)), gap.curvatures * gap.deviation)
+    form = (gap.free * curvatures / (2 * rise)) @ gap.free.T + (normals.T * slopes**2) @ normals
+    values, directions = np.linalg.eigh(form)
+    kept = values > 1e-12 * values.max(initial=0)
+    return np.asarray(directions[:, kept] / np.sqrt(values[kept]))
+
+
+def _miss(gap: GapEstimate, sample: Sample) -> float:
+    """Of the Lagrangian's forecast, beyond the usual miss of the near samples at this precision."""
+    if sample.outputs is None:
+        return math.inf
+    model, around = gap.model, gap.model.around
+    known = around.near & around.worked
+    places = np.vstack([around.locate(sample.point), around.sites[known]])
+    terms = np.vstack([model.state.merit.terms(sample.outputs), around.terms[known]])
+    misses = (terms - model.changes(places)) @ model.weighting
+    return float(misses[0] - np.median(misses[1:]))
