@@ -36,11 +36,27 @@ def rough_valley(x, eps):
     return (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2 + eps * (2 * scatter(x, eps) - 1)
 
 
+class Inline:
+    """Stands in for the search's thread."""
+
+    def __init__(self, name):
+        pass
+
+    async def call(self, function, *arguments):
+        return function(*arguments)
+
+    def close(self):
+        pass
+
+
 def simulate(cost, x0, **options):
-    """Run an async cost in simulated time, in which sleeping is free."""
+    """Run an async cost in simulated time, in which sleeping is free and thinking takes no time."""
     clock = trio.testing.MockClock(autojump_threshold=0)
-    # This clock leaps whenever the event loop is idle, so the loop must wait out the search's thinking.
-    with mock.patch("agps.runtime.set_up.LONG_WAIT", math.inf), mock.patch("agps.runtime.threads.BRIEF", 1.0):
+    with (  # this clock leaps whenever the event loop waits for a thread
+        mock.patch("agps.runtime.run.SideThread", Inline),
+        mock.patch("agps.runtime.threads.BRIEF", 1.0),
+        mock.patch("agps.runtime.set_up.LONG_WAIT", math.inf),
+    ):
         return trio.run(lambda: agps.optimize(cost, x0, **options), clock=clock)
 
 

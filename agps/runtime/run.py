@@ -42,7 +42,7 @@ class Run:
         self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
         self._options = plan.options
         self._ledger = Ledger(plan)
-        self._thinker = SideThread("agps search", often_brief=True)
+        self._thinker = SideThread("agps search")
         self._stored: RunEnded | None = None  # the answer, if an earlier call has given it
         self._iterations = self._priors = self._reused = 0
         self._noted_best: Trial | None = None

@@ -14,24 +14,21 @@ import anyio.to_thread
 from agps.processes.blocking import Cancellation
 
 T = TypeVar("T")
-BRIEF = 0.001  # seconds that the event loop waits for work in a thread, before it turns to other tasks
+BRIEF = 0.001  # seconds that the event loop waits for a detached call, before it turns to other tasks
 
 
 class SideThread:
     """One thread that takes calls in order."""
 
-    def __init__(self, name: str, often_brief: bool = False) -> None:
-        """For calls that are `often_brief`, a short wait on the event loop is quicker than being woken."""
+    def __init__(self, name: str) -> None:
         self._executor = ThreadPoolExecutor(1, name)
-        self._patience = BRIEF * often_brief
         self._limiter = anyio.CapacityLimiter(64)  # the app's own threads may have filled the default one
 
     async def call(self, function: Callable[..., T], *arguments: Any) -> T:
         """The call is never left half done: cancellation waits for it."""
         future = self._executor.submit(function, *arguments)
-        if not self._patience or not wait([future], self._patience).done:
-            with anyio.CancelScope(shield=True):
-                await anyio.to_thread.run_sync(wait, [future], limiter=self._limiter)
+        with anyio.CancelScope(shield=True):
+            await anyio.to_thread.run_sync(wait, [future], limiter=self._limiter)
         return future.result()
 
     def close(self) -> None:

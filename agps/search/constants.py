@@ -84,11 +84,13 @@ FIT_MISSES = 0.3  # a fit leaves a precision once failed steps have cost this sh
 
 SAFETY = 3.0  # the accuracy over the gap at which tests begin
 MOST_MISFIT = 0.1  # of the model at its own samples, in accuracies
+MOST_UNEXPLAINED_MISFIT = 0.02  # the same where the precision's error does not explain it
 LEAST_GAIN = 20.0  # the accuracy over the least gain that is worth a step
 TESTS = 2  # forecasts in a row that must come true at the final precision
 TEST_OPTIONS = 20  # times n: the random places, of which a test takes the one with the least sure forecast
-TEST_RISE = 0.5  # of the cost at a test, in accuracies
-TEST_SAFETY = 20.0  # the accuracy over the gap that the tests may measure
+TEST_RISE = 0.5  # of the cost at a test, and over the least radius, in accuracies
+TEST_SAFETY = 6.0  # the accuracy over the gap that the tests may measure
+NEGLIGIBLE_ERROR = 0.05  # in accuracies: a precision with less is as good as the final
 MOST_TESTS = 3  # times n + 2; after that the run goes on as if it had no accuracy
 FACE_RISE = 0.12  # of the cost just inside an active constraint, in accuracies
 

@@ -8,16 +8,15 @@ A simulation takes its work times a log-normal factor, whose logarithm has the s
 import math
 import sys
 import warnings
-from dataclasses import replace
-from statistics import NormalDist
+from statistics import NormalDist, geometric_mean
 
 import trio
 
-from agps.search import METHODS
+import agps
 from tests.benchmarks import more_wild, solvers
 from tests.benchmarks.meter import Meter, saving
 from tests.benchmarks.targets import at_least, finish
-from tests.helpers import scatter, simulate
+from tests.helpers import Events, scatter, simulate
 
 SPREAD = 0.5
 NAMES = (  # one of each family with 5 <= n <= 12 that one worker solves
@@ -33,20 +32,49 @@ NAMES = (  # one of each family with 5 <= n <= 12 that one worker solves
 )
 
 
-def time_to_target(problem, workers, method):
+def seconds(problem, x, eps, spread):
+    return problem.simulate(x, eps)[1] * math.exp(NormalDist(0, spread).inv_cdf(scatter(x, eps) + 2**-33))
+
+
+def time_to_target(problem, workers):
     meter, ends = Meter(problem), [0.0]
     meter.budget *= workers
 
     async def cost(x, eps):
-        factor = math.exp(NormalDist(0, SPREAD).inv_cdf(scatter(x, eps) + 2**-33))
         began = trio.current_time()
-        await trio.sleep(problem.simulate(x, eps)[1] * factor)
+        await trio.sleep(seconds(problem, x, eps, SPREAD))
         if not meter.over:
             ends[:] = [min(ends[0] or began, began), trio.current_time()]
         return meter(x, eps)
 
-    simulate(cost, workers=workers, method=method, **solvers.arguments(meter))
+    simulate(cost, workers=workers, **solvers.arguments(meter))
     return ends[1] - ends[0] if meter.hit else None
+
+
+def gain_of_cancelling(problems, spread):
+    """For the same 100 iterations of coordinate search on 8 workers, over simulations that cannot be cancelled."""
+
+    def iterations(problem, shield):
+        async def cost(x, eps):
+            with trio.CancelScope(shield=shield):
+                await trio.sleep(seconds(problem, x, eps, spread))
+            return problem.simulate(x, eps)[0]
+
+        def note(event):
+            events(event)
+            return isinstance(event, agps.events.Iteration) and event.number == 100
+
+        events, options = Events(), {"method": "coordinate", "workers": 8, "deterministic": True, "callback": note}
+        simulate(cost, **solvers.arguments(Meter(problem)) | options | {"max_evaluations": None})
+        return events.iterates, events.of(agps.events.Iteration)[-1].time
+
+    gains = []
+    for problem in problems:
+        (path, slow), (same_path, fast) = iterations(problem, shield=True), iterations(problem, shield=False)
+        assert path == same_path
+        gains.append(slow / fast)
+    print(f"cancelling, with a spread of {spread}: {geometric_mean(gains):.2f}, {min(gains):.2f} to {max(gains):.2f}")
+    return geometric_mean(gains)
 
 
 def speed_up(label, slow, fast):
@@ -60,15 +88,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     problems = {each.name: each for each in more_wild.with_synthetic_error()}
 
-    def times(workers, method="model", names=NAMES):
-        return {name: time_to_target(problems[name], workers, method) for name in names}
+    def times(workers):
+        return {name: time_to_target(problems[name], workers) for name in NAMES}
 
     print(f"{'speed-up':22} {'mean':>5}  ", *(f"n={len(problems[name].x0):<3}" for name in NAMES))
     alone, counts = times(1), sorted({8, *map(int, sys.argv[1:])})
     gains = {count: speed_up(f"{count} workers over one", alone, times(count)) for count in counts}
-    waiting = replace(METHODS["coordinate"], opportunistic=False)
-    middling = [name for name, each in problems.items() if 5 <= len(each.x0) <= 12]
-    slow, fast = times(8, waiting, middling), times(8, "coordinate", middling)
-    both = sum(bool(slow[name] and fast[name]) for name in middling)
-    print(f"coordinate search on 8 workers: cancelling is {saving(fast, slow):.2f} times as fast, on {both} problems")
-    finish(at_least("speed-up of 8 workers", gains[8], 3))
+    cancelling = [gain_of_cancelling([problems[name] for name in NAMES], spread) for spread in (SPREAD, 3 * SPREAD)]
+    finish(at_least("speed-up of 8 workers", gains[8], 3), at_least("gain of cancelling", min(cancelling), 1.1))

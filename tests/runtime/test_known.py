@@ -93,13 +93,15 @@ def test_a_run_starts_from_what_others_left_unless_it_is_told_not_to(tmp_path):
     table = trio.run(lambda: agps.sweep(cost, PLANE, sample=20, eps="final", cache=tmp_path, **ROUGH))
     first, second, alone = call(1, cache=tmp_path), call(2, cache=tmp_path), call(2)
     assert (*first.x, *second.x) == pytest.approx([0.85, -0.15, 0.9, -0.1], abs=0.01)
-    for result in (first, second, alone):  # the counts of so easy a problem scatter too much to compare
+    for result in (first, second, alone):
         early = [each.x for each in result.history if each.status != "cached"][:3]
         assert (np.linalg.norm(early - result.x, axis=1).min() < 0.2) == (result is not alone)
     assert "other runs' results" in first.message
     made = [(each.x, each.eps) for each in [*table, *first.history, *second.history] if each.status != "cached"]
     assert len(made) == len(set(made))
     assert points(call(2, cache=tmp_path, known=False)) == points(alone)
+    weights = 1.5, 2.5, 3, 4, 5  # one run's count scatters too much to compare
+    assert sum(call(each, cache=tmp_path).nfev for each in weights) < sum(call(each).nfev for each in weights)
 
 
 def test_with_discrete_variables_limits_and_only_a_derived_column():

@@ -12,7 +12,10 @@ import agps
 from agps.optimization import plan_for
 from agps.problem.exact import Vector
 from agps.search import minimal_directions
+from agps.search.model.local_model import LocalModel
+from agps.search.model.neighbourhood import Neighbourhood, RecentSamples
 from agps.search.model.surrogate import Data, Scales, Surrogate
+from agps.search.model.trust_region import TrustRegion
 from agps.search.pattern.directions import missed_direction
 from agps.search.pattern.stand_ins import with_stand_ins
 from agps.search.protocol import Answer
@@ -108,6 +111,32 @@ def test_eight_workers_are_far_quicker_than_one():
 
 def test_a_start_at_the_optimum_is_soon_confirmed():
     assert solve(lambda x, eps: 1 + x @ x, [0, 0], precision=agps.Precision(1e-2, 1e-6)).nfev < 50
+
+
+@pytest.mark.parametrize(("variance", "believed"), [(0, True), (100.0, False)])
+def test_an_observation_counts_for_less_the_greater_its_variance(variance, believed):
+    search = plan_for([0, 0], step=1).search()
+    search.tell(Answer(search.ask.needed[0], {"cost": 0.0}, 1e-6 * bool(variance)))
+    state = search.state
+    for point in (Vector.of([a, b]) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b):
+        x, is_wrong = point.floats(), point == Vector.of([1, 0])
+        state.record(point, Answer(state.trial(point), {"cost": x @ x + 5 * is_wrong}, variance * (is_wrong or 1e-8)))
+    model = LocalModel(state, Neighbourhood(state, RecentSamples(state), TrustRegion(2, 1.0)), None)
+    assert (abs(model(np.zeros(2))[1][0, 0]) > 0.1) == believed
+
+
+def test_workers_stay_idle_when_nothing_is_worth_its_price():
+    def work(workers):
+        async def cost(x, eps):
+            await trio.sleep(eps**-0.5 * (0.5 + scatter(x)))
+            return rough_bowl(x, eps)
+
+        options = {"precision": PRECISION, "accuracy": 1e-3, "workers": workers}
+        runs = [simulate(cost, [start] * 3, **options) for start in (3, -2, 1)]
+        assert all(each.status == "accuracy_met" and bowl(each.x) < 1e-3 for each in runs)
+        return sum(each.duration for run in runs for each in run.history)
+
+    assert work(256) < 3 * work(1)
 
 
 def test_kinks():

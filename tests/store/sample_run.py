@@ -31,7 +31,7 @@ def run(cache, **options):
 
 
 def run_model(cache, **options):
-    """format_1_model has two such runs by the first release, whose model search took another path."""
+    """Each format_N_model has two such runs by that release, whose model search took another path."""
     return agps.optimize_sync(
         valley, [2, 1], [(0, 4), (-1, 3)], precision=agps.Precision(1e-2, 1e-5), cache=cache, **options
     )

@@ -115,6 +115,15 @@ def test_a_stop_during_the_replay_returns_the_best_stored_point(tmp_path):
     assert (stopped.status, stopped.fun, stopped.eps) == ("stopped", finished.fun, finished.eps)
 
 
+def test_a_finished_run_opens_with_all_its_events_and_no_search(tmp_path, monkeypatch):
+    first, second = Events(), Events()
+    finished = solve(rough_bowl, [2, 2], precision=PRECISION, cache=tmp_path, callback=first)
+    monkeypatch.delattr("agps.search.algorithm.Search.tell")
+    opened = solve(rough_bowl, [2, 2], precision=PRECISION, cache=tmp_path, callback=second)
+    assert (opened.nfev, opened.nit, opened.fun, points(opened)) == (0, finished.nit, finished.fun, points(finished))
+    assert second.iterates == first.iterates
+
+
 def test_a_time_limit_that_passes_while_the_cache_opens(tmp_path):
     assert agps.optimize_sync(bowl, [2], max_time=1e-6, cache=tmp_path).status == "max_time"
 
@@ -138,9 +147,12 @@ def test_a_run_stored_in_format_1_opens_whole_and_resumes(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*rebuilding it")
-@pytest.mark.parametrize("options", [{}, {"workers": 3, "accuracy": 1e-9, "speedup": 5}])
-def test_a_run_that_another_search_finished_keeps_its_answer_and_simulates_nothing(tmp_path, options):
-    cache = shutil.copytree(ROOT / "tests/store/format_1_model/finished", tmp_path / "cache")
+@pytest.mark.parametrize(
+    ("release", "options"),
+    [(1, {}), (1, {"workers": 3, "accuracy": 1e-9, "speedup": 5}), (2, {}), (2, {"workers": 3, "accuracy": 0.1})],
+)
+def test_a_run_that_another_search_finished_keeps_its_answer_and_simulates_nothing(tmp_path, release, options):
+    cache = shutil.copytree(ROOT / f"tests/store/format_{release}_model/finished", tmp_path / "cache")
     stored = agps.load(cache)
     for _ in range(2):
         with warnings.catch_warnings():
@@ -152,8 +164,9 @@ def test_a_run_that_another_search_finished_keeps_its_answer_and_simulates_nothi
 
 
 @pytest.mark.filterwarnings("ignore:.*rebuilding it")
-def test_a_run_that_another_search_left_unfinished_goes_on_from_its_best_point(tmp_path):
-    cache = shutil.copytree(ROOT / "tests/store/format_1_model/unfinished", tmp_path / "cache")
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_run_that_another_search_left_unfinished_goes_on_from_its_best_point(tmp_path, release):
+    cache = shutil.copytree(ROOT / f"tests/store/format_{release}_model/unfinished", tmp_path / "cache")
     stored, events = agps.load(cache), Events()
     with pytest.warns(agps.AgpsWarning, match="best known point"):
         resumed = sample_run.run_model(cache, callback=events)

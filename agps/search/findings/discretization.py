@@ -82,7 +82,7 @@ def _log_widths(settings: Sequence[Setting]) -> Floats:
         widths = np.abs(np.log(np.array(values, float) / values[0]))
         if np.all(np.diff(widths) > 1e-9):
             return np.asarray(widths)
-    return np.log(2.0 ** np.arange(len(settings)))
+    return np.arange(len(settings), dtype=np.float64) * math.log(2)
 
 
 def _usual_change(pairs: Sequence[Pair], weights: Floats, terms: Callable[[Outputs], Floats]) -> float:

@@ -48,7 +48,9 @@ class Acquisition:
     def _last_checks(self, now: Assessment, pending: Sequence[Candidate]) -> Iterator[Candidate]:
         if self.has_a_last_step(now):
             yield from islice(_steps(now.gap, pending, now.target / c.LEAST_GAIN), 1)
-        if (wanted := self._evidence.missing_tests(now) - sum(each.kind == "test" for each in pending)) > 0:
+        if (wanted := self._evidence.missing_tests(now)) and self._evidence.rounds:
+            wanted = len(now.gap.step) + 1  # the first tests have failed, so the model has more to learn
+        if (wanted := wanted - sum(each.kind == "test" for each in pending)) > 0:
             level = now.model.state.level
             running = np.array([each.place for each in pending if each.level is level])
             for place in islice(least_sure_places(now.gap, rise_of_a_test(now), running, self.random), wanted):
@@ -104,7 +106,7 @@ def _steps(gap: GapEstimate, pending: Sequence[Candidate], least_gain: float) ->
     promised = gap.decrease - gap.expected
     if places := [each.place for each in pending if each.level is level and each.kind == "step"]:
         promised = max(promised, model.decreases(np.array(places)).max())
-    for reach in c.STEP_REACHES:
+    for reach in c.STEP_REACHES if len(places) < len(c.STEP_REACHES) else ():
         u = gap.step if reach == 1 else model.step(reach)
         if (gain := model.decrease(u) - promised) > least_gain:
             promised += gain

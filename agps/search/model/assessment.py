@@ -30,9 +30,10 @@ class Assessment:
         self.noise = min(gap.noise, c.MOST_MISFIT * accuracy) if accuracy and not self.ahead else gap.noise
         """A misfit that would bar the accuracy is taken for the model's own, which a smaller radius removes."""
         noise = max(self.noise, self.negligible if self.model.errors.measured else 0)
-        hidden = self.model.around.radius * min(math.sqrt(c.NOISE_MARGIN * noise / gap.curvature), 2)
+        rise = max(c.NOISE_MARGIN / 2 * noise, c.TEST_RISE * accuracy * self.price)
+        hidden = self.model.around.radius * min(math.sqrt(2 * rise / gap.curvature), 2)
         self.floor = max(self.least_radius, min(hidden, self.ceiling))
-        """The radius under which the noise would hide the curvature (Sun and Nocedal, 2023)."""
+        """The radius under which the noise would hide the curvature, or the cost varies too little to matter."""
         self.at_floor = self.model.around.radius < 1.01 * self.floor
 
         self.enough = (gap.bias + gap.noise) * self.price / self.next_price if self.ahead else 0.0
@@ -69,15 +70,20 @@ class Assessment:
         """Whether its measured error is too small to matter: an error of at most e hides a gain of at most 2e."""
         if level.setting == self.model.state.schedule.final:
             return True
-        return self.model.errors.measured and c.TEST_SAFETY * self.model.error_at(level.error) < self.accuracy
+        return self.model.errors.measured and self.model.error_at(level.error) < c.NEGLIGIBLE_ERROR * self.accuracy
 
     def _is_smooth(self) -> bool:
         """The gap estimate means nothing at a kink, or where the model misses its own samples."""
         state = self.model.state
         if not self.is_as_good_as_final(state.level):
             return True
+        if self.model.is_gauss_newton:  # only the small share of the misfit that looks like a step can mislead it
+            return self.gap.misfit < self.accuracy
+        explained = max(c.NOISE_CEILING * self.model.error, c.MOST_UNEXPLAINED_MISFIT * self.accuracy)
+        if self.gap.misfit >= min(explained, c.MOST_MISFIT * self.accuracy):
+            return False
         seen = smoothness(state, self.model.around.centre, state.merit.weighting)
-        return self.gap.misfit < c.MOST_MISFIT * self.accuracy and not (seen and seen.is_kinked(self.model.error))
+        return not (seen and seen.is_kinked(self.model.error))
 
     def _negligible_gain(self) -> float:
         """One that the last mesh or the final precision cannot resolve."""

@@ -48,8 +48,8 @@ class ExactPenalty(Merit):
     def reweigh(self, needed: float) -> bool:
         """Keep the weight above what is needed, and not far above. Whether the merit has changed."""
         needed = min(needed * self._insistence, 1e300)
-        suits = self.weight and 1.2 * needed <= self.weight <= c.PENALTY_DRIFT**2 * needed
-        if suits or self._changes >= c.MOST_PENALTY_CHANGES:
+        may_fall = self._changes < c.MOST_PENALTY_CHANGES  # it may always rise, or the merit could fall for ever
+        if self.weight and 1.2 * needed <= self.weight and not (may_fall and self.weight > c.PENALTY_DRIFT**2 * needed):
             return False
         self.weight, self._changes = 2 * needed or 1.0, self._changes + 1
         return True

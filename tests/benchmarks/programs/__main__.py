@@ -13,13 +13,12 @@ import sys
 import warnings
 from statistics import geometric_mean
 
-from tests.benchmarks.programs.compare import HELD_OUT, PEERS, TUNING, load, peer_row, run
+from tests.benchmarks.programs.compare import HELD_OUT, JUDGED, PEERS, TUNING, load, peer_row, run
 from tests.benchmarks.programs.picture import plot_work
 from tests.benchmarks.targets import at_least, at_most, finish
 
 GROUPS = {"Tuning": TUNING, "Held out": HELD_OUT}
-TARGETS = {"default": (2.5, 1.2), "told": (5, 2.5)}  # COBYQA's work over ours: the mean, and the least on any job
-JUDGED = ["ignition", "yagi", "bracket_zones"]
+TARGETS = {"default": (3.5, 1.5), "told": (6, 3)}  # COBYQA's work over ours: the mean, and the least on any job
 KINKED = "bracket"
 FITS = ["dfols", "fit default", "fit told"]  # these see a calibration's residuals
 LINE = "{:<16}{:<12}{:>8}{:>9}{:>12}  {}"

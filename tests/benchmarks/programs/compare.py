@@ -16,7 +16,8 @@ import agps
 from tests.benchmarks.peer_runs import peer_run
 from tests.benchmarks.solvers import dfols_descent
 
-TUNING = ["ignition", "yagi", "bracket_zones", "bracket", "heat_spreader", "marimba", "snubber", "packed_bed"]
+JUDGED = ["ignition", "yagi", "bracket_zones", "battery", "ponds"]
+TUNING = [*JUDGED, "bracket", "heat_spreader", "marimba", "snubber", "packed_bed"]
 HELD_OUT = ["afterburner", "moxon", "end_quench", "crane"]
 SLACK = 1e-4  # the share by which an output may exceed its limit
 
@@ -57,25 +58,21 @@ class Meter:
         return self.answers[key]
 
 
+def problem_of(job):
+    limits = [agps.OutputConstraint(name, upper=limit) for name, limit in job.limits.items()]
+    return {"x0": job.x0, "bounds": job.bounds, "step": job.step, "constraints": limits, "precision": job.precision}
+
+
+def is_feasible(job, outputs):
+    return all(outputs[name] <= limit * (1 + SLACK) for name, limit in job.limits.items())
+
+
 def ours(job, meter, **options):
     async def cost(x, eps):
         return meter.answer(x, eps) if "objective" in options else meter(x, eps)
 
-    async def optimize():
-        return await agps.optimize(
-            cost,
-            job.x0,
-            bounds=job.bounds,
-            step=job.step,
-            constraints=[agps.OutputConstraint(name, upper=limit) for name, limit in job.limits.items()],
-            precision=job.precision,
-            workers=1,
-            progress=False,
-            max_evaluations=meter.budget,
-            **options,
-        )
-
-    result = anyio.run(optimize)
+    options |= problem_of(job) | {"workers": 1, "progress": False, "max_evaluations": meter.budget}
+    result = anyio.run(lambda: agps.optimize(cost, **options))
     return result.x, str(result.status)
 
 
@@ -83,7 +80,7 @@ def ours_told(job, meter, **options):
     return ours(job, meter, accuracy=job.accuracy, speedup=job.speedup, **options)
 
 
-def cobyqa(job, meter):
+def cobyqa(job, meter, first_radius=1, last_radius=1e-3):
     """At the final precision throughout, in units of the first step, down to a thousandth of it."""
 
     def outputs(z):
@@ -94,6 +91,7 @@ def cobyqa(job, meter):
     def loads(z):
         return [outputs(z)[name] / limit for name, limit in job.limits.items()]
 
+    radii = {"initial_tr_radius": first_radius, "final_tr_radius": last_radius}
     try:
         result = minimize(
             lambda z: outputs(z)["cost"],
@@ -101,7 +99,7 @@ def cobyqa(job, meter):
             method="COBYQA",
             bounds=Bounds(*(job.bounds.T - job.x0) / job.step),
             constraints=[NonlinearConstraint(loads, -np.inf, 1)] if job.limits else [],
-            options={"initial_tr_radius": 1, "final_tr_radius": 1e-3, "feasibility_tol": SLACK, "maxfev": 10**5},
+            options={**radii, "feasibility_tol": SLACK, "maxfev": 10**5},
         )
     except OverBudget:
         return job.x0, "max_evaluations"
@@ -142,7 +140,7 @@ def run(solver, job):
         evaluations=len(meter.answers),
         final_evaluations=sum(eps == job.eps_final for _, eps in meter.answers),
         distance=round((outputs["cost"] - job.best) / job.accuracy, 4),
-        feasible=all(outputs[name] <= limit * (1 + SLACK) for name, limit in job.limits.items()),
+        feasible=is_feasible(job, outputs),
         status=status,
     )
 

@@ -11,6 +11,8 @@ TITLES = {
     "ignition": "ignition fit (Cantera)",
     "yagi": "Yagi antenna (nec2c)",
     "bracket_zones": "bracket, five limits (CalculiX)",
+    "battery": "battery fit (PyBaMM)",
+    "ponds": "detention ponds (SWMM)",
     "bracket": "bracket, one kinked limit (CalculiX)",
     "heat_spreader": "heat spreader (scikit-fem)",
     "marimba": "marimba bar (scikit-fem)",
@@ -30,7 +32,7 @@ def plot_work(table):
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure = Figure((8, 4.3), layout="constrained")
+    figure = Figure((8, 4.8), layout="constrained")
     groups = {"not tuned on": HELD_OUT, "tuned on": [name for name in table if name not in HELD_OUT]}
     panels = figure.subplots(2, sharex=True, height_ratios=[len(names) for names in groups.values()])
     for axes, (title, names) in zip(panels, groups.items(), strict=True):

@@ -22,9 +22,7 @@ def best_few(values):
     if len(pool) <= SIZE:
         return pool
 
-    def best_beside(
-        others,
-    ):  # NondominatedBoxes only picks candidates, a hundred times as fast; every figure is moocore's
+    def best_beside(others):  # ours only picks candidates, a hundred times as fast; every figure is moocore's
         return pool[NondominatedBoxes(values[others], values.shape[1]).gains(values[pool]).argmax()]
 
     chosen, before = [], 0
