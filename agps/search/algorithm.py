@@ -36,8 +36,6 @@ from agps.search.priors import PriorSample
 from agps.search.protocol import Answer, Ask, Iterate, Status, Steps, Trial
 from agps.search.state import AccuracyMet, Refine, Sample, State
 
-STAND_INS = 5  # next best points to try when the incumbent fails at a new precision
-
 
 class Task(NamedTuple):
     space: Space
@@ -252,7 +250,7 @@ class Search:
         yield from state.evaluate([state.incumbent.point], ahead=self._poll_ahead())
         if state.best is None:
             others = (sample for sample in earlier.samples.values() if sample.outputs and sample is not state.incumbent)
-            stand_ins = heapq.nsmallest(STAND_INS, others, key=lambda sample: sample.cost)
+            stand_ins = heapq.nsmallest(c.FALLBACK_POINTS, others, key=lambda sample: sample.cost)
             yield from state.evaluate([sample.point for sample in stand_ins], below=float("inf"))
         if state.best is not None:
             self.slack += abs(state.best.cost - state.incumbent.cost)

@@ -129,3 +129,58 @@ CONFIRMED = 0.5  # how far steps along the axes may miss their forecast changes,
 NEIGHBOURS_FROM = 2  # the stage at which the leader's discrete neighbours join the race
 GRACE = 3  # refinements before a start is judged; on a coarser mesh it may yet hop into a better basin
 SURPRISE = 10.0  # how far a start's gain may exceed the estimate of it
+
+# Pattern search
+
+FALLBACK_POINTS = 5  # next best points to try when the incumbent fails at a new precision
+MESH_CELLS = 2**24  # the short columns of D̂ are this many to a mesh size
+MAX_RAYS = 600  # edges of a cone that are polled
+GRAZING_BITS = 40  # faces that are parallel to so many bits are taken to be so exactly
+TOUCHING = 1e-6  # a face this near, in steps, counts as reached
+GRAZING = 1e-9  # a step at this angle to a face runs along it
+FEW_NOTCHES = 8  # a last mesh size of up to so many is polled notch by notch
+SHORTEST_POLL = 1 / 16  # how far a poll may be shortened to leave out faces that would multiply its directions
+STIFFNESS = 10.0  # the augmented Lagrangian's first penalty, with each term in units of its slope
+MAX_STIFFNESS = 1e12  # the most that it may grow to
+CALIBRATIONS = (0, 1, 2, 4, 8, 16, 32, 64)  # the iterations on the first mesh at which it is scaled anew
+LAST_ROUNDS = 12  # further searches on the last mesh, to reach a feasible point
+FINEST_CALIBRATION = 1 / 16  # the finest mesh on which it is scaled, since a slope may then be noise
+
+# What the samples show
+
+MOST_SAMPLES = 2000  # the latest samples that are judged, so that a long run is judged as quickly as a short one
+CLOSE = 0.02  # within this, a smooth cost is all but linear
+WIDER = 20.0  # how much further away the samples are with which the closest ones are compared
+KINKED = (0.5, 1.4)  # the powers of the distance with which the misfit grows at a kink
+SHARP = 0.02  # the least jump of the slope at a kink, as a share of the slope further out
+TYPED_ROUNDING = 1e-3  # the share by which a value in a table may be rounded, where a grid or an equality decides it
+
+# Trade-offs
+
+FRONT_PATIENCE = 3  # rounds without a gain after which a precision is left
+FRONT_DEARER = 4.0  # how many times the price of one precision the next must have, to be worth a visit
+FRONT_MISSED = 0.01  # the share of the volume for which a point of a coarser front is simulated as it was
+FRONT_WILD = 0.5  # how far beyond the front, as a share of its range, a forecast is no longer believed
+FRONT_FRESH_RADIUS = 0.5  # the least trust radius on entering a precision
+FRONT_CLOUD = 40  # random places round each point, among which gaps in the front are looked for
+FRONT_BETWEEN = (0.25, 0.5, -0.5)  # more such places, as shares of the way to a neighbour on the front
+FRONT_SWAPS = 3  # tries at moving a point to another part of the front, in each round
+FRONT_FILLING = 0.02  # while the front is short of points, a new one need gain only this share of the usual
+FRONT_TIDYING = 0.1  # a weight of the other objectives at an end that noise in its own does not drown
+FRONT_WIDEST = 10.0  # the greatest trust radius
+FRONT_CELLS = 10**7  # mesh cells to a first step
+FRONT_FIRST_RADIUS = 2.0  # trust radius at the start
+FRONT_APART = 2.0  # how far two unordered choices are taken to be from each other
+FRONT_TALL = 5.0  # a value this many times the size of the nearest ones is fitted only in proportion to its size
+FRONT_IDLE_WEIGHT = 0.1  # of a limit that none of the nearest samples breaks
+FRONT_SPAN = 4.0  # first steps over which the slope of a precision's error changes by its own size
+FRONT_GUESSED_ERROR = 0.02  # of the last precision, as a share of the terms' spread; the fit corrects it
+FRONT_MARGIN = 0.003  # how far a step aims inside a limit, in trust radii
+FRONT_MOST_SITES = 120  # samples in a fit
+FRONT_CANDIDATES = 30  # random places among which a probe is chosen
+FRONT_SHORTEST = 0.25  # first steps; a shorter probe would measure only noise
+FRONT_LEAP = 10.0  # and the longest
+FRONT_OPTIMISM = 2.0  # standard deviations by which such a leap hopes to beat the forecast
+FRONT_REFERENCE = 1.1  # where the space ends, with the front spanning 0 to 1
+FRONT_SIDE_WEIGHT = 0.01  # of the other objectives at an end, which would else pay any price for the least gain
+FRONT_SWEEPS = 3  # passes over a chosen front, in which each point may be swapped

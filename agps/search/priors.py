@@ -12,9 +12,8 @@ from agps.problem.coordinates.space import Space
 from agps.problem.exact import Vector
 from agps.problem.precision import Schedule, Setting
 from agps.problem.reading import checks
+from agps.search import constants as c
 from agps.search.protocol import Answer, Outputs, Trial
-
-TYPED = 1e-3  # the share by which a value in a table may be rounded, where a grid or an equality decides it
 
 
 class PriorSample(NamedTuple):
@@ -28,7 +27,7 @@ def place(space: Space, x: tuple[float, ...]) -> Vector | None:
     if any(each.log and value <= 0 for each, value in zip(space.variables, x, strict=True)):
         return None
     point = space.locate(x)
-    return point if point in space and np.allclose(space.x(point), x, TYPED, 0) else None
+    return point if point in space and np.allclose(space.x(point), x, c.TYPED_ROUNDING, 0) else None
 
 
 def choose(space: Space, ranks: Mapping[Trial, tuple[float, float]], count: int) -> list[Trial]:

@@ -77,6 +77,13 @@ def test_an_integer_is_not_left_a_notch_short():
     assert (result.success, result.x[0], result.fun < 0.14) == (True, 7, True)
 
 
+@pytest.mark.parametrize("best", [237, 612])
+def test_nor_is_one_with_a_wide_range(best):
+    variables = [agps.Variable("turns", 500, 0, 1000, integer=True), agps.Variable("width", 2, 0, 12)]
+    result = solve(lambda x: np.hypot(3, x[0] - best) + (x[1] - 5) ** 2, variables, accuracy=0.1)
+    assert (result.success, result.x[0]) == (True, best)
+
+
 @pytest.mark.parametrize("start", [[-1, -1, 2], [2, 0, 0], [0, 2, 1]])
 def test_a_kink_is_solved_or_not_claimed(start):
     def ridge(x):

@@ -67,7 +67,7 @@ def test_the_generators_of_a_cone_generate_it(seed):
 
 
 def test_a_cone_with_too_many_rays_is_no_success(monkeypatch):
-    monkeypatch.setattr(cones, "MAX_RAYS", 5)
+    monkeypatch.setattr("agps.search.constants.MAX_RAYS", 5)
     angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
     spire = agps.LinearConstraint(np.column_stack([np.cos(angles), np.sin(angles), np.ones(12)]), upper=0)
     result = solve(lambda x: -x[2], [0, 0, 0], constraints=spire)

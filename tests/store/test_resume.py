@@ -108,10 +108,14 @@ def test_an_interrupted_retry_is_not_forgotten(tmp_path):
         assert run(False).fun < first.fun
 
 
-def test_a_stop_during_the_replay_returns_the_best_stored_point(tmp_path):
+@pytest.mark.parametrize("at_the_last", [False, True])
+def test_a_stop_during_the_replay_returns_the_best_stored_point(tmp_path, at_the_last):
+    def stop(event):
+        return isinstance(event, agps.events.Iteration) and (event.number == finished.nit or not at_the_last)
+
     options = {"precision": PRECISION, "cache": tmp_path}
     finished = solve(rough_bowl, [2, 2], **options)
-    stopped = solve(rough_bowl, [2, 2], callback=lambda event: isinstance(event, agps.events.Iteration), **options)
+    stopped = solve(rough_bowl, [2, 2], callback=stop, **options)
     assert (stopped.status, stopped.fun, stopped.eps) == ("stopped", finished.fun, finished.eps)
 
 

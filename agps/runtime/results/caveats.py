@@ -11,18 +11,9 @@ from agps.problem.coordinates.scales import OPEN_BOUND
 from agps.problem.precision import Setting
 from agps.runtime.memory.ledger import Ledger
 from agps.runtime.planning.plan import Plan
-from agps.search.constants import SAFETY
+from agps.search.constants import CLOSE, KINKED, MOST_SAMPLES, SAFETY
 from agps.search.findings.discretization import final_error
-from agps.search.findings.evidence import (
-    CLOSE,
-    KINKED,
-    MOST_SAMPLES,
-    Move,
-    Smoothness,
-    failures_downhill,
-    single_moves,
-    smoothness,
-)
+from agps.search.findings.evidence import Move, Smoothness, failures_downhill, single_moves, smoothness
 from agps.search.protocol import OPTIMAL, Outputs, Status, Trial
 from agps.search.state import Sample, State
 
@@ -203,7 +194,9 @@ def _faint_steps(state: State, best: Sample) -> Iterator[Caveat]:
 def _too_small_to_resolve(plan: Plan, state: State, best: Sample) -> Iterator[Caveat]:
     """A variable that ends by its bound of zero, where the least step changes the cost by much of its size."""
     cost, samples = state.rank(best)[1], [each for each in state.history[-MOST_SAMPLES:] if each.outputs]
-    places, rises = np.array([each.trial.x for each in samples]), np.array([state.rank(e)[1] - cost for e in samples])
+    lowest = {setting: state.rank(level.champion)[1] for setting, level in state.levels.items()}
+    places = np.array([each.trial.x for each in samples])
+    rises = np.array([state.rank(each)[1] - lowest[each.trial.setting] for each in samples])
     nearest = np.argsort([np.abs((each.point - best.point).floats()).max(initial=0) for each in samples], kind="stable")
     for variable, step in plan.space.first_steps():
         index, least = plan.space.variables.index(variable), step * min(plan.schedule.last_mesh_size, LEAST_STEP)

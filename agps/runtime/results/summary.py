@@ -77,7 +77,8 @@ def _best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Tria
     best = search.best
     trial, outputs = (best.trial, best.outputs) if best else (plan.start, None)
     if search.status is None:  # cut short, perhaps with results that the search was not yet told
-        if ledger.past.path and (last := ledger.past.last_iteration):  # even the replay has not caught up
+        behind = ledger.past.path or best is None  # even the replay has not caught up
+        if behind and (last := ledger.past.last_iteration):
             trial, outputs = Trial(last.x, Setting.of(last.eps)), None
         other = ledger.best_at(trial.setting)
         if other and (outputs is None or plan.goal.rank(other.outputs) < plan.goal.rank(outputs)):

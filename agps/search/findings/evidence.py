@@ -6,13 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agps.problem.exact import Floats
+from agps.search import constants as c
 from agps.search.state import Sample, State
-
-MOST_SAMPLES = 2000  # of the latest, so that a long run is judged as quickly as a short one
-CLOSE = 0.02  # within this, a smooth cost is all but linear
-WIDER = 20.0  # how much further away the samples are with which the closest ones are compared
-KINKED = 0.5, 1.4  # the range of growths
-SHARP = 0.02  # the least jump of the slope at a kink, as a share of the slope further out
 
 
 class Move(NamedTuple):
@@ -34,15 +29,15 @@ class Smoothness(NamedTuple):
 
     def is_kinked(self, error: float | None) -> bool:
         """`error` is that of the precision, which may explain the misfit."""
-        if self.growth is None or not KINKED[0] < self.growth < KINKED[1]:
+        if self.growth is None or not c.KINKED[0] < self.growth < c.KINKED[1]:
             return False
-        return self.misfit > max(SHARP * self.slope * self.spacing, 10 * (error or 0))
+        return self.misfit > max(c.SHARP * self.slope * self.spacing, 10 * (error or 0))
 
 
 def single_moves(state: State) -> dict[int, list[Move]]:
     """By the variable's index: the first such moves from the start or from the best point so far."""
     moves: dict[int, list[Move]] = {}
-    samples = [each for each in state.history[: MOST_SAMPLES + 2 * state.space.dimension] if each.outputs]
+    samples = [each for each in state.history[: c.MOST_SAMPLES + 2 * state.space.dimension] if each.outputs]
     centres: dict[str, list[Sample]] = {}
     for sample in samples:
         first, best = pair = centres.setdefault(sample.trial.setting.text, [sample, sample])
@@ -57,7 +52,9 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
     """Of the sum of the cost and the limited outputs with these weights. None if too few samples are close."""
     lattice, n = state.space.lattice, state.space.dimension - len(state.space.lattice.grid_spacing)
     choice = lattice.choice(best.point)
-    samples = [each for each in state.history[-MOST_SAMPLES:] if each.outputs and lattice.choice(each.point) == choice]
+    samples = [
+        each for each in state.history[-c.MOST_SAMPLES :] if each.outputs and lattice.choice(each.point) == choice
+    ]
     blend = state.lagrangian
     samples = samples if blend is None else [each for each in samples if each in blend and best in blend]
     if not n or len(samples) < n + 3 or best.outputs is None:
@@ -72,7 +69,7 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
     if len(closest) < n + 3:
         return None
     spacing, misfit = float(distances[closest].mean()), _misfit(places[closest], rises[closest], settings[closest])
-    wider, growth = order[distances[order] > WIDER * spacing][: 3 * n + 5], None
+    wider, growth = order[distances[order] > c.WIDER * spacing][: 3 * n + 5], None
     if len(wider) > n + 2 and misfit and (wide_misfit := _misfit(places[wider], rises[wider], settings[wider])):
         growth = math.log(wide_misfit / misfit) / math.log(distances[wider].mean() / spacing)
     far = order[((distances >= 0.5) & (rises != 0))[order]]
@@ -84,7 +81,7 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
 def failures_downhill(state: State, best: Sample) -> int:
     """How many of the samples nearest to the best have failed where a plane through the others promises a gain."""
     choice, n = state.space.lattice.choice(best.point), len(state.space.lattice.continuous)
-    samples = [each for each in state.history[-MOST_SAMPLES:] if state.space.lattice.choice(each.point) == choice]
+    samples = [each for each in state.history[-c.MOST_SAMPLES :] if state.space.lattice.choice(each.point) == choice]
     worked = np.array([each.outputs is not None for each in samples])
     if worked.all() or not n or best.outputs is None:
         return 0

@@ -11,13 +11,10 @@ from agps.problem.exact import Floats, Vector
 from agps.problem.goals.derived import precision_names
 from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Setting
+from agps.search import constants as c
 from agps.search.front.volume import Frame, best_subset
 from agps.search.model.pieces import Reading
 from agps.search.protocol import Answer, Outputs, Trial
-
-CELLS = 10**7  # to a first step
-FIRST_RADIUS = 2.0  # in first steps, like all distances here
-APART = 2.0  # how far two unordered choices are taken to be from each other
 
 
 @dataclass(slots=True, eq=False)
@@ -28,7 +25,7 @@ class Sample:
     outputs: Outputs | None  # None: it failed
     reading: Reading  # its terms are the objectives, then each limit's excess
     violation: float
-    radius: float = FIRST_RADIUS  # within which the model round it is trusted
+    radius: float = c.FRONT_FIRST_RADIUS  # within which the model round it is trusted
 
 
 class Archive:
@@ -83,7 +80,8 @@ class Archive:
         ordered[:, list(lattice.unordered)] = 0
         for axis, count in lattice.unordered.items():
             marks.append(
-                APART * np.eye(count)[np.round(places[:, axis] / float(lattice.grid_spacing[axis])).astype(int) % count]
+                c.FRONT_APART
+                * np.eye(count)[np.round(places[:, axis] / float(lattice.grid_spacing[axis])).astype(int) % count]
             )
         return np.hstack([ordered, *marks])
 
@@ -105,9 +103,9 @@ class Archive:
         if not region.is_box and (slack := region.slack(z)).min() < 0:
             shift = least_point(region.normals, slack)
             z = z if shift is None else z + shift
-        return self.space.lattice.place(z, CELLS)
+        return self.space.lattice.place(z, c.FRONT_CELLS)
 
     def neighbours(self, point: Vector) -> list[Vector]:
         """A notch away in one discrete variable."""
         lattice = self.space.lattice
-        return [each for axis in lattice.grid_spacing for each in lattice.neighbours(point, axis, 1, CELLS)]
+        return [each for axis in lattice.grid_spacing for each in lattice.neighbours(point, axis, 1, c.FRONT_CELLS)]

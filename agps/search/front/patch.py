@@ -7,18 +7,12 @@ from numpy.typing import NDArray
 
 from agps.problem.exact import Floats
 from agps.problem.precision import Setting
+from agps.search import constants as c
 from agps.search.front.archive import Archive, Sample
 from agps.search.model.neighbourhood import sites_for
 from agps.search.model.pieces import Pieces
 from agps.search.model.subproblem import best_step
 from agps.search.model.surrogate import Data, Scales, Surrogate
-
-TALL = 5.0  # a value this many times the size of the nearest ones is fitted only in proportion to its size
-IDLE_WEIGHT = 0.1  # of a limit that none of the nearest samples breaks
-SPAN = 4.0  # first steps over which the slope of a precision's error changes by its own size
-GUESSED_ERROR = 0.02  # of the last precision, as a share of the terms' spread; the fit corrects it
-MARGIN = 0.003  # how far a step aims inside a limit, in trust radii
-MOST_SITES = 120
 
 Score = Callable[[Floats], tuple[float, Floats]]
 """From the objectives to something to maximize, and its gradient."""
@@ -34,14 +28,16 @@ class Patch:
         self._limits = pieces.owners >= m
         close = slice(2 * n + 3)
         usual = np.mean(np.abs(pieces.changes[close]), axis=0)
-        oversize = np.max(np.abs(pieces.changes) / TALL / np.where(usual > 0, usual, np.inf), axis=1, initial=1.0)
+        oversize = np.max(
+            np.abs(pieces.changes) / c.FRONT_TALL / np.where(usual > 0, usual, np.inf), axis=1, initial=1.0
+        )
         spreads = np.abs(pieces.changes / oversize[:, None]).max(axis=0)
         idle = self._limits & (pieces.observed + pieces.changes[close].max(axis=0) < 0)
         crowd = np.sqrt(np.bincount(pieces.owners))[pieces.owners]
-        self._units = np.where(spreads > 0, spreads, 1.0) * crowd / np.where(idle, IDLE_WEIGHT, 1)
+        self._units = np.where(spreads > 0, spreads, 1.0) * crowd / np.where(idle, c.FRONT_IDLE_WEIGHT, 1)
         kinds, levels = np.unique(errors, return_inverse=True)
-        trust, error = 1 / np.maximum(errors, oversize), GUESSED_ERROR / kinds[1] if len(kinds) > 1 else 0.0
-        data = Data(sites, pieces.changes / self._units, errors, trust, levels, error, SPAN)
+        trust, error = 1 / np.maximum(errors, oversize), c.FRONT_GUESSED_ERROR / kinds[1] if len(kinds) > 1 else 0.0
+        data = Data(sites, pieces.changes / self._units, errors, trust, levels, error, c.FRONT_SPAN)
         self.surrogate = Surrogate(data, np.zeros(len(spreads)), Scales())
 
         misses = (pieces.changes - self.surrogate.values(sites) * self._units)[levels == 0]
@@ -50,7 +46,7 @@ class Patch:
         self._slopes = np.maximum(np.linalg.norm(self._at(centre.z)[1], axis=1), 1e-3 * self._units)
         scatter = np.sqrt(np.mean((misses[close] - offset) ** 2, axis=0))
         broken = np.clip(pieces.observed, 0, self._slopes * centre.radius / 10)
-        self._margins = np.where(self._limits, scatter + MARGIN * self._slopes * centre.radius + broken / 4, 0)
+        self._margins = np.where(self._limits, scatter + c.FRONT_MARGIN * self._slopes * centre.radius + broken / 4, 0)
         failed = [each.z for each in archive.samples.values() if not each.outputs]
         self._failed, self._worked = np.reshape(failed, (-1, n)), np.array([each.z for each in samples])
 
@@ -123,7 +119,7 @@ class Patch:
         samples = [each for each in archive.samples.values() if each.outputs and relative[each.trial.setting.text] >= 1]
         sites = self.sites(np.array([each.z for each in samples]))
         errors = np.array([relative[each.trial.setting.text] for each in samples])
-        count = min(sites_for(len(self._origin)), max(MOST_SITES, 3 * len(self._origin)))
+        count = min(sites_for(len(self._origin)), max(c.FRONT_MOST_SITES, 3 * len(self._origin)))
         chosen: NDArray[np.intp] = np.lexsort([errors, np.sum(sites**2, axis=1) * np.where(errors > 1, 2, 1)])[:count]
         return [samples[index] for index in chosen], sites[chosen], errors[chosen]
 

@@ -8,17 +8,11 @@ from itertools import cycle
 import numpy as np
 
 from agps.problem.exact import Floats, Vector
+from agps.search import constants as c
 from agps.search.front.archive import Archive, Sample
 from agps.search.front.patch import Patch, Score
 from agps.search.front.volume import Frame, NondominatedBoxes, end_weights, ends_of, undominated
 from agps.search.model.local_model import CANNOT_FIT
-
-CLOUD = 40  # random places round each point, among which gaps in the front are looked for
-BETWEEN = np.array([0.25, 0.5, -0.5])  # more such places, as shares of the way to a neighbour on the front
-SWAPS = 3  # tries at moving a point to another part of the front, in each round
-FILLING = 0.02  # while the front is short of points, a new one need gain only this share of the usual
-TIDYING = 0.1  # a weight of the other objectives at an end that noise in its own does not drown
-WIDEST = 10.0  # trust radius
 
 
 @dataclass(eq=False)
@@ -38,7 +32,7 @@ class Slot:
         promised = self.score(self.costs)[0] - self.to_beat
         kept = sample.outputs and self.score(sample.reading.terms[:objectives])[0] - self.to_beat > promised / 4
         if sample.violation < self.parent.violation / 2 or (kept and not sample.violation):
-            sample.radius = min(max(radius, 2 * min(length, radius)), WIDEST)
+            sample.radius = min(max(radius, 2 * min(length, radius)), c.FRONT_WIDEST)
         else:
             sample.radius = self.parent.radius = float(np.clip(length, radius / 2, radius)) / 2
 
@@ -104,7 +98,7 @@ class Planner:
 
     def _tidied(self, leader: Slot, end: int) -> Slot | None:
         """An end that is better in the other objectives and, as far as the model can tell, no worse in its own."""
-        weights, patch = end_weights(self._m, TIDYING)[end], self.patch(leader.parent)
+        weights, patch = end_weights(self._m, c.FRONT_TIDYING)[end], self.patch(leader.parent)
         if leader.score or not patch or not (step := self._lowering(leader.parent, weights)):
             return None
         step.to_beat = -float(self._frame(leader.costs) @ weights)
@@ -139,7 +133,7 @@ class Planner:
         values = self._frame(np.vstack([patch.terms(places)[:, : self._m] for patch, places in clouds]))
         # A step can bring a place back inside a limit, but loses some of its gain on the way.
         hope = np.concatenate([0.5 ** (10 * patch.outside(at) / patch.centre.radius) for patch, at in clouds])
-        for _ in range(self._size - len(self._slots) + SWAPS):
+        for _ in range(self._size - len(self._slots) + c.FRONT_SWAPS):
             boxes = self._boxes()
             best = int((gains := boxes.gains(values) * hope).argmax())
             if gains[best] <= 0:
@@ -150,12 +144,12 @@ class Planner:
 
     def _cloud(self, patch: Patch) -> Floats:
         centre, archive = patch.centre, self._archive
-        away = self._random.normal(size=(CLOUD, len(centre.z)))
-        away *= centre.radius * self._random.random((CLOUD, 1)) / np.linalg.norm(away, axis=1, keepdims=True)
+        away = self._random.normal(size=(c.FRONT_CLOUD, len(centre.z)))
+        away *= centre.radius * self._random.random((c.FRONT_CLOUD, 1)) / np.linalg.norm(away, axis=1, keepdims=True)
         away[:, list(archive.space.lattice.unordered)] = 0
         apart = np.linalg.norm(self._frame(archive.costs(self._front)) - self._frame(archive.costs([centre])), axis=1)
         ways = [self._front[index].z - centre.z for index in np.argsort(apart, kind="stable")[1 : 2 * self._m + 1]]
-        steps = np.vstack([away, *(np.outer(BETWEEN, way) for way in ways)])
+        steps = np.vstack([away, *(np.outer(np.array(c.FRONT_BETWEEN), way) for way in ways)])
         jumps = [each.floats() for each in archive.neighbours(centre.point)]
         return np.vstack([archive.within(centre.z, centre.z + steps), *jumps])
 
@@ -164,7 +158,7 @@ class Planner:
         if step:
             slots = self._trimmed([*self._slots, step])
             gain = NondominatedBoxes(self._values(slots), self._m).volume - self._boxes().volume
-            if step in slots and gain > self._bar * (FILLING if len(slots) > len(self._slots) else 1):
+            if step in slots and gain > self._bar * (c.FRONT_FILLING if len(slots) > len(self._slots) else 1):
                 self._slots = slots
 
     def _trimmed(self, slots: list[Slot]) -> list[Slot]:

@@ -5,21 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from agps.problem.exact import Floats
+from agps.search import constants as c
 from agps.search.front.archive import Sample
 from agps.search.front.patch import Patch, distance
 from agps.search.front.volume import Frame, NondominatedBoxes
-
-CANDIDATES = 30
-SHORTEST = 0.25  # first steps; a shorter probe would measure only noise
-LEAP = 10.0  # and the longest
-OPTIMISM = 2.0  # standard deviations
 
 
 def beside(patch: Patch, random: np.random.Generator) -> Floats:
     """The place nearby that says most about the slopes at the centre."""
     centre = patch.centre
-    away = random.normal(size=(CANDIDATES, len(centre.z)))
-    away *= np.clip(centre.radius, SHORTEST, 1) / np.linalg.norm(away, axis=1, keepdims=True)
+    away = random.normal(size=(c.FRONT_CANDIDATES, len(centre.z)))
+    away *= np.clip(centre.radius, c.FRONT_SHORTEST, 1) / np.linalg.norm(away, axis=1, keepdims=True)
     places = patch.archive.within(centre.z, centre.z + away)
     sites = patch.sites(places)
     unsampled = patch.surrogate.unsampled_directions
@@ -34,14 +30,17 @@ def beside(patch: Patch, random: np.random.Generator) -> Floats:
 def leap(patch: Patch, boxes: NondominatedBoxes, frame: Frame, random: np.random.Generator) -> Floats:
     """A long move of one variable, which may find another part of the front: the most hopeful one, or else any."""
     archive, centre, m = patch.archive, patch.centre, patch.archive.objectives
-    axes = random.integers(len(centre.z), size=CANDIDATES)
-    ends = np.maximum(archive.lower, centre.z - LEAP)[axes], np.minimum(archive.upper, centre.z + LEAP)[axes]
-    places = np.tile(centre.z, (CANDIDATES, 1))
-    places[np.arange(CANDIDATES), axes] = random.uniform(*ends)
+    axes = random.integers(len(centre.z), size=c.FRONT_CANDIDATES)
+    ends = (
+        np.maximum(archive.lower, centre.z - c.FRONT_LEAP)[axes],
+        np.minimum(archive.upper, centre.z + c.FRONT_LEAP)[axes],
+    )
+    places = np.tile(centre.z, (c.FRONT_CANDIDATES, 1))
+    places[np.arange(c.FRONT_CANDIDATES), axes] = random.uniform(*ends)
     places = np.vstack(
         [archive.within(centre.z, places), *(each.floats() for each in archive.neighbours(centre.point))]
     )
-    hoped = patch.terms(places) - OPTIMISM * patch.doubts(places)
+    hoped = patch.terms(places) - c.FRONT_OPTIMISM * patch.doubts(places)
     possible = np.all(hoped[:, m:] <= 0, axis=1) & (patch.outside(places) < np.inf)
     return np.asarray(places[np.argmax(boxes.gains(frame(hoped[:, :m])) * possible)])
 
@@ -52,7 +51,7 @@ def onward(patch: Patch, front: Sequence[Sample], planned: Sequence[Floats], ran
     others = [each for each in front if each is not centre]
     way = others[random.integers(len(others))].z - centre.z
     way[list(archive.space.lattice.unordered)] = 0
-    steps = np.outer(random.uniform(-LEAP, LEAP, CANDIDATES), way / (np.linalg.norm(way) or 1))
+    steps = np.outer(random.uniform(-c.FRONT_LEAP, c.FRONT_LEAP, c.FRONT_CANDIDATES), way / (np.linalg.norm(way) or 1))
     places = archive.within(centre.z, centre.z + steps)
     known = np.array([*(each.z for each in archive.samples.values()), *planned])
     return np.asarray(places[distance(places, known).argmax()])

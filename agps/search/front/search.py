@@ -14,18 +14,13 @@ from agps.problem.coordinates.starts import spread_starts
 from agps.problem.exact import Floats, Vector
 from agps.problem.goals.trade_off import TradeOff, share_of
 from agps.problem.precision import Schedule, Setting
+from agps.search import constants as c
 from agps.search.front import probes
 from agps.search.front.archive import Archive, Sample
 from agps.search.front.planner import Planner, Slot, worth_a_run
 from agps.search.front.volume import Frame, NondominatedBoxes, end_weights
 from agps.search.priors import PriorSample
 from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Status, Steps, Trial
-
-PATIENCE = 3  # rounds without a gain after which a precision is left
-DEARER = 4.0  # how many times the price of one precision the next must have, to be worth a visit
-MISSED = 0.01  # the share of the volume for which a point of a coarser front is simulated as it was
-WILD = 0.5  # how far beyond the front, as a share of its range, a forecast is no longer believed
-FRESH_RADIUS = 0.5  # the least trust radius on entering a precision
 
 
 class FrontSearch:
@@ -143,7 +138,7 @@ class FrontSearch:
         """Rounds at one precision."""
         archive, idle = self.archive, 0
         first = self._setting == self._schedule.first
-        while idle < PATIENCE * (1 if self.front else 2):
+        while idle < c.FRONT_PATIENCE * (1 if self.front else 2):
             planner = Planner(archive, self.front, self._frame, self._random)
             steps = planner.steps(self._outsiders(batch), share_of(self._aim))
             spare = archive.goal.front_size - len(steps) if first or not self.front else 0
@@ -187,9 +182,9 @@ class FrontSearch:
         self._enter(self._setting, size)
         batch = yield from self._simulate(slot.point for slot in slots)
         for sample, slot in zip(batch, slots, strict=True):
-            sample.radius = max(slot.parent.radius, FRESH_RADIUS)
+            sample.radius = max(slot.parent.radius, c.FRONT_FRESH_RADIUS)
         for sample in (again := (yield from self._simulate(self._lost(slots, batch)))):
-            sample.radius = FRESH_RADIUS
+            sample.radius = c.FRONT_FRESH_RADIUS
         return batch + again
 
     def _lost(self, slots: list[Slot], batch: list[Sample]) -> list[Vector]:
@@ -200,14 +195,14 @@ class FrontSearch:
         if not (self.front and len(errors)):
             return []
         shift = np.median(errors, axis=0)  # between the precisions, unless the forecast was wild
-        wild = np.any(frame(np.array([slot.costs for slot in slots])) < -WILD, axis=0)
+        wild = np.any(frame(np.array([slot.costs for slot in slots])) < -c.FRONT_WILD, axis=0)
         hoped = frame(archive.costs(self.front) + np.where(wild, 0, shift)).clip(0)
         boxes = NondominatedBoxes(
             frame(archive.costs([each for each in batch if not each.violation])), archive.objectives
         )
         untried = np.array([not archive.knows(each.point, self._setting) for each in self.front])
         lost = []
-        while (gains := boxes.gains(hoped) * untried).max() > MISSED * boxes.volume:
+        while (gains := boxes.gains(hoped) * untried).max() > c.FRONT_MISSED * boxes.volume:
             lost.append(self.front[gains.argmax()].point)
             boxes.add(hoped[gains.argmax()])
         return lost
@@ -220,8 +215,8 @@ class FrontSearch:
         def price(size: float) -> float:
             return float(speedup ** (np.log(size) / np.log(last) - 1))
 
-        while (size := size / 2) > last and DEARER * price(size) <= 1:
-            if price(size) >= DEARER * price(self._mesh_size) and schedule.at(size) not in self.archive.errors:
+        while (size := size / 2) > last and c.FRONT_DEARER * price(size) <= 1:
+            if price(size) >= c.FRONT_DEARER * price(self._mesh_size) and schedule.at(size) not in self.archive.errors:
                 return schedule.at(size), size
         return schedule.final, last
 

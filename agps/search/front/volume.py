@@ -7,10 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agps.problem.exact import Floats
-
-REFERENCE = 1.1  # where the space ends, with the front spanning 0 to 1
-SIDE_WEIGHT = 0.01  # of the other objectives at an end, which would else pay any price for the least gain
-SWEEPS = 3
+from agps.search import constants as c
 
 
 class Frame(NamedTuple):
@@ -40,7 +37,7 @@ class NondominatedBoxes:
     """The space that a set of points leaves undominated, as boxes that do not overlap."""
 
     def __init__(self, points: Sequence[Floats] | Floats, objectives: int) -> None:
-        self._lower, self._upper = np.full((1, objectives), -np.inf), np.full((1, objectives), REFERENCE)
+        self._lower, self._upper = np.full((1, objectives), -np.inf), np.full((1, objectives), c.FRONT_REFERENCE)
         self.volume = 0.0
         """Of what they dominate."""
         for point in points:
@@ -81,7 +78,7 @@ def undominated(points: Floats) -> NDArray[np.intp]:
     return np.array(kept, np.intp)
 
 
-def end_weights(objectives: int, side: float = SIDE_WEIGHT) -> Floats:
+def end_weights(objectives: int, side: float = c.FRONT_SIDE_WEIGHT) -> Floats:
     """A row for each end of the front: the point with the least weighted sum."""
     return np.where(np.eye(objectives, dtype=bool), 1.0, side)
 
@@ -99,7 +96,7 @@ def best_subset(points: Floats, size: int) -> list[int]:
     while len(chosen) < size and (gains := boxes.gains(points)).max() > 0:
         chosen.append(int(gains.argmax()))
         boxes.add(points[chosen[-1]])
-    for _ in range(SWEEPS if size == len(chosen) < len(points) else 0):
+    for _ in range(c.FRONT_SWEEPS if size == len(chosen) < len(points) else 0):
         before = chosen.copy()
         for place in range(ends, size):
             gains = NondominatedBoxes(points[chosen[:place] + chosen[place + 1 :]], objectives).gains(points)

@@ -11,9 +11,6 @@ from agps.problem.goals.goal import Goal
 from agps.search import constants as c
 from agps.search.protocol import Outputs
 
-STIFFNESS = 10.0  # the first w, with the cost and each output in units of its change over a first step
-MAX_STIFFNESS = 1e12
-
 
 class Merit(ABC):
     def __init__(self, goal: Goal) -> None:
@@ -66,7 +63,7 @@ class AugmentedLagrangian(Merit):
         super().__init__(goal)
         count = len(goal.limits)
         self._multipliers, self._margins = np.zeros(count), np.zeros(count)
-        self._stiffness = np.full(count, STIFFNESS)
+        self._stiffness = np.full(count, c.STIFFNESS)
         self._cost_slope, self._slopes = 1.0, np.ones(count)
         self._last_excess = np.full(count, np.inf)
 
@@ -98,7 +95,7 @@ class AugmentedLagrangian(Merit):
         self._multipliers = self._pull(excess)
         self.weighting = np.append(1.0, self._multipliers)
         stuck = excess > np.maximum(self._last_excess / 4, 0 if last else least)
-        self._stiffness = np.minimum(np.where(stuck, c.STIFFEN, 1) * self._stiffness, MAX_STIFFNESS)
+        self._stiffness = np.minimum(np.where(stuck, c.STIFFEN, 1) * self._stiffness, c.MAX_STIFFNESS)
         self._last_excess = np.where(excess > 0, excess, np.inf)
         wider = np.where(excess > 0, np.minimum(2 * self._margins, 100 * least), self._margins)
         self._margins = self.within_bands(wider if last else least)

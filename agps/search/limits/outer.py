@@ -2,13 +2,10 @@
 
 import numpy as np
 
+from agps.search import constants as c
 from agps.search.limits.merit import AugmentedLagrangian
 from agps.search.protocol import Steps
 from agps.search.state import State
-
-CALIBRATIONS = (0, 1, 2, 4, 8, 16, 32, 64)  # iterations on the first mesh; finitely many, so that it ends
-LAST_ROUNDS = 12  # on the last mesh, to reach a feasible point
-FINEST_CALIBRATION = 1 / 16  # on a finer mesh, a slope may be noise
 
 
 class OuterLoop:
@@ -20,7 +17,7 @@ class OuterLoop:
     def calibrate(self) -> None:
         state = self._state
         young = state.iteration - self._began
-        if self._active and young in CALIBRATIONS and (not state.mesh.refinements or not young):
+        if self._active and young in c.CALIBRATIONS and (not state.mesh.refinements or not young):
             self._measure_slopes()
             state.rescore()
 
@@ -30,7 +27,7 @@ class OuterLoop:
         if self._active:
             assert state.incumbent.outputs is not None
             state.merit.update(state.incumbent.outputs, float(state.mesh.size), last=False)
-            if state.mesh.ratio >= FINEST_CALIBRATION:
+            if state.mesh.ratio >= c.FINEST_CALIBRATION:
                 self._measure_slopes()
             state.rescore()
 
@@ -41,7 +38,7 @@ class OuterLoop:
         if not self._active or state.merit.is_settled(outputs, float(state.mesh.size)):
             return False
         self._rounds += 1
-        if self._rounds <= LAST_ROUNDS:
+        if self._rounds <= c.LAST_ROUNDS:
             state.merit.update(outputs, float(state.mesh.size), last=True)
         else:
             for level in list(state.levels.values())[::-1]:  # what was feasible at a coarser precision may still be

@@ -33,7 +33,7 @@ class Acquisition:
     def __init__(self, evidence: Evidence) -> None:
         self.step_failed = self.pattern_worked = False
         self.random = np.random.default_rng(0)
-        self._evidence = evidence
+        self.evidence = evidence
 
     def ranked(self, now: Assessment, pending: Sequence[Candidate], free: int) -> Iterator[Candidate]:
         """All that is worth its price, the best first, for so many free workers."""
@@ -48,7 +48,7 @@ class Acquisition:
     def _last_checks(self, now: Assessment, pending: Sequence[Candidate]) -> Iterator[Candidate]:
         if self.has_a_last_step(now):
             yield from islice(_steps(now.gap, pending, now.target / c.LEAST_GAIN), 1)
-        if (wanted := self._evidence.missing_tests(now)) and self._evidence.rounds:
+        if (wanted := self.evidence.missing_tests(now)) and self.evidence.rounds:
             wanted = len(now.gap.step) + 1  # the first tests have failed, so the model has more to learn
         if (wanted := wanted - sum(each.kind == "test" for each in pending)) > 0:
             level = now.model.state.level

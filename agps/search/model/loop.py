@@ -44,7 +44,7 @@ class ModelSearch:
         self._state = state
         self._region = TrustRegion(state.space.dimension, float(state.mesh.size))
         self._recent, self._correction = RecentSamples(state), GapCorrection(state)
-        self._evidence = Evidence()
+        self._evidence = Evidence(state.aim.accuracy)
         self._acquisition = Acquisition(self._evidence)
         self._pending: dict[Trial, Pending] = {}
         self._model: LocalModel | None = None
@@ -52,6 +52,7 @@ class ModelSearch:
         self._slice: list[Fraction] = []  # the values of the frozen variables
         self._polled: tuple[Sample | None, Mesh] | None = None
         self._directions: list[Vector] | None = None  # of that poll
+        self._poll_was_complete = True
         self._compared: set[Setting] = set()  # the precisions whose error has been sought
         self._surveyed, self._slope_probes = False, 0
 
@@ -59,6 +60,9 @@ class ModelSearch:
         """It returns at the first decrease, or once nothing is worth its price and the poll has been made."""
         state = self._state
         self._thaw_after_a_jump()
+        if self._evidence.accuracy != state.aim.accuracy:  # a resumed run may ask for another
+            self._evidence, self._polled = Evidence(state.aim.accuracy), None
+            self._acquisition.evidence = self._evidence
         try:
             if not self._surveyed and self._freeze():
                 yield from self._survey()
@@ -251,9 +255,13 @@ class ModelSearch:
         """None leaves the verdict to Step 2. The model cannot vouch for discrete neighbours, so they are polled."""
         state = self._state
         self._acquisition.step_failed = False
-        if not self._may_skip_step_2(now):
+        if not self._may_skip_step_2(now) or (self._needs_a_poll(now) and not self._poll_was_complete):
             return None
-        if neighbours := state.geometry.neighbours_to_poll(state.incumbent.point, state.mesh, last=not now.ahead):
+        point, lattice = state.incumbent.point, state.space.lattice
+        neighbours = state.geometry.neighbours_to_poll(point, state.mesh, last=not now.ahead)
+        for axis in () if now.ahead or state.geometry.pinned else lattice.grid_spacing:  # the mesh may still be coarse
+            neighbours += lattice.neighbours(point, axis, 1, state.mesh.cells)
+        if neighbours:
             yield from self._evaluate(neighbours)
         if not now.ahead:
             return AccuracyMet()
@@ -283,11 +291,12 @@ class ModelSearch:
         thorough = last and now.left > c.THOROUGH_POLL * max(now.negligible, now.gap.noise)
         directions = poll_directions(around, state.mesh, thorough) + [unit * sign for unit in units for sign in (1, -1)]
         self._directions = directions
-        points = state.geometry.poll(around.centre.point, directions, state.mesh).points
-        points = with_stand_ins(state, sorted(points, key=self.promise, reverse=True), directions)
-        faces = face_places(now) if self._needs_a_poll(now) and (now.ahead or now.near) else []
+        poll = state.geometry.poll(around.centre.point, directions, state.mesh)
+        points = with_stand_ins(state, sorted(poll.points, key=self.promise, reverse=True), directions)
+        faces = face_places(now) if self._needs_a_poll(now) else []
         yield from self._evaluate(dict.fromkeys([*map(now.model.around.place, faces), *points]))
-        if state.best is centre:
+        self._poll_was_complete = poll.is_complete()
+        if state.best is centre and self._poll_was_complete:
             self._evidence.enter_failed_poll(now)
 
     def _measure_slopes(self, now: Assessment) -> Steps[bool]:

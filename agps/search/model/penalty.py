@@ -40,7 +40,9 @@ class ExactPenalty(Merit):
         """Take these units if those of the limits that are `near` have drifted. Whether the merit has changed."""
         margins = self.within_bands(margins * self._insistence)
         drifted = _drifted(self.slopes, slopes) | _drifted(self.margins, margins)
-        if self._changes >= c.MOST_PENALTY_CHANGES or (self.weight and not drifted[near > 0].any()):
+        if self._changes >= c.MOST_PENALTY_CHANGES:  # a margin may always shrink, or it could cost the accuracy
+            drifted = self.margins > c.PENALTY_DRIFT * margins
+        if self.weight and not drifted[near > 0].any():
             return False
         self.slopes, self.margins, self._changes = slopes, margins, self._changes + 1
         return True

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from agps.problem.aim import Accuracy
 from agps.problem.exact import Floats
 from agps.search import constants as c
 from agps.search.model.assessment import Assessment
@@ -21,7 +22,8 @@ from agps.search.state import Level, Sample
 
 
 class Evidence:
-    def __init__(self) -> None:
+    def __init__(self, accuracy: Accuracy | None) -> None:
+        self.accuracy = accuracy
         self.rounds = 0.0
         """Spent on tests."""
         self._tests: list[tuple[Level, float]] = []  # with the gap that each has measured

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from agps.problem.exact import Integers, cancel, dot
-
-MAX_RAYS = 600
-GRAZING_BITS = 40
+from agps.search import constants as c
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Cone:
         face = 1 << self.faces
         rays = [(ray, on if rate else on | face) for (ray, on), rate in zip(self.rays, rates, strict=True) if rate <= 0]
         for inside, outside, shared in self._crossing_edges(rates):
-            if len(rays) == MAX_RAYS:
+            if len(rays) == c.MAX_RAYS:
                 return Cone(self.lines, tuple(rays), self.faces + 1, complete=False)
             ray = cancel(self.rays[inside][0], rates[inside], self.rays[outside][0], rates[outside])
             rays.append((ray, shared | face))
@@ -69,4 +67,4 @@ def _rate(normal: Integers, direction: Integers) -> int:
     """normal · direction; but zero at an angle that only the rounding of the user's rows can have made."""
     rate = dot(normal, direction)
     full = max(map(abs, normal)).bit_length() + max(map(abs, direction)).bit_length()
-    return rate if rate.bit_length() > full - GRAZING_BITS else 0
+    return rate if rate.bit_length() > full - c.GRAZING_BITS else 0

@@ -11,13 +11,9 @@ import numpy as np
 
 from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats, Integers, Vector, combination
+from agps.search import constants as c
 from agps.search.pattern.cones import Cone
-from agps.search.pattern.mesh import FINE, Mesh
-
-TOUCHING = 1e-6  # a face this near, in steps, counts as reached
-GRAZING = 1e-9  # a step at this angle to a face runs along it
-FEW_NOTCHES = 8  # a last mesh size of up to so many is polled notch by notch
-SHORTEST = 1 / 16  # how far a poll may be shortened to leave out faces that would multiply its directions
+from agps.search.pattern.mesh import Mesh
 
 
 class Poll(NamedTuple):
@@ -44,9 +40,9 @@ class Geometry:
             return target if target in self._lattice else self._lattice.place(target.floats(), mesh.cells) or point
         z, way = point.floats(), step.floats()
         rates = region.normals[broken] @ way
-        head_on = rates > GRAZING * np.linalg.norm(way)
+        head_on = rates > c.GRAZING * np.linalg.norm(way)
         share = float(np.min(region.slack(z)[broken][head_on] / rates[head_on], initial=1.0))
-        return point if share < TOUCHING else self._lattice.place(z + share * way, mesh.cells) or point
+        return point if share < c.TOUCHING else self._lattice.place(z + share * way, mesh.cells) or point
 
     def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
         """The mesh's own steps, or those along the slanted faces that the point lies on; and the discrete ones."""
@@ -60,7 +56,7 @@ class Geometry:
         found = []
         for axis, notch in () if self.pinned else self._lattice.grid_spacing.items():
             notches = round(mesh.size / notch)
-            notches = 1 if notches <= (FEW_NOTCHES if last else 1) else notches
+            notches = 1 if notches <= (c.FEW_NOTCHES if last else 1) else notches
             found += self._lattice.neighbours(point, axis, notches, mesh.cells)
         return list(dict.fromkeys(found))
 
@@ -90,7 +86,7 @@ class Geometry:
     def _continuous_steps(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
         if not self._region.is_box:
             metric = metric_of(mesh.directions)
-            touching = _rows_within(self._distances(point, metric, mesh), TOUCHING)
+            touching = _rows_within(self._distances(point, metric, mesh), c.TOUCHING)
             if any(self._region.axis_of_row[index] is None for index in touching):
                 return [direction * mesh.size for direction in self._generators(touching, metric.tobytes(), False)]
         return mesh.steps
@@ -108,7 +104,7 @@ class Geometry:
         def steps(rows: tuple[int, ...], reach: Fraction) -> list[Vector]:
             return [direction * (reach * mesh.size) for direction in self._generators(rows, metric.tobytes(), minimal)]
 
-        touching = _rows_within(distances, TOUCHING)
+        touching = _rows_within(distances, c.TOUCHING)
         # Steps cut short reach faces, but only full ones show that no descent is left.
         cut_short = any(point + step not in self._region for step in steps(touching, Fraction(1)))
         nearby, reach = self._nearby(distances) if cut_short else (touching, Fraction(1))
@@ -132,9 +128,11 @@ class Geometry:
     def _nearby(self, distances: Floats) -> tuple[tuple[int, ...], Fraction]:
         """The faces within a step's reach, which is halved while they outnumber the dimensions."""
         reach = Fraction(1)
-        while reach > SHORTEST and not self._region.is_box and np.sum(distances < float(reach)) > self._dimension:
+        while (
+            reach > c.SHORTEST_POLL and not self._region.is_box and np.sum(distances < float(reach)) > self._dimension
+        ):
             reach /= 2
-        return _rows_within(distances, float(reach) * (1 - TOUCHING)), reach
+        return _rows_within(distances, float(reach) * (1 - c.TOUCHING)), reach
 
     def _build_cone(self, rows: tuple[int, ...]) -> Cone:
         cone = Cone(tuple(Vector.unit(axis, self._dimension).numerators for axis in self._lattice.continuous))
@@ -193,5 +191,5 @@ def _near_unit(direction: Integers) -> Vector:
 
 
 def _combine(weights: Floats, vectors: Sequence[Vector]) -> Vector:
-    scale = Fraction(2) ** -math.frexp(np.abs(weights).max())[1] * FINE**2 / 256
+    scale = Fraction(2) ** -math.frexp(np.abs(weights).max())[1] * c.MESH_CELLS**2 / 256
     return combination([round(weight * float(scale)) / scale for weight in weights.tolist()], vectors)

@@ -6,9 +6,9 @@ from fractions import Fraction
 from functools import cached_property
 
 from agps.problem.exact import Floats, Vector, combination
+from agps.search import constants as c
 
-FINE = 2**24
-"""D̂ is taken to hold the short columns ±eᵢ / FINE too, so a global search can go almost anywhere on the mesh."""
+"""D̂ is taken to hold the short columns ±eᵢ / MESH_CELLS too, so a global search can go almost anywhere on the mesh."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Mesh:
     @property
     def cells(self) -> int:
         """Of the fine lattice, to a first step."""
-        return FINE * self.size.denominator
+        return c.MESH_CELLS * self.size.denominator
 
     def round(self, z: Floats) -> Vector:
         """The nearest vector of the fine lattice."""

@@ -45,7 +45,7 @@ class Meter:
 
     def __init__(self, job):
         self.job, self.budget = job, 200 * (len(job.x0) + 1)
-        self.work, self.answers = 0.0, {}
+        self.work, self.answers, self._last_work = 0.0, {}, {}
 
     def __call__(self, x, eps):
         return self.job.outputs(self.answer(x, eps))
@@ -53,8 +53,10 @@ class Meter:
     def answer(self, x, eps):
         key = tuple(map(float, x)), eps
         if key not in self.answers:
-            self.answers[key], work = self.job.simulate(np.array(x, float), eps)
-            self.work += work
+            try:
+                self.answers[key], self._last_work[eps] = self.job.simulate(np.array(x, float), eps)
+            finally:  # a failure costs as much as the last run at that precision
+                self.work += self._last_work.get(eps, 0)
         return self.answers[key]
 
 

@@ -30,7 +30,7 @@ SHOTS = [  # kelvin, bar and equivalence ratio
 ]
 TRUTH = [0.12, 0.15, 0.35, -0.25]
 NOISE = 0.05
-NEVER = 1e3  # seconds
+MOST_STEPS = 20_000  # a loose tolerance can put the flame out, and stall the solver
 RISE = 100.0  # kelvin above the start that count as ignition
 
 
@@ -45,11 +45,12 @@ def delay(gas: ct.Solution, kelvin: float, bar: float, ratio: float, rtol: float
     net = ct.ReactorNet([reactor])
     net.rtol, net.atol = rtol, rtol * 1e-8
     before = after = (0.0, kelvin)
-    while after[1] < kelvin + RISE:
+    for _ in range(MOST_STEPS):
         before, after = after, (net.step(), reactor.T)
-        if after[0] > NEVER:  # a loose tolerance can put the flame out
-            raise agps.EvaluationError("no ignition")
-    return np.interp(kelvin + RISE, (before[1], after[1]), (before[0], after[0])), net.solver_stats["rhs_evals"]
+        if after[1] >= kelvin + RISE:
+            seconds = np.interp(kelvin + RISE, (before[1], after[1]), (before[0], after[0]))
+            return seconds, net.solver_stats["rhs_evals"]
+    raise agps.EvaluationError("no ignition")
 
 
 def log_delays(x: np.ndarray, rtol: float) -> tuple[np.ndarray, float]:
