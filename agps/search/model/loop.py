@@ -148,8 +148,10 @@ class ModelSearch:
             return None
         self._correction.enter(gap := GapEstimate(model, step))
         state.lagrangian = None if model.pieces.are_terms else model.lagrangian()
-        given_up = self._evidence.rounds > c.MOST_TESTS * (len(step) + 2)
-        now = self._now = Assessment(gap, self._correction, 0.0 if given_up else state.accuracy_at(model.observed[0]))
+        accuracy = state.accuracy_at(model.observed[0])
+        if self._evidence.is_against(gap, self._correction.progress, accuracy):
+            accuracy = 0.0
+        now = self._now = Assessment(gap, self._correction, accuracy)
         self._evidence.enter_fit(now)
         self._region.follow(gap.hessian)
         state.left_to_gain, state.misfit = now.left, gap.misfit
@@ -293,8 +295,10 @@ class ModelSearch:
         self._directions = directions
         poll = state.geometry.poll(around.centre.point, directions, state.mesh)
         points = with_stand_ins(state, sorted(poll.points, key=self.promise, reverse=True), directions)
-        faces = face_places(now) if self._needs_a_poll(now) else []
-        yield from self._evaluate(dict.fromkeys([*map(now.model.around.place, faces), *points]))
+        inside = [*map(now.model.around.place, face_places(now))] if self._needs_a_poll(now) else []
+        yield from self._evaluate(dict.fromkeys(inside + points))
+        if state.improved and state.best and state.best.point in inside:
+            self._evidence.enter_wrong_constraint(now)
         self._poll_was_complete = poll.is_complete()
         if state.best is centre and self._poll_was_complete:
             self._evidence.enter_failed_poll(now)

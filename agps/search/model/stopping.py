@@ -27,7 +27,17 @@ class Evidence:
         self.rounds = 0.0
         """Spent on tests."""
         self._tests: list[tuple[Level, float]] = []  # with the gap that each has measured
-        self._progress_at_poll = -math.inf
+        self._progress_at_poll = self._progress_at_wrong_constraint = -math.inf
+
+    def is_against(self, gap: GapEstimate, progress: float, accuracy: float) -> bool:
+        """Whether the model has forfeited its claim, so that the run goes on as if it had no accuracy.
+
+        Its tests may keep failing. Or the cost fell off a constraint that it held to be active, and the search has not
+        followed that slope far: it may be stuck at the mouth of a narrow valley.
+        """
+        state = gap.model.state
+        stuck = state.level.setting == state.schedule.final and progress < self._progress_at_wrong_constraint + accuracy
+        return stuck or self.rounds > c.MOST_TESTS * (len(gap.step) + 2)
 
     def missing_tests(self, now: Assessment) -> int:
         if now.model.is_gauss_newton or not now.is_as_good_as_final(now.model.state.level):
@@ -44,6 +54,9 @@ class Evidence:
     def enter_failed_poll(self, now: Assessment) -> None:
         if resolves_the_accuracy(now):
             self._progress_at_poll = now.correction.progress
+
+    def enter_wrong_constraint(self, now: Assessment) -> None:
+        self._progress_at_wrong_constraint = now.correction.progress
 
     def enter_fit(self, now: Assessment) -> None:
         """A test no longer counts once the model has changed its mind, or its precision has proved too coarse."""
