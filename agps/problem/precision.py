@@ -134,6 +134,7 @@ class Schedule:
         }
         if tol is not None and (tol := checks.positive("tol", tol)) > 1:
             raise ProblemError(f"tol is {tol}, but it is the last mesh size as a share of the first; give at most 1")
+        self.has_tol = tol is not None
         wanted = min(_default_tol(part) for part in parts.values()) if tol is None else tol
         finals = [_final_mesh_size(part, wanted) for part in parts.values()]
         self.final_mesh_size = min(finals)

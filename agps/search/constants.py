@@ -47,7 +47,7 @@ GOOD_RATIO = 0.6  # above this share the radius may grow
 SHRINK = 0.7  # the radius after a failed step
 GROWTH = (1.7, 2.5)  # the radius after a good and an exact step, in its lengths
 LEAST_SHRINK = (0.6, 0.85)  # the least radius after a fair and a good step
-RESHAPE = 0.5  # how fast the shape follows the curvature, and the radius the probes
+RESHAPE = 0.5  # how fast the shape follows the curvature
 MAX_ASPECT = 300.0  # of the longest axis to the shortest; the gradient bound needs some limit
 MAX_RADIUS = 1e9  # for a cost that falls for ever
 NOISE_MARGIN = 16.0  # the radius is at its floor where curvature times its square is so many times the noise
@@ -61,9 +61,7 @@ ACTIVE = 1e-3  # radii within which a constraint or a tie counts as reached
 
 STEP_REACHES = (1.0, 2.5)  # radii; the second is for an idle worker
 LEAST_STEP_GAIN = 0.3  # in units of the noise
-PATTERN_CORRECTION = 1.5  # gains that exceed the estimates by this factor call for a pattern move
-PATTERN_MOVES = 3  # the last moves, whose sum it doubles
-PROBE_LENGTHS = (0.15, 0.4, 1.0, 2.0)  # radii; the first is for a lone worker only
+PROBE_LENGTHS = (0.15, 0.4, 1.0, 2.0)  # radii
 PROBE_DIRECTIONS = 3  # those in which the slope is least sure
 PROBE_LEVELS = 2  # coarser precisions at which a probe may be simulated
 LEAST_PROBE_GAIN = 0.15  # of the slope's uncertainty, over n
@@ -78,6 +76,7 @@ LEVEL_STRIDE = 4  # the factor by which the mesh shrinks from one precision to t
 LAST_STRIDE = 64  # and the most by which it shrinks beyond the final precision's, on reaching that
 LEAST_SAVING = 2.5  # a precision on the way is skipped unless it is so many times cheaper than the final
 RESOLVED = 0.7  # of the final precision's error: a gain under that is negligible
+DEFAULT_RESOLVED = 0.03  # with no tol, a finer mesh than the final precision's lowers that gain to this share at most
 FIT_MISSES = 0.3  # a fit leaves a precision once failed steps have cost this share of a rise in price
 
 # The stop
@@ -99,6 +98,7 @@ FACE_RISE = 0.12  # of the cost just inside an active constraint, in accuracies
 NOVEL = 0.3  # radii by which a sample must stand out of the span of the others to serve as a poll point
 STAND_IN_REACH = 2.5  # how far a known sample may be to stand in for a poll point, in poll steps
 STAND_IN_WEIGHT = 4.0  # the most that the weights of such samples may add up to, over n
+FLAT_REACH = (2.0, 16.0)  # radii: the range of a look along the two flattest directions, on a mesh under the noise
 THOROUGH_POLL = 4.0  # a last poll has all 2n directions if the gap is so many times the noise
 
 # Output constraints

@@ -19,7 +19,7 @@ from agps.search.model.gap import GapEstimate
 from agps.search.model.stopping import Evidence, least_sure_places, rise_of_a_test
 from agps.search.state import Level
 
-Kind = Literal["step", "pattern", "probe", "test", "poll"]
+Kind = Literal["step", "probe", "test", "poll"]
 
 
 class Candidate(NamedTuple):
@@ -31,7 +31,7 @@ class Candidate(NamedTuple):
 
 class Acquisition:
     def __init__(self, evidence: Evidence) -> None:
-        self.step_failed = self.pattern_worked = False
+        self.step_failed = False
         self.random = np.random.default_rng(0)
         self.evidence = evidence
 
@@ -39,7 +39,7 @@ class Acquisition:
         """All that is worth its price, the best first, for so many free workers."""
         if now.near:
             return self._last_checks(now, pending)
-        return chain(self._pattern_move(now, pending), self._steps_and_probes(now, list(pending), free))
+        return self._steps_and_probes(now, list(pending), free)
 
     def has_a_last_step(self, now: Assessment) -> bool:
         """Along a flat valley the gains are small but go on, so a step is tried even when the target is near."""
@@ -56,15 +56,6 @@ class Acquisition:
             for place in islice(least_sure_places(now.gap, rise_of_a_test(now), running, self.random), wanted):
                 yield Candidate("test", place, level)
 
-    def _pattern_move(self, now: Assessment, pending: Sequence[Candidate]) -> Iterator[Candidate]:
-        """Hooke and Jeeves's move, where the gains show that the model overrates the curvature along its path."""
-        around, trail = now.model.around, now.correction.trail
-        surprised = now.correction.factor > c.PATTERN_CORRECTION or self.pattern_worked
-        if surprised and len(trail) > c.PATTERN_MOVES and not now.outside:
-            way = -2 * around.locate(trail[0].point)
-            if np.linalg.norm(way) > 2 * now.gap.length and all(each.kind != "pattern" for each in pending):
-                yield Candidate("pattern", around.project(way), now.model.state.level)
-
     def _steps_and_probes(self, now: Assessment, pending: list[Candidate], free: int) -> Iterator[Candidate]:
         """The step leads, unless the last one has failed or a probe is worth more."""
         gap, steps = now.gap, _resolvable_steps(now, pending)
@@ -78,7 +69,7 @@ class Acquisition:
         poll_is_due = now.at_floor and not (now.ahead or now.accuracy or (step and not failed))
         slope_is_sure = gap.uncertainty < c.LEAST_UNCERTAINTY * gap.expected and not (step or failed)
         if pending or not (poll_is_due or slope_is_sure):
-            enough = max(now.negligible, now.accuracy / c.SAFETY / 2) / now.correction.factor
+            enough = max(now.negligible, now.accuracy / c.LEAST_GAIN) / now.correction.factor
             probes = _probes(gap, pending, free, self.random, enough)
         probe = next(probes, None)
         if step and not failed and (probe is None or step.rate >= probe.rate):
@@ -106,7 +97,7 @@ def _steps(gap: GapEstimate, pending: Sequence[Candidate], least_gain: float) ->
     promised = gap.decrease - gap.expected
     if places := [each.place for each in pending if each.level is level and each.kind == "step"]:
         promised = max(promised, model.decreases(np.array(places)).max())
-    for reach in c.STEP_REACHES if len(places) < len(c.STEP_REACHES) else ():
+    for reach in c.STEP_REACHES:
         u = gap.step if reach == 1 else model.step(reach)
         if (gain := model.decrease(u) - promised) > least_gain:
             promised += gain
@@ -168,6 +159,6 @@ def _probe_options(gap: GapEstimate, whiten: Floats, spare: int, random: np.rand
     ways = (whiten @ np.linalg.eigh(whiten.T @ gap.covariance @ whiten)[1]).T[::-1][: c.PROBE_DIRECTIONS]
     ways = np.vstack([ways, random.normal(size=(spare, whiten.shape[1])) @ gap.free.T])
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
-    base, lengths = gap.step if gap.length < 0.5 else around.origin, c.PROBE_LENGTHS[bool(spare) :]
-    places = [around.project(base + sign * length * way) for way in ways for length in lengths for sign in (1, -1)]
+    base = gap.step if spare or gap.length < 0.5 else around.origin  # beside a running step, they are steps too
+    places = [around.project(base + sign * size * way) for way in ways for size in c.PROBE_LENGTHS for sign in (1, -1)]
     return [Candidate("probe", u, level) for level in gap.model.probe_levels for u in places]

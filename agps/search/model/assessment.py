@@ -6,6 +6,7 @@ from agps.search import constants as c
 from agps.search.findings.evidence import smoothness
 from agps.search.model.fidelity import levels_ahead, price
 from agps.search.model.gap import GapCorrection, GapEstimate
+from agps.search.model.penalty import ExactPenalty
 from agps.search.state import Level
 
 
@@ -55,6 +56,20 @@ class Assessment:
         wanted = radius * min(math.sqrt(2 * rise / self.gap.curvature), 1)
         return min(max(wanted, self.floor), self.ceiling)
 
+    def radius_after_refining(self) -> float:
+        """How far the optimum may have moved, now that the best point has a value at a finer precision.
+
+        It is the radius over which the cost rises by as much as that value has changed, or that reaches the limits.
+        """
+        state, before = self.model.state, self.model.around.centre
+        assert state.best is not None
+        assert state.best.outputs is not None
+        change = abs(state.best.cost - state.merit(before.outputs))
+        radius = self.model.around.radius * math.sqrt(change / self.gap.curvature)
+        if isinstance(merit := state.merit, ExactPenalty):
+            radius = max(radius, float(merit.violation(merit.terms(state.best.outputs)[1:])) / c.RESTORING)
+        return min(radius, 1.0)
+
     def has_stalled(self) -> bool:
         """Whether the noise has held the search up for longer than a new model at the next precision would take."""
         correction, model, rounds = self.correction, self.model, len(self.gap.step) + 2
@@ -94,7 +109,8 @@ class Assessment:
         gain = max(abs(self.correction.progress), abs(state.rank(state.iterates[0])[1] - model.observed[0]))
         negligible = min(gap.curvature / model.around.radius**2 / 2, c.LONGEST_MOVE * gain or math.inf) * last_poll**2
         if model.errors.measured:
-            negligible = max(negligible, c.RESOLVED * model.error_at(final**2) * (last / final) ** 2)
+            share = max((last / final) ** 2, 0 if state.schedule.has_tol else c.DEFAULT_RESOLVED)
+            negligible = max(negligible, c.RESOLVED * model.error_at(final**2) * share)
         if self.ahead and state.racing and not state.space.lattice.grid_spacing:  # starts are only to be ranked
             negligible = max(negligible, model.error)
         return float(min(negligible, self.accuracy / c.LEAST_GAIN or math.inf))

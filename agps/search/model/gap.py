@@ -64,6 +64,11 @@ class GapEstimate:
             hessian = hessian + (normals.T * multipliers) @ normals
         return geometric_mean(curvatures_of(hessian)[0])
 
+    def flattest_directions(self) -> Floats:
+        """The free directions as unit rows, from the least curvature in the search's coordinates to the greatest."""
+        lengths = np.linalg.norm(self.model.around.axes @ self.free, axis=0)
+        return np.asarray(self.free.T[np.argsort(self.curvatures / lengths**2)])
+
     def _gain(self, squared_slopes: Floats) -> float:
         """Σ g² / 2h over the free directions, in the cost's units."""
         return self.deviation * float(np.sum(squared_slopes / self.curvatures)) / 2
@@ -95,28 +100,22 @@ class GapCorrection:
         """The sum of the decreases at all precisions."""
         self.factor = 1.0
         """The most by which a recent estimate of the gap has proved too low."""
-        self.trail: deque[Sample] = deque(maxlen=c.PATTERN_MOVES + 1)
-        """The last best points at this precision."""
         self.rounds = self.misses = 0.0
         """Of simulations, with those that run side by side counting as one; and of failed steps at this precision."""
         self._state = state
         window = c.CORRECTION_WINDOW * (state.space.dimension + 1) + 1
         self._estimates: deque[tuple[float, float]] = deque(maxlen=window)  # the progress then, and the gap
         self._last_gain = 0.0, 0.0  # the progress and the rounds then
-        self._setting = state.level.setting
+        self._centre: Sample | None = None
 
     def enter(self, gap: GapEstimate) -> None:
         state, centre = self._state, gap.model.around.centre
-        if centre.trial.setting != self._setting:
-            self._setting, self.misses = centre.trial.setting, 0.0
-            self.trail.clear()
-        if not self.trail:
-            self.trail.append(centre)
+        before, self._centre = self._centre, centre
+        if before is None or before.trial.setting != centre.trial.setting:
+            self.misses = 0.0
             self.restart_the_wait()
-        elif (before := self.trail[-1]) is not centre:
-            # Getting back inside the limits lowers the merit, but is a loss.
+        else:  # getting back inside the limits lowers the merit, but is a loss
             self.progress += min(before.cost - centre.cost, state.rank(before)[1] - state.rank(centre)[1])
-            self.trail.append(centre)
         if abs(self.progress - self._last_gain[0]) > gap.noise:
             self.restart_the_wait()
         self._estimates.append((self.progress + 2 * gap.noise, gap.total))

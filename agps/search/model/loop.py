@@ -54,6 +54,7 @@ class ModelSearch:
         self._directions: list[Vector] | None = None  # of that poll
         self._poll_was_complete = True
         self._compared: set[Setting] = set()  # the precisions whose error has been sought
+        self._mesh_at_the_floor: Mesh | None = None  # of the last poll or wide look at the final precision
         self._surveyed, self._slope_probes = False, 0
 
     def search(self) -> Steps[Refine | AccuracyMet | None]:
@@ -142,6 +143,8 @@ class ModelSearch:
     def _assess(self) -> Assessment | None:
         """Fit the model, and cancel what lies too far from its centre. None if a new penalty has moved that."""
         state, centre, kind = self._state, self._state.best, FitModel if self._state.merit.goal.fit else LocalModel
+        if self._now and self._now.model.levels[0] is not state.level:
+            self._region.radius = max(self._region.radius, self._now.radius_after_refining())
         model = self._model = kind(state, Neighbourhood(state, self._recent, self._region), self._model)
         step = limited_step(model) if state.merit.goal.limits else model.step()
         if state.best is not centre:
@@ -202,13 +205,7 @@ class ModelSearch:
             self._evidence.rounds += share
             self._evidence.enter_test(now.gap, sample, rise_of_a_test(then))
         elif kind == "probe":
-            region.lean_to(length**share, now.floor)
-        elif kind == "pattern":
-            acquisition.pattern_worked = state.best is sample
-            if acquisition.pattern_worked:
-                region.widen(length / 2)
-            else:
-                self._correction.trail.clear()
+            self._evidence.enter_probe(now, sample)
         elif (ratio := (then.model.around.centre.cost - sample.cost) / then.model.decrease(place)) > c.POOR_RATIO:
             if state.best is sample:
                 region.after_success(then.model.around.radius, ratio, length, now.least_radius / 4)
@@ -247,6 +244,11 @@ class ModelSearch:
             yield from self._evaluate([sample.point], now.ahead[0].setting)
             self._correction.restart_the_wait()
             return True
+        if self._has_outgrown_the_noise(now):
+            self._mesh_at_the_floor, around = state.mesh, now.model.around
+            ways = now.gap.flattest_directions()[:2] * self._acquisition.random.uniform(*c.FLAT_REACH)
+            yield from self._evaluate([around.place(around.project(u)) for u in (*ways, *-ways)], whole=True)
+            return True
         on_last_mesh = not now.ahead and state.schedule.is_last(state.mesh.ratio)
         if self._polled != (state.best, state.mesh) and (not self._may_skip_step_2(now) or self._needs_a_poll(now)):
             yield from self._poll(now, on_last_mesh and not confirmed)
@@ -269,6 +271,14 @@ class ModelSearch:
             return AccuracyMet()
         return Refine(now.gap.posterior_best, now.ahead[-1 if self._is_confirmed(now) else 0].divisions)
 
+    def _has_outgrown_the_noise(self, now: Assessment) -> bool:
+        """Whether a small `tol` has shrunk the mesh after a failed poll at the final precision and the noise's scale.
+
+        That poll would only be repeated. What it can miss is a valley too flat to show at that scale.
+        """
+        is_noisy = now.model.errors.measured and now.floor > now.least_radius
+        return is_noisy and self._mesh_at_the_floor not in (None, self._state.mesh)
+
     def _is_confirmed(self, now: Assessment) -> bool:
         return now.near and now.is_as_good_as_final(self._state.level) and not self._evidence.missing_tests(now)
 
@@ -284,6 +294,7 @@ class ModelSearch:
         """Make the poll ahead of Step 2, so that the model can use it."""
         state, centre = self._state, self._state.best
         self._polled, self._directions = (centre, state.mesh), None
+        self._mesh_at_the_floor = None if now.ahead else state.mesh
         self._region.radius = now.poll_radius if now.ahead or now.near else now.floor
         if not state.space.lattice.continuous:
             return

@@ -70,6 +70,14 @@ class Evidence:
         level = gap.model.state.levels[sample.trial.setting]
         self._tests.append((level, len(gap.step) * _miss(gap, sample) ** 2 / (4 * rise)))
 
+    def enter_probe(self, now: Assessment, sample: Sample) -> None:
+        """It too lies where the model is unsure, so it serves as a test if its forecast rise is about as large."""
+        model = now.model
+        if now.accuracy and now.is_as_good_as_final(model.state.levels[sample.trial.setting]):
+            rise = now.gap.decrease - model.decrease(model.around.locate(sample.point))
+            if 2 * rise > rise_of_a_test(now):
+                self.enter_test(now.gap, sample, rise)
+
 
 def resolves_the_accuracy(now: Assessment) -> bool:
     return not now.ahead or max(c.NOISE_MARGIN / 2 * now.gap.noise, now.gap.bias) < now.accuracy

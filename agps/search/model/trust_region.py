@@ -29,14 +29,6 @@ class TrustRegion:
     def after_failure(self, radius: float, floor: float) -> None:
         self.radius = min(self.radius, max(c.SHRINK * radius, floor))
 
-    def widen(self, factor: float) -> None:
-        self.radius = min(self.radius * max(factor, 1), c.MAX_RADIUS)
-
-    def lean_to(self, length: float, floor: float) -> None:
-        """A little towards the length, in radii, at which a probe taught most."""
-        leaning = self.radius * (length + 1e-3) ** (c.RESHAPE / self._shape.shape[1])
-        self.radius = max(leaning, min(floor, self.radius))
-
     def sliced(self, axes: Iterable[int]) -> "TrustRegion":
         """Its slice through the centre on which these coordinates are frozen too."""
         new = [axis for axis in axes if axis not in self.frozen]
