@@ -3,14 +3,13 @@
 import concurrent.futures
 import contextlib
 import inspect
-import math
+import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any, ParamSpec, TypeVar
 
 import anyio
 import anyio.from_thread
-import anyio.to_thread
-from anyio.streams.memory import MemoryObjectReceiveStream
+import anyio.lowlevel
 
 from agps.errors import lone_error
 from agps.events import Event
@@ -19,6 +18,7 @@ from agps.result import Result
 
 P = ParamSpec("P")
 T = TypeVar("T")
+READER_SECONDS = 2.0  # a reader that takes no event for so long is taken to have left
 
 
 def blocking(run: Callable[P, Coroutine[Any, Any, T]], describe: Callable[[T], str]) -> Callable[P, T]:
@@ -55,14 +55,16 @@ def _describe_as(wrapper: Any, name: str, run: Callable[..., Any]) -> None:
 
 
 class RunHandle:
-    """A run in the background. Iterate over it for its events."""
+    """A run in the background. Iterate over it for its events: each task that does so gets all of them."""
 
-    def __init__(self, events: MemoryObjectReceiveStream[Event], stop: anyio.Event) -> None:
-        self._events, self._stop = events, stop
-        self._ended = anyio.Event()
+    def __init__(self, stop: anyio.Event) -> None:
+        self._stop, self._ended, self._news = stop, anyio.Event(), anyio.Event()
+        self._events: list[Event] = []  # all are kept, since a slow reader must not idle a cluster
+        self._readers = weakref.WeakKeyDictionary[Any, _Reader]()
+        self._error: Exception | None = None
 
     def __aiter__(self) -> AsyncIterator[Event]:
-        return self._events
+        return self._readers.setdefault(anyio.get_current_task().coro, _Reader(self._event_at))
 
     def stop(self) -> None:
         """End the run early. It still has a result."""
@@ -70,11 +72,49 @@ class RunHandle:
 
     async def result(self) -> Result:
         await self._ended.wait()
+        await anyio.lowlevel.checkpoint_if_cancelled()
+        if self._error:
+            raise self._error
         return self._result
 
-    async def _follow(self, run: Callable[[], Awaitable[Result]]) -> None:
-        self._result = await run()
-        self._ended.set()
+    def _publish(self, event: Event) -> None:
+        self._events.append(event)
+        self._news.set()
+
+    async def _event_at(self, place: int) -> Event:
+        await anyio.lowlevel.checkpoint()
+        while place >= len(self._events):
+            if self._ended.is_set():
+                raise StopAsyncIteration
+            self._news = anyio.Event() if self._news.is_set() else self._news
+            await self._news.wait()
+        return self._events[place]
+
+    async def _follow(self, run: Callable[[], Awaitable[Result]], left: anyio.Event) -> None:
+        """A failure cancels the block, but not while its readers are still catching up with the events."""
+        try:
+            self._result = await run()
+        except Exception as error:
+            self._error = error
+        finally:
+            self._ended.set()
+            self._news.set()
+        if self._error:
+            places: list[int] = []
+            while not left.is_set() and places != (places := [each.place for each in self._readers.values()]):
+                with anyio.move_on_after(READER_SECONDS):
+                    await left.wait()
+            raise self._error
+
+
+class _Reader(AsyncIterator[Event]):
+    def __init__(self, event_at: Callable[[int], Awaitable[Event]]) -> None:
+        self.place, self._event_at = 0, event_at
+
+    async def __anext__(self) -> Event:
+        event = await self._event_at(self.place)
+        self.place += 1
+        return event
 
 
 def _in_background(
@@ -83,26 +123,21 @@ def _in_background(
     @contextlib.asynccontextmanager
     async def running(*args: P.args, **kwargs: P.kwargs) -> AsyncIterator[RunHandle]:
         """`optimize` in the background of an `async with` block. Leaving the block stops the run."""
-        send, events = anyio.create_memory_object_stream[Event](math.inf)  # a slow reader must not idle a cluster
         callback: Any = kwargs.get("callback")
         stop: Any = kwargs.get("stop") or anyio.Event()
+        handle, left = RunHandle(stop), anyio.Event()
 
         def forward(event: Event) -> object:
-            send.send_nowait(event)
+            handle._publish(event)
             return None if callback is None else callback(event)
 
-        async def run_and_close() -> Result:
-            result = await run(*args, **kwargs)
-            send.close()
-            return result
-
         kwargs["callback"], kwargs["stop"] = forward, stop
-        handle = RunHandle(events, stop)
-        with send, events, lone_error():
+        with lone_error():
             async with anyio.create_task_group() as tasks:
-                tasks.start_soon(handle._follow, run_and_close)
+                tasks.start_soon(handle._follow, lambda: run(*args, **kwargs), left)
                 yield handle
                 handle.stop()
+                left.set()
 
     _describe_as(running, "running", run)
     return running

@@ -80,6 +80,15 @@ class EvaluationStarted:
 
 
 @dataclass(frozen=True, slots=True)
+class EvaluationWaiting:
+    """A simulation has been waiting for a service for a while, or with no reason, has stopped waiting."""
+
+    time: float
+    number: int
+    reason: str | None
+
+
+@dataclass(frozen=True, slots=True)
 class EvaluationEnded:
     time: float
     evaluation: Evaluation
@@ -132,4 +141,4 @@ class RunEnded:
     resolution: dict[str, float] | None = None
 
 
-Event = RunStarted | EvaluationStarted | EvaluationEnded | Iteration | Notice | RunEnded
+Event = RunStarted | EvaluationStarted | EvaluationWaiting | EvaluationEnded | Iteration | Notice | RunEnded

@@ -34,8 +34,20 @@ class SweepTable(list[Evaluation]):
         self.start, self.status, self.message = start, result.status, result.message
 
     def rows(self) -> list[dict[str, Any]]:
-        """The variables, eps and outputs of each point, by name. `pandas.DataFrame` takes them."""
-        return [{**self.start.named(each.x), "eps": each.eps, **each.outputs} for each in self]
+        """The variables, eps and outputs of each point, by name. `pandas.DataFrame` takes them.
+
+        Where names clash, the precision is called "precision", and an output "outputs.NAME".
+        """
+        names = {*self.start.names, *(name for each in self for name in each.outputs)}
+        precision = "precision" if "eps" in names else "eps"
+        return [
+            {
+                **self.start.named(each.x),
+                precision: each.eps,
+                **{"outputs." * (name in self.start.names) + name: value for name, value in each.outputs.items()},
+            }
+            for each in self
+        ]
 
     def influence(self) -> dict[str, dict[str, float]]:
         """By output and variable: the share of the output's variance that the variable explains by itself."""

@@ -17,10 +17,11 @@ _NO_SHELL = {
 class Command(NamedTuple):
     steps: list[list[str]]
     stdin_file: str | None
+    folders: list[str]  # in which each step runs
 
 
 def read_command(words: Sequence[str], placeholder: re.Pattern[str]) -> Command:
-    """`&&` and `;` part the steps, and `< FILE` feeds the last."""
+    """`&&` and `;` part the steps, `cd` moves the later ones, and `< FILE` feeds the last."""
     if len(words) == 1 and not os.path.exists(words[0]):
         words = _split(words[0], placeholder)
     steps: list[list[str]] = [[]]
@@ -38,9 +39,18 @@ def read_command(words: Sequence[str], placeholder: re.Pattern[str]) -> Command:
             raise ProblemError("only the last step can read a file with <; give the others theirs as an argument")
         else:
             steps.append([])
-    if not any(steps):
+    programs, folders, folder = [], [], "."
+    for step in filter(None, steps):
+        if step[0] != "cd":
+            programs.append(step)
+            folders.append(folder)
+            continue
+        folder = os.path.normpath(os.path.join(folder, step[-1]))
+        if len(step) != 2 or os.path.isabs(folder) or folder.startswith(".."):
+            raise ProblemError(f"the command has {shlex.join(step)}; let cd name one folder, within this one")
+    if not programs:
         raise ProblemError("give the simulator's command, as in: agps init ngspice -b circuit.cir")
-    return Command([step for step in steps if step], stdin_file)
+    return Command(programs, stdin_file and os.path.normpath(os.path.join(folder, stdin_file)), folders)
 
 
 def _split(line: str, placeholder: re.Pattern[str]) -> list[str]:

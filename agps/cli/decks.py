@@ -37,7 +37,15 @@ def enclosed(delimiters: Sequence[str]) -> re.Pattern[str]:
     opening, closing = map(re.escape, delimiters)
     tight = opening == closing  # or prose such as "5% of a 10% share" would count
     inside = rf"(?:(?!{opening}|{closing})[^\r\n{{}}]){{1,{MAX_CHARACTERS}}}+"
-    return re.compile(opening + (rf"(?!\s)({inside})(?<!\s)" if tight else f"({inside})") + closing)
+    return re.compile(
+        opening
+        + (
+            rf"((?= *[\w.]+ *{closing})(?! [\w.]+ ?{closing}){inside}|(?!\s){inside}(?<!\s))"
+            if tight
+            else f"({inside})"
+        )
+        + closing
+    )
 
 
 def placeholders_in(text: str, where: str, delimiters: Sequence[str]) -> Iterator[Placeholder]:

@@ -35,11 +35,13 @@ final = {_BLANK}      # the one whose error you can accept, such as 1e-6
 _TAIL = f"""\
 # inputs = ["materials.lib"]    # other files to copy into the fresh folder of each simulation
 # error_patterns = ["(?i)error"]    # fail the point on this text, if the program exits with 0 even then
+# success_patterns = ["Normal termination"]    # fail the point unless this text appears
 
 [evaluator.outputs]
 cost = {_BLANK}    # the text just before the number in the standard output, such as "total mass ="
 # sag = {{ file = "results.txt", marker = "deflection" }}
 # stress = {{ file = "results.txt", after = "element stresses", column = 3 }}    # a column of a table
+# drag = {{ file = "forces/*/force.dat", column = "x", rows = 9 }}    # 9 rows, from the last numbered folder
 
 # [[constraints]]    # one for each limit
 # output = "sag"

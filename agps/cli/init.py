@@ -21,7 +21,7 @@ TEMPLATE_SUFFIXES = (".in", ".tpl", ".tmpl", ".template")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = 'Examples: agps init ngspice -b circuit.cir;  agps init --deck part.geo.in "mesh part.geo && solve"'
-    deck = "an input file with placeholders such as {{width}}. Default: those that the command names"
+    deck = "an input file with placeholders such as {{width}}, or a folder of them. Default: what the command names"
     parser.add_argument("--deck", type=Path, action="append", default=[], metavar="FILE", help=deck)
     marks = "what stands round a placeholder (default: {{ }})"
     parser.add_argument("--delimiters", nargs=2, default=DELIMITERS, metavar=("OPEN", "CLOSE"), help=marks)
@@ -43,10 +43,13 @@ def main(options: argparse.Namespace) -> int:
     command = read_command(words[words[:1] == ["--"] :], decks.enclosed(delimiters))
     programs = [step[0] for step in command.steps]
     arguments = [*(word for step in command.steps for word in step[1:]), *filter(None, [command.stdin_file])]
+    folders = _folders([deck for deck in options.deck if deck.is_dir()], command, arguments, delimiters)
     named = [*map(Path, filter(os.path.isfile, programs)), *_named_files(arguments)]
-    templates = _templates(options.deck, [deck for deck in named if _has_placeholders(deck, delimiters)], arguments)
+    found = [deck for deck in named if _has_placeholders(deck, delimiters)]
+    given, found = (_outside(files, folders.values()) for files in (options.deck, found))
+    templates = folders | _templates(given, found, arguments)
 
-    texts = [(str(deck), decks.read_deck(deck)) for deck in templates.values()]
+    texts = [(str(deck), decks.read_deck(deck)) for each in templates.values() for deck in _decks(each, delimiters)]
     texts += [("the command", word) for word in (*programs, *arguments)]
     places = decks.names_in(each for where, text in texts for each in decks.placeholders_in(text, where, delimiters))
     variables = [name for name in places if not is_precision(name)]
@@ -54,7 +57,7 @@ def main(options: argparse.Namespace) -> int:
     _write(path, draft(places, _evaluator(command, templates, delimiters, path.parent), delimiters))
     print(printable(f"Wrote {path} with {counted(len(variables), 'variable')}: {brief(', '.join(variables))}"))
     for name, deck in templates.items():
-        print(printable(f"Each simulation gets {deck}, filled in, as {name}"))
+        print(printable(f"Each simulation gets {deck}, filled in, as {'its own folder' if name == '.' else name}"))
     print(printable(f'Next, replace each "{BLANK}" in it, and run: agps check {shlex.quote(str(path))}'))
     return Exit.SUCCESS
 
@@ -68,6 +71,27 @@ def _check_names(names: Collection[str], searched: Sequence[Path], delimiters: S
         )
     if "eps" in names and (named := [name for name in names if name.startswith("eps.")]):
         raise ProblemError(f"placeholders use both eps and {named[0]}; give each of several precisions a name")
+
+
+def _folders(given: Sequence[Path], command: Command, words: Sequence[str], delimiters: list[str]) -> dict[str, Path]:
+    """By their names in the run's folder. One that the command never names is taken to be where it runs."""
+    entered = [Path(Path(folder).parts[0]) for folder in command.folders if folder != "." and os.path.isdir(folder)]
+    named = [Path(word) for word in words if os.path.isdir(word) and _inner(Path(word)) == word.rstrip("/") != "."]
+    known = {*entered, *named, *(Path(Path(word).parts[0]) for word in words if "/" in word.strip("/"))}
+    found = [*entered, *(folder for folder in named if _decks(folder, delimiters))]
+    return {_inner(each) if each in known or len(given) > 1 else ".": each for each in (*found, *given)}
+
+
+def _outside(files: Sequence[Path], folders: Collection[Path]) -> list[Path]:
+    return [each for each in files if not any(map(each.is_relative_to, folders))]
+
+
+def _decks(source: Path, delimiters: Sequence[str]) -> list[Path]:
+    """A file itself, or those with placeholders in a folder."""
+    if not source.is_dir():
+        return [source]
+    files = (path for path in sorted(source.rglob("*")) if path.is_file() and path.suffix != ".toml")
+    return [path for path in files if _has_placeholders(path, delimiters)]
 
 
 def _named_files(words: Sequence[str]) -> Iterator[Path]:
@@ -113,7 +137,7 @@ def _evaluator(command: Command, templates: dict[str, Path], delimiters: list[st
 
     def copied(word: str) -> str:
         name = _inner(PurePath(word))
-        if name not in templates and os.path.isfile(word):
+        if _outside([Path(name)], [*map(Path, templates)]) and os.path.isfile(word):
             inputs[name] = from_home(word)
         return name
 
@@ -125,11 +149,14 @@ def _evaluator(command: Command, templates: dict[str, Path], delimiters: list[st
             return word
         return from_home(word) if is_program else copied(word)
 
-    steps = [[moved(word, not place) for place, word in enumerate(step)] for step in command.steps]
+    steps = [
+        [moved(word, not place) for place, word in enumerate(step)] if folder == "." else {"run": step, "cwd": folder}
+        for step, folder in zip(command.steps, command.folders, strict=True)
+    ]
     stdin_file = command.stdin_file and copied(command.stdin_file)
     settings = {
         "kind": "subprocess",
-        "command": steps if len(steps) > 1 else steps[0],
+        "command": steps[0] if command.folders == ["."] else steps,
         "templates": {name: from_home(deck) for name, deck in templates.items()},
         "inputs": inputs,
         "stdin_file": stdin_file,

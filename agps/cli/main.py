@@ -1,6 +1,7 @@
 """Parses the command line, and turns errors into messages and exit codes."""
 
 import argparse
+import errno
 import io
 import os
 import signal
@@ -10,6 +11,7 @@ from importlib.metadata import version
 
 from agps.cli import check, export, init, messages, plugins, report, run, serve, sweep, watch
 from agps.cli.exit_codes import Exit
+from agps.cli.signals import Interrupted
 from agps.errors import AgpsError, ProblemError, StoreError
 
 COMMANDS = {
@@ -43,9 +45,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except AgpsError as error:
             messages.complain("error", error)
             return _exit_code(error)
-        except KeyboardInterrupt:
-            return 128 + signal.SIGINT
-        except BrokenPipeError:  # as in `agps export DIR | head`
+        except KeyboardInterrupt as interrupt:
+            return interrupt.exit_code if isinstance(interrupt, Interrupted) else 128 + signal.SIGINT
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT):
+                raise
+            if error.errno != errno.EPIPE:  # as in `agps export DIR | head`, which is no fault
+                messages.complain(
+                    "error", f"cannot write {error.filename or 'the output'}: {error.strerror}; make room"
+                )
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return Exit.UNFINISHED
     return code

@@ -38,10 +38,11 @@ def shown(probe: Probe, problem: ProblemFile, full: bool) -> Iterator[str]:
 
 
 def _unfilled_lines(title: str, problem: ProblemFile) -> set[str]:
-    templates = problem.settings.get("templates")
-    with contextlib.suppress(ProblemError):
-        if isinstance(templates, dict) and isinstance(source := templates.get(title.removeprefix("template ")), str):
-            return set(read_deck(Path(source)).removeprefix("\ufeff").replace("\r\n", "\n").split("\n"))
+    templates, name = problem.settings.get("templates"), Path(title.removeprefix("template "))
+    for place, source in templates.items() if isinstance(templates, dict) else ():
+        with contextlib.suppress(ProblemError, TypeError, ValueError):  # it is another template's
+            deck = read_deck(Path(source) / name.relative_to(place))
+            return set(deck.removeprefix("\ufeff").replace("\r\n", "\n").split("\n"))
     return set()
 
 

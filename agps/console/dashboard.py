@@ -116,10 +116,16 @@ class _Frame:
         def row(job: EvaluationStarted) -> Text:
             named = islice(self._run.named(job.x).items(), 20)
             point = (" ".join(f"{one_line(name)}={value_text(value, 4)}" for name, value in named), "dim")
+            if reason := self._view.waiting.get(job.number):
+                point = f"waiting for {one_line(reason)}", "yellow"
             return Text.assemble(f"{duration_text(self._now - job.time):>8} {eps_text(job.eps):>9} ", point)
 
         running = list(self._view.running.values())
-        lines = _panel(f"workers: {len(running)} of {self._run.workers} busy", running, row, height)
+        waiting = sum(bool(self._view.waiting.get(job.number)) for job in running)
+        title = f"workers: {len(running) - waiting} of {self._run.workers} busy" + f", {waiting} waiting" * bool(
+            waiting
+        )
+        lines = _panel(title, running, row, height)
         return lines + [Text()] * (min(height, self._run.workers + 1) - len(lines))  # so that what follows stays put
 
     def _levels(self, height: int) -> list[Text]:

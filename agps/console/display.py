@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import os
 import sys
 import threading
 import time
@@ -37,7 +38,7 @@ def displayed(given: bool | Console | Progress | None) -> Iterator[Show]:
     progress, view = given if isinstance(given, Progress) else (given, RunView(in_process=True))
     if not isinstance(progress, bool | Console | None):
         raise ProblemError(f"progress is {checks.shown(progress)}; give True, False, None or a rich Console")
-    console = progress if isinstance(progress, Console) else Console(stderr=True)
+    console = progress if isinstance(progress, Console) else Console(stderr=True, force_jupyter=_is_in_a_notebook())
     # Two live displays on separate consoles would draw over each other.
     taken = console is not progress and isinstance(sys.stderr, FileProxy)
     if progress is not False and can_draw(console) and not taken:
@@ -47,6 +48,12 @@ def displayed(given: bool | Console | Progress | None) -> Iterator[Show]:
         yield view.update if isinstance(given, Progress) else lambda event: None
     else:
         yield PlainLines(view, console.file if console is progress else None).show
+
+
+def _is_in_a_notebook() -> bool | None:
+    """rich sees one only while a cell is running, which need not be so for a task in the background."""
+    shell = sys.modules["IPython"].get_ipython() if "ipykernel" in sys.modules else None
+    return type(shell).__name__ == "ZMQInteractiveShell" or None
 
 
 def can_draw(console: Console) -> bool:
@@ -99,5 +106,21 @@ def _in_notebook(screen: Screen) -> Iterator[None]:
 @contextlib.contextmanager
 def _in_terminal(screen: Screen, console: Console) -> Iterator[None]:
     display = Live(screen, console=console, refresh_per_second=4, redirect_stdout=False, redirect_stderr=False)
-    with display, printed_above(console, "stdout"), printed_above(console, "stderr"):
+    with _without_echo(console), display, printed_above(console, "stdout"), printed_above(console, "stderr"):
+        yield
+
+
+@contextlib.contextmanager
+def _without_echo(console: Console) -> Iterator[None]:
+    """Typed keys would push the display out of place. A job in the background must leave the terminal alone."""
+    with contextlib.ExitStack() as restoring:
+        with contextlib.suppress(ImportError, OSError, ValueError, AttributeError):
+            import termios
+
+            if os.tcgetpgrp(terminal := console.file.fileno()) in (0, os.getpgrp()):
+                quiet, before = termios.tcgetattr(terminal), termios.tcgetattr(terminal)
+                quiet[3] &= ~termios.ECHO
+                termios.tcsetattr(terminal, termios.TCSANOW, quiet)
+                restoring.enter_context(contextlib.suppress(termios.error))
+                restoring.callback(termios.tcsetattr, terminal, termios.TCSANOW, before)
         yield

@@ -16,6 +16,7 @@ from agps.problem.exact import Floats
 MOST_ROWS = 20_000  # that are fitted
 MOST_KNOTS = 16  # of one variable's curve
 POINTS_PER_KNOT = 3
+MOST_INFLATION = 5.0  # of a variable's variance by the others; the usual mark of collinearity
 SLIGHT = 0.01  # a smaller share is not worth a figure
 
 
@@ -74,11 +75,23 @@ def _lines(run: RunStarted, columns: Columns) -> Iterator[str]:
         if ranked and (rest := 1 - sum(shares[name].values())) >= SLIGHT:
             parts.append(f"variables together, or noise {rest:.0%}")
         yield f"  {one_line(name)}, {values.min():.6g} to {values.max():.6g}: {', '.join(parts) or 'too few points'}"
+    if any(shares.values()) and (tied := _tied(columns)):
+        listed = ", ".join(one_line(run.names[index]) for index in tied)
+        yield f"{listed} are tied to each other, as by a constraint, so their effects cannot be told apart"
     told = [each for each in shares.values() if each]
     if told and (idle := [name for name in told[0] if all(each[name] < SLIGHT for each in told)]):
         yield f"Under {SLIGHT:.0%} of every output: {', '.join(map(one_line, idle))}"
     if run.limits and len(columns.feasible):
         yield f"{columns.feasible.sum():,} of {len(columns.feasible):,} points meet the limits on outputs"
+
+
+def _tied(columns: Columns) -> list[int]:
+    """The variables of which the others explain most, so that a share could as well be theirs."""
+    places = np.array(list(columns.variables.values()))[:, :MOST_ROWS]
+    if len(places) < 2 or places.shape[1] < POINTS_PER_KNOT * len(places) or not np.ptp(places, axis=1).all():
+        return []
+    inflations = np.linalg.inv(np.corrcoef(places) + 1e-9 * np.eye(len(places))).diagonal()
+    return [index for index, each in zip(columns.variables, inflations, strict=True) if each > MOST_INFLATION]
 
 
 def _shares(places: Sequence[Floats], unordered: Sequence[bool], values: Floats) -> list[float]:

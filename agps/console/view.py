@@ -6,7 +6,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from agps.console.wording import cause_of, counted, eps_text
-from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.events import (
+    Evaluation,
+    EvaluationEnded,
+    EvaluationStarted,
+    EvaluationWaiting,
+    Event,
+    Iteration,
+    Notice,
+    RunEnded,
+    RunStarted,
+)
 from agps.outputs import Outputs, extremes_of
 from agps.problem.goals.fit import Fit
 
@@ -68,6 +78,8 @@ class RunView:
         self.spent = 0
         self.iterations = 0
         self.running: dict[int, EvaluationStarted] = {}
+        self.waiting: dict[int, str | None] = {}
+        """What each of those is waiting for, if anything."""
         self.spending: dict[str, Spending] = {}
         self.curve: list[Mark] = []
         self._stride = 1
@@ -81,6 +93,8 @@ class RunView:
             case EvaluationStarted():
                 self.running[event.number] = event
                 self.spent += 1
+            case EvaluationWaiting() if event.number in self.running:
+                self.waiting[event.number] = event.reason
             case EvaluationEnded(evaluation=evaluation):
                 self._count(evaluation)
             case Iteration():
@@ -102,14 +116,17 @@ class RunView:
 
     @property
     def progress(self) -> float:
-        """The share of the way to the last mesh size, on a log scale."""
+        """The share of the way to the last mesh size, on a log scale. The final precision halves what is left."""
         if self.end and self.end.success:
             return 1.0
         if self.run and self.run.points:
             return min(0.99, len(self._swept) / self.run.points)
         if not self.best or not self.run:
             return 0.0
-        return min(0.99, math.log(self.best.mesh_size) / math.log(self.run.last_mesh_size / 2)) + 0.0
+        share = math.log(self.best.mesh_size) / math.log(self.run.last_mesh_size / 2)
+        final = eps_text(self.run.final_eps)
+        used = {*self.spending, *(eps_text(each.eps) for each in self.running.values())}
+        return min(0.99, (1 + share) / 2 if final in used and len(used) > 1 else share) + 0.0
 
     @property
     def violation(self) -> float:
@@ -168,6 +185,7 @@ class RunView:
 
     def _count(self, evaluation: Evaluation) -> None:
         self.running.pop(evaluation.number, None)
+        self.waiting.pop(evaluation.number, None)
         self.counts[evaluation.status] += 1
         if self.run and self.run.points and evaluation.status != "cancelled":
             self._swept.add(evaluation.x)

@@ -12,6 +12,7 @@ import time
 from collections.abc import Collection
 
 POLL_SECONDS = 0.01
+KILL_SECONDS = 5.0  # that a killed process may take to go
 
 
 def signal_group(leader: int, number: int) -> bool:
@@ -37,19 +38,24 @@ def has_members(leader: int) -> bool:
 
 
 def end_trees(leaders: Collection[int], mark: bytes, grace: float) -> None:
-    """Ask them to end, wait out the grace, then kill what is left."""
-    for number, patience in ((signal.SIGTERM, grace), (signal.SIGKILL, 5.0)):
-        deadline, told = time.monotonic() + patience, set[int]()
-        while living := _living(leaders, mark):
-            for pid in living - told:
-                with contextlib.suppress(ProcessLookupError, PermissionError):
-                    os.kill(pid, number)
-            told |= living
-            if time.monotonic() >= deadline:
-                break
-            time.sleep(POLL_SECONDS)
-        else:
-            return
+    """Ask them to end, wait out the grace, then kill what is left.
+
+    They are asked only once, so that what they start in order to clean up, such as `scancel`, has the grace too.
+    """
+    living = _living(leaders, mark)
+    for leader in leaders if living else ():  # a whole group at once, which a child that is just being born is in
+        signal_group(leader, signal.SIGTERM)
+    for pid in living:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            if pid > 0 and os.getpgid(pid) not in leaders:
+                os.kill(pid, signal.SIGTERM)
+    deadline = time.monotonic() + grace
+    while living and time.monotonic() < deadline + KILL_SECONDS:
+        for pid in living if time.monotonic() >= deadline else ():
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.kill(pid, signal.SIGKILL)
+        time.sleep(POLL_SECONDS)
+        living = _living(leaders, mark)
 
 
 def _living(leaders: Collection[int], mark: bytes) -> set[int]:

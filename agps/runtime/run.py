@@ -116,6 +116,7 @@ class Run:
                     while scheduler.busy and not self._halt:  # a result that arrives anyway is kept
                         await scheduler.wait()
                 finally:
+                    scheduler.cancel_all()
                     tasks.cancel_scope.cancel()
                     simulator.abandon_threads()
         return status

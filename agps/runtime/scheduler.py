@@ -1,6 +1,7 @@
 """Keeps the workers on what the search wants, and cancels what it no longer does."""
 
 import contextlib
+import functools
 import math
 import time
 from collections import Counter
@@ -12,11 +13,12 @@ import anyio
 from anyio.abc import TaskGroup
 
 from agps.errors import EvaluationError, EvaluatorUnavailableError, ProblemError, asks_to_stop, lone_error
-from agps.events import Evaluation, EvaluationStarted
+from agps.events import Evaluation, EvaluationStarted, EvaluationWaiting
 from agps.outputs import Outputs
 from agps.runtime.halting import Halt
 from agps.runtime.memory.ledger import Ledger
 from agps.runtime.planning.plan import Plan
+from agps.runtime.simulating.clean_up import GRACE, cancelled_once
 from agps.runtime.simulating.simulator import Simulator
 from agps.runtime.simulating.stopwatch import LongWaits, Stopwatch
 from agps.search.protocol import Ask, Status, Trial
@@ -32,7 +34,7 @@ class Job:
     stopwatch: Stopwatch
     is_check: bool = False  # it repeats another job, and its result is not for the search
     began: int = field(default_factory=time.time_ns)
-    scope: anyio.CancelScope = field(default_factory=anyio.CancelScope)
+    scope: anyio.CancelScope = field(default_factory=lambda: anyio.CancelScope(shield=True))  # see cancel_all
     outputs: Outputs | None = None
     duration: float | None = None  # known once the simulation has replied
     decided: bool = False  # how it ends is known
@@ -91,11 +93,22 @@ class Scheduler:
             self._change.set()
 
     def cancel_all(self) -> None:
+        """Nothing else reaches a simulation, so whoever leaves the task group must call this."""
         for job in self._jobs:
             job.scope.cancel()
 
     def _notice(self, message: str) -> None:
         self._ledger.notice(message)
+        self.wake()
+
+    def _tell_of_slow_clean_up(self) -> None:
+        self._notice(
+            f"a cancelled simulation was still cleaning up after {GRACE:g} s, and was cut off; if it needs longer, "
+            "put its clean-up in `with anyio.CancelScope(shield=True):`"
+        )
+
+    def _tell_of_wait(self, number: int, reason: str | None) -> None:
+        self._ledger.emit(EvaluationWaiting(self._ledger.now, number, reason))
         self.wake()
 
     def _needed(self, ask: Ask) -> Sequence[Trial]:
@@ -116,7 +129,9 @@ class Scheduler:
 
     def _new_job(self, trial: Trial, is_check: bool = False) -> Job:
         ledger = self._ledger
-        self._jobs.append(job := Job(ledger.next_number(), trial, self._long_waits.stopwatch(), is_check))
+        number = ledger.next_number()
+        stopwatch = self._long_waits.stopwatch(functools.partial(self._tell_of_wait, number))
+        self._jobs.append(job := Job(number, trial, stopwatch, is_check))
         self.started += 1
         ledger.emit(EvaluationStarted(ledger.now, job.number, trial.x, trial.setting.value))
         return job
@@ -145,7 +160,8 @@ class Scheduler:
         with job.scope:
             try:
                 with job.stopwatch.current():
-                    outputs, overlapped = await self._simulator.simulate(job.trial)
+                    simulation = self._simulator.simulate(job.trial)
+                    outputs, overlapped = await cancelled_once(simulation, job.scope, self._tell_of_slow_clean_up)
             except (ProblemError, EvaluatorUnavailableError):
                 raise
             except (Exception, SystemExit) as error:
@@ -160,7 +176,7 @@ class Scheduler:
             else:
                 job.duration, sharing = job.stopwatch.elapsed, self._simulator.sharing
                 doubt = sharing if overlapped and not (job.is_check or job.decided) else None
-                if doubt is None or await doubt.believes(outputs, lambda: self._repeat(job.trial)):
+                if doubt is None or await doubt.verify_result(outputs, lambda: self._repeat(job.trial)):
                     await self._end(job, "finished", outputs)
 
     async def _time_out(self, job: Job, seconds: float) -> None:
@@ -212,6 +228,7 @@ async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trial: Tr
                 while not ledger.history or ledger.history[0].status == "cancelled":
                     await scheduler.wait()
             finally:
+                scheduler.cancel_all()
                 tasks.cancel_scope.cancel()
                 simulator.abandon_threads()
     return ledger.history[0]
@@ -221,6 +238,8 @@ def describe(error: BaseException) -> str:
     """Why a point failed, in words."""
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
+    if isinstance(error, RuntimeError) and isinstance(error.__cause__, StopIteration):  # as it leaves a coroutine
+        return "StopIteration: next() was called on an iterator with nothing left, such as an empty output"
     if isinstance(error, SystemExit):
         return f"the cost called sys.exit({'' if error.code is None else repr(error.code)[:MAX_ERROR_LENGTH]})"
     text = str(error) if isinstance(error, EvaluationError) else f"{type(error).__name__}: {error}".rstrip(": ")

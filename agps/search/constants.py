@@ -116,6 +116,7 @@ SURE = 10.0  # and at so many, it is known well enough for the standard errors
 HOLDING = 0.1  # radii or first steps: a bound that is further off does not hold the point
 SLOPE_PROBE_LENGTHS = (1 / 16, 1 / 4, 1, 4, 16, 64)  # radii, of a probe for the standard errors
 LONGEST_SLOPE_PROBE = 2.0  # the same in first steps
+SLOPE_CORE = 0.5  # radii, within which most samples are left out when the slopes are sought further off
 LEAST_SLOPE_GAIN = 0.3  # the share of a slope's variance that such a probe must remove
 
 # Earlier results

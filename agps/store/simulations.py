@@ -33,6 +33,8 @@ class StoredSimulation:
     """None if there is no record, and empty if the record is damaged."""
     aliases: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
+    stale: list[str] = field(default_factory=list)
+    """The outputs that a check has seen change, while the goal of the time used only others."""
 
     def has_key(self, key: str) -> bool:
         return self.name[:SHARED_DIGITS] == key[:SHARED_DIGITS] or key in self.aliases
@@ -58,7 +60,8 @@ class Simulations:
     def read(self, name: str) -> StoredSimulation:
         try:
             record = json.loads((self._folder / f"{name}.json").read_bytes())
-            return StoredSimulation(name, dict(record["surroundings"]), list(record["aliases"]), dict(record["units"]))
+            surroundings, aliases, units = dict(record["surroundings"]), list(record["aliases"]), dict(record["units"])
+            return StoredSimulation(name, surroundings, aliases, units, list(record.get("stale", ())))
         except FileNotFoundError:
             return StoredSimulation(name)
         except (OSError, ValueError, KeyError, TypeError):
@@ -96,6 +99,4 @@ class Simulations:
 
 
 def _as_text(simulation: StoredSimulation) -> str:
-    return json.dumps(
-        {"aliases": simulation.aliases, "units": simulation.units, "surroundings": simulation.surroundings}
-    )
+    return json.dumps({key: value for key, value in vars(simulation).items() if key != "name"})

@@ -7,6 +7,7 @@ import re
 import stat
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import islice
 from typing import NamedTuple
 
 from agps.surroundings import system
@@ -40,11 +41,11 @@ def files_under(folders: Iterable[str], skipped: Collection[str]) -> Iterator[st
             if _is_tooling({entry.name for entry in entries}, folder):
                 continue
             for entry in entries[: MOST_FILES - count]:
-                if entry.is_dir():
-                    waiting.extend([] if _TOOLING.fullmatch(entry.name) else [entry.path])
-                elif os.path.join(real, entry.name) in skipped:
+                if _is_by_product(entry):
                     continue
-                elif not _BY_PRODUCT.fullmatch(entry.name) and not _is_own(entry.path):
+                if entry.is_dir():
+                    waiting.append(entry.path)
+                elif os.path.join(real, entry.name) not in skipped:
                     count += 1
                     yield entry.path
         except OSError:
@@ -72,6 +73,9 @@ def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:
     for path in paths:
         try:
             status = os.stat(path)
+            if stat.S_ISDIR(status.st_mode):
+                found[path] = _listing(path, outlets)
+                continue
             if not stat.S_ISREG(status.st_mode) or (status.st_dev, status.st_ino) in outlets:
                 continue
             stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns
@@ -86,6 +90,22 @@ def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:
         except (OSError, ValueError):
             found[path] = File(ABSENT)
     return found
+
+
+def _listing(folder: str, outlets: Collection[tuple[int, int]]) -> File:
+    """A folder stands for the names in it, since a simulation that lists it may read whatever is there."""
+    with os.scandir(folder) as entries:
+        names = [each for each in islice(entries, MOST_FILES) if not _is_by_product(each)]
+    dates = {each.name: each.stat(follow_symlinks=False) for each in names}
+    dates = {name: status for name, status in dates.items() if (status.st_dev, status.st_ino) not in outlets}
+    latest = max((status.st_ctime_ns for status in dates.values()), default=0)
+    return File(hashlib.sha256(ascii(sorted(dates)).encode()).hexdigest()[:16], len(dates), latest, latest)
+
+
+def _is_by_product(entry: os.DirEntry[str]) -> bool:
+    if entry.is_dir():
+        return bool(_TOOLING.fullmatch(entry.name)) or os.path.isfile(os.path.join(entry.path, "index", "cache.db"))
+    return bool(_BY_PRODUCT.fullmatch(entry.name)) or _is_own(entry.path)
 
 
 def _outlets() -> set[tuple[int, int]]:

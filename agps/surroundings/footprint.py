@@ -1,4 +1,4 @@
-"""The files that Python code opens, and the programs that it starts, while it simulates.
+"""The files and folders that Python code opens, and the programs that it starts, while it simulates.
 
 It needs only the standard library, so that a worker process can run it by its path without importing agps.
 """
@@ -6,14 +6,16 @@ It needs only the standard library, so that a worker process can run it by its p
 import contextlib
 import functools
 import os
+import re
 import shutil
 import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
-MOST_FILES = 2000
+MOST_FILES, MOST_FOLDERS = 2000, 8
 _STANDARD_LIBRARY = os.path.join(os.path.dirname(os.__file__), "")
 _tracing: ContextVar["Footprint | None"] = ContextVar("agps footprint", default=None)
 
@@ -23,6 +25,7 @@ class Footprint:
         self.read: set[str] = set()
         self.written: set[str] = set()
         self.rewritten: Counter[str] = Counter()  # how often each file was begun anew
+        self.entered: set[str] = set()  # the working directories that it changed to
 
     @contextlib.contextmanager
     def traced(self) -> Iterator[None]:
@@ -37,19 +40,29 @@ class Footprint:
     def opened(self, file: Any, flags: int = os.O_RDONLY) -> None:
         if not isinstance(file, str | bytes | os.PathLike):
             return
-        path, files = os.path.abspath(os.fsdecode(file)), self.read if flags & 3 == os.O_RDONLY else self.written
+        # "r+" may well be for reading only. A file that does change with each simulation is noticed later.
+        writes = flags & (os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND)
+        path, files = os.path.abspath(os.fsdecode(file)), self.written if writes else self.read
         if len(files) < MOST_FILES and "-packages" not in path and not path.startswith(_STANDARD_LIBRARY):
             files.add(path)
             if flags & os.O_TRUNC and path != os.devnull:
                 self.rewritten[path] += 1
 
-    def started(self, command: Any) -> None:
-        words = [command] if isinstance(command, str | bytes | os.PathLike) else command
-        for place, word in enumerate(
-            part for each in words for part in {os.fsdecode(each), *os.fsdecode(each).split()}
-        ):
-            if found := word if os.path.isfile(word) else place < 3 and shutil.which(word):
-                self.opened(found)
+    def started(self, command: Any, cwd: Any = None) -> None:
+        """Any word may name a file, or a folder that the command changes to."""
+        given = [command] if isinstance(command, str | bytes | os.PathLike) else command
+        words = [
+            part for each in map(os.fsdecode, given) for part in dict.fromkeys([each, *re.split(r"[\s;&|<]+", each)])
+        ]
+        folders = [os.fsdecode(cwd or ".")]
+        for place, word in enumerate(filter(None, words)):
+            for path in [os.path.join(folder, word) for folder in folders]:
+                if os.path.isfile(path):
+                    self.opened(path)
+                elif os.path.isdir(path) and len(folders) < MOST_FOLDERS:
+                    folders.append(path)
+            if place < 3:
+                self.opened(shutil.which(word))
 
 
 @functools.cache
@@ -64,11 +77,24 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
     with contextlib.suppress(OSError, TypeError, ValueError):  # the call itself will complain
         if event == "open":
             footprint.opened(arguments[0], arguments[2])
-        elif event in ("subprocess.Popen", "os.system"):
-            footprint.started(arguments[_EVENTS[event]])
+        elif event == "subprocess.Popen":
+            footprint.started(arguments[1], arguments[2])
+        elif event == "os.system":
+            footprint.started(arguments[0])
+        elif event == "os.chdir":
+            footprint.entered.add(os.path.abspath(arguments[0]))
+        elif event == "sqlite3.connect":
+            footprint.opened(_database(os.fsdecode(arguments[0])))
+        elif event in ("os.listdir", "os.scandir"):
+            if "importlib" not in sys._getframe(1).f_code.co_filename:  # it only looks for a module
+                footprint.opened(arguments[0] or ".")
         else:
-            footprint.opened(arguments[_EVENTS[event]])
+            footprint.opened(arguments[1] if event == "import" else arguments[0])
 
 
-# And which of each event's arguments names the file.
-_EVENTS = {"open": 0, "import": 1, "ctypes.dlopen": 0, "sqlite3.connect": 0, "subprocess.Popen": 1, "os.system": 0}
+def _database(name: str) -> str:
+    return unquote(urlsplit(name).path) if name.startswith("file:") else name
+
+
+_EVENTS = {"open", "import", "ctypes.dlopen", "sqlite3.connect", "subprocess.Popen"}
+_EVENTS |= {"os.system", "os.chdir", "os.listdir", "os.scandir"}

@@ -118,7 +118,7 @@ class Surveyor:
         """
         opened = {*self._footprint.written, *map(os.path.abspath, self._ask("writes"))}
         read = {*self._footprint.read, *map(os.path.abspath, self._ask("depends_on"))} - self._known.keys()
-        watched = {path for path in map(files.worth_watching, read) if path and not os.path.isdir(path)}
+        watched = {path for path in map(files.worth_watching, read) if path and path not in self._folders}
         listed = files.files_under(self._folders, self._skipped)
         found = files.digests(sorted({*self._known, *watched, *listed}), self._known)
         since = max(last_began, self._began) - CLOCK_SLACK

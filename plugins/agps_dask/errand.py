@@ -40,7 +40,7 @@ class Errand(Generic[T]):
         try:
             while not self._outcome.done():
                 reason = self._waiting_for
-                with waiting(reason) if reason else contextlib.nullcontext():
+                with waiting(reason, restart=True) if reason else contextlib.nullcontext():
                     while reason == self._waiting_for and not self._outcome.done():
                         limiter = anyio.CapacityLimiter(1)  # the default one would cap the evaluations in flight
                         await anyio.to_thread.run_sync(news.get, abandon_on_cancel=True, limiter=limiter)

@@ -51,7 +51,7 @@ class Backlog:
     async def call(self, send: Send) -> Reply:
         if self.workers == math.inf:
             with contextlib.ExitStack() as connecting:
-                connecting.enter_context(waiting(f"a connection to {self._address}"))
+                connecting.enter_context(waiting(f"a connection to {self._address}", restart=True))
                 return await send(connecting.close)
         await self._keep_distance()
         call = Call(ahead=self._unanswered(self._calls))
@@ -65,19 +65,19 @@ class Backlog:
         return outcome.result()
 
     async def _keep_distance(self) -> None:
-        with waiting(f"a free worker at {self._address}"):
+        with waiting(f"a free worker at {self._address}", restart=True):
             while self._is_full(self._calls) and (pause := self._last_start + SPACING - time.monotonic()) > 0:  # noqa: ASYNC110
                 await anyio.sleep(pause)
         self._last_start = time.monotonic()
 
     async def _mark_waits(self, call: Call) -> None:
-        with waiting(f"a connection to {self._address}"):
+        with waiting(f"a connection to {self._address}", restart=True):
             while call.sent_at == math.inf:  # noqa: ASYNC110
                 await anyio.sleep(POLL)
         while self._is_full(call.ahead):
             held = self.abandoned > 0
             cause = ", which is still running an evaluation that was given up" if held else ""
-            with waiting(f"a free worker at {self._address}{cause}"):
+            with waiting(f"a free worker at {self._address}{cause}", restart=True):
                 while self._is_full(call.ahead) and held == (self.abandoned > 0):  # noqa: ASYNC110
                     await anyio.sleep(POLL)
 

@@ -154,7 +154,7 @@ class Pool:
         member.used_at = time.monotonic()
         try:
             if wait > 0:
-                with waiting(f"{member.address}, which asks to be left alone for {wait:.0f} s"):
+                with waiting(f"{member.address}, which asks to be left alone for {wait:.0f} s", restart=True):
                     await anyio.sleep(wait)
             reply = await ask(member)
             if reply.busy:
@@ -185,7 +185,7 @@ class Pool:
 
     async def _inquire_of(self, member: Member, route: str, content: bytes | None, limited: bool) -> Reply:
         place, patience = member.address.shown(route), PATIENCE * self._transport.connect_timeout
-        with waiting(f"a reply from {place}"), anyio.move_on_after(patience if limited else None):
+        with waiting(f"a reply from {place}", restart=True), anyio.move_on_after(patience if limited else None):
             reply = await self._transport.send(member.address, route, content)
             if reply.status == 504:  # a gateway's time-out is about the point if there is one, and else the server
                 raise NoReplyError(str(reply))
@@ -201,7 +201,7 @@ class Pool:
 
     async def _back_off(self, attempt: int, troubles: Mapping[Member, NoReplyError]) -> None:
         if attempt:
-            with waiting(f"a server ({_causes(troubles)})"):
+            with waiting(f"a server ({_causes(troubles)})", restart=True):
                 await anyio.sleep(min(self._backoff * 2 ** (attempt - 1), max(MAX_BACKOFF, self._backoff)))
 
     def _unavailable(self, troubles: Mapping[Member, NoReplyError]) -> EvaluatorUnavailableError:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from agps import EvaluationError, EvaluatorUnavailableError, ProblemError, Stop
-from agps.plugin import checks, printable
+from agps.plugin import MAX_NUMBERS, checks, printable
 from agps_http.addresses import Address
 
 MAX_EXCERPT = 2000
@@ -69,6 +69,11 @@ class Reply:
             raise ProblemError(str(self))
         if self.status >= 400:
             raise EvaluationError(str(self))
+        if (commas := self.text.count(",")) > 2 * MAX_NUMBERS:  # parsing would take fifty times the text's memory
+            raise EvaluationError(
+                f"the reply has about {commas:,} values, more than the {MAX_NUMBERS:,} numbers that one simulation "
+                "may give; send fewer"
+            )
         return self.json()
 
     def output(self, label: str, value: Any) -> float | list[float]:

@@ -148,7 +148,7 @@ class UMBridgeEvaluator:
         """Of the "Input" or "Output" vectors. One request at a time, for a server may start a job to answer it."""
         key = side, encode(config)
         if self._asking and key not in self._known_sizes:
-            with waiting(f"the sizes of model {self._model!r}"):
+            with waiting(f"the sizes of model {self._model!r}", restart=True):
                 while self._asking and key not in self._known_sizes:  # noqa: ASYNC110  # a lock would need one loop
                     await anyio.sleep(0.01)
         if key not in self._known_sizes:

@@ -65,7 +65,7 @@ def is_plain(value: Any) -> bool:
     """Whether it can be sent as it is, which spares the worker importing agps."""
     if type(value) in (list, tuple):
         return len(value) <= SMALL and all(isinstance(each, int | float) and is_plain(each) for each in value)
-    if type(value).__module__ == "numpy":
+    if type(value).__module__ == "numpy" or type(value).__name__ == "Series":  # a fit checks its shape or labels
         return getattr(value, "size", 0) <= SMALL and str(getattr(value, "dtype", "")) != "object"
     return type(value).__module__ == "builtins"
 
@@ -126,6 +126,11 @@ def explain(error: BaseException) -> str:
     ]
     if any(kind.__module__ == "agps.errors" for kind in type(error).__mro__):
         return str(error)
+    if "__main__" in str(error) and "ickle" in f"{type(error).__name__} {error}":
+        return (
+            f"{type(error).__name__}: {error}. A worker has only a copy of what your script defines, which it cannot "
+            "send on to a pool; move those functions into a module, and import them"
+        )
     return (f"{type(error).__name__}: {error}\n" + "".join(traceback.format_list(frames[-8:]))).rstrip()
 
 

@@ -122,7 +122,7 @@ class PythonEvaluator(GuardedEvaluator):
         try:
             if not (worker and worker.loaded):
                 # Imports may take far longer than a coarse simulation, and must not count as one.
-                with waiting("a worker process to load the function"):
+                with waiting("a worker process to load the function", restart=True):
                     await run_cancellable(load)
             return await run_cancellable(call)
         finally:

@@ -64,6 +64,7 @@ class Worker:
         self._log.seek(max(self._log.seek(0, os.SEEK_END) - MAX_PRINTED_BYTES, 0))
         text = self._log.read().decode(errors="replace")
         self._log.truncate(0)
+        self._log.seek(0)  # the worker writes at this same offset
         return text
 
     def kill(self) -> None:

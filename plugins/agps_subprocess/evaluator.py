@@ -26,7 +26,7 @@ from agps_subprocess.references import MOST_CHARACTERS, MOST_FILES, References, 
 from agps_subprocess.simulation import Rules, Simulation
 from agps_subprocess.steps import Command, as_word
 from agps_subprocess.streams import STDOUT
-from agps_subprocess.templates import Template
+from agps_subprocess.templates import Templates
 
 AnyPath = str | os.PathLike[str]
 STDIN = "agps-stdin.json"
@@ -40,7 +40,7 @@ class SubprocessEvaluator(GuardedEvaluator):
 
     def __init__(
         self,
-        command: Sequence[AnyPath] | Sequence[Sequence[AnyPath]],
+        command: Sequence[AnyPath] | Sequence[Sequence[AnyPath] | Mapping[str, Any]],
         templates: Mapping[str, AnyPath] | None = None,
         output: str | None = None,
         marker: str | None = None,
@@ -48,7 +48,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         regex: str | None = None,
         json_key: str | None = None,
         occurrence: Literal["first", "last", "all"] = "last",
-        outputs: Mapping[str, str | Mapping[str, str | int]] | None = None,
+        outputs: Mapping[str, str | Mapping[str, Any]] | None = None,
         error_patterns: Sequence[str] = (),
         exit_codes: Sequence[int] = (0,),
         inputs: Sequence[AnyPath] | Mapping[str, AnyPath] = (),
@@ -62,6 +62,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         version: str | None = None,
         stdin_file: AnyPath | None = None,
         links: Sequence[AnyPath] | Mapping[str, AnyPath] = (),
+        success_patterns: Sequence[str] = (),
     ) -> None:
         super().__init__(checks.positive("grace", grace))
         self._command = Command(command)
@@ -73,16 +74,14 @@ class SubprocessEvaluator(GuardedEvaluator):
         fed = None if stdin_file is None else inner_name("stdin_file", stdin_file)
         self._env = {name: as_word(f"env.{name}", value) for name, value in _table("env", env).items()}
         self._placeholders = Placeholders(delimiters)
-        self._templates = {
-            inner_name("a name in templates", name): Template(as_word(f"templates.{name}", source))
-            for name, source in _table("templates", templates).items()
-        }
+        self._command.words = [self._placeholders.respelt(word) for word in self._command.words]
 
         shared = {"file": STDOUT if output is None else inner_name("output", output), "occurrence": occurrence}
         wanted = _outputs(outputs, {"marker": marker, "regex": regex, "json_key": json_key}, shared)
         output_files = {inner_name("output", each.file) for each in wanted.values()}
-        for name in output_files & self._templates.keys():
-            raise ProblemError(f"{name} is both a template and an output, so a silent crash would be read as a result")
+        best, opening = _folder("keep_best", keep_best), self._placeholders.opening
+        self._templates = Templates(_table("templates", templates), opening, output_files, best)
+        needed = checks.sequence("success_patterns", success_patterns, "a list of regular expressions")
         patterns = checks.sequence("error_patterns", error_patterns, "a list of regular expressions")
         codes = checks.sequence("exit_codes", exit_codes, "a list of the codes that mean success")
         self._rules = Rules(
@@ -91,10 +90,10 @@ class SubprocessEvaluator(GuardedEvaluator):
             wanted,
             [compiled("error_patterns", pattern) for pattern in patterns],
             [checks.whole("an exit code", code, least=0) for code in codes],
+            [compiled("success_patterns", pattern) for pattern in needed],
         )
 
-        best = _folder("keep_best", keep_best)
-        self._files = Files(self._command, inputs, links, fed, {*self._templates, *output_files}, best)
+        self._files = Files(self._command, inputs, links, fed, best, self._templates, output_files)
         self._folders = Folders(_folder("workdir", workdir), checks.whole("keep_failed", keep_failed, least=0), best)
         self._forms: dict[frozenset[str], Forms] = {}
         self._referred_to: list[Path] = []
@@ -102,14 +101,18 @@ class SubprocessEvaluator(GuardedEvaluator):
         self._started: set[str] = set()
         settings = (sorted(wanted.items()), patterns, codes, stdin, list(delimiters), version)
         self._settings = repr((*settings, fed) if fed else settings)  # a newer argument counts only if it is given
+        self._settings += repr(needed) * bool(needed)
 
     @property
     def fingerprint(self) -> dict[str, str]:
         """Scripts count by their contents, not their place, so a project can be moved with its cache."""
         words = [None if place in self._files.scripts else word for place, word in enumerate(self._command.words)]
         steps = self._command.split(words)
+        folders = repr(self._command.folders) * ({*self._command.folders} != {"."})
+        padded = any(field.is_padded for forms in self._forms.values() for field in forms.fields)
         return {
-            "the command": repr((steps if len(steps) > 1 else words, sorted(self._env.items()))),
+            "the command": repr((steps if len(steps) > 1 else words, sorted(self._env.items()))) + folders,
+            **({"the filling of padded placeholders": "to their width"} if padded else {}),
             "the evaluator's settings": self._settings,
             **{f"the template {name}": template.text for name, template in self._templates.items()},
             **self._files.digests(),
@@ -117,9 +120,8 @@ class SubprocessEvaluator(GuardedEvaluator):
 
     def validate(self, request: Request) -> None:
         if not self.in_use:
+            self._templates.refresh(at_home=self._files.home is not None)
             self._files.refresh()
-            for template in self._templates.values():
-                template.refresh()
             self._forms, self._digest, self._started = {}, None, set()
         forms, values = self._forms_for(request), placeholder_values(request)
         for field in forms.fields:
@@ -130,7 +132,7 @@ class SubprocessEvaluator(GuardedEvaluator):
             command, env, _ = self._fill_forms(request)
             for step, (program, *_) in enumerate(self._command.split(command)):
                 may_be_built = step and "/" in program and not os.path.isabs(program)
-                if not may_be_built and not self._is_in_folder(program):
+                if not may_be_built and not self._is_in_folder(PurePath(self._command.folders[step], program)):
                     machine.require_program(self._command.label(step), program, env.get("PATH"))
             doubts += self._follow_references(command, env)
         for doubt in dict.fromkeys(doubts):
@@ -179,8 +181,8 @@ class SubprocessEvaluator(GuardedEvaluator):
         self._digest = self._digest or hashlib.sha256(ascii(sorted(self.fingerprint.items())).encode()).hexdigest()
         return self._digest
 
-    def _is_in_folder(self, word: str) -> bool:
-        name = PurePath(word).as_posix()
+    def _is_in_folder(self, path: PurePath) -> bool:
+        name = path.as_posix()
         return name in self._templates or name in self._files
 
     def _follow_references(self, command: list[str], env: dict[str, str]) -> list[str]:

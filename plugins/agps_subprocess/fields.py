@@ -25,6 +25,7 @@ class Field:
     """For messages, such as "deck.in, line 2, has {{a:.2f}}"."""
     in_columns: bool = False
     """Whether a width is a limit, as in a file. In an argument nothing can be pushed aside."""
+    is_padded: bool = False
 
     @property
     def names(self) -> frozenset[str]:

@@ -1,5 +1,6 @@
 """The files that a simulation depends on: inputs, whether copied or linked, and the scripts that its command names."""
 
+import copy
 import hashlib
 import os
 import shutil
@@ -12,6 +13,7 @@ from typing import Any
 from agps import EvaluatorUnavailableError, ProblemError
 from agps_subprocess.inputs import Listing, read_inputs
 from agps_subprocess.steps import Command
+from agps_subprocess.templates import Templates
 
 SCRIPT_SUFFIXES = frozenset(
     {".bash", ".bat", ".cmd", ".jar", ".jl", ".js", ".lua", ".m"}
@@ -28,11 +30,13 @@ class Files:
         inputs: Any,
         links: Any,
         stdin_file: str | None,
-        written: Collection[str],
         keep_best: Path | None,
+        templates: Templates,
+        outputs: Collection[str],
     ) -> None:
-        """`written`: the names that templates and outputs take in the run's folder."""
-        self._command, self._stdin_file, self._written, self._keep_best = command, stdin_file, written, keep_best
+        """`outputs`: the names of the files that are read."""
+        self._command, self._stdin_file, self._keep_best = command, stdin_file, keep_best
+        self._templates, self._outputs = templates, outputs
         self._given = {key: list(read_inputs(key, value)) for key, value in (("inputs", inputs), ("links", links))}
         self.home: Path | None = Path.cwd()
         """What relative paths start from. None in a copy that was unpacked."""
@@ -47,7 +51,8 @@ class Files:
         self._digests: dict[Path, str] = {}
 
     def _list(self, home: Path) -> None:
-        inputs, links = listings = Listing(), Listing()
+        inputs, links = listings = copy.deepcopy(self._templates.listing), Listing()
+        inputs.skips_problem_files, self._written = False, {*self._templates, *self._outputs}
         for listing, (key, entries) in zip(listings, self._given.items(), strict=True):
             for name, source in entries:
                 if not os.path.exists(home / source):
@@ -67,9 +72,9 @@ class Files:
     def _find_named(self, home: Path) -> None:
         command = self._command
         # A program that an earlier step names is built by it, so the one in the project is an old one.
-        built = [command.words[place] for place in command.starts if command.earlier_step_with(place) is not None]
-        provided = {*self._written, *self.copies, *(Path(word).as_posix() for word in built if "/" in word)}
-        for place, path in enumerate(map(Path, command.words)):
+        built = [at for at in command.starts if "/" in command.words[at] and command.earlier_step_with(at) is not None]
+        provided = {*self._written, *self.copies, *(command.path_at(place).as_posix() for place in built)}
+        for place, path in enumerate(Path(command.path_at(at)) for at in range(len(command.words))):
             if path.as_posix() in provided or not os.path.isfile(home / path):
                 continue
             if place in command.starts or path.suffix.lower() in SCRIPT_SUFFIXES or _has_shebang(home / path):

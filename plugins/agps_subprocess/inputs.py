@@ -18,6 +18,15 @@ def inner_name(label: str, name: Any) -> str:
     return path.as_posix()
 
 
+def inner_folder(label: str, name: Any) -> str:
+    """The same, or "." for the run's folder itself."""
+    return (
+        "."
+        if isinstance(name, str | os.PathLike) and name and PurePath(name) == PurePath()
+        else inner_name(label, name)
+    )
+
+
 def read_inputs(label: str, inputs: Any) -> Iterator[tuple[str, Path]]:
     def path(source: Any) -> Path:
         return Path(source if isinstance(source, os.PathLike) else checks.text(f"an entry of {label}", source))
@@ -37,6 +46,7 @@ def read_inputs(label: str, inputs: Any) -> Iterator[tuple[str, Path]]:
 class Listing:
     """All by their names in the run's folder."""
 
+    skips_problem_files: bool = False
     files: dict[str, Path] = field(default_factory=dict)
     folders: list[str] = field(default_factory=list)
     loops: dict[str, str] = field(default_factory=dict)
@@ -44,7 +54,8 @@ class Listing:
 
     def add(self, name: str, source: Path, keep_best: Path | None, above: Mapping[Path, str] = {}) -> None:
         if os.path.isfile(source):
-            self.files[name] = source
+            if not (self.skips_problem_files and _is_problem_file(source)):
+                self.files[name] = source
         elif os.path.isdir(source):
             real = source.resolve()
             if real in above:
@@ -54,6 +65,13 @@ class Listing:
                 entries = sorted(os.listdir(source)) if os.access(source, os.R_OK) else []
                 for entry in sorted(entries, key=lambda entry: os.path.isdir(source / entry)):
                     self.add(PurePath(name, entry).as_posix(), source / entry, keep_best, {**above, real: name})
+
+
+def _is_problem_file(path: Path) -> bool:
+    """Its options change between calls, which must not make another simulation."""
+    return (
+        path.suffix == ".toml" and path.stat().st_size < 2**23 and b"evaluator" in path.read_bytes().replace(b"\0", b"")
+    )
 
 
 def _is_no_input(folder: Path) -> bool:

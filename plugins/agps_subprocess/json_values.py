@@ -18,6 +18,8 @@ def find(path: Path, key: str | None, most: int) -> Finding:
     text = scanning.beginning(path, MAX_CHARACTERS)
     if len(text) > MAX_CHARACTERS:
         raise UnreadableError(f"is over the {MAX_CHARACTERS // 2**20} MiB of JSON that agps reads")
+    if key is None and text.count(",") >= most:  # before the parsing takes many times the text's memory
+        raise TooManyError
     value, start = _parse(text, path)
     last = ""
     for last in [] if key is None else [key] if isinstance(value, dict) and key in value else key.split("."):

@@ -1,6 +1,7 @@
 """Where each named output is found: in which file, and by marker, regular expression, JSON key or table."""
 
 import functools
+import glob
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -17,9 +18,11 @@ from agps_subprocess.markers import Marker
 from agps_subprocess.numbers import read_number
 from agps_subprocess.places import REACH, AbsentError, Finding, Place, Reading, TooManyError, UnreadableError, Value
 from agps_subprocess.regexes import Regex
-from agps_subprocess.streams import STDERR, STDOUT, Streams, spoken
+from agps_subprocess.streams import STDERR, STDOUT, Streams, is_stream, spoken
 from agps_subprocess.units import unit_beside
 
+COPIED_IN = 1e9  # the date of an input that an output's pattern matches, by which it is told from a result
+_NUMBERED = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?")
 _ALWAYS_IN_THE_KEY = ("file", "marker", "regex", "json_key", "occurrence")
 
 
@@ -34,6 +37,7 @@ class Output:
     column: str | int | None = None
     until: str | None = None
     skip: str | None = None
+    rows: int | None = None
 
     def __post_init__(self) -> None:
         inner_name("output", self.file)
@@ -49,6 +53,8 @@ class Output:
                 object.__setattr__(self, way, checks.whole("column, which counts from 1,", self.column, least=1))
             elif not checks.text(way, getattr(self, way)).strip():
                 raise ProblemError(f"{way} is blank; give some text, or leave it out")
+        if self.rows is not None:
+            object.__setattr__(self, "rows", checks.whole("rows", self.rows, least=1))
         if self.occurrence not in ("first", "last", "all"):
             raise ProblemError(f"occurrence is {checks.shown(self.occurrence)}; give 'first', 'last' or 'all'")
         if self.occurrence == "all" and not ways:
@@ -80,7 +86,7 @@ class Output:
         """`unfinished`: a process that might still have been writing had to be ended. `most`: room for numbers."""
         findings: list[Finding] = []
         absences = {}
-        for name in self._files(earlier):
+        for name in self._files(file := self.file_in(folder), earlier):
             if not (folder / name).is_file():
                 raise EvaluationError(f"the simulator did not write {name}")
             try:
@@ -99,15 +105,44 @@ class Output:
             if self.occurrence != "all":
                 break
         if not findings:
-            raise EvaluationError(f"{spoken(self.file)} {absences[self.file]}")
-        if len(findings) == 1:
-            return findings[0]
-        return findings[0]._replace(value=np.concatenate([each.value for each in findings]))
+            raise EvaluationError(f"{spoken(file)} {absences[file]}")
+        found = findings[0]
+        if len(findings) > 1:
+            found = found._replace(value=np.concatenate([each.value for each in findings]))
+        if self.rows not in (None, count := np.size(found.value)):
+            raise EvaluationError(f"{spoken(file)} has {count:,} row{'s' * (count != 1)} where rows is {self.rows:,}")
+        return found
 
-    def _files(self, earlier: Sequence[Streams]) -> list[str]:
+    def matches_in(self, folder: Path) -> list[Path]:
+        """Of a name with a `*`."""
+        names = glob.glob("*".join(map(glob.escape, self.file.split("*"))), root_dir=folder) if "*" in self.file else []
+        return [folder / name for name in sorted(names) if (folder / name).is_file() and not is_stream(name)]
+
+    def file_in(self, folder: Path) -> str:
+        """A `*` stands for one file that the simulation wrote, or for the greatest of folders that are all numbers."""
+        if "*" not in self.file:
+            return self.file
+        paths = [path.relative_to(folder) for path in self.matches_in(folder) if path.lstat().st_mtime != COPIED_IN]
+        if not paths:
+            raise EvaluationError(f"the simulator wrote no file that matches the pattern {self.file}")
+        varying = [
+            at for at, parts in enumerate(zip(*(each.parts for each in paths), strict=True)) if len({*parts}) > 1
+        ]
+        if len(varying) == 1 and varying[0] < len(paths[0].parts) - 1:
+            numbers = [float(part) for each in paths if _NUMBERED.fullmatch(part := each.parts[varying[0]])]
+            if len({*numbers}) == len(paths):
+                paths = [paths[numbers.index(max(numbers))]]
+        if len(paths) > 1:
+            raise EvaluationError(
+                f"the pattern {self.file} matches {len(paths)} files, such as {paths[0]} and {paths[1]}; let it match "
+                "one, or only folders whose names are numbers"
+            )
+        return paths[0].as_posix()
+
+    def _files(self, file: str, earlier: Sequence[Streams]) -> list[str]:
         """In the order to try. Text is looked for in what all steps printed, and all else in what the last did."""
-        if self.file not in (STDOUT, STDERR) or not (self.marker or self.regex or self.after):
-            return [self.file]
+        if file not in (STDOUT, STDERR) or not (self.marker or self.regex or self.after):
+            return [file]
         names = [*(each.stdout if self.file == STDOUT else each.stderr for each in earlier), self.file]
         return names[::-1] if self.occurrence == "last" else names
 

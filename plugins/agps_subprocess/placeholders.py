@@ -56,21 +56,36 @@ class Placeholders:
         pair = checks.sequence("delimiters", delimiters, 'an opening and a closing one, such as ["%", "%"]')
         if len(pair) != 2:
             raise ProblemError(f'delimiters is {checks.shown(pair)}; give two, such as ["%", "%"]')
-        self._opening, self._closing = (checks.text("a delimiter", each) for each in pair)
+        self.opening, self._closing = (checks.text("a delimiter", each) for each in pair)
         self._alike = pair[0] == pair[1]  # then prose, such as "5% of a 10% share", often stands between two
 
+    def respelt(self, word: str) -> str:
+        """The interpreter's placeholder is the same under any delimiters."""
+        return f"{self.opening}python{self._closing}" if word == "{{python}}" else word
+
     def parse(self, text: str, names: Collection[str], where: str, in_columns: bool = False) -> Form:
-        opening, closing, padding = re.escape(self._opening), re.escape(self._closing), "[ \t]*" * (not self._alike)
+        opening, closing, padding = re.escape(self.opening), re.escape(self._closing), "[ \t]*" * (not self._alike)
         known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
         plain = re.compile(f"{opening}{padding}({known})(?::({_FORMAT}))?{padding}{closing}")
+        padded = re.compile(f"{opening}( *)({known}) *{closing}")
         enclosed = re.compile(rf"{opening}((?:(?!{opening}|{closing})[^\r\n]){{1,{_LONGEST}}}+){closing}")
         unclosed = re.compile(rf"{opening}\s*(?:{known})(?![\w.]|[^\r\n]{{0,200}}(?:,\s*\{{|,\s*$|\}},))", re.MULTILINE)
         form, done, start, line, counted, has_lines = Form(), 0, -1, 1, 0, "\n" in text
-        while (start := text.find(self._opening, max(start + 1, done))) >= 0:
+        while (start := text.find(self.opening, max(start + 1, done))) >= 0:
             line, counted = line + text.count("\n", counted, start), start
             place = f"{where}, line {line}," if has_lines else where
             found = plain.match(text, start) or enclosed.match(text, start)
             label = f"{place} has {as_latin_1(found[0] if found else text[start : start + 40].splitlines()[0])}"
+            if found and found.re is not plain and (wide := padded.match(text, start)):
+                # As for PEST, the blanks give the field's width. But "5% a %" may be prose.
+                if wide[1] and "  " not in wide[0]:
+                    form.doubts.append(
+                        f"{label}, which is written as it stands; if it is a placeholder, drop the blanks"
+                    )
+                    continue
+                form.pieces += [text[done:start], Field(wide[2], str(len(wide[0])) * in_columns, label, True, True)]
+                done = wide.end()
+                continue
             try:
                 if found and found.re is plain:
                     meaning: tuple[str | Expression, str] | None = found[1], found[2] or ""
@@ -90,7 +105,7 @@ class Placeholders:
     def _interpret(self, inside: str, names: Collection[str], place: str) -> tuple[str | Expression, str] | None:
         """What to write and its format. None for text that is not meant for agps."""
         inside = as_latin_1(inside)
-        whole = f"{self._opening}{inside}{self._closing}"
+        whole = f"{self.opening}{inside}{self._closing}"
         if (self._alike and inside != inside.strip()) or re.search("[{}]", _QUOTED.sub("", inside)):
             return None
         body, spec = _split_format(unicodedata.normalize("NFC", terminal.shown(inside)).strip())

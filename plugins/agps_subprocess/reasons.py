@@ -1,10 +1,11 @@
 """Why a program failed, in its own words."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from agps_subprocess import scanning
-from agps_subprocess.streams import Streams
+from agps_subprocess.streams import Streams, is_stream
 
 LOOKED_AT = 2**18  # bytes at the end of each stream
 _FRAME = re.compile(
@@ -26,10 +27,11 @@ _NO_CAUSE = re.compile(
 )
 
 
-class LastWords:
-    """The ends of a program's two streams, without backtraces."""
+class OutputTail:
+    """The ends of a program's two streams and of its output files, without backtraces."""
 
-    def __init__(self, folder: Path, streams: Streams) -> None:
+    def __init__(self, folder: Path, streams: Streams, files: Sequence[str]) -> None:
+        self._in_files = [line for name in files if not is_stream(name) for line in _without_frames(folder / name)]
         self.stdout, self.stderr = (_without_frames(folder / name) for name in streams)
 
     def reason(self) -> str:
@@ -37,7 +39,7 @@ class LastWords:
         alarms = _alarms(self.stderr)
         if alarms:  # what follows the first is mostly its consequence, but Python ends with what it died of
             return alarms[-1] if re.match(r"[\w.]+(?:Error|Exception)\b", alarms[-1]) else alarms[0]
-        return "".join(_alarms(self.stdout)[-1:])
+        return "".join((_alarms(self.stdout) or _alarms(self._in_files))[-1:])
 
     def details(self, said: str, with_stdout: bool) -> list[str]:
         """What `said` does not hold yet. Alarming lines are shown even if much has followed them."""

@@ -15,6 +15,7 @@ _MORE_OF_A_NUMBER = re.compile(
     rf"[.,/:^ {DIGIT_SPACES}]?[0-9]|[eEdDqQ]?[+{DASHES}][0-9.]|[eEdDqQ](?: ?[0-9]|[-+]?(?!\w))|[{DASHES}](?!\w)"
     r"|\.?#|[ij](?!\w)|[xX][0-9a-fA-F]|\*\*|[⁻⁺⁰¹²³⁴-⁹\ufffd]|[kKMRunp][0-9]"
 )
+_SUFFIX = re.compile(r"(?<=[0-9.])(?:(?i:meg|mil)|[fpnuµμmkKMGTU])(?![\w/^²³])")
 _START_OF_A_NUMBER = re.compile(
     rf"(?:[0-9.{DASHES}]|[0-9][{DIGIT_SPACES}\ufffd]|(?:[0-9]\^|[0-9]\*\*)[(+]?|[=:] *[{DASHES}] +|0[xX][0-9a-fA-F.]*"
     r"(?:[pP]\+?)?|\.#[A-Z]+)\Z"
@@ -95,6 +96,12 @@ class Regex:
             raise UnreadableError.at(Place.at(match.string, match.start()))
         if self._begins_in_a_number(place, group, len(match[1]), len(skipped)):
             raise UnreadableError(f"has {place.line!r}, where the regex's group begins in mid-number; {_WIDEN}")
+        if (suffix := _SUFFIX.match(place.text, len(group))) and not self._parts.has_unit:
+            raise UnreadableError.at(
+                place,
+                f"{suffix[0]} may be a factor, as in SPICE. Let the program print plain numbers, or if it is a unit, "
+                "put it in the regex after the group",
+            )
         if self._parts.is_fixed_width:
             number = _fixed_field(place.text, group, len(match[1]))
         else:

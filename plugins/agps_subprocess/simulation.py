@@ -15,9 +15,9 @@ from agps import EvaluationError
 from agps.plugin import MAX_NUMBERS
 from agps.processes import Cancellation, ProcessGuard, describe_exit
 from agps_subprocess import machine, scanning
-from agps_subprocess.outputs import Output
+from agps_subprocess.outputs import COPIED_IN, Output
 from agps_subprocess.places import Finding
-from agps_subprocess.reasons import LastWords
+from agps_subprocess.reasons import OutputTail
 from agps_subprocess.steps import Command
 from agps_subprocess.streams import Streams
 
@@ -31,6 +31,7 @@ class Rules:
     outputs: Mapping[str, Output]
     error_patterns: Sequence[re.Pattern[str]]
     exit_codes: Collection[int]
+    success_patterns: Sequence[re.Pattern[str]]
 
 
 class Simulation:
@@ -45,14 +46,16 @@ class Simulation:
 
     def run(self, guard: ProcessGuard, started: set[str], cancellation: Cancellation) -> None:
         """`started`: the programs that earlier simulations could start. It is added to."""
+        for path in (path for output in self._rules.outputs.values() for path in output.matches_in(self._folder)):
+            os.utime(path, (COPIED_IN, COPIED_IN), follow_symlinks=False)
         for step, streams in enumerate(self._streams):
             self._step, self._code = step, None
             self._code = self._execute(guard, started, cancellation)
             machine.check_room(self._folder)
             if self._code not in self._rules.exit_codes:
                 raise EvaluationError(f"{self._who} {describe_exit(self._code)}")
-            files = {each.file for each in self._rules.outputs.values()} if self._is_last else set()
-            self._check_for_errors(sorted({*streams, *files}))
+            self._check_for_errors(sorted({*streams, *(self._output_files() if self._is_last else ())}))
+        self._check_for_success()
         self._has_run = True
 
     def read(self) -> dict[str, Finding]:
@@ -64,7 +67,7 @@ class Simulation:
 
     def failure(self, error: Exception) -> list[str]:
         """The lines of the message. Raises EvaluatorUnavailableError if the machine is at fault."""
-        words, said = LastWords(self._folder, self._streams[self._step]), str(error)
+        words, said = OutputTail(self._folder, self._streams[self._step], self._output_files()), str(error)
         machine.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], self._folder)
         has_crashed = self._code is not None and self._code not in self._rules.exit_codes
         if has_crashed and (reason := words.reason()):
@@ -77,6 +80,10 @@ class Simulation:
     @property
     def _is_last(self) -> bool:
         return self._step == len(self._steps) - 1
+
+    @property
+    def _cwd(self) -> Path:
+        return self._folder / self._rules.command.folders[self._step]
 
     @property
     def _who(self) -> str:
@@ -92,14 +99,16 @@ class Simulation:
         name = self._rules.stdin if self._is_last else None
         if name and not (folder / name).is_file():
             raise EvaluationError(f"no step wrote {name}, which stdin_file gives to {self._who}")
-        program = self._steps[self._step][0]
+        program, cwd = self._steps[self._step][0], self._cwd
+        if not cwd.is_dir():
+            raise EvaluationError(f"{self._who} is to run in {cwd.relative_to(folder)}, but there is no such folder")
         with contextlib.ExitStack() as files:
             stdin = files.enter_context(open(folder / name, "rb")) if name else subprocess.DEVNULL
             stdout, stderr = (files.enter_context(open(folder / each, "wb", 0)) for each in self._streams[self._step])
             try:
-                tree = guard.start(words, self._env, cwd=folder, stdin=stdin, stdout=stdout, stderr=stderr)
+                tree = guard.start(words, self._env, cwd=cwd, stdin=stdin, stdout=stdout, stderr=stderr)
             except OSError as error:
-                if self._step and "/" in program and not os.path.isabs(program) and not (folder / program).exists():
+                if self._step and "/" in program and not os.path.isabs(program) and not (cwd / program).exists():
                     raise EvaluationError(f"no earlier step wrote {program}, which is {self._who}") from None
                 machine.blame_start(self._rules.command.label(self._step), program, error, program in started)
         started.add(program)
@@ -115,11 +124,27 @@ class Simulation:
         """A file in the run's folder comes before its namesake in the project, for an earlier step has made it."""
         words, command = self._steps[self._step], self._rules.command
         for place, given in enumerate(command.split(command.words)[self._step] if self._step else ()):
-            if words[place] != given and not os.path.isabs(given) and os.path.isfile(self._folder / given):
+            if words[place] != given and not os.path.isabs(given) and os.path.isfile(self._cwd / given):
                 words[place] = given
-        here = self._folder / words[0]
+        here = self._cwd / words[0]
         is_here = os.path.isfile(here) and (not self._step or "/" in words[0] or os.access(here, os.X_OK))
         return [str(here), *words[1:]] if is_here and not os.path.isabs(words[0]) else words
+
+    def _output_files(self) -> list[str]:
+        """Those that there are."""
+        names = set()
+        for output in self._rules.outputs.values():
+            with contextlib.suppress(EvaluationError):  # reading it will say so
+                names.add(output.file_in(self._folder))
+        return sorted(name for name in names if (self._folder / name).is_file())
+
+    def _check_for_success(self) -> None:
+        for pattern in self._rules.success_patterns:
+            names = dict.fromkeys(
+                [*(name for streams in self._streams[::-1] for name in streams), *self._output_files()]
+            )
+            if all(scanning.first_line_with(self._folder / name, [pattern]) is None for name in names):
+                raise EvaluationError(f"neither the output files nor any step printed {pattern.pattern!r}")
 
     def _check_for_errors(self, names: Sequence[str]) -> None:
         for path in (self._folder / name for name in names if self._rules.error_patterns):

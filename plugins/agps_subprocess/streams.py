@@ -16,6 +16,10 @@ class Streams(NamedTuple):
         return [*earlier, cls(STDOUT, STDERR)]
 
 
+def is_stream(file: str) -> bool:
+    return bool(re.fullmatch(r"agps-std(?:in|out|err)(?:-[0-9]+)?\.\w+", file))
+
+
 def spoken(file: str) -> str:
     """A file's name in a message."""
     if found := re.fullmatch(r"agps-stdout(?:-([0-9]+))?\.txt", file):

@@ -127,7 +127,7 @@ def test_the_commented_lines_are_valid_too():
         ([], "give the simulator's command"),
         (["cat", "mine"], "no placeholder for a variable"),
         (["--deck", "absent", "cat"], "the deck absent cannot be read"),
-        (["--deck", ".", "cat"], "the deck . cannot be read"),
+        (["--deck", ".", "cat"], "no placeholder for a variable in ."),
         (["cat", "--deck", "mine"], "put it first"),
         (["solve {{a}} | tail"], "without a shell"),
         (["solve {{a}} > log"], "reads the standard output anyway"),

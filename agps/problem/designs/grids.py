@@ -67,9 +67,12 @@ class Axis:
         if not variable.admits(value):
             raise ProblemError(f"{self._label} has {value:g}, but the variable takes {variable.kind}; mend the value")
         value = self._on_notch(as_meant(value)) if variable.spacing else value
+        # A range of floats may overshoot its end by a few bits.
+        value = next((bound for bound in (lower, upper) if math.isclose(value, bound, rel_tol=1e-12)), value)
         if not lower <= value <= upper:
             raise ProblemError(
-                f"{self._label} has {value:g}, outside its bounds [{lower:g}, {upper:g}]; drop it, or widen the bounds"
+                f"{self._label} has {value:.12g}, outside its bounds [{lower:g}, {upper:g}]; drop it, or widen the "
+                "bounds"
             )
         return value
 

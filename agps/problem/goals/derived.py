@@ -16,6 +16,7 @@ from agps.problem.reading import checks
 from agps.problem.reading.replies import read_output
 from agps.problem.variables import Choice
 
+ECHO = 0.05  # the share by which a value that is printed with two digits may be off
 KEYWORDS = {"if", "else", "and", "or", "not"}
 
 
@@ -86,6 +87,10 @@ class Derived:
             needed |= self.formulas[name].names if name in needed else set()
         return [name for name in self.formulas if name in needed]
 
+    def functions(self, names: Iterable[str]) -> list[str]:
+        """Those behind these names that are Python code, and so may depend on more than their parameters."""
+        return [name for name in self.behind(names) if isinstance(self.formulas[name], Function)]
+
     def ingredients(self, names: Collection[str]) -> set[str]:
         """The variables, precisions and outputs that these are, or are made from."""
         every = {*names, *(source for name in self.behind(names) for source in self.formulas[name].names)}
@@ -113,6 +118,7 @@ class Derived:
     def of_outputs(self, values: Mapping[str, Any], outputs: Outputs, needed: Collection[str]) -> dict[str, Any]:
         """All that are numbers or arrays. `values` are the variables and the precision."""
         self._refuse_clashes(outputs)
+        self._refuse_namesakes(values, outputs)
         used = {name: outputs[name] for name in self.sources(self.formulas) if name in outputs}
         found = self._work_out(self.formulas, used | dict(values), needed)
         return {
@@ -164,6 +170,17 @@ class Derived:
                 for value in (side.value for side in sides if isinstance(side, ast.Constant)):
                     if value not in choices and any(map(_is_text, choices)):
                         raise ProblemError(f"{name} is never {value!r}; its choices are {checks.shown(list(choices))}")
+
+    def _refuse_namesakes(self, values: Mapping[str, Any], outputs: Outputs) -> None:
+        """An output with the name of a variable or a precision, unless it only repeats that, perhaps rounded."""
+        for name, formula in self.formulas.items():
+            for shared in (each for each in formula.names if each in outputs and checks.is_number(values.get(each))):
+                if not np.allclose(outputs[shared], values[shared], rtol=ECHO, atol=0):
+                    kind = "a variable" if shared in self._variables else "the precision"
+                    raise ProblemError(
+                        f"derived[{name!r}] uses {shared}, which is both {kind} and an output with another value; "
+                        "rename the output"
+                    )
 
     def _refuse_clashes(self, outputs: Collection[str]) -> None:
         for name, formula in self.formulas.items():

@@ -15,6 +15,7 @@ from agps.problem.reading import checks
 
 MAX_CHARACTERS = 2000
 MAX_DEPTH = 100
+ROUNDING = 1e-9  # the share of a curve's range by which a place may lie outside it
 MAX_BITS = 1024  # whole numbers end where floats do
 
 
@@ -46,6 +47,12 @@ def _interp(at: Any, x: Any, y: Any) -> Any:
     x, y = np.atleast_1d(x, y)
     if np.any(np.diff(x) < 0):
         raise ValueError("interp(at, x, y) needs x in rising order")
+    slack = ROUNDING * (x[-1] - x[0])
+    if len(outside := np.extract((at < x[0] - slack) | (at > x[-1] + slack), at)):
+        raise ValueError(
+            f"interp is asked for {outside[0]:.9g}, outside its curve from {x[0]:.9g} to {x[-1]:.9g}; to take the "
+            "value at the end there, write interp(min(max(at, x[0]), x[-1]), x, y)"
+        )
     return np.interp(at, x, y)
 
 
@@ -96,7 +103,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Pow: _power,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
-    ast.Not: operator.not_,
+    ast.Not: np.logical_not,
 }
 _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
@@ -266,9 +273,21 @@ def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:
                     break
             return holds
         case ast.BoolOp(junction, parts):
-            return int((all if isinstance(junction, ast.And) else any)(map(of, parts)))
+            is_and = isinstance(junction, ast.And)
+            holds = int(is_and)
+            for part in parts:
+                holds = _checked((np.logical_and if is_and else np.logical_or)(holds, _truth(of(part))))
+                if not np.ndim(holds) and holds != is_and:
+                    break
+            return holds
         case ast.IfExp(test, body, otherwise):
-            return of(body if of(test) else otherwise)
+            if not np.ndim(holds := _truth(of(test))):
+                return of(body if holds else otherwise)
+            with np.errstate(all="ignore"):  # each branch may have no value where the other counts
+                chosen = np.where(holds, number(body), number(otherwise))
+            if not np.isfinite(chosen).all():
+                raise ValueError("an element is not finite")
+            return _checked(chosen)
         case ast.List(parts):
             items = [of(part) for part in parts]
             if any(map(np.ndim, items)) or len({isinstance(item, str) for item in items}) > 1:
@@ -279,6 +298,11 @@ def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:
         case ast.Subscript(array, index):
             return _operand(listed(array)[operator.index(of(index))])
     raise AssertionError("_parts lets nothing else through")
+
+
+def _truth(value: Any) -> Any:
+    """Of each element of an array."""
+    return value.astype(bool) if isinstance(value, np.ndarray) else bool(value)
 
 
 def _operand(value: Any) -> Any:

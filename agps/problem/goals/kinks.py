@@ -50,7 +50,7 @@ class Kinks:
                 return self._greatest([(argument, sign) for argument in arguments])
             case ast.List(parts) if parts:
                 return self._greatest([(part, sign) for part in parts])
-            case ast.IfExp(test, body, otherwise):
+            case ast.IfExp(test, body, otherwise) if not np.ndim(self._value(test)):
                 return self._of(body if self._value(test) else otherwise, sign)
         if np.ndim(value := self._value(node)):
             return _elementwise(sign * value)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,14 @@ import numpy as np
 from agps.errors import EvaluationError, ProblemError
 from agps.outputs import Outputs
 from agps.problem.exact import Floats
+from agps.problem.goals.expressions import ROUNDING
 from agps.problem.goals.losses import LOSSES
 from agps.problem.reading import checks
+from agps.problem.reading.labels import labels_of
 from agps.problem.reading.replies import read_output
 
 SUM_OF_SQUARES = "sum_of_squares"  # the output that a fit minimizes
 UNNAMED = "cost", "residuals"  # the outputs that data without a name are compared with; a bare array is the first
-ROUNDING = 1e-9  # the share of a simulated range by which a measurement may lie outside it
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class Series:
     notes: Sequence[str] = ()  # for the user, such as that rows were skipped
     sort: bool = False  # whether the simulated points come in no order
     file: Path | None = None  # that it was read from
+    shape: tuple[int, ...] = ()  # of the data as they were given, without axes of length one
+    labels: Sequence[Hashable] | None = None  # and of their rows
 
     @property
     def where(self) -> Floats:
@@ -69,6 +72,24 @@ class Series:
         if not np.isfinite(values).all():
             raise EvaluationError(f"{_called(name)} holds {values[~np.isfinite(values)][0]}")
         return values
+
+    def check_arrangement(self, reply: Any) -> None:
+        """Both sides are flattened and meet by position, so raise ProblemError if the reply has another order."""
+        if self.output is None and not isinstance(reply, Mapping):
+            name, given = "cost", reply
+        else:
+            names = [self.output] if self.output else UNNAMED
+            name, given = next(((each, reply[each]) for each in names if _holds(reply, each)), ("", None))
+        shape, labels, ours = _shape_of(given), labels_of(given), self.labels
+        if len(shape) > 1 and len(self.shape) > 1 and shape != self.shape and math.prod(shape) == math.prod(self.shape):
+            raise ProblemError(
+                f"{_called(name)} has the shape {shape}, but its data have {self.shape}; transpose one of them"
+            )
+        if ours and labels and labels != ours and _are_reordered(labels, ours):
+            raise ProblemError(
+                f"{_called(name)} has the labels {checks.shown(labels)}, but its data have {checks.shown(ours)}; "
+                "put both in one order, as with data.reindex(simulated.index)"
+            )
 
     def residuals(self, outputs: Outputs) -> Floats:
         return (self.simulated(outputs) - self.measured) / (1 if self.sigma is None else self.sigma)
@@ -187,6 +208,9 @@ def _read_series(data: Any, sigma: Any) -> list[Series]:
 def _series(output: str | None, data: Any, sigma: Any) -> Series:
     key = f"[{output!r}]" if output else ""
     measured, spread = read_numbers(f"data{key}", data), None if sigma is None else read_numbers(f"sigma{key}", sigma)
+    labels, weighted = labels_of(data), labels_of(sigma)
+    if spread is not None and labels and weighted and labels != weighted and _are_reordered(labels, weighted):
+        raise ProblemError(f"sigma{key} has other labels than data{key}, or another order; reindex it like the data")
     if spread is not None and spread.ndim:
         if measured.ndim and len(spread) != len(measured):
             raise ProblemError(
@@ -201,9 +225,25 @@ def _series(output: str | None, data: Any, sigma: Any) -> Series:
         if not np.all((spread > 0) & (spread < math.inf)):
             raise ProblemError(f"sigma{key} is {checks.shown(sigma)}; give positive numbers")
     if rows.all():
-        return Series(output, measured, spread)
+        return Series(output, measured, spread, shape=_shape_of(data), labels=labels)
     note = f"{np.sum(~rows)} of the {len(rows)} numbers in data{key} are NaN, and are left out of the fit"
-    return Series(output, measured[rows], spread, rows=1.0 * rows, notes=[note])
+    return Series(output, measured[rows], spread, rows=1.0 * rows, notes=[note], shape=_shape_of(data), labels=labels)
+
+
+def _shape_of(given: Any) -> tuple[int, ...]:
+    shape = (len(given), *_shape_of(given[0])) if isinstance(given, list | tuple) and given else ()
+    return tuple(length for length in getattr(given, "shape", shape) if length > 1)
+
+
+def _holds(reply: Any, name: str) -> bool:
+    return (isinstance(reply, Mapping) or hasattr(reply, "columns")) and name in reply
+
+
+def _are_reordered(these: Sequence[Hashable], those: Sequence[Hashable]) -> bool:
+    """Labels that are numbers may only be what is left of a table's row numbers, unless both have the same."""
+    places = {label: place for place, label in enumerate(those)}
+    moved = (label for place, label in enumerate(these) if label in places and places[label] != place)
+    return any(isinstance(label, str) for label in moved) or (len(these) == len(those) and set(these) == set(those))
 
 
 def read_numbers(label: str, given: Any) -> Floats:

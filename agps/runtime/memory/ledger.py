@@ -1,6 +1,7 @@
 """A run's memory: the outcome of every trial, and the events still to be delivered."""
 
 import contextlib
+import itertools
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -12,6 +13,7 @@ from agps.errors import EvaluationError, StoreError
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Notice, RunStarted
 from agps.outputs import LazyOutputs, Outputs, from_entries
 from agps.problem.precision import Setting
+from agps.runtime.memory.spot_check import differing
 from agps.runtime.planning.plan import Plan
 from agps.runtime.threads import SideThread
 from agps.search.protocol import Trial
@@ -19,6 +21,9 @@ from agps.store.arrays import ScratchShelf, Shelf, is_readable
 from agps.store.directory import Directory
 from agps.store.past import Past, Take
 from agps.store.records import Record
+
+DERIVED_ANEW = "a function in derived gives other values than it did, so a new run begins with the stored simulations"
+MOST_REDERIVED = 50  # stored results on which a derived function is tried
 
 
 class Ledger:
@@ -54,8 +59,15 @@ class Ledger:
         """Returns how many stored results have lost their arrays."""
         plan = self._plan
         assert plan.options.cache_path is not None
-        self._directory = Directory(plan.options.cache_path, fingerprint, plan.identity(), simulation)
-        self.past, self._shelf = self._directory.past, self._directory.shelf
+        for revision in itertools.count():
+            run = [plan.identity(), revision] if revision else plan.identity()
+            self._directory = Directory(plan.options.cache_path, fingerprint, run, simulation)
+            self.past, self._shelf = self._directory.past, self._directory.shelf
+            if revision and not self.past.evaluations:
+                self._directory.notices.append(DERIVED_ANEW)
+            if self._derives_as_before():
+                break
+            self._directory.close()
         lost = self._review_past()
         taken = {step.evaluation.number for step in self.past.path if isinstance(step, Take) and step.evaluation}
         for evaluation in self.past.evaluations.values():
@@ -66,11 +78,25 @@ class Ledger:
                     self._remembered[trial] = evaluation
         return lost
 
+    def _derives_as_before(self) -> bool:
+        """A derived function may read a file or any other state, so it is tried on stored results from all the run."""
+        plan = self._plan
+        if not (functions := plan.derived.functions(plan.goal.outputs)):
+            return True
+        stored = [each for each in self.past.evaluations.values() if each.cost is not None]
+        for earlier in [*stored[:: len(stored) // MOST_REDERIVED + 1], *stored[-1:]]:
+            if is_readable(earlier.outputs, [*plan.goal.sources, *functions]):
+                now = self._viewed(trial_of(earlier), earlier.simulated) or {}
+                if differing({name: earlier.outputs[name] for name in functions if name in earlier.outputs}, now):
+                    return False
+        return True
+
     def _review_past(self) -> int:
-        """Work out the derived values afresh if any has changed, and forget results whose arrays are lost."""
+        """Work out the derived values afresh if any may have changed, and forget results whose arrays are lost."""
         plan, past = self._plan, self.past
         definitions = plan.definitions(plan.derived.formulas)
         stale = any(isinstance(step, RunStarted) and step.derived != definitions for step in past.path)
+        stale |= bool({*plan.derived.functions(plan.derived.formulas)} - {*plan.derived.behind(plan.goal.outputs)})
         needed = plan.goal.outputs | plan.goal.sources
 
         def reviewed(earlier: Evaluation) -> Evaluation | None:

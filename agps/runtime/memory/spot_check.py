@@ -1,7 +1,7 @@
 """Simulating stored points again, to see whether they still come out the same."""
 
 import math
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ NOISE = 30  # two draws of noise are this many times closer to each other than t
 class Finding(NamedTuple):
     agrees: bool
     text: str  # what differs
+    stale: Collection[str] = ()  # unused outputs that have changed for good
 
 
 class SpotCheck:
@@ -50,7 +51,7 @@ class SpotCheck:
 
     async def compare(self, points: list[Evaluation], allow_noise: bool) -> Finding:
         """Only the outputs that the goal uses decide: others may be run times or counters."""
-        remarks = {}
+        remarks, stale, volatile, repeated = {}, set[str](), set[str](), False
         for stored in points:
             now = await self._probe(stored, 0)
             now = await self._probe(stored, 1) if now.error else now
@@ -67,7 +68,13 @@ class SpotCheck:
                 remarks["noise"] = " as far as their noise lets one tell"
             if others := sorted(changed - used):
                 remarks["others"] = f" in all but the unused output {', '.join(map(repr, others[:3]))}"
-        return Finding(True, "".join(remarks.values()))
+            if others and not repeated:  # a run time or a counter does not repeat itself either
+                repeated, volatile = (
+                    True,
+                    await detached(differing, now.outputs, (await self._probe(stored, 1)).outputs),
+                )
+            stale |= set(others) - volatile
+        return Finding(True, "".join(remarks.values()), stale)
 
     def _trial_of(self, evaluation: Evaluation) -> Trial:
         """With today's own eps if it is equal, since the journal does not keep its type."""

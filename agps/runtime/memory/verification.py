@@ -41,10 +41,21 @@ class Verifier:
         self._survey: Survey | None = None  # None: the record is to stay as it is
 
     async def identify(self, simulate: Callable[[Trial], Awaitable[Evaluation]]) -> None:
+        await self._choose(simulate)
+        if (stale := self.simulation.stale) and not self.notices:
+            self.notices.append(
+                f"the output {_listing([*map(repr, stale)])} has changed since some of the results in {self._cache} "
+                "were stored, so it may be out of date. This goal does not use it; one that does will start afresh"
+            )
+
+    async def _choose(self, simulate: Callable[[Trial], Awaitable[Evaluation]]) -> None:
         verify = self._plan.options.verify
         reported = await ask() if (ask := getattr(self._evaluator, "surroundings", None)) else {}
         stored, candidates = await detached(self._look, reported)
-        doubts = self._surveyor.unreadable
+        doubts, refuted = self._surveyor.unreadable, ""
+        if spoilt := [name for each in candidates for name in self._stale_in_use(each.simulation)]:
+            refuted = f"(an earlier check saw the output {_listing([*map(repr, spoilt)])} change)"
+            candidates = [each for each in candidates if not self._stale_in_use(each.simulation)]
         if candidates and verify is False:
             self.simulation = candidates[0].simulation
             return
@@ -57,7 +68,7 @@ class Verifier:
             await detached(self._surveyor.observe, began)
             return evaluation
 
-        check, refuted = SpotCheck(self._plan, probe), ""
+        check = SpotCheck(self._plan, probe)
         if verify is not False:
             candidates += await detached(lambda: list(self._under_other_keys(stored)))
         for candidate in candidates:
@@ -67,6 +78,7 @@ class Verifier:
             finding = await check.compare(points, allow_noise=own)
             if finding.agrees:
                 self._adopt(candidate)
+                self.simulation.stale = sorted({*self.simulation.stale, *finding.stale})
                 self._explain_adoption(candidate, finding, len(points))
                 break
             if own and not refuted:
@@ -98,6 +110,10 @@ class Verifier:
         candidates = [self._candidate(each) for each in stored if each.has_key(self._key)]
         return stored, sorted(candidates, key=lambda candidate: bool(candidate.changes))
 
+    def _stale_in_use(self, simulation: StoredSimulation) -> list[str]:
+        """A sweep has no goal, and so uses every output."""
+        return [name for name in simulation.stale if name in self._plan.goal.sources or self._plan.points]
+
     def _candidate(self, simulation: StoredSimulation) -> Candidate:
         earlier = self._recorded(simulation)
         now = self._surveyor.look(earlier)
@@ -114,7 +130,7 @@ class Verifier:
     def _under_other_keys(self, stored: list[StoredSimulation]) -> Iterator[Candidate]:
         """Those whose key differs for no real reason, such as an address or a log that has grown."""
         for each in stored:
-            earlier = None if each.has_key(self._key) else self._recorded(each)
+            earlier = None if each.has_key(self._key) or self._stale_in_use(each) else self._recorded(each)
             if earlier and earlier.names == self._inputs and self._surveyor.has_same_contents(earlier):
                 yield self._candidate(each)
 

@@ -1,16 +1,20 @@
 """Reasons to doubt an answer that the search itself takes for a success."""
 
 import statistics
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from agps.events import Fit, RunEnded
+from agps.outputs import sizes_of
 from agps.problem.coordinates.scales import OPEN_BOUND
+from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.precision import Setting
 from agps.runtime.memory.ledger import Ledger
 from agps.runtime.planning.plan import Plan
+from agps.runtime.results import estimates
 from agps.search.constants import CLOSE, KINKED, MOST_SAMPLES, SAFETY
 from agps.search.findings.discretization import final_error
 from agps.search.findings.evidence import Move, Smoothness, failures_downhill, single_moves, smoothness
@@ -55,6 +59,7 @@ def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Itera
                 f"{plan.space.names[index]!r} has no effect, {where}, so its value means nothing. Check that the "
                 "simulator reads it, and that its step is long enough"
             )
+    yield from _short_arrays(plan, ledger, best.trial)
     unresolved = [*_faint_steps(state, best), *(_too_small_to_resolve(plan, state, best) if finished else ())]
     yield from unresolved
     if finished and (count := failures_downhill(state, best)):
@@ -113,7 +118,9 @@ def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iter
             )
 
 
-def of_fit(fit: Fit | None) -> Iterator[Caveat]:
+def of_fit(objective: LeastSquares | None, fit: Fit | None, finished: bool) -> Iterator[Caveat]:
+    if objective and fit and finished:
+        yield from map(Caveat, estimates.misfits(objective, fit))
     if fit and fit.undetermined:
         yield Caveat(
             f"the data do not determine {', '.join(map(repr, fit.undetermined))}: other values fit as well. Fix one "
@@ -138,6 +145,30 @@ def too_coarse(plan: Plan, best: Trial) -> str | None:
                 f"more than its start {variable.start:g}; give it a smaller step, or tighter bounds"
             )
     return None
+
+
+def _short_arrays(plan: Plan, ledger: Ledger, answer: Trial) -> Iterator[Caveat]:
+    """A solver that leaves out the rows at which it failed may make just that design look best.
+
+    The search then dwells among the short ones, so the usual length is that of most results with another length. If
+    all at the answer's precision are alike, the best point at the precision before stands in for the answer.
+    """
+    curves = [series for series in (plan.goal.fit.series if plan.goal.fit else ()) if series.along]
+    for name in sorted(plan.goal.sources - {name for series in curves for name in series.outputs}):
+        lengths: dict[Setting, Counter[int]] = {answer.setting: Counter()}
+        for trial, each in reversed(ledger.outcomes.items()):
+            if name in each.outputs:
+                lengths.setdefault(trial.setting, Counter())[sizes_of(each.outputs).get(name, 1)] += 1
+        setting = next((each for each, counts in lengths.items() if len(counts) > 1), None)
+        if setting and (best := ledger.best_at(setting)):
+            del lengths[setting][own := sizes_of(best.outputs).get(name, 1)]
+            usual, count = lengths[setting].most_common(1)[0]
+            if own < usual and 2 * count > lengths[setting].total():
+                yield Caveat(
+                    f"{name!r} has only {own} of its usual {usual} numbers at the best point, which may be best just "
+                    "because rows are missing. Make such a simulation fail, as with `rows` for a program's table",
+                    alarming=True,
+                )
 
 
 def _usual_seconds(ledger: Ledger, setting: Setting) -> float:

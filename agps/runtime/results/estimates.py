@@ -1,6 +1,8 @@
 """A calibration's residuals and standard errors, at the answer."""
 
 import math
+from collections.abc import Iterator
+from statistics import NormalDist
 
 import numpy as np
 
@@ -8,13 +10,15 @@ from agps.outputs import Outputs
 from agps.problem.exact import Floats
 from agps.problem.goals.fit import Fit, FittedCurve
 from agps.problem.goals.least_squares import LeastSquares, Series
-from agps.problem.goals.losses import LOSSES
+from agps.problem.goals.losses import LOSSES, Loss
 from agps.search.constants import SIGNIFICANT
 from agps.search.model.loop import ModelSearch
 from agps.search.model.sensitivity import Sensitivity
 from agps.search.protocol import Trial
 from agps.search.state import State
 
+MISFIT = 3.0  # sigmas, of a typical residual
+OUTLIER = 7.0  # standard deviations of the other residuals
 INVOLVED = 4.0  # the factor by which such a direction must raise a variable's variance to leave it undetermined
 
 
@@ -53,6 +57,50 @@ def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit 
     )
 
 
+def misfits(objective: LeastSquares, fit: Fit) -> Iterator[str]:
+    """Where the residuals contradict what the estimates and their standard errors assume."""
+    is_robust, has_sigma = objective.loss != "linear", objective.series[0].sigma is not None
+    scatter = _scatter(fit.residuals)
+    for curve in () if is_robust else fit.curves:
+        misses = np.abs(curve.simulated - curve.measured)
+        if (far := misses > max(OUTLIER * _scatter(misses), np.abs(curve.simulated).max())).any() and np.any(
+            curve.measured
+        ):
+            place = f"{curve.along or 'row'} {curve.places[far][0]:.9g}"
+            yield (
+                f"{far.sum()} of the measurements are outliers that pull the fit, such as {curve.measured[far][0]:.9g} "
+                f"at {place}. If that marks a missing reading, give it as `missing` or as NaN; else take a robust loss"
+            )
+            return
+    if has_sigma and (typical := scatter if is_robust else fit.rms) > MISFIT:
+        yield (
+            f"the residuals are typically {typical:.3g} times sigma, so the model does not explain the data, and the "
+            "standard errors are too small. Check the units, the order of the data, and sigma"
+        )
+    elif is_robust and not has_sigma and scatter > MISFIT:
+        yield (
+            f"the residuals scatter by {scatter:.3g}, but a robust loss takes any beyond 1 for an outlier. Give the "
+            "measurements' sigma"
+        )
+
+
+def _scatter(residuals: Floats) -> float:
+    """Their standard deviation, as their median size shows it whatever the outliers."""
+    return float(np.median(np.abs(residuals))) / NormalDist().inv_cdf(0.75)
+
+
+def _stiffness(loss: Loss, residuals: Floats) -> Floats:
+    """The loss's curvature at each residual.
+
+    If they scatter beyond the loss's bend at 1, the few inside it are no guide. The curvature is then averaged over a
+    window, as in Powell's sandwich for quantile regression (1991).
+    """
+    if (window := (_scatter(residuals) - MISFIT / 2) * len(residuals) ** -0.2) <= 0:
+        return np.asarray(loss.stiffness(residuals**2))
+    below, above = (each * loss.weight(each**2) for each in (residuals - window, residuals + window))
+    return np.asarray(np.maximum(above - below, 0) / (2 * window))
+
+
 def _sureness(sensitivity: Sensitivity) -> Floats:
     return np.asarray(np.linalg.norm(sensitivity.jacobian, axis=0))
 
@@ -62,7 +110,7 @@ def _covariance(
 ) -> tuple[Floats, np.ndarray]:
     """s² (JᵀJ)⁻¹, in Huber's form for a robust loss (Robust Statistics, 1981, §7.6); and which variables are loose."""
     loss, sure = LOSSES[objective.loss], _sureness(sensitivity) > SIGNIFICANT
-    weights, stiffness, softened = loss.weight(residuals**2), loss.stiffness(residuals**2), loss.softened(residuals)
+    weights, stiffness, softened = loss.weight(residuals**2), _stiffness(loss, residuals), loss.softened(residuals)
     hardening = np.divide(softened, weights * residuals, out=np.ones(len(residuals)), where=softened != 0)
     jacobian = sensitivity.jacobian[:, sure] * (hardening * np.sqrt(stiffness))[:, None]
     sizes = np.linalg.norm(sensitivity.jacobian[:, sure], axis=0)

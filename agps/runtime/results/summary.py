@@ -96,7 +96,7 @@ def findings_of(plan: Plan, ledger: Ledger, search: Search | Race | FrontSearch,
         doubts = list(caveats.of_answer(plan, ledger, search.state, status))
     trial, outputs = _best_known(plan, ledger, search)
     fit = None if status is Status.ABORTED else estimates.fit_of(search.state, trial, outputs, status in OPTIMAL)
-    doubts += caveats.of_fit(fit)
+    doubts += caveats.of_fit(plan.goal.fit, fit, status in OPTIMAL)
     return Findings(trial, outputs, *search.estimates, doubts, fit=fit, resolution=search.resolution)
 
 

@@ -20,9 +20,9 @@ from agps.surroundings.contents import Contents, contents_of
 from agps.surroundings.footprint import Footprint
 
 WARNING = (
-    "calls of the cost that run at the same time disturb each other: a point gave another result alone than among "
-    "others. They share {}. The run goes on with one call at a time{}. To use several workers, let each call make its "
-    "own model and files, or wrap the function in agps_python.PythonEvaluator"
+    "calls of the cost that run at the same time disturb each other. They share {}. The run goes on with one call at a "
+    "time{}. To use several workers, let each call make its own model and files, or wrap the function in "
+    "agps_python.PythonEvaluator"
 )
 
 
@@ -34,7 +34,7 @@ class Call:
 class Sharing:
     def __init__(self, evaluator: Any, goal: Goal, footprint: Footprint, notice: Callable[[str], None]) -> None:
         """It reads the cost's values, so it blocks."""
-        self.convicted = False
+        self.is_unsafe = False
         self._evaluator, self._goal, self._footprint, self._notice = evaluator, goal, footprint, notice
         self._contents = contents_of(evaluator)
         self._running: set[Call] = set()
@@ -47,7 +47,7 @@ class Sharing:
         self._twins_seen = False
 
     def room(self, workers: int) -> int:
-        return 0 if self._retesting else 1 if self.convicted else workers
+        return 0 if self._retesting else 1 if self.is_unsafe else workers
 
     @contextlib.contextmanager
     def call(self) -> Iterator[Call]:
@@ -62,24 +62,27 @@ class Sharing:
             if not self._running:
                 self._quiet.set()
 
-    async def believes(self, outputs: Outputs, repeat: Callable[[], Awaitable[Outputs | None]]) -> bool:
+    async def verify_result(self, outputs: Outputs, repeat: Callable[[], Awaitable[Outputs | None]]) -> bool:
         """Of a call that overlapped with another. Such results wait here while an earlier one is being retested."""
+        if len(self._footprint.entered) > 1 and not self.is_unsafe:  # a process has only one, so this needs no proof
+            self.is_unsafe = True
+            self._notice(WARNING.format("the working directory, which the cost changes", ""))
         used = from_entries({name: outputs[name] for name in self._goal.sources or outputs if name in outputs})
-        if not self._retesting and not self.convicted and self._passed + 1 < self._due and not self._is_twin(used):
+        if not self._retesting and not self.is_unsafe and self._passed + 1 < self._due and not self._is_twin(used):
             self._passed += 1
             return True
         with anyio.CancelScope(shield=not self._retesting):  # a finished result is not lost to a mere look
             await self._inquiry.acquire()
         try:
             with anyio.CancelScope(shield=True):
-                shared = await detached(self._shared) if not self.convicted and self._passed + 1 >= self._due else []
+                shared = await detached(self._shared) if not self.is_unsafe and self._passed + 1 >= self._due else []
             if shared:
                 await self._retest(used, repeat, shared)
-            self._passed += not self.convicted
+            self._passed += not self.is_unsafe
             self._due = 2 * self._passed if self._passed >= self._due else self._due
         finally:
             self._inquiry.release()
-        return not self.convicted
+        return not self.is_unsafe
 
     def _is_twin(self, outputs: Outputs) -> bool:
         """Two points with one result are what a shared model gives, so the first such pair is looked at too."""
@@ -99,10 +102,10 @@ class Sharing:
             if (alone := await repeat()) is None or not differing(outputs, alone):
                 return
             again = await repeat()  # a random cost does not repeat itself alone either
-            self.convicted = again is None or not differing({name: alone[name] for name in outputs}, again)
+            self.is_unsafe = again is None or not differing({name: alone[name] for name in outputs}, again)
         finally:
             self._retesting = False
-        if self.convicted:
+        if self.is_unsafe:
             earlier = f", but {self._passed} earlier results may be wrong, so start afresh" if self._passed else ""
             self._notice(WARNING.format(", ".join(shared[:3]), earlier))
 

@@ -46,11 +46,15 @@ class Simulator:
 
     async def simulate(self, trial: Trial) -> tuple[Outputs, bool]:
         """The outputs, and whether other calls of a Python function ran meanwhile."""
+        with self.footprint.traced() if self.given and self._plan.options.cache else contextlib.nullcontext():
+            request = self._plan.request(trial, self.given)  # a derived function may read a file
         with (
             self.footprint.traced() if self._traced else contextlib.nullcontext(),
             self.sharing.call() if self.sharing else contextlib.nullcontext(Call()) as call,
         ):
-            reply = await self.evaluator.evaluate(self._plan.request(trial, self.given))
+            reply = await self.evaluator.evaluate(request)
+        for series in self._plan.goal.fit.series if self._plan.goal.fit else ():
+            series.check_arrangement(reply)
         simulated = self.units.strip(read_outputs(reply))
         if self._plan.derived and not self._sources_checked:
             self._plan.derived.check_sources(simulated)

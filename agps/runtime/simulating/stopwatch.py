@@ -1,43 +1,52 @@
 """A simulation's own time, which leaves out what its evaluator spends waiting for a service."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 import anyio
+import anyio.from_thread
+import anyio.lowlevel
 from anyio.abc import TaskGroup
 
+MOMENT = 0.5  # seconds
 _running: ContextVar["Stopwatch | None"] = ContextVar("agps stopwatch", default=None)
 
 
 @contextlib.contextmanager
-def waiting(reason: str) -> Iterator[None]:
-    """Mark a stretch of `evaluate` or `__aenter__` in which a service is awaited and nothing is being simulated.
+def waiting(reason: str, restart: bool = False) -> Iterator[None]:
+    """Mark a stretch of a cost, `evaluate` or `__aenter__` in which a service is awaited and nothing is simulated.
 
-    Afterwards the simulation's time starts from zero, for `timeout` and for its recorded duration. If the wait is
-    long, the user is told that the run "is waiting for {reason}". Use it in the event loop, not in a thread.
+    It counts neither to `timeout` nor to the recorded duration. With `restart`, nor does the time before it, as when a
+    request is sent again. If the wait is long, the user is told that the run "is waiting for {reason}".
     """
     if (stopwatch := _running.get()) is None:
         yield
         return
-    stopwatch.restart(reason)
+    earlier = stopwatch.waiting_for
+    stopwatch.switch(reason, restart)
     try:
         yield
     finally:
-        stopwatch.restart(None)
+        stopwatch.switch(earlier, restart)
 
 
 class Stopwatch:
-    def __init__(self, on_wait: Callable[["Stopwatch"], object]) -> None:
-        self._on_wait = on_wait
+    def __init__(self, on_switch: Callable[["Stopwatch"], object]) -> None:
         self.waiting_for: str | None = None
-        self._since = anyio.current_time()
-        self._restarted: anyio.Event | None = None
+        self.shown: str | None = None
+        """The wait that the display was last told of."""
+        self.since = anyio.current_time()
+        """The last switch between simulating and waiting."""
+        self._on_switch, self._banked = on_switch, 0.0
+        self._loop, self._thread = anyio.lowlevel.current_token(), threading.get_ident()
+        self._switched: anyio.Event | None = None
 
     @property
     def elapsed(self) -> float:
-        """Of the simulation, or of the wait."""
-        return anyio.current_time() - self._since
+        """The seconds of simulation."""
+        return self._banked + (anyio.current_time() - self.since if self.waiting_for is None else 0)
 
     @contextlib.contextmanager
     def current(self) -> Iterator[None]:
@@ -47,36 +56,54 @@ class Stopwatch:
         finally:
             _running.reset(token)
 
-    def restart(self, waiting_for: str | None) -> None:
-        self.waiting_for, self._since = waiting_for, anyio.current_time()
-        if self._restarted:
-            self._restarted.set()
-        if waiting_for is not None:
-            self._on_wait(self)
+    def switch(self, waiting_for: str | None, restart: bool) -> None:
+        """From any thread."""
+        if threading.get_ident() != self._thread:
+            with contextlib.suppress(RuntimeError):  # the run has left this thread behind
+                anyio.from_thread.run_sync(self.switch, waiting_for, restart, token=self._loop)
+            return
+        self._banked, self.waiting_for, self.since = 0 if restart else self.elapsed, waiting_for, anyio.current_time()
+        if self._switched:
+            self._switched.set()
+        self._on_switch(self)
 
     async def until(self, seconds: float) -> None:
         """Return once the simulation itself has taken this long."""
         while self.waiting_for is not None or self.elapsed < seconds:
-            self._restarted = anyio.Event()
+            self._switched = anyio.Event()
             with anyio.move_on_after(None if self.waiting_for is not None else seconds - self.elapsed) as limit:
-                await self._restarted.wait()
-            if limit.cancelled_caught and not self._restarted.is_set():
+                await self._switched.wait()
+            if limit.cancelled_caught and not self._switched.is_set():
                 return
 
 
 class LongWaits:
-    """Tells of each kind of wait that goes on for long, once."""
+    """Shows a wait that is more than a moment, and tells of each kind of wait that goes on for long, once."""
 
     def __init__(self, tasks: TaskGroup, seconds: float, notice: Callable[[str], None]) -> None:
         self._tasks, self._seconds, self._notice = tasks, seconds, notice
         self._told: set[str] = set()
 
-    def stopwatch(self) -> Stopwatch:
-        return Stopwatch(lambda stopwatch: self._tasks.start_soon(self._tell_if_long, stopwatch))
+    def stopwatch(self, show: Callable[[str | None], None] = lambda reason: None) -> Stopwatch:
+        def on_switch(stopwatch: Stopwatch) -> None:
+            if stopwatch.waiting_for is not None:
+                self._tasks.start_soon(self._follow, stopwatch, show)
+            elif stopwatch.shown is not None:
+                stopwatch.shown = None
+                show(None)
 
-    async def _tell_if_long(self, stopwatch: Stopwatch) -> None:
-        await anyio.sleep(self._seconds)
-        reason = stopwatch.waiting_for
-        if reason and reason not in self._told and stopwatch.elapsed > self._seconds / 2:
+        return Stopwatch(on_switch)
+
+    async def _follow(self, stopwatch: Stopwatch, show: Callable[[str | None], None]) -> None:
+        await anyio.sleep(MOMENT)
+        if (reason := _long_wait(stopwatch, MOMENT)) and reason != stopwatch.shown:
+            stopwatch.shown = reason
+            show(reason)
+        await anyio.sleep(max(self._seconds - MOMENT, 0))
+        if (reason := _long_wait(stopwatch, self._seconds)) and reason not in self._told:
             self._told.add(reason)
             self._notice(f"the run is waiting for {reason}")
+
+
+def _long_wait(stopwatch: Stopwatch, seconds: float) -> str | None:
+    return stopwatch.waiting_for if anyio.current_time() - stopwatch.since > seconds / 2 else None

@@ -61,7 +61,10 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
         return None
     places = np.array([each.point.floats() for each in samples]) - best.point.floats()
     terms = np.array([state.merit.terms(each.outputs) for each in samples if each.outputs])
-    rises, distances = (terms - state.merit.terms(best.outputs)) @ weights, np.linalg.norm(places, axis=1)
+    centre = state.merit.terms(best.outputs).copy()
+    if (fit := state.merit.goal.fit) and fit.loss != "linear":  # from afar, such a loss itself looks like a kink
+        centre[0], *terms[:, 0] = (np.sum(fit.residuals(each.outputs or {}) ** 2) for each in (best, *samples))
+    rises, distances = (terms - centre) @ weights, np.linalg.norm(places, axis=1)
     rises = rises if blend is None else np.array([blend[each] - blend[best] for each in samples])
     settings = np.array([each.trial.setting.text for each in samples])
     order = np.argsort(distances, kind="stable")

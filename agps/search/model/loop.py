@@ -21,7 +21,7 @@ from agps.search.model.limits import limited_step
 from agps.search.model.local_model import CANNOT_FIT, LocalModel
 from agps.search.model.neighbourhood import Neighbourhood, RecentSamples, sites_for
 from agps.search.model.poll import poll_directions, survey_point
-from agps.search.model.sensitivity import Sensitivity, Slopes
+from agps.search.model.sensitivity import Sensitivity, surest_slopes
 from agps.search.model.stopping import Evidence, face_places, least_sure_places, rise_of_a_test
 from agps.search.model.trust_region import TrustRegion
 from agps.search.pattern.mesh import Mesh
@@ -127,10 +127,8 @@ class ModelSearch:
         """Of a fit's residuals at the best point, whichever method has found it. None if the samples do not show it."""
         with contextlib.suppress(*CANNOT_FIT):
             if self._state.best and self._state.space.lattice.continuous:
-                region = self._region.sliced(self._state.space.lattice.grid_spacing)
-                model = FitModel(self._state, Neighbourhood(self._state, self._recent, region), None)
-                if model.surrogate.dof and not len(model.surrogate.unsampled_directions):
-                    return Slopes(model, model.step()).sensitivity()
+                slopes = surest_slopes(self._state, self._recent, self._region)
+                return slopes.sensitivity() if slopes.are_known else None
         return None
 
     @property
@@ -316,12 +314,16 @@ class ModelSearch:
 
     def _measure_slopes(self, now: Assessment) -> Steps[bool]:
         """For a fit's standard errors, simulate a probe where a slope is unsure. Whether that added a sample."""
-        if not isinstance(now.model, FitModel) or self._slope_probes > len(now.gap.step) + 1:
+        state = self._state
+        if not (now.model.is_gauss_newton and state.space.lattice.continuous):
             return False
-        if (probe := Slopes(now.model, now.gap.step).best_probe()) is None:
+        if self._slope_probes >= 2 * (len(now.gap.step) + 1):
+            return False
+        slopes = surest_slopes(state, self._recent, self._region)
+        if (probe := slopes.best_probe()) is None:
             return False
         self._slope_probes += 1
-        return (yield from self._evaluate([now.model.around.place(probe.place)], probe.level.setting))
+        return (yield from self._evaluate([slopes.around.place(probe.place)], probe.level.setting))
 
     def _survey(self) -> Steps[None]:
         """A step along each axis, unless a resumed run has the samples. A lone worker goes on from each decrease."""

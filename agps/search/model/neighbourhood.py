@@ -74,7 +74,8 @@ class RecentSamples:
 
 
 class Neighbourhood:
-    def __init__(self, state: State, recent: RecentSamples, region: TrustRegion) -> None:
+    def __init__(self, state: State, recent: RecentSamples, region: TrustRegion, core: float = 0.0) -> None:
+        """Of the samples within `core` radii, it keeps only the few nearest, which show the noise."""
         assert state.best is not None
         self.centre, self.radius, self.axes = state.best, region.radius, region.axes
         self.inverse = (self.axes / np.sum(self.axes**2, axis=0)).T  # the axes are orthogonal
@@ -84,6 +85,11 @@ class Neighbourhood:
         self._state, self._z = state, state.best.point.floats()
         samples, places, readings = recent.recall()
         in_slice = np.all(places[:, region.frozen] == self._z[region.frozen], axis=1)
+        if core:
+            distances = np.where(in_slice, np.linalg.norm((places - self._z) @ self.inverse.T, axis=1), np.inf)
+            coarser = [sample.trial.setting != state.level.setting for sample in samples]
+            in_core = [at for at in np.lexsort(np.array([distances, coarser])) if distances[at] < core]
+            in_slice[in_core[len(self.origin) + 3 :]] = False
         self.samples, self.readings = list(compress(samples, in_slice)), list(compress(readings, in_slice))
         self.recent, self.centre_reading = recent, readings[samples.index(self.centre)]
         self.terms = np.array([reading.terms for reading in self.readings])

@@ -1,5 +1,6 @@
 """How the residuals change with the variables at the best point, which a fit's standard errors are made from."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -10,6 +11,9 @@ from agps.search import constants as c
 from agps.search.model.acquisition import Candidate
 from agps.search.model.fidelity import price
 from agps.search.model.fit_model import FitModel
+from agps.search.model.neighbourhood import Neighbourhood, RecentSamples
+from agps.search.model.trust_region import TrustRegion
+from agps.search.state import State
 
 ROUNDING = 1e-7  # the share of the steepest slope under which none can be told from zero
 
@@ -25,7 +29,8 @@ class Slopes:
     """The Jacobian's principal directions, in the sense of how well each is known."""
 
     def __init__(self, model: FitModel, step: Floats) -> None:
-        self._model, around = model, model.around
+        self._model, self.around = model, (around := model.around)
+        self.are_known = bool(model.surrogate.dof) and not len(model.surrogate.unsampled_directions)
         self._jacobian = model.jacobian(around.origin)
         self._covariance = model.surrogate.slope_covariance(around.origin)
         self._least = ROUNDING * float(np.linalg.norm(self._jacobian, 2))
@@ -36,6 +41,11 @@ class Slopes:
         self._ways = even @ np.linalg.svd(np.vstack([self._jacobian @ even, 0 * even]), full_matrices=False)[2].T
         self.sureness: Floats = np.linalg.norm(self._jacobian @ self._ways, axis=0)
         """Each direction's slope over its standard deviation, the greatest first."""
+
+    @property
+    def merit(self) -> float:
+        """The sum of the logarithms of the sureness, up to where more does not matter."""
+        return float(np.log(np.clip(self.sureness, 1, c.SURE**2)).sum()) if self.are_known else -math.inf
 
     def _firm_normals(self, step: Floats) -> Floats:
         """Of what surely holds the point. A search can also just drift to a bound, along a flat valley."""
@@ -57,10 +67,32 @@ class Slopes:
         jacobian = around.recent.basis.vectors(self._jacobian @ self._ways)
         return Sensitivity(around.axes @ self._ways, jacobian)
 
+    def _beyond_the_noise(self) -> Candidate | None:
+        """A point of a central difference that is long enough to stand out of the noise, if no sample is that far.
+
+        The model cannot say what that is worth, since among close samples it takes some of the noise for curvature.
+        """
+        model, around = self._model, self.around
+        noise = math.sqrt(model.surrogate.nugget * model.residual_variance)
+        for way in self._ways.T[self.sureness <= c.SURE]:
+            unit = way / np.linalg.norm(way)
+            longest = c.LONGEST_SLOPE_PROBE / 2 / np.linalg.norm(around.axes @ unit)
+            length = min(2 * c.SURE * noise / (np.linalg.norm(self._jacobian @ unit) + self._least + 1e-300), longest)
+            for place in (around.project(length * unit), around.project(-length * unit)):
+                if np.max(around.sites[around.current] @ place) < place @ place / 2:
+                    return Candidate("probe", place, model.levels[0])
+        return None
+
     def best_probe(self) -> Candidate | None:
         """For the best known of the unsure directions, since the worst may be flat. None if no probe is worth it."""
+        if not self.are_known:
+            unsampled = self._model.surrogate.unsampled_directions
+            way = unsampled[0] if len(unsampled) else -self._model.sites.sum(axis=0) + 1e-3
+            return Candidate("probe", self.around.open_side(way / np.linalg.norm(way)), self._model.levels[0])
         if self.sureness.min(initial=math.inf) > c.SURE:
             return None
+        if wide := self._beyond_the_noise():
+            return wide
         model, around, way = self._model, self._model.around, self._ways[:, np.argmax(self.sureness <= c.SURE)]
         longest = c.LONGEST_SLOPE_PROBE * np.linalg.norm(way) / np.linalg.norm(around.axes @ way)
         lengths = np.minimum(c.SLOPE_PROBE_LENGTHS, longest) / np.linalg.norm(way)
@@ -76,6 +108,22 @@ class Slopes:
                 rate = shares.max() / price(model.state, level.error)
                 probes.append(Candidate("probe", places[shares.argmax()], level, rate))
         return max(probes, key=lambda probe: probe.rate, default=None)
+
+
+def surest_slopes(state: State, recent: RecentSamples, region: TrustRegion) -> Slopes:
+    """Along the continuous variables, from the samples at the distance that shows them best.
+
+    The search ends among samples so close that they may differ by little but noise, or the rounding of a printed
+    number. So the region is widened until the slopes are sure, and most of the samples in its core are left out.
+    """
+    region, found = copy.copy(region.sliced(state.space.lattice.grid_spacing)), list[Slopes]()
+    while True:
+        model = FitModel(state, Neighbourhood(state, recent, region, c.SLOPE_CORE * bool(found)), None)
+        found.append(slopes := Slopes(model, model.step()))
+        is_sure = slopes.are_known and slopes.sureness.min(initial=math.inf) > c.SURE * (c.SURE if found[1:] else 1)
+        if is_sure or region.radius > c.LONGEST_SLOPE_PROBE / c.LEVEL_STRIDE:
+            return max(found, key=lambda each: each.merit)
+        region.radius *= c.LEVEL_STRIDE
 
 
 def _along(normals: Floats) -> Floats:
