@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+ROUNDING = 1e-9  # the share by which equal simulations may differ, as when threads sum in another order
 MAX_NUMBERS = 2_000_000  # in all the outputs of one simulation
 
 Array = NDArray[np.float64]
@@ -88,3 +89,14 @@ def extremes_of(outputs: Outputs, name: str) -> tuple[float, float]:
     if isinstance(entry, np.ndarray):
         return (float(entry.min()), float(entry.max())) if entry.size else (math.nan, math.nan)
     return entry, entry
+
+
+def differing(these: Outputs, those: Outputs) -> set[str]:
+    """The names among `these` whose values `those` do not repeat."""
+    return {name for name, value in these.items() if name not in those or not _repeats(value, those[name])}
+
+
+def _repeats(value: Any, other: Any) -> bool:
+    """The elements of an array that are all but zero carry the rounding of the large ones."""
+    size = np.abs(value).max(initial=0, where=np.isfinite(value))
+    return np.shape(value) == np.shape(other) and np.allclose(value, other, 0, ROUNDING * size, equal_nan=True)

@@ -3,16 +3,16 @@
 from agps.console.wording import printable
 from agps.errors import asks_to_stop
 from agps.evaluator import read_outputs
-from agps.fingerprint import fingerprint_of
+from agps.identity.contents import Contents, contents_of
+from agps.identity.fingerprint import fingerprint_of
+from agps.identity.footprint import Footprint
+from agps.identity.system import own_modules
 from agps.outputs import MAX_NUMBERS
 from agps.problem.goals.expressions import Expression
 from agps.problem.reading import checks
 from agps.problem.reading.units import WithUnit
 from agps.runtime.simulating.callables import as_evaluator, call_arguments, check_signature
 from agps.runtime.simulating.stopwatch import waiting
-from agps.surroundings.contents import Contents, contents_of
-from agps.surroundings.footprint import Footprint
-from agps.surroundings.system import own_modules
 from agps.tables import PAGE_MARK, Table, TableError, TableTooLongError, scan_table
 from agps.text import as_latin_1, detect_encoding
 

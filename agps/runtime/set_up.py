@@ -10,7 +10,7 @@ from anyio.abc import TaskGroup
 
 from agps.errors import AgpsWarning
 from agps.evaluator import Evaluator
-from agps.fingerprint import fingerprint_of
+from agps.identity.fingerprint import fingerprint_of
 from agps.runtime.halting import Halt
 from agps.runtime.memory.ledger import Ledger
 from agps.runtime.memory.verification import Verifier

@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from agps.evaluator import Evaluator
-from agps.surroundings.files import ABSENT
-from agps.surroundings.footprint import Footprint
-from agps.surroundings.survey import Survey, Surveyor
+from agps.identity.files import ABSENT
+from agps.identity.footprint import Footprint
+from agps.identity.survey import Survey, Surveyor
 
 
 class Lookout:

@@ -10,12 +10,12 @@ import anyio.to_thread
 
 from agps.errors import AgpsError, EvaluationError, EvaluatorUnavailableError, ProblemError
 from agps.evaluator import Evaluator, Request, read_outputs
-from agps.fingerprint import fingerprint_of
+from agps.identity.contents import contents_of
+from agps.identity.fingerprint import fingerprint_of
 from agps.runtime.planning.plan import Plan
 from agps.runtime.simulating.simulator import validated
 from agps.runtime.simulating.units import UnitWatch
 from agps.server.lookout import Lookout
-from agps.surroundings.contents import contents_of
 
 
 class ChangedError(AgpsError):

@@ -3,32 +3,31 @@
 import contextlib
 import hashlib
 import os
+import shlex
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any, Literal
 
 import anyio.to_thread
+import numpy as np
 
 from agps import AgpsWarning, EvaluationError, ProblemError, Request
-from agps.plugin import checks
+from agps.plugin import as_latin_1, checks
 from agps.processes import Cancellation, GuardedEvaluator, run_cancellable
-from agps_subprocess import explanation, machine
-from agps_subprocess.explanation import Section
+from agps_subprocess import failures, scanning
+from agps_subprocess.failures import STDOUT, spoken
 from agps_subprocess.files import Files
 from agps_subprocess.folders import Folders, describe
-from agps_subprocess.forms import Filled, Forms
-from agps_subprocess.inputs import inner_name
+from agps_subprocess.inputs import Command, as_word, inner_name
 from agps_subprocess.outputs import Output, compiled
-from agps_subprocess.placeholders import Placeholders, placeholder_values
-from agps_subprocess.places import Value
 from agps_subprocess.references import MOST_CHARACTERS, MOST_FILES, References, Source
+from agps_subprocess.scanning import Finding, Value
 from agps_subprocess.simulation import Rules, Simulation
-from agps_subprocess.steps import Command, as_word
-from agps_subprocess.streams import STDOUT
-from agps_subprocess.templates import Templates
+from agps_subprocess.templates import Filled, Forms, Placeholders, Templates, placeholder_values
 
 AnyPath = str | os.PathLike[str]
+Section = tuple[str, str]  # a title and a text
 STDIN = "agps-stdin.json"
 
 
@@ -133,7 +132,7 @@ class SubprocessEvaluator(GuardedEvaluator):
             for step, (program, *_) in enumerate(self._command.split(command)):
                 may_be_built = step and "/" in program and not os.path.isabs(program)
                 if not may_be_built and not self._is_in_folder(PurePath(self._command.folders[step], program)):
-                    machine.require_program(self._command.label(step), program, env.get("PATH"))
+                    failures.require_program(self._command.label(step), program, env.get("PATH"))
             doubts += self._follow_references(command, env)
         for doubt in dict.fromkeys(doubts):
             warnings.warn(doubt, AgpsWarning, stacklevel=1)
@@ -229,7 +228,7 @@ class SubprocessEvaluator(GuardedEvaluator):
                     self._files.check_links()
                 findings = simulation.read()
                 if sections is not None:
-                    sections += explanation.sections(self._command, filled, findings, folder)
+                    sections += _sections(self._command, filled, findings, folder)
             except (EvaluationError, OSError) as error:
                 if cancellation.requested:
                     raise
@@ -273,3 +272,23 @@ def _table(name: str, value: Any) -> Mapping[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise ProblemError(f"{name} is {checks.shown(value)}; give a table of name = value")
     return value or {}
+
+
+def _sections(command: Command, filled: Filled, findings: Mapping[str, Finding], folder: Path) -> Iterator[Section]:
+    for step, words in enumerate(command.split(filled.command)):
+        yield command.label(step), shlex.join(words)
+    if filled.env:
+        yield "env", "\n".join(f"{name}={shlex.quote(value)}" for name, value in filled.env.items())
+    for name, text in filled.templates.items():
+        yield f"template {name}", as_latin_1(text).removeprefix("\ufeff").replace("\r\n", "\n")
+    for name, (value, path, offset, text, line) in findings.items():
+        place = f"{spoken(path.relative_to(folder).as_posix())}, line {line or scanning.line_number(path, offset)}"
+        yield f"output {name} = {_shown(value)}, from {place}", text
+
+
+def _shown(value: Value) -> str:
+    if not isinstance(value, np.ndarray):
+        return f"{value:.12g} {getattr(value, 'unit', '')}".rstrip()
+    ends = [f"{each:.12g}" for each in (value if len(value) <= 4 else value[[0, 1, -1]])]
+    listed = ", ".join(ends if len(value) <= 4 else [*ends[:2], "...", ends[2]])
+    return f"[{listed}] ({len(value):,} number{'s' * (len(value) != 1)})"

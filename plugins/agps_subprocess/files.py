@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from agps import EvaluatorUnavailableError, ProblemError
-from agps_subprocess.inputs import Listing, read_inputs
-from agps_subprocess.steps import Command
+from agps_subprocess.inputs import Command, Listing, read_inputs
 from agps_subprocess.templates import Templates
 
 SCRIPT_SUFFIXES = frozenset(

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 
 from agps import ProblemError, Request
-from agps_subprocess import machine
+from agps_subprocess import failures
 
 POINT_FILE = "agps-point.json"
 SIMULATION_FILE = ".agps-simulation"  # a digest of what was run at that point
@@ -57,7 +57,7 @@ class Folders:
                 self._parent.mkdir(parents=True, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix="agps-run-", dir=self._parent))
         except OSError as error:
-            raise machine.unusable(self._parent or Path(tempfile.tempdir or "/tmp"), error.strerror) from error
+            raise failures.unusable(self._parent or Path(tempfile.tempdir or "/tmp"), error.strerror) from error
         with self._lock:
             self._in_use += 1
             self._most_in_use = max(self._most_in_use, self._in_use)

@@ -8,7 +8,7 @@ import numpy as np
 
 from agps.plugin import checks
 from agps_subprocess import scanning
-from agps_subprocess.places import Finding, TooManyError, UnreadableError
+from agps_subprocess.scanning import Finding, TooManyError, UnreadableError
 
 MAX_CHARACTERS = 128 * 2**20  # JSON has to be read whole
 

@@ -13,13 +13,11 @@ import numpy as np
 from agps import EvaluationError, ProblemError
 from agps.plugin import MAX_NUMBERS, WithUnit, checks
 from agps_subprocess import json_values, scanning, tables
+from agps_subprocess.failures import STDERR, STDOUT, Streams, is_stream, spoken
 from agps_subprocess.inputs import inner_name
-from agps_subprocess.markers import Marker
-from agps_subprocess.numbers import read_number
-from agps_subprocess.places import REACH, AbsentError, Finding, Place, Reading, TooManyError, UnreadableError, Value
-from agps_subprocess.regexes import Regex
-from agps_subprocess.streams import STDERR, STDOUT, Streams, is_stream, spoken
-from agps_subprocess.units import unit_beside
+from agps_subprocess.matching import Marker, Regex
+from agps_subprocess.numbers import read_number, unit_beside
+from agps_subprocess.scanning import REACH, AbsentError, Finding, Place, Reading, TooManyError, UnreadableError, Value
 
 COPIED_IN = 1e9  # the date of an input that an output's pattern matches, by which it is told from a result
 _NUMBERED = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?")

@@ -14,12 +14,11 @@ import numpy as np
 from agps import EvaluationError
 from agps.plugin import MAX_NUMBERS
 from agps.processes import Cancellation, ProcessGuard, describe_exit
-from agps_subprocess import machine, scanning
+from agps_subprocess import failures, scanning
+from agps_subprocess.failures import OutputTail, Streams
+from agps_subprocess.inputs import Command
 from agps_subprocess.outputs import COPIED_IN, Output
-from agps_subprocess.places import Finding
-from agps_subprocess.reasons import OutputTail
-from agps_subprocess.steps import Command
-from agps_subprocess.streams import Streams
+from agps_subprocess.scanning import Finding
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Simulation:
         for step, streams in enumerate(self._streams):
             self._step, self._code = step, None
             self._code = self._execute(guard, started, cancellation)
-            machine.check_room(self._folder)
+            failures.check_room(self._folder)
             if self._code not in self._rules.exit_codes:
                 raise EvaluationError(f"{self._who} {describe_exit(self._code)}")
             self._check_for_errors(sorted({*streams, *(self._output_files() if self._is_last else ())}))
@@ -68,7 +67,7 @@ class Simulation:
     def failure(self, error: Exception) -> list[str]:
         """The lines of the message. Raises EvaluatorUnavailableError if the machine is at fault."""
         words, said = OutputTail(self._folder, self._streams[self._step], self._output_files()), str(error)
-        machine.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], self._folder)
+        failures.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], self._folder)
         has_crashed = self._code is not None and self._code not in self._rules.exit_codes
         if has_crashed and (reason := words.reason()):
             said += f": {reason}"
@@ -110,7 +109,7 @@ class Simulation:
             except OSError as error:
                 if self._step and "/" in program and not os.path.isabs(program) and not (cwd / program).exists():
                     raise EvaluationError(f"no earlier step wrote {program}, which is {self._who}") from None
-                machine.blame_start(self._rules.command.label(self._step), program, error, program in started)
+                failures.blame_start(self._rules.command.label(self._step), program, error, program in started)
         started.add(program)
         cancellation.on_request(tree.end)
         code = tree.process.wait()

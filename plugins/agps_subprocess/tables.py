@@ -12,8 +12,8 @@ import numpy as np
 
 from agps.plugin import PAGE_MARK, Table, TableError, TableTooLongError, scan_table
 from agps_subprocess import scanning
-from agps_subprocess.markers import Phrase
-from agps_subprocess.places import AbsentError, Finding, TooManyError, UnreadableError
+from agps_subprocess.matching import Phrase
+from agps_subprocess.scanning import AbsentError, Finding, TooManyError, UnreadableError
 
 LONGEST_LINE = 2**20
 _ROW = re.compile(r'^[ \t"|]*[-+.0-9][-+.0-9eEdD]*[-+.,;"| \t]+[0-9][-+.,;"| \t0-9eEdD]*$', re.MULTILINE)

@@ -1,15 +1,243 @@
-"""A template file, in any encoding."""
+"""Templates and their placeholders, such as {{R1}}, {{eps:.3e}} or {{2 * R1}}. All other text stays as it was."""
 
+import dataclasses
+import difflib
 import mmap
 import os
-from collections.abc import Collection, Mapping
+import re
+import sys
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from agps import ProblemError
-from agps.plugin import detect_encoding
-from agps_subprocess.inputs import Listing, inner_folder, inner_name
-from agps_subprocess.steps import as_word
+import numpy as np
+
+from agps import EvaluationError, ProblemError, Request
+from agps.plugin import Expression, as_latin_1, checks, detect_encoding
+from agps_subprocess import terminal
+from agps_subprocess.inputs import Listing, as_word, inner_folder, inner_name
+
+_FORMAT = re.compile(
+    r"(?P<flags>(?:.?[<>=^])?[-+ ]?z?)#?(?P<zero>0?)(?P<width>[0-9]*)(?P<grouping>[,_]?)"
+    r"(?:\.(?P<digits>[0-9]+))?(?P<kind>[a-zA-Z%]?)"
+)
+
+
+@dataclass(frozen=True)
+class Field:
+    source: str | Expression
+    """A name, or a formula."""
+    spec: str
+    label: str
+    """For messages, such as "deck.in, line 2, has {{a:.2f}}"."""
+    in_columns: bool = False
+    """Whether a width is a limit, as in a file. In an argument nothing can be pushed aside."""
+    is_padded: bool = False
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset([self.source]) if isinstance(self.source, str) else self.source.names
+
+    def value(self, values: Mapping[str, Any]) -> Any:
+        try:
+            value = values[self.source] if isinstance(self.source, str) else self.source.evaluate(values)
+        except EvaluationError as fault:
+            raise EvaluationError(f"{self.label}, but {fault}") from None
+        if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+            value = value.item()
+        if isinstance(value, np.ndarray) or (not isinstance(self.source, str) and isinstance(value, list | tuple)):
+            raise ProblemError(f"{self.label}, which is a list; give each value its own placeholder")
+        return value
+
+    def text(self, values: Mapping[str, Any]) -> str:
+        value = self.value(values)
+        try:
+            if re.search("[1-9][0-9]{4}", self.spec):
+                raise ValueError("too wide")
+            text = format(value, self.spec)
+        except (TypeError, ValueError, OverflowError):
+            raise ProblemError(
+                f"{self.label}, which cannot format {checks.shown(value)}; try a format like .6e"
+            ) from None
+        parts = _FORMAT.fullmatch(self.spec) if self.in_columns else None
+        if not parts or not parts["width"] or len(text) <= (width := int(parts["width"])):
+            return text
+        if width == 1 or (not isinstance(value, str) and len(format(type(value)(0), self.spec)) > width):
+            return text  # no number fits 1.6e, so that width is a habit and no field
+        for shorter in _with_fewer_digits(value, parts):
+            if len(shorter) <= width:
+                return shorter
+        raise EvaluationError(
+            f"{self.label}, but {text} does not fit its width of {width} columns; "
+            "widen the field, narrow the bounds, or leave out the width if columns do not matter"
+        )
+
+    def rounded(self, values: Mapping[str, Any], tolerance: float) -> str | None:
+        """The text, if it differs from the value by more than this fraction."""
+        value, parts = self.value(values), _FORMAT.fullmatch(self.spec)
+        if not self.spec or not parts or not isinstance(value, float):
+            return None
+        text = self.text(values).strip()
+        digits = re.search(r"[0-9][0-9,_]*\.?[0-9]*(?:[eE][-+][0-9]+)?", text)
+        written = float(re.sub("[,_]", "", digits[0])) / (100 if parts["kind"] == "%" else 1) if digits else abs(value)
+        return text if abs(written - abs(value)) > tolerance * abs(value) else None
+
+
+def _with_fewer_digits(value: Any, parts: re.Match[str]) -> Iterator[str]:
+    """The point always stays, for without it Fortran would supply one of its own."""
+    kind = parts["kind"] or ("g" if isinstance(value, float) else "d")
+    if isinstance(value, str) or kind not in "eEfFgG":
+        return
+    for digits in range(min(int(parts["digits"] or 17), 17), -1, -1):
+        yield format(value, f"{parts['flags']}#{parts['zero']}{parts['width']}{parts['grouping']}.{digits}{kind}")
+
+
+_NAME = re.compile(r"[^\W\d][\w.\-\[\]]*")
+_SPEC = r"[\w.+\- <>=^#,]{0,12}?"
+_QUOTED = re.compile(r""""[^"]*"|'[^']*'""")
+_LONGEST = 2100  # characters between the delimiters; a little more than an expression may have
+
+
+def placeholder_values(request: Request) -> dict[str, Any]:
+    """The variables and derived values; eps, or each named precision as `name` and `eps.name`; and `python`."""
+    if isinstance(request.eps, Mapping):
+        precisions = {prefix + name: value for name, value in request.eps.items() for prefix in ("", "eps.")}
+    else:
+        precisions = {} if request.eps is None else {"eps": request.eps}
+    for name in precisions.keys() & request.variables.keys():
+        raise ProblemError(f"{name!r} names both a variable and a precision; rename one of them")
+    return {"python": sys.executable, **precisions, **request.variables, **request.derived}
+
+
+@dataclass
+class Form:
+    """A text, taken apart once to be filled many times."""
+
+    pieces: list[str | Field] = dataclasses.field(default_factory=list)
+    doubts: list[str] = dataclasses.field(default_factory=list)
+    """Warnings about text that stays, but may have been meant as a placeholder."""
+
+    @property
+    def fields(self) -> list[Field]:
+        return [piece for piece in self.pieces if isinstance(piece, Field)]
+
+    def fill(self, values: Mapping[str, Any]) -> str:
+        """Values are put in once, and never scanned themselves."""
+        return "".join(piece if isinstance(piece, str) else piece.text(values) for piece in self.pieces)
+
+
+class _DoubtError(Exception):
+    """The text uses a name of the problem, but may well be the simulator's own syntax."""
+
+
+class Placeholders:
+    def __init__(self, delimiters: object) -> None:
+        pair = checks.sequence("delimiters", delimiters, 'an opening and a closing one, such as ["%", "%"]')
+        if len(pair) != 2:
+            raise ProblemError(f'delimiters is {checks.shown(pair)}; give two, such as ["%", "%"]')
+        self.opening, self._closing = (checks.text("a delimiter", each) for each in pair)
+        self._alike = pair[0] == pair[1]  # then prose, such as "5% of a 10% share", often stands between two
+
+    def respelt(self, word: str) -> str:
+        """The interpreter's placeholder is the same under any delimiters."""
+        return f"{self.opening}python{self._closing}" if word == "{{python}}" else word
+
+    def parse(self, text: str, names: Collection[str], where: str, in_columns: bool = False) -> Form:
+        opening, closing, padding = re.escape(self.opening), re.escape(self._closing), "[ \t]*" * (not self._alike)
+        known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+        plain = re.compile(f"{opening}{padding}({known})(?::({_SPEC}))?{padding}{closing}")
+        padded = re.compile(f"{opening}( *)({known}) *{closing}")
+        enclosed = re.compile(rf"{opening}((?:(?!{opening}|{closing})[^\r\n]){{1,{_LONGEST}}}+){closing}")
+        unclosed = re.compile(rf"{opening}\s*(?:{known})(?![\w.]|[^\r\n]{{0,200}}(?:,\s*\{{|,\s*$|\}},))", re.MULTILINE)
+        form, done, start, line, counted, has_lines = Form(), 0, -1, 1, 0, "\n" in text
+        while (start := text.find(self.opening, max(start + 1, done))) >= 0:
+            line, counted = line + text.count("\n", counted, start), start
+            place = f"{where}, line {line}," if has_lines else where
+            found = plain.match(text, start) or enclosed.match(text, start)
+            label = f"{place} has {as_latin_1(found[0] if found else text[start : start + 40].splitlines()[0])}"
+            if found and found.re is not plain and (wide := padded.match(text, start)):
+                # As for PEST, the blanks give the field's width. But "5% a %" may be prose.
+                if wide[1] and "  " not in wide[0]:
+                    form.doubts.append(
+                        f"{label}, which is written as it stands; if it is a placeholder, drop the blanks"
+                    )
+                    continue
+                form.pieces += [text[done:start], Field(wide[2], str(len(wide[0])) * in_columns, label, True, True)]
+                done = wide.end()
+                continue
+            try:
+                if found and found.re is plain:
+                    meaning: tuple[str | Expression, str] | None = found[1], found[2] or ""
+                else:
+                    meaning = self._interpret(found[1], names, place) if found else None
+                if not meaning and not self._alike and unclosed.match(text, start):
+                    raise _DoubtError
+            except _DoubtError:
+                form.doubts.append(f"{label}, which is no placeholder, and so is written as it stands")
+                continue
+            if found and meaning:
+                form.pieces += [text[done:start], Field(*meaning, label, in_columns)]
+                done = found.end()
+        form.pieces.append(text[done:])
+        return form
+
+    def _interpret(self, inside: str, names: Collection[str], place: str) -> tuple[str | Expression, str] | None:
+        """What to write and its format. None for text that is not meant for agps."""
+        inside = as_latin_1(inside)
+        whole = f"{self.opening}{inside}{self._closing}"
+        if (self._alike and inside != inside.strip()) or re.search("[{}]", _QUOTED.sub("", inside)):
+            return None
+        body, spec = _split_format(unicodedata.normalize("NFC", terminal.shown(inside)).strip())
+        if body in names:
+            return body, spec
+        used = [word for word in Expression.words(body, names) if word != "python"]
+        if not any(word in names for word in used):
+            if _NAME.fullmatch(body) and re.fullmatch(_SPEC, spec):
+                raise ProblemError(f"{place} has the unknown placeholder {whole}; {_fix(body, names)}")
+            if misspelt := _misspelt(body, used, names):
+                raise ProblemError(f"{place} has {whole}, where {misspelt!r} is unknown; {_fix(misspelt, names)}")
+            return None
+        try:
+            return Expression(body, names), spec
+        except ProblemError as fault:
+            if self._alike and not _is_formula(body, [*names, *used]):
+                if re.search(r"\s", body):
+                    return None
+                raise _DoubtError from None
+            if "," in re.sub(r"\(.*\)|\[.*\]", "", body):  # a row of a matrix, as in Modelica or C
+                raise _DoubtError from None
+            raise ProblemError(f"{place} has {whole}: {fault}") from None
+
+
+def _split_format(inside: str) -> tuple[str, str]:
+    body, colon, spec = inside.rpartition(":")
+    return (body.strip(), spec) if colon and not re.search(r"""[\])'"]""", spec) else (inside, "")
+
+
+def _is_formula(text: str, names: Collection[str]) -> bool:
+    try:
+        Expression(text.replace("^", "**"), names)
+    except ProblemError:
+        return False
+    return True
+
+
+def _misspelt(body: str, words: list[str], names: Collection[str]) -> str | None:
+    """A word that is nearly a name of the problem, in text that is nearly a placeholder."""
+    lowercase = [name.lower() for name in (*names, "eps") if name != "python"]
+    if difflib.get_close_matches(body.lower(), [name for name in lowercase if not name.isidentifier()], cutoff=0.8):
+        return body
+    close = [word for word in words if difflib.get_close_matches(word.lower(), lowercase, cutoff=0.75)]
+    return close[0] if close and _is_formula(body, words) else None
+
+
+def _fix(unknown: str, names: Collection[str]) -> str:
+    if unknown == "eps" and not any(name.startswith("eps.") for name in names):
+        return "it needs a precision to be given"
+    return checks.suggestion(unknown, names)
+
 
 MAX_TEMPLATE_BYTES = 256 * 2**20
 
@@ -100,3 +328,68 @@ class Template:
 
     def encode(self, text: str) -> bytes:
         return text.encode(*self._codec)
+
+
+VARIABLE_ROUNDING = 1e-5  # of the value; six digits are no cause for a warning
+PRECISION_ROUNDING = 0.25
+
+
+class Filled(NamedTuple):
+    command: list[str]
+    env: dict[str, str]
+    templates: dict[str, str]
+
+
+class Forms:
+    def __init__(
+        self,
+        placeholders: Placeholders,
+        names: Collection[str],
+        command: Sequence[tuple[str, str]],
+        env: Mapping[str, str],
+        templates: Mapping[str, Template],
+    ) -> None:
+        """`command`: each word, with its place for messages."""
+        parse = placeholders.parse
+        self._command = [parse(word, names, place) for word, place in command]
+        self._env = {name: parse(text, names, f"env.{name}") for name, text in env.items()}
+        self._templates = {name: parse(each.text, names, each.source, True) for name, each in templates.items()}
+        forms = [*self._command, *self._env.values(), *self._templates.values()]
+        self.fields = [field for form in forms for field in form.fields]
+        self.names = frozenset(name for field in self.fields for name in field.names)
+        self.doubts = [form.doubts[0] for form in forms if form.doubts]
+
+    def fill(self, request: Request) -> Filled:
+        values = placeholder_values(request)
+        return Filled(
+            [form.fill(values) for form in self._command],
+            {name: form.fill(values) for name, form in self._env.items()},
+            {name: form.fill(values) for name, form in self._templates.items()},
+        )
+
+    def unused(self, request: Request) -> Iterator[str]:
+        derived = self.names & request.derived.keys()
+        if derived - request.made_from.keys():  # such a one may stand for any variable or precision
+            return
+        used = self.names.union(*(request.made_from[name] for name in derived))
+        if unused := [name for name in request.variables if name not in used]:
+            yield f"no placeholder takes the variable {', '.join(map(repr, unused))}, so the simulator never sees it"
+        precisions = list(request.eps) if isinstance(request.eps, Mapping) else ["eps"] * (request.eps is not None)
+        if unused := [name for name in precisions if not used & {name, f"eps.{name}"}]:
+            yield (
+                f"no placeholder takes the precision {', '.join(map(repr, unused))}, so it can have no effect; "
+                "put it where the simulator reads its tolerance, or give no precision"
+            )
+
+    def roundings(self, request: Request) -> Iterator[str]:
+        """One warning for each value that a format has changed."""
+        values, told = placeholder_values(request), set()
+        for field in self.fields:
+            is_design = field.names & {*request.variables, *request.derived}
+            tolerance = VARIABLE_ROUNDING if is_design else PRECISION_ROUNDING
+            if field.names not in told and (text := field.rounded(values, tolerance)):
+                told.add(field.names)
+                yield (
+                    f"{field.label}, so the simulator saw the answer's {field.value(values):.10g} rounded to {text}; "
+                    "take that as the answer, or give the format more digits"
+                )

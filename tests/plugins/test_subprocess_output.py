@@ -10,8 +10,7 @@ import agps
 from agps_subprocess import scanning
 from agps_subprocess.numbers import read_number
 from agps_subprocess.outputs import Output, compiled
-from agps_subprocess.placeholders import Placeholders
-from agps_subprocess.templates import Template
+from agps_subprocess.templates import Placeholders, Template
 
 
 @pytest.fixture

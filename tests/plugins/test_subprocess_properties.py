@@ -10,7 +10,7 @@ import pytest
 import agps
 from agps_subprocess import scanning, terminal
 from agps_subprocess.outputs import Output
-from agps_subprocess.placeholders import Placeholders
+from agps_subprocess.templates import Placeholders
 
 REGEXES = [r"cost\s*=?\s*(\S+)", r"cost =? *([\d.]+)", r"cost[ =]+(-?\d+\.\d+)", r"cost(?: =)?\s+([-+.\deE]+)"]
 REGEXES_WITH_UNIT = [r"([\d.]+) W", r"(-?\d+) W", r"(\S+) W", r"([-+.\deE]+)\s*W"]

@@ -1,9 +1,9 @@
 import anyio
 import pytest
 
+from agps.identity.footprint import Footprint
 from agps.problem.goals.goal import Goal
 from agps.runtime.simulating.sharing import Sharing
-from agps.surroundings.footprint import Footprint
 
 
 @pytest.mark.anyio

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import agps
-from agps.fingerprint import fingerprint_of
+from agps.identity.fingerprint import fingerprint_of
 from tests.helpers import ALL_METHODS, bowl, rough_bowl, solve
 
 PRECISION = agps.Precision(1e-2, 1e-5)
@@ -98,10 +98,10 @@ def test_the_fingerprint_ignores_counters_and_logs(source):
 
 def test_the_fingerprint_is_the_same_in_another_process():
     script = """
-import logging, threading, numpy as np, agps.fingerprint
+import logging, threading, numpy as np, agps.identity.fingerprint
 from scipy.integrate import solve_ivp
 log, lock, names, rng = logging.getLogger("a"), threading.Lock(), {"a", "b", "c"}, np.random.default_rng(1)
-print(agps.fingerprint.fingerprint_of(lambda x: (log, lock, names, rng, solve_ivp, np.sin, x in {"d", "e"})))
+print(agps.identity.fingerprint.fingerprint_of(lambda x: (log, lock, names, rng, solve_ivp, np.sin, x in {"d", "e"})))
 """
     assert len({subprocess.check_output([sys.executable, "-c", script]) for _ in range(2)}) == 1
 

@@ -11,9 +11,8 @@ import anyio
 
 from agps.errors import EvaluationError, StoreError
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Notice, RunStarted
-from agps.outputs import LazyOutputs, Outputs, from_entries
+from agps.outputs import LazyOutputs, Outputs, differing, from_entries
 from agps.problem.precision import Setting
-from agps.runtime.memory.spot_check import differing
 from agps.runtime.planning.plan import Plan
 from agps.runtime.threads import SideThread
 from agps.search.protocol import Trial

@@ -12,7 +12,7 @@ import numpy as np
 from agps.errors import EvaluationError
 from agps.evaluator import Request
 from agps.events import Evaluation
-from agps.fingerprint import fingerprint_of
+from agps.identity.fingerprint import fingerprint_of
 from agps.options import Options
 from agps.outputs import Outputs, entries_of, from_entries
 from agps.problem.aim import Aim

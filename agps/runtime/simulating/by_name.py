@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from agps.errors import ProblemError
-from agps.fingerprint import fingerprint_of
+from agps.identity.contents import Contents, contents_of
+from agps.identity.fingerprint import fingerprint_of
 from agps.problem.reading import checks
-from agps.surroundings.contents import Contents, contents_of
 
 
 class ByName:

@@ -14,10 +14,10 @@ import anyio.lowlevel
 
 from agps.errors import ProblemError
 from agps.evaluator import Evaluator, Request
-from agps.fingerprint import fingerprint_of
+from agps.identity.contents import Contents, contents_of
+from agps.identity.fingerprint import fingerprint_of
 from agps.problem.reading import checks
 from agps.runtime.simulating.by_name import ByName
-from agps.surroundings.contents import Contents, contents_of
 
 
 def as_evaluator(cost: Any) -> Evaluator:

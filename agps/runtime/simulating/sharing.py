@@ -12,12 +12,11 @@ from typing import Any
 
 import anyio
 
-from agps.outputs import Outputs, from_entries
+from agps.identity.contents import Contents, contents_of
+from agps.identity.footprint import Footprint
+from agps.outputs import Outputs, differing, from_entries
 from agps.problem.goals.goal import Goal
-from agps.runtime.memory.spot_check import differing
 from agps.runtime.threads import detached
-from agps.surroundings.contents import Contents, contents_of
-from agps.surroundings.footprint import Footprint
 
 WARNING = (
     "calls of the cost that run at the same time disturb each other. They share {}. The run goes on with one call at a "

@@ -5,13 +5,13 @@ import dataclasses
 from collections.abc import Callable
 
 from agps.evaluator import Evaluator, read_outputs
+from agps.identity.footprint import Footprint
 from agps.outputs import Outputs
 from agps.runtime.planning.plan import Plan
 from agps.runtime.simulating.callables import FunctionEvaluator, ThreadEvaluator
 from agps.runtime.simulating.sharing import Call, Sharing
 from agps.runtime.simulating.units import UnitWatch
 from agps.search.protocol import Trial
-from agps.surroundings.footprint import Footprint
 
 
 def validated(evaluator: Evaluator, plan: Plan) -> list[str]:

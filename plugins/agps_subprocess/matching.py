@@ -1,14 +1,186 @@
-"""Finds the number in a regex's group, and checks that it is a whole number and the right one."""
+"""Finds the number after a marker or in a regex's group, and checks that it is whole and the right one."""
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
-from agps_subprocess import numbers, scanning
-from agps_subprocess.numbers import DASHES, DIGIT_SPACES, SPECIAL
-from agps_subprocess.places import Place, Reading, TooManyError, UnreadableError
-from agps_subprocess.regex_parts import RegexParts
-from agps_subprocess.scanning import Found, Window
+from agps_subprocess import numbers, scanning, terminal
+from agps_subprocess.numbers import DASHES, DIGIT_SPACES, PREFIX, SPECIAL, SYMBOL, read_number
+from agps_subprocess.scanning import Found, Place, Reading, TooManyError, UnreadableError, Window
+
+BLANK = r"[^\S\n]"
+_LABELS_A_VALUE = rf"{BLANK}*[=:]"
+# What touches the end of a word, and is its value rather than the rest of a longer name such as cost-2 or cost2.
+_FRACTION = (
+    r"[0-9]*\.[0-9]|[0-9]+\.?[eEdDqQ][-+−–][0-9]|[0-9]+\.[\s#,;]|0[xX][0-9a-fA-F]+[.pP]"
+    rf"|[0-9]{{1,3}}(?:[ ,{DIGIT_SPACES}][0-9]{{3}})+[.,][0-9]"
+)
+_TOUCHING_SIGNED = (
+    rf"-(?:{_FRACTION}|[0-9]+[eEdD][0-9]|[0-9]+(?![\w.-]|{BLANK}+[-+]?\.?[0-9]))(?![\w.]*+{_LABELS_A_VALUE})"
+    rf"|-?(?:{SPECIAL})(?![\w-]|{_LABELS_A_VALUE})"
+)
+_TOUCHING_DIGITS = rf"(?:{_FRACTION}|[0-9]{{3,}}(?!\w)|[0-9]+\.?{BLANK}*$)(?![\w.]*+{_LABELS_A_VALUE})"
+
+
+class Phrase(NamedTuple):
+    """A text as a regex that allows any padding."""
+
+    pattern: str
+    needle: str  # its longest word
+    first: str  # character
+    last: str
+
+    @classmethod
+    def of(cls, text: str) -> "Phrase":
+        tokens = re.findall(r"[\w.]+|\S", terminal.shown(text).strip() or text)
+        body = re.escape(tokens[0])
+        for before, token in pairwise(tokens):
+            both_words = re.fullmatch(r"\w\w", before[-1] + token[0])
+            body += BLANK + ("+" if both_words else "*") + re.escape(token)
+        return cls(body, max(re.findall(r"\w+", " ".join(tokens)), key=len, default=""), tokens[0][0], tokens[-1][-1])
+
+
+class Marker:
+    """It matches with any padding, and never inside a word or number."""
+
+    def __init__(self, marker: str) -> None:
+        body, self._needle, first, last = Phrase.of(marker)
+        opening = closing = ""
+        if first.isdigit():
+            opening = r"(?<![\w.+-])"
+        elif re.match(r"\w", first):
+            opening = r"(?<![^\W\d])(?<!\w[-.])"  # dots that show progress may come before it
+        if re.match(r"\w", last):
+            touching = _TOUCHING_SIGNED if last.isdigit() else f"{_TOUCHING_SIGNED}|{_TOUCHING_DIGITS}"
+            closing = rf"(?:(?!\w|[-.]\w)|(?={touching}))"
+        gap = rf"""(?:[,;](?=\S)|{BLANK}*+[=:]?+{BLANK}*+)"?+"""
+        self._pattern = re.compile(f"{opening}{body}{closing}(){gap}()", re.MULTILINE)
+
+    def read(self, path: Path, last: bool) -> Reading | None:
+        found = scanning.pick(self._matches(path), last)
+        return found and _reading(found)
+
+    def read_all(self, path: Path, most: int) -> Iterator[Reading]:
+        if scanning.are_more(path, self._needle, self._matches(path), most):
+            raise TooManyError
+        return map(_reading, self._matches(path))
+
+    def _matches(self, path: Path) -> Iterator[Found]:
+        candidates = scanning.matches(scanning.windows(path), self._pattern, self._needle)
+        return (each for each in candidates if not _continues_a_word(each.match))
+
+
+def _reading(found: Found) -> Reading:
+    match = found.match
+    place = Place.at(match.string, match.end(), found.offset)
+    number = read_number(place.text, "," if place.before.endswith(",") else "")
+    if number is None:
+        raise UnreadableError.at(place)
+    touches = match.end(1) == match.end() and re.match(r"\w", place.before[-1:])
+    if _follows_a_digit(match) or (touches and re.match(rf"[0-9.]|[{DASHES}][0-9]+(?![0-9.eEdD])", place.text)):
+        raise UnreadableError.at(place, "digits touch the marker, and may belong to a name; give a regex")
+    return Reading(place, *number)
+
+
+def _follows_a_digit(match: re.Match[str]) -> bool:
+    start = match.start()
+    return match.string[start - 1 : start].isdecimal() and bool(re.match(r"\w", match[0]))
+
+
+def _continues_a_word(match: re.Match[str]) -> bool:
+    """As in co2cost, 5V or 1.5E+03. But `step 12cost = 1.5` may be a line that lacks its break."""
+    if not _follows_a_digit(match):
+        return False
+    place = Place.at(match.string, match.start())
+    is_name = re.search(r"(?<![\w.])[^\W\d]\w*\Z", place.before[-60:])
+    is_exponent = re.match(r"[eEdDqQ][-+ ]?[0-9]", place.text)
+    has_value = re.match(rf"[-+{DASHES}]?(?:\.?[0-9]|{SPECIAL}|\*)", match.string[match.end() : match.end() + 9])
+    return bool(is_name or is_exponent or not has_value)
+
+
+_CLASS = r"\[\^?\]?(?:\\.|[^\]\\])*\]"
+_TOKEN = re.compile(rf"\\.|{_CLASS}|\(\?P<|\(\?|\{{[0-9,]*\}}|.", re.DOTALL)
+_PADDING = r"(?:(?:\\[ st]|\[(?: |\\[ st])+\]|(?<!\\)[ \t])(?:[*+?]|\{[0-9,]*\})?[?+]?)*"
+_PUNCTUATION = r"(?:(?:\(\?:(?:[ =:|*+?]|\\s)+\)|\[(?:[ =:]|\\[st])+\]|[ =:]|\\[ st])[*+?]*)*"  # as in cost[ =]+
+_FIXED_WIDTH = re.compile(rf"(?:\.|\\[dS]|{_CLASS})\{{[0-9]+\}}|\.{{2,}}")
+_CROSSES_LINES = re.compile(r"\\[nDW]|\n|\[\^|\[[^\]]*\\s|\|\\s|\\s\||\(\?[a-z]*s")
+
+_SIGN = f"[+{DASHES}]"
+_DIGITS = r"(?:[0-9]+(?:[.,'][0-9]+)*\.?|\.[0-9]+)"
+_EXPONENT = rf"(?:[edqEDQ]{_SIGN}?[0-9]+|[-+][0-9]{{3}}|[ED] [0-9]{{2}})"
+_NOT_WHOLE = rf" [0-9]{{3}}[ .,]|[.,xX{DIGIT_SPACES}][0-9]|\.?[eEdD]{_SIGN}[0-9]|\.[#\s,;]"
+_NO_VALUE = rf"{_SIGN}?(?:{SPECIAL}(?:\(\w*\))?|1\.#[A-Z]+0*)(?![\w-])"
+_ANY_VALUE = rf"{_NO_VALUE}|[*#]{{2,}}|{_SIGN}?(?:0[xX][0-9a-fA-F.]+[pP][-+][0-9]+|{_DIGITS}{_EXPONENT}?)"
+_ODD_VALUE = rf"(?<![\w.])(?:{_NO_VALUE}|{_SIGN}?[0-9]*\.[0-9]+{_EXPONENT}?|{_SIGN}?[0-9]+[eE][-+][0-9]+)"
+
+
+class RegexParts:
+    """`pattern` has exactly one group."""
+
+    def __init__(self, pattern: re.Pattern[str]) -> None:
+        self.pattern = pattern
+        before, group, after = _split(pattern.pattern)
+        self.before = re.sub(rf"{_PADDING}\Z", "", before, count=1)
+        punctuation = re.search(rf"{_PUNCTUATION}\Z", before)
+        if punctuation and _may_be_a_blank(punctuation[0]) and not before[: punctuation.start()].endswith("\\"):
+            self.before = before[: punctuation.start()]
+        self.after = re.sub(rf"\A{_PADDING}", "", after, count=1)
+        self.is_fixed_width = bool(_FIXED_WIDTH.fullmatch(group))
+        self.names_commas = "," in re.sub(r"\{[0-9,]*\}", "", before) or "[^," in group
+        self.crosses_lines = bool(_CROSSES_LINES.search(before + after))
+        self.has_label = bool(re.search(r"(?:(?<!\\)[^\W\d]|[=:,;]|\\[)\]])\Z", self.before))
+        self.has_unit = bool(re.match(r"[^\W\d]|[%°€]", self.after))
+        self.needle = "" if pattern.flags & (re.IGNORECASE | re.VERBOSE) else _last_sure_word(before, after)
+        self.lenient = self._lenient(before) if group else None
+        """The same regex for a value in any form. It finds what the user's own would pass over."""
+
+    def _lenient(self, before: str) -> re.Pattern[str] | None:
+        value = _ANY_VALUE if self.has_label or self.has_unit else _ODD_VALUE
+        # Without a gap, cost2 is another name, but ENERGY-1.5 and ENERGY1234.5 are full fields.
+        gap = rf"(?:[^\S\n]+|(?<!\w)|(?![0-9]++(?!{_NOT_WHOLE})))" if self.has_label else r"[^\S\n]*"
+        opening = f"(?:{before[len(self.before) :]}|{gap})" if self.before else r"(?<![0-9.])"
+        after = re.sub(rf"\A{PREFIX}?({SYMBOL})(?![\w?*+{{])", rf"{PREFIX}?\1", self.after)
+        ending = r"(?![^\W\d])" if self.has_unit and re.search(r"(?<!\\)\w\Z", after) else ""
+        try:
+            return re.compile(rf"{self.before}{opening}((?>{value}))[^\S\n]*{after}{ending}", self.pattern.flags)
+        except re.error:  # as when the group stands in a look-behind
+            return None
+
+
+def _may_be_a_blank(source: str) -> bool:
+    try:
+        return bool(re.fullmatch(source, " "))
+    except re.error:  # it is the end of something longer
+        return False
+
+
+def _split(source: str) -> tuple[str, str, str]:
+    """What stands before, in and after the group."""
+    opened: list[re.Match[str]] = []
+    for token in _TOKEN.finditer(source):
+        if token[0].startswith("("):
+            opened.append(token)
+        elif token[0] == ")" and opened and (opening := opened.pop())[0] != "(?":
+            inside = source[opening.end() : token.start()]
+            group = inside if opening[0] == "(" else inside.partition(">")[2]
+            return source[: opening.start()], group, source[token.end() :]
+    return "", "", ""
+
+
+def _last_sure_word(before: str, after: str) -> str:
+    """The last word before the group that every match must hold, if it is plain to see."""
+    if "|" in re.sub(r"\([^()]*\)", "", before + after) or re.search(r"\\[xuUN0-9]", before):
+        return ""
+    depth, plain = 0, ""
+    for token in _TOKEN.findall(before):
+        depth += token.startswith("(") - (token == ")")
+        if token[0] in "?*{":
+            plain = plain[:-1]
+        plain += token if token.isalnum() and not depth else " "
+    return "".join(plain.split()[-1:])
+
 
 _WIDEN = r"let the group take any number, as (\S+) does"
 _MORE_OF_A_NUMBER = re.compile(
@@ -23,7 +195,7 @@ _START_OF_A_NUMBER = re.compile(
 _START_OF_AN_EXPONENT = re.compile(
     r"(?:[0-9][.,]?[edqEDQ]\+?|[0-9] [eE]\+?|\.[0-9]+[ED] |\.[0-9]+\+|0[xX][0-9a-fA-F.]+[pP])\Z"
 )
-_NO_VALUE = re.compile(rf"[^0-9]*[=:] *[-+]?(?:{SPECIAL}\b|\*\*\*)[^0-9=:]*")
+_LABEL_WITHOUT_VALUE = re.compile(rf"[^0-9]*[=:] *[-+]?(?:{SPECIAL}\b|\*\*\*)[^0-9=:]*")
 
 
 class Regex:
@@ -92,7 +264,7 @@ class Regex:
         if group.startswith('"'):
             place, group = Place.at(match.string, start + 1, found.offset), group.strip('"')
         skipped = match.string[match.start() : start]
-        if len(skipped) < 400 and _NO_VALUE.fullmatch(skipped):
+        if len(skipped) < 400 and _LABEL_WITHOUT_VALUE.fullmatch(skipped):
             raise UnreadableError.at(Place.at(match.string, match.start()))
         if self._begins_in_a_number(place, group, len(match[1]), len(skipped)):
             raise UnreadableError(f"has {place.line!r}, where the regex's group begins in mid-number; {_WIDEN}")

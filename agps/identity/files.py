@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
-from agps.surroundings import system
+from agps.identity import system
 
 MOST_FILES = 30_000  # in all folders together; those nearest to the top come first
 MOST_BYTES, MOST_BYTES_IN_ALL = 2**24, 2**27  # that are read. Beyond that, size and date stand for the content

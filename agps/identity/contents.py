@@ -25,8 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from agps import fingerprint
-from agps.surroundings import system
+from agps.identity import fingerprint, system
 
 MOST_ITEMS = 5000  # values that are told apart; the rest are digested in bulk
 MOST_KEYS = 200  # of a dict whose entries are told apart

@@ -9,10 +9,10 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from agps.surroundings import files, system
-from agps.surroundings.contents import contents_of
-from agps.surroundings.files import ABSENT, File
-from agps.surroundings.footprint import Footprint
+from agps.identity import files, system
+from agps.identity.contents import contents_of
+from agps.identity.files import ABSENT, File
+from agps.identity.footprint import Footprint
 
 CLOCK_SLACK = 20_000_000  # nanoseconds by which a file's date may lag behind the clock
 MOST_WRITTEN = 50_000
