@@ -26,9 +26,11 @@ from agps.options import (
 from agps.problem.goals.trade_off import FRONT_SIZE
 from agps.problem.reading.checks import flag, number
 from agps.result import Result
+from agps.runtime.halting import Halt
 from agps.runtime.planning.plan import Plan
 from agps.runtime.run import Run
 from agps.runtime.simulating.callables import as_evaluator
+from agps.runtime.threads import detached
 from agps.search.method import PatternSearch
 
 if TYPE_CHECKING:
@@ -225,11 +227,18 @@ async def optimize(
     refuse_unknown(optimize, unknown, OPTIONS)
     evaluator = as_evaluator(cost)
 
-    def prepare() -> tuple[Plan, Any]:
-        plan = plan_for(**given)
+    def prepare(**changed: Any) -> tuple[Plan, Any]:
+        """It may import SciPy, solve linear programs and read a long table."""
+        plan = plan_for(**given | changed)
         return plan, plan.search()
 
-    plan, search = await anyio.to_thread.run_sync(prepare)  # it may import SciPy and solve linear programs
+    prepared, halt = None, Halt(stop, None)
+    if known is not None and known is not False:
+        async with halt.watching():
+            with halt.cancelling_set_up():
+                prepared = await detached(prepare)
+    # A run that is stopped before its table has been read has no use for it.
+    plan, search = prepared or await anyio.to_thread.run_sync(lambda: prepare(known=False if known is False else None))
     with displayed(progress) as show:
         return await Run(evaluator, plan, search, show).execute(stop)
 

@@ -1,6 +1,9 @@
 """Costs and drivers that many tests share."""
 
 import math
+import subprocess
+import sys
+import textwrap
 import time
 import zlib
 from pathlib import Path
@@ -99,3 +102,16 @@ def is_running(pid):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def write(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(textwrap.dedent(text).lstrip("\n"), "utf-8")
+    return folder
+
+
+def command(folder, *words, **more):
+    """The `agps` command, in a process of its own."""
+    more = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | more
+    return subprocess.run([sys.executable, "-m", "agps", *words], cwd=folder, text=True, **more)

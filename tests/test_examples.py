@@ -71,3 +71,11 @@ def test_energyplus_improves_the_office_within_a_small_budget(here):
     (before, _), (after, discomfort) = np.array(re.findall(r"cost ([\d.]+), discomfort ([\d.]+)", out), float)
     assert after < 0.97 * before
     assert discomfort <= 20
+
+
+@pytest.mark.skipif(not shutil.which("mf6"), reason="MODFLOW 6 is not installed")
+def test_modflow_keeps_the_pit_dry_with_the_least_pumping():
+    result = run_problem("dewatering/problem.toml")
+    assert (result["success"], result["failed"]) == (True, 0)
+    assert result["fun"] == pytest.approx(1622, rel=0.01)
+    assert 23.9 < result["outputs"]["water_table"] <= 24

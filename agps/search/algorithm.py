@@ -81,9 +81,17 @@ class Search:
 
     @property
     def estimates(self) -> tuple[float | None, float | None]:
-        """What is left to gain, and the final precision's own error."""
-        left = self.state.left_to_gain
-        return float(left) if left is not None and left < math.inf else None, final_error(self.state)
+        """What is left to gain, and the final precision's own error.
+
+        A model that has seen no curvature yet may expect any gain at all. One that dwarfs the changes since the first
+        steps is no estimate.
+        """
+        state, left = self.state, self.state.left_to_gain
+        if left is not None and (best := self.best):
+            first = (each for each in state.history[: state.space.dimension + 1] if each.outputs)
+            changes = [abs(state.rank(each)[1] - state.rank(best)[1]) for each in first]
+            left = float(left) if left <= c.MOST_EXPECTED * statistics.median_high(changes or [0]) else None
+        return left, final_error(state)
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self.state.workers, self.state.deterministic = workers, deterministic

@@ -39,6 +39,7 @@ LONGEST_MOVE = 10.0  # that a slope is extrapolated for, and that a test may rea
 LEAST_CURVATURE_SHARE = 0.1  # of a curvature that is itself unsure
 CORRECTION_WINDOW = 2  # times n + 1: the last estimates that are compared with the gains since
 MOST_CORRECTION = 10.0  # of the estimate
+MOST_EXPECTED = 100.0  # times the change since the first steps; a greater estimate is not reported
 
 # The trust region
 

@@ -242,3 +242,24 @@ def test_a_worker_that_hangs_in_an_import_ends_with_the_set_up(here, monkeypatch
             result = interrupt.result
     assert result.status == ("max_time" if ending == "max_time" else "stopped")
     assert not any(is_running(int(each.name.removeprefix("pid-"))) for each in here.glob("pid-*"))
+
+
+def test_what_a_worker_prints_comes_through_as_it_is(capfd):
+    def chatty(x):
+        print("solved for", int(x[0]))
+        return x[0]
+
+    agps.sweep_sync(PythonEvaluator(chatty), [1.0], [(1, 3)], grid={"x0": 3})
+    assert capfd.readouterr().err.splitlines() == ["solved for 1", "solved for 2", "solved for 3"]
+
+
+def test_a_scripts_cost_with_a_pool_of_its_own_is_told_to_move_to_a_module(tmp_path):
+    (tmp_path / "fit.py").write_text(
+        "import multiprocessing, agps, agps_python\n"
+        "def misfit(x): return x ** 2\n"
+        "def cost(x):\n"
+        "    with multiprocessing.get_context('fork').Pool(1) as pool: return sum(pool.map(misfit, x))\n"
+        "agps.optimize_sync(agps_python.PythonEvaluator(cost), [0.5])\n"
+    )
+    done = subprocess.run([sys.executable, "fit.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert "move those functions into a module" in done.stderr
