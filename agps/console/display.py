@@ -117,10 +117,17 @@ def _without_echo(console: Console) -> Iterator[None]:
         with contextlib.suppress(ImportError, OSError, ValueError, AttributeError):
             import termios
 
-            if os.tcgetpgrp(terminal := console.file.fileno()) in (0, os.getpgrp()):
+            if os.isatty(terminal := console.file.fileno()) and not _is_in_the_background(terminal):
                 quiet, before = termios.tcgetattr(terminal), termios.tcgetattr(terminal)
                 quiet[3] &= ~termios.ECHO
                 termios.tcsetattr(terminal, termios.TCSANOW, quiet)
                 restoring.enter_context(contextlib.suppress(termios.error))
                 restoring.callback(termios.tcsetattr, terminal, termios.TCSANOW, before)
         yield
+
+
+def _is_in_the_background(terminal: int) -> bool:
+    try:
+        return os.tcgetpgrp(terminal) != os.getpgrp()
+    except OSError:  # it is not this process's own terminal, so there are no jobs on it
+        return False

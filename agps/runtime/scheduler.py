@@ -109,6 +109,7 @@ class Scheduler:
 
     def _tell_of_wait(self, number: int, reason: str | None) -> None:
         self._ledger.emit(EvaluationWaiting(self._ledger.now, number, reason))
+        self._tasks.start_soon(self._ledger.flush)
         self.wake()
 
     def _needed(self, ask: Ask) -> Sequence[Trial]:

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import time
 
 import pytest
 from jupyter_client import KernelManager
@@ -132,3 +133,18 @@ def test_a_sweep_shows_both_its_ends(kernel):
     assert table[0] == ["", "x0", "eps", "cost", "error"]
     assert [row[0] for row in table[15:18]] == ["14", "…", "85"]
     assert table[-2:] == [["98", "98", "", "196", ""], ["99", "99", "", "", "&lt;img src=x&gt;"]]
+
+
+def test_a_task_that_begins_between_two_cells_has_the_notebooks_display(kernel):
+    kernel.run(
+        "import asyncio, IPython.display as shown\n"
+        "calls, original = [], shown.display\n"
+        "shown.display = lambda *given, **more: calls.append(1) or original(*given, **more)\n"
+        "async def job():\n"
+        "    await asyncio.sleep(0.2)\n"
+        "    return await agps.optimize(lambda x: x[0] ** 2, [3.0], max_evaluations=3)\n"
+        "task = asyncio.create_task(job())"
+    )
+    time.sleep(2)
+    kernel.run("await task; shown.display = original")
+    assert kernel.value("calls") == [1]

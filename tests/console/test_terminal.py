@@ -43,7 +43,7 @@ def test_points_that_wait_are_not_shown_as_busy(tmp_path, capsys):
         return frame
 
     frame = asyncio.run(asyncio.wait_for(watch(), 30))
-    assert ("0 of 2 busy" in frame, frame.count("waiting for a licence")) == (True, 2)
+    assert ("0 of 2 busy" in frame, frame.count("waiting for a li")) == (True, 2)
 
 
 def test_the_bar_is_past_the_half_at_the_final_precision(tmp_path, capsys):

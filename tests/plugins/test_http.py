@@ -99,6 +99,12 @@ def test_each_refusal_is_readable_and_is_not_retried(serve, reply, kind, message
     assert len(server.posts) == 1
 
 
+def test_too_many_numbers_are_refused_before_they_are_parsed(serve):
+    server = serve((200, '{"cost": 1, "damage": [' + "0," * 5_000_000 + "1]}"))
+    with pytest.raises(agps.EvaluationError, match="about 5,000,001 values, more than the 2,000,000"):
+        ask(server.url)
+
+
 def test_non_finite_numbers(serve):
     server = serve((200, '{"a": "-inf", "b": Infinity, "an inf": -inf, "d": nan, "e": null}'))
     assert repr(ask(server.url)) == "{'a': -inf, 'b': inf, 'an inf': -inf, 'd': nan, 'e': nan}"

@@ -40,10 +40,14 @@ def read(known, x0=PART, **options):
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_they_save_evaluations_and_are_never_reported_or_cached(method, tmp_path):
     table = rows(lambda x: bowl(x) - 1e-7)
-    plain = solve(rough_bowl, PLANE, method=method, **ROUGH)
     result = solve(rough_bowl, PLANE, method=method, known=table, cache=tmp_path, **ROUGH)
     assert result.x == pytest.approx(BEST, abs=0.01)
-    assert result.nfev < plain.nfev * (0.6 if method == "model" else 1)
+    planes = [[Variable(each.name, each.start + 0.07 * shift, -5, 5) for each in PLANE] for shift in range(8)]
+    plain, taught = (
+        sum(solve(rough_bowl, plane, method=method, known=known, **ROUGH).nfev for plane in planes)
+        for known in (None, table)
+    )
+    assert taught < plain * (0.6 if method == "model" else 1)
     for each in [*result.history, *agps.load(tmp_path).history]:
         assert (each.status, each.cost) == ("finished", rough_bowl(np.array(each.x), each.eps))
 

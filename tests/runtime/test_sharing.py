@@ -26,12 +26,12 @@ async def test_a_result_that_is_cancelled_as_its_turn_comes_blocks_no_later_one(
     async def queue_up():
         await retested.wait()
         with waiting:
-            await sharing.believes({"cost": 2.0}, repeat)
+            await sharing.verify_result({"cost": 2.0}, repeat)
 
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(queue_up)
-        assert await sharing.believes({"cost": 1.0}, repeat)
+        assert await sharing.verify_result({"cost": 1.0}, repeat)
         waiting.cancel()
     with anyio.fail_after(10):
         for cost in range(3, 9):
-            assert await sharing.believes({"cost": float(cost)}, repeat)
+            assert await sharing.verify_result({"cost": float(cost)}, repeat)

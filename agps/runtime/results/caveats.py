@@ -154,14 +154,16 @@ def _short_arrays(plan: Plan, ledger: Ledger, answer: Trial) -> Iterator[Caveat]
     all at the answer's precision are alike, the best point at the precision before stands in for the answer.
     """
     curves = [series for series in (plan.goal.fit.series if plan.goal.fit else ()) if series.along]
+    discrete = [at for at, each in enumerate(plan.space.variables) if each.spacing or each.values or each.choices]
+    results = [(trial, each.outputs) for trial, each in reversed(ledger.outcomes.items()) if each.outputs]
+    results = [each for each in results if all(each[0].x[at] == answer.x[at] for at in discrete)]  # these may set it
     for name in sorted(plan.goal.sources - {name for series in curves for name in series.outputs}):
         lengths: dict[Setting, Counter[int]] = {answer.setting: Counter()}
-        for trial, each in reversed(ledger.outcomes.items()):
-            if name in each.outputs:
-                lengths.setdefault(trial.setting, Counter())[sizes_of(each.outputs).get(name, 1)] += 1
-        setting = next((each for each, counts in lengths.items() if len(counts) > 1), None)
-        if setting and (best := ledger.best_at(setting)):
-            del lengths[setting][own := sizes_of(best.outputs).get(name, 1)]
+        for trial, outputs in results:
+            lengths.setdefault(trial.setting, Counter())[sizes_of(outputs).get(name, 1)] += 1
+        if setting := next((each for each, counts in lengths.items() if len(counts) > 1), None):
+            best = min((outputs for trial, outputs in results if trial.setting == setting), key=plan.goal.rank)
+            del lengths[setting][own := sizes_of(best).get(name, 1)]
             usual, count = lengths[setting].most_common(1)[0]
             if own < usual and 2 * count > lengths[setting].total():
                 yield Caveat(

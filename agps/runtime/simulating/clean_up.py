@@ -18,8 +18,11 @@ GRACE = 10.0  # seconds
 async def cancelled_once(work: Coroutine[Any, Any, T], outer: anyio.CancelScope, on_overrun: Callable[[], None]) -> T:
     """Await `work`, which the cancelling of `outer` interrupts once, and again only after the grace."""
     with anyio.CancelScope() as grace:
-        return await _relayed(work, outer, grace)
-    on_overrun()
+        try:
+            return await _relayed(work, outer, grace)
+        finally:
+            if grace.cancel_called:
+                on_overrun()
     await anyio.sleep_forever()  # the cancellation of `outer` arrives here
     raise AssertionError
 
