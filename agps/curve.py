@@ -11,9 +11,9 @@ from agps.errors import ProblemError
 from agps.problem.exact import Floats
 from agps.problem.goals.least_squares import Series, read_numbers
 from agps.problem.reading import checks
-from agps.tables.faults import TableError
-from agps.tables.files import Column, Selection, read_table, skipped_note
-from agps.tables.naming import place_of
+from agps.tables import Dialect, TableError
+from agps.tables.headers import place_of
+from agps.tables.read import Column, Selection, read_table, skipped_note
 
 
 class Curve:
@@ -25,10 +25,15 @@ class Curve:
         along: The output, such as a time, along which `output` is interpolated to the measured places. Without it,
             the two are compared row by row.
         columns: The column for each of those names, by header or from 1. By default it is called as the output is.
-        sigma: The measurements' standard deviation: a number, a column's header, or a number for each row.
+        sigma: The measurements' standard deviation: a number, a column's header, or a number for each row. A
+            pandas Series goes by its labels, if the data have them.
         sheet: The sheet of a workbook that has several.
         decimal: "." or ",", for a file that leaves its decimal mark in doubt.
         sort: Whether the simulator lists its points in no order, as it may the nodes of a mesh.
+        separator: The character between a file's cells, or " " for any blanks.
+        header: The number of the header's line in a file, from 1, or False if it has none.
+        missing: A number, a text or a list of them that mark a missing reading, as -9999 often does.
+        encoding: The name of a file's codec, such as "shift_jis".
     """
 
     def __init__(
@@ -42,6 +47,10 @@ class Curve:
         sheet: str | None = None,
         decimal: str | None = None,
         sort: bool = False,
+        separator: str | None = None,
+        header: int | None = None,
+        missing: Any = None,
+        encoding: str | None = None,
     ) -> None:
         self.output = checks.text("output", output)
         self.along = None if along is None else checks.text("along", along)
@@ -56,16 +65,29 @@ class Curve:
         self.source = os.fsdecode(data) if is_file else f"the data of {output!r}"
         self._file = Path(self.source).expanduser().absolute() if is_file else None
         self._unit = "line" if is_file else "row"
-        if not is_file and (sheet, decimal) != (None, None):
-            raise ProblemError("sheet and decimal are for a file, but data is none; leave them out")
         try:
-            found = self._from_file(self._file, wanted, sheet, decimal) if self._file else _from_memory(data, wanted)
+            dialect = Dialect(separator, decimal, header, missing, encoding)
+        except ValueError as error:
+            raise ProblemError(str(error)) from None
+        if not is_file and (sheet is not None or dialect != Dialect(missing=missing)):
+            raise ProblemError(
+                "sheet, separator, decimal, header and encoding are for a file, but data is none; leave them out"
+            )
+        self._labels = None if is_file else _labels_of(data)
+        try:
+            found = (
+                self._from_file(self._file, wanted, sheet, dialect)
+                if self._file
+                else _from_memory(data, wanted, dialect)
+            )
         except TableError as error:
             raise ProblemError(f"{self.source} {error}{_hint(str(error), names, columns)}") from None
         if len(set(found.places)) < len(names):
             raise ProblemError(f"{' and '.join(map(repr, names))} share a column of {self.source}; give each its own")
         self.headers = dict(zip(names, found.names, strict=True))
         """What the data call the column of each name."""
+        self.dialect = found.dialect
+        """How the data were read: the options that were given, and those that were detected."""
         self._series = self._without_gaps(found)
 
     def __repr__(self) -> str:
@@ -74,11 +96,9 @@ class Curve:
     def series(self) -> Series:
         return self._series
 
-    def _from_file(self, path: Path, wanted: Sequence[Column], sheet: Any, decimal: Any) -> Selection:
-        if decimal not in (None, ".", ","):
-            raise ProblemError(f'decimal is {checks.shown(decimal)}; give "." or ","')
+    def _from_file(self, path: Path, wanted: Sequence[Column], sheet: Any, dialect: Dialect) -> Selection:
         try:
-            table = read_table(path, sheet=None if sheet is None else checks.text("sheet", sheet), decimal=decimal)
+            table = read_table(path, sheet=None if sheet is None else checks.text("sheet", sheet), dialect=dialect)
         except OSError as error:
             raise ProblemError(f"cannot read the data {self.source!r}: {error.strerror}; mend the path") from None
         return table.select(wanted, optional=wanted)
@@ -103,7 +123,7 @@ class Curve:
             self.along,
             found.columns[1][kept] if self.along else None,
             None if self.along or kept.all() else 1.0 * kept,
-            [f"{self.source} {note}"] if note else [],
+            [f"{self.source} {each}" for each in (note, *found.doubts) if each],
             self._sort,
             self._file and self._file.parent.resolve() / self._file.name,
         )
@@ -111,7 +131,8 @@ class Curve:
     def _spread(self, last_column: Floats, lines: Any, kept: Any) -> Floats | None:
         if self.sigma is None:
             return None
-        spread = last_column if isinstance(self.sigma, str) else read_numbers("sigma", self.sigma)
+        is_column = isinstance(self.sigma, str)
+        spread = last_column if is_column else read_numbers("sigma", _by_label("sigma", self.sigma, self._labels))
         if not spread.ndim:
             return np.asarray(checks.positive("sigma", self.sigma))
         if len(spread) != len(kept):
@@ -144,22 +165,46 @@ def _hint(fault: str, names: Sequence[str], columns: Mapping[str, Column] | None
     return f"{'.' * (not fault.endswith('?'))} Say in 'columns' which one holds {name!r}" if name else ""
 
 
-def _from_memory(data: Any, wanted: Sequence[Column]) -> Selection:
+def _labels_of(data: Any) -> Any:
+    """Of the rows of a DataFrame, or of the first Series in a dict. None if they have none."""
+    return next(
+        (each.index for each in (data.values() if isinstance(data, Mapping) else [data]) if hasattr(each, "loc")), None
+    )
+
+
+def _by_label(name: str, column: Any, labels: Any) -> Any:
+    """A pandas Series in the order of the data's rows. Labels that only count, and are not theirs, say nothing."""
+    if labels is None or not hasattr(column, "loc") or column.index.equals(labels):
+        return column
+    if column.index.is_unique and labels.isin(column.index).all():
+        return column.loc[labels]
+    if any(list(each) == list(range(len(each))) for each in (column.index, labels)):
+        return column
+    raise ProblemError(f"{name} has other labels than the rows of the data; give it their index, or give a plain list")
+
+
+def _from_memory(data: Any, wanted: Sequence[Column], dialect: Dialect) -> Selection:
     if not (isinstance(data, Mapping) or hasattr(data, "columns")):
         raise ProblemError(f"data is {checks.shown(data)}; give the path of a file, a DataFrame or a dict of columns")
     held = list(data.items()) if hasattr(data, "items") else [(name, data[name]) for name in data.columns]
     if getattr(getattr(data, "index", None), "name", None) not in (None, *(label for label, _ in held)):
         held.append((data.index.name, data.index.to_numpy()))
-    places = [place_of(column, [[str(label) for label, _ in held]]) for column in wanted]
+    places = [place_of(column, [str(label) for label, _ in held]) for column in wanted]
     for column, place in zip(wanted, places, strict=True):
         if isinstance(column, int) and held[place][0] != column and column in (label for label, _ in held):
             raise TableError(f"has a column labelled {column} that is not number {column} from 1; give '{column}'")
     names = [str(held[place][0]) for place in places]
-    columns = [np.atleast_1d(read_numbers(f"column {held[at][0]!r}", _gaps_as_nan(held[at][1]))) for at in places]
+    columns = []
+    for at in places:
+        name = f"column {held[at][0]!r}"
+        given = _gaps_as_nan(_by_label(name, held[at][1], _labels_of(data)))
+        if dialect.marks and np.ndim(given) == 1:
+            given = [np.nan if isinstance(each, str) and each.strip() in dialect.marks else each for each in given]
+        columns.append(dialect.masked(np.atleast_1d(read_numbers(name, given))))
     if len(set(map(len, columns))) > 1:
         sizes = " and ".join(f"{len(column)} under {name!r}" for name, column in zip(names, columns, strict=True))
         raise TableError(f"has {sizes}; give columns of one length, with NaN for a gap")
-    return Selection(columns, names, list(range(1, len(columns[0]) + 1)), {}, places)
+    return Selection(columns, names, range(1, len(columns[0]) + 1), {}, places, dialect=dialect)
 
 
 def _gaps_as_nan(column: Any) -> Any:

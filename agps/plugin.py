@@ -13,13 +13,14 @@ from agps.runtime.simulating.stopwatch import waiting
 from agps.surroundings.contents import Contents, contents_of
 from agps.surroundings.footprint import Footprint
 from agps.surroundings.system import own_modules
-from agps.tables import PAGE_MARK, Table, TableError, TableTooLongError, scan_table
+from agps.tables import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
 from agps.text import as_latin_1, detect_encoding
 
 __all__ = [
     "MAX_NUMBERS",
     "PAGE_MARK",
     "Contents",
+    "Dialect",
     "Expression",
     "Footprint",
     "Table",

@@ -97,7 +97,7 @@ def test_heavy_libraries_are_imported_only_where_used():
             agps.plugin,
             "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
             "MAX_NUMBERS "
-            "PAGE_MARK Table TableError TableTooLongError scan_table "
+            "PAGE_MARK Dialect Table TableError TableTooLongError scan_table "
             "Contents Footprint asks_to_stop contents_of own_modules read_outputs Expression WithUnit waiting",
         ),
     ],

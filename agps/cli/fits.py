@@ -23,6 +23,8 @@ def data_read(fit: LeastSquares | None) -> Iterator[str]:
         yield ""
         yield one_line(f"Fit of {curve.output} to {counted(len(series.measured), 'row')} of {curve.source}:")
         yield from _excerpt(curve)
+        if chosen := str(curve.dialect):
+            yield f"    read with {one_line(chosen)}"
         if series.sigma is not None and not isinstance(curve.sigma, str):
             yield f"    sigma {span_text(series.sigma)}" if series.sigma.ndim else f"    sigma = {series.sigma:g}"
 

@@ -1,12 +1,11 @@
-"""Reads columns of numbers from tables as programs and spreadsheets write them, or refuses what could be misread.
+"""Reads columns of numbers from tables, or refuses what could be misread. See docs/tables.md.
 
-`cells` knows numbers, and `lines` how a line parts into cells. `beginning` finds the first row, `headers` the wanted
-columns, and `gaps` whether the table goes on after a line that is no row, with the help of `keys` and `sequels`.
-`reading` joins them.
+`detect` fills in a `dialect`, with the help of `cells` and `headers`. Then `scan` reads a program's table, in which a
+bad row is a fault, and `read` a file of measurements or a `workbook`, in which a gap is skipped and counted.
 """
 
-from agps.tables.faults import TableError, TableTooLongError
-from agps.tables.lines import PAGE_MARK
-from agps.tables.reading import Table, scan_table
+from agps.tables.cells import PAGE_MARK
+from agps.tables.dialect import Dialect, TableError, TableTooLongError
+from agps.tables.scan import Table, scan_table
 
-__all__ = ["PAGE_MARK", "Table", "TableError", "TableTooLongError", "scan_table"]
+__all__ = ["PAGE_MARK", "Dialect", "Table", "TableError", "TableTooLongError", "scan_table"]

@@ -1,11 +1,17 @@
-"""What a cell holds, and the numbers in a column of them."""
+"""How a line parts into cells, what a cell holds, and the numbers in a column of them."""
 
+import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum
+from itertools import chain, islice, pairwise, takewhile
 
 import numpy as np
 from numpy.typing import NDArray
+
+from agps.tables.dialect import BLANKS, Dialect, TableError
+
+Span = tuple[int, int]
 
 _BLANKS = "'’ \u00a0\u2009\u202f"  # all of which can only part thousands
 _NUMBER = re.compile(
@@ -19,13 +25,34 @@ _NUMBER = re.compile(
     re.VERBOSE,
 )
 _NO_VALUE = re.compile(r"[*#]{2,}|(?i:n/?a|null|none|<na>|-?nan\(\w*\))|#[A-Z][A-Z/0]*[!?]?|-?1\.#\w+")
+_TYPED_GAP = re.compile(r"[-–—?.]+|#\S+[!?]|(?i:n\.? ?[ad]\.?|nat|missing|#n[/.]?[abdv])")
 is_plain = re.compile(r" *[-+]?[0-9]++(?:\.[0-9]*+|,[0-9]++)?(?:[eEdD][-+]?[0-9]++)? *").fullmatch
 """A quicker test, which most numbers pass."""
 
 _NUMBER_LIKE = re.compile(r"[(\[<>~≈]?[-+−–]?[$€£]?\.?[0-9]\S*(?: [^\W\d]{1,4}| %)?")
 is_date_or_time = re.compile(r"\[?(?:[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{2}|[0-9]{1,2}:[0-9]{2})").match
 _EITHER = re.compile(r"[-+−]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234 may be about one, or about a thousand
+_FORM = str.maketrans("23456789", "11111111")
 _FOR_FLOAT = str.maketrans("dDqQ−", "eeee-", _BLANKS)
+PAGE_MARK = re.compile(r"\f|(?i:\bpage\b[ .:#]*(?:no\.? *)?[0-9]+(?: *(?:of|/) *[0-9]+)?|\bcont(?:inued\b|'?d\b|\.))")
+TOUCHING = re.compile(r"(?<=[0-9.])(?=[-+][0-9]*\.[0-9])|(?<=[EDe][-+][0-9]{2})(?=[0-9]\.[0-9])")
+"""Where one of Fortran's full fields ends and the next begins."""
+_SEAM = re.compile(rf"{TOUCHING.pattern}|(?<=[^*])(?=\*\*)|(?<=\*\*)(?=[^*])|(?<=[0-9])(?=-?(?:NaN|Inf))")
+_TOKEN = re.compile(r'"[^"]*"|\S*\.[0-9]+[ED] [0-9]{2}(?![0-9.])\S*|(?:\S|(?<=[0-9])[\u00a0\u2009\u202f](?=[0-9]{3}))+')
+_BARS = str.maketrans("│┃║", "|||")
+_EMPTY = re.compile(r'(?:[\s,;|]|""(?=[,;\t])|(?<=[,;\t])"")*')
+_RULE = re.compile(r"[-=_~*#+:.|,;\s\u2500-\u257f]+")
+_COMMENT = re.compile(r"\s*(?:#(?!#|N/A|[A-Z/0]+[!?]|(?:N[/.]?[ABDV]|\S+[!?])(?:[,;\t]|\s+[-+0-9#]|$))|[%!]|//)")
+_VECTOR = re.compile(r"(?<!\S)[(\[]+[-+.0-9]\S*(?: +[^\s()\[\]]+)+[)\]]")
+_NO_BRACKETS = str.maketrans("()[]", "    ")
+SUMMARY = re.compile(r"(?i:(?:grand |sub)?totals?|sum|mean|average|avg|median|std\.? ?(?:dev\.?)?|min|max|count):?")
+
+
+class SheetRow(str):
+    """A line of a workbook, whose cells need no parting."""
+
+    cells: list[str]
+    names: list[str]  # the same, with a merged cell's text in each of its columns
 
 
 class Kind(Enum):
@@ -35,15 +62,16 @@ class Kind(Enum):
     TEXT = "text"
 
 
-class CellError(Exception):
-    def __init__(self, row: int, fault: str) -> None:
-        self.row, self.fault = row, fault
-
-
 def kind_of(cell: str) -> Kind:
     if _NUMBER.fullmatch(cell):
         return Kind.NUMBER
     return Kind.NO_VALUE if _NO_VALUE.fullmatch(cell) else Kind.TEXT if cell else Kind.EMPTY
+
+
+def typed_kind(cell: str) -> Kind:
+    """As `kind_of`, with the marks that people type for a missing value."""
+    found = Kind.NUMBER if is_plain(cell) else kind_of(cell)
+    return Kind.NO_VALUE if found is Kind.TEXT and _TYPED_GAP.fullmatch(cell) else found
 
 
 def is_numeric(cell: str) -> bool:
@@ -60,31 +88,63 @@ def rough_value(cell: str) -> float:
     return float(cell.replace(",", ".").translate(_FOR_FLOAT)) if is_plain(cell) else np.nan
 
 
-def numbers(cells: Sequence[str], neighbours: Sequence[str], separator: str) -> NDArray[np.float64]:
-    """Each cell is a number. `neighbours`: other cells of the table, which may show its decimal mark."""
-    text = "\n".join(cells)
-    if separator == ";" or "," in text or re.search(r"\.[0-9]{3}\.", text):
-        comma = _decimal_mark([cell.strip() for cell in cells], neighbours, separator) == ","
-        text = text.replace(".", "").replace(",", ".") if comma else text.replace(",", "")
-    try:
-        return np.array(text.translate(_FOR_FLOAT).split("\n"), float)
-    except ValueError:
-        return np.array(re.sub(r"(?<=[0-9])(?=[-+])", "e", text.translate(_FOR_FLOAT)).split("\n"), float)
+def numbers(
+    blocks: Sequence[str], lines: Sequence[int], neighbours: Sequence[str], dialect: Dialect, by_people: bool
+) -> tuple[NDArray[np.float64], str]:
+    """A column's values, with NaN for the numbers that are `missing`, and its decimal mark.
+
+    Each block holds cells, one to a line. `neighbours` are other cells of the table, which may show the mark.
+    `by_people`: whether 1.234 may be over a thousand with no sign of that in its column. A program's never is.
+    """
+    shown = {_mark_shown_by(cell) for cell in neighbours if _NUMBER.fullmatch(cell)} - {""}
+    is_in_doubt = dialect.decimal or dialect.separator == ";" or (by_people and any("," in cell for cell in neighbours))
+    mark, values = ".", []
+    if is_in_doubt or any("," in block or re.search(r"\.[0-9]{3}\.", block) for block in blocks):
+        mark = _decimal_mark(blocks, lines, shown, dialect, by_people)
+    for block in blocks:
+        text = (block.replace(".", "").replace(",", ".") if mark == "," else block.replace(",", "")).translate(
+            _FOR_FLOAT
+        )
+        try:
+            values.append(np.array(text.split("\n"), float))
+        except ValueError:
+            values.append(np.array(re.sub(r"(?<=[0-9])(?=[-+])", "e", text).split("\n"), float))
+    return dialect.masked(np.concatenate(values)), mark
 
 
-def _decimal_mark(cells: Sequence[str], neighbours: Sequence[str], separator: str) -> str:
-    shown = [_mark_shown_by(cell) for cell in cells]
-    if "." in shown and "," in shown:
-        raise CellError(max(shown.index("."), shown.index(",")), "but its column has both decimal points and commas")
-    either = {found[1]: row for row, cell in enumerate(cells) if not shown[row] and (found := _EITHER.fullmatch(cell))}
-    known = set(shown) - {""} or {_mark_shown_by(cell) for cell in neighbours if _NUMBER.fullmatch(cell)} - {""}
-    if len(known) == 1 or not either:
+def _decimal_mark(
+    blocks: Sequence[str], lines: Sequence[int], nearby: set[str], dialect: Dialect, by_people: bool
+) -> str:
+    def fault(row: int, text: str) -> TableError:
+        cells = chain.from_iterable(block.split("\n") for block in blocks)
+        return TableError.at(lines[row], next(islice(cells, row, None)), text)
+
+    forms, count = dict[str, int](), 0  # the first row of each form; they are few, however long the column is
+    for block in blocks:
+        cells = block.translate(_FORM).split("\n")
+        count += len(cells)
+        forms = dict(zip(reversed(cells), range(count - 1, -1, -1), strict=False)) | forms
+    rows = [(form.strip(), row) for form, row in sorted(forms.items(), key=lambda item: -item[1])]
+    shown = {mark: row for form, row in rows if (mark := _mark_shown_by(form))}
+    if dialect.decimal:
+        if wrong := [row for mark, row in shown.items() if mark != dialect.decimal]:
+            raise fault(wrong[0], f'but decimal is "{dialect.decimal}"; mend the one or the other')
+        return dialect.decimal
+    if len(shown) > 1:
+        raise fault(
+            max(shown.values()), "but its column has both decimal points and commas; use one of them throughout"
+        )
+    either = {found[1]: row for form, row in rows if (found := _EITHER.fullmatch(form))}
+    if len(known := set(shown) or nearby) == 1 or not either:
         return "," if known == {","} else "."
     # A format with three decimals gives them to every number, and a free one drops the zeros at the end.
-    is_mixed = any(cell.isdigit() for cell in cells) and any(_EITHER.fullmatch(c) and c[-1] == "0" for c in cells)
-    if len(either) == 1 and separator == ";" and not is_mixed:
+    is_mixed = any(form.isdigit() for form, _ in rows) and any(_EITHER.fullmatch(f) and f[-1] == "0" for f, _ in rows)
+    # Semicolons come from countries that write 1.234 for over a thousand, and from programs that do not.
+    assumed = ({","} if by_people and not nearby else {",", "."}) if dialect.separator == ";" else {"."}
+    if len(either) == 1 and not is_mixed and either.keys() <= assumed:
         return next(iter(either))
-    raise CellError(min(either.values()), "whose mark may part decimals or thousands; write it without thousands")
+    fix = 'write it with a point and four decimals, or give decimal = "," or decimal = "."'
+    raise fault(min(either.values()), f"whose mark may part decimals or thousands; {fix}")
 
 
 def _mark_shown_by(cell: str) -> str:
@@ -94,3 +154,165 @@ def _mark_shown_by(cell: str) -> str:
         return ""
     last, other = (".", ",") if point > comma else (",", ".")
     return other if cell.count(last) > 1 else last
+
+
+def no_number(cell: str) -> str:
+    """The fault of a row with this cell."""
+    has_suffix = re.fullmatch(r"[-+]?[0-9.]+ ?(?:[^\W\d]+|%)", cell)
+    return f"where {cell!r} is no number" + "; let the program print plain numbers, with no suffix" * bool(has_suffix)
+
+
+def is_blank(line: str) -> bool:
+    return bool(_EMPTY.fullmatch(line))
+
+
+def is_rule(line: str) -> bool:
+    """A row of ***** is none, but overflowed fields. Nor are the dots for rows that were left out."""
+    return bool(_RULE.fullmatch(line)) and not is_left_out(line) and not re.fullmatch(r"[\s*]+", line)
+
+
+def is_drawn(line: str) -> bool:
+    """A rule that cannot be a row of dashes for missing values."""
+    return is_rule(line) and bool(re.search(r"[-=_~*#\u2500-\u257f]{3}", line))
+
+
+def is_left_out(line: str) -> bool:
+    return len(line) < 2000 and all(set(word) <= set(".…⋮") and len(word) < 4 for word in line.split() or ["x"])
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's error, such as #N/A in any language, is none."""
+    return bool(_COMMENT.match(line)) and not isinstance(line, SheetRow)
+
+
+def has_vectors(line: str) -> bool:
+    """Whether it is a row of numbers of which some are grouped, as in 0.5 (1 2 3)."""
+    words = line.split() if _VECTOR.search(line) else []
+    return bool(words) and all(is_numeric(word.strip("()[]")) for word in words)
+
+
+def separator_of(line: str) -> str | None:
+    """The first that parts this line into cells of which one is a number, and none is several."""
+    if has_vectors(line) and not re.search(r"[)\]] *\t\s*[-+.0-9]", line):  # there, the tabs count the columns
+        return BLANKS
+    for separator in (";", "\t", "|", ",", BLANKS):
+        if separator == BLANKS or separator in line.translate(_BARS):
+            cells = split(line, separator)
+            is_parted = separator == BLANKS or (
+                (len(cells) > 1 or separator == "|")
+                and (not any(_is_several(cell, separator) for cell in cells) or _parts_a_word(line, separator))
+            )
+            if is_parted and any(map(is_numeric, cells)):
+                return separator
+            if is_parted and separator == ";":  # a header such as "load 1;load 2"
+                return None
+    return None
+
+
+def _parts_a_word(line: str, separator: str) -> bool:
+    """As in 1,0.5,2, which blanks alone would leave as text."""
+    return any(not is_numeric(word) and sum(map(is_numeric, word.split(separator))) > 1 for word in line.split())
+
+
+def _is_several(cell: str, separator: str) -> bool:
+    if len(words := cell.split()) < 2 or (separator != "," and is_numeric(cell)):
+        return False
+    return sum(map(is_numeric, words)) > len(words) / 2 or ("  " in cell and is_numeric(words[-1]))
+
+
+def split(line: str, separator: str) -> list[str]:
+    if isinstance(line, SheetRow):
+        return line.cells
+    if separator == BLANKS:
+        return [line[start:end].strip('"') for start, end in spans(line)]
+    if separator == "|":
+        line = line.translate(_BARS).strip().removeprefix("|").removesuffix("|")
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
+
+
+def spans(line: str) -> list[Span]:
+    """Of the cells between blanks. Numbers that touch are parted where their form shows how."""
+    found: list[Span] = []
+    for token in _TOKEN.finditer(line.translate(_NO_BRACKETS) if has_vectors(line) else line):
+        if text := token[0].rstrip(",;|"):
+            seams = [] if is_numeric(text) else [seam.start() for seam in _SEAM.finditer(text)]
+            pieces = list(pairwise([0, *seams, len(text)]))
+            if seams and not all(is_numeric(text[start:end]) for start, end in pieces):
+                pieces = [(0, len(text))]
+            found += [(token.start() + start, token.start() + end) for start, end in pieces]
+    return found
+
+
+def cut_like(line: str, model: str) -> list[str] | None:
+    """The cells of a line whose fixed-width fields touch, by those of a row in which they do not."""
+    edges = [0, *(end for _, end in spans(model))]
+    if len(line.rstrip()) != edges[-1]:
+        return None
+    pairs = [(line[start:end], model[start:end]) for start, end in pairwise(edges)]
+    for ours, theirs in pairs:
+        kind = kind_of(ours.lstrip())
+        is_in_line = kind is Kind.NUMBER and (ours.find(".") == theirs.find(".") or ours[-1].isalpha())
+        if is_numeric(theirs.strip()) and not is_in_line and kind is not Kind.NO_VALUE:
+            return None
+    return [ours.strip() for ours, _ in pairs]
+
+
+def filled(cells: Sequence[str]) -> list[str]:
+    return [cell for cell in cells if cell]
+
+
+def has_number(cells: Sequence[str]) -> bool:
+    return any(map(_NUMBER.fullmatch, cells))
+
+
+def is_mostly_numbers(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(is_numeric, cells)) > len(filled(cells))
+
+
+def starts_with_a_number(cells: Sequence[str]) -> bool:
+    return is_numeric(next(filter(None, cells), ""))
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def is_labelled_like(cells: Sequence[str], row: Sequence[str]) -> bool:
+    """Whether a line that begins with a word goes on as this row does, with as many decimals."""
+    forms = [[len(cell.partition(".")[2]) if is_numeric(cell) else None for cell in each[1:]] for each in (cells, row)]
+    return forms[0] == forms[1] and any(forms[0]) and not re.search("[=:]", "".join(cells))
+
+
+def footer_length(rows: Sequence[Sequence[str]]) -> int:
+    """How many of the last rows are a count and a word where the others have numbers, as "2 WARNINGS 9999" is."""
+
+    def words(row: Sequence[str]) -> set[int]:
+        pairs = enumerate(
+            zip(row, [*rows[0], ""][: max(len(rows[0]), 2)], strict=False)
+        )  # also "4 rows" below one column
+        return {
+            at
+            for at, (ours, usual) in pairs
+            if ours[:2].isalpha() and typed_kind(ours) is Kind.TEXT is not typed_kind(usual)
+        }
+
+    count = len(list(takewhile(lambda row: row[0].isdecimal() and words(row), rows[:0:-1])))
+    return 0 if count and any(words(rows[-1]) & words(row) for row in rows[:-count]) else count
+
+
+def records(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Numbered lines, with those joined that a quoted cell spans."""
+    for number, line in lines:
+        held = [(number, line)]
+        if '"' in line and line.count('"') % 2 and re.search(r'(?:^|[,;\t])"(?:[^"]|"")*$', line):
+            while len(held) < 20 and (following := next(lines, None)):
+                held.append(following)
+                if following[1].count('"') % 2:
+                    held = [(number, " ".join(text for _, text in held))]
+                    break
+        yield from held

@@ -1,42 +1,79 @@
-"""Which column a name in a header stands over."""
+"""Which column a name stands over."""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 
-from agps.tables.cells import is_numeric
-from agps.tables.faults import TableError
-from agps.tables.lines import BLANKS, Span, is_blank, is_rule, spans, split
+from agps.tables.cells import (
+    SheetRow,
+    Span,
+    filled,
+    has_vectors,
+    is_blank,
+    is_comment,
+    is_numeric,
+    is_rule,
+    spans,
+    split,
+    trimmed,
+)
+from agps.tables.dialect import BLANKS, TableError
 
 _UNIT = r"\s*(?:\[[^\]]*\]|\([^)]*\))"
 _WORD = re.compile(rf'"[^"]*"|\S+(?:\s(?={_UNIT}){_UNIT})?')
 _UNITS = re.compile(rf'(?:[-1,;|"#\s]|{_UNIT})++')
 _PHRASE = re.compile(r"\S+(?: \S+)*")
+_SYMBOL = (
+    r"[pnµμumcdhkMG]?(?:[smgAKVWNJFHTLlCΩ]|Hz|Pa|bar|mol|[oO]hm|rad|Wh|Ah)|°[CF]?|deg ?[CF]?|min|sec|h|rpm|dB|[-%1]"
+)
+_SYMBOLS = re.compile(rf"{_UNIT}|(?:(?:{_SYMBOL})(?:\^?-?[0-9]|[²³])?[/*· ]?){{1,4}}")
+_AXES = {1: "-", 2: "x y", 3: "x y z", 6: "xx xy xz yy yz zz", 9: "xx xy xz yx yy yz zx zy zz"}
 
 
 class Headers:
-    """The lines above a table's first rows."""
+    """The lines above a table's first rows, as names for its columns.
 
-    def __init__(self, above: Sequence[str], rows: Sequence[str], separator: str) -> None:
-        self._rows, self._separator = rows, separator
-        self._count = max(len(_trimmed(split(row, separator))) for row in rows)
+    `numeric` are the columns with numbers, where rows may have gaps. A header then need only span those.
+    """
+
+    def __init__(self, above: Sequence[str], rows: Sequence[str], separator: str, numeric: Sequence[int] = ()) -> None:
+        self._above, self._rows, self._separator, self._numeric = above, rows, separator, numeric
+        self._count = max(len(trimmed(split(row, separator))) for row in rows)
         self._lines = [line for line in above if not is_blank(line) and not is_rule(line)][:-13:-1]  # nearest first
 
-    def find(self, name: str) -> tuple[int, str]:
-        """The index of the column, and the line that names it."""
-        readings = [(cells, line) for line in self._lines for cells in self._readings(line)]
-        for simplified in (_spaced, _folded, _without_unit):
-            wanted = _folded(name) if simplified is _without_unit else simplified(name)
-            for cells, line in readings:
-                places = [place for place, cell in enumerate(cells) if simplified(cell) == wanted]
-                if len(places) > 1:
-                    numbers = " or ".join(str(place + 1) for place in places)
-                    raise TableError(f"has several columns called {name!r}; give its number instead, {numbers}")
-                if places:
-                    return places[0], line
-        raise TableError(self._why_not(name, [cell for cells, _ in readings for cell in cells if cell]))
+    @cached_property
+    def readings(self) -> list[tuple[list[str], str]]:
+        """Each way to name the columns, with its line. The likeliest is first."""
+        found = [(cells, line) for line in self._lines for cells in self._readings(line)]
+        index = {line: at for at, line in enumerate(self._above)}
+        if self._numeric:  # settings stand further up, and have as many cells as a header
+            found.sort(key=lambda each: is_comment(each[1]))
+            found = [each for each in found if abs(index[each[1]] - index[found[0][1]]) < 3]
+        if len(found) > 1 and is_units(found[0][0]) and not any(map(is_numeric, found[1][0])):
+            (units, _), (names, line) = found[:2]
+            if index[found[0][1]] - index[line] < 3:
+                joined = [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(names, units, strict=False)]
+                return [found[1], (joined, line), *found[2:], found[0]]
+        return found
+
+    def find(self, name: str) -> tuple[int, str, str]:
+        """The index of the column, what the header calls it, and that line."""
+        # In a listing, a title may look like a header, and a header like units, so the very name goes first.
+        exact = [] if self._numeric else [each for each in self.readings if name in map(_bare, each[0])]
+        for cells, line in exact or self.readings:
+            if places := _matches(name, cells):
+                below = (
+                    self.readings[0][0] if line != self.readings[0][1] else []
+                )  # a name over several, as a merged cell leaves it
+                while places[-1] + 1 in self._numeric and not any(cells[places[-1] + 1 :][:1]):
+                    if len(filled(below[places[-1] :][:2])) < 2:
+                        break
+                    places.append(places[-1] + 1)
+                return _only(name, places), cells[places[0]], line
+        raise TableError(self._why_not(name))
 
     def fitting_line(self) -> str | None:
         """The line above the rows, or above their units, if it has a cell for each column."""
@@ -47,8 +84,15 @@ class Headers:
         pattern = re.compile(rf"(?<!\w){re.escape(_folded(name))}(?!\w)")
         return next((line for line in self._lines if pattern.search(" ".join(map(_folded, line.split())))), None)
 
-    def _why_not(self, name: str, known: list[str]) -> str:
-        row = self._rows[0].strip()[:200]
+    def _why_not(self, name: str) -> str:
+        row, known = self._rows[0].strip()[:200], filled([cell for cells, _ in self.readings for cell in cells])
+        if self._numeric and known:
+            return _no_column(name, self.readings[0][0])
+        if self._numeric:
+            return (
+                f"has no header with one name for each of its {self._count} columns, so none is called {name!r}; "
+                "add one, or give the column's number"
+            )
         # Unlike U (V), v(out) may be a name as a whole, so this is only suggested.
         if longer := [cell for cell in known if _folded(cell).startswith(f"{_folded(name)}(")]:
             return f"has no column {name!r} above {row!r}; did you mean {' or '.join(map(repr, longer[:5]))}?"
@@ -63,13 +107,21 @@ class Headers:
 
     def _readings(self, line: str) -> Iterator[list[str]]:
         """The likeliest way to give each column one cell of this line, and any list of names in brackets."""
-        line = re.sub(r"^\s*(?:[#%!]+|//)(?![,;\t])", lambda sign: " " * len(sign[0]), line)
-        if cells := next((cells for cells in self._ways(line) if len(cells) == self._count), None):
+        line = uncommented(line)
+        if cells := next(filter(self._spans, self._ways(line)), None):
             yield cells
         for listed in re.findall(r"\(([^(),]+(?:,[^(),]+)+)\)", line):  # as in CalculiX, which may omit the node
             names = [name.strip() for name in listed.split(",")]
             if self._separator == BLANKS and (columns := self._named_by(names)):
                 yield columns
+
+    def _spans(self, cells: list[str]) -> bool:
+        """One that falls short may be a title, or stand over the wrong columns."""
+        if not self._numeric or self._separator == BLANKS:
+            return len(cells) == self._count
+        named = [at for at in self._numeric if any(cells[at : at + 1])]
+        is_wide = len(cells) > self._numeric[-1] or isinstance(self._rows[0], SheetRow)
+        return is_wide and bool(named) and len({*named, *{0} & {*self._numeric}}) >= min(len(self._numeric), 2)
 
     def _named_by(self, names: list[str]) -> list[str] | None:
         cells = split(self._rows[0], BLANKS)
@@ -80,15 +132,32 @@ class Headers:
         return names if len(names) == len(cells) else None
 
     def _ways(self, line: str) -> Iterator[list[str]]:
-        has_row_names = self._rows[0].startswith('"') and line.startswith('"')  # R gives them no header
+        if isinstance(line, SheetRow):
+            # A merged cell names each column of numbers below it.
+            yield [
+                name if at in self._numeric or any(line.cells[at : at + 1]) else ""
+                for at, name in enumerate(line.names)
+            ]
+            return
+        row = self._rows[0]
+        has_row_names = row.startswith('"') and line.startswith('"')  # R gives them no header, and quotes no number
         if self._separator != BLANKS and (self._separator in line or self._separator == "|" or self._count == 1):
-            cells = split(line, self._separator)
-            is_narrow = len(_trimmed(cells)) <= len(split(self._rows[0], self._separator))  # last columns may be empty
+            cells, width = split(line, self._separator), len(split(row, self._separator))
+            if has_row_names and len(cells) == width - 1 and cells[0] and row.count('"') < 2 * width:
+                yield ["", *cells][: max(self._count, width * bool(self._numeric))]
+            is_narrow = len(trimmed(cells)) <= width and not self._numeric  # last columns may be empty
             yield cells[: self._count] if is_narrow else cells
             yield ["", *cells] if has_row_names else []
-            if self._separator != "\t":
+            if self._separator != "\t" or self._numeric:
                 return
-        columns = _columns(self._rows) if self._separator == BLANKS and "\t" not in line else []
+        elif self._separator != BLANKS and self._numeric:
+            return
+        if self._separator == BLANKS and has_vectors(row):
+            yield from _components(line, row)
+        yield from (cells for cells in self._between_blanks(line, has_row_names) if len(cells) == self._count)
+
+    def _between_blanks(self, line: str, has_row_names: bool) -> Iterator[list[str]]:
+        columns = _columns(self._rows) if self._separator == BLANKS and "\t" not in line and not self._numeric else []
         yield _flush(line, columns)
         yield [cell.strip().strip('"') for cell in re.split(r"\s*\t\s*", line.strip())]
         yield [cell.strip('"') for cell in _PHRASE.findall(line)]
@@ -130,8 +199,48 @@ def _overhead(line: str, columns: Sequence[Span]) -> list[str]:
     return [named.get(place, "") for place in range(len(columns))] if named else []
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+def _components(line: str, row: str) -> Iterator[list[str]]:
+    """Names for a row with vectors: one for each number, or one for each vector, as in forces(pressure viscous)."""
+    yield re.findall(r"[^\s(),]+", line)
+    sizes = [len(each.split()) for each in re.findall(r"[(\[][^()\[\]]+|[^\s()\[\]]+", row)]
+    groups = re.findall(r"([^\s(),]+)(?:\(([^()]*[ ,][^()]*)\)|\S*)", line)
+    names = [f"{stem}.{part}".rstrip(".") for stem, parts in groups for part in parts.replace(",", " ").split() or [""]]
+    if len(names) == len(sizes):
+        axes = [_AXES[size].split() if size in _AXES else map(str, range(1, size + 1)) for size in sizes]
+        yield [f"{name}.{axis}".removesuffix(".-") for name, each in zip(names, axes, strict=True) for axis in each]
+
+
+def place_of(column: str | int, names: Sequence[str]) -> int:
+    """The index of a column that is given by one of these names, or by its number from 1."""
+    if isinstance(column, int):
+        if not 1 <= column <= len(names):
+            raise TableError(f"has no column {column}; give a header, or a number from 1 to {len(names)}")
+        return column - 1
+    if not (places := _matches(column, names)):
+        raise TableError(_no_column(column, names))
+    return _only(column, places)
+
+
+def _matches(name: str, cells: Sequence[str]) -> list[int]:
+    """The closest spelling goes first, since t and T [K] may stand side by side."""
+    for spelling in (_spaced, _folded, _as_words):
+        for shortened in (str, _bare):
+            if places := [at for at, cell in enumerate(cells) if cell and spelling(shortened(cell)) == spelling(name)]:
+                return places
+    return []
+
+
+def _only(name: str, places: Sequence[int]) -> int:
+    if len(places) > 1:
+        numbers = " or ".join(str(place + 1) for place in places)
+        raise TableError(f"has several columns called {name!r}; give its number instead, {numbers}")
+    return places[0]
+
+
+def _no_column(name: str, names: Sequence[str]) -> str:
+    close = difflib.get_close_matches(name, names, n=1, cutoff=0.75)
+    listed = ", ".join(map(repr, filled(names)[:20]))
+    return f"has no column {name!r}; {f'did you mean {close[0]!r}?' if close else f'choose from {listed}'}"
 
 
 def _spaced(name: str) -> str:
@@ -142,5 +251,20 @@ def _folded(name: str) -> str:
     return _spaced(name).casefold()
 
 
-def _without_unit(name: str) -> str:
-    return re.sub(rf"(?:\s{_UNIT}|\[[^\]0-9]+\])\Z", "", _folded(name))
+def _as_words(name: str) -> str:
+    return re.sub(r"(?<=\w)[-_. ]+(?=\w)|\s+", "", _folded(name))
+
+
+def _bare(name: str) -> str:
+    """Without its unit. u[0] is an element, and v(out) a name as a whole."""
+    return re.sub(rf"(?:\s{_UNIT}|\[(?![0-9]+\])[^\]]*\])\Z", "", _spaced(name))
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    return any(cells) and all(_SYMBOLS.fullmatch(cell) for cell in filled(cells))
+
+
+def uncommented(line: str) -> str:
+    return (
+        line if isinstance(line, SheetRow) else re.sub(r"^\s*(?:[#%!]+|//)(?![,;\t])", lambda m: " " * len(m[0]), line)
+    )

@@ -8,6 +8,7 @@ import pytest
 
 import agps
 from agps import Curve, EvaluationError, LeastSquares, ProblemError
+from agps.cli.fits import data_read
 
 TIMES, VALUES = [2.0, 0.5, 1.0, 2.0], [4.0, 1.0, None, 4.5]
 FRAME = pd.DataFrame({"t [s]": TIMES, "u": pd.array(VALUES, "Float64")})
@@ -27,6 +28,24 @@ def test_every_source_gives_the_same_curve(data, here):
     series = Curve("u", data, along="t").series()
     assert (series.places.tolist(), series.measured.tolist()) == ([2, 0.5, 2], [4, 1, 4.5])
     assert "has 4 rows, of which 1 is skipped" in series.notes[0]
+
+
+def test_a_labelled_series_goes_by_its_labels():
+    data = pd.DataFrame({"t": [2.0, 0.0, 1.0], "u": [9.0, 1.0, 2.0], "error": [100.0, 0.1, 0.2]})
+    ordered = data.sort_values("t")
+    assert Curve("u", ordered, "t", sigma=data["error"]).series().sigma.tolist() == [0.1, 0.2, 100]
+    assert Curve("u", {"t": ordered["t"], "u": data["u"]}, "t").series().measured.tolist() == [1, 2, 9]
+    assert Curve("u", data.set_axis([*"abc"]), "t", sigma=data["error"]).series().sigma.tolist() == [100, 0.1, 0.2]
+
+
+def test_marks_of_missing_readings(here):
+    Path("data.csv").write_text("t;u\n1;2,5\n2;-9999\n3;3,5\n")
+    assert "in line 3, far from the other values" in Curve("u", "data.csv", "t").series().notes[0]
+    for data in ({"t": [1, 2, 3], "u": [2.5, -9999, 3.5]}, "data.csv"):
+        curve = Curve("u", data, "t", missing=-9999)
+        assert curve.series().measured.tolist() == [2.5, 3.5]
+    chosen = 'separator = ";", decimal = ",", header = 1, missing = -9999, encoding = "utf-8"'
+    assert f"    read with {chosen}" in data_read(LeastSquares([curve]))
 
 
 def test_row_by_row_a_gap_keeps_its_place(here):
@@ -57,6 +76,9 @@ def test_row_by_row_a_gap_keeps_its_place(here):
         ({"sigma": [1, -1, 1, 1]}, "sigma is -1 for row 2"),
         ({"sigma": [1, 1]}, "give one each"),
         ({"sheet": "one"}, "for a file"),
+        ({"header": 2}, "for a file"),
+        ({"data": "data.csv", "header": 0}, "header is 0; give the number"),
+        ({"data": FRAME.set_axis([*"abcd"]), "sigma": pd.Series(1.0, [*"abcx"])}, "sigma has other labels"),
     ],
 )
 def test_bad_curves_name_the_fix(options, fix):

@@ -2,15 +2,19 @@
 
 import csv
 import io
+import os
+import pickle
 import random
+import re
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
 import pytest
 
-from agps.tables import TableError
-from agps.tables.files import read_table
+from agps.tables import Dialect, TableError
+from agps.tables.read import read_table
 
 NAMES = ["t [s]", "U [µV]", "Kraft €"]
 GAPS = ["", "#N/A", "NaN", "n/a", "-", "#DIV/0!", "#NV"]
@@ -19,9 +23,12 @@ TITLES = [["Test 3, hall B"], [], ["Operator", "Zoë"], ["Gain", "2"], ["# expor
 
 @pytest.fixture
 def read(tmp_path):
-    def call(text, *columns, encoding="utf-8", texts=(), optional=(), **options):
+    def call(text, *columns, encoding="utf-8", texts=(), optional=(), sheet=None, **options):
         (tmp_path / "data").write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
-        return read_table(tmp_path / "data", **options).select(columns or ["t", "U"], texts=texts, optional=optional)
+        stated = encoding if isinstance(text, bytes) and encoding != "utf-8" else None
+        table = read_table(tmp_path / "data", sheet=sheet, dialect=Dialect(**options, encoding=stated))
+        found = table.select(columns or ["t", "U"], texts=texts, optional=optional)
+        return found._replace(lines=list(found.lines))
 
     return call
 
@@ -184,3 +191,123 @@ def test_workbooks(read, monkeypatch):
 def test_a_column_keeps_its_name_above_a_row_of_unknown_units(read):
     found = read("Uhrzeit;t;U\nhh:mm;min;ppm\n09:10;10;0,5\n09:14;14;n.a.\n09:18;18;0,7\n")
     assert (found.names, found.skipped) == (["t", "U"], {"no value under 'U'": [4]})
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "doubt", "options", "values"),
+    [
+        ("t;U\n1;999\n2;12.345\n", ["U"], "give decimal", {"decimal": ","}, [999, 12345]),
+        ("t;U\n1;999\n2;12.345\n", ["U"], "give decimal", {"decimal": "."}, [999, 12.345]),
+        ("1,5\n2,5\n", [1], 'decimal = "," for one', {"decimal": ","}, [1.5, 2.5]),
+        ("1,5\n2,5\n", [1], 'decimal = "." for two', {"decimal": "."}, [1, 2]),
+        ("1,05,2\n2,10,3\n", [2], 'give decimal = "."', {"decimal": "."}, [5, 10]),
+        ("t,U\n1,ERR\n2,4\n3,no value\n4,5\n", ["U"], "give missing = 'ERR'", {"missing": ["ERR", "no value"]}, [4, 5]),
+        ("t:U\n1:2\n3:4\n", ["U"], "holds no numbers", {"separator": ":"}, [2, 4]),
+        ("t,U\n9,9\ns,V\n1,2\n3,4\n", [2], "line 3.*no number", {"header": 3}, [2, 4]),
+        ("t,温度\n1,2\n".encode("shift_jis"), ["温度"], "no column", {"encoding": "shift_jis"}, [2]),
+    ],
+)
+def test_an_option_settles_what_is_refused(read, text, columns, doubt, options, values):
+    with pytest.raises(TableError, match=doubt):
+        read(text, *columns)
+    assert read(text, *columns, **options).columns[0].tolist() == values
+
+
+def test_what_was_detected_reads_the_same_when_it_is_stated(read):
+    found = read(text := "Test 3\nt;U\ns;V\n1;2,5\n3;4\n")
+    assert str(found.dialect) == 'separator = ";", decimal = ",", header = 2, encoding = "utf-8"'
+    assert read(text, separator=";", decimal=",", header=2).columns[1].tolist() == [2.5, 4]
+    with pytest.raises(TableError, match="nothing in line 9; mend header = 9"):
+        read(text, header=9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"separator": each} for each in ("", ";;", "1", 5)),
+        *({"header": each} for each in (0, True, 1.5, "2")),
+        *({"missing": each} for each in (True, [[1]], {}, float("nan"))),
+        *({"encoding": each} for each in ("utf-9", "hex", 8)),
+        {"decimal": ";"},
+    ],
+)
+def test_a_bad_option_names_the_fix(options):
+    with pytest.raises(ValueError, match=f"^{next(iter(options))} is .*; give "):
+        Dialect(**options)
+
+
+def test_a_dialect_is_a_value():
+    dialect = Dialect("\t", header=False, missing=[-9999, "ERR"])
+    assert {pickle.loads(pickle.dumps(dialect))} == {Dialect("\t", None, False, (-9999, "ERR"))}
+    assert str(dialect) == 'separator = "\\t", header = false, missing = [-9999, "ERR"]'
+
+
+@pytest.mark.parametrize("mark", ["-9999", "-999.25", "-999.000"])
+def test_a_customary_mark_of_a_missing_reading_is_pointed_out(read, mark):
+    text = f"t,U\n1,20.5\n2,{mark}\n3,21.5\n"
+    assert f"give missing = {float(mark):g}" in read(text).doubts[0]
+    found = read(text, missing=float(mark))
+    assert (found.columns[1].tolist(), found.skipped, found.doubts) == ([20.5, 21.5], {"no value under 'U'": [3]}, [])
+    assert not read(f"t,U\n1,-12000\n2,{mark}\n3,21.5\n").doubts
+
+
+def test_the_headers_of_pandas_and_r(read):
+    found = read(text := "0,1\n0.0,80.25\n0.5,61.75\n", 1, 2)
+    assert (found.lines, found.skipped) == ([2, 3], {"taken for the header": [1]})
+    assert read(text, 1, 2, header=False).lines == [1, 2, 3]
+    assert read(",0,1\n0,1.0,11.0\n1,2.0,14.0\n", 3).columns[0].tolist() == [11, 14]
+    assert "header = 1 for a header" in read("0,1\n0.5,0.61\n1.5,0.22\n", 1, 2).doubts[0]
+    assert read("0;1\n1;2\n2;4\n", 2).columns[0].tolist() == [1, 2, 4]
+    rows = '"t"\t"U"\t"flag"\n"1"\t0.5\t3.5\t"ok"\n"2"\t1\t5\t"ok"\n'
+    assert np.array(read(rows).columns).tolist() == [[0.5, 1], [3.5, 5]]
+    assert "row names" in read(rows.replace('"', "")).doubts[0]
+
+
+def test_labview_rows_that_begin_with_a_tab(read):
+    settings = "Channels\t2\t\t\nSamples\t2\t2\t\nUnit\tNewtons\tVolts\t\nX0\t0.0E+0\t0.0E+0\t\n***End***\t\t\t\n"
+    found = read(settings + "X_Value\tForce\tVoltage\tComment\n\t1.5\t0.25\n\t2.5\t0.25\n", "Force")
+    assert (found.columns[0].tolist(), found.note) == ([1.5, 2.5], None)
+
+
+@pytest.mark.parametrize("text", ["U v w\n5 1 1\n6 1 1\n2 WARNINGS 9999\n", "U\n5\n6\n2 rows\n"])
+def test_a_footer_is_no_row(read, text):
+    found = read(text, "U")
+    assert (found.columns[0].tolist(), found.skipped) == ([5, 6], {"a note or total below the table": [4]})
+
+
+@pytest.mark.parametrize("saved", [b"<v/>", b"<v>0</v>"])
+def test_formulas_that_were_never_calculated(read, saved):
+    packed = io.BytesIO()
+    book = workbook(data=[["t", "raw", "U"], [1, 5, "=B2/10"], [2, 6, "=B3/10"]])
+    with zipfile.ZipFile(io.BytesIO(book)) as source, zipfile.ZipFile(packed, "w") as target:
+        for part in source.namelist():
+            target.writestr(part, re.sub(rb"</f><v(?: ?/>|></v>)", b"</f>" + saved, source.read(part)))
+    with pytest.raises(TableError, match="formula under 'U' in line 2 that was never calculated"):
+        read(packed.getvalue())
+    assert read(packed.getvalue(), "raw").columns[0].tolist() == [5, 6]
+
+
+def test_a_header_over_two_columns_names_neither(read):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in [["t", "U"], [1, 2, 3], [4, 5, 6]]:
+        book.active.append(row)
+    book.active.merge_cells("B1:C1")
+    book.save(file)
+    for data in (file.getvalue(), text := "t,U,\n,before,after\n1,2,3\n4,5,6\n"):
+        with pytest.raises(TableError, match=r"several columns called 'U'.*2 or 3"):
+            read(data)
+    assert read(text, "t", "after").columns[1].tolist() == [3, 6]
+
+
+def test_a_long_file_has_limits_and_can_be_left(tmp_path):
+    (path := tmp_path / "long").write_text("t,U\n" + "".join(f"{row},{row}.5\n" for row in range(50_000)))
+    calls = []
+    table = read_table(path, check=lambda: calls.append(1))
+    calls.clear()
+    assert np.array_equal(table.select(["U"]).columns[0], np.arange(50_000) + 0.5)
+    assert len(calls) > 10
+    with pytest.raises(TableError, match="has 50,001 lines, but at most 100 rows"):
+        read_table(path, most=100)
+    os.truncate(path, 2**28 + 1)
+    with pytest.raises(TableError, match="larger than 256 MiB"):
+        read_table(path)

@@ -4,9 +4,11 @@ import copy
 import hashlib
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from agps.errors import EvaluationError, ProblemError
 from agps.events import Evaluation
@@ -17,12 +19,12 @@ from agps.problem.precision import Setting
 from agps.problem.reading import checks
 from agps.problem.reading.replies import read_output
 from agps.problem.variables import Choice
-from agps.runtime.planning.known_files import Row, read_rows
+from agps.runtime.planning.known_files import Row, Rows, read_rows
 from agps.search.priors import place
 from agps.search.protocol import Answer, Trial
 from agps.store import lines
 from agps.store.export import text_cell
-from agps.tables.files import skipped_note
+from agps.tables.read import skipped_note
 
 if TYPE_CHECKING:
     from agps.runtime.planning.plan import Plan
@@ -46,18 +48,22 @@ class _SkippedError(Exception):
     """The reason why a row is of no use."""
 
 
-def read_known(given: Any, plan: "Plan") -> Known:
+def read_known(given: Any, plan: "Plan", check: Callable[[], None] = lambda: None) -> Known:
+    """`check` is called every thousand rows or so, and may raise to stop the reading."""
     if given is None or given is False:
         return Known()
     path = Path(given).expanduser().absolute() if isinstance(given, str | os.PathLike) else None
     label, reader = f"known: {given}" if path else "known", _RowReader(plan)
-    rows, skipped = read_rows(path, label, plan, reader.names) if path else (dict(enumerate(_rows(given, plan))), {})
-    columns = {name for row in rows.values() for name in row}
-    if rows and (missing := reader.missing(columns)):
+    rows, columns, skipped, doubts = (
+        read_rows(path, label, plan, reader.names, check) if path else _held(given, plan, check)
+    )
+    if columns and (missing := reader.missing(columns)):
         hint = checks.suggestion(missing[0], sorted(columns)).replace("choose from", "it has")
         raise ProblemError(f"{label} has no column {missing[0]!r}; add it, or mend its header ({hint})")
     results = []
-    for number, row in rows.items():
+    for count, (number, row) in enumerate(rows):
+        if not count % 1000:
+            check()
         try:
             results.append(reader.read(row))
         except _SkippedError as reason:
@@ -65,7 +71,16 @@ def read_known(given: Any, plan: "Plan") -> Known:
         except (EvaluationError, ProblemError) as error:
             raise ProblemError(f"{label}, {'line' if path else 'row'} {number}: {error}") from None
     note = skipped_note(skipped, len(results), "line" if path else "row")
-    return Known(results, [f"{label} {note}"] if note else [], path)
+    return Known(results, [f"{label} {each}" for each in (note, *doubts) if each], path)
+
+
+def _held(given: Any, plan: "Plan", check: Callable[[], None]) -> Rows:
+    rows: list[Row] = []
+    for row in _rows(given, plan):
+        if not len(rows) % 1000:
+            check()
+        rows.append(row)
+    return Rows(enumerate(rows), {name for row in rows for name in row}, {})
 
 
 def _rows(given: Any, plan: "Plan") -> Iterator[Row]:
@@ -117,6 +132,11 @@ class _RowReader:
         self._behind = plan.derived.behind(goal.outputs)
         self.names = [*sorted(goal.sources), *(name for name in self._behind if name not in plan.derived.inputs)]
         """The outputs that are of use."""
+        variables = plan.space.variables
+        is_plain = not (
+            plan.rows or any(each.log or each.values or each.spacing or each.is_whole for each in variables)
+        )
+        self._box, self._no_setting = [each.bounds for each in variables] if is_plain else [], Setting.of(None)
 
     def missing(self, columns: set[str]) -> list[str]:
         """A derived output may stand in for those that it is made from."""
@@ -136,15 +156,23 @@ class _RowReader:
             else float(each.start)
             for each, listed in zip(space.variables, space.choices, strict=True)
         )
-        if not (point := place(space, x)) and space.dimension:
-            raise _SkippedError("outside the bounds or constraints")
-        trial = Trial(space.x(point or space.origin), Setting.of(self._eps(row)))
+        x, eps = self._placed(x), self._eps(row)
+        trial = Trial(x, self._no_setting if eps is None else Setting.of(eps))
         given = {name: _output(name, row[name]) for name in self.names if not _is_gap(row.get(name))}
         try:
             return Answer(trial, self._viewed(trial, given))
         except EvaluationError as error:
             absent = [name for name in self.names if name in row and name not in given]
             raise _SkippedError(f"no value under {absent[0]!r}" if absent else str(error).partition(";")[0]) from None
+
+    def _placed(self, x: tuple[float, ...]) -> tuple[float, ...]:
+        """Exact coordinates are slow, and a point inside a plain box comes back from them unchanged."""
+        if self._box and all(low < value < high for value, (low, high) in zip(x, self._box, strict=True)):
+            return tuple(value + 0.0 for value in x)
+        space = self._plan.space
+        if not (point := place(space, x)) and space.dimension:
+            raise _SkippedError("outside the bounds or constraints")
+        return space.x(point or space.origin)
 
     def _eps(self, row: Row) -> Any:
         first, eps = self._plan.start.setting.value, row.get("eps")
@@ -197,14 +225,20 @@ def _number(name: str, given: Any) -> float:
         number = float(given) if isinstance(given, str) else given
     except ValueError:
         number = given
-    return checks.number(repr(name), number)
+    return float(number) if isinstance(number, float) and math.isfinite(number) else checks.number(repr(name), number)
 
 
 def _output(name: str, given: Any) -> Any:
-    return _number(name, given) if isinstance(given, str) else read_output(f"the output {name!r}", given)
+    return (
+        _number(name, given)
+        if isinstance(given, str) or type(given) in (float, np.float64)
+        else read_output(f"the output {name!r}", given)
+    )
 
 
 def _is_gap(value: Any) -> bool:
+    if isinstance(value, float):
+        return not math.isfinite(value)
     if isinstance(value, str):
         return value.strip().casefold() in ("", "nan")
     return value is None or type(value).__name__ == "NAType" or (checks.is_number(value) and not math.isfinite(value))

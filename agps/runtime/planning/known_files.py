@@ -1,39 +1,49 @@
 """The rows of a file of earlier results, with just the columns that a problem uses."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from agps.errors import ProblemError
 from agps.problem.reading import checks
 from agps.store.export import text_cell
-from agps.tables.faults import TableError
-from agps.tables.files import DataTable, read_table
+from agps.tables import TableError
+from agps.tables.read import DataTable, read_table
 
 if TYPE_CHECKING:
     from agps.runtime.planning.plan import Plan
 
 Row = dict[str, Any]
+MOST_ROWS = 2_000_000  # fewer than of measurements, since each becomes an object
 
 
-def read_rows(
-    path: Path, label: str, plan: "Plan", outputs: Sequence[str]
-) -> tuple[dict[int, Row], dict[str, list[int]]]:
-    """By the number of their lines; and the lines that were skipped, by the reason."""
+class Rows(NamedTuple):
+    numbered: Iterator[tuple[int, Row]]
+    columns: set[str]
+    skipped: dict[str, list[int]]  # the numbers of the other lines, by the reason
+    doubts: Sequence[str] = ()
+
+
+def read_rows(path: Path, label: str, plan: "Plan", outputs: Sequence[str], check: Callable[[], None]) -> Rows:
     try:
-        return _select(read_table(path), plan, outputs)
+        return _select(read_table(path, most=MOST_ROWS, check=check), plan, outputs)
     except OSError as error:
         raise ProblemError(f"{label} cannot be read: {error.strerror}; mend the path") from None
     except TableError as error:
-        # `known` has no options for a file.
-        fault = re.sub(r'give decimal = "," or decimal = "."', "write it with a point and no other mark", str(error))
-        raise ProblemError(f"{label} {re.sub(r'give its number instead.*', 'rename all but one', fault)}") from None
+        raise ProblemError(f"{label} {_without_options(str(error))}") from None
 
 
-def _select(table: DataTable, plan: "Plan", outputs: Sequence[str]) -> tuple[dict[int, Row], dict[str, list[int]]]:
+def _without_options(fault: str) -> str:
+    """`known` has none for its file, so only the fixes that change the file are left."""
+    fault = re.sub(r",? or give (?:\w+ = |the column's number).*", "", fault)
+    fault = re.sub(r"name one, as in sheet.*", "keep only one", fault)
+    return re.sub(r"give its number instead.*", "rename all but one", fault)
+
+
+def _select(table: DataTable, plan: "Plan", outputs: Sequence[str]) -> Rows:
     space, first = plan.space, plan.start.setting.value
     precisions = {f"eps.{name}": each for name, each in first.items()} if isinstance(first, Mapping) else {"eps": first}
     precisions = {name: each for name, each in precisions.items() if isinstance(each, str) or checks.is_number(each)}
@@ -48,15 +58,18 @@ def _select(table: DataTable, plan: "Plan", outputs: Sequence[str]) -> tuple[dic
     wanted = [*places.values(), *(place for each in arrays.values() for place in each)]
     selection = table.select(wanted, texts={places[name] for name in texts & places.keys()}, optional={*wanted})
     columns = dict(zip(wanted, selection.columns, strict=True))
-    rows: dict[int, Row] = {}
-    for at, line in enumerate(selection.lines):
-        rows[line] = dict.fromkeys(filter(None, table.names[:100]))  # so that an error can suggest them
-        rows[line] |= {name: columns[place][at] for name, place in places.items()}
+    blank = dict.fromkeys(filter(None, table.names[:100]))  # so that an error can suggest them
+
+    def row(at: int) -> Row:
+        found = blank | {name: columns[place][at] for name, place in places.items()}
         for name, elements in arrays.items():
             values = np.array([columns[place][at] for place in elements])
             length = np.flatnonzero(~np.isnan(values)).max(initial=-1) + 1  # shorter ones end in gaps
-            rows[line][name] = values[:length] if length else None
-    return rows, selection.skipped
+            found[name] = values[:length] if length else None
+        return found
+
+    numbered = ((line, row(at)) for at, line in enumerate(selection.lines))
+    return Rows(numbered, set(row(0)), selection.skipped, [*map(_without_options, selection.doubts)])
 
 
 def _find(table: DataTable, *names: str) -> int | None:
