@@ -301,7 +301,13 @@ def footer_length(rows: Sequence[Sequence[str]]) -> int:
             if ours[:2].isalpha() and typed_kind(ours) is Kind.TEXT is not typed_kind(usual)
         }
 
-    count = len(list(takewhile(lambda row: row[0].isdecimal() and words(row), rows[:0:-1])))
+    def is_footer(row: Sequence[str]) -> bool:
+        """Not if it has a number with as many decimals as the rows give it."""
+        decimals = [[len(re.sub(r"^[^.,]*", "", cell)) * is_numeric(cell) for cell in each] for each in (row, rows[0])]
+        is_alike = any(ours == usual > 0 for ours, usual in zip(*decimals, strict=False))
+        return row[0].isdecimal() and bool(words(row)) and not is_alike
+
+    count = len(list(takewhile(is_footer, rows[:0:-1])))
     return 0 if count and any(words(rows[-1]) & words(row) for row in rows[:-count]) else count
 
 

@@ -39,6 +39,10 @@ Column = str | int | None
 MOST_LINES = 1000  # above the first row
 SAMPLE = 30  # rows that are looked at to tell the layout
 _DATE = re.compile(r"[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{2,4}")
+_ONE_OR_TWO = (
+    'whose comma may make one number or two; add a header and name the column, or give decimal = "," for one '
+    'or decimal = "." for two'
+)
 _STARTS_A_NUMBER = re.compile(r"\s*[-+−]?[0-9]").match
 
 
@@ -183,13 +187,23 @@ class _Candidate:
         )
 
     @property
+    def is_stated(self) -> bool:
+        """The user has said where the header is, so this is no heading if it has the form of a row."""
+        if self.head.dialect.header is None or self.is_setting:
+            return False
+        if not self.following:
+            return self.headers().fitting_line() is not None
+        forms = [list(map(is_numeric, cells[1:])) for cells in (self.cells, *self.following[:1])]
+        return forms[:1] == forms[1:] and any(forms[0])
+
+    @property
     def is_heading(self) -> bool:
         """As "step 2" is, or "time,100,200"."""
         given = filled(self.cells)
         if not self.following or not all(map(starts_with_a_number, self.following)):
             return False
-        if self.is_labelled and self.head.dialect.header is not None and not self.is_setting:
-            return len(self.cells) != len(self.following[0])  # the header is known, so this is a row if it can be
+        if self.is_stated:
+            return False
         units, below = [cell for cell in given if cell != "1"], filled(self.following[0])  # 1 is a unit too
         is_text = len(given) == len(below) and "" not in self.cells and not any(map(is_numeric, units))
         if units and is_text and all(map(is_numeric, below)) and below[0] != "2":
@@ -346,8 +360,7 @@ def _by_name(head: Head, columns: Sequence[Column], names: Sequence[str]) -> Lay
 def _by_number(head: Head, columns: Sequence[Column]) -> Layout | None:
     chosen = None
     for candidate in _candidates(head):
-        is_stated = head.dialect.header is not None and not candidate.is_setting
-        if is_stated and [len(cells) for cells in candidate.following[:1]] == [len(candidate.cells)]:
+        if candidate.is_stated:
             chosen = candidate
             break
         if candidate.is_title:
@@ -528,8 +541,12 @@ def _has_decimal_commas(head: Head, index: int, rows: Sequence[str]) -> bool:
     words = [row.split() for row in rows]
     if head.dialect.separator or not all(len(row) > 1 and all(is_numeric(w) for w in row if "," in w) for row in words):
         return False
-    headers = [uncommented(line).split() for line in _texts_above(head, index)[-1:] if "," not in line]
-    return head.dialect.decimal == "," or any(len(each) == len(words[0]) for each in headers)
+    header = "".join(_texts_above(head, index)[-1:])
+    if head.dialect.decimal == "," or ("," not in header and len(uncommented(header).split()) == len(words[0])):
+        return True
+    if not head.dialect.decimal and "," not in header and all("," in row[0] for row in words):
+        raise head.fault(index, _ONE_OR_TWO)
+    return False
 
 
 def _is_one_number(head: Head, index: int, rows: Sequence[str], is_shown: bool, is_headed: bool = True) -> bool:
@@ -542,8 +559,7 @@ def _is_one_number(head: Head, index: int, rows: Sequence[str], is_shown: bool, 
         return False
     if dialect.decimal or is_shown or dialect.header:
         return dialect.decimal != "." or (is_shown and not is_headed)
-    fix = 'add a header and name the column, or give decimal = "," for one or decimal = "." for two'
-    raise head.fault(index, f"which may be one number or two; {fix}")
+    raise head.fault(index, _ONE_OR_TWO)
 
 
 def _check_commas(head: Head, index: int, rows: Sequence[str], has_padding: bool) -> None:

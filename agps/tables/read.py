@@ -96,7 +96,7 @@ class DataTable:
     def __init__(
         self, lines: Callable[[], Iterator[tuple[int, str]]], count: int, dialect: Dialect, is_sheet: bool
     ) -> None:
-        self._lines, self._is_sheet = lines, is_sheet
+        self._lines, self._count, self._is_sheet = lines, count, is_sheet
         self._head = head = Head(lines(), dialect)
         texts = (line for _, line in islice(lines(), head.top, None) if line)
         sample = [
@@ -134,16 +134,16 @@ class DataTable:
             [list[str]() for _ in columns],
             self._without_footer(self._rows(skipped), skipped),
         )
+        nearby: list[str] = []  # cells of the rows alone, since a setting may have another decimal mark
         while block := list(islice(rows, _BLOCK)):
             lines.extend([row[0] for row in block])
+            nearby += [cell for row in block[:: self._count // 500 + 1] for cell in row[2]]
             for column, place, name, store in zip(columns, places, names, held, strict=True):
                 cells = [row[2][place] if place < len(row[2]) else "" for row in block]
                 store += map(str.strip, cells) if column in texts else [self._joined(block, cells, name)]
         if not lines:
             raise TableError("has no row with numbers in all the usual places; give one table in a file")
-        nearby = [
-            cell for row in self._form.rows for cell in row if not isinstance(cell, Stored) and has_number([cell])
-        ]
+        nearby = [cell.strip() for cell in nearby if not isinstance(cell, Stored) and has_number([cell.strip()])]
         values, marks, doubts = list[Any](), ["."], [*filter(None, [layout.doubt]), *self._slip(columns)]
         numbered, kept = np.frombuffer(lines, np.int64), np.ones(len(lines), bool)
         for column, name, store in zip(columns, names, held, strict=True):
@@ -171,6 +171,9 @@ class DataTable:
         """Raises TableError for one whose cells may have slipped into other columns."""
         layout, form, separator = self._layout, self._form, self._layout.separator
         headers = [split(line, separator) for _, line in layout.headers.readings]
+        headers += [
+            each for line in self._head.above(layout.start)[-3:] if not has_number(each := split(line, separator))
+        ]
         usual, width = len(layout.cells), self._width
         is_simple = separator != "|" and usual > form.numeric[-1] and not any(map(has_number, headers))
         has_begun, key, held = False, form.numeric[0], list[Row]()  # held: notes, unless a plain row follows them

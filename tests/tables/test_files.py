@@ -151,6 +151,7 @@ def test_refusals_name_the_fix(read, text, columns, fix):
         ("t\tU\n1\t1,234\n2\t2,345\n", ",", [1.234, 2.345]),
         ("t\tU\n1\t1,234\n2\t2,345\n", ".", [1234, 2345]),
         ("t\tU\n0,5\t1.234\n1,5\t2.345\n", None, [1234, 2345]),
+        ("Rate;10.5\npart;U\nweb;1,234\nrib;2,345\n", None, [1.234, 2.345]),
         ("U\n1,5\n2\n2,5\n", None, [1.5, 2, 2.5]),
     ],
 )
