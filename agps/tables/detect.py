@@ -124,7 +124,8 @@ class Form:
         last = self.lines[-1] if self.lines else ""
         # A line of prose with a number in it votes for blanks, and there may be more such lines than rows.
         marked = [(count, mark) for mark, count in votes.items() if mark != BLANKS]
-        rows = (line for line in reversed(self.lines) if is_mostly_numbers(split(line, separator_of(line) or BLANKS)))
+        several = (line for line in reversed(self.lines) if not is_numeric(line.strip()))
+        rows = (line for line in several if is_mostly_numbers(split(line, separator_of(line) or BLANKS)))
         if marked and max(marked)[1] in map(separator_of, (last, next(rows, last))):
             return max(marked)[1]
         return votes.most_common(1)[0][0] if votes else next((mark for mark in ";\t," if mark in last), BLANKS)

@@ -49,15 +49,17 @@ class Headers:
         """Each way to name the columns, with its line. The likeliest is first."""
         found = [(cells, line) for line in self._lines for cells in self._readings(line)]
         index = {line: at for at, line in enumerate(self._above)}
-        if self._numeric:  # settings stand further up, and have as many cells as a header
-            found.sort(key=lambda each: is_comment(each[1]))
-            found = [each for each in found if abs(index[each[1]] - index[found[0][1]]) < 3]
+        units = []
         if len(found) > 1 and is_units(found[0][0]) and not any(map(is_numeric, found[1][0])):
-            (units, _), (names, line) = found[:2]
-            if index[found[0][1]] - index[line] < 3:
-                joined = [f"{name} [{unit.strip('[]()')}]" for name, unit in zip(names, units, strict=False)]
-                return [found[1], (joined, line), *found[2:], found[0]]
-        return found
+            units = [found.pop(0)] if index[found[0][1]] - index[found[1][1]] < 3 else []
+        if self._numeric and found:  # settings stand further up, and have as many cells as a header
+            nearest = found[0]
+            found.sort(key=lambda each: is_comment(each[1]) or (each != nearest and any(map(is_numeric, each[0]))))
+            found = [each for each in found if abs(index[each[1]] - index[found[0][1]]) < 3]
+        if units:
+            pairs = zip(found[0][0], units[0][0], strict=False)
+            found.insert(1, ([f"{name} [{unit.strip('[]()')}]" for name, unit in pairs], found[0][1]))
+        return [*found, *units]
 
     def find(self, name: str) -> tuple[int, str, str]:
         """The index of the column, what the header calls it, and that line."""

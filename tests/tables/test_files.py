@@ -99,6 +99,7 @@ def test_a_mistyped_row_is_refused_or_counted(read):
         "sep=;\nt;U\n1;2,5\n3;4\n;\n",
         "# t U\n1 2.5\n3 4\n",
         "Run 7 of 9\n\n t [s]   U [V]\n-----  -----\n 1,0   2,5\n 3,0   4,0\n",
+        "my results\n# t U\ns V\n1 2.5\n3 4\n",
         "t U\n[s] [V]\n1 2.5\n3 4\n",
         ",t,U\n0,1,2.5\n1,3,4\n",
         "| t | U |\n|---|---|\n| 1 | 2.5 |\n| 3 | 4 |\n",
