@@ -13,13 +13,14 @@ from agps.problem.reading import checks
 from agps.problem.reading.units import WithUnit
 from agps.runtime.simulating.callables import as_evaluator, call_arguments, check_signature
 from agps.runtime.simulating.stopwatch import waiting
-from agps.tables import PAGE_MARK, Table, TableError, TableTooLongError, scan_table
+from agps.tables import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
 from agps.text import as_latin_1, detect_encoding
 
 __all__ = [
     "MAX_NUMBERS",
     "PAGE_MARK",
     "Contents",
+    "Dialect",
     "Expression",
     "Footprint",
     "Table",
