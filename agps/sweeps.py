@@ -20,6 +20,7 @@ from agps.result import Result
 from agps.runtime.planning.sweep_plan import SweepPlan
 from agps.runtime.simulating.callables import as_evaluator
 from agps.runtime.sweep_run import SweepRun
+from agps.runtime.threads import detached
 from agps.store.export import Rows, write_csv
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ async def sweep(
     given = dict(locals())
     refuse_unknown(sweep, unknown, OPTIONS | declared(sweep))
     evaluator, starts = as_evaluator(cost), []
-    plan = await anyio.to_thread.run_sync(lambda: SweepPlan(Options(optimize, given), grid, sample, eps))
+    plan = await detached(lambda: SweepPlan(Options(optimize, given), grid, sample, eps))
     with displayed(progress) as display:
 
         def show(event: Event) -> None:

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import CancelledError, Future, wait
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -29,6 +29,11 @@ class Cancellation:
 
     def make_current(self) -> None:
         _current.set(self)
+
+    def check(self) -> None:
+        """For long work that never blocks, to call now and then."""
+        if self.requested:
+            raise CancelledError
 
     def on_request(self, action: Callable[[], object]) -> None:
         """Have `action` called from another thread to unblock the work, or at once if it is already cancelled."""

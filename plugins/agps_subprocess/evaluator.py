@@ -281,9 +281,9 @@ def _sections(command: Command, filled: Filled, findings: Mapping[str, Finding],
         yield "env", "\n".join(f"{name}={shlex.quote(value)}" for name, value in filled.env.items())
     for name, text in filled.templates.items():
         yield f"template {name}", as_latin_1(text).removeprefix("\ufeff").replace("\r\n", "\n")
-    for name, (value, path, offset, text, line) in findings.items():
+    for name, (value, path, offset, text, line, options) in findings.items():
         place = f"{spoken(path.relative_to(folder).as_posix())}, line {line or scanning.line_number(path, offset)}"
-        yield f"output {name} = {_shown(value)}, from {place}", text
+        yield f"output {name} = {_shown(value)}, from {place}" + f", with {options}" * bool(options), text
 
 
 def _shown(value: Value) -> str:

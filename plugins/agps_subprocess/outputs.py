@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from agps import EvaluationError, ProblemError
-from agps.plugin import MAX_NUMBERS, WithUnit, checks
+from agps.plugin import MAX_NUMBERS, Dialect, WithUnit, checks
 from agps_subprocess import json_values, scanning, tables
 from agps_subprocess.failures import STDERR, STDOUT, Streams, is_stream, spoken
 from agps_subprocess.inputs import inner_name
@@ -21,6 +21,7 @@ from agps_subprocess.scanning import REACH, AbsentError, Finding, Place, Reading
 
 COPIED_IN = 1e9  # the date of an input that an output's pattern matches, by which it is told from a result
 _NUMBERED = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?")
+_OF_A_DIALECT = [field.name for field in fields(Dialect)]
 _ALWAYS_IN_THE_KEY = ("file", "marker", "regex", "json_key", "occurrence")
 
 
@@ -36,6 +37,11 @@ class Output:
     until: str | None = None
     skip: str | None = None
     rows: int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    missing: float | str | tuple[float | str, ...] | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         inner_name("output", self.file)
@@ -44,8 +50,13 @@ class Output:
             hint = "; a table begins at after" * (ways[-1] == "column")
             raise ProblemError(f"an output has both {ways[0]} and {ways[1]}; give one of them{hint}")
         limits = [name for name in ("until", "skip") if getattr(self, name) is not None]
-        if limits and not {"after", "column"} & {*ways}:
-            raise ProblemError(f"{limits[0]} belongs to a table; give after or column too, or leave it out")
+        options = [name for name in _OF_A_DIALECT if getattr(self, name) is not None]
+        if (of_a_table := limits + options) and not {"after", "column"} & {*ways}:
+            raise ProblemError(f"{of_a_table[0]} belongs to a table; give after or column too, or leave it out")
+        try:
+            vars(self).update(vars(self.dialect))
+        except ValueError as fault:
+            raise ProblemError(str(fault)) from None
         for way in (*ways, *limits):
             if way == "column" and not isinstance(self.column, str):
                 object.__setattr__(self, way, checks.whole("column, which counts from 1,", self.column, least=1))
@@ -64,6 +75,10 @@ class Output:
         """It is part of the evaluator's fingerprint, so a newer field stays out of it unless it is set."""
         given = [(name, value) for name, value in vars(self).items() if name in _ALWAYS_IN_THE_KEY or value is not None]
         return f"Output({', '.join(f'{name}={value!r}' for name, value in given)})"
+
+    @property
+    def dialect(self) -> Dialect:
+        return Dialect(**{name: getattr(self, name) for name in _OF_A_DIALECT})
 
     @classmethod
     def of(cls, name: str, entry: object, defaults: dict[str, Any]) -> "Output":
@@ -146,7 +161,7 @@ class Output:
 
     def _find_in(self, path: Path, unfinished: bool, most: int) -> Finding:
         if self.after is not None or self.column is not None:
-            wanted = tables.Wanted(self.after, self.column, self.occurrence, self.until, self.skip)
+            wanted = tables.Wanted(self.after, self.column, self.occurrence, self.until, self.skip, self.dialect)
             return tables.find(path, wanted, unfinished, most)
         if self.json_key is not None:
             return json_values.find(path, self.json_key, most)

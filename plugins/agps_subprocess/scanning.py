@@ -39,20 +39,20 @@ class Found(NamedTuple):
         return self.offset + self.match.end(group)
 
 
-def blocks(path: Path, with_pages: bool = False) -> Iterator[str]:
+def blocks(path: Path, with_pages: bool = False, encoding: str | None = None) -> Iterator[str]:
     """`with_pages`: form feeds stay, and do not become line ends."""
     if not with_pages:
-        return filter(None, terminal.shown_in_blocks(_decoded(path)))
-    hidden = (block.replace("\f", _FORM_FEED) for block in _decoded(path))
+        return filter(None, terminal.shown_in_blocks(_decoded(path, encoding)))
+    hidden = (block.replace("\f", _FORM_FEED) for block in _decoded(path, encoding))
     return (block.replace(_FORM_FEED, "\f") for block in terminal.shown_in_blocks(hidden) if block)
 
 
-def _decoded(path: Path) -> Iterator[str]:
+def _decoded(path: Path, encoding: str | None) -> Iterator[str]:
     with path.open("rb") as file:
         head = file.read(400)
         if file.seek(0, 2) > MAX_OUTPUT_BYTES:
             raise EvaluationError(f"{path.name} is larger than the {MAX_OUTPUT_BYTES // 2**30} GiB that agps reads")
-    encoding = detect_encoding(head)
+    encoding = encoding or detect_encoding(head)
     with path.open(encoding=encoding, errors="surrogateescape" if encoding == "utf-8" else "replace") as text:
         while block := text.read(BLOCK):
             yield as_latin_1(block)
@@ -86,10 +86,10 @@ def one_end(path: Path, last: bool) -> Window:
     return Window("".join(kept), dropped)
 
 
-def windows(path: Path, with_pages: bool = False) -> Iterator[Window]:
+def windows(path: Path, with_pages: bool = False, encoding: str | None = None) -> Iterator[Window]:
     """Overlapping pieces, in each of which a different part counts."""
     text, offset, start = "", 0, 0
-    for block, following in itertools.pairwise(itertools.chain(blocks(path, with_pages), [""])):
+    for block, following in itertools.pairwise(itertools.chain(blocks(path, with_pages, encoding), [""])):
         text += block
         end = max(len(text) - OVERLAP, start) if following else len(text) + 1
         yield Window(text, offset, start, end)
@@ -212,3 +212,5 @@ class Finding(NamedTuple):
     text: str
     line: int = 0
     """Its number, where that is known in place of the offset."""
+    options: str = ""
+    """Those with which a table was read."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agps.plugin import PAGE_MARK, Table, TableError, TableTooLongError, scan_table
+from agps.plugin import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
 from agps_subprocess import scanning
 from agps_subprocess.matching import Phrase
 from agps_subprocess.scanning import AbsentError, Finding, TooManyError, UnreadableError
@@ -34,12 +34,14 @@ class Wanted(NamedTuple):
     occurrence: str
     until: str | None
     skip: str | None
+    dialect: Dialect
 
 
 def find(path: Path, wanted: Wanted, unfinished: bool, most: int) -> Finding:
     try:
         if wanted.after is None:
-            found = [scan_table(_trimmed(_lines(path), wanted), [wanted.column], most=most)]
+            text = _trimmed(_lines(path, wanted.dialect.encoding), wanted)
+            found = [scan_table(text, [wanted.column], most=most, dialect=wanted.dialect)]
         else:
             found = _read_after(path, wanted.after, wanted, most)
     except TableTooLongError:
@@ -50,13 +52,13 @@ def find(path: Path, wanted: Wanted, unfinished: bool, most: int) -> Finding:
         raise UnreadableError(f"breaks off in line {found[-1].lines[-1]}; let the command wait until it is written")
     values = np.concatenate([table.columns[0] for table in found])
     excerpt = "\n".join(table.excerpt for table in [*found[:-1][:1], found[-1]])
-    return Finding(values, path, 0, excerpt, found[0].lines[0])
+    return Finding(values, path, 0, excerpt, found[0].lines[0], str(found[-1].dialect))
 
 
 def _read_after(path: Path, after: str, wanted: Wanted, most: int) -> list[Table]:
     (pattern, needle), which = _pattern(after), wanted.occurrence
     titles = deque[_Title]()
-    for title in _titles(path, pattern, needle):
+    for title in _titles(path, pattern, needle, wanted.dialect.encoding):
         if which == "last" and not title.is_paged:
             titles.clear()
         titles.append(title)
@@ -64,14 +66,22 @@ def _read_after(path: Path, after: str, wanted: Wanted, most: int) -> list[Table
             break
     if not titles:
         raise AbsentError(f"has no {after!r}{scanning.ending(path)}")
-    lines, reached, found = _lines(path), 1, list[Table]()
+    lines, reached, found = _lines(path, wanted.dialect.encoding), 1, list[Table]()
     for title in titles:
         if title.line < reached or (found and title.line <= found[-1].lines[-1]):
             continue
         above = deque(itertools.islice(lines, title.line - reached), PAGE_TOP)
         lines, ahead = (lines, lines) if title is titles[-1] else itertools.tee(lines)
         text = itertools.chain([next(ahead)], _trimmed(ahead, wanted))
-        table = scan_table(text, [wanted.column], first_line=title.line, after=pattern, above=list(above), most=most)
+        table = scan_table(
+            text,
+            [wanted.column],
+            first_line=title.line,
+            after=pattern,
+            above=list(above),
+            most=most,
+            dialect=wanted.dialect,
+        )
         found, reached = [*found, table] if which == "all" else [table], title.line
         most -= len(table.lines) * (which == "all")
     return found
@@ -95,9 +105,9 @@ def _pattern(after: str) -> tuple[re.Pattern[str], str]:
     return re.compile(opening + body + r"(?!\w|\.[0-9])" * last.isalnum()), needle
 
 
-def _titles(path: Path, pattern: re.Pattern[str], needle: str) -> Iterator[_Title]:
+def _titles(path: Path, pattern: re.Pattern[str], needle: str, encoding: str | None) -> Iterator[_Title]:
     line = 1
-    for window in scanning.windows(path, with_pages=True):
+    for window in scanning.windows(path, with_pages=True, encoding=encoding):
         text, counted = window.text, window.start
         for found in scanning.matches(iter([window]), pattern, needle):
             start = found.match.start()
@@ -115,9 +125,9 @@ def _is_paged(text: str, start: int) -> bool:
     return bool(PAGE_MARK.search(text, earlier[0].end() if earlier else low, later.start() if later else high))
 
 
-def _lines(path: Path) -> Iterator[str]:
+def _lines(path: Path, encoding: str | None) -> Iterator[str]:
     held = ""
-    for block in scanning.blocks(path, with_pages=True):
+    for block in scanning.blocks(path, with_pages=True, encoding=encoding):
         *whole, held = (held + block).split("\n")
         yield from whole
         if len(held) > LONGEST_LINE:  # too long for a row, and it stays so

@@ -19,7 +19,7 @@ from agps.problem.precision import Setting
 from agps.problem.reading import checks
 from agps.problem.reading.replies import read_output
 from agps.problem.variables import Choice
-from agps.runtime.planning.known_files import Row, Rows, read_rows
+from agps.runtime.planning.known_files import Row, Rows, precision_column, read_rows
 from agps.search.priors import place
 from agps.search.protocol import Answer, Trial
 from agps.store import lines
@@ -88,14 +88,15 @@ def _rows(given: Any, plan: "Plan") -> Iterator[Row]:
         given = given.to_dicts()
     elif hasattr(given, "columns") and hasattr(given, "to_dict"):
         given = (given.reset_index() if any(given.index.names) else given).to_dict("records")
+    precision = precision_column(plan)
     start = getattr(given, "start", None)  # a sweep's table knows its own variables
     for entry in checks.sequence("known", given, WANTED):
         if isinstance(entry, Evaluation):
             if entry.outputs:
                 variables = start.named(entry.x) if start else _variables(entry, plan)
-                yield {**entry.outputs, **variables, "eps": entry.eps}
+                yield {**entry.outputs, **variables, precision: entry.eps}
         elif isinstance(entry, Mapping):
-            yield _unnested(entry)
+            yield _unnested(entry, precision)
         else:
             raise ProblemError(f"known holds {checks.shown(entry)}; give {WANTED}")
 
@@ -111,10 +112,12 @@ def _variables(evaluation: Evaluation, plan: "Plan") -> dict[str, Any]:
     return {name: next(choices, None) if listed else value for name, value, listed in places}
 
 
-def _unnested(entry: Mapping[Any, Any]) -> Row:
+def _unnested(entry: Mapping[Any, Any], precision: str) -> Row:
     """Also a row of an export, as JSON or through pandas."""
     row = {str(name): value for name, value in entry.items()}
     for group in ("outputs", "variables"):
+        if f"{group}.eps" in row or (isinstance(row.get(group), Mapping) and "eps" in row[group]):
+            row.setdefault(precision, row.get("eps"))
         row |= {name.removeprefix(f"{group}."): value for name, value in row.items() if name.startswith(f"{group}.")}
         row |= nested if isinstance(nested := row.get(group), Mapping) else {}
     for stem in [name.removesuffix("[0]") for name in row if name.endswith("[0]")]:
@@ -132,7 +135,7 @@ class _RowReader:
         self._behind = plan.derived.behind(goal.outputs)
         self.names = [*sorted(goal.sources), *(name for name in self._behind if name not in plan.derived.inputs)]
         """The outputs that are of use."""
-        variables = plan.space.variables
+        self._precision, variables = precision_column(plan), plan.space.variables
         is_plain = not (
             plan.rows or any(each.log or each.values or each.spacing or each.is_whole for each in variables)
         )
@@ -175,7 +178,7 @@ class _RowReader:
         return space.x(point or space.origin)
 
     def _eps(self, row: Row) -> Any:
-        first, eps = self._plan.start.setting.value, row.get("eps")
+        first, eps = self._plan.start.setting.value, row.get(self._precision)
         if isinstance(first, Mapping) and not isinstance(eps, Mapping):
             eps = {name: row.get(f"eps.{name}", row.get(name)) for name in first}
             return None if any(map(_is_gap, eps.values())) else eps

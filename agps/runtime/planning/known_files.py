@@ -27,6 +27,11 @@ class Rows(NamedTuple):
     doubts: Sequence[str] = ()
 
 
+def precision_column(plan: "Plan") -> str:
+    """Its name gives way to that of a variable or an output, as in the rows of a sweep."""
+    return "precision" if "eps" in {*plan.space.names, *plan.goal.sources} else "eps"
+
+
 def read_rows(path: Path, label: str, plan: "Plan", outputs: Sequence[str], check: Callable[[], None]) -> Rows:
     try:
         return _select(read_table(path, most=MOST_ROWS, check=check), plan, outputs)
@@ -45,12 +50,17 @@ def _without_options(fault: str) -> str:
 
 def _select(table: DataTable, plan: "Plan", outputs: Sequence[str]) -> Rows:
     space, first = plan.space, plan.start.setting.value
-    precisions = {f"eps.{name}": each for name, each in first.items()} if isinstance(first, Mapping) else {"eps": first}
+    column = precision_column(plan)
+    precisions = (
+        {f"eps.{name}": each for name, each in first.items()} if isinstance(first, Mapping) else {column: first}
+    )
     precisions = {name: each for name, each in precisions.items() if isinstance(each, str) or checks.is_number(each)}
     arrays = {name: elements for name in outputs if (elements := _elements(table, name))}
     groups = dict.fromkeys(space.names, "variables.") | {name: "outputs." for name in outputs if name not in arrays}
     found = {name: _find(table, group + name, name) for name, group in groups.items()}
     found |= {name: _find(table, name, name.removeprefix("eps.")) for name in precisions}
+    if column in precisions and _find(table, "variables.eps", "outputs.eps"):  # an export keeps the two apart
+        found[column] = found[column] or _find(table, "eps")
     places = _each_once(table, {name: place for name, place in found.items() if place})
     texts = {name for name, choices in zip(space.names, space.choices, strict=True) if choices}
     texts |= {name for name, each in precisions.items() if isinstance(each, str)}

@@ -25,6 +25,7 @@ from agps.problem.goals.expressions import Expression
 from agps.problem.goals.trade_off import TradeOff, read_goal
 from agps.problem.precision import Schedule
 from agps.problem.reading.arguments import read_variables, variable_labels
+from agps.processes import Cancellation
 from agps.runtime.planning.known import read_known
 from agps.search.algorithm import Search, Task
 from agps.search.front import FrontSearch
@@ -61,7 +62,7 @@ class Plan:
             self.warnings += [note for series in fit.series for note in series.notes]
         self.learns = options.known is not False
         """From what other runs have left in the cache."""
-        self.known = read_known(options.known, self)
+        self.known = read_known(options.known, self, Cancellation.current().check)
         self.warnings += self.known.notes
 
     def search(self) -> Search | Race | FrontSearch:

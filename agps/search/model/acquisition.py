@@ -97,6 +97,8 @@ def _steps(gap: GapEstimate, pending: Sequence[Candidate], least_gain: float) ->
     promised = gap.decrease - gap.expected
     if places := [each.place for each in pending if each.level is level and each.kind == "step"]:
         promised = max(promised, model.decreases(np.array(places)).max())
+    if len(places) >= len(c.STEP_REACHES) and 2 * len(places) > len(pending):
+        return  # or steps that differ only by the slope's doubt would take every worker from the probes
     for reach in c.STEP_REACHES:
         u = gap.step if reach == 1 else model.step(reach)
         if (gain := model.decrease(u) - promised) > least_gain:
