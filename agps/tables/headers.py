@@ -30,6 +30,7 @@ _SYMBOL = (
     r"[pnµμumcdhkMG]?(?:[smgAKVWNJFHTLlCΩ]|Hz|Pa|bar|mol|[oO]hm|rad|Wh|Ah)|°[CF]?|deg ?[CF]?|min|sec|h|rpm|dB|[-%1]"
 )
 _SYMBOLS = re.compile(rf"{_UNIT}|(?:(?:{_SYMBOL})(?:\^?-?[0-9]|[²³])?[/*· ]?){{1,4}}")
+_NUMBERED = re.compile(r"(?<![^\s,;|\"])[-+]?[0-9]").search
 _AXES = {1: "-", 2: "x y", 3: "x y z", 6: "xx xy xz yy yz zz", 9: "xx xy xz yx yy yz zx zy zz"}
 
 
@@ -53,8 +54,10 @@ class Headers:
         if len(found) > 1 and is_units(found[0][0]) and not any(map(is_numeric, found[1][0])):
             units = [found.pop(0)] if index[found[0][1]] - index[found[1][1]] < 3 else []
         if self._numeric and found:  # settings stand further up, and have as many cells as a header
-            nearest = found[0]
-            found.sort(key=lambda each: is_comment(each[1]) or (each != nearest and any(map(is_numeric, each[0]))))
+            nearest = index[found[0][1]]
+            numbered = (at for line, at in index.items() if at < nearest and not is_comment(line) and _NUMBERED(line))
+            setting = max(numbered, default=-1)  # a comment is the header unless a plain line below all settings is
+            found.sort(key=lambda each: is_comment(each[1]) or index[each[1]] <= setting)
             found = [each for each in found if abs(index[each[1]] - index[found[0][1]]) < 3]
         if units:
             pairs = zip(found[0][0], units[0][0], strict=False)

@@ -100,6 +100,7 @@ def test_a_mistyped_row_is_refused_or_counted(read):
         "# t U\n1 2.5\n3 4\n",
         "Run 7 of 9\n\n t [s]   U [V]\n-----  -----\n 1,0   2,5\n 3,0   4,0\n",
         "my results\n# t U\ns V\n1 2.5\n3 4\n",
+        "Operator Zoe\nRun 7 of 9\nGain 2\n# t U\n1 2.5\n3 4\n",
         "t U\n[s] [V]\n1 2.5\n3 4\n",
         ",t,U\n0,1,2.5\n1,3,4\n",
         "| t | U |\n|---|---|\n| 1 | 2.5 |\n| 3 | 4 |\n",
