@@ -84,6 +84,22 @@ def test_a_table_must_have_its_rows():
         outputs_of(shell("seq 2", outputs={"y": {"column": 1, "rows": 3}}))
 
 
+def test_options_say_how_a_table_is_written(here):
+    Path("out").write_bytes("結果\n点:温度\n1:1,234\n2:ERR\n".encode("shift_jis"))
+    table = {"after": "結果", "column": "温度", "separator": ":", "decimal": ",", "missing": ["ERR"]}
+    evaluator = shell(f"cat {here}/out", outputs={"heat": table | {"header": 1, "encoding": "shift_jis"}})
+    assert list(outputs_of(evaluator)["heat"]) == pytest.approx([1.234, float("nan")], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [({"marker": "x", "decimal": ","}, "decimal belongs to a table"), ({"column": 1, "header": 0}, "header is 0")],
+)
+def test_a_wrong_option_of_a_table(entry, message):
+    with pytest.raises(agps.ProblemError, match=message):
+        shell("true", outputs={"heat": entry})
+
+
 def test_each_success_pattern_must_appear():
     settings = {"output": "log", "marker": "cost", "success_patterns": ["Normal termination", "^converged"]}
     assert outputs_of(shell("echo converged; echo Normal termination, cost 2 > log", **settings)) == {"cost": 2}

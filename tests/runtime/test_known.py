@@ -170,3 +170,13 @@ def test_one_column_does_not_pass_for_two_variables(tmp_path):
     (path := tmp_path / "heat.csv").write_text("T,cost\n1,2\n2,3\n")
     with pytest.raises(agps.ProblemError, match="has no column 't'"):
         read(path, [Variable("T", 1), Variable("t", 1)], objective="cost")
+
+
+def test_a_variable_called_eps_is_not_taken_for_the_precision(tmp_path):
+    problem = {"x0": [agps.Variable("eps", 1, 0, 4)], "precision": agps.Precision(1e-2, 1e-4)}
+    table = agps.sweep_sync(lambda x, eps: x[0] ** 2, grid={"eps": [2, 3]}, **problem)
+    table.to_csv(tmp_path / "runs.csv")
+    exported = [{"variables.eps": each, "eps": 1e-2, "cost": each**2} for each in (2, 3)]
+    for known in (table, table.rows(), tmp_path / "runs.csv", exported):
+        results = plan_for(known=known, **problem).known.results
+        assert [(each.trial.x, each.trial.setting.value) for each in results] == [((2,), 1e-2), ((3,), 1e-2)]
