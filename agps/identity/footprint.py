@@ -86,7 +86,8 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
         elif event == "sqlite3.connect":
             footprint.opened(_database(os.fsdecode(arguments[0])))
         elif event in ("os.listdir", "os.scandir"):
-            if "importlib" not in sys._getframe(1).f_code.co_filename:  # it only looks for a module
+            caller = sys._getframe(1).f_globals.get("__name__", "")
+            if "importlib" not in caller and not caller.startswith("agps."):  # those only look for modules
                 footprint.opened(arguments[0] or ".")
         else:
             footprint.opened(arguments[1] if event == "import" else arguments[0])

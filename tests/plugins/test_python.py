@@ -156,6 +156,7 @@ def test_a_file_that_a_worker_reads_is_watched(here):
     evaluator = PythonEvaluator(lambda x: abs(x[0] - float(Path("centre").read_text())))
     Path("centre").write_text("2")
     search(evaluator, cache="cache")
+    assert not [each for each in evaluator.depends_on() if Path(each).is_dir()]
     assert search(evaluator, cache="cache").nfev == 0
     Path("centre").write_text("3")
     with pytest.warns(agps.AgpsWarning, match="changed: centre"):

@@ -161,7 +161,10 @@ def test_explain_shows_what_went_in_and_what_was_read():
     assert sections[2:] == [
         ("template deck", "title\nwidth 2.00 mm\n"),
         ("output width = 2 mm, from standard output of step 1, line 2", "width 2.00 mm"),
-        ("output u = [5, 6] (2 numbers), from out, line 2", "n u\n1 5\n2 6"),
+        (
+            'output u = [5, 6] (2 numbers), from out, line 2, with separator = " ", decimal = ".", header = 1',
+            "n u\n1 5\n2 6",
+        ),
     ]
 
 

@@ -275,7 +275,7 @@ def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
 
 def _jump_or_noise(seen: Smoothness) -> Caveat | None:
     highest, usual = seen.rises.max(), np.quantile(np.abs(seen.rises[1:]), 0.25)
-    if highest > max(seen.scale, min(30 * seen.scale, 1e3 * usual)):
+    if max(seen.scale, min(30 * seen.scale, 1e3 * usual)) < highest < 1e3 * seen.misfit:  # else it is a steep slope
         return Caveat(
             f"the cost jumps by {highest:.2g} right beside the answer, and such an edge is hard to follow. If "
             "that is a penalty, report the output and limit it with an OutputConstraint instead",

@@ -21,6 +21,7 @@ class Smoothness(NamedTuple):
     """Of an output round the best point."""
 
     spacing: float  # the distance of the closest samples
+    width: float  # their extent where it is least, since a search that has met a kink samples along it
     misfit: float  # their scatter about a plane
     growth: float | None  # the power of the distance that the misfit grows with: 2 if smooth, 1 at a kink, 0 in noise
     rises: Floats  # from the best point to each of them
@@ -31,7 +32,7 @@ class Smoothness(NamedTuple):
         """`error` is that of the precision, which may explain the misfit."""
         if self.growth is None or not c.KINKED[0] < self.growth < c.KINKED[1]:
             return False
-        return self.misfit > max(c.SHARP * self.slope * self.spacing, 10 * (error or 0))
+        return self.misfit > max(c.SHARP * self.slope * self.width, 10 * (error or 0))
 
 
 def single_moves(state: State) -> dict[int, list[Move]]:
@@ -78,7 +79,8 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
     far = order[((distances >= 0.5) & (rises != 0))[order]]
     scale = float(np.quantile(np.abs(rises[far]), 0.25)) if len(far) else math.inf
     slope = float(np.quantile(np.abs(rises[far] / distances[far])[: 3 * n + 5], 0.75)) if len(far) else 0.0
-    return Smoothness(spacing, misfit, growth, rises[closest], scale, slope)
+    width = float(np.linalg.svd(places[closest], compute_uv=False)[n - 1]) / math.sqrt(len(closest) / n)
+    return Smoothness(spacing, width, misfit, growth, rises[closest], scale, slope)
 
 
 def failures_downhill(state: State, best: Sample) -> int:

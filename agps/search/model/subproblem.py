@@ -38,7 +38,9 @@ def best_step(terms: Terms, hessian: Floats, normals: Floats, slack: Floats, rad
     curvatures, axes = np.linalg.eigh(hessian / steepness)
     axes = axes / np.sqrt(np.abs(curvatures) + 0.5 / radius)
     size = float(np.linalg.norm(slope / steepness @ axes))
-    units = np.where(np.arange(len(values)) < costs, steepness * size**2, radius)
+    if not (decrease := steepness * size**2):  # too small for a float
+        return start
+    units = np.where(np.arange(len(values)) < costs, decrease, radius)
 
     def relaxed(u: Floats) -> tuple[Floats, Floats]:
         values, slopes = terms(u)
