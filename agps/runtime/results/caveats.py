@@ -254,7 +254,9 @@ def _change(state: State, move: Move) -> float:
 
 def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
     seen = smoothness(state, best, state.merit.weighting)
-    if seen and seen.spacing < CLOSE and (caveat := _jump_or_noise(seen)):
+    gain = abs(state.rank(state.iterates[0])[1] - state.rank(best)[1]) if seen and state.iterates else 0.0
+    matters = seen and seen.rises.max() > ROUGH**2 * gain  # steps of a variable with no effect give no scale
+    if seen and matters and seen.spacing < CLOSE and (caveat := _jump_or_noise(seen)):
         yield caveat
     elif finished and seen and seen.spacing < CLOSE / 10 and seen.is_kinked(final_error(state)):
         yield Caveat(
@@ -262,11 +264,7 @@ def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
             "a maximum, return its parts and take max in derived; else check that enough digits are printed, and that "
             "no step is far too long for its variable"
         )
-    elif (
-        finished
-        and seen
-        and state.misfit > ROUGH * max(seen.scale, abs(state.rank(state.iterates[0])[1] - state.rank(best)[1]))
-    ):
+    elif finished and seen and state.misfit > ROUGH * max(seen.scale, gain):
         yield Caveat(
             f"no smooth model fits the last samples to better than {state.misfit:.2g}, so a kink or noise may hide "
             "better points. If an output is a maximum, return its parts and take max in derived"
