@@ -52,29 +52,42 @@ def time_to_target(problem, workers):
 
 
 def gain_of_cancelling(problems, spread):
-    """For the same 100 iterations of coordinate search on 8 workers, over simulations that cannot be cancelled."""
+    """For the same 100 iterations of coordinate search on 8 workers, over a run that cancels nothing.
 
-    def iterations(problem, shield):
+    That run either waits for what is pending before its next poll, or polls on with the workers that are left.
+    """
+
+    def iterations(problem, cancels=False, waits=False):
+        events, ends = Events(), [0.0]
+
         async def cost(x, eps):
-            with trio.CancelScope(shield=shield):
-                await trio.sleep(seconds(problem, x, eps, spread))
+            ends.append(trio.current_time() + seconds(problem, x, eps, spread))
+            with trio.CancelScope(shield=not cancels):
+                await trio.sleep_until(ends[-1])
             return problem.simulate(x, eps)[0]
 
-        def note(event):
+        async def note(event):
             events(event)
+            if waits and isinstance(event, agps.events.Iteration):
+                await trio.sleep_until(max(ends))
             return isinstance(event, agps.events.Iteration) and event.number == 100
 
-        events, options = Events(), {"method": "coordinate", "workers": 8, "deterministic": True, "callback": note}
+        options = {"method": "coordinate", "workers": 8, "deterministic": True, "callback": note}
         simulate(cost, **solvers.arguments(Meter(problem)) | options | {"max_evaluations": None})
         return events.iterates, events.of(agps.events.Iteration)[-1].time
 
-    gains = []
+    gains = {"waiting": [], "polling on": []}
     for problem in problems:
-        (path, slow), (same_path, fast) = iterations(problem, shield=True), iterations(problem, shield=False)
-        assert path == same_path
-        gains.append(slow / fast)
-    print(f"cancelling, with a spread of {spread}: {geometric_mean(gains):.2f}, {min(gains):.2f} to {max(gains):.2f}")
-    return geometric_mean(gains)
+        path, fast = iterations(problem, cancels=True)
+        for name, found in gains.items():
+            same_path, slow = iterations(problem, waits=name == "waiting")
+            assert path == same_path
+            found.append(slow / fast)
+    for name, found in gains.items():
+        print(
+            f"cancelling over {name}, σ = {spread}: {geometric_mean(found):.2f}, {min(found):.2f} to {max(found):.2f}"
+        )
+    return geometric_mean(gains["waiting"])
 
 
 def speed_up(label, slow, fast):
@@ -95,4 +108,4 @@ if __name__ == "__main__":
     alone, counts = times(1), sorted({8, *map(int, sys.argv[1:])})
     gains = {count: speed_up(f"{count} workers over one", alone, times(count)) for count in counts}
     cancelling = [gain_of_cancelling([problems[name] for name in NAMES], spread) for spread in (SPREAD, 3 * SPREAD)]
-    finish(at_least("speed-up of 8 workers", gains[8], 3), at_least("gain of cancelling", min(cancelling), 1.1))
+    finish(at_least("speed-up of 8 workers", gains[8], 3), at_least("gain of cancelling", min(cancelling), 1.2))
