@@ -15,6 +15,7 @@ from agps.errors import (
 )
 from agps.evaluator import Evaluator, Request
 from agps.optimization import optimize
+from agps.problem.cases import Case
 from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.precision import Levels, Precision
@@ -29,6 +30,7 @@ from agps.sweeps import SweepTable, sweep, sweep_sync
 __all__ = [
     "AgpsError",
     "AgpsWarning",
+    "Case",
     "Curve",
     "EvaluationError",
     "Evaluator",

@@ -1,7 +1,9 @@
 """One measured curve, from a file or from columns in memory. See docs/calibration.md."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,9 @@ from agps.errors import ProblemError
 from agps.problem.exact import Floats
 from agps.problem.goals.least_squares import Series, read_numbers
 from agps.problem.reading import checks
-from agps.tables import Dialect, TableError
+from agps.tables import Dialect, TableError, dates
+from agps.tables.cells import is_date_or_time
+from agps.tables.experiments import Indices, Picker, Timing
 from agps.tables.headers import place_of
 from agps.tables.read import Column, Selection, read_table, skipped_note
 
@@ -34,6 +38,12 @@ class Curve:
         header: The number of the header's line in a file, from 1, or False if it has none.
         missing: A number, a text or a list of them that mark a missing reading, as -9999 often does.
         encoding: The name of a file's codec, such as "shift_jis".
+        by: The column that names each row's case, in a table of several experiments.
+        case: The case in which all the rows were measured.
+        where: Only the rows with these values count: a value or a list of them, by column.
+        origin: For a column of dates or clock times: when `along` is zero, or "first" for each case's earliest row.
+        unit: What `along` then counts: "seconds", "minutes", "hours", "days", "weeks" or "years".
+        date_format: How the dates are written, as for `strptime`, if that is in doubt.
     """
 
     def __init__(
@@ -51,6 +61,12 @@ class Curve:
         header: int | None = None,
         missing: Any = None,
         encoding: str | None = None,
+        by: Column | None = None,
+        case: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        origin: Any = None,
+        unit: str | None = None,
+        date_format: str | None = None,
     ) -> None:
         self.output = checks.text("output", output)
         self.along = None if along is None else checks.text("along", along)
@@ -61,6 +77,9 @@ class Curve:
             raise ProblemError("sort is set, but there is nothing to sort by; give along")
         names = [output, *filter(None, [along]), *([sigma] if isinstance(sigma, str) else [])]
         wanted = _wanted(names, {} if columns is None else columns)
+        picker, timing = _read_picker(by, case, where), _read_timing(along, origin, unit, date_format)
+        texts = [*picker.columns, *(wanted[1:2] if timing else ())]
+        wanted += [each for each in dict.fromkeys(picker.columns) if each not in wanted]
         is_file = isinstance(data, str | os.PathLike)
         self.source = os.fsdecode(data) if is_file else f"the data of {output!r}"
         self._file = Path(self.source).expanduser().absolute() if is_file else None
@@ -76,19 +95,33 @@ class Curve:
         self._labels = None if is_file else _labels_of(data)
         try:
             found = (
-                self._from_file(self._file, wanted, sheet, dialect)
+                self._from_file(self._file, wanted, texts, sheet, dialect)
                 if self._file
-                else _from_memory(data, wanted, dialect)
+                else _from_memory(data, wanted, texts, dialect)
             )
+            if len(set(found.places[: len(names)])) < len(names):
+                raise ProblemError(
+                    f"{' and '.join(map(repr, names))} share a column of {self.source}; give each its own"
+                )
+            groups = picker.groups(dict(zip(wanted, found.columns, strict=True)), found.lines, self._unit)
+            found = found._replace(columns=found.columns[: len(names)], names=found.names[: len(names)])
+            if timing:
+                found.columns[1] = timing.places(found.columns[1], found.lines, groups.values())
         except TableError as error:
-            raise ProblemError(f"{self.source} {error}{_hint(str(error), names, columns)}") from None
-        if len(set(found.places)) < len(names):
-            raise ProblemError(f"{' and '.join(map(repr, names))} share a column of {self.source}; give each its own")
+            fault = str(error).replace(" in line ", f" in {self._unit} ")
+            raise ProblemError(f"{self.source} {fault}{_hint(fault, names, columns)}") from None
         self.headers = dict(zip(names, found.names, strict=True))
         """What the data call the column of each name."""
         self.dialect = found.dialect
         """How the data were read: the options that were given, and those that were detected."""
-        self._series = self._without_gaps(found)
+        self._series = self._without_gaps(found, np.sort(np.concatenate(list(groups.values()))))
+        self.by_case = [
+            replace(self._without_gaps(found, rows), notes=(), case=name, source=self._place(found, rows, by))
+            for name, rows in groups.items()
+            if name is not None and np.isfinite([column[rows] for column in found.columns]).all(axis=0).any()
+        ]
+        """The measurements of each case, if they have any."""
+        self.by_case[:1] = [replace(each, notes=self._series.notes) for each in self.by_case[:1]]
 
     def __repr__(self) -> str:
         return f"Curve({self.output!r}, <{len(self._series.measured)} rows of {self.source}>, along={self.along!r})"
@@ -96,16 +129,24 @@ class Curve:
     def series(self) -> Series:
         return self._series
 
-    def _from_file(self, path: Path, wanted: Sequence[Column], sheet: Any, dialect: Dialect) -> Selection:
+    def _place(self, found: Selection, rows: Indices, by: Column | None) -> str:
+        return (
+            f"the curve from {self.source}" if by is None else f"{self._unit} {found.lines[rows[0]]} of {self.source}"
+        )
+
+    def _from_file(
+        self, path: Path, wanted: Sequence[Column], texts: Sequence[Column], sheet: Any, dialect: Dialect
+    ) -> Selection:
         try:
             table = read_table(path, sheet=None if sheet is None else checks.text("sheet", sheet), dialect=dialect)
         except OSError as error:
             raise ProblemError(f"cannot read the data {self.source!r}: {error.strerror}; mend the path") from None
-        return table.select(wanted, optional=wanted)
+        return table.select(wanted, texts=texts, optional=wanted)
 
-    def _without_gaps(self, found: Selection) -> Series:
-        """Row by row, a gap still has its place in the simulated array."""
-        lines, skipped = np.array(found.lines), dict(found.skipped)
+    def _without_gaps(self, found: Selection, rows: Indices) -> Series:
+        """Of these rows. Row by row, a gap still has its place in the simulated array."""
+        lines, skipped, count = np.asarray(found.lines)[rows], dict(found.skipped), len(found.lines)
+        found = found._replace(columns=[column[rows] for column in found.columns])
         kept = np.ones(len(lines), bool)
         for name, values in zip(found.names, found.columns, strict=True):
             if (gaps := ~np.isfinite(values)).all():
@@ -119,7 +160,7 @@ class Curve:
         return Series(
             self.output,
             found.columns[0][kept],
-            self._spread(found.columns[-1], lines, kept),
+            self._spread(found.columns[-1], lines, kept, rows, count),
             self.along,
             found.columns[1][kept] if self.along else None,
             None if self.along or kept.all() else 1.0 * kept,
@@ -128,19 +169,50 @@ class Curve:
             self._file and self._file.parent.resolve() / self._file.name,
         )
 
-    def _spread(self, last_column: Floats, lines: Any, kept: Any) -> Floats | None:
+    def _spread(self, last_column: Floats, lines: Any, kept: Any, rows: Indices, count: int) -> Floats | None:
         if self.sigma is None:
             return None
         is_column = isinstance(self.sigma, str)
         spread = last_column if is_column else read_numbers("sigma", _by_label("sigma", self.sigma, self._labels))
         if not spread.ndim:
             return np.asarray(checks.positive("sigma", self.sigma))
-        if len(spread) != len(kept):
-            raise ProblemError(f"sigma has {len(spread)} numbers, but {self.source} has {len(kept)}; give one each")
+        if not is_column and len(spread) != count:
+            raise ProblemError(f"sigma has {len(spread)} numbers, but {self.source} has {count}; give one each")
+        spread = spread if is_column else spread[rows]
         if (wrong := kept & ~((spread > 0) & np.isfinite(spread))).any():
             place = f"{self._unit} {lines[wrong][0]} of {self.source}"
             raise ProblemError(f"sigma is {spread[wrong][0]:g} for {place}; give a standard deviation above zero")
         return np.asarray(spread[kept])
+
+
+def _read_picker(by: Any, case: Any, where: Any) -> Picker:
+    if by is not None and case is not None:
+        raise ProblemError("both by and case are given; name the column of the cases, or the one case of all rows")
+    if where is not None and not isinstance(where, Mapping):
+        raise ProblemError(f'where is {checks.shown(where)}; give a value by column, as in {{"sensor": "top"}}')
+    allowed = {
+        checks.text("a column in where", column): list(each) if isinstance(each, list | tuple | set) else [each]
+        for column, each in (where or {}).items()
+    }
+    by = by if by is None else checks.text("by", by) if isinstance(by, str) else checks.whole("by", by, least=1)
+    case = case if case is None else f"{case:.15g}" if checks.is_number(case) else checks.text("case", case)
+    return Picker(by, case, allowed)
+
+
+def _read_timing(along: str | None, origin: Any, unit: Any, date_format: Any) -> Timing | None:
+    if origin is None and unit is None and date_format is None:
+        return None
+    if along is None:
+        raise ProblemError("origin, unit and date_format are for the column of `along`; give that too")
+    if not isinstance(unit, str) or (unit := unit.removesuffix("s") + "s") not in dates.SECONDS:
+        raise ProblemError(f"unit is {checks.shown(unit)}; say what {along!r} counts: {', '.join(dates.SECONDS)}")
+    date_format = None if date_format is None else checks.text("date_format", date_format)
+    try:
+        return Timing(origin if origin == dates.FIRST else dates.moment(origin), unit, date_format)
+    except ValueError:
+        raise ProblemError(
+            f'origin is {checks.shown(origin)}; write it as "2024-03-01", "2024-03-01 08:30", "08:30" or "first"'
+        ) from None
 
 
 def _wanted(names: Sequence[str], columns: object) -> list[Column]:
@@ -159,7 +231,9 @@ def _wanted(names: Sequence[str], columns: object) -> list[Column]:
 
 
 def _hint(fault: str, names: Sequence[str], columns: Mapping[str, Column] | None) -> str:
-    """For a column that was looked for under its output's name."""
+    """For dates, and for a column that was looked for under its output's name."""
+    if (cell := re.search(r"where '(.*?)' under .* is no number", fault)) and is_date_or_time(cell[1]):
+        return ". For dates or clock times along the curve, give `unit` and `origin`"
     unnamed = (name for name in names if name not in (columns or {}))
     name = next((name for name in unnamed if f"column {name!r};" in fault or f"called {name!r};" in fault), None)
     return f"{'.' * (not fault.endswith('?'))} Say in 'columns' which one holds {name!r}" if name else ""
@@ -183,7 +257,7 @@ def _by_label(name: str, column: Any, labels: Any) -> Any:
     raise ProblemError(f"{name} has other labels than the rows of the data; give it their index, or give a plain list")
 
 
-def _from_memory(data: Any, wanted: Sequence[Column], dialect: Dialect) -> Selection:
+def _from_memory(data: Any, wanted: Sequence[Column], texts: Sequence[Column], dialect: Dialect) -> Selection:
     if not (isinstance(data, Mapping) or hasattr(data, "columns")):
         raise ProblemError(f"data is {checks.shown(data)}; give the path of a file, a DataFrame or a dict of columns")
     held = list(data.items()) if hasattr(data, "items") else [(name, data[name]) for name in data.columns]
@@ -194,10 +268,13 @@ def _from_memory(data: Any, wanted: Sequence[Column], dialect: Dialect) -> Selec
         if isinstance(column, int) and held[place][0] != column and column in (label for label, _ in held):
             raise TableError(f"has a column labelled {column} that is not number {column} from 1; give '{column}'")
     names = [str(held[place][0]) for place in places]
-    columns = []
-    for at in places:
+    columns: list[Any] = []
+    for column, at in zip(wanted, places, strict=True):
         name = f"column {held[at][0]!r}"
         given = _gaps_as_nan(_by_label(name, held[at][1], _labels_of(data)))
+        if column in texts:
+            columns.append(list(given) if np.ndim(given) else [given])
+            continue
         if dialect.marks and np.ndim(given) == 1:
             given = [np.nan if isinstance(each, str) and each.strip() in dialect.marks else each for each in given]
         columns.append(dialect.masked(np.atleast_1d(read_numbers(name, given))))

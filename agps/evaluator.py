@@ -6,6 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from agps.problem.cases import Case
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
 from agps.problem.reading.replies import read_outputs
@@ -25,6 +26,8 @@ class Request:
     """The derived values that need no output."""
     made_from: Mapping[str, Collection[str]] = field(default_factory=dict)
     """In `validate` only: the variables and precisions behind each of those."""
+    case: Case | None = None
+    """With `cases`: this simulation's settings, and as `case.name` its name."""
 
     @classmethod
     def of(
@@ -33,9 +36,11 @@ class Request:
         eps: Eps = None,
         x: Sequence[float] | None = None,
         derived: Mapping[str, Any] | None = None,
+        case: Case | None = None,
     ) -> "Request":
         """`x` is needed with choices, for it holds their indices."""
-        return cls(np.array(list(variables.values()) if x is None else x, float), eps, dict(variables), derived or {})
+        values = np.array(list(variables.values()) if x is None else x, float)
+        return cls(values, eps, dict(variables), derived or {}, case=case)
 
 
 @runtime_checkable
@@ -46,7 +51,8 @@ class Evaluator(Protocol):
 
     - `fingerprint`: text, or a dict of texts, that changes whenever its results would;
     - `validate(request)`: raises ProblemError if it cannot work with such requests; called before any evaluation;
-    - `uses()`: the names in `request.derived` that it reads, after `validate`. Without it, all count as read;
+    - `uses()`: the names in `request.derived` and `request.case` that it reads, after `validate`; "case.name" is the
+      case's name, and "case.*" all of it. Without this hook, all count as read;
     - `provides()`: the names of its outputs, so that a misspelt one is refused before any simulation;
     - `async note_best(request)`: called when an evaluated point becomes the best one;
     - `review(request)`: texts that the user should read about the answer, such as that its values were rounded;

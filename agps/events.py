@@ -1,10 +1,11 @@
 """What a run tells its callback, its display and its journal. Times are seconds since the call began."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from agps.outputs import Outputs, entries_of, from_entries
+from agps.problem.cases import key_of
 from agps.problem.goals.fit import Fit as Fit
 from agps.problem.precision import Eps
 from agps.problem.variables import Choice, by_name
@@ -24,6 +25,12 @@ class Evaluation:
     duration: float  # of the simulation, also when its result is cached
     derived: tuple[str, ...] = ()  # the outputs that were worked out, not simulated
     choices: tuple[Choice, ...] = ()  # what the indices in x stand for
+    case: str | None = None  # its name. The cost is then that case's own output "cost", or NaN
+    settings: Mapping[str, Any] | None = None  # what the simulator reads of that case
+
+    @property
+    def case_key(self) -> str | None:
+        return None if self.case is None else key_of(self.settings or {})
 
     @property
     def simulated(self) -> Outputs:
@@ -66,6 +73,8 @@ class RunStarted:
     derived: tuple[str, ...] = ()  # the definitions
     objectives: tuple[tuple[str, bool], ...] = ()  # if there are several: each name, and whether it is maximized
     points: int = 0  # of a sweep
+    cases: tuple[str, ...] = ()  # their names
+    simulations_per_point: int = 1  # fewer than the cases, if the simulator cannot tell some apart
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
         return by_name(self.names, x, self.whole or [False] * len(x), self.choices or [()] * len(x))
@@ -77,6 +86,7 @@ class EvaluationStarted:
     number: int
     x: tuple[float, ...]
     eps: Eps
+    case: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,6 +149,7 @@ class RunEnded:
     fit: Fit | None = None
     front: tuple[FrontMark, ...] = ()
     resolution: dict[str, float] | None = None
+    governing_cases: Mapping[str, str] | None = None
 
 
 Event = RunStarted | EvaluationStarted | EvaluationWaiting | EvaluationEnded | Iteration | Notice | RunEnded

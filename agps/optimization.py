@@ -211,6 +211,19 @@ async def optimize(
             elsewhere="warm_start history initial_points y0",
         ),
     ] = None,
+    cases: Annotated[
+        Any,
+        Option(
+            "Load cases or experiments, in each of which every point is simulated: a dict of settings for each name, "
+            "a list of dicts, a DataFrame, or a table's path. The cost is then called as `cost(x, eps, case)`.",
+            elsewhere="scenarios load_cases experiments conditions",
+            in_file=False,
+        ),
+    ] = None,
+    derived_per_case: Annotated[
+        Mapping[str, str | Callable[..., Any]] | None,
+        Option("Like `derived`, but worked out for each case from its own settings and outputs.", in_file=False),
+    ] = None,
     **unknown: Never,
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.

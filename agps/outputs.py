@@ -1,7 +1,7 @@
 """A simulation's outputs by name: numbers, and arrays, of which the long ones stay on disk until they are read."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ class Shelved(NamedTuple):
     least: float
     greatest: float
     load: Callable[[], Array]
+    parts: Sequence[Any] = ()  # the entries that it is joined from; it then has no key
 
 
 class LazyOutputs(Mapping[str, Any]):
@@ -67,6 +68,21 @@ def from_entries(entries: dict[str, Any]) -> Outputs:
     return LazyOutputs(entries) if any(map(is_array, entries.values())) else entries
 
 
+def joined(parts: Sequence[Any]) -> Array | Shelved:
+    """These entries in a row. Any that are shelved are read only when the whole is."""
+
+    def load() -> Array:
+        whole = np.hstack([each.load() if isinstance(each, Shelved) else each for each in parts], dtype=float)
+        whole.flags.writeable = False
+        return whole
+
+    if not any(isinstance(each, Shelved) for each in parts):
+        return load()
+    ends = np.array([_extremes(each) for each in parts if getattr(each, "size", 1)])
+    size = sum(getattr(each, "size", 1) for each in parts)
+    return Shelved("", size, float(ends[:, 0].min()), float(ends[:, 1].max()), load, parts)
+
+
 def is_array(entry: object) -> bool:
     return isinstance(entry, np.ndarray | Shelved)
 
@@ -83,7 +99,10 @@ def sizes_of(outputs: Outputs) -> dict[str, int]:
 
 def extremes_of(outputs: Outputs, name: str) -> tuple[float, float]:
     """The least and the greatest number in an output. Both are NaN if it holds a NaN, or nothing."""
-    entry = entries_of(outputs)[name]
+    return _extremes(entries_of(outputs)[name])
+
+
+def _extremes(entry: Any) -> tuple[float, float]:
     if isinstance(entry, Shelved):
         return entry.least, entry.greatest
     if isinstance(entry, np.ndarray):

@@ -55,6 +55,8 @@ class Result:
     """With several objectives: the best trade-offs, best in the first objective first. `x` is a balanced one."""
     resolution: dict[str, float] | None = None
     """By variable, in its units: how far the last failed poll reached. None if the run ended without one."""
+    governing_cases: dict[str, str] = field(default_factory=dict)
+    """With `cases`: the one that sets the objective, if it is a worst case, and the one nearest to each limit."""
 
     def _repr_html_(self) -> str:
         return result_html(self)

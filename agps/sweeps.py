@@ -107,9 +107,15 @@ async def sweep(
     verify: bool | None = None,
     depends_on: Iterable[str | os.PathLike[str]] = (),
     derived: Mapping[str, str | Callable[..., Any]] | None = None,
+    points: Annotated[
+        Any,
+        Option("The points themselves: a table's path, a DataFrame, a list of dicts, or a row of values for each."),
+    ] = None,
+    cases: Any = None,
+    derived_per_case: Mapping[str, str | Callable[..., Any]] | None = None,
     **unknown: Never,
 ) -> SweepTable:
-    """Simulate a grid or a sample of points, at one precision.
+    """Simulate a grid, a sample or a list of points, at one precision.
 
     Raises:
         ProblemError: An argument is wrong, or the points are too many. Nothing was evaluated.
@@ -119,7 +125,7 @@ async def sweep(
     given = dict(locals())
     refuse_unknown(sweep, unknown, OPTIONS | declared(sweep))
     evaluator, starts = as_evaluator(cost), []
-    plan = await detached(lambda: SweepPlan(Options(optimize, given), grid, sample, eps))
+    plan = await detached(lambda: SweepPlan(Options(optimize, given), grid, sample, eps, points))
     with displayed(progress) as display:
 
         def show(event: Event) -> None:

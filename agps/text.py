@@ -27,3 +27,11 @@ def detect_encoding(head: bytes) -> str:
 def as_latin_1(text: str) -> str:
     """Read the bytes that were no UTF-8, and that `surrogateescape` kept, as Latin-1."""
     return text if text.isascii() else _ESCAPED_BYTE.sub(lambda byte: chr(ord(byte[0]) - 0xDC00), text)
+
+
+def loosely(label: object) -> str:
+    """Equal for two spellings of one label: a spreadsheet makes a number of 6061, and people change a word's case."""
+    try:
+        return repr(float(str(label).replace(",", ".")))
+    except ValueError:
+        return str(label).strip().casefold()

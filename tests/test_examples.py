@@ -62,6 +62,23 @@ def test_calculix_lightens_the_bracket_within_its_limit():
     assert 100 < result["outputs"]["peak"] <= 200
 
 
+@pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("cgx")), reason="CalculiX is not installed")
+def test_calculix_lightens_the_bracket_for_several_loads():
+    result = run_problem("bracket/loads.toml", "--max-evaluations", "75", "--workers", "1")
+    assert result["failed"] == 0
+    assert result["fun"] < 0.8 * 557
+    assert max(result["outputs"]["usage"]) == result["outputs"][result["governing_cases"]["usage"] + ".usage"] <= 1
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+def test_ngspice_finds_the_supercapacitor_from_three_tests():
+    result = run_problem("supercapacitor/problem.toml")
+    errors = [*result["fit"]["standard_errors"].values(), result["fit"]["output_errors"]["capacitance"]]
+    misses = np.abs(np.subtract([*result["x"], result["outputs"]["capacitance"]], [45, 21, 9, 6, 27])) / errors
+    assert result["success"]
+    assert 0.5 < misses.max() < 2.5
+
+
 def test_the_mixture_ends_on_its_price_limit_without_leaving_the_constraints():
     assert re.search(r"price 4.000000; \d+ simulations, 0 failed; converged", run_example("mixture.py"))
 

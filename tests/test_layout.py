@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "outputs": "numpy",
     "identity": "numpy",
     "processes": "anyio",
-    "problem": "outputs errors numpy scipy",
+    "problem": "outputs errors text numpy scipy",
     "evaluator": "outputs errors problem numpy",
     "curve": "errors problem tables numpy",
     "events": "outputs problem",
@@ -31,7 +31,7 @@ MAY_IMPORT = {
     "console": "outputs errors events problem rich matplotlib numpy",
     "options": "errors problem",
     "runtime": "options outputs errors evaluator events identity problem result search store tables "
-    "processes anyio numpy",
+    "processes text anyio numpy",
     "optimization": "console evaluator events options problem result runtime search anyio rich",
     "api": "errors events optimization result anyio",
     "sweeps": "api optimization options console evaluator events notebook result runtime store anyio rich",
@@ -80,7 +80,7 @@ def test_heavy_libraries_are_imported_only_where_used():
     [
         (
             agps,
-            "Curve "
+            "Case Curve "
             "SweepTable sweep sweep_sync "
             "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
             "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "

@@ -9,7 +9,7 @@ from agps.cli import fits, problem_file
 from agps.cli.advice import Probe, advise, compare_repeat, suggest_aim, watched
 from agps.cli.exit_codes import Exit
 from agps.cli.probes import Prober, probing
-from agps.cli.showing import shown
+from agps.cli.showing import cases_read, shown
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line, printable
 from agps.problem.goals.trade_off import TradeOff
@@ -31,7 +31,7 @@ def main(options: argparse.Namespace) -> int:
             plan = problem.plan
             variables = counted(len(plan.space.names), "variable")
             print(printable(f"{options.problem} is valid: {variables}, {plan.space.dimension} free"))
-            for line in fits.data_read(plan.goal.fit):
+            for line in [*cases_read(plan), *fits.data_read(plan.goal.fit)]:
                 print(line)
             for warning in plan.warnings:
                 print(f"warning: {printable(warning)}")

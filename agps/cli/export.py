@@ -47,5 +47,6 @@ def _front_of(run: StoredRun) -> StoredRun:
     leader = next((each for each in (run.end, *run.iterations[-1:]) if each and each.front), None)
     if leader is None:
         raise ProblemError("this run has no feasible point yet, and so no front; leave out --front to get all points")
-    known = {each.x: each for each in run.history if each.cost is not None and each.eps == leader.eps}
-    return replace(run, history=[known[mark.x] for mark in leader.front if mark.x in known])
+    known = {(each.x, each.case): each for each in run.history if each.cost is not None and each.eps == leader.eps}
+    wanted = ((mark.x, case) for mark in leader.front for case in run.start.cases or [None])
+    return replace(run, history=[known[each] for each in wanted if each in known])

@@ -2,10 +2,10 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
+from agps.console.case_text import MOST_SHOWN
 from agps.console.fit_text import misfit_text, span_text
 from agps.console.wording import counted, one_line
 from agps.curve import Curve
@@ -23,6 +23,8 @@ def data_read(fit: LeastSquares | None) -> Iterator[str]:
         yield ""
         yield one_line(f"Fit of {curve.output} to {counted(len(series.measured), 'row')} of {curve.source}:")
         yield from _excerpt(curve)
+        if parts := [f"{len(each.measured)} of {each.case}" for each in curve.by_case]:
+            yield f"    {one_line(', '.join(parts[:MOST_SHOWN]))}{', ...' * (len(parts) > MOST_SHOWN)}"
         if chosen := str(curve.dialect):
             yield f"    read with {one_line(chosen)}"
         if series.sigma is not None and not isinstance(curve.sigma, str):
@@ -30,7 +32,7 @@ def data_read(fit: LeastSquares | None) -> Iterator[str]:
 
 
 def meeting(fit: LeastSquares | None, outputs: Outputs) -> Iterator[str]:
-    for series in fit.series if fit and outputs else ():
+    for series in fit.series[:MOST_SHOWN] if fit and outputs else ():
         simulated = series.simulated(outputs)
         yield one_line(f"fit {series.output}:")
         yield from (f"    {one_line(line)}" for line in _coverage(series, outputs))
@@ -41,7 +43,7 @@ def meeting(fit: LeastSquares | None, outputs: Outputs) -> Iterator[str]:
 def suggest_accuracy(fit: LeastSquares) -> tuple[str, str]:
     """The reason, and the setting. The start's cost says nothing of the best one, which is far smaller."""
     reason = "This accuracy leaves each estimate within about a third of its standard error from the best fit."
-    if fit.series[0].sigma is not None:
+    if fit.knows_sigma:
         return reason, f"accuracy = {SETTLED:g}"
     percent = min(100 * SETTLED / sum(len(series.measured) for series in fit.series), 1)
     return reason, f'accuracy = "{float(f"{percent:.1g}"):g}%"'
@@ -50,7 +52,7 @@ def suggest_accuracy(fit: LeastSquares) -> tuple[str, str]:
 def without_notes(fit: LeastSquares) -> LeastSquares:
     """For runs that are not to repeat what `check` has said."""
     quiet = copy.copy(fit)
-    quiet.series = [replace(each, notes=()) for each in fit.series]
+    quiet.notes = []
     return quiet
 
 

@@ -9,8 +9,19 @@ from agps.problem.precision import Levels, Precision
 from agps.problem.reading import checks
 from agps.problem.reading.arguments import FIELDS
 
-SECTIONS = ("variables", "precision", "derived", "constraints", "fit", "evaluator", "options")
+SECTIONS = (
+    "variables",
+    "precision",
+    "cases",
+    "derived",
+    "derived_per_case",
+    "constraints",
+    "fit",
+    "evaluator",
+    "options",
+)
 FILE_OPTIONS = [name for name, option in OPTIONS.items() if option.in_file]
+OF_A_FIT = "loss", "absolute_sigma", "priors"
 OF_PRECISION = [*inspect.signature(Precision).parameters, *inspect.signature(Levels).parameters]
 
 HOMES = {
@@ -20,8 +31,9 @@ HOMES = {
     **dict.fromkeys(["coefficients", "output"], "under [[constraints]]"),
     **dict.fromkeys(SECTIONS, "at the top of the file, or in a section of that name"),
     "kind": "under [evaluator]",
-    "loss": "under [options]",
-    **dict.fromkeys(["data", "along", "columns", "sigma"], "under [[fit]]"),
+    "cases": "above the first section of the file, or in sections such as [cases.NAME]",
+    **dict.fromkeys(OF_A_FIT, "under [options]"),
+    **dict.fromkeys(["data", "along", "columns", "sigma", "by", "where", "origin"], "under [[fit]]"),
 }
 OTHER_WORDS = {
     **{name: OPTIONS[name].elsewhere.split() for name in FILE_OPTIONS if name != "objective"},
@@ -31,6 +43,7 @@ OTHER_WORDS = {
     "initial": ["start"],
     "choices": ["options", "categories", "enum"],
     "derived": ["expressions", "formulas", "functions", "constants"],
+    "cases": ["case", "scenarios", "load_cases", "experiments", "tests"],
     "kind": ["type"],
     "data": ["file", "path", "measured", "measurements"],
     "along": ["x", "against", "axis"],

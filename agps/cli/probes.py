@@ -54,7 +54,9 @@ class _KeptOpen:
 
     async def evaluate(self, request: Request) -> Any:
         if self.explains and (explain := getattr(self._evaluator, "explain", None)):
-            reply, self.sections = await explain(request)
+            self.explains = False  # one case shows enough
+            reply, sections = await explain(request)
+            self.sections = sections if request.case is None else [("case", request.case.name), *sections]
             return reply
         return await self._evaluator.evaluate(request)
 
@@ -78,16 +80,20 @@ class _KeptOpen:
             await self.done.wait()
 
 
+_KEPT = "timeout", "objective", "derived", "derived_per_case", "workers"
+
+
 def _one_point(problem: ProblemFile) -> dict[str, Any]:
-    """A run of one evaluation, with the file's own time-out. Choices cannot be fixed, and the budget stops at them."""
+    """A run of one point, with the file's own time-out. Choices cannot be fixed, and the budget stops at them."""
     given, starts = problem.arguments, zip(problem.arguments["x0"], problem.plan.start.x, strict=True)
-    return {name: given[name] for name in ("timeout", "objective", "derived") if name in given} | {
+    return {name: given[name] for name in _KEPT if name in given} | {
         **({"objective": without_notes(fit)} if (fit := problem.plan.goal.fit) else {}),
         "x0": [
             each if each.choices else replace(each, start=value, lower=value, upper=value) for each, value in starts
         ],
         "constraints": [each for each in given["constraints"] if isinstance(each, OutputConstraint)],
-        "max_evaluations": 1,
+        "cases": {case.name: case for case in problem.plan.cases} or None,
+        "max_evaluations": len(problem.plan.cases.by_key) or 1,
         "method": "model" if isinstance(problem.plan.goal, TradeOff) else "coordinate",
         "progress": False,
     }
@@ -97,19 +103,21 @@ def _probe(
     portal: BlockingPortal, kept: _KeptOpen, problem: ProblemFile, setting: Eps, eps: Eps, explains: bool
 ) -> Probe:
     plan = problem.plan
-    kept.explains, kept.sections = explains, ()
+    kept.sections = ()
     # A plain function has nothing to set up, and a run must see that it is one to abandon its threads.
     evaluator = problem.evaluator if isinstance(problem.evaluator, FunctionEvaluator) else kept
     for _ in range(1 + plan.options.retries):
+        kept.explains = explains
         try:
             result = _simulate(portal, evaluator, _one_point(problem), eps)
         except EvaluationError as error:
-            failure = str(error).partition(": ")[2] or str(error)
+            head, _, failure = str(error).partition(", so the set-up is probably wrong: ")
+            failure = ": ".join(filter(None, [head.removeprefix("the start point failed").strip(), failure]))
             continue
         if not result.outputs:
             return Probe(setting, {}, math.nan, "the cost asked to stop the run")
         given = plan.derived.of_inputs(result.variables, eps)
-        return Probe(setting, result.outputs, result.history[-1].duration, None, kept.sections, given)
+        return Probe(setting, result.outputs, sum(each.duration for each in result.history), None, kept.sections, given)
     return Probe(setting, {}, math.nan, failure, kept.sections)
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from agps.cli import toml_file
 from agps.cli.draft import check_filled
-from agps.cli.keys import FILE_OPTIONS, HOMES, OF_PRECISION, SECTIONS, check_keys
+from agps.cli.keys import FILE_OPTIONS, HOMES, OF_A_FIT, OF_PRECISION, SECTIONS, check_keys
 from agps.cli.plugins import find_plugin
 from agps.cli.toml_hints import dot_hint
 from agps.curve import Curve
@@ -54,7 +54,7 @@ def opened(path: Path, *, has_goal: bool = True) -> Iterator[ProblemFile]:
         try:
             problem = _read_problem(absolute, table, has_goal)
         except ProblemError as error:
-            message = re.sub(r"^derived\['(.*?)'\]", r"[derived] \1", str(error))
+            message = re.sub(r"^(derived(?:_per_case)?)\['(.*?)'\]", r"[\1] \2", str(error))
             raise ProblemError(f"{path}: {message}{dot_hint(text, message)}") from error
         yield problem
 
@@ -75,13 +75,17 @@ def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemF
         constraints = [_read_constraint(number, entry) for number, entry in enumerate(entries, 1)]
     with _within("[options]"):
         options = _table(table.get("options", {}))
-        check_keys(options, [*FILE_OPTIONS, "loss"], homes=homes)
+        check_keys(options, [*FILE_OPTIONS, *OF_A_FIT], homes=homes)
         checks.flag("progress", options.get("progress", True))
-    options = _with_fit(options, table.get("fit")) if has_goal else _without(options, "loss", "known")
+    options = _with_fit(options, table.get("fit")) if has_goal else _without(options, *OF_A_FIT, "known")
     with _within("[derived]"):
         derived = _read_derived(table.get("derived", {}))
     arguments = {"x0": variables, "constraints": constraints, "precision": precision, "derived": derived, **options}
+    with _within("[derived_per_case]"):
+        arguments |= {"cases": table.get("cases"), "derived_per_case": _read_derived(table.get("derived_per_case", {}))}
     plan = plan_for(**arguments)
+    if has_goal:
+        plan.check_objectives()
     with _within("[evaluator]"):
         evaluator = _read_evaluator(table["evaluator"])
     if has_goal and (provides := getattr(evaluator, "provides", None)):
@@ -92,14 +96,15 @@ def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemF
 
 
 def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collection[str]) -> None:
-    plan.derived.check_sources(provided)
-    known = [*provided, *plan.derived.formulas]
+    plan.per_case.check_sources(provided)
+    plan.derived.check_sources(known := plan.cases.joined_names([*provided, *plan.per_case.formulas]))
+    known += plan.derived.formulas
     wanted = {"[options] the objective": plan.goal.objective} if plan.goal.fit is None else {}
     if isinstance(plan.goal, TradeOff):
         wanted = {f"[options] objective {at}:": name for at, (name, _) in enumerate(plan.goal.objectives, 1)}
-    for number, series in enumerate(plan.goal.fit.series if plan.goal.fit else (), 1):
+    for number, curve in enumerate(plan.goal.fit.data if plan.goal.fit else (), 1):
         places = f"[[fit]] number {number}: the output", f"[[fit]] number {number}: along"
-        wanted |= dict(zip(places, series.outputs, strict=False))
+        wanted |= dict(zip(places, curve.series().outputs, strict=False))
     wanted |= {
         f"[[constraints]] number {number}: the output": each.name
         for number, each in enumerate(constraints, 1)
@@ -118,8 +123,10 @@ def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collecti
 def _with_fit(options: dict[str, Any], entries: object) -> dict[str, Any]:
     """The options, with any [[fit]] as their objective."""
     if entries is None:
-        if "loss" in options:
-            raise ProblemError("[options] has a loss, but there is no [[fit]] for it; add one, or drop the loss")
+        for key in (key for key in OF_A_FIT if key in options):
+            raise ProblemError(
+                f"[options] has {'a ' * (key == 'loss')}{key}, but there is no [[fit]] for it; add one, or drop that"
+            )
         return options
     if "objective" in options:
         raise ProblemError("[options] has an objective, but [[fit]] is the objective already; drop one of them")
@@ -129,7 +136,8 @@ def _with_fit(options: dict[str, Any], entries: object) -> dict[str, Any]:
         curves = [_read_curve(number, entry) for number, entry in enumerate(entries, 1)]
         LeastSquares(curves)  # so that a fault of the curves is not blamed on the loss
     with _within("[options]"):
-        return _without(options, "loss") | {"objective": LeastSquares(curves, loss=options.get("loss", "linear"))}
+        fit = LeastSquares(curves, **{key: options[key] for key in OF_A_FIT if key in options})
+        return _without(options, *OF_A_FIT) | {"objective": fit}
 
 
 def _read_curve(number: int, entry: object) -> Curve:

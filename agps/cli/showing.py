@@ -8,13 +8,25 @@ from agps.cli.advice import Probe
 from agps.cli.decks import read_deck
 from agps.cli.fits import meeting
 from agps.cli.problem_file import ProblemFile
+from agps.console.case_text import case_table, of_the_point, outputs_by_case
 from agps.console.wording import array_text, counted, one_line, printable
 from agps.errors import ProblemError
 from agps.outputs import numbers_of, sizes_of
+from agps.runtime.planning.plan import Plan
 
 MOST_LINES = 30
 MOST_COLUMNS = 200
 END_LINES = 3
+
+
+def cases_read(plan: Plan) -> Iterator[str]:
+    if not (cases := plan.cases):
+        return
+    shared = f", in {counted(len(cases.by_key), 'simulation')} for each point" * (len(cases.by_key) < len(cases))
+    yield from ("", f"{counted(len(cases), 'case')}{shared}:")
+    yield from case_table(list(cases.by_name), {name: [case[name] for case in cases] for name in cases.settings})
+    if unread := [name for name in cases.settings if name not in cases.read]:
+        yield one_line(f"The simulator does not read {', '.join(unread)}, so only the goal can use that.")
 
 
 def shown(probe: Probe, problem: ProblemFile, full: bool) -> Iterator[str]:
@@ -26,7 +38,9 @@ def shown(probe: Probe, problem: ProblemFile, full: bool) -> Iterator[str]:
         yield from (f"    {printable(line.expandtabs())}".rstrip() for line in kept)
     derived = problem.plan.derived.formulas
     numbers, sizes = numbers_of(probe.outputs), sizes_of(probe.outputs)
-    for name in dict.fromkeys([*probe.outputs, *probe.given]):
+    names = list(problem.plan.cases.by_name)
+    yield from outputs_by_case(names, probe.outputs)
+    for name in dict.fromkeys([*of_the_point(names, probe.outputs), *probe.given]):
         if name in sizes:
             value = array_text(probe.outputs, name)
         elif name in derived or (len(probe.outputs) > 1 and not probe.sections):

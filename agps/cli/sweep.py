@@ -1,4 +1,4 @@
-"""Simulate a grid or a sample of a problem file's points, and write them as CSV. Running it again resumes."""
+"""Simulate a grid, a sample or a list of a problem file's points, and write them as CSV. Running it again resumes."""
 
 import argparse
 import contextlib
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     grid = "a count that spans the bounds, as in width=5, or a list, as in ribs=0,2,4 or ribs=3, for one value"
     parser.add_argument("--grid", action="append", metavar="NAME=VALUES", help=grid)
     parser.add_argument("--sample", type=int, metavar="N", help="so many points that fill the feasible set")
+    parser.add_argument("--points", type=run.absolute, metavar="FILE", help="a table with a row for each point")
     parser.add_argument("--seed", type=int, metavar="N", help="chooses the sample")
     eps = "the precision: a value, final, or NAME=VALUE,NAME=VALUE (default: the coarsest)"
     parser.add_argument("--eps", metavar="E", help=eps)
@@ -39,8 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace) -> int:
-    if options.grid is None and options.sample is None:
-        raise ProblemError("there is nothing to sweep; give --grid NAME=COUNT, --grid NAME=A,B,C or --sample N")
+    if options.grid is None and options.sample is None and options.points is None:
+        raise ProblemError(
+            "there is nothing to sweep; give --grid NAME=COUNT, --grid NAME=A,B,C, --sample N or --points FILE"
+        )
     if options.plot:
         check_target(options.plot)
         check_picture(options.plot)
@@ -78,7 +81,7 @@ def _arguments(problem: problem_file.ProblemFile, options: argparse.Namespace, v
     return {name: value for name, value in given.items() if name in inspect.signature(sweep).parameters}
 
 
-_OWN = "sample", "max_evaluations", "max_time"
+_OWN = "sample", "points", "max_evaluations", "max_time"
 
 
 def _read_grid(texts: Sequence[str], space: Space) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from rich.text import Text
 from agps.console.front_text import front_line, front_plots
 from agps.console.plot import cost_plot
 from agps.console.view import RunView
-from agps.console.wording import duration_text, eps_text, estimates_text, one_line, value_text
+from agps.console.wording import counted, duration_text, eps_text, estimates_text, one_line, value_text
 from agps.events import EvaluationStarted, RunStarted
 
 T = TypeVar("T")
@@ -46,6 +46,7 @@ class _Frame:
             state = ("dead: run it again to resume", "bold red") if view.dead else ("running", "bold cyan")
         limit = f" of {duration_text(run.max_time)}" if run.max_time and math.isfinite(run.max_time) else ""
         stage = f"eps {eps_text(run.final_eps)}" if run.points else f"iteration {view.iterations}"
+        stage += f", {counted(len(run.cases), 'case')}" * bool(run.cases)
         title = f"  {one_line(run.method)}, {stage}, {duration_text(self._now)}{limit}"
         best = Text(view.swept_text(), "bold") if run.points else Text("waiting for the first iteration", "dim")
         if leader := view.leader:
@@ -118,7 +119,8 @@ class _Frame:
             point = (" ".join(f"{one_line(name)}={value_text(value, 4)}" for name, value in named), "dim")
             if reason := self._view.waiting.get(job.number):
                 point = f"waiting for {one_line(reason)}", "yellow"
-            return Text.assemble(f"{duration_text(self._now - job.time):>8} {eps_text(job.eps):>9} ", point)
+            case = f"{one_line(job.case)} " if job.case else ""
+            return Text.assemble(f"{duration_text(self._now - job.time):>8} {eps_text(job.eps):>9} {case}", point)
 
         running = list(self._view.running.values())
         waiting = sum(bool(self._view.waiting.get(job.number)) for job in running)

@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from agps.console.case_text import MOST_SHOWN
 from agps.console.wording import counted, one_line
 from agps.problem.exact import Floats
 from agps.problem.goals.fit import Fit, FittedCurve
@@ -23,8 +24,11 @@ def error_text(fit: Fit | None, name: str) -> str:
         return " (undetermined: the data do not fix it)"
     if name in fit.on_bounds:
         return " (on a bound, so it has no standard error)"
-    error = fit.standard_errors.get(name, math.nan)
-    return f" +/- {error:#.2g}".rstrip(".") if math.isfinite(error) else ""
+    return plus_minus(fit.standard_errors.get(name))
+
+
+def plus_minus(error: float | None) -> str:
+    return f" +/- {error:#.2g}".rstrip(".") if error is not None and math.isfinite(error) else ""
 
 
 def fit_lines(fit: Fit | None, names: Sequence[str]) -> Iterator[str]:
@@ -40,9 +44,11 @@ def fit_lines(fit: Fit | None, names: Sequence[str]) -> Iterator[str]:
         more = f", and {counted(len(strong) - MOST_PAIRS, 'more pair')}" * (len(strong) > MOST_PAIRS)
         yield one_line(f"strongly correlated: {listed}{more}")
     differences = [curve.simulated - curve.measured for curve in fit.curves]
-    for curve, difference in zip(fit.curves, differences, strict=True):
+    for curve, difference in zip(fit.curves[:MOST_SHOWN], differences, strict=False):
         count = counted(len(difference), "measurement")
         yield f"{title(curve)}, {count}: {misfit_text(curve.along, curve.places, difference)}"
+    if len(fit.curves) > MOST_SHOWN:
+        yield f"and {counted(len(fit.curves) - MOST_SHOWN, 'more curve')}"
     if differences and not np.array_equal(np.concatenate(differences), fit.residuals):
         yield f"residuals over sigma: rms {fit.rms:.3g}; about 1 means that the model fits within sigma"
 
@@ -83,7 +89,11 @@ def drawings(fit: Fit | None) -> Iterator[list[str]]:
             f"{'':{MARGIN + 1}}{ends[0]}{axis}{ends[1]}",
         ]
     if len(curves) > MOST_DRAWN:
-        yield [f"--plot also draws the other {counted(len(curves) - MOST_DRAWN, 'curve')}"]
+        yield [
+            f"--plot also draws the other {counted(len(curves) - MOST_DRAWN, 'curve')}"
+            if len(curves) <= MOST_SHOWN
+            else f"--plot draws the {MOST_SHOWN} curves that fit worst"
+        ]
 
 
 def _panel(layers: Sequence[tuple[str, Floats, Floats]], low: float, high: float, rows: int) -> Iterator[str]:

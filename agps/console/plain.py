@@ -5,7 +5,7 @@ import sys
 from typing import IO
 
 from agps.console.front_text import front_line
-from agps.console.view import RunView
+from agps.console.view import RunView, in_case
 from agps.console.wording import brief, cause_of, counted, duration_text, eps_text, estimates_text, one_line
 from agps.events import EvaluationEnded, Event, Iteration, Notice, RunEnded, RunStarted
 
@@ -25,6 +25,7 @@ class PlainLines:
         match event:
             case RunStarted():
                 variables = counted(len(event.names), "variable")
+                variables += f", {counted(len(event.cases), 'case')}" * bool(event.cases)
                 self._write(event, f"started: {one_line(event.method)}, {variables}, {event.workers} at a time")
             case Iteration() if event is view.best:
                 if not earlier or _stage(earlier) != _stage(event) or self._due(Iteration, event):
@@ -47,7 +48,7 @@ class PlainLines:
         if first != number:
             self._write(event, f"evaluation {number} failed in the same way as evaluation {first}")
         elif not self.view.quotes(error):
-            self._write(event, f"evaluation {number} failed: {brief(error)}")
+            self._write(event, f"evaluation {number} failed{in_case(event.evaluation)}: {brief(error)}")
 
     def _due(self, kind: type[Iteration | EvaluationEnded], event: Event) -> bool:
         if abs(event.time - self._last_line[kind]) < QUIET_SECONDS:

@@ -2,7 +2,8 @@
 
 import time
 
-from agps.console.fit_text import drawings, error_text, fit_lines
+from agps.console.case_text import of_the_point, outputs_by_case
+from agps.console.fit_text import drawings, error_text, fit_lines, plus_minus
 from agps.console.front_text import front_line, front_table
 from agps.console.view import RunView, breaches
 from agps.console.wording import array_text, brief, duration_text, eps_text, estimates_text, one_line, printable
@@ -57,11 +58,16 @@ def outputs_and_estimates(view: RunView) -> list[str]:
     if run is None or leader is None:
         return []
     outputs = view.end.outputs if view.end else {}
+    governing = (view.end and view.end.governing_cases) or {}
     marks = {name: f" ({breach})" for name, breach in breaches(run, outputs).items()}
-    numbers = numbers_of(outputs)
-    others = {name: repr(numbers[name]) if name in numbers else array_text(outputs, name) for name in outputs}
-    others.pop(run.objective, None)
-    lines = [f"  output {one_line(name)} = {text}{marks.get(name, '')}" for name, text in others.items()]
+    marks |= {name: f"{marks.get(name, '')}, set by the case {one_line(case)}" for name, case in governing.items()}
+    numbers, errors = numbers_of(outputs), view.fit.output_errors if view.fit else {}
+    lines = []
+    for name in dict.fromkeys([*of_the_point(run.cases, outputs), *marks]):
+        text = repr(numbers[name]) + plus_minus(errors.get(name)) if name in numbers else array_text(outputs, name)
+        if name != run.objective or name in governing:
+            lines.append(f"  output {one_line(name)} = {text}{marks.get(name, '')}")
+    lines += outputs_by_case(run.cases, outputs, governing.values())
     lines += fit_lines(view.fit, run.names)
     return [*lines, *filter(None, [estimates_text(leader.left_to_gain, leader.precision_error)])]
 

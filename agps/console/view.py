@@ -5,7 +5,7 @@ from collections import Counter, deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agps.console.wording import cause_of, counted, eps_text
+from agps.console.wording import cause_of, counted, eps_text, one_line
 from agps.events import (
     Evaluation,
     EvaluationEnded,
@@ -32,6 +32,10 @@ class Mark(NamedTuple):
     infeasible: bool
 
 
+def in_case(evaluation: Evaluation) -> str:
+    return f" in the case {one_line(evaluation.case)}" if evaluation.case else ""
+
+
 class Failures(NamedTuple):
     """Of one cause."""
 
@@ -40,7 +44,7 @@ class Failures(NamedTuple):
 
     @property
     def label(self) -> str:
-        return f"failed #{self.latest.number}" + f" and {self.times - 1} more" * (self.times > 1)
+        return f"failed #{self.latest.number}{in_case(self.latest)}" + f" and {self.times - 1} more" * (self.times > 1)
 
 
 @dataclass
@@ -84,6 +88,7 @@ class RunView:
         self.curve: list[Mark] = []
         self._stride = 1
         self._swept: set[tuple[float, ...]] = set()  # a retry or a later call meets a point again
+        self._cases_swept: dict[tuple[float, ...], set[str | None]] = {}  # of the other points
 
     def update(self, event: Event) -> None:
         self.time = event.time
@@ -188,7 +193,10 @@ class RunView:
         self.waiting.pop(evaluation.number, None)
         self.counts[evaluation.status] += 1
         if self.run and self.run.points and evaluation.status != "cancelled":
-            self._swept.add(evaluation.x)
+            self._cases_swept.setdefault(evaluation.x, set()).add(evaluation.case)
+            if evaluation.error or len(self._cases_swept[evaluation.x]) >= self.run.simulations_per_point:
+                self._swept.add(evaluation.x)
+                del self._cases_swept[evaluation.x]
         spending = self.spending.setdefault(eps_text(evaluation.eps), Spending())
         spending.runs += 1
         spending.seconds += evaluation.duration
@@ -200,7 +208,7 @@ class RunView:
             self._failures[cause] = Failures(evaluation, earlier.times + 1 if earlier else 1)
             if len(self._failures) > MAX_CAUSES:
                 del self._failures[next(iter(self._failures))]
-        elif evaluation.cost is not None and not self.curve:
+        elif evaluation.cost is not None and not self.curve and not evaluation.case:
             infeasible = bool(self.run and breaches(self.run, evaluation.outputs))
             self.curve.append(Mark(0, evaluation.cost, eps_text(evaluation.eps), infeasible))
 

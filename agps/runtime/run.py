@@ -101,7 +101,10 @@ class Run:
         if self._priors and not self._plan.known.results:
             remarks.append(caveats.Caveat("it began from other runs' results in the cache; known=False begins at x0"))
         if findings.outputs and (review := getattr(self._evaluator, "review", None)):
-            texts = await self._thinker.call(review, self._plan.request(findings.trial))
+            requests = map(self._plan.request, self._plan.simulations_of(findings.trial))
+            texts = await self._thinker.call(
+                lambda: list(dict.fromkeys(text for each in requests for text in review(each)))
+            )
             remarks += [caveats.Caveat(text, alarming=True) for text in texts]
         return findings._replace(remarks=remarks)
 
@@ -126,7 +129,7 @@ class Run:
         await self._resume()
         if self._stored:
             return Status(self._stored.status)
-        search.set_workers(options.workers, options.deterministic)
+        search.set_workers(self._plan.points_at_once(options.workers), options.deterministic)
         while search.status is None:
             trial = await self._outcome_for(search.ask)
             if trial is None:
@@ -173,7 +176,7 @@ class Run:
                     await self._think(search.rejoin, *jump)
                 case Take(evaluation, workers, deterministic) if evaluation:
                     await self._ledger.recall([trial := trial_of(evaluation)])
-                    search.set_workers(workers, deterministic)
+                    search.set_workers(self._plan.points_at_once(workers), deterministic)
                     await self._tell(trial, evaluation, new=False)
                     await self._deliver()
 
@@ -263,7 +266,8 @@ class Run:
     async def _note_best(self, trial: Trial) -> None:
         if trial != self._noted_best and (note := getattr(self._evaluator, "note_best", None)):
             self._noted_best = trial
-            await note(self._plan.request(trial))
+            for simulation in self._plan.simulations_of(trial):
+                await note(self._plan.request(simulation))
 
     async def _think(self, step: Callable[..., None], *arguments: Any) -> None:
         if self._plan.is_light:

@@ -50,6 +50,7 @@ class Scheduler:
         self._options = plan.options
         self._allowance = (plan.options.max_evaluations or math.inf) - ledger.past.spent - ledger.counts.total()
         self._jobs: list[Job] = []
+        self._latest: dict[Trial, Job] = {}  # of those, by what they simulate
         self._failures: Counter[Trial] = Counter()
         self._change: anyio.Event | None = None
         self._long_waits = LongWaits(tasks, LONG_WAIT, self._notice)
@@ -66,14 +67,14 @@ class Scheduler:
 
     def ready(self, ask: Ask) -> Trial | None:
         """The needed trial whose outcome the search is to be told now, if there is one."""
-        in_order = self._options.deterministic or self._options.workers == 1
+        in_order = self._options.deterministic or self._plan.points_at_once(self._options.workers) == 1
         return next((trial for trial in ask.needed[: 1 if in_order else None] if trial in self._ledger.outcomes), None)
 
     def cancel_unwanted(self, ask: Ask) -> None:
         if self._jobs:
             wanted = {*self._needed(ask), *ask.ahead}
             for job in self._jobs:
-                if job.trial not in wanted:
+                if job.trial.whole not in wanted or job.trial.whole in self._ledger.outcomes:
                     job.scope.cancel()
 
     def start_wanted(self, ask: Ask) -> None:
@@ -123,10 +124,12 @@ class Scheduler:
 
     def _start(self, trial: Trial) -> None:
         sharing, workers = self._simulator.sharing, self._options.workers
-        if len(self._jobs) >= (sharing.room(workers) if sharing else workers) or self.exhausted:
-            return
-        if trial not in self._ledger.outcomes and all(job.trial != trial or job.recorded for job in self._jobs):
-            self._tasks.start_soon(self._work, self._new_job(trial))
+        for simulation in self._ledger.missing(trial):
+            if len(self._jobs) >= (sharing.room(workers) if sharing else workers) or self.exhausted:
+                return
+            if (running := self._latest.get(simulation)) is None or running.recorded:
+                self._latest[simulation] = job = self._new_job(simulation)
+                self._tasks.start_soon(self._work, job)
 
     def _new_job(self, trial: Trial, is_check: bool = False) -> Job:
         ledger = self._ledger
@@ -134,7 +137,9 @@ class Scheduler:
         stopwatch = self._long_waits.stopwatch(functools.partial(self._tell_of_wait, number))
         self._jobs.append(job := Job(number, trial, stopwatch, is_check))
         self.started += 1
-        ledger.emit(EvaluationStarted(ledger.now, job.number, trial.x, trial.setting.value))
+        ledger.emit(
+            EvaluationStarted(ledger.now, job.number, trial.x, trial.setting.value, self._plan.case_name(trial))
+        )
         return job
 
     async def _repeat(self, trial: Trial) -> Outputs | None:
@@ -155,6 +160,8 @@ class Scheduler:
         finally:
             await self._end(job, "cancelled")
             self._jobs.remove(job)
+            if self._latest.get(job.trial) is job:
+                del self._latest[job.trial]
             self.wake()
 
     async def _evaluate(self, job: Job) -> None:

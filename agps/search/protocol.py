@@ -11,10 +11,15 @@ T = TypeVar("T")
 
 
 class Trial(NamedTuple):
-    """One simulation, and its key in the memo."""
+    """A point at a precision, and its key in the memo. With cases, the runtime makes a trial of it for each."""
 
     x: tuple[float, ...]
     setting: Setting
+    case: str | None = None  # the key of one of them; a search sees only whole points
+
+    @property
+    def whole(self) -> "Trial":
+        return self if self.case is None else self._replace(case=None)
 
 
 class Ask(NamedTuple):

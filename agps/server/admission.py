@@ -6,6 +6,7 @@ from typing import Any
 
 from agps.errors import EvaluationError, ProblemError
 from agps.evaluator import Request
+from agps.problem.cases import NAME, Case, Cases
 from agps.problem.precision import SLACK, Eps, Levels, Precision, Setting
 from agps.problem.reading import checks
 from agps.problem.variables import Choice, Variable
@@ -20,7 +21,8 @@ def read_body(content: bytes) -> dict[str, Any]:
         body = None
     if not isinstance(body, dict):
         raise ProblemError('the body is not a JSON object; send {"variables": {...}, "eps": ...}')
-    return _table("the body", {"eps": None, "fingerprint": None} | body, ("variables", "eps", "fingerprint"))
+    optional = dict.fromkeys(["eps", "fingerprint", "case"])
+    return _table("the body", optional | body, ("variables", *optional))
 
 
 def admit(plan: Plan, body: dict[str, Any], needed: Collection[str] = ()) -> Request:
@@ -39,7 +41,33 @@ def admit(plan: Plan, body: dict[str, Any], needed: Collection[str] = ()) -> Req
         _admit_choice(each.name, choices, values[each.name]) if choices else admit_value(each, values[each.name])
         for each, choices in zip(plan.space.variables, plan.space.choices, strict=True)
     )
-    return plan.request(Trial(x, Setting.of(eps)), needed)
+    request = plan.request(Trial(x, Setting.of(eps)), needed)
+    if body["case"] is not None and not plan.cases:
+        raise ProblemError("the request has a case, but the server's problem file has none; give it the cases too")
+    return plan.in_case(request, _admit_case(plan.cases, body["case"]), needed) if plan.cases else request
+
+
+def _admit_case(cases: Cases, given: object) -> Case:
+    """A client may bring cases of its own, but only with texts that the server's file has."""
+    parts = _table("case", given, ("name", "settings"))
+    if not isinstance(parts["name"], str) or not isinstance(parts["settings"], dict):
+        raise ProblemError(f"case is {checks.shown(given)}; give a text as its name, and an object as its settings")
+    sent, model = parts["settings"] | {NAME: parts["name"]}, next(iter(cases))
+    admitted = {**model, NAME: model.name}
+    for name in cases.read:
+        if name not in sent:
+            raise ProblemError(f"the case lacks the setting {name!r}; add it")
+        declared = [case.name if name == NAME else case[name] for case in cases]
+        if isinstance(value := sent[name], str) or all(isinstance(each, str) for each in declared):
+            if value not in declared:
+                raise ProblemError(
+                    f"the case has {name} = {checks.shown(value)}, but the server's cases have only "
+                    f"{checks.shown(list(dict.fromkeys(declared)))}; add such a case to the server's problem file"
+                )
+        else:
+            checks.number(f"the setting {name!r}", value)
+        admitted[name] = value
+    return Case(admitted.pop(NAME), admitted)
 
 
 def _admit_choice(name: str, choices: Sequence[Choice], value: Any) -> float:

@@ -100,6 +100,7 @@ class App:
             "fingerprint": simulation.fingerprint,
             "variables": simulation.plan.space.names,
             "choices": simulation.choices,
+            "case": simulation.plan.cases.read if simulation.plan.cases else [],
             "workers": simulation.workers,
             "surroundings": simulation.surroundings,
         }

@@ -33,7 +33,7 @@ class Simulation:
         """A digest of the files and libraries here, so that a client doubts its cache when they have changed."""
         self._contents = contents_of(evaluator).digests
         self._lookout = Lookout(evaluator, [folder, *plan.options.depends_on], plan.options.cache_path)
-        self._units = UnitWatch(plan.goal, lambda message: None)
+        self._units = UnitWatch(plan.needed_outputs, lambda message: None)
         self._changed = False
         self._room = workers + queue
         self._slots = anyio.Semaphore(workers)

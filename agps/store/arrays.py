@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from agps.errors import StoreError
-from agps.outputs import Array, Outputs, Shelved, entries_of, extremes_of, from_entries
+from agps.outputs import Array, Outputs, Shelved, entries_of, extremes_of, from_entries, joined
 
 LONGEST_INLINE = 32  # numbers
 NUMBER = np.dtype("<f8")
@@ -105,16 +105,20 @@ class ScratchShelf(Shelf):
 
 
 def outputs_to_json(outputs: Outputs) -> dict[str, Any]:
-    return {
-        name: {"array": each.key, "size": each.size, "least": each.least, "greatest": each.greatest}
-        if isinstance(each, Shelved)
-        else each
-        for name, each in entries_of(outputs).items()
-    }
+    def value(entry: Any) -> Any:
+        if not isinstance(entry, Shelved):
+            return entry
+        if entry.parts:
+            return {"joined": list(map(value, entry.parts))}
+        return {"array": entry.key, "size": entry.size, "least": entry.least, "greatest": entry.greatest}
+
+    return {name: value(entry) for name, entry in entries_of(outputs).items()}
 
 
 def outputs_from_json(values: Mapping[str, Any], shelf: Shelf) -> Outputs:
     def entry(value: Any) -> float | Array | Shelved:
+        if isinstance(value, dict) and "joined" in value:
+            return joined(list(map(entry, value["joined"])))
         if isinstance(value, dict):
             return shelf.entry(value["array"], value["size"], float(value["least"]), float(value["greatest"]))
         return np.array(list(map(float, value))) if isinstance(value, list) else float(value)

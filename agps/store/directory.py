@@ -27,7 +27,7 @@ NETWORK_FILE_SYSTEMS = re.compile(r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster
 
 
 def _is_result(record: object) -> bool:
-    return isinstance(record, EvaluationEnded) and record.evaluation.status in ("finished", "cached")
+    return isinstance(record, EvaluationEnded) and record.evaluation.cost is not None
 
 
 class Directory:
@@ -56,9 +56,11 @@ class Directory:
                 raise self._unusable(error) from error
             raise
 
-    def lookup(self, x: Sequence[float], eps: Eps, choices: Sequence[Choice] = ()) -> tuple[Outputs, float] | None:
+    def lookup(
+        self, x: Sequence[float], eps: Eps, choices: Sequence[Choice] = (), case: str | None = None
+    ) -> tuple[Outputs, float] | None:
         """What a finished simulation said, and how long it took."""
-        record = self._with_index(lambda database: database.get(_key(self._simulation, x, eps, choices)))
+        record = self._with_index(lambda database: database.get(_key(self._simulation, x, eps, choices, case)))
         if record is None:
             return None
         return outputs_from_json(record["outputs"], self.shelf), record["duration"]
@@ -198,13 +200,14 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
-def _key(simulation: str, x: Sequence[float], eps: Eps, choices: Sequence[Choice]) -> str:
+def _key(simulation: str, x: Sequence[float], eps: Eps, choices: Sequence[Choice], case: str | None) -> str:
     """With the choices' texts, since their list may be reordered or grow."""
-    return " ".join([simulation, ",".join(map(repr, x)), Setting.of(eps).text, *map(json.dumps, choices)])
+    point = [simulation, ",".join(map(repr, x)), Setting.of(eps).text, *map(json.dumps, choices)]
+    return " ".join([*point, *filter(None, [case])])
 
 
 def _entries(simulation: str, evaluations: Iterable[Evaluation]) -> Iterator[tuple[str, dict[str, Any]]]:
     for each in evaluations:
-        if each.status in ("finished", "cached"):
+        if each.cost is not None:
             record = {"outputs": outputs_to_json(each.simulated), "duration": each.duration}
-            yield _key(simulation, each.x, each.eps, each.choices), record
+            yield _key(simulation, each.x, each.eps, each.choices, each.case_key), record

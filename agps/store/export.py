@@ -8,6 +8,7 @@ from typing import IO, Any, NamedTuple
 
 from agps.events import Evaluation, RunStarted
 from agps.outputs import Outputs, numbers_of, sizes_of
+from agps.problem.cases import NAME
 from agps.store.lines import plain
 from agps.store.stored import StoredRun
 
@@ -51,7 +52,12 @@ def write_csv(run: StoredRun | Rows, file: IO[str], arrays: bool = True) -> None
 
 def _record(run: StoredRun | Rows, each: Evaluation, outputs: Outputs) -> dict[str, Any]:
     head = {"number": each.number, "status": each.status, "eps": each.eps, "variables": run.start.named(each.x)}
+    head |= {"case": each.case, "settings": _settings(each)} if each.case else {}
     return head | {"outputs": outputs, "duration": each.duration, "error": each.error}
+
+
+def _settings(each: Evaluation) -> dict[str, Any]:
+    return {name: value for name, value in (each.settings or {}).items() if name != NAME}
 
 
 def _elements(outputs: Outputs, sizes: Mapping[str, int]) -> Iterator[float | None]:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, RunEnded, RunStarted
 from agps.store.records import Record, Rejoined, Taught, Took
@@ -95,6 +95,22 @@ class Past:
                 now = self.evaluations.get(answer.number)
                 self.verdict = (start, replace(end, outputs=now.outputs)) if now else None
         return len(before) - len(self.evaluations)
+
+    def join(
+        self,
+        point_of: Callable[[Evaluation], Evaluation | None],
+        outcome_at: Callable[[tuple[float, ...], Any], Evaluation | None],
+    ) -> None:
+        """With cases, the search was told of whole points, each under the number of its last simulation."""
+        self.path = deque(
+            step._replace(evaluation=point_of(step.evaluation))
+            if isinstance(step, Take) and step.evaluation and step.evaluation.cost is not None
+            else step
+            for step in self.path
+        )
+        if self.verdict and self.verdict[1].outputs:
+            start, end = self.verdict
+            self.verdict = (start, replace(end, outputs=now.outputs)) if (now := outcome_at(end.x, end.eps)) else None
 
     @property
     def spent(self) -> int:

@@ -20,7 +20,7 @@ from agps.outputs import Outputs
 from agps.problem.goals.fit import Fit
 from agps.store.arrays import Shelf, outputs_from_json, outputs_to_json
 
-FORMAT = 2  # it adds arrays, derived outputs and choices to format 1, which therefore reads as it is
+FORMAT = 3  # each format has only added fields and records, so the earlier ones read as they are
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +71,8 @@ KINDS: dict[str, type[Record]] = {
 }
 _NAMES = {kind: name for name, kind in KINDS.items()}
 _FIELDS = {kind: [field.name for field in fields(kind)] for kind in (*KINDS.values(), Evaluation)}
+_LEFT_OUT_IF_EMPTY = {"points", "objectives", "front", "derived", "choices", "fit"}
+_LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases"}
 
 
 def to_json(record: Record) -> dict[str, Any]:
@@ -83,8 +85,8 @@ def to_json(record: Record) -> dict[str, Any]:
         values["outputs"] = outputs_to_json(values["outputs"])
     if values.get("fit"):
         values["fit"] = values["fit"].to_json()
-    for name in ("points", "objectives", "front", "derived", "choices", "fit"):
-        if not values.get(name, True):
+    for name in _LEFT_OUT_IF_EMPTY & values.keys():
+        if not values[name]:
             del values[name]
     return {"kind": _NAMES[type(record)], **values}
 
@@ -98,7 +100,7 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values[name] = None if values[name] is None else float(values[name])
     if "outputs" in values:
         values["outputs"] = outputs_from_json(values["outputs"], shelf)
-    for name in values.keys() & {"objectives", "names", "log", "whole", "caveats", "derived", "choices"}:
+    for name in values.keys() & {"objectives", "names", "log", "whole", "caveats", "derived", "choices", "cases"}:
         values[name] = tuple(tuple(each) if isinstance(each, list) else each for each in values[name])
     if "fit" in values:
         values["fit"] = Fit.from_json(values["fit"])

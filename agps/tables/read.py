@@ -293,6 +293,19 @@ def read_table(
 
     `sheet` names one of a workbook's. `check` is called every few thousand rows, and may raise to stop the reading.
     """
+    return DataTable(*read_lines(path, sheet, dialect, most, check))
+
+
+class Lines(NamedTuple):
+    numbered: Callable[[], Iterator[tuple[int, str]]]
+    length: int
+    dialect: Dialect
+    is_sheet: bool
+
+
+def read_lines(
+    path: str | os.PathLike[str], sheet: str | None, dialect: Dialect, most: int, check: Callable[[], None]
+) -> Lines:
     with Path(path).open("rb") as file:
         data = b"" if (size := os.fstat(file.fileno()).st_size) > MOST_BYTES else file.read(size or MOST_BYTES + 1)
     if max(size, len(data)) > MOST_BYTES:
@@ -301,7 +314,7 @@ def read_table(
         if dialect.separator or dialect.encoding:
             raise TableError("is a workbook, which has no separator or encoding; leave them out")
         rows = read_sheet(data, sheet, dialect, check)
-        return DataTable(lambda: enumerate(chain.from_iterable(_slices(rows, check)), 1), len(rows), dialect, True)
+        return Lines(lambda: enumerate(chain.from_iterable(_slices(rows, check)), 1), len(rows), dialect, True)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise TableError("is an old .xls workbook, or has a password; save it as a plain .xlsx or as CSV")
     if sheet is not None:
@@ -314,7 +327,7 @@ def read_table(
     if hint := re.match(r'(\s*)"?sep=([^\w.+"\n-])"?[^\S\n]*$', text, re.MULTILINE):  # as Excel reads it
         text, dialect = hint[1] + text[hint.end() :], replace(dialect, separator=dialect.separator or hint[2])
     text = re.sub(r"(?m)^```.*", "", text) if "```" in text else text
-    return DataTable(lambda: records(enumerate(dialect.unmarked(_lines(text, check)), 1)), count, dialect, False)
+    return Lines(lambda: records(enumerate(dialect.unmarked(_lines(text, check)), 1)), count, dialect, False)
 
 
 def _decoded(data: bytes, stated: str | None) -> tuple[str, str]:

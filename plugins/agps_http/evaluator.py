@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from agps import EvaluationError, ProblemError, Request
+from agps import Case, EvaluationError, ProblemError, Request
 from agps.plugin import checks
 from agps_http.pool import Pool, blocking
 from agps_http.replies import Reply
@@ -41,6 +41,7 @@ class HttpEvaluator:
         self._surveyed = False
         self._reported: str | None = None
         self._surroundings: dict[str, str] = {}
+        self._read_of_a_case = ["case.*"]
 
     @property
     def fingerprint(self) -> dict[str, str]:
@@ -57,10 +58,12 @@ class HttpEvaluator:
                     f"not {checks.shown(list(request.variables))}; use the server's names"
                 )
             _check_choices(reply, request)
+            if request.case is not None:
+                self._read_of_a_case = _read_of(reply, request.case)
 
     def uses(self) -> list[str]:
-        """No derived value is sent. A server works out its own."""
-        return []
+        """What the server says that it reads of a case. No derived value is sent: a server works out its own."""
+        return self._read_of_a_case
 
     async def surroundings(self) -> dict[str, str]:
         """By address, what each server says of the files that its fingerprint leaves out."""
@@ -69,7 +72,9 @@ class HttpEvaluator:
         return dict(self._surroundings)
 
     async def evaluate(self, request: Request) -> Any:
-        body = {"variables": dict(request.variables), "eps": request.eps}
+        body: dict[str, Any] = {"variables": dict(request.variables), "eps": request.eps}
+        if request.case is not None:
+            body["case"] = {"name": request.case.name, "settings": dict(request.case)}
         if self._reported is not None:  # so that a server restarted with another simulation refuses
             body["fingerprint"] = self._reported
         reply = await self._pool.simulate("", body)
@@ -116,6 +121,17 @@ def _check_choices(reply: Reply, request: Request) -> None:
         if value not in choices if isinstance(choices, list) else isinstance(value, str):
             takes = f"one of {reply.redact(repr(choices))[:500]}" if choices else "a number"
             raise ProblemError(f"variable {name!r} is {value!r}, but {reply.address} takes {takes}; declare it so")
+
+
+def _read_of(reply: Reply, case: Case) -> list[str]:
+    """All of it, unless the server says otherwise."""
+    if not isinstance(read := _description(reply).get("case"), list):
+        return ["case.*"]
+    if not read:
+        raise ProblemError(f"{reply.address} takes no cases; give the server's problem file the cases too")
+    for name in (name for name in map(str, read) if name not in ("case.*", "case.name", *case)):
+        raise ProblemError(f"{reply.address} reads the setting {reply.redact(name)[:200]!r}; give it to every case")
+    return list(map(str, read))
 
 
 def _description(reply: Reply) -> dict[str, Any]:

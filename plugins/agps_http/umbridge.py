@@ -58,6 +58,7 @@ class UMBridgeEvaluator:
         self._counted_at: dict[str, Any] | None = None  # the config whose output sizes the positions refer to
         self._known_sizes: dict[tuple[str, bytes], list[int]] = {}  # by route, and config, on which they may depend
         self._asking = False
+        self._settings: list[str] = []
 
     @property
     def fingerprint(self) -> dict[str, str]:
@@ -68,12 +69,12 @@ class UMBridgeEvaluator:
         }
 
     def validate(self, request: Request) -> None:
-        self._known_sizes = {}
+        self._known_sizes, self._settings = {}, list(request.case or ())
         blocking(self._inspect, request, self._config_for(request))
 
     def uses(self) -> list[str]:
-        """No derived value is sent."""
-        return []
+        """A case's settings. No derived value is sent."""
+        return self._settings
 
     async def evaluate(self, request: Request) -> dict[str, float | list[float]]:
         config = self._config_for(request)
@@ -102,7 +103,12 @@ class UMBridgeEvaluator:
                 f"the choice {both[0]!r} is sent in the config, where config or the precision sets that key too; "
                 "drop or rename one of them"
             )
-        return self._config | settings | chosen
+        config = self._config | settings | chosen
+        for name in (name for name in request.case or () if name in config):
+            raise ProblemError(
+                f"the cases' setting {name!r} is sent in the config, which has that key already; drop one"
+            )
+        return config | dict(request.case or {})
 
     async def _inspect(self, request: Request, config: dict[str, Any]) -> None:
         for reply in await self._pool.survey():

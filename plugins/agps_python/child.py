@@ -40,16 +40,24 @@ def load(function: bytes | str, settings: Mapping[tuple[str, str], bytes]) -> Ca
     return loaded
 
 
-def parameters(function: Any) -> list[str] | None:
-    """Those of a `by_name` function, and None for any other."""
-    return list(function.parameters) if getattr(function, "takes_names", None) is True else None
+def uses(function: Any) -> list[str]:
+    """What it reads of a request's derived values and case."""
+    return list(function.uses()) if takes_names(function) else ["case.*"]
 
 
-def call(function: Callable[..., Any], point: tuple[tuple[Any, ...], dict[str, Any], dict[str, Any]]) -> Any:
-    (x, *eps), variables, derived = point
-    if (names := parameters(function)) is not None:
-        x = variables | {name: derived[name] for name in names if name in derived}
-    value = function(x, *eps)
+def takes_names(function: Any) -> bool:
+    return getattr(function, "takes_names", None) is True
+
+
+def call(function: Callable[..., Any], point: tuple[tuple[Any, ...], dict[str, Any]]) -> Any:
+    """`point` has the plain arguments, and the request's fields."""
+    arguments, fields = point
+    if takes_names(function):
+        from agps import Request
+        from agps.plugin import call_arguments
+
+        arguments = call_arguments(Request(**fields), function)
+    value = function(*arguments)
     if hasattr(value, "__await__"):
         import asyncio
 
@@ -75,7 +83,7 @@ def inspect_function(function: Callable[..., Any], request: Any) -> object:
 
     if request is not None:
         check_signature(function, request)
-    return fingerprint_of(function), contents_of(function), parameters(function) or []
+    return fingerprint_of(function), contents_of(function), uses(function)
 
 
 def take_snapshot(function: Callable[..., Any], settings: list[tuple[str, str]]) -> object:

@@ -21,7 +21,7 @@ from agps.plugin import (
 )
 from agps.processes import Cancellation, GuardedEvaluator, run_cancellable
 from agps_python import sources
-from agps_python.child import parameters
+from agps_python.child import uses
 from agps_python.packing import Parcel, pack
 from agps_python.worker import Worker
 
@@ -31,7 +31,7 @@ class Inspection(NamedTuple):
 
     fingerprint: dict[str, str]
     contents: Contents
-    parameters: list[str]
+    uses: list[str]
 
 
 class PythonEvaluator(GuardedEvaluator):
@@ -83,8 +83,8 @@ class PythonEvaluator(GuardedEvaluator):
 
     def uses(self) -> list[str]:
         if callable(self._function):
-            return parameters(self._function) or []
-        return (self._inspected or self._inspect(None)).parameters
+            return uses(self._function)
+        return (self._inspected or self._inspect(None)).uses
 
     def depends_on(self) -> list[str]:
         return list(self._footprint.read.copy())
@@ -104,7 +104,7 @@ class PythonEvaluator(GuardedEvaluator):
         with self._pooling:
             pool = self._idle
             worker = pool.pop() if pool else None
-        point = call_arguments(request), dict(request.variables), dict(request.derived)
+        point = call_arguments(request), vars(request)
 
         def load(cancellation: Cancellation) -> None:
             nonlocal worker

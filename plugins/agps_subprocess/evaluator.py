@@ -139,7 +139,8 @@ class SubprocessEvaluator(GuardedEvaluator):
 
     def uses(self) -> Collection[str]:
         """The names that placeholders take, as `validate` has found them."""
-        return frozenset(name for forms in self._forms.values() for name in forms.names)
+        names = {name for forms in self._forms.values() for name in forms.names}
+        return {*names, *["case.name"] * ("case" in names), *["case.*"] * self._sends_json}
 
     def provides(self) -> Collection[str]:
         return self._rules.outputs.keys()

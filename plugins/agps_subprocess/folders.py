@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+import re
 import shutil
 import tempfile
 import threading
 from pathlib import Path
+from typing import Any
 
 from agps import ProblemError, Request
 from agps_subprocess import failures
@@ -15,7 +17,26 @@ SIMULATION_FILE = ".agps-simulation"  # a digest of what was run at that point
 
 
 def describe(request: Request) -> str:
-    return json.dumps({"x": request.x.tolist(), "eps": request.eps, "variables": dict(request.variables)}, default=str)
+    case = {} if request.case is None else {"case": {"name": request.case.name, "settings": dict(request.case)}}
+    return json.dumps(_point(request) | case, default=str)
+
+
+def _point(request: Request) -> dict[str, Any]:
+    return {"x": request.x.tolist(), "eps": request.eps, "variables": dict(request.variables)}
+
+
+def _key(request: Request) -> str:
+    """The same for all cases of a point."""
+    return json.dumps(_point(request), default=str)
+
+
+def _case_folder(request: Request) -> str:
+    """Within the kept one. Any name makes a plain folder of its own."""
+    return (
+        ""
+        if request.case is None
+        else re.sub(r"^\.|[^\w .-]", lambda found: f"%{ord(found[0]):02X}", request.case.name)
+    )
 
 
 def _text(path: Path) -> str:
@@ -38,7 +59,7 @@ class Folders:
         self._parent, self._keep_failed, self._keep_best = parent, keep_failed, keep_best
         self._lock = threading.Lock()
         self._failed = self._in_use = self._most_in_use = 0
-        self._recent: dict[str, Path] = {}  # finished, and perhaps about to be named the best
+        self._recent: dict[str, dict[str, Path]] = {}  # by point and case: finished, and perhaps about to be the best
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Folders, (self._parent, self._keep_failed, None)  # on another machine nobody says which is best
@@ -87,33 +108,42 @@ class Folders:
             return
         with self._lock:
             self._in_use -= 1
-            stale = [self._recent.pop(describe(request), None)]
-            self._recent[describe(request)] = folder
+            cases = self._recent[_key(request)] = self._recent.pop(_key(request), {})
+            stale, cases[_case_folder(request)] = [cases.get(_case_folder(request))], folder
             # The search may be told of a result a whole poll after it finished.
             while len(self._recent) > 2 + (self._most_in_use > 1) * 2 * (self._most_in_use + len(request.x)):
-                stale.append(self._recent.pop(next(iter(self._recent))))
+                stale += self._recent.pop(next(iter(self._recent))).values()
         for each in filter(None, stale):
             shutil.rmtree(each, ignore_errors=True)
 
     def promote(self, request: Request, simulation: str) -> None:
         """Make this request's folder the kept best one, if it was simulated and did not come from the cache."""
         with self._lock:
-            folder = self._recent.pop(describe(request), None)
+            folder = self._recent.get(_key(request), {}).pop(_case_folder(request), None)
+            if not self._recent.get(_key(request), True):
+                del self._recent[_key(request)]
         if folder and self._keep_best:
+            kept = self._keep_best / _case_folder(request)
             (folder / POINT_FILE).write_text(describe(request))
             (folder / SIMULATION_FILE).write_text(simulation)
-            self._keep_best.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=".agps-", dir=self._keep_best.parent) as beside:
+            if request.case is not None and _text(self._keep_best / POINT_FILE) != _key(request):
+                shutil.rmtree(self._keep_best, ignore_errors=True)  # its cases are those of another point
+                self._keep_best.mkdir(parents=True, exist_ok=True)
+                (self._keep_best / POINT_FILE).write_text(_key(request))
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(prefix=".agps-", dir=kept.parent) as beside:
                 shutil.move(folder, Path(beside, "new"))  # may be a slow copy, so the old one stays until it is done
-                if self._keep_best.exists():
-                    self._keep_best.rename(Path(beside, "old"))
-                Path(beside, "new").rename(self._keep_best)
+                if kept.exists():
+                    kept.rename(Path(beside, "old"))
+                Path(beside, "new").rename(kept)
 
     def staleness(self, answer: Request, simulation: str) -> list[str]:
         """A warning, unless the kept folder is that of the answer."""
         if not self._keep_best:
             return []
-        point, kept_simulation = (_text(self._keep_best / name) for name in (POINT_FILE, SIMULATION_FILE))
+        point, kept_simulation = (
+            _text(self._keep_best / _case_folder(answer) / name) for name in (POINT_FILE, SIMULATION_FILE)
+        )
         if point == describe(answer) and kept_simulation in (simulation, ""):
             return []
         holds = "those of another simulation" if point else "nothing"
@@ -124,4 +154,5 @@ class Folders:
 
     def clear(self) -> None:
         while self._recent:
-            shutil.rmtree(self._recent.popitem()[1], ignore_errors=True)
+            for folder in self._recent.popitem()[1].values():
+                shutil.rmtree(folder, ignore_errors=True)

@@ -101,14 +101,15 @@ _LONGEST = 2100  # characters between the delimiters; a little more than an expr
 
 
 def placeholder_values(request: Request) -> dict[str, Any]:
-    """The variables and derived values; eps, or each named precision as `name` and `eps.name`; and `python`."""
+    """The variables, derived values and settings; eps, or each named precision as `name` and `eps.name`; and more."""
     if isinstance(request.eps, Mapping):
         precisions = {prefix + name: value for name, value in request.eps.items() for prefix in ("", "eps.")}
     else:
         precisions = {} if request.eps is None else {"eps": request.eps}
     for name in precisions.keys() & request.variables.keys():
         raise ProblemError(f"{name!r} names both a variable and a precision; rename one of them")
-    return {"python": sys.executable, **precisions, **request.variables, **request.derived}
+    case = {} if request.case is None else {**request.case, "case": request.case.name}
+    return {"python": sys.executable, **precisions, **case, **request.variables, **request.derived}
 
 
 @dataclass
@@ -236,7 +237,7 @@ def _misspelt(body: str, words: list[str], names: Collection[str]) -> str | None
 def _fix(unknown: str, names: Collection[str]) -> str:
     if unknown == "eps" and not any(name.startswith("eps.") for name in names):
         return "it needs a precision to be given"
-    return checks.suggestion(unknown, names)
+    return "it needs cases to be given" if unknown == "case" else checks.suggestion(unknown, names)
 
 
 MAX_TEMPLATE_BYTES = 256 * 2**20
@@ -385,7 +386,7 @@ class Forms:
         """One warning for each value that a format has changed."""
         values, told = placeholder_values(request), set()
         for field in self.fields:
-            is_design = field.names & {*request.variables, *request.derived}
+            is_design = field.names & {*request.variables, *request.derived, *(request.case or ())}
             tolerance = VARIABLE_ROUNDING if is_design else PRECISION_ROUNDING
             if field.names not in told and (text := field.rounded(values, tolerance)):
                 told.add(field.names)

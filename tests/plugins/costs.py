@@ -8,6 +8,15 @@ def contract_cost(folder):
     return lambda x, eps: simulate(*x.tolist(), eps, folder)
 
 
+def in_a_case(x, eps, case):
+    return simulate(x[0], case["b"], eps, "")
+
+
+@agps.by_name
+def named_setting(a, b, eps):
+    return simulate(a, b, eps, "")
+
+
 def arrays(x, eps):
     return simulate_arrays(x[0], eps)
 

@@ -15,7 +15,7 @@ import pytest
 
 import agps
 from agps.plugin import WithUnit
-from agps.testing import ArrayContract, EvaluatorContract, simulator
+from agps.testing import ArrayContract, CaseContract, EvaluatorContract, simulator
 from agps_dask import DaskEvaluator
 from agps_python import PythonEvaluator
 from agps_subprocess import SubprocessEvaluator
@@ -57,7 +57,7 @@ def shell(script, folder):
     return SubprocessEvaluator(["sh", "-c", script, "{{a}}", str(folder)])
 
 
-class TestSubprocessContract(EvaluatorContract):
+class TestSubprocessContract(EvaluatorContract, CaseContract):
     @pytest.fixture
     def evaluator(self, client, tmp_path):
         command = ["{{python}}", simulator.__file__, "{{a}}", "{{b}}", "{{eps}}", tmp_path]

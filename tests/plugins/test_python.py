@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import agps
-from agps.testing import ArrayContract, EvaluatorContract
+from agps.testing import ArrayContract, CaseContract, EvaluatorContract
 from agps_python import PythonEvaluator
 from tests.helpers import Events, is_running, wait_until
 from tests.plugins import costs
@@ -26,6 +26,12 @@ class TestContract(EvaluatorContract):
     @pytest.fixture
     def evaluator(self, tmp_path):
         return PythonEvaluator(costs.contract_cost(tmp_path))
+
+
+class TestCases(CaseContract):
+    @pytest.fixture(params=[costs.in_a_case, costs.named_setting])
+    def evaluator(self, request):
+        return PythonEvaluator(request.param)
 
 
 class TestArrays(ArrayContract):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import agps
-from agps.testing import EvaluatorContract, simulator
+from agps.testing import CaseContract, EvaluatorContract, simulator
 from agps_subprocess import SubprocessEvaluator
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -27,7 +27,7 @@ def search(evaluator, **options):
     return agps.optimize_sync(evaluator, [agps.Variable("a", 3, step=1)], method="coordinate", tol=0.25, **options)
 
 
-class TestContract(EvaluatorContract):
+class TestContract(EvaluatorContract, CaseContract):
     @pytest.fixture
     def evaluator(self, tmp_path):
         return SubprocessEvaluator(["{{python}}", "-I", simulator.__file__, "{{a}}", "{{b}}", "{{eps}}", tmp_path])

@@ -9,7 +9,7 @@ import anyio
 import pytest
 
 import agps
-from agps.testing import ArrayContract, EvaluatorContract
+from agps.testing import ArrayContract, CaseContract, EvaluatorContract
 from agps_http import UMBridgeEvaluator
 from tests.helpers import ROOT
 from tests.plugins.servers import scripted_servers
@@ -56,6 +56,12 @@ class TestContract(EvaluatorContract):
         (server.folder / "heartbeat").unlink(missing_ok=True)
         (tmp_path / "heartbeat").symlink_to(server.folder / "heartbeat")
         return UMBridgeEvaluator(server.url, "bowl", precision_key="tol")
+
+
+class TestCases(CaseContract):
+    @pytest.fixture
+    def evaluator(self, server):
+        return UMBridgeEvaluator(server.url, "cases", precision_key="tol")
 
 
 class TestArrays(ArrayContract):

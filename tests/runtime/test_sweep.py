@@ -234,3 +234,42 @@ def test_the_display_counts_the_points(is_terminal):
     assert ("75%" if is_terminal else "] 1 of 8 points") in shown
     assert "6 of 8 points" in shown
     assert "iteration" not in shown
+
+
+LISTED = [
+    agps.Variable("a", 0, -5, 5),
+    agps.Variable("n", 1, 1, 9, integer=True),
+    agps.Variable("m", "oak", choices=["oak", "Ash"]),
+]
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        [[0.5, 2, "Ash"], [-1, 1, "oak"]],
+        [{"a": 0.5, "n": 2, "m": "ash", "cost": 7}, {"a": -1, "n": 1.0, "m": "oak"}],
+        {"a": [0.5, -1], "n": [2, 1], "m": ["Ash", "oak"]},
+    ],
+)
+def test_given_points_are_simulated_in_their_order(points):
+    table = agps.sweep_sync(agps.by_name(lambda a, n, m: a * n + len(m)), LISTED, points=points, workers=2)
+    assert [(row["m"], row["cost"]) for row in table.rows()] == [("Ash", 4), ("oak", 2)]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"points": [{"aa": 1}]}, "'aa', which is no variable; did you mean 'a'"),
+        ({"points": [{"a": 1}, {"a": None}]}, "row 2, has no value for 'a'"),
+        ({"points": [{"a": 6}]}, "row 1, for 'a', has 6, outside its bounds"),
+        ({"points": [{"n": 1.5}]}, "has 1.5, but the variable takes"),
+        ({"points": [{"m": "elm"}]}, "no choice"),
+        ({"points": [[1, 2]]}, "give one value for each of a, n, m"),
+        ({"points": []}, "points is empty"),
+        ({"points": [{"a": 1}], "sample": 3}, "give only one of them"),
+        ({"points": [{"a": 3}], "constraints": agps.LinearConstraint({"a": 1}, upper=2, name="room")}, "row 1, breaks"),
+    ],
+)
+def test_wrong_points_are_refused(arguments, message):
+    with pytest.raises(agps.ProblemError, match=message):
+        agps.sweep_sync(lambda x: pytest.fail("it was simulated"), LISTED, **arguments)

@@ -15,7 +15,7 @@ from agps.cli.main import main
 from agps.optimization import plan_for
 from agps.plugin import as_evaluator
 from agps.server.simulation import Simulation
-from agps.testing import ArrayContract, EvaluatorContract
+from agps.testing import ArrayContract, CaseContract, EvaluatorContract
 from agps_http import HttpEvaluator
 from tests.helpers import ROOT, is_running, wait_until
 from tests.plugins.costs import beam
@@ -80,6 +80,31 @@ class TestContract(EvaluatorContract):
         (server.folder / "heartbeat").unlink(missing_ok=True)
         (tmp_path / "heartbeat").symlink_to(server.folder / "heartbeat")
         return HttpEvaluator(server.url)
+
+
+class TestCases(CaseContract):
+    @pytest.fixture(scope="class")
+    @classmethod
+    def evaluator(cls, tmp_path_factory):
+        problem = tmp_path_factory.mktemp("cases") / "server.toml"
+        problem.write_text(
+            "variables.a = 0\nprecision = 0.5\ncases.any = { b = 0, unread = 1 }\n"
+            'evaluator = { kind = "python", function = "tests.plugins.costs:named_setting" }'
+        )
+        with serving(problem, PYTHONPATH=str(ROOT)) as server:
+            yield HttpEvaluator(server.url)
+
+    @pytest.mark.parametrize(
+        ("settings", "message"), [({"c": 1}, "reads the setting 'b'"), ({"b": "$(x)"}, "have only")]
+    )
+    def test_the_server_takes_no_case_that_its_file_does_not_provide_for(self, evaluator, settings, message):
+        with pytest.raises(agps.ProblemError, match=message):
+            agps.sweep_sync(evaluator, {"a": 0}, points=[[0]], eps=0.5, cases=[settings])
+
+
+def test_a_server_without_cases_refuses_them(server):
+    with pytest.raises(agps.ProblemError, match="takes no cases"):
+        agps.sweep_sync(HttpEvaluator(server.url), {"a": 0, "b": 0}, points=[[0, 0]], eps=1, cases=[{"c": 1}])
 
 
 class TestArrays(ArrayContract):

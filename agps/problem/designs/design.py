@@ -1,8 +1,8 @@
-"""The points of a sweep: a grid, a sample, or a sample at each point of a grid."""
+"""The points of a sweep: a grid, a sample, a sample at each point of a grid, or a given list."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,11 @@ from agps.errors import ProblemError
 from agps.problem.constraints import NamedRow
 from agps.problem.coordinates.region import ROUNDING
 from agps.problem.coordinates.space import Space
-from agps.problem.designs.grids import read_grid
+from agps.problem.designs.grids import read_grid, read_value
 from agps.problem.designs.samples import sample_points
 from agps.problem.exact import Floats
 from agps.problem.reading import checks
+from agps.text import loosely
 
 MOST_POINTS = 1_000_000  # each takes about 2 kB of memory
 
@@ -27,7 +28,7 @@ class Design(NamedTuple):
 def read_design(space: Space, rows: Sequence[NamedRow], grid: Any, sample: Any, seed: int) -> Design:
     if grid is None and sample is None:
         raise ProblemError(
-            f"there is nothing to sweep; give a grid such as {{{space.names[0]!r}: 5}}, or the size of a sample"
+            f"there is nothing to sweep; give a grid such as {{{space.names[0]!r}: 5}}, the size of a sample, or points"
         )
     axes = [] if grid is None else read_grid(grid, space)
     count = None if sample is None else checks.whole("sample", sample, least=1)
@@ -57,6 +58,26 @@ def read_design(space: Space, rows: Sequence[NamedRow], grid: Any, sample: Any, 
         )
     left_out = f"{len(points) - len(kept):,} of the grid's {len(points):,} points break {which}, and are left out"
     return Design(kept, [*warnings, left_out])
+
+
+def listed_points(
+    space: Space, rows: Sequence[NamedRow], columns: Mapping[str, Sequence[Any]], labels: Sequence[str]
+) -> list[tuple[float, ...]]:
+    """One for each label, so that the results line up with the list. A variable without a column stays at its start."""
+    _check_size({"points": len(labels)}, None)
+    table = np.tile(space.x(space.origin), (len(labels), 1))
+    for at, (variable, choices) in enumerate(zip(space.variables, space.choices, strict=True)):
+        for row, value in enumerate(columns.get(variable.name, ())):
+            if value is None:
+                raise ProblemError(f"{labels[row]} has no value for {variable.name!r}; give it one")
+            if choices and value not in choices:
+                alike = [each for each in choices if loosely(each) == loosely(value)]
+                value = alike[0] if len(alike) == 1 else value
+            table[row, at] = read_value(variable, choices, value, f"{labels[row]} for {variable.name!r},")
+    for constraint in (each for each in rows if _breaks(each, table).any()):
+        label = labels[_breaks(constraint, table).argmax()]
+        raise ProblemError(f"{label} breaks {constraint.label}; drop that point, or the constraint")
+    return list(map(tuple, table.tolist()))
 
 
 def _check_size(sizes: dict[str, int], sample: int | None) -> None:

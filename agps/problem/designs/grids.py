@@ -25,7 +25,7 @@ class Axis:
             self.size = self._read_count(int(given))
         else:
             entries = checks.sequence(self._label, given, "a whole count, or a list of values")
-            self._listed = list(dict.fromkeys(map(self._read_value, entries)))
+            self._listed = list(dict.fromkeys(read_value(variable, choices, each, self._label) for each in entries))
             self.size = len(self._listed)
         if not self.size:
             raise ProblemError(f"{self._label} is empty; give at least one value")
@@ -56,26 +56,6 @@ class Axis:
             return min(count, round((as_meant(upper) - as_meant(lower)) / spacing) + 1)
         return min(count, len(self._own_values)) if self._own_values else count if lower < upper else 1
 
-    def _read_value(self, entry: Any) -> float:
-        variable, (lower, upper) = self._variable, self._variable.bounds
-        if self._choices:
-            if (entry := checks.bare(self._label, entry)) not in self._choices:
-                fix = checks.suggestion(entry, map(str, self._choices))
-                raise ProblemError(f"{self._label} has {checks.shown(entry)}, which is no choice; {fix}")
-            return float(self._choices.index(entry))
-        value = checks.number(f"a value in {self._label}", entry)
-        if not variable.admits(value):
-            raise ProblemError(f"{self._label} has {value:g}, but the variable takes {variable.kind}; mend the value")
-        value = self._on_notch(as_meant(value)) if variable.spacing else value
-        # A range of floats may overshoot its end by a few bits.
-        value = next((bound for bound in (lower, upper) if math.isclose(value, bound, rel_tol=1e-12)), value)
-        if not lower <= value <= upper:
-            raise ProblemError(
-                f"{self._label} has {value:.12g}, outside its bounds [{lower:g}, {upper:g}]; drop it, or widen the "
-                "bounds"
-            )
-        return value
-
     @property
     def _own_values(self) -> list[float]:
         lower, upper = self._variable.bounds
@@ -90,11 +70,33 @@ class Axis:
         if self._variable.log:  # with as many digits as a search has, so that they share results
             return float(f"{10 ** ((1 - share) * math.log10(lower) + share * math.log10(upper)):.14g}")
         value = (1 - share) * as_meant(lower) + share * as_meant(upper)
-        return self._on_notch(value) if self._variable.spacing else float(value)
+        return _on_notch(self._variable, value) if self._variable.spacing else float(value)
 
-    def _on_notch(self, value: Fraction) -> float:
-        start, spacing = as_meant(self._variable.start), self._variable.spacing or 1
-        return float(start + round((value - start) / spacing) * spacing)
+
+def read_value(variable: Variable, choices: Sequence[Choice], entry: Any, label: str) -> float:
+    """As x holds it."""
+    lower, upper = variable.bounds
+    if choices:
+        if (entry := checks.bare(label, entry)) not in choices:
+            fix = checks.suggestion(entry, map(str, choices))
+            raise ProblemError(f"{label} has {checks.shown(entry)}, which is no choice; {fix}")
+        return float(choices.index(entry))
+    value = checks.number(f"a value in {label}", entry)
+    if not variable.admits(value):
+        raise ProblemError(f"{label} has {value:g}, but the variable takes {variable.kind}; mend the value")
+    value = _on_notch(variable, as_meant(value)) if variable.spacing else value
+    # A range of floats may overshoot its end by a few bits.
+    value = next((bound for bound in (lower, upper) if math.isclose(value, bound, rel_tol=1e-12)), value)
+    if not lower <= value <= upper:
+        raise ProblemError(
+            f"{label} has {value:.12g}, outside its bounds [{lower:g}, {upper:g}]; drop it, or widen the bounds"
+        )
+    return value
+
+
+def _on_notch(variable: Variable, value: Fraction) -> float:
+    start, spacing = as_meant(variable.start), variable.spacing or 1
+    return float(start + round((value - start) / spacing) * spacing)
 
 
 def read_grid(grid: Any, space: Space) -> list[Axis]:

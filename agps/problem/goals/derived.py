@@ -10,6 +10,7 @@ import numpy as np
 
 from agps.errors import EvaluationError, ProblemError
 from agps.outputs import Outputs
+from agps.problem.cases import Cases
 from agps.problem.goals.expressions import CONSTANTS, Expression
 from agps.problem.precision import Eps
 from agps.problem.reading import checks
@@ -59,23 +60,33 @@ class Derived:
         given: Any = None,
         variables: Mapping[str, Sequence[Choice]] | None = None,
         eps: Eps = None,
+        cases: Cases | None = None,
+        label: str = "derived",
     ) -> None:
-        """`variables` has each one's choices, if any."""
+        """`variables` has each one's choices, if any. `label` is the argument's name."""
         if given is not None and not isinstance(given, Mapping):
-            raise ProblemError(f"derived is {checks.shown(given)}; give a dict of expressions or functions by name")
+            raise ProblemError(f"{label} is {checks.shown(given)}; give a dict of expressions or functions by name")
         self.formulas: dict[str, Formula] = {}
         self.inputs: list[str] = []
         """Those that need no output, and so can be given to the simulator."""
-        self._variables = variables or {}
+        self.constants: dict[str, Any] = {}
+        """The cases' settings that the formulas use."""
+        self.per_case: Derived | None = None
+        """The values that each case works out by itself. Here they count as outputs."""
+        self._variables, self.cases, self._label = variables or {}, cases or Cases(), label
         self._given = {*self._variables, *precision_names(eps)}
-        self._all = [checks.text("a name in derived", name) for name in given or {}]
+        self._all = [checks.text(f"a name in {label}", name) for name in given or {}]
         for name, entry in (given or {}).items():
-            try:
-                self.formulas[name] = formula = self._read(name, entry)
-            except ProblemError as error:
-                raise ProblemError(f"derived[{name!r}] is {checks.shown(entry)}: {error}") from None
-            if formula.names <= {*self._given, *self.inputs}:
+            self.add(name, entry)
+            if self.formulas[name].names <= {*self._given, *self.inputs}:
                 self.inputs.append(name)
+
+    def add(self, name: str, entry: Any) -> None:
+        try:
+            self.formulas[name] = formula = self._read(name, entry)
+        except ProblemError as error:
+            raise ProblemError(f"{self._label}[{name!r}] is {checks.shown(entry)}: {error}") from None
+        self.constants |= {each: value for each in formula.names if (value := self.cases.constant(each)) is not None}
 
     def __bool__(self) -> bool:
         return bool(self.formulas)
@@ -99,15 +110,15 @@ class Derived:
     def sources(self, names: Iterable[str]) -> set[str]:
         """The simulator's own outputs that these are made from."""
         wanted = {*names}
-        return self.ingredients(wanted) - (self._given - wanted)
+        return self.ingredients(wanted) - ({*self._given, *self.constants} - wanted)
 
     def check_sources(self, outputs: Collection[str]) -> None:
         """Raise ProblemError unless all can be worked out from outputs of these names."""
-        known = [*self._given, *outputs]
+        known = [*self._given, *self.constants, *self.cases.settings, *outputs]
         for name, formula in self.formulas.items():
             if unknown := sorted(formula.names - {*known}):
                 fault = f"{unknown[0]!r} is unknown; {checks.suggestion(unknown[0], known)}"
-                raise ProblemError(f"derived[{name!r}] is {_shown(formula)}: {fault}")
+                raise ProblemError(f"{self._label}[{name!r}] is {_shown(formula)}: {fault}")
             known.append(name)
         self._refuse_clashes(outputs)
 
@@ -118,11 +129,11 @@ class Derived:
     def of_outputs(self, values: Mapping[str, Any], outputs: Outputs, needed: Collection[str]) -> dict[str, Any]:
         """All that are numbers or arrays. `values` are the variables and the precision."""
         self._refuse_clashes(outputs)
-        self._refuse_namesakes(values, outputs)
+        self._refuse_namesakes(values := {**self.constants, **values}, outputs)
         used = {name: outputs[name] for name in self.sources(self.formulas) if name in outputs}
         found = self._work_out(self.formulas, used | dict(values), needed)
         return {
-            name: read_output(f"derived[{name!r}]", value)
+            name: read_output(f"{self._label}[{name!r}]", value)
             for name, value in found.items()
             if not _is_text(value) or name in needed
         }
@@ -140,7 +151,7 @@ class Derived:
                 values[name] = formula.evaluate(values)
             except EvaluationError as error:
                 if name in vital:
-                    raise EvaluationError(f"derived[{name!r}] has no value: {error}") from error.__cause__
+                    raise EvaluationError(f"{self._label}[{name!r}] has no value: {error}") from error.__cause__
                 values[name] = math.nan
                 lost.add(name)
         return {name: values[name] for name in names}
@@ -151,7 +162,8 @@ class Derived:
         if callable(given):
             formula: Formula = Function(given)
         elif isinstance(given, str) or checks.is_number(given):
-            text, known = str(given), {*self._given, *self._all}
+            text, known = str(given), {*self._given, *self._all, *self.cases.names_in(str(given))}
+            known |= {*self.cases.settings}
             formula = Expression(text, known | ({*Expression.words(text, known)} - CONSTANTS.keys() - KEYWORDS))
             self._check_choices(formula)
         else:
@@ -174,24 +186,34 @@ class Derived:
     def _refuse_namesakes(self, values: Mapping[str, Any], outputs: Outputs) -> None:
         """An output with the name of a variable or a precision, unless it only repeats that, perhaps rounded."""
         for name, formula in self.formulas.items():
-            for shared in (each for each in formula.names if each in outputs and checks.is_number(values.get(each))):
-                if not np.allclose(outputs[shared], values[shared], rtol=ECHO, atol=0):
+            for shared in (each for each in formula.names if each in outputs and each in values):
+                if not _is_text(values[shared]) and not _echoes(outputs[shared], values[shared]):
                     kind = "a variable" if shared in self._variables else "the precision"
+                    kind = "a setting" if shared in self.constants else kind
                     raise ProblemError(
-                        f"derived[{name!r}] uses {shared}, which is both {kind} and an output with another value; "
-                        "rename the output"
+                        f"{self._label}[{name!r}] uses {shared}, which is both {kind} and an output with another "
+                        "value; rename the output"
                     )
 
     def _refuse_clashes(self, outputs: Collection[str]) -> None:
         for name, formula in self.formulas.items():
             if name in outputs:
-                raise ProblemError(f"derived[{name!r}] has the name of an output of the simulator; rename one of them")
+                raise ProblemError(
+                    f"{self._label}[{name!r}] has the name of an output of the simulator; rename one of them"
+                )
             for constant in (each for each in CONSTANTS if each in outputs and isinstance(formula, Expression)):
                 assert isinstance(formula, Expression)
                 if constant not in formula.names and constant in Expression.words(formula.text, formula.names):
                     raise ProblemError(
-                        f"derived[{name!r}] uses {constant}, which is both a constant and an output; rename the output"
+                        f"{self._label}[{name!r}] uses {constant}, which is both a constant and an output; "
+                        "rename the output"
                     )
+
+
+def _echoes(output: Any, value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return np.shape(output) == value.shape and np.allclose(output, value, rtol=ECHO, atol=0)
+    return not checks.is_number(value) or np.allclose(output, value, rtol=ECHO, atol=0)
 
 
 def _is_text(value: object) -> bool:

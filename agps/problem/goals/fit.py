@@ -18,6 +18,8 @@ class FittedCurve:
     places: Floats = field(repr=False)
     measured: Floats = field(repr=False)
     simulated: Floats = field(repr=False)
+    errors: Floats = field(default_factory=lambda: np.zeros(0), repr=False)
+    """The standard error of each simulated value, which is a band round the curve. Empty if none is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Fit:
     """The variables that the data do not pin down."""
     on_bounds: tuple[str, ...] = ()
     curves: tuple[FittedCurve, ...] = field(default=(), repr=False)
+    output_errors: dict[str, Any] = field(default_factory=dict, repr=False)
+    """By name, the standard error of each output and derived value. That of an array has one for each element."""
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"curves": [vars(curve) for curve in self.curves]}
@@ -44,11 +48,16 @@ class Fit:
             return {
                 each.name: np.array(given[each.name], float) if each.type == Floats else given[each.name]
                 for each in fields(kind)
+                if each.name in given
             }
 
         found: dict[str, Any] = arrays(values, cls) | {
             name: tuple(values[name]) for name in ("undetermined", "on_bounds")
         }
         found["standard_errors"] = {name: float(error) for name, error in values["standard_errors"].items()}
+        errors = values.get("output_errors", {}).items()
+        found["output_errors"] = {
+            name: np.array(each, float) if np.ndim(each) else float(each) for name, each in errors
+        }
         found["curves"] = tuple(FittedCurve(**arrays(curve, FittedCurve)) for curve in values["curves"])
         return cls(**found)

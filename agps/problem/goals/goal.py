@@ -57,6 +57,11 @@ class Goal:
         return -1 if self.maximize else 1
 
     @property
+    def objectives(self) -> tuple[tuple[str, bool], ...]:
+        """Each name, and whether it is maximized."""
+        return ((self.objective, self.maximize),)
+
+    @property
     def outputs(self) -> set[str]:
         return {*(self.fit.outputs if self.fit else [self.objective]), *(limit.output for limit in self.limits)}
 
@@ -84,7 +89,8 @@ class Goal:
             if size is not None and name == self.objective:
                 raise EvaluationError(
                     f"the objective {name!r} is an array of {size} numbers, not a number; derive one from it, such "
-                    f'as peak = "max({name})" in [derived] or in the argument derived, and make that the objective'
+                    f'as peak = "max({name})", or its sum or mean, in [derived] or in the argument derived, and make '
+                    "that the objective"
                 )
             for value in extremes_of(outputs, name):
                 if not math.isfinite(value):
@@ -98,9 +104,7 @@ class Goal:
 
     def gaps(self, outputs: Outputs, inputs: Mapping[str, Any]) -> list[Gaps]:
         """The pieces of the cost, and of each limit's excess. None at all, if no term has any."""
-        names = [self.objective, *(limit.output for limit in self.limits)]
-        used = {*names, *self.derived.sources(names), *self.derived.behind(names)}
-        kinks = Kinks(self.derived, {name: outputs[name] for name in used if name in outputs} | dict(inputs))
+        kinks = Kinks(self.derived, inputs, outputs)
         gaps = [kinks.gaps(self.objective, self.sign), *(kinks.gaps(name, sign) for name, sign, _ in self.limits)]
         return gaps if any(len(each) > 1 or len(each[0]) > 1 for each in gaps) else []
 

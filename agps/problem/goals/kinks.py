@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from agps.errors import EvaluationError
+from agps.outputs import Outputs
+from agps.problem.cases import CASE
 from agps.problem.exact import Floats
 from agps.problem.goals.derived import Derived
 from agps.problem.goals.expressions import Expression, work_out
@@ -24,25 +26,39 @@ MONOTONE = {"sqrt", "cbrt", "exp", "log", "log2", "log10", "degrees", "radians",
 
 
 class Kinks:
-    def __init__(self, derived: Derived, values: Mapping[str, Any]) -> None:
-        """`values` are the variables, the precision, and the outputs with the derived ones."""
-        self._formulas, self._values = derived.formulas, values
+    def __init__(self, derived: Derived, inputs: Mapping[str, Any], outputs: Outputs, prefix: str = "") -> None:
+        """`inputs` are the variables and the precision. The outputs, with the derived ones, stand after `prefix`."""
+        self._derived, self._inputs, self._outputs, self._prefix = derived, inputs, outputs, prefix
+        self._values = {**derived.constants, **inputs}
         self._known: dict[tuple[str, int], Gaps] = {}
 
     def gaps(self, name: str, sign: int) -> Gaps:
         """Of sign · the named output, and of an array in each element."""
         if (name, sign) not in self._known:
-            formula = self._formulas.get(name)
+            formula = self._derived.formulas.get(name)
             try:
-                gaps = self._of(formula.tree, sign) if isinstance(formula, Expression) else None
+                gaps = self._of(formula.tree, sign) if isinstance(formula, Expression) else self._in_cases(name, sign)
             except (EvaluationError, KeyError):  # a slope is not defined, or a known result lacks a source
                 gaps = None
-            self._known[name, sign] = gaps or _elementwise(sign * self._values[name])
+            self._known[name, sign] = gaps or _elementwise(sign * self._value(ast.Name(name)))
         return self._known[name, sign]
+
+    def _in_cases(self, joined: str, sign: int) -> Gaps | None:
+        """Of a value that is derived per case: each case is a rival, with the pieces of its own maximum."""
+        cases, per_case = self._derived.cases, self._derived.per_case
+        only, name = cases.split(joined)
+        if not per_case or name not in per_case.formulas:
+            return None
+        chosen = [cases.by_name[only]] if only else list(cases)
+        inner = [Kinks(per_case, {**self._inputs, **c, CASE: c.name}, self._outputs, f"{c.name}.") for c in chosen]
+        rivals = [each.gaps(name, sign) for each in inner]
+        if all(each is SMOOTH for each in rivals):
+            return None
+        return _ranked(rivals, [float(np.max(sign * each._value(ast.Name(name)))) for each in inner])
 
     def _of(self, node: ast.expr, sign: int) -> Gaps:
         match node:
-            case ast.Name(name) if name in self._formulas and name in self._values:
+            case ast.Name(name) if self._prefix + name in self._outputs:
                 return self.gaps(name, sign)
             case ast.Call(ast.Name("abs"), [argument]) if sign > 0:
                 return self._greatest([(argument, 1), (argument, -1)])
@@ -62,8 +78,7 @@ class Kinks:
 
     def _greatest(self, rivals: list[tuple[ast.expr, int]]) -> Gaps:
         tops = [float(np.max(sign * self._value(node))) for node, sign in rivals]
-        gaps = [part + (top - max(tops)) for rival, top in zip(rivals, tops, strict=True) for part in self._of(*rival)]
-        return gaps if len(gaps) <= MOST_PARTS else [_shortened(np.concatenate(gaps))]
+        return _ranked([self._of(*rival) for rival in rivals], tops)
 
     def _operands(self, node: ast.expr) -> list[tuple[ast.expr, float]]:
         """Each with the slope of the node's value along it."""
@@ -86,7 +101,17 @@ class Kinks:
 
     def _value(self, node: ast.expr) -> Any:
         names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        for name in names - self._values.keys():
+            if self._prefix + name in self._outputs:
+                self._values[name] = self._outputs[self._prefix + name]
         return work_out(node, {name: self._values[name] for name in names if name in self._values})
+
+
+def _ranked(rivals: list[Gaps], tops: list[float]) -> Gaps:
+    """The pieces of the greatest of several maxima, whose values are `tops`."""
+    highest = max(tops)
+    gaps = [part + (top - highest) for rival, top in zip(rivals, tops, strict=True) for part in rival]
+    return gaps if len(gaps) <= MOST_PARTS else [_shortened(np.concatenate(gaps))]
 
 
 def _elementwise(values: Any) -> Gaps:

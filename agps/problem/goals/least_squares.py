@@ -1,17 +1,20 @@
 """The objective of a calibration: how far the simulated outputs are from the measured ones."""
 
+import copy
 import hashlib
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from agps.errors import EvaluationError, ProblemError
 from agps.outputs import Outputs
+from agps.problem.cases import Cases
 from agps.problem.exact import Floats
+from agps.problem.goals.derived import Derived
 from agps.problem.goals.expressions import ROUNDING
 from agps.problem.goals.losses import LOSSES
 from agps.problem.reading import checks
@@ -19,6 +22,7 @@ from agps.problem.reading.labels import labels_of
 from agps.problem.reading.replies import read_output
 
 SUM_OF_SQUARES = "sum_of_squares"  # the output that a fit minimizes
+PRIOR = "prior."  # before a name: how many standard deviations it lies from its prior
 UNNAMED = "cost", "residuals"  # the outputs that data without a name are compared with; a bare array is the first
 
 
@@ -37,6 +41,25 @@ class Series:
     file: Path | None = None  # that it was read from
     shape: tuple[int, ...] = ()  # of the data as they were given, without axes of length one
     labels: Sequence[Hashable] | None = None  # and of their rows
+    case: str | None = None  # as the data spell it
+    source: str = ""  # where they name it, for messages
+
+    def in_its_case(self, cases: Cases) -> Self:
+        """With the names that its outputs have among those of a whole point."""
+        if self.case is None:
+            if cases and self.along and cases.split(self.along)[0] is None:
+                raise ProblemError(
+                    f"each case has its own curve of {self.output!r}; say which was measured, with `case`, or with "
+                    "`by` for the column that names each row's case"
+                )
+            return self
+        if (name := cases.find(self.case)) is None:
+            fix = checks.suggestion(self.case, cases.by_name) if cases else "give cases"
+            raise ProblemError(
+                f"{self.source} is of the case {self.case!r}, which does not exist; {fix.rstrip('?')}"
+                f"{'? Or' if fix.endswith('?') else ', or'} leave such rows out with `where`"
+            )
+        return replace(self, output=f"{name}.{self.output}", along=self.along and f"{name}.{self.along}", case=name)
 
     @property
     def where(self) -> Floats:
@@ -138,22 +161,55 @@ class LeastSquares:
             simulator returns the residuals themselves. A NaN is a gap.
         sigma: The measurements' standard deviations: a number, an array, or a dict of those by output name.
         loss: "linear", or one that lets outliers count for less: "huber", "soft_l1" or "cauchy".
+        absolute_sigma: False if sigma only weighs the measurements against each other. The standard errors then
+            follow the residuals' own scatter, as they do without a sigma.
+        priors: What is known beforehand, as (value, standard deviation) by the name of a variable or a derived value.
     """
 
-    def __init__(self, data: Any = None, sigma: Any = None, loss: str = "linear") -> None:
+    def __init__(
+        self,
+        data: Any = None,
+        sigma: Any = None,
+        loss: str = "linear",
+        absolute_sigma: bool = True,
+        priors: Mapping[str, Sequence[float]] | None = None,
+    ) -> None:
         if not isinstance(loss, str) or loss not in LOSSES:
             raise ProblemError(f"loss is {checks.shown(loss)}; {checks.suggestion(loss, LOSSES)}")
         self.data, self.sigma, self.loss = data, sigma, loss
-        self.series = _read_series(data, sigma)
+        self.absolute_sigma, self.priors = checks.flag("absolute_sigma", absolute_sigma), _read_priors(priors)
+        self.series = self._as_given = _read_series(data, sigma)
+        self.notes = [note for each in self.series for note in each.notes]
+        if self.priors and not self.knows_sigma:
+            self.notes.append(
+                "the priors are weighed against the data as if sigma were "
+                f"{'1' if self.series[0].sigma is None else 'absolute'}; give the data's true standard deviations"
+            )
         if len({each.sigma is None for each in self.series}) > 1:
             raise ProblemError("only some of the data have a sigma, so they cannot be weighed; give all of them one")
 
     def __repr__(self) -> str:
         return f"LeastSquares({checks.shown(self.data)}, {checks.shown(self.sigma)}, {self.loss!r})"
 
+    def bound_to(self, cases: Cases, derived: Derived, variables: Collection[str]) -> Self:
+        """A copy for one problem, to whose derived values it adds a residual for each prior."""
+        for name, (value, deviation) in self.priors.items():
+            if name not in (known := [*variables, *derived.formulas]):
+                raise ProblemError(
+                    f"priors has {name!r}, which is no variable or derived value; {checks.suggestion(name, known)}"
+                )
+            derived.add(PRIOR + name, f"({name} - {value!r}) / {deviation!r}")
+        bound = copy.copy(self)
+        bound.series = [each.in_its_case(cases) for each in self._as_given]
+        return bound
+
+    @property
+    def knows_sigma(self) -> bool:
+        return self.absolute_sigma and self.series[0].sigma is not None
+
     @property
     def outputs(self) -> set[str]:
-        return {name for each in self.series for name in each.outputs}
+        return {*(name for each in self.series for name in each.outputs), *(PRIOR + name for name in self.priors)}
 
     @property
     def name(self) -> str:
@@ -162,20 +218,21 @@ class LeastSquares:
 
     @property
     def files(self) -> list[Path]:
-        return [each.file for each in self.series if each.file]
+        return list(dict.fromkeys(each.file for each in self.series if each.file))
 
     def residuals(self, outputs: Outputs) -> Floats:
         with np.errstate(over="ignore"):
             return np.concatenate([each.residuals(outputs) for each in self.series])
 
     def softened(self, outputs: Outputs) -> Floats:
-        """The sum of their squares is the cost."""
+        """The sum of their squares is the cost. Those of the priors come last, and no loss softens them."""
         with np.errstate(over="ignore", invalid="ignore"):
             residuals = self.residuals(outputs)
-            return residuals if self.loss == "linear" else LOSSES[self.loss].softened(residuals)
+            residuals = residuals if self.loss == "linear" else LOSSES[self.loss].softened(residuals)
+        return np.hstack([residuals, *(outputs[PRIOR + name] for name in self.priors)]) if self.priors else residuals
 
     def identity(self) -> str:
-        digest = hashlib.sha256(self.loss.encode())
+        digest = hashlib.sha256(self.loss.encode() + b"relative" * (not self.absolute_sigma))
         for each in self.series:
             digest.update(repr(each.outputs).encode() + b"sorted" * each.sort)
             for part in (each.measured, each.sigma, each.places, each.rows):
@@ -183,12 +240,24 @@ class LeastSquares:
         return digest.hexdigest()
 
 
+def _read_priors(given: Any) -> dict[str, tuple[float, float]]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ProblemError(f"priors is {checks.shown(given)}; give a value and its standard deviation by name")
+    priors = {}
+    for name, entry in (given or {}).items():
+        label, wanted = f"priors[{checks.text('a name in priors', name)!r}]", "a value and its standard deviation"
+        if len(pair := checks.sequence(label, entry, wanted)) != 2:
+            raise ProblemError(f"{label} is {checks.shown(entry)}; give {wanted}")
+        priors[name] = checks.number(label, pair[0]), checks.positive(f"the standard deviation in {label}", pair[1])
+    return priors
+
+
 def _read_series(data: Any, sigma: Any) -> list[Series]:
     curves = data if isinstance(data, list | tuple) and data else [data]
     if all(callable(getattr(type(each), "series", None)) for each in curves):
         if sigma is not None:
             raise ProblemError("sigma is given beside curves; give each Curve its own")
-        return [each.series() for each in curves]
+        return [part for each in curves for part in getattr(each, "by_case", None) or [each.series()]]
     if data is None and isinstance(sigma, Mapping):
         data = dict.fromkeys(sigma, 0.0)
     if not (isinstance(data, Mapping) or hasattr(data, "columns")):

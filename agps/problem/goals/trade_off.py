@@ -25,7 +25,6 @@ class TradeOff(Goal):
 
     @cached_property
     def objectives(self) -> tuple[tuple[str, bool], ...]:
-        """Each name, and whether it is maximized."""
         return tuple((each.objective, each.maximize) for each in (self, *self.others))
 
     @property

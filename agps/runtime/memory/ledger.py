@@ -5,14 +5,14 @@ import itertools
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import anyio
 
 from agps.errors import EvaluationError, StoreError
-from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Notice, RunStarted
+from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
 from agps.outputs import LazyOutputs, Outputs, differing, from_entries
-from agps.problem.precision import Setting
+from agps.problem.precision import Eps, Setting
 from agps.runtime.planning.plan import Plan
 from agps.runtime.threads import SideThread
 from agps.search.protocol import Trial
@@ -23,6 +23,13 @@ from agps.store.records import Record
 
 DERIVED_ANEW = "a function in derived gives other values than it did, so a new run begins with the stored simulations"
 MOST_REDERIVED = 50  # stored results on which a derived function is tried
+
+
+class Unjoined(NamedTuple):
+    """The cases of a point that has no outcome yet."""
+
+    missing: dict[Trial, None]
+    finished: dict[str | None, Evaluation]  # by the case's key
 
 
 class Ledger:
@@ -38,6 +45,8 @@ class Ledger:
         self._plan = plan
         self._began = anyio.current_time()
         self._remembered: dict[Trial, Evaluation] = {}
+        self._unjoined: dict[Trial, Unjoined] = {}
+        self._sources_checked = False
         self._looked_up: set[Trial] = set()
         self._directory: Directory | None = None
         self._shelf: Shelf = ScratchShelf()
@@ -65,22 +74,52 @@ class Ledger:
             if revision and not self.past.evaluations:
                 self._directory.notices.append(DERIVED_ANEW)
             if self._derives_as_before():
-                break
+                lost = self._review_past()
+                self._remember_past()
+                if not plan.cases or self._join_past():
+                    return lost
             self._directory.close()
-        lost = self._review_past()
+        raise AssertionError("unreachable")
+
+    def _remember_past(self) -> None:
+        self._remembered = {}
         taken = {step.evaluation.number for step in self.past.path if isinstance(step, Take) and step.evaluation}
         for evaluation in self.past.evaluations.values():
             # A failure that the search was never told of may have had retries left.
             if evaluation.cost is not None or evaluation.number in taken:
-                known = self._remembered.get(trial := trial_of(evaluation))
+                trial = trial_of(evaluation) if evaluation.cost is None else simulation_of(evaluation)
+                known = self._remembered.get(trial)
                 if known is None or known.cost is None or evaluation.number in taken:  # a mere check replaces nothing
                     self._remembered[trial] = evaluation
-        return lost
+
+    def _join_past(self) -> bool:
+        """The journal holds only simulations, so make points of them. False if their costs are not those of then."""
+        by_point: dict[Trial, dict[str | None, Evaluation]] = {}
+        for trial, each in self._remembered.items():
+            if trial.case in self._plan.cases.by_key:
+                by_point.setdefault(trial.whole, {})[trial.case] = each
+        points: dict[Trial, Evaluation] = {}
+        for point, finished in by_point.items():
+            with contextlib.suppress(EvaluationError, StoreError):
+                if len(finished) == len(self._plan.cases.by_key):
+                    points[point] = self._joined(point, finished)
+        self._remembered |= points
+
+        def outcome_at(x: tuple[float, ...], eps: Eps) -> Evaluation | None:
+            return points.get(Trial(x, Setting.of(eps)))
+
+        then: list[tuple[Iteration | RunEnded, Outputs]]
+        then = [(each, {self._plan.goal.objective: each.cost}) for _, each in self.past.iterations]
+        if self.past.verdict and (end := self.past.verdict[1]).outputs:
+            used = [name for name in self._plan.goal.outputs if name in end.outputs]
+            then += [(end, {name: end.outputs[name] for name in used})] if is_readable(end.outputs, used) else []
+        self.past.join(lambda each: points.get(trial_of(each)), outcome_at)
+        return not any((now := outcome_at(each.x, each.eps)) and differing(was, now.outputs) for each, was in then)
 
     def _derives_as_before(self) -> bool:
         """A derived function may read a file or any other state, so it is tried on stored results from all the run."""
         plan = self._plan
-        if not (functions := plan.derived.functions(plan.goal.outputs)):
+        if plan.cases or not (functions := plan.derived.functions(plan.goal.outputs)):
             return True
         stored = [each for each in self.past.evaluations.values() if each.cost is not None]
         for earlier in [*stored[:: len(stored) // MOST_REDERIVED + 1], *stored[-1:]]:
@@ -93,17 +132,17 @@ class Ledger:
     def _review_past(self) -> int:
         """Work out the derived values afresh if any may have changed, and forget results whose arrays are lost."""
         plan, past = self._plan, self.past
-        definitions = plan.definitions(plan.derived.formulas)
+        definitions = plan.all_definitions
         stale = any(isinstance(step, RunStarted) and step.derived != definitions for step in past.path)
         stale |= bool({*plan.derived.functions(plan.derived.formulas)} - {*plan.derived.behind(plan.goal.outputs)})
-        needed = plan.goal.outputs | plan.goal.sources
+        needed = plan.needed_outputs if plan.cases else plan.goal.outputs | plan.goal.sources
 
         def reviewed(earlier: Evaluation) -> Evaluation | None:
             if earlier.cost is None or not (stale or isinstance(earlier.outputs, LazyOutputs)):
                 return earlier
             if not is_readable(earlier.outputs, needed):
                 return None
-            if not stale or not (outputs := self._viewed(trial := trial_of(earlier), earlier.simulated)):
+            if not stale or not (outputs := self._viewed(trial := simulation_of(earlier), earlier.simulated)):
                 return earlier
             return plan.evaluation(earlier.number, trial, earlier.status, outputs, None, earlier.duration)
 
@@ -112,9 +151,19 @@ class Ledger:
     def _viewed(self, trial: Trial, simulated: Outputs) -> Outputs | None:
         """None if it was stored for another goal, and lacks what this one needs. It blocks."""
         with contextlib.suppress(EvaluationError, StoreError):
-            if is_readable(simulated, self._plan.goal.sources):
+            if is_readable(simulated, self._plan.needed_outputs):
                 return self._shelved(self._plan.view(trial, simulated))
         return None
+
+    def _joined(self, point: Trial, finished: Mapping[str | None, Evaluation], check: bool = False) -> Evaluation:
+        """It has the number of its last simulation. It blocks, and raises EvaluationError as a simulation would."""
+        plan, parts = self._plan, finished.values()
+        simulated = plan.joined(point, {key: each.simulated for key, each in finished.items()})
+        if check:
+            plan.derived.check_sources(simulated)
+        number, duration = max(each.number for each in parts), sum(each.duration for each in parts)
+        status = "cached" if all(each.status == "cached" for each in parts) else "finished"
+        return plan.evaluation(number, point, status, self._shelved(plan.view(point, simulated)), None, duration)
 
     def _shelved(self, outputs: Outputs) -> Outputs:
         """A full disk leaves them in memory. It blocks."""
@@ -158,11 +207,35 @@ class Ledger:
         if self._directory and evaluation.status != "cancelled":
             await self._write(self._directory.save, evaluation)
         self._enter(event, settles)
+        if settles and settles.case:
+            await self._join(settles.whole)
+
+    def missing(self, trial: Trial) -> Iterable[Trial]:
+        """The simulations that it still needs, once it has been recalled."""
+        if trial in self.outcomes:
+            return ()
+        return self._unjoined[trial].missing if trial in self._unjoined else (trial,)
+
+    async def _join(self, point: Trial) -> None:
+        """Give it an outcome, if all its cases have finished."""
+        if (unjoined := self._unjoined.get(point)) is None or unjoined.missing:
+            return
+        try:
+            if earlier := self._remembered.pop(point, None):
+                self.outcomes[point] = replace(earlier, eps=point.setting.value, status="cached")
+            else:
+                check, self._sources_checked = not self._sources_checked, True
+                self.outcomes[point] = await self._disk.call(self._joined, point, unjoined.finished, check)
+        except EvaluationError as error:  # no simulation has failed, so none is counted
+            failure = self._plan.evaluation(self.next_number(), point, "cached", {}, str(error), 0.0)
+            self.note(event := EvaluationEnded(self.now, failure))
+            self._enter(event, point)
+        self._unjoined.pop(point, None)
 
     async def record_check(self, evaluation: Evaluation, trial: Trial) -> None:
         """Enter a simulation that was made to verify the cache. It is an outcome only if none is stored."""
         evaluation = replace(evaluation, number=self.next_number(), outputs=from_entries(dict(evaluation.outputs)))
-        self.emit(EvaluationStarted(self.now, evaluation.number, evaluation.x, evaluation.eps))
+        self.emit(EvaluationStarted(self.now, evaluation.number, evaluation.x, evaluation.eps, evaluation.case))
         await self.record(evaluation, None if trial in self._remembered or evaluation.cost is None else trial)
 
     async def shelve(self, outputs: Outputs) -> Outputs:
@@ -178,13 +251,32 @@ class Ledger:
             del self._remembered[trial]
         return failed
 
+    def finished_at(self, setting: Setting) -> list[Evaluation]:
+        """Every point, of this call or an earlier one."""
+        known = (self._remembered | self.outcomes).items()
+        return [each for trial, each in known if trial.setting == setting and not trial.case and each.cost is not None]
+
     def best_at(self, setting: Setting) -> Evaluation | None:
-        known = self._remembered | self.outcomes
-        finished = (each for trial, each in known.items() if trial.setting == setting and each.cost is not None)
-        return min(finished, key=lambda each: self._plan.goal.rank(each.outputs), default=None)
+        return min(self.finished_at(setting), key=lambda each: self._plan.goal.rank(each.outputs), default=None)
 
     async def recall(self, trials: Iterable[Trial]) -> None:
         """Make outcomes of what the cache directory holds for these trials."""
+        if not self._plan.cases:
+            await self._recall(trials)
+            return
+        points = [each for each in dict.fromkeys(trials) if each not in self.outcomes and each not in self._unjoined]
+        simulations = []
+        for point in points:
+            if point in self._remembered and self._remembered[point].cost is None:
+                simulations.append(point)
+            else:
+                self._unjoined[point] = Unjoined(dict.fromkeys(self._plan.simulations_of(point)), {})
+                simulations += self._unjoined[point].missing
+        await self._recall(simulations)
+        for point in points:
+            await self._join(point)
+
+    async def _recall(self, trials: Iterable[Trial]) -> None:
         if self._directory is None:
             return
         unknown = []
@@ -210,15 +302,21 @@ class Ledger:
 
     def _look_up(self, trial: Trial) -> tuple[Outputs | None, float]:
         assert self._directory is not None
-        stored = self._directory.lookup(trial.x, trial.setting.value, self._plan.space.chosen(trial.x))
+        stored = self._directory.lookup(trial.x, trial.setting.value, self._plan.space.chosen(trial.x), trial.case)
         return (self._viewed(trial, stored[0]), stored[1]) if stored else (None, 0.0)
 
     def _enter(self, event: EvaluationEnded, settles: Trial | None) -> None:
         self.history.append(event.evaluation)
         self.counts[event.evaluation.status] += 1
         self.events.append(event)
-        if settles:
-            self.outcomes.setdefault(settles, event.evaluation)
+        if settles is None:
+            return
+        if settles.case is None or event.evaluation.cost is None:  # one failed case fails the point
+            self.outcomes.setdefault(settles.whole, event.evaluation)
+            self._unjoined.pop(settles.whole, None)
+        elif unjoined := self._unjoined.get(settles.whole):
+            unjoined.missing.pop(settles, None)
+            unjoined.finished.setdefault(settles.case, event.evaluation)
 
     async def _write(self, write: Callable[..., None], *arguments: Any) -> None:
         try:
@@ -233,4 +331,9 @@ class Ledger:
 
 
 def trial_of(evaluation: Evaluation) -> Trial:
+    """The whole point."""
     return Trial(evaluation.x, Setting.of(evaluation.eps))
+
+
+def simulation_of(evaluation: Evaluation) -> Trial:
+    return trial_of(evaluation)._replace(case=evaluation.case_key)

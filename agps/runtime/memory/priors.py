@@ -1,5 +1,6 @@
 """What a search is taught before it begins. The journal records it, so that every later call replays the same."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -58,6 +59,8 @@ def _gather(plan: Plan, ledger: Ledger) -> Taught:
         ranks = {trial: goal.rank(outputs) for trial, outputs in viewed}
         chosen = choose(plan.space, ranks, 3 * sites_for(plan.space.dimension))
     used = {goal.objective, *goal.outputs, *goal.sources, *plan.derived.behind(goal.outputs)}
+    per_case = plan.per_case.behind(plan.cases.split(name)[1] for name in used)
+    used |= {*plan.cases.joined_names({*per_case, *plan.per_case.sources(per_case)})}
     results = []
     for trial in chosen:
         entries = {name: each for name, each in entries_of(outputs_of(trial) or {}).items() if name in used}
@@ -66,9 +69,15 @@ def _gather(plan: Plan, ledger: Ledger) -> Taught:
 
 
 def _stored(plan: Plan, ledger: Ledger) -> Iterator[tuple[Trial, Outputs]]:
+    """Of whole points: with cases, those that were simulated in all of today's."""
+    by_point: dict[Trial, dict[str | None, Outputs]] = {}
     for each in ledger.results_of_other_runs():
-        if x := _in_todays_choices(plan, each):
-            yield Trial(x, Setting.of(each.eps)), each.simulated
+        if (x := _in_todays_choices(plan, each)) and each.case_key in (plan.cases.by_key or [None]):
+            by_point.setdefault(Trial(x, Setting.of(each.eps)), {})[each.case_key] = each.simulated
+    for point, simulated in by_point.items():
+        with contextlib.suppress(EvaluationError, StoreError):  # it was stored for another goal
+            if len(simulated) >= len(plan.cases.by_key):
+                yield point, plan.joined(point, simulated) if plan.cases else simulated[None]
 
 
 def _in_todays_choices(plan: Plan, evaluation: Evaluation) -> tuple[float, ...] | None:

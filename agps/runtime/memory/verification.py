@@ -12,6 +12,7 @@ from agps.events import Evaluation
 from agps.identity.survey import Survey, Surveyor
 from agps.outputs import ROUNDING, differing
 from agps.problem.precision import Setting
+from agps.runtime.memory.ledger import simulation_of
 from agps.runtime.planning.plan import Plan
 from agps.runtime.simulating.simulator import Simulator
 from agps.runtime.threads import detached
@@ -63,7 +64,7 @@ class SpotCheck:
                 return Finding(False, f"a stored point now fails ({now.error.partition(chr(10))[0][:200]})")
             said = stored.simulated
             changed = await detached(differing, said, now.outputs)
-            used = self._plan.goal.sources & said.keys() or said.keys()
+            used = self._plan.needed_outputs & said.keys() or said.keys()
             for name in sorted(changed & used):
                 was, new = said[name], now.outputs.get(name, math.nan)
                 again = (await self._probe(stored, 1)).outputs.get(name, new) if allow_noise else new
@@ -83,9 +84,8 @@ class SpotCheck:
     def _trial_of(self, evaluation: Evaluation) -> Trial:
         """With today's own eps if it is equal, since the journal does not keep its type."""
         setting, schedule = Setting.of(evaluation.eps), self._plan.schedule
-        return Trial(
-            evaluation.x, next((each for each in (schedule.first, schedule.final) if each == setting), setting)
-        )
+        today = next((each for each in (schedule.first, schedule.final) if each == setting), setting)
+        return simulation_of(evaluation)._replace(setting=today)
 
     async def _probe(self, stored: Evaluation, repetition: int) -> Evaluation:
         trial = self._trial_of(stored)
@@ -95,6 +95,8 @@ class SpotCheck:
 
     def _allows(self, stored: Evaluation) -> bool:
         space, x = self._plan.space, stored.x
+        if stored.case_key not in (self._plan.cases.by_key or [None]):
+            return False
         if not all(each.bounds[0] <= value <= each.bounds[1] for each, value in zip(space.variables, x, strict=True)):
             return False
         if any(each.log and value <= 0 for each, value in zip(space.variables, x, strict=True)):
@@ -202,8 +204,7 @@ class Verifier:
         """The candidates that have this call's key, the likeliest first."""
         stored = self._simulations.stored()
         # Measurements are no part of the simulation, unless it is seen or said to read them.
-        skipped = [self._cache, *(self._plan.goal.fit.files if self._plan.goal.fit else [])]
-        skipped += filter(None, [self._plan.known.path and self._plan.known.path.resolve()])
+        skipped = [self._cache, *(path.parent.resolve() / path.name for path in self._plan.files)]
         self._surveyor = Surveyor(self._evaluator, self._plan.options.depends_on, skipped, self._footprint)
         self._surveyor.reported = reported
         candidates = [self._candidate(each) for each in stored if each.has_key(self._key)]
@@ -211,7 +212,7 @@ class Verifier:
 
     def _stale_in_use(self, simulation: StoredSimulation) -> list[str]:
         """A sweep has no goal, and so uses every output."""
-        return [name for name in simulation.stale if name in self._plan.goal.sources or self._plan.points]
+        return [name for name in simulation.stale if name in self._plan.needed_outputs or self._plan.points]
 
     def _candidate(self, simulation: StoredSimulation) -> Candidate:
         earlier = self._recorded(simulation)

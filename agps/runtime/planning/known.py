@@ -13,6 +13,7 @@ import numpy as np
 from agps.errors import EvaluationError, ProblemError
 from agps.events import Evaluation
 from agps.outputs import Outputs, from_entries
+from agps.problem.cases import CASE
 from agps.problem.goals.derived import precision_names
 from agps.problem.goals.least_squares import UNNAMED
 from agps.problem.precision import Setting
@@ -25,6 +26,7 @@ from agps.search.protocol import Answer, Trial
 from agps.store import lines
 from agps.store.export import text_cell
 from agps.tables.read import skipped_note
+from agps.text import loosely
 
 if TYPE_CHECKING:
     from agps.runtime.planning.plan import Plan
@@ -57,6 +59,8 @@ def read_known(given: Any, plan: "Plan", check: Callable[[], None] = lambda: Non
     rows, columns, skipped, doubts = (
         read_rows(path, label, plan, reader.names, check) if path else _held(given, plan, check)
     )
+    if plan.cases and CASE in columns:
+        raise ProblemError(f"{label} has a row for each case; give one for each point, as the table of a sweep has")
     if columns and (missing := reader.missing(columns)):
         hint = checks.suggestion(missing[0], sorted(columns)).replace("choose from", "it has")
         raise ProblemError(f"{label} has no column {missing[0]!r}; add it, or mend its header ({hint})")
@@ -94,7 +98,12 @@ def _rows(given: Any, plan: "Plan") -> Iterator[Row]:
         if isinstance(entry, Evaluation):
             if entry.outputs:
                 variables = start.named(entry.x) if start else _variables(entry, plan)
-                yield {**entry.outputs, **variables, precision: entry.eps}
+                yield {
+                    **entry.outputs,
+                    **variables,
+                    precision: entry.eps,
+                    **({CASE: entry.case} if entry.case else {}),
+                }
         elif isinstance(entry, Mapping):
             yield _unnested(entry, precision)
         else:
@@ -208,19 +217,11 @@ def _value(name: str, given: Any, choices: Sequence[Choice]) -> float:
         raise _SkippedError(f"no value under {name!r}")
     if not choices:
         return _number(name, given)
-    for spelling in (str, text_cell, _loosely):
+    for spelling in (str, text_cell, loosely):
         matches = [at for at, each in enumerate(choices) if spelling(str(each)) == spelling(str(given))]
         if len(matches) == 1:
             return float(matches[0])
     raise _SkippedError(f"{checks.shown(given)} is no choice of {name!r}")
-
-
-def _loosely(choice: object) -> str:
-    """A spreadsheet makes a number of 6061, and people change a word's case."""
-    try:
-        return repr(float(str(choice).replace(",", ".")))
-    except ValueError:
-        return str(choice).strip().casefold()
 
 
 def _number(name: str, given: Any) -> float:

@@ -3,30 +3,36 @@
 import ast
 import copy
 import hashlib
-from collections.abc import Collection, Iterable
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from types import SimpleNamespace as Parts
 from typing import Any
 
 import numpy as np
 
-from agps.errors import EvaluationError
+from agps.errors import EvaluationError, ProblemError
 from agps.evaluator import Request
 from agps.events import Evaluation
 from agps.identity.fingerprint import fingerprint_of
 from agps.options import Options
-from agps.outputs import Outputs, entries_of, from_entries
+from agps.outputs import Outputs, entries_of, from_entries, numbers_of
 from agps.problem.aim import Aim
+from agps.problem.cases import CASE, Case, join
 from agps.problem.constraints import read_constraints
 from agps.problem.coordinates.space import Space
 from agps.problem.coordinates.starts import spread_starts
 from agps.problem.exact import Floats
 from agps.problem.goals.derived import Derived, Formula, precision_names
 from agps.problem.goals.expressions import Expression
+from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.goals.trade_off import TradeOff, read_goal
 from agps.problem.precision import Schedule
 from agps.problem.reading.arguments import read_variables, variable_labels
 from agps.processes import Cancellation
 from agps.runtime.planning.known import read_known
+from agps.runtime.planning.rows import read_cases
 from agps.search.algorithm import Search, Task
 from agps.search.front import FrontSearch
 from agps.search.methods import METHODS, read_method
@@ -50,22 +56,74 @@ class Plan:
         rows, limits = read_constraints(options.constraints, names, variable_labels(*described))
         self.space, self.rows = Space(variables, rows), rows
         choices = dict(zip(names, self.space.choices, strict=True))
-        self.derived = Derived(options.derived, choices, self.schedule.first.value)
-        self.goal = read_goal(options.objective, options.maximize, options.front_size, limits, self.derived)
+        self.cases, table = read_cases(options.cases)
+        self.derived = Derived(options.derived, choices, self.schedule.first.value, self.cases)
+        self.per_case = self.derived.per_case = self._read_per_case(choices)
+        objective = options.objective
+        if isinstance(objective, LeastSquares):
+            objective = objective.bound_to(self.cases, self.derived, names)
+        self.goal = read_goal(objective, options.maximize, options.front_size, limits, self.derived)
         if isinstance(self.goal, TradeOff):
             self.goal.check_options(self.method.name, options.target, self.aim)
         self.start = Trial(self.space.x(self.space.origin), self.schedule.first)
-        self.warnings = self.space.warnings + self.schedule.warnings
+        self.warnings = self.space.warnings + self.schedule.warnings + (table.notes if table else [])
+        self.files = [table.path] if table and table.path else []
+        """That describe the problem, and are no part of the simulation."""
         self._worked_out, self._residuals = list(self.derived.formulas), 0
         if fit := self.goal.fit:
             self._worked_out.append(self.goal.objective)
-            self.warnings += [note for series in fit.series for note in series.notes]
+            self.warnings += fit.notes
+            self.files += fit.files
         self.learns = options.known is not False
         """From what other runs have left in the cache."""
         self.known = read_known(options.known, self, Cancellation.current().check)
         self.warnings += self.known.notes
+        self.files += filter(None, [self.known.path and self.known.path.resolve()])
+
+    def _read_per_case(self, choices: Mapping[str, Sequence[Any]]) -> Derived:
+        given, cases, eps = self.options.derived_per_case, self.cases, self.schedule.first.value
+        if given and not cases:
+            raise ProblemError("derived_per_case is given, but there are no cases; give cases, or use derived")
+        texts = {
+            name: [*{case[name]: None for case in cases if isinstance(case[name], str)}] for name in cases.settings
+        }
+        values = {**choices, **dict.fromkeys(self.derived.inputs, ()), **texts, CASE: list(cases.by_name)}
+        taken = dict.fromkeys(self.derived.formulas, "a derived value") | dict.fromkeys(choices, "a variable")
+        cases.refuse_namesakes(taken | dict.fromkeys(precision_names(eps), "a precision"))
+        per_case = Derived(given, values, eps, label="derived_per_case")
+        for name in per_case.formulas.keys() & self.derived.formulas.keys():
+            raise ProblemError(f"{name!r} is both in derived and in derived_per_case; rename one of them")
+        return per_case
+
+    def check_objectives(self) -> None:
+        for name, _ in self.goal.objectives if self.cases and not self.goal.fit else ():
+            if name not in self.derived.formulas and self.cases.split(name)[0] is None:
+                raise ProblemError(
+                    f"the objective {name!r} has a value for each case; derive one number from them, such as "
+                    f'total = "sum({name})", "mean({name})" or "max({name})" in derived, and make that the objective'
+                )
+
+    @cached_property
+    def needed_outputs(self) -> set[str]:
+        """What the goal uses of one simulation's own outputs."""
+        return self.per_case.sources({self.cases.split(name)[1] for name in self._sources})
+
+    @cached_property
+    def _sources(self) -> set[str]:
+        return self.goal.sources
+
+    def points_at_once(self, workers: int) -> int:
+        """How many a search must offer to keep the workers busy, also while a point's last cases end."""
+        return 1 + round((workers - 1) / (len(self.cases.by_key) or 1))
+
+    def case_name(self, trial: Trial) -> str | None:
+        return None if trial.case is None else self.cases.by_key[trial.case].name
+
+    def simulations_of(self, point: Trial) -> list[Trial]:
+        return [point._replace(case=key) for key in self.cases.by_key] or [point]
 
     def search(self) -> Search | Race | FrontSearch:
+        self.check_objectives()
         if isinstance(self.goal, TradeOff):
             return FrontSearch(self.space, self.schedule, self.goal, self.starts, self.seed)
         space, task = self.space, Task(self.space, self.schedule, self.goal, self.method, self.options.target)
@@ -81,10 +139,22 @@ class Plan:
     def request(self, trial: Trial, needed: Collection[str] = ()) -> Request:
         """Raises EvaluationError if a derived value that is `needed` has none at this point."""
         variables, eps = self.space.named(trial.x), copy.deepcopy(trial.setting.value)
-        return Request.of(variables, eps, trial.x, self.derived.of_inputs(variables, eps, needed))
+        derived = self.derived.of_inputs(variables, eps, {*needed, *self.per_case.ingredients(needed)})
+        request = Request.of(variables, eps, trial.x, derived)
+        return request if trial.case is None else self.in_case(request, self.cases.by_key[trial.case], needed)
+
+    def in_case(self, request: Request, case: Case, needed: Collection[str] = ()) -> Request:
+        values = {**request.variables, **request.derived, **case, CASE: case.name}
+        derived = {**request.derived, **self.per_case.of_inputs(values, request.eps, needed)}
+        return replace(request, derived=derived, case=case)
 
     def view(self, trial: Trial, simulated: Outputs) -> Outputs:
-        """What the simulator said, and what follows from it. Raises EvaluationError unless the goal can judge that."""
+        """What the simulator said, and what follows from it. Raises EvaluationError unless the goal can judge that.
+
+        One case is not judged, so that its result is kept whatever becomes of the others.
+        """
+        if trial.case is not None:
+            return self._with_per_case(self.inputs_at(trial), self.cases.by_key[trial.case], simulated, ())
         entries = dict(entries_of(simulated))
         if self.derived:
             values = precision_names(trial.setting.value) | self.space.named(trial.x)
@@ -93,6 +163,30 @@ class Plan:
             entries[self.goal.objective] = self._sum_of_squares(self.goal.fit.softened(from_entries(entries)))
         self.goal.check(outputs := from_entries(entries))
         return outputs
+
+    def joined(self, point: Trial, simulated: Mapping[str | None, Outputs]) -> Outputs:
+        """What the simulator said of a whole point, from what it said under each case's key."""
+        inputs, by_case = self.inputs_at(point), {}
+        for case in self.cases:
+            needed = [name for name in self.per_case.formulas if {name, f"{case.name}.{name}"} & self._sources]
+            try:
+                by_case[case.name] = self._with_per_case(inputs, case, simulated[self.cases.keys[case.name]], needed)
+            except EvaluationError as error:
+                raise EvaluationError(f"in the case {case.name!r}, {error}") from error.__cause__
+        return join(by_case)
+
+    def inputs_at(self, trial: Trial) -> dict[str, Any]:
+        """The variables, the precision, and what is derived from those alone."""
+        variables, eps = self.space.named(trial.x), trial.setting.value
+        return precision_names(eps) | variables | self.derived.of_inputs(variables, eps)
+
+    def _with_per_case(
+        self, inputs: dict[str, Any], case: Case, simulated: Outputs, needed: Collection[str]
+    ) -> Outputs:
+        if not self.per_case:
+            return simulated
+        found = self.per_case.of_outputs({**inputs, **case, CASE: case.name}, simulated, needed)
+        return from_entries({**entries_of(simulated), **found})
 
     def _sum_of_squares(self, residuals: Floats) -> float:
         self._residuals = self._residuals or len(residuals)
@@ -111,16 +205,32 @@ class Plan:
     def evaluation(
         self, number: int, trial: Trial, status: Any, outputs: Outputs, error: str | None, duration: float
     ) -> Evaluation:
-        cost = self.cost_in(outputs) if outputs else None
-        derived, choices = tuple(name for name in self._worked_out if name in outputs), self.space.chosen(trial.x)
-        return Evaluation(
-            number, trial.x, trial.setting.value, status, cost, outputs, error, duration, derived, choices
+        case = None if trial.case is None else self.cases.by_key[trial.case]
+        cost = (
+            None
+            if not outputs
+            else self.cost_in(outputs)
+            if case is None
+            else numbers_of(outputs).get("cost", math.nan)
         )
+        derived = tuple(
+            name for name in (self._worked_out if case is None else self.per_case.formulas) if name in outputs
+        )
+        of_the_case = () if case is None else (case.name, self.cases.read_of(case))
+        told = number, trial.x, trial.setting.value, status, cost, outputs, error, duration
+        return Evaluation(*told, derived, self.space.chosen(trial.x), *of_the_case)
 
     def definitions(self, names: Iterable[str]) -> tuple[str, ...]:
         """Of the derived values among these, and of those that they are made from."""
-        formulas = ((name, self.derived.formulas[name]) for name in self.derived.behind(names))
-        return tuple(f"{name} = {_definition(formula)}" for name, formula in formulas)
+        names = list(names)
+        per_case = self.per_case.behind(self.cases.split(name)[1] for name in self.derived.ingredients(names))
+        whole = self.derived.behind([*names, *self.per_case.ingredients(per_case)])
+        formulas = self.derived.formulas | self.per_case.formulas
+        return tuple(f"{name} = {_definition(formulas[name])}" for name in (*whole, *per_case))
+
+    @property
+    def all_definitions(self) -> tuple[str, ...]:
+        return self.definitions([*self.derived.formulas, *self.per_case.formulas])
 
     def identity(self) -> object:
         """What must be equal for a call to resume an earlier one. Budgets, workers and the end point may differ."""
@@ -139,6 +249,7 @@ class Plan:
             *([[goal.objectives, goal.front_size, self.seed]] if isinstance(goal, TradeOff) else []),
             *self.definitions(goal.outputs),
             *([goal.fit.identity()] if goal.fit else []),
+            *self.cases.identity(),
         ]
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from agps.errors import EvaluationError, ProblemError
 from agps.options import Options
 from agps.outputs import Outputs, extremes_of, numbers_of
-from agps.problem.designs.design import read_design
+from agps.problem.designs.design import MOST_POINTS, Design, listed_points, read_design
 from agps.problem.goals.goal import Goal
 from agps.problem.precision import Eps, Levels, Schedule, Setting
 from agps.problem.reading import checks
 from agps.runtime.planning.plan import Plan
+from agps.runtime.planning.rows import Rows, points_by_name
 from agps.search.method import PatternSearch
 from agps.search.protocol import Trial
 
@@ -36,15 +37,38 @@ class NoGoal(Goal):
 
 
 class SweepPlan(Plan):
-    def __init__(self, options: Options, grid: Any, sample: Any, eps: Eps) -> None:
+    def __init__(self, options: Options, grid: Any, sample: Any, eps: Eps, listed: Any = None) -> None:
         eps = _read_eps(eps, Schedule(options.precision, None))
         super().__init__(options.but(precision=None if eps is None else Levels([eps]), method=_SWEEP))
         self.goal = NoGoal(limits=self.goal.limits, derived=self.derived)
-        points, warnings = read_design(self.space, self.rows, grid, sample, self.seed)
+        if listed is None:
+            points, warnings = read_design(self.space, self.rows, grid, sample, self.seed)
+        elif grid is None and sample is None:
+            points, warnings = self._read_points(listed)
+        else:
+            raise ProblemError("points is given beside a grid or a sample; give only one of them")
         self.warnings += warnings
         self.trials = [Trial(x, self.schedule.first) for x in points]
         self.points = len(points)
         self._digest = hashlib.sha256(np.array(points).tobytes()).hexdigest()
+
+    def _read_points(self, given: Any) -> Design:
+        """A column that is no variable may be a misspelt one, unless none is missing."""
+        space = self.space
+        rows = Rows("points", points_by_name(given, space.names), MOST_POINTS)
+        self.files += filter(None, [rows.path])
+        headers = {name: each for name in space.names for each in (name, f"variables.{name}") if each in rows.names}
+        missing = [each.name for each in space.variables if each.name not in headers and len(set(each.bounds)) > 1]
+        for other in (each for each in rows.names if missing and each not in headers.values()):
+            raise ProblemError(f"{rows.label} has {other!r}, which is no variable; {checks.suggestion(other, missing)}")
+        choices = dict(zip(space.names, space.choices, strict=True))
+        columns = {name: rows.values(header, as_text=bool(choices[name])) for name, header in headers.items()}
+        return Design(
+            listed_points(space, self.rows, columns, [f"{rows.label}, {at}," for at in rows.places]), rows.notes
+        )
+
+    def points_at_once(self, workers: int) -> int:
+        return workers
 
     @property
     def is_light(self) -> bool:
@@ -54,7 +78,8 @@ class SweepPlan(Plan):
         return numbers_of(outputs).get(self.goal.objective, math.nan)
 
     def identity(self) -> object:
-        return [_SWEEP.name, self._digest, self.space.choices, self.schedule.first.text, *self.goal.limits]
+        points = self._digest, self.space.choices, self.schedule.first.text
+        return [_SWEEP.name, *points, *self.goal.limits, *self.cases.identity()]
 
 
 def _read_eps(eps: Eps, schedule: Schedule) -> Eps:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agps.events import Fit, RunEnded
-from agps.outputs import sizes_of
+from agps.outputs import differing, sizes_of
 from agps.problem.coordinates.scales import OPEN_BOUND
+from agps.problem.goals.governing import is_active
 from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.precision import Setting
 from agps.runtime.memory.ledger import Ledger
@@ -28,6 +29,7 @@ NOISY = 0.03  # scatter, as a share of the rise over a first step
 ROUGH = 1e-3  # the model's misfit, as a share of that or of the whole gain
 CONTRADICTION = 4.0  # the factor between the speedup that was assumed and that which was seen
 TOO_BRIEF = 0.02  # seconds in which the overhead hides the simulation
+MOST_NAMED = 4  # cases
 UNCONFIRMED = "the accuracy of"
 
 
@@ -60,6 +62,7 @@ def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Itera
                 "simulator reads it, and that its step is long enough"
             )
     yield from _short_arrays(plan, ledger, best.trial)
+    yield from _alike_cases(plan, best.outputs) if plan.cases else ()
     unresolved = [*_faint_steps(state, best), *(_too_small_to_resolve(plan, state, best) if finished else ())]
     yield from unresolved
     if finished and (count := failures_downhill(state, best)):
@@ -125,6 +128,33 @@ def of_fit(objective: LeastSquares | None, fit: Fit | None, finished: bool) -> I
         yield Caveat(
             f"the data do not determine {', '.join(map(repr, fit.undetermined))}: other values fit as well. Fix one "
             "with equal bounds, or measure something that depends on it"
+        )
+
+
+def of_cases(plan: Plan, governing: Mapping[str, str], outputs: Outputs) -> Iterator[Caveat]:
+    """Several cases may hold one limit, each at another place."""
+    held = []
+    for limit in (each for each in plan.goal.limits if each.output in governing and is_active(each, outputs)):
+        own = {case: limit._replace(output=f"{case}.{limit.output}") for case in plan.cases.by_name}
+        near = (case for case, each in own.items() if each.output in outputs and is_active(each, outputs))
+        first, *others = map(repr, dict.fromkeys([governing[limit.output], *near]))
+        listed = ", ".join(others[:MOST_NAMED]) + ", ..." * (len(others) > MOST_NAMED)
+        held.append(f"the case {first} governs the limit {limit}" + f", with {listed} close behind" * bool(others))
+    if held:
+        yield Caveat("; ".join(held))
+
+
+def _alike_cases(plan: Plan, outputs: Outputs) -> Iterator[Caveat]:
+    first, *others = (case.name for case in plan.cases.by_key.values())
+    names = [name for name in plan.needed_outputs if name in outputs]
+    own = {name: outputs[f"{first}.{name}"] for name in names}
+    if (
+        names
+        and others
+        and not any(differing(own, {name: outputs[f"{case}.{name}"] for name in names}) for case in others)
+    ):
+        yield Caveat(
+            "all the cases gave the same outputs. Check that the simulator reads their settings", alarming=True
         )
 
 

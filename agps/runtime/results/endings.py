@@ -33,8 +33,9 @@ def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
         case Status.MAX_TIME:
             return f"the time limit of {options.max_time:g} s was reached"
         case Status.START_FAILED:
-            cause = next(each.error for each in reversed(ledger.history) if each.error)
-            return f"the start point failed, so the set-up is probably wrong: {cause}"
+            last = next(each for each in reversed(ledger.history) if each.error)
+            where = f" in the case {last.case!r}" if last.case else ""
+            return f"the start point failed{where}, so the set-up is probably wrong: {last.error}"
         case Status.POLL_FAILED:
             return f"every point of the last poll failed, so this may be no optimum; {commonest_cause(ledger.history)}"
         case Status.POLL_INCOMPLETE:

@@ -1,15 +1,19 @@
 """A calibration's residuals and standard errors, at the answer."""
 
+import contextlib
 import math
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
-from agps.outputs import Outputs
+from agps.errors import StoreError
+from agps.outputs import Outputs, sizes_of
 from agps.problem.exact import Floats
 from agps.problem.goals.fit import Fit, FittedCurve
-from agps.problem.goals.least_squares import LeastSquares, Series
+from agps.problem.goals.least_squares import PRIOR, LeastSquares, Series
 from agps.problem.goals.losses import LOSSES, Loss
 from agps.search.constants import SIGNIFICANT
 from agps.search.model.loop import ModelSearch
@@ -20,6 +24,10 @@ from agps.search.state import State
 MISFIT = 3.0  # sigmas, of a typical residual
 OUTLIER = 7.0  # standard deviations of the other residuals
 INVOLVED = 4.0  # the factor by which such a direction must raise a variable's variance to leave it undetermined
+LOOSE_SHARE = 0.05  # of an output's steepest slope, from which one along such a direction leaves it undetermined too
+LONGEST_BAND = 100_000  # numbers
+UNDERSTATED = 1.5  # the factor on the standard errors from which correlated residuals are worth a caveat
+EXACT = 1e-3  # residuals under this share of the data's spread are the solver's error, not the measurements'
 
 
 def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit | None:
@@ -34,11 +42,15 @@ def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit 
     movable = np.any(space.slopes(x), axis=1)
     held = movable & ((x == lower) | (x == upper))
     covariance, loose = np.full((len(x), len(x)), np.nan), np.zeros(len(x), bool)
+    bands = None
     if sensitivity and (finished or _sureness(sensitivity).min(initial=math.inf) > SIGNIFICANT):
         ways = space.slopes(x) @ sensitivity.ways
         reach = np.abs(space.slopes(x)).sum(axis=1) * np.abs(sensitivity.ways).max(initial=0)
         held |= movable & (np.abs(ways).max(axis=1, initial=0) <= 1e-12 * reach)
-        covariance, loose = _covariance(objective, residuals, sensitivity, ways)
+        unscaled, scale = _covariance_root(objective, residuals, sensitivity)
+        covariance, unsure = ways @ unscaled @ unscaled.T @ ways.T, _sureness(sensitivity) <= SIGNIFICANT
+        loose = np.sum(ways[:, unsure] ** 2, axis=1) > INVOLVED * covariance.diagonal()
+        covariance, bands = covariance * scale**2, _Bands(sensitivity, unscaled * scale, trial, outputs)
     loose &= movable
     unknown = held | ~movable | loose
     covariance[unknown], covariance[:, unknown] = np.nan, np.nan
@@ -53,13 +65,14 @@ def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit 
         correlation=correlation,
         undetermined=tuple(names[loose | (errors > upper - lower)]),
         on_bounds=tuple(names[held]),
-        curves=tuple(_curve(series, outputs) for series in objective.series),
+        curves=tuple(_curve(series, outputs, bands) for series in objective.series),
+        output_errors=bands.of_outputs(objective) if bands else {},
     )
 
 
 def misfits(objective: LeastSquares, fit: Fit) -> Iterator[str]:
     """Where the residuals contradict what the estimates and their standard errors assume."""
-    is_robust, has_sigma = objective.loss != "linear", objective.series[0].sigma is not None
+    is_robust, has_sigma = objective.loss != "linear", objective.knows_sigma
     scatter = _scatter(fit.residuals)
     for curve in () if is_robust else fit.curves:
         misses = np.abs(curve.simulated - curve.measured)
@@ -82,6 +95,27 @@ def misfits(objective: LeastSquares, fit: Fit) -> Iterator[str]:
             f"the residuals scatter by {scatter:.3g}, but a robust loss takes any beyond 1 for an outlier. Give the "
             "measurements' sigma"
         )
+    elif (factor := _understatement(objective, fit)) > UNDERSTATED:
+        yield (
+            f"neighbouring residuals are correlated, so the standard errors may be about {factor:.2g} times too small. "
+            "The model may miss a trend in the data, or the measurements' errors may drift; look at the residuals"
+        )
+
+
+def _understatement(objective: LeastSquares, fit: Fit) -> float:
+    """√((1 + ρ) / (1 − ρ)) for the correlation ρ of neighbours, as for an AR(1) error (Bartlett, 1935)."""
+    runs = np.split(fit.residuals, np.cumsum([len(curve.places) for curve in fit.curves])[:-1])
+    runs = [
+        residuals[np.argsort(curve.places, kind="stable")]
+        for residuals, curve in zip(runs, fit.curves, strict=True)
+        if np.std(curve.simulated - curve.measured) > EXACT * np.std(curve.measured) > 0
+    ]
+    if not (count := sum(len(each) - 1 for each in runs)):
+        return 1.0
+    rho = sum(each[1:] @ each[:-1] for each in runs) / sum(each @ each for each in runs)
+    if rho * math.sqrt(count) < SIGNIFICANT:
+        return 1.0
+    return math.sqrt((1 + rho) / (1 - rho)) * (fit.rms if objective.knows_sigma else 1)
 
 
 def _scatter(residuals: Floats) -> float:
@@ -105,28 +139,65 @@ def _sureness(sensitivity: Sensitivity) -> Floats:
     return np.asarray(np.linalg.norm(sensitivity.jacobian, axis=0))
 
 
-def _covariance(
-    objective: LeastSquares, residuals: Floats, sensitivity: Sensitivity, ways: Floats
-) -> tuple[Floats, np.ndarray]:
-    """s² (JᵀJ)⁻¹, in Huber's form for a robust loss (Robust Statistics, 1981, §7.6); and which variables are loose."""
+def _covariance_root(objective: LeastSquares, residuals: Floats, sensitivity: Sensitivity) -> tuple[Floats, float]:
+    """R and s with s² R Rᵀ = s² (JᵀJ)⁻¹, in Huber's form for a robust loss (Robust Statistics, 1981, §7.6).
+
+    R has a row for each of the sensitivity's ways, which is zero where the slope is unsure.
+    """
     loss, sure = LOSSES[objective.loss], _sureness(sensitivity) > SIGNIFICANT
     weights, stiffness, softened = loss.weight(residuals**2), _stiffness(loss, residuals), loss.softened(residuals)
     hardening = np.divide(softened, weights * residuals, out=np.ones(len(residuals)), where=softened != 0)
-    jacobian = sensitivity.jacobian[:, sure] * (hardening * np.sqrt(stiffness))[:, None]
+    factors = np.pad(hardening * np.sqrt(stiffness), (0, len(sensitivity.jacobian) - len(residuals)), constant_values=1)
     sizes = np.linalg.norm(sensitivity.jacobian[:, sure], axis=0)
-    _, singular, turn = np.linalg.svd(jacobian / sizes, full_matrices=False)
-    root = ways[:, sure] / sizes @ turn.T / np.maximum(singular, 1e-100)
-    covariance = root @ root.T
-    loose = np.sum(ways[:, ~sure] ** 2, axis=1) > INVOLVED * covariance.diagonal()
-    if objective.series[0].sigma is None:
-        freedom = len(residuals) - np.sum(sure)
-        scatter = np.sum((weights * residuals) ** 2) / freedom if freedom > 0 and stiffness.any() else math.nan
-        covariance = covariance * scatter / (stiffness.mean() or 1)
-    return covariance, loose
+    _, singular, turn = np.linalg.svd(sensitivity.jacobian[:, sure] * factors[:, None] / sizes, full_matrices=False)
+    root = np.eye(len(sure))[:, sure] / sizes @ turn.T / np.maximum(singular, 1e-100)
+    if objective.knows_sigma:
+        return root, 1.0
+    freedom = len(residuals) - np.sum(sure)
+    scatter = np.sum((weights * residuals) ** 2) / freedom if freedom > 0 and stiffness.any() else math.nan
+    return root, math.sqrt(scatter / (stiffness.mean() or 1))
 
 
-def _curve(series: Series, outputs: Outputs) -> FittedCurve:
+class _Bands:
+    """The standard error of any function g of the outputs, by the delta method: |∇g · s R|."""
+
+    def __init__(self, sensitivity: Sensitivity, root: Floats, trial: Trial, outputs: Outputs) -> None:
+        self._sensitivity, self._root, self._outputs = sensitivity, root, outputs
+        self._samples = [sample.outputs or {} for sample in sensitivity.samples]
+        self._current = np.array([sample.trial.setting == trial.setting for sample in sensitivity.samples])
+        self._unsure = _sureness(sensitivity) <= SIGNIFICANT
+
+    def of_outputs(self, objective: LeastSquares) -> dict[str, Any]:
+        """An array whose length changes from point to point has none, since its elements mean no one thing."""
+        errors, sizes, own = {}, list(map(sizes_of, self._samples)), sizes_of(self._outputs)
+        for name in self._outputs:
+            if name == objective.name or name.startswith(PRIOR) or own.get(name, 1) > LONGEST_BAND:
+                continue
+            alike = [
+                name in each and size.get(name) == own.get(name)
+                for each, size in zip(self._samples, sizes, strict=True)
+            ]
+            weights = self._sensitivity.weights if all(alike) else self._sensitivity.plane_weights
+            with contextlib.suppress(StoreError):  # a lost array must not cost the answer
+                if weights is not None and np.all(alike, where=self._current):
+                    errors[name] = self.of(operator.itemgetter(name), weights)
+        return errors
+
+    def of(self, function: Callable[[Outputs], Any], weights: Floats | None = None) -> Any:
+        weights, here = self._sensitivity.weights if weights is None else weights, function(self._outputs)
+        slopes = np.zeros((np.size(here), weights.shape[1]))
+        with np.errstate(all="ignore"):
+            for row, outputs in zip(weights, self._samples, strict=True):
+                slopes += np.outer(function(outputs) - here, row) if row.any() else 0
+            steepness = np.abs(slopes) / np.linalg.norm(self._sensitivity.ways, axis=0)
+            loose = steepness[:, self._unsure].max(initial=0) > LOOSE_SHARE * steepness.max(initial=0)
+            errors = np.linalg.norm(slopes @ self._root, axis=1) + (math.inf if loose else 0)
+        return errors if np.ndim(here) else float(errors[0])
+
+
+def _curve(series: Series, outputs: Outputs, bands: _Bands | None) -> FittedCurve:
     simulated = series.simulated(outputs)
     rows = np.arange(len(simulated)) if series.rows is None else series.rows.nonzero()[0]
     places = (rows + 1).astype(float) if series.along is None or series.places is None else series.places
-    return FittedCurve(series.output, series.along, places, series.measured + 0 * simulated, simulated)
+    errors = bands.of(series.simulated) if bands else np.zeros(0)
+    return FittedCurve(series.output, series.along, places, series.measured + 0 * simulated, simulated, errors)

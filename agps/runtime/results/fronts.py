@@ -34,7 +34,7 @@ def found(ledger: Ledger, search: FrontSearch, status: Status) -> Front:
 
 def stored(ledger: Ledger, end: RunEnded, best: Trial) -> Front:
     """Of an earlier call. A point whose record is damaged is left out."""
-    known = {each.x: each.outputs for each in ledger.past.evaluations.values() if each.outputs and each.eps == end.eps}
+    known = {each.x: each.outputs for each in ledger.finished_at(best.setting)}
     return [(Trial(mark.x, best.setting), known[mark.x]) for mark in end.front if mark.x in known]
 
 

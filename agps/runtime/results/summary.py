@@ -10,6 +10,7 @@ import numpy as np
 
 from agps.events import Fit, RunEnded, RunStarted
 from agps.outputs import Outputs
+from agps.problem.goals.governing import governing_cases
 from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Setting
 from agps.result import FrontPoint, Result
@@ -63,9 +64,11 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             speedup=plan.aim.speedup,
             limits=plan.goal.ranges,
             choices=plan.space.choices if any(plan.space.choices) else (),
-            derived=plan.definitions(plan.derived.formulas),
+            derived=plan.all_definitions,
             objectives=plan.goal.objectives if isinstance(plan.goal, TradeOff) else (),
             points=plan.points,
+            cases=tuple(plan.cases.by_name),
+            simulations_per_point=len(plan.cases.by_key) or 1,
         )
     )
     ledger.events.extend(notices)
@@ -123,6 +126,8 @@ def conclude(
     if outputs and (broken := endings.broken_limits(plan.goal, outputs)):
         message += f"; no feasible point was found at this precision, and the least infeasible breaks {broken}"
     remarks = [] if status is Status.ABORTED else [*caveats.of_aim(plan, ledger, cost, error), *noted]
+    governing = governing_cases(plan.goal, plan.cases, outputs, plan.inputs_at(trial)) if plan.cases and outputs else {}
+    remarks += caveats.of_cases(plan, governing, outputs)
     for caveat in doubts + remarks:
         message += f". {'But' if caveat in doubts else 'Note:'} {caveat.text}"
         if caveat.alarming:
@@ -132,7 +137,9 @@ def conclude(
     violation = plan.goal.violation(outputs) if outputs else 0.0
     answer = trial.x, cost, request.eps, outputs, left, error, texts, violation
     marks = fronts.marks(plan, front)
-    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, fit, marks, resolution))
+    ledger.emit(
+        RunEnded(ledger.now, success, status.value, message, *answer, fit, marks, resolution, governing or None)
+    )
     return Result(
         x=np.array(trial.x),
         fun=cost,
@@ -155,6 +162,7 @@ def conclude(
         fit=fit,
         front=[_front_point(plan, *each) for each in front],
         resolution=resolution,
+        governing_cases=governing,
     )
 
 

@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from agps.errors import ProblemError
+from agps.evaluator import Request
 from agps.identity.contents import Contents, contents_of
 from agps.identity.fingerprint import fingerprint_of
+from agps.problem.cases import ALL, CASE
 from agps.problem.reading import checks
 
 
@@ -32,6 +34,20 @@ class ByName:
     def parameters(self) -> list[str]:
         return list(signature.parameters) if (signature := self._signature()) else []
 
+    def keywords(self, request: Request) -> dict[str, Any]:
+        """The variables, and what else it names. One that takes any keyword gets all the case's settings."""
+        offered = {**request.derived, **({} if request.case is None else {**request.case, CASE: request.case})}
+        wanted = {*self.parameters, *((request.case or ()) if self._takes_any else ())} if offered else ()
+        return {**request.variables, **{name: value for name, value in offered.items() if name in wanted}}
+
+    def uses(self) -> list[str]:
+        return self.parameters + [ALL] * (self._takes_any or CASE in self.parameters)
+
+    @property
+    def _takes_any(self) -> bool:
+        signature = self._signature()
+        return signature is not None and any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
+
     def check(self, names: Sequence[str], with_eps: bool) -> None:
         """Raise ProblemError unless the function takes just these."""
         if with_eps and "eps" in names:
@@ -42,7 +58,7 @@ class ByName:
         try:
             signature.bind(**dict.fromkeys(given))
         except TypeError as error:
-            takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+            takes_any = self._takes_any
             unknown = [name for name in names if name not in parameters and not takes_any]
             if with_eps and "eps" not in parameters and not takes_any:
                 fix = "give it a parameter named eps for the precision, or leave `precision` out"
@@ -84,7 +100,7 @@ class ByName:
 def by_name(function: Callable[..., Any]) -> ByName:
     """Make a cost of `function(width, ribs, ..., eps)`, whose parameters have the names of the variables.
 
-    Integer variables arrive as ints, and choices as text. It may name derived values too. `eps` is passed only if
-    the run has a precision.
+    Integer variables arrive as ints, and choices as text. It may also name derived values, a case's settings, and
+    `case`. `eps` is passed only if the run has a precision.
     """
     return ByName(function)

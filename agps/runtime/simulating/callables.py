@@ -16,6 +16,7 @@ from agps.errors import ProblemError
 from agps.evaluator import Evaluator, Request
 from agps.identity.contents import Contents, contents_of
 from agps.identity.fingerprint import fingerprint_of
+from agps.problem.cases import ALL
 from agps.problem.reading import checks
 from agps.runtime.simulating.by_name import ByName
 
@@ -36,55 +37,60 @@ def as_evaluator(cost: Any) -> Evaluator:
 
 
 def call_arguments(request: Request, function: object = None) -> tuple[Any, ...]:
-    """What a cost function is called with: (x, eps), or (x,) when there is no precision."""
-    point = _named(request, function) if isinstance(function, ByName) else request.x
-    return (point,) if request.eps is None else (point, request.eps)
+    """What a cost function is called with: x, and then those of eps and case that the run has."""
+    if isinstance(function, ByName):
+        return function.keywords(request), *([] if request.eps is None else [request.eps])
+    return request.x, *_further(request).values()
 
 
-def _named(request: Request, function: ByName) -> dict[str, Any]:
-    wanted = function.parameters if request.derived else []
-    return {**request.variables, **{name: value for name, value in request.derived.items() if name in wanted}}
+def _further(request: Request) -> dict[str, Any]:
+    return {name: value for name, value in (("eps", request.eps), ("case", request.case)) if value is not None}
 
 
 def check_signature(function: Callable[..., Any], request: Request) -> None:
     """Raise ProblemError unless a cost function can be called for this request."""
+    arguments = ("x", *_further(request))
     if isinstance(function, ByName):
-        function.check(list(_named(request, function)), request.eps is not None)
+        function.check(list(function.keywords(request)), request.eps is not None)
     elif _wants_names(function, request):
         raise ProblemError(
             "cost has the variables' names as its parameters, but is called with one array x; "
             "give agps.by_name(cost) instead"
         )
-    elif request.eps is None:
-        _check_call(function, ("x",), "give `precision` if it needs eps, and defaults to any other parameters")
+    elif arguments == ("x",):
+        _check_call(function, arguments, "give `precision` if it needs eps, and defaults to any other parameters")
+    elif arguments == ("x", "eps"):
+        _check_call(function, arguments, "add an eps parameter, or leave `precision` out")
     else:
-        _check_call(function, ("x", "eps"), "add an eps parameter, or leave `precision` out")
+        _check_call(function, arguments, "give it just those, in that order", ordered=True)
 
 
 def _wants_names(function: Callable[..., Any], request: Request) -> bool:
     """Whether a call by name would work where one with an array cannot."""
-    with_eps = ["eps"] * (request.eps is not None)
     try:
-        ByName(function).check(list(request.variables), bool(with_eps))
+        ByName(function).check(list(ByName(function).keywords(request)), request.eps is not None)
     except ProblemError:
         return False
     try:
-        _check_call(function, ("x", *with_eps), "")
+        _check_call(function, ("x", *_further(request)), "")
     except ProblemError:
         return True
     return False
 
 
-def _check_call(function: Callable[..., Any], arguments: tuple[str, ...], fix: str) -> None:
+def _check_call(function: Callable[..., Any], arguments: tuple[str, ...], fix: str, ordered: bool = False) -> None:
+    """If `ordered`, a parameter that has the name of one argument must not receive another."""
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # native code need not have one
         return
     try:
-        signature.bind(*arguments)
+        bound = signature.bind(*arguments).arguments
     except TypeError:
+        bound = None
+    if bound is None or (ordered and any(bound.get(name, name) != name for name in ("eps", "case"))):
         name = getattr(function, "__name__", type(function).__name__)
-        raise ProblemError(f"cost is {name}{signature}, but is called with ({', '.join(arguments)}); {fix}") from None
+        raise ProblemError(f"cost is {name}{signature}, but is called with ({', '.join(arguments)}); {fix}")
 
 
 def _is_async(function: Any) -> bool:
@@ -109,7 +115,7 @@ class FunctionEvaluator:
         check_signature(self._function, request)
 
     def uses(self) -> list[str]:
-        return self._function.parameters if isinstance(self._function, ByName) else []
+        return self._function.uses() if isinstance(self._function, ByName) else [ALL]
 
     async def evaluate(self, request: Request) -> Any:
         return await self._function(*call_arguments(request, self._function))

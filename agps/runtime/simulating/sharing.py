@@ -6,7 +6,7 @@ such state has been overwritten, and the point is then simulated again alone.
 
 import contextlib
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,6 @@ import anyio
 from agps.identity.contents import Contents, contents_of
 from agps.identity.footprint import Footprint
 from agps.outputs import Outputs, differing, from_entries
-from agps.problem.goals.goal import Goal
 from agps.runtime.threads import detached
 
 WARNING = (
@@ -31,10 +30,12 @@ class Call:
 
 
 class Sharing:
-    def __init__(self, evaluator: Any, goal: Goal, footprint: Footprint, notice: Callable[[str], None]) -> None:
+    def __init__(
+        self, evaluator: Any, needed: Collection[str], footprint: Footprint, notice: Callable[[str], None]
+    ) -> None:
         """It reads the cost's values, so it blocks."""
         self.is_unsafe = False
-        self._evaluator, self._goal, self._footprint, self._notice = evaluator, goal, footprint, notice
+        self._evaluator, self._needed, self._footprint, self._notice = evaluator, needed, footprint, notice
         self._contents = contents_of(evaluator)
         self._running: set[Call] = set()
         self._quiet = anyio.Event()
@@ -66,7 +67,7 @@ class Sharing:
         if len(self._footprint.entered) > 1 and not self.is_unsafe:  # a process has only one, so this needs no proof
             self.is_unsafe = True
             self._notice(WARNING.format("the working directory, which the cost changes", ""))
-        used = from_entries({name: outputs[name] for name in self._goal.sources or outputs if name in outputs})
+        used = from_entries({name: outputs[name] for name in self._needed or outputs if name in outputs})
         if not self._retesting and not self.is_unsafe and self._passed + 1 < self._due and not self._is_twin(used):
             self._passed += 1
             return True

@@ -4,9 +4,11 @@ import contextlib
 import dataclasses
 from collections.abc import Callable
 
+from agps.errors import ProblemError
 from agps.evaluator import Evaluator, read_outputs
 from agps.identity.footprint import Footprint
 from agps.outputs import Outputs
+from agps.problem.cases import ALL, CASE, NAME
 from agps.runtime.planning.plan import Plan
 from agps.runtime.simulating.callables import FunctionEvaluator, ThreadEvaluator
 from agps.runtime.simulating.sharing import Call, Sharing
@@ -17,17 +19,26 @@ from agps.search.protocol import Trial
 def validated(evaluator: Evaluator, plan: Plan) -> list[str]:
     """Raise ProblemError unless the evaluator suits the plan. Returns the derived values that it reads. It blocks."""
     if provides := getattr(evaluator, "provides", None):
-        plan.derived.check_sources(provides())
+        plan.per_case.check_sources(names := provides())
+        plan.derived.check_sources(plan.cases.joined_names([*names, *plan.per_case.formulas]))
+    inputs = [*plan.derived.inputs, *plan.per_case.inputs]
+    made_from = {name: plan.derived.ingredients(plan.per_case.ingredients([name])) for name in inputs}
     if validate := getattr(evaluator, "validate", None):
-        made_from = {name: plan.derived.ingredients([name]) for name in plan.derived.inputs}
-        validate(dataclasses.replace(plan.request(plan.start), made_from=made_from))
-    used = uses() if (uses := getattr(evaluator, "uses", None)) else plan.derived.inputs
-    return [name for name in plan.derived.inputs if name in used]
+        validate(dataclasses.replace(plan.request(plan.simulations_of(plan.start)[0]), made_from=made_from))
+    used = {*uses()} if (uses := getattr(evaluator, "uses", None)) else {*inputs, ALL}
+    given = [name for name in inputs if name in used]
+    plan.cases.narrow(used | {NAME if each == CASE else each for name in given for each in made_from[name]})
+    if plan.cases and not plan.cases.read:
+        raise ProblemError(
+            "the evaluator reads nothing of the cases, so all would give the same result; put a setting or the name "
+            "where the simulator reads it, as a placeholder or as a parameter of a function"
+        )
+    return given
 
 
 class Simulator:
     def __init__(self, evaluator: Evaluator, plan: Plan, notice: Callable[[str], None]) -> None:
-        self.evaluator, self.footprint, self.units = evaluator, Footprint(), UnitWatch(plan.goal, notice)
+        self.evaluator, self.footprint, self.units = evaluator, Footprint(), UnitWatch(plan.needed_outputs, notice)
         self.sharing: Sharing | None = None
         self.given: list[str] = []
         """The derived values that the evaluator reads."""
@@ -42,7 +53,7 @@ class Simulator:
         """It blocks."""
         self.given = validated(self.evaluator, self._plan)
         if self._may_share:
-            self.sharing = Sharing(self.evaluator, self._plan.goal, self.footprint, self._notice)
+            self.sharing = Sharing(self.evaluator, self._plan.needed_outputs, self.footprint, self._notice)
 
     async def simulate(self, trial: Trial) -> tuple[Outputs, bool]:
         """The outputs, and whether other calls of a Python function ran meanwhile."""
@@ -53,13 +64,14 @@ class Simulator:
             self.sharing.call() if self.sharing else contextlib.nullcontext(Call()) as call,
         ):
             reply = await self.evaluator.evaluate(request)
-        for series in self._plan.goal.fit.series if self._plan.goal.fit else ():
+        plan = self._plan
+        for series in plan.goal.fit.series if plan.goal.fit and not plan.cases else ():
             series.check_arrangement(reply)
         simulated = self.units.strip(read_outputs(reply))
-        if self._plan.derived and not self._sources_checked:
-            self._plan.derived.check_sources(simulated)
+        if not self._sources_checked:
+            (plan.per_case if plan.cases else plan.derived).check_sources(simulated)
             self._sources_checked = True
-        return self._plan.view(trial, simulated), call.overlapped
+        return plan.view(trial, simulated), call.overlapped
 
     def abandon_threads(self) -> None:
         if isinstance(self.evaluator, ThreadEvaluator):

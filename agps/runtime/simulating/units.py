@@ -1,22 +1,21 @@
 """The units that outputs come with, which must stay the same for as long as their values are compared."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from agps.errors import ProblemError
-from agps.problem.goals.goal import Goal
 from agps.problem.reading.units import ArrayWithUnit, WithUnit
 
 
 class UnitWatch:
     """A simulator that prints 950 W here and 1.2 kW there would otherwise lead the search astray."""
 
-    def __init__(self, goal: Goal, notice: Callable[[str], None]) -> None:
+    def __init__(self, needed: Collection[str], notice: Callable[[str], None]) -> None:
         self.units: dict[str, str] = {}
-        self._goal, self._notice = goal, notice
+        self._needed, self._notice = needed, notice
         self._given_up: set[str] = set()
 
     def strip(self, outputs: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +28,7 @@ class UnitWatch:
             return bare
         amount = f"as {bare:g}" if isinstance(bare, float) else "in"
         change = f"the output {name!r} came {amount} {value.unit}, but earlier in {first}, and agps converts no units"
-        if name in self._goal.sources:
+        if name in self._needed:
             raise ProblemError(f"{change}; make the simulator give it in one unit, or read it from where it does")
         if name not in self._given_up:
             self._given_up.add(name)

@@ -58,10 +58,10 @@ class LocalModel:
             self.errors = self.measure_errors()
             self.error = self.error_at(state.level.error)
             """Of the current precision."""
-            self._fitted = [around.samples[index] for index in chosen]
+            self.fitted = [around.samples[index] for index in chosen]
             self.pieces = Pieces(around.centre_reading, [around.readings[index] for index in chosen])
             changes, self._units, curvatures, error = self._columns(chosen, oversize, earlier)
-            levels = self._number_levels(self._fitted)
+            levels = self._number_levels(self.fitted)
             errors = np.array([self.relative_error(level.error) for level in self.levels])[levels]
             noises = np.maximum(self._relative_noises(errors), oversize)
             self.span = c.DISCREPANCY_SPAN / around.radius
@@ -98,7 +98,7 @@ class LocalModel:
 
     def lagrangian(self) -> dict[Sample, float]:
         """At the fitted samples, less its value at the centre. It is smooth where a term is not."""
-        return dict(zip(self._fitted, self.pieces.changes @ self.multipliers, strict=True))
+        return dict(zip(self.fitted, self.pieces.changes @ self.multipliers, strict=True))
 
     def decreases(self, places: Floats) -> Floats:
         """Of the merit."""
@@ -254,7 +254,7 @@ class LocalModel:
 
     def _relative_noises(self, errors: Floats) -> Floats:
         """Of the fitted samples: their precision's error, and the variance that they came with."""
-        if not any(variances := [sample.variance for sample in self._fitted]):
+        if not any(variances := [sample.variance for sample in self.fitted]):
             return errors
         noises = np.hypot(errors * self.error, np.sqrt(variances))
         return np.asarray(noises / noises[noises > 0].min())

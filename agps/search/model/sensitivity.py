@@ -13,7 +13,7 @@ from agps.search.model.fidelity import price
 from agps.search.model.fit_model import FitModel
 from agps.search.model.neighbourhood import Neighbourhood, RecentSamples
 from agps.search.model.trust_region import TrustRegion
-from agps.search.state import State
+from agps.search.state import Sample, State
 
 ROUNDING = 1e-7  # the share of the steepest slope under which none can be told from zero
 
@@ -23,6 +23,9 @@ class Sensitivity(NamedTuple):
 
     ways: Floats  # in search coordinates
     jacobian: Floats  # of the softened residuals, in orthogonal columns whose standard deviation is one
+    samples: list[Sample]
+    weights: Floats  # a row for each: they turn the samples' values of any output into its slopes along the ways
+    plane_weights: Floats | None  # the same from the answer's precision alone, for an array whose length that sets
 
 
 class Slopes:
@@ -65,7 +68,9 @@ class Slopes:
     def sensitivity(self) -> Sensitivity:
         around = self._model.around
         jacobian = around.recent.basis.vectors(self._jacobian @ self._ways)
-        return Sensitivity(around.axes @ self._ways, jacobian)
+        weights, plane = self._model.surrogate.slope_weights(around.origin), self._model.surrogate.plane_weights()
+        of_outputs = self._model.fitted, weights @ self._ways, None if plane is None else plane @ self._ways
+        return Sensitivity(around.axes @ self._ways, jacobian, *of_outputs)
 
     def _beyond_the_noise(self) -> Candidate | None:
         """A point of a central difference that is long enough to stand out of the noise, if no sample is that far.

@@ -132,6 +132,17 @@ class Surrogate:
         slope = self._slope(u)
         return self._learnt(slope).T @ slope.trend - slope.trend.T @ slope.kernel - slope.rest.T @ slope.rest
 
+    def slope_weights(self, u: Floats) -> Floats:
+        """Of the samples, m × n: with these, any other quantity's values at the sites give its slope at u."""
+        slope = self._slope(u)
+        return np.asarray(self._trust[:, None] * (slope.trend + self._fit.whiten.T @ slope.rest))
+
+    def plane_weights(self) -> Floats | None:
+        """The same by a plane through the samples at the current precision alone. None if they are too few."""
+        trust = np.where(self._data.levels == 0, self._trust, 0)[:, None]
+        rows = trust * np.column_stack([self._data.sites, np.ones(len(trust))])
+        return trust * np.linalg.pinv(rows)[:-1].T if np.linalg.matrix_rank(rows) == rows.shape[1] else None
+
     def curvature_variances(self, u: Floats, directions: Floats) -> Floats:
         """Along each column, which has unit length."""
         away, rise = self._away(u)

@@ -1,0 +1,148 @@
+"""The cases in which each point is simulated: load cases, operating points or experiments. See docs/cases.md."""
+
+import json
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from agps.errors import ProblemError
+from agps.outputs import Outputs, entries_of, from_entries, joined
+from agps.problem.reading import checks
+from agps.text import loosely
+
+MOST_CASES = 10_000
+CASE = "case"  # the parameter, placeholder and column that stand for it
+NAME, ALL = "case.name", "case.*"  # what an evaluator's `uses` may name, beside single settings
+
+
+class Case(Mapping[str, Any]):
+    """One case's settings by name, each a number or a text."""
+
+    def __init__(self, name: str, settings: Mapping[str, Any]) -> None:
+        self.name, self._settings = name, dict(settings)
+
+    def __getitem__(self, setting: str) -> Any:
+        return self._settings[setting]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._settings)
+
+    def __len__(self) -> int:
+        return len(self._settings)
+
+    def __repr__(self) -> str:
+        return f"Case({self.name!r}, {self._settings!r})"
+
+
+def key_of(settings: Mapping[str, Any]) -> str:
+    """Equal for two cases if the simulator reads the same of them. A spreadsheet saves 3.0 as 3."""
+    plain = {
+        name: int(each) if isinstance(each, float) and each.is_integer() else each for name, each in settings.items()
+    }
+    return json.dumps(plain, sort_keys=True)
+
+
+class Cases:
+    """Without any, a point is one simulation."""
+
+    def __init__(self, given: Sequence[tuple[str, Mapping[Any, Any]]] = ()) -> None:
+        check_count(len(given))
+        self.by_name: dict[str, Case] = {}
+        for name, settings in given:
+            if name in self.by_name:
+                raise ProblemError(f"two cases are named {name!r}; give each its own name")
+            self.by_name[name] = Case(name, dict(_read_setting(name, *each) for each in settings.items()))
+        self.settings = list(dict.fromkeys(setting for case in self for setting in case))
+        for case, setting in ((case, setting) for case in self for setting in self.settings if setting not in case):
+            other = next(each.name for each in self if setting in each)
+            raise ProblemError(
+                f"the case {case.name!r} lacks the setting {setting!r}, which {other!r} has; give every case the "
+                "same settings"
+            )
+        self.narrow([ALL])
+
+    def __iter__(self) -> Iterator[Case]:
+        return iter(self.by_name.values())
+
+    def __len__(self) -> int:
+        return len(self.by_name)
+
+    def narrow(self, used: Collection[str]) -> None:
+        """Tell simulations apart by no more than the simulator reads. Cases that agree in that share one."""
+        self.read = [each for each in [NAME, *self.settings] if each in used or ALL in used]
+        self.keys = {case.name: key_of(self.read_of(case)) for case in self}
+        self.by_key: dict[str, Case] = {}
+        for case in self:
+            self.by_key.setdefault(self.keys[case.name], case)
+
+    def read_of(self, case: Case) -> dict[str, Any]:
+        return {each: case.name if each == NAME else case[each] for each in self.read}
+
+    def identity(self) -> list[list[str]]:
+        return [[case.name, key_of(case)] for case in self]
+
+    def refuse_namesakes(self, taken: Mapping[str, str]) -> None:
+        """`taken` says what each name already stands for."""
+        for name in (each for each in self.settings if each in taken):
+            raise ProblemError(f"{name!r} is both a setting of the cases and {taken[name]}; rename one of them")
+        if self and CASE in (*taken, *self.settings):
+            raise ProblemError(f"{CASE!r} stands for the case itself, so nothing else can have that name; rename it")
+
+    def find(self, name: str) -> str | None:
+        """The case that a table means. A spreadsheet makes 1 of 01, and people change a word's case."""
+        if name in self.by_name:
+            return name
+        alike = [each for each in self.by_name if loosely(each) == loosely(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def split(self, name: str) -> tuple[str | None, str]:
+        """The case and the rest of a name such as "cruise.drag". No case, if it stands for all."""
+        for dot in re.finditer(r"\.", name):
+            if name[: dot.start()] in self.by_name:
+                return name[: dot.start()], name[dot.end() :]
+        return None, name
+
+    def names_in(self, formula: str) -> set[str]:
+        """Such as "take-off.lift" or "2.drag", which would not pass for one name otherwise."""
+        odd = sorted((name for name in self.by_name if not name.isidentifier()), key=len, reverse=True)
+        pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, odd))})\.(?![eE][-+]?\d)[^\W\d]\w*(?:\.\w+)*"
+        return set(re.findall(pattern, formula)) if odd else set()
+
+    def constant(self, name: str) -> Any:
+        """A setting as an array over the cases, or one case's. None if the name is neither."""
+        case, setting = self.split(name)
+        if setting not in self.settings:
+            return None
+        return np.array([each[setting] for each in self]) if case is None else self.by_name[case][setting]
+
+    def joined_names(self, outputs: Iterable[str]) -> list[str]:
+        """Of a point whose simulations have these outputs."""
+        return [*(names := list(outputs)), *(f"{case}.{name}" for case in self.by_name for name in names)]
+
+
+def join(by_case: Mapping[str, Outputs]) -> Outputs:
+    """A point's outputs: those that all cases have, as arrays in their order, and each case's under its name."""
+    entries = {case: entries_of(outputs) for case, outputs in by_case.items()}
+    shared = [name for name in next(iter(entries.values())) if all(name in each for each in entries.values())]
+    whole = {name: joined([each[name] for each in entries.values()]) for name in shared}
+    return from_entries(whole | {f"{case}.{name}": each[name] for case, each in entries.items() for name in each})
+
+
+def check_count(count: int) -> None:
+    if count > MOST_CASES:
+        raise ProblemError(
+            f"there are over {MOST_CASES:,} cases, which is the most; keep those that matter, or let one simulation "
+            "work through several"
+        )
+
+
+def _read_setting(case: str, name: Any, value: Any) -> tuple[str, Any]:
+    label = f"the setting {checks.text(f'the name of a setting of the case {case!r}', name)!r} of the case {case!r}"
+    if isinstance(value := checks.bare(label, value), str):
+        return name, str(value)
+    if not checks.is_number(value):
+        raise ProblemError(f"{label} is {checks.shown(value)}; give a number or a text")
+    number = checks.number(label, value)
+    return name, int(value) if isinstance(value, int | np.integer) else number

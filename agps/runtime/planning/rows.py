@@ -1,0 +1,128 @@
+"""The cases and the points that a user lists: in a file, a DataFrame, or Python's own lists and dicts."""
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agps.errors import ProblemError
+from agps.problem.cases import CASE, MOST_CASES, Cases, check_count
+from agps.problem.reading import checks
+from agps.tables import TableError
+from agps.tables.listing import Listing
+
+
+class Rows:
+    """Each column is read only when it is asked for, so that an unused one cannot be wrong."""
+
+    def __init__(self, argument: str, given: Any, most: int) -> None:
+        self.path = Path(given).expanduser().absolute() if isinstance(given, str | os.PathLike) else None
+        self.label, self.notes = f"{argument}: {given}" if self.path else argument, list[str]()
+        self._held: list[Mapping[Any, Any]] = []
+        self._listing = self._reading(lambda: Listing(path, most)) if (path := self.path) else None
+        if self._listing:
+            self.names, self.places = self._listing.names, [f"line {number}" for number in self._listing.lines]
+            if lines := self._listing.commented_out:
+                self.notes.append(f"{self.label} has a comment in line {lines[0]} that looks like a row, and is none")
+        else:
+            self._held = _held(argument, given, most)
+            self.names = list(dict.fromkeys(name for row in self._held for name in row))
+            self.places = [f"row {number}" for number in range(1, len(self._held) + 1)]
+        if not self.places:
+            raise ProblemError(f"{self.label} is empty; give at least one")
+
+    def values(self, name: str, as_text: bool = False) -> list[Any]:
+        """None is a gap."""
+        if listing := self._listing:
+            found: list[Any] = self._reading(lambda: (listing.texts if as_text else listing.values)(name))
+            return [None if each == "" else each for each in found]
+        return [None if _is_gap(value := row.get(name)) else value for row in self._held]
+
+    def _reading(self, read: Callable[[], Any]) -> Any:
+        try:
+            return read()
+        except OSError as error:
+            raise ProblemError(f"{self.label} cannot be read: {error.strerror}; mend the path") from None
+        except TableError as error:
+            raise ProblemError(f"{self.label} {error}") from None
+
+
+def read_cases(given: Any) -> tuple[Cases, Rows | None]:
+    if given is None:
+        return Cases(), None
+    if isinstance(given, Mapping):
+        if not given:
+            raise ProblemError("cases is empty; give at least one")
+        for name, settings in given.items():
+            if not isinstance(settings, Mapping):
+                raise ProblemError(
+                    f"the case {name!r} is {checks.shown(settings)}; give its settings by name, as in {{'load': 2.5}}"
+                )
+        return Cases([(_name(name, "cases"), settings) for name, settings in given.items()]), None
+    rows = Rows("cases", given, MOST_CASES)
+    check_count(len(rows.places))
+    column = next((name for name in rows.names if str(name).casefold() in ("name", CASE)), None)
+    names = rows.values(column, as_text=True) if column else range(1, len(rows.places) + 1)
+    columns = {name: rows.values(name) for name in rows.names if name != column}
+    cases = [
+        (
+            _name(name, f"{rows.label}, {place},"),
+            {setting: values[at] for setting, values in columns.items() if values[at] is not None},
+        )
+        for at, (name, place) in enumerate(zip(names, rows.places, strict=True))
+    ]
+    try:
+        return Cases(cases), rows
+    except ProblemError as error:
+        raise ProblemError(f"{rows.label}: {error}" if rows.path else str(error)) from None
+
+
+def _name(given: Any, place: str) -> str:
+    if checks.is_number(given):
+        return f"{given:.15g}"
+    if not isinstance(given, str) or not given.strip():
+        raise ProblemError(f"{place} has a case whose name is {checks.shown(given)}; name every case with a text")
+    return str(given)
+
+
+def _held(argument: str, given: Any, most: int) -> list[Mapping[Any, Any]]:
+    if hasattr(given, "to_dicts"):  # Polars
+        given = given.to_dicts()
+    elif hasattr(given, "columns") and hasattr(given, "to_dict"):
+        given = _with_index(given).to_dict("records")
+    elif isinstance(given, Mapping):
+        columns = {name: checks.sequence(f"{argument}[{name!r}]", each, "a list") for name, each in given.items()}
+        if len(set(map(len, columns.values()))) > 1:
+            raise ProblemError(f"{argument} has lists of several lengths; give each one value for every row")
+        given = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    wanted = "a list of dicts, a DataFrame, or the path of a table"
+    rows = checks.sequence(argument, islice(given, most + 1) if hasattr(given, "__next__") else given, wanted)
+    for row in (row for row in rows if not isinstance(row, Mapping)):
+        raise ProblemError(f"{argument} holds {checks.shown(row)}; give {wanted}")
+    return rows
+
+
+def _with_index(frame: Any) -> Any:
+    """An index of texts names the rows."""
+    if any(frame.index.names):
+        return frame.reset_index()
+    is_named = "name" not in frame.columns and all(isinstance(each, str) for each in frame.index)
+    return frame.rename_axis("name").reset_index() if is_named else frame
+
+
+def _is_gap(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType" or (isinstance(value, float) and math.isnan(value))
+
+
+def points_by_name(given: Any, names: Sequence[str]) -> Any:
+    """Rows of bare values, as dicts. Anything else stays as it is."""
+    if not isinstance(given, list | tuple | np.ndarray) or any(isinstance(row, Mapping) for row in given[:1]):
+        return given
+    rows = [checks.sequence("a row of points", row, "a value for each variable") for row in given]
+    for row in (row for row in rows if len(row) != len(names)):
+        raise ProblemError(f"points has the row {checks.shown(row)}; give one value for each of {', '.join(names)}")
+    return [dict(zip(names, row, strict=True)) for row in rows]

@@ -1,0 +1,69 @@
+"""One long table of several experiments: which rows count, the case of each, and its time."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agps.tables import dates
+from agps.tables.dialect import TableError
+from agps.tables.read import Column
+from agps.text import loosely
+
+Indices = NDArray[np.intp]
+
+
+class Picker(NamedTuple):
+    by: Column | None
+    case: str | None
+    where: Mapping[str, Sequence[Any]]
+
+    @property
+    def columns(self) -> list[Column]:
+        return [*self.where, *([] if self.by is None else [self.by])]
+
+    def groups(self, cells: Mapping[Column, Any], lines: Sequence[int], unit: str) -> dict[str | None, Indices]:
+        """The rows that count, by their case. Raises TableError if there are none."""
+        kept = np.ones(len(lines), bool)
+        for column, values in self.where.items():
+            labels, matching = list(map(_label, cells[column])), set[str]()
+            present = list(dict.fromkeys(labels))
+            for value in map(_label, values):
+                found = [each for each in present if loosely(each) == loosely(value)]
+                if not found:
+                    listed = ", ".join(map(repr, present[:10])) + ", ..." * (len(present) > 10)
+                    raise TableError(
+                        f"has no {unit} with {value!r} under {column!r}; mend `where`, for it has {listed}"
+                    )
+                matching.update(found)
+            kept &= [label in matching for label in labels]
+        if not kept.any():
+            raise TableError(f"has no {unit} with all the values of `where` at once; mend that")
+        if self.by is None:
+            return {self.case: np.flatnonzero(kept)}
+        groups: dict[str | None, list[int]] = {}
+        for row in np.flatnonzero(kept).tolist():
+            if not (label := _label(cells[self.by][row])):
+                raise TableError(f"names no case in line {lines[row]}; fill in {self.by!r} in every row")
+            groups.setdefault(label, []).append(row)
+        return {label: np.array(rows) for label, rows in groups.items()}
+
+
+class Timing(NamedTuple):
+    origin: dates.Moment | str | None
+    unit: str
+    date_format: str | None
+
+    def places(self, cells: Sequence[Any], lines: Sequence[int], groups: Iterable[Indices]) -> NDArray[np.float64]:
+        """NaN in the rows that do not count."""
+        places, times = np.full(len(cells), np.nan), dates.moments(cells, lines, self.date_format)
+        for rows in groups:
+            places[rows] = dates.elapsed([times[at] for at in rows], [lines[at] for at in rows], self.origin, self.unit)
+        return places
+
+
+def _label(cell: Any) -> str:
+    if isinstance(cell, float | np.floating):
+        return "" if np.isnan(cell) else f"{cell:.15g}"
+    return "" if cell is None else str(cell).strip()

@@ -1,0 +1,101 @@
+"""A list of things, such as cases or points: a header, and below it a row for each, whose cells may all be texts.
+
+Unlike a row of measurements, none may be passed over as a total or for a gap.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from agps.tables.cells import filled, has_number, is_blank, is_comment, is_rule, numbers, split, trimmed
+from agps.tables.dialect import BLANKS, Dialect, TableError
+from agps.tables.read import read_lines
+from agps.tables.workbook import Stored, Uncalculated
+
+Row = tuple[int, list[str]]
+
+
+class Listing:
+    def __init__(self, path: str | os.PathLike[str], most: int) -> None:
+        """Raises OSError, or TableError, whose text is worded to follow the name of the file."""
+        read = read_lines(path, None, Dialect(), most, lambda: None)
+        lines = [(number, line) for number, line in read.numbered() if not (is_blank(line) or is_rule(line))]
+        separator = read.dialect.separator or _separator([line for _, line in lines if not is_comment(line)])
+        self._dialect = Dialect(separator)
+        rows = [(number, trimmed(split(line, separator))) for number, line in lines if not is_comment(line)]
+        while len(rows) > 1 and len(filled(rows[0][1])) == 1 and any(len(cells) > 1 for _, cells in rows):
+            if has_number(rows[0][1]) or not rows[0][1][0]:
+                break
+            del rows[0]  # a title
+        above = [(number, line) for number, line in lines if rows and number < rows[0][0] and is_comment(line)]
+        if above and has_number(rows[0][1]):  # as NumPy writes a header
+            rows.insert(0, (above[-1][0], trimmed(split(above[-1][1].lstrip("#%!/ "), separator))))
+        if len(rows) < 2 or has_number(rows[0][1]):
+            raise TableError("needs a header that names each column, and a row below it; add them")
+        (top, header), self._rows = rows[0], rows[1:]
+        self._places = _places(top, header, self._rows)
+        self.names, self.lines = list(self._places), [number for number, _ in self._rows]
+        self.commented_out = [
+            number
+            for number, line in lines
+            if number > top and is_comment(line) and len(trimmed(split(line, separator))) == len(header) > 1
+        ]
+        """The lines that would be rows, but for their first character."""
+        self._nearby = [cell for _, cells in self._rows[:500] for cell in cells if not isinstance(cell, Stored)]
+
+    def texts(self, name: str) -> list[str]:
+        place = self._places[name]
+        cells = [row[place] if place < len(row) else "" for _, row in self._rows]
+        for number in (
+            number for number, cell in zip(self.lines, cells, strict=True) if isinstance(cell, Uncalculated)
+        ):
+            raise TableError(
+                f"has a formula under {name!r} in line {number} that was never calculated; open the workbook in a "
+                "spreadsheet program and save it"
+            )
+        return cells
+
+    def values(self, name: str) -> list[Any]:
+        """All numbers or all texts, with None for a gap. Whole numbers are ints, and 007 is a text."""
+        cells = dict(zip(self.lines, self.texts(name), strict=True))
+        numeric = {number: cell for number, cell in cells.items() if has_number([cell])}
+        if not numeric or any(re.fullmatch("0[0-9]+", cell) for cell in numeric.values()):
+            return [str(cell) or None for cell in cells.values()]
+        for number, cell in ((number, cell) for number, cell in cells.items() if cell and number not in numeric):
+            raise TableError(
+                f"has {cell[:80]!r} under {name!r} in line {number}, but numbers in other lines; write a plain number"
+            )
+        if all(re.fullmatch("[-+]?[0-9]{1,18}", cell) for cell in numeric.values()):
+            return [int(cell) if cell else None for cell in cells.values()]
+        found = {number: float(cell) for number, cell in numeric.items() if isinstance(cell, Stored)}
+        if typed := {number: cell for number, cell in numeric.items() if number not in found}:
+            nearby = [cell for cell in self._nearby if has_number([cell])]
+            read = numbers(["\n".join(typed.values())], list(typed), nearby, self._dialect, by_people=True)[0]
+            found |= dict(zip(typed, read.tolist(), strict=True))
+        return [found.get(number) for number in cells]
+
+
+def _separator(lines: Sequence[str]) -> str:
+    """The first that parts a header, and the line below it too. A single column has none, so any will do."""
+    for separator in (";", "\t", "|", ",", BLANKS):
+        parted = [cells for line in lines[:20] if len(cells := split(line, separator)) > 1]
+        are_cells = separator != BLANKS or any(map(has_number, parted))  # a single column's texts may have blanks
+        may_be_decimals = separator == "," and all(map(has_number, parted)) and len(parted) < len(lines[:20])
+        if len(parted) > 1 and are_cells and not may_be_decimals:
+            return separator
+    return "\t"
+
+
+def _places(top: int, header: Sequence[str], rows: Sequence[Row]) -> dict[str, int]:
+    """A first column without a name only counts the rows, as pandas writes it."""
+    for number, cells in rows:
+        if any(cell and at and not "".join(header[at : at + 1]) for at, cell in enumerate(cells)):
+            raise TableError(
+                f"has a cell in line {number} for which the header in line {top} has no name; name its column, or if "
+                "a comma is part of a number, save the file with semicolons between the cells"
+            )
+    names = [re.sub(r"(?<=\S)\s*(?:\[(?![0-9]+\]).*\]|\(.*\))$", "", cell) for cell in header]  # without a unit
+    for name in (name for at, name in enumerate(names) if name and name in names[:at]):
+        raise TableError(f"has two columns named {name!r}; rename one")
+    return {name: at for at, name in enumerate(names) if name}
