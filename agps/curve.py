@@ -103,10 +103,11 @@ class Curve:
                 raise ProblemError(
                     f"{' and '.join(map(repr, names))} share a column of {self.source}; give each its own"
                 )
-            groups = picker.groups(dict(zip(wanted, found.columns, strict=True)), found.lines, self._unit)
+            cells = dict(zip(wanted, found.columns, strict=True))
+            groups = picker.groups(cells, found.lines, self._unit, found.skipped)
             found = found._replace(columns=found.columns[: len(names)], names=found.names[: len(names)])
             if timing:
-                found.columns[1] = timing.places(found.columns[1], found.lines, groups.values())
+                found.columns[1] = timing.places(found.columns[1], found.lines, picker.all_rows(cells, groups))
         except TableError as error:
             fault = str(error).replace(" in line ", f" in {self._unit} ")
             raise ProblemError(f"{self.source} {fault}{_hint(fault, names, columns)}") from None
@@ -204,11 +205,13 @@ def _read_timing(along: str | None, origin: Any, unit: Any, date_format: Any) ->
         return None
     if along is None:
         raise ProblemError("origin, unit and date_format are for the column of `along`; give that too")
-    if not isinstance(unit, str) or (unit := unit.removesuffix("s") + "s") not in dates.SECONDS:
+    if not isinstance(unit, str) or unit.removesuffix("s") + "s" not in dates.SECONDS:
         raise ProblemError(f"unit is {checks.shown(unit)}; say what {along!r} counts: {', '.join(dates.SECONDS)}")
     date_format = None if date_format is None else checks.text("date_format", date_format)
     try:
-        return Timing(origin if origin == dates.FIRST else dates.moment(origin), unit, date_format)
+        return Timing(
+            origin if origin == dates.FIRST else dates.moment(origin), unit.removesuffix("s") + "s", date_format
+        )
     except ValueError:
         raise ProblemError(
             f'origin is {checks.shown(origin)}; write it as "2024-03-01", "2024-03-01 08:30", "08:30" or "first"'

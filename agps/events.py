@@ -1,7 +1,7 @@
 """What a run tells its callback, its display and its journal. Times are seconds since the call began."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from agps.outputs import Outputs, entries_of, from_entries
@@ -31,6 +31,12 @@ class Evaluation:
     @property
     def case_key(self) -> str | None:
         return None if self.case is None else key_of(self.settings or {})
+
+    @property
+    def as_a_point(self) -> "Evaluation":
+        """A failed case stands for its whole point."""
+        error = f"in the case {self.case!r}: {self.error}"
+        return replace(self, case=None, settings=None, error=error) if self.case and self.error else self
 
     @property
     def simulated(self) -> Outputs:
@@ -105,6 +111,14 @@ class EvaluationEnded:
 
 
 @dataclass(frozen=True, slots=True)
+class PointJoined:
+    """All cases of a point have finished. Its evaluation has the number of the last, and the time of all."""
+
+    time: float
+    evaluation: Evaluation
+
+
+@dataclass(frozen=True, slots=True)
 class Iteration:
     """The iterate after one iteration, with the precision and mesh size (Δ/Δ₀) of that iteration."""
 
@@ -152,4 +166,6 @@ class RunEnded:
     governing_cases: Mapping[str, str] | None = None
 
 
-Event = RunStarted | EvaluationStarted | EvaluationWaiting | EvaluationEnded | Iteration | Notice | RunEnded
+Event = (
+    RunStarted | EvaluationStarted | EvaluationWaiting | EvaluationEnded | PointJoined | Iteration | Notice | RunEnded
+)

@@ -19,11 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument("--format", choices=WRITERS, help="default: jsonl for a FILE that ends so, else csv")
     parser.add_argument("--no-arrays", action="store_true", help="leave out the outputs that are arrays")
+    parser.add_argument("--points", action="store_true", help="with cases: a row for each point, not each simulation")
     parser.add_argument("--front", action="store_true", help="only the front of a run with several objectives")
 
 
 def main(options: argparse.Namespace) -> int:
     run, path = load(choose_journal(options.run)), options.output
+    run = replace(run, history=run.points) if options.points or options.front else run
     run = _front_of(run) if options.front else run
     write = WRITERS[options.format or ("jsonl" if path and path.suffix.lower() == ".jsonl" else "csv")]
     if path is None:
@@ -47,6 +49,5 @@ def _front_of(run: StoredRun) -> StoredRun:
     leader = next((each for each in (run.end, *run.iterations[-1:]) if each and each.front), None)
     if leader is None:
         raise ProblemError("this run has no feasible point yet, and so no front; leave out --front to get all points")
-    known = {(each.x, each.case): each for each in run.history if each.cost is not None and each.eps == leader.eps}
-    wanted = ((mark.x, case) for mark in leader.front for case in run.start.cases or [None])
-    return replace(run, history=[known[each] for each in wanted if each in known])
+    known = {each.x: each for each in run.history if each.cost is not None and each.eps == leader.eps}
+    return replace(run, history=[known[mark.x] for mark in leader.front if mark.x in known])

@@ -62,6 +62,9 @@ def opened(path: Path, *, has_goal: bool = True) -> Iterator[ProblemFile]:
 def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemFile:
     homes = dict.fromkeys(_evaluator_keys(table.get("evaluator")), "under [evaluator]") | HOMES
     check_keys(table, SECTIONS, required=("variables", "evaluator"), homes=homes)
+    for section in ("derived", "derived_per_case"):
+        if "cases" not in table and isinstance(entries := table.get(section), dict) and "cases" in entries:
+            raise ProblemError(f"[{section}] has the key 'cases'; it belongs {HOMES['cases']}")
     with _within("[variables]"):
         variables = [_read_variable(name, entry) for name, entry in _table(table["variables"]).items()]
         if not variables:

@@ -26,11 +26,11 @@ def main(options: argparse.Namespace) -> int:
         view.update(event)
     print(report(view, run.state))
     if run.start.points:
-        print("", summary(run.start, run.history), sep="\n")
+        print("", summary(run.start, run.points), sep="\n")
     if options.plot:
         check_target(options.plot)
         if run.start.points:
-            save_sweep_picture(run.start, run.history, options.plot)
+            save_sweep_picture(run.start, run.points, options.plot)
         else:
-            save_picture(run.start, run.history, view.leader, options.plot, view.fit)
+            save_picture(run.start, run.points, view.leader, options.plot, view.fit)
     return Exit.SUCCESS

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from agps.console.wording import counted, one_line, value_text
+from agps.console.wording import counted, one_line, plus_minus, value_text
 from agps.outputs import Outputs, numbers_of
 
 MOST_SHOWN = 30  # cases
@@ -24,9 +24,11 @@ def case_table(
         yield f"  and {counted(len(cases) - len(shown), 'more case')}"
 
 
-def outputs_by_case(cases: Sequence[str], outputs: Outputs, vital: Collection[str] = ()) -> Iterator[str]:
-    """Those that are numbers."""
-    numbers = numbers_of(outputs)
+def outputs_by_case(
+    cases: Sequence[str], outputs: Outputs, vital: Collection[str] = (), errors: Mapping[str, Any] = {}
+) -> Iterator[str]:
+    """Those that are numbers, with any standard errors."""
+    numbers = {name: value_text(value, 9) + plus_minus(errors.get(name)) for name, value in numbers_of(outputs).items()}
     names = dict.fromkeys(
         name.removeprefix(f"{case}.") for case in cases[:1] for name in numbers if name.startswith(f"{case}.")
     )

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from agps.console.case_text import MOST_SHOWN
-from agps.console.wording import counted, one_line
+from agps.console.wording import counted, one_line, plus_minus
 from agps.problem.exact import Floats
 from agps.problem.goals.fit import Fit, FittedCurve
 
@@ -25,10 +25,6 @@ def error_text(fit: Fit | None, name: str) -> str:
     if name in fit.on_bounds:
         return " (on a bound, so it has no standard error)"
     return plus_minus(fit.standard_errors.get(name))
-
-
-def plus_minus(error: float | None) -> str:
-    return f" +/- {error:#.2g}".rstrip(".") if error is not None and math.isfinite(error) else ""
 
 
 def fit_lines(fit: Fit | None, names: Sequence[str]) -> Iterator[str]:

@@ -3,10 +3,19 @@
 import time
 
 from agps.console.case_text import of_the_point, outputs_by_case
-from agps.console.fit_text import drawings, error_text, fit_lines, plus_minus
+from agps.console.fit_text import drawings, error_text, fit_lines
 from agps.console.front_text import front_line, front_table
 from agps.console.view import RunView, breaches
-from agps.console.wording import array_text, brief, duration_text, eps_text, estimates_text, one_line, printable
+from agps.console.wording import (
+    array_text,
+    brief,
+    duration_text,
+    eps_text,
+    estimates_text,
+    one_line,
+    plus_minus,
+    printable,
+)
 from agps.outputs import numbers_of
 
 UNFINISHED = {
@@ -67,7 +76,7 @@ def outputs_and_estimates(view: RunView) -> list[str]:
         text = repr(numbers[name]) + plus_minus(errors.get(name)) if name in numbers else array_text(outputs, name)
         if name != run.objective or name in governing:
             lines.append(f"  output {one_line(name)} = {text}{marks.get(name, '')}")
-    lines += outputs_by_case(run.cases, outputs, governing.values())
+    lines += outputs_by_case(run.cases, outputs, governing.values(), errors)
     lines += fit_lines(view.fit, run.names)
     return [*lines, *filter(None, [estimates_text(leader.left_to_gain, leader.precision_error)])]
 

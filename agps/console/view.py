@@ -14,6 +14,7 @@ from agps.events import (
     Event,
     Iteration,
     Notice,
+    PointJoined,
     RunEnded,
     RunStarted,
 )
@@ -102,6 +103,8 @@ class RunView:
                 self.waiting[event.number] = event.reason
             case EvaluationEnded(evaluation=evaluation):
                 self._count(evaluation)
+            case PointJoined(evaluation=evaluation):
+                self._begin_the_curve(evaluation)
             case Iteration():
                 self._advance(event)
             case Notice() if not self._in_process:
@@ -208,7 +211,11 @@ class RunView:
             self._failures[cause] = Failures(evaluation, earlier.times + 1 if earlier else 1)
             if len(self._failures) > MAX_CAUSES:
                 del self._failures[next(iter(self._failures))]
-        elif evaluation.cost is not None and not self.curve and not evaluation.case:
+        elif not evaluation.case:
+            self._begin_the_curve(evaluation)
+
+    def _begin_the_curve(self, evaluation: Evaluation) -> None:
+        if evaluation.cost is not None and not self.curve:
             infeasible = bool(self.run and breaches(self.run, evaluation.outputs))
             self.curve.append(Mark(0, evaluation.cost, eps_text(evaluation.eps), infeasible))
 

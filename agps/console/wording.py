@@ -52,6 +52,10 @@ def value_text(value: float | str, digits: int = 6) -> str:
     return one_line(value) if isinstance(value, str) else f"{value:.{digits}g}"
 
 
+def plus_minus(error: float | None) -> str:
+    return f" +/- {error:#.2g}".rstrip(".") if error is not None and math.isfinite(error) else ""
+
+
 def array_text(outputs: Outputs, name: str) -> str:
     """It loads nothing."""
     size, (least, greatest) = sizes_of(outputs)[name], extremes_of(outputs, name)

@@ -129,7 +129,7 @@ class Run:
         await self._resume()
         if self._stored:
             return Status(self._stored.status)
-        search.set_workers(self._plan.points_at_once(options.workers), options.deterministic)
+        search.set_workers(*self._plan.staffing(options.workers, options.deterministic))
         while search.status is None:
             trial = await self._outcome_for(search.ask)
             if trial is None:
@@ -176,7 +176,7 @@ class Run:
                     await self._think(search.rejoin, *jump)
                 case Take(evaluation, workers, deterministic) if evaluation:
                     await self._ledger.recall([trial := trial_of(evaluation)])
-                    search.set_workers(self._plan.points_at_once(workers), deterministic)
+                    search.set_workers(*self._plan.staffing(workers, deterministic))
                     await self._tell(trial, evaluation, new=False)
                     await self._deliver()
 

@@ -67,7 +67,8 @@ class Scheduler:
 
     def ready(self, ask: Ask) -> Trial | None:
         """The needed trial whose outcome the search is to be told now, if there is one."""
-        in_order = self._options.deterministic or self._plan.points_at_once(self._options.workers) == 1
+        points, deterministic = self._plan.staffing(self._options.workers, self._options.deterministic)
+        in_order = deterministic or points == 1
         return next((trial for trial in ask.needed[: 1 if in_order else None] if trial in self._ledger.outcomes), None)
 
     def cancel_unwanted(self, ask: Ask) -> None:
@@ -115,7 +116,7 @@ class Scheduler:
 
     def _needed(self, ask: Ask) -> Sequence[Trial]:
         """While an earlier trial is awaited in order, a known decrease already makes the later ones pointless."""
-        if ask.enough and self._options.deterministic:
+        if ask.enough and self._plan.staffing(self._options.workers, self._options.deterministic)[1]:
             for position, trial in enumerate(ask.needed):
                 known = self._ledger.outcomes.get(trial)
                 if known and known.cost is not None and ask.enough(known.outputs):

@@ -26,7 +26,7 @@ class SweepRun(Run):
     def table(self) -> list[Evaluation]:
         """The outcome of each point that has one, in the order of the points."""
         known = filter(None, map(self._ledger.outcomes.get, self._trials))
-        return [replace(each, status="failed") if each.error else each for each in known]
+        return [replace(each.as_a_point, status="failed") if each.error else each for each in known]
 
     async def _search_to_the_end(self) -> Status:
         status, table = await super()._search_to_the_end(), self.table()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, RunEnded, RunStarted
+from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, PointJoined, RunEnded, RunStarted
 from agps.store.records import Record, Rejoined, Taught, Took
 
 VERDICTS = {
@@ -41,6 +41,8 @@ class Past:
         self.verdict: tuple[RunStarted, RunEnded] | None = None
         """The call in which the search came to its end, unless it has gone on since."""
         self.taught = Taught()
+        self.joined: set[int] = set()
+        """The numbers of the points that the journal holds whole, for its readers."""
         self.next_number = 1
         self.closed = False
         staffing = 1, False
@@ -54,6 +56,8 @@ class Past:
                 case EvaluationEnded(evaluation=evaluation):
                     self.evaluations[evaluation.number] = evaluation
                     self.next_number = max(self.next_number, evaluation.number + 1)
+                case PointJoined(evaluation=evaluation):
+                    self.joined.add(evaluation.number)
                 case Took(number=number):
                     self.path.append(Take(self.evaluations.get(number), *staffing))
                     self.verdict = None

@@ -13,6 +13,7 @@ from agps.events import (
     FrontMark,
     Iteration,
     Notice,
+    PointJoined,
     RunEnded,
     RunStarted,
 )
@@ -62,6 +63,7 @@ KINDS: dict[str, type[Record]] = {
     "evaluation_started": EvaluationStarted,
     "evaluation_waiting": EvaluationWaiting,
     "evaluation_ended": EvaluationEnded,
+    "point_joined": PointJoined,
     "took": Took,
     "rejoined": Rejoined,
     "taught": Taught,
@@ -77,7 +79,7 @@ _LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases"}
 
 def to_json(record: Record) -> dict[str, Any]:
     values = _values(record)
-    if isinstance(record, EvaluationEnded):
+    if isinstance(record, EvaluationEnded | PointJoined):
         values |= _values(values.pop("evaluation"))
     if isinstance(record, Taught):
         values["results"] = [(x, eps, outputs_to_json(outputs)) for x, eps, outputs in record.results]
@@ -110,7 +112,7 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values["front"] = tuple(FrontMark(tuple(x), tuple(objectives)) for x, objectives in values["front"])
     if kind is Taught:
         values["results"] = [(tuple(x), eps, outputs_from_json(each, shelf)) for x, eps, each in values["results"]]
-    if kind is EvaluationEnded:
+    if kind in (EvaluationEnded, PointJoined):
         values["evaluation"] = _build(Evaluation, values)
     record: Record | None = _build(kind, values) if kind else None
     return record

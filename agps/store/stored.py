@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Literal
 
 from agps.errors import AgpsWarning, StoreError
-from agps.events import Evaluation, EvaluationEnded, Event, Iteration, RunEnded, RunStarted
+from agps.events import Evaluation, EvaluationEnded, Event, Iteration, PointJoined, RunEnded, RunStarted
+from agps.problem.precision import Setting
 from agps.store import locks
 from agps.store.journal import JournalReader, journals_in
 
@@ -29,6 +30,15 @@ class StoredRun:
     history: Sequence[Evaluation] = field(repr=False)
     iterations: Sequence[Iteration] = field(repr=False)
     events: Sequence[Event] = field(repr=False)
+
+    @property
+    def points(self) -> Sequence[Evaluation]:
+        """The history, but with cases one entry for each point that has finished or failed, with all its outputs."""
+        if not self.start.cases:
+            return self.history
+        ended = (each.evaluation for each in self.events if isinstance(each, EvaluationEnded | PointJoined))
+        whole = (each.as_a_point for each in ended if each.error or not each.case)
+        return list({(each.x, Setting.of(each.eps)): each for each in whole}.values())
 
 
 def load(path: str | os.PathLike[str]) -> StoredRun:

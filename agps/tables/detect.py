@@ -16,6 +16,7 @@ from agps.tables.cells import (
     has_number,
     is_blank,
     is_comment,
+    is_date_or_time,
     is_drawn,
     is_labelled_like,
     is_left_out,
@@ -162,7 +163,10 @@ class Form:
         if is_units(cells) and Kind.TEXT in map(typed_kind, cells):
             return False
         typed = (re.match(r"[-+(<>~]?[0-9.]+(?!\w)", cell) or typed_kind(cell) is not Kind.TEXT for cell in cells)
-        return Kind.NUMBER in self.kinds(cells) or all(typed)
+        is_dated = any(
+            all(map(is_date_or_time, pair)) for pair in zip(cells, split(self.model, self.separator), strict=False)
+        )
+        return Kind.NUMBER in self.kinds(cells) or all(typed) or is_dated
 
 
 class _Candidate:

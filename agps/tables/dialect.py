@@ -26,6 +26,13 @@ class TableTooLongError(TableError):
     """It has more rows than were allowed."""
 
 
+def without_options(fault: str) -> str:
+    """For a file that is given by its path alone: only the fixes that change the file are left."""
+    fault = re.sub(r",? or give (?:\w+ = |the column's number).*", "", fault)
+    fault = re.sub(r"name one, as in sheet.*", "keep only one", fault)
+    return re.sub(r"give its number instead.*", "rename all but one", fault)
+
+
 @dataclass(frozen=True)
 class Dialect:
     """The options of docs/tables.md. One that is None is detected. Raises ValueError."""

@@ -23,8 +23,19 @@ class Picker(NamedTuple):
     def columns(self) -> list[Column]:
         return [*self.where, *([] if self.by is None else [self.by])]
 
-    def groups(self, cells: Mapping[Column, Any], lines: Sequence[int], unit: str) -> dict[str | None, Indices]:
-        """The rows that count, by their case. Raises TableError if there are none."""
+    def all_rows(self, cells: Mapping[Column, Any], groups: Mapping[str | None, Indices]) -> list[Indices]:
+        """Of each of these cases, whatever `where` says: one channel may begin later than its experiment."""
+        if self.by is None:
+            return list(groups.values())
+        rows: dict[str | None, list[int]] = {}
+        for row, cell in enumerate(cells[self.by]):
+            rows.setdefault(_label(cell), []).append(row)
+        return [np.array(rows[label]) for label in groups]
+
+    def groups(
+        self, cells: Mapping[Column, Any], lines: Sequence[int], unit: str, skipped: dict[str, list[int]]
+    ) -> dict[str | None, Indices]:
+        """The rows that count, by their case. Raises TableError if there are none. It adds to `skipped`."""
         kept = np.ones(len(lines), bool)
         for column, values in self.where.items():
             labels, matching = list(map(_label, cells[column])), set[str]()
@@ -38,6 +49,8 @@ class Picker(NamedTuple):
                     )
                 matching.update(found)
             kept &= [label in matching for label in labels]
+            if gaps := [line for line, label in zip(lines, labels, strict=True) if not label and "" not in matching]:
+                skipped[f"no value under {column!r}"] = gaps
         if not kept.any():
             raise TableError(f"has no {unit} with all the values of `where` at once; mend that")
         if self.by is None:

@@ -6,6 +6,7 @@ Unlike a row of measurements, none may be passed over as a total or for a gap.
 import os
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 from agps.tables.cells import filled, has_number, is_blank, is_comment, is_rule, numbers, split, trimmed
@@ -14,6 +15,7 @@ from agps.tables.read import read_lines
 from agps.tables.workbook import Stored, Uncalculated
 
 Row = tuple[int, list[str]]
+_FALSE = re.compile("(?i)false|falsch|faux|falso")
 
 
 class Listing:
@@ -35,13 +37,14 @@ class Listing:
             raise TableError("needs a header that names each column, and a row below it; add them")
         (top, header), self._rows = rows[0], rows[1:]
         self._places = _places(top, header, self._rows)
+        self.skipped: dict[str, list[int]] = {}
+        """The lines that might pass for rows, by the reason why they are none."""
+        if _is_units(*(cells for _, cells in self._rows[:2])):
+            self.skipped["units"] = [self._rows.pop(0)[0]]
+        for number, line in lines:
+            if number > top and is_comment(line) and len(trimmed(split(line, separator))) == len(header) > 1:
+                self.skipped.setdefault("a comment", []).append(number)
         self.names, self.lines = list(self._places), [number for number, _ in self._rows]
-        self.commented_out = [
-            number
-            for number, line in lines
-            if number > top and is_comment(line) and len(trimmed(split(line, separator))) == len(header) > 1
-        ]
-        """The lines that would be rows, but for their first character."""
         self._nearby = [cell for _, cells in self._rows[:500] for cell in cells if not isinstance(cell, Stored)]
 
     def texts(self, name: str) -> list[str]:
@@ -60,6 +63,10 @@ class Listing:
         """All numbers or all texts, with None for a gap. Whole numbers are ints, and 007 is a text."""
         cells = dict(zip(self.lines, self.texts(name), strict=True))
         numeric = {number: cell for number, cell in cells.items() if has_number([cell])}
+        for number, cell in ((number, cell) for number, cell in cells.items() if _FALSE.fullmatch(cell)):
+            raise TableError(
+                f"has {cell!r} under {name!r} in line {number}, which as a text counts as true; write 1 or 0"
+            )
         if not numeric or any(re.fullmatch("0[0-9]+", cell) for cell in numeric.values()):
             return [str(cell) or None for cell in cells.values()]
         for number, cell in ((number, cell) for number, cell in cells.items() if cell and number not in numeric):
@@ -87,8 +94,16 @@ def _separator(lines: Sequence[str]) -> str:
     return "\t"
 
 
+def _is_units(cells: Sequence[str], below: Sequence[str] = ()) -> bool:
+    """It has texts only where the row below has numbers, and no digit but for powers."""
+    pairs = [(cell, other) for cell, other in zip_longest(cells, below, fillvalue="") if cell.strip("-[]() ")]
+    return bool(pairs) and all(has_number([other]) and not re.match(r"[-+.]?[0-9]", cell) for cell, other in pairs)
+
+
 def _places(top: int, header: Sequence[str], rows: Sequence[Row]) -> dict[str, int]:
-    """A first column without a name only counts the rows, as pandas writes it."""
+    """A first column without a header names the rows or only counts them, as pandas writes it."""
+    if not header[0] and "name" not in header and all(cells[0] and not has_number(cells[:1]) for _, cells in rows):
+        header = ["name", *header[1:]]
     for number, cells in rows:
         if any(cell and at and not "".join(header[at : at + 1]) for at, cell in enumerate(cells)):
             raise TableError(

@@ -106,6 +106,22 @@ def test_a_front_has_cases_too(tmp_path):
     )
 
 
+def test_the_picture_and_the_export_of_a_front_have_whole_points(tmp_path):
+    options = {"cases": LOADS, "derived": {"worst": "max(miss)"}, "bounds": [(-5, 9)] * 2, "front_size": 3}
+    result = solve(miss, [0, 0], objective=["low.miss", "worst"], cache=tmp_path / "run", **options)
+    assert command(tmp_path, "report", "run", "--plot", "front.png").returncode == 0
+    rows = csv.DictReader(io.StringIO(command(tmp_path, "export", "run", "--front").stdout))
+    assert [float(row["outputs.worst"]) for row in rows] == [each.outputs["worst"] for each in result.front]
+
+
+def test_a_setting_that_nothing_reads_and_an_output_that_one_case_lacks_are_named():
+    options = {"cases": [{"load": 1, "F": 2}, {"load": 2, "F": 2}], "derived": {"cost": "max(miss)"}}
+    cost = agps.by_name(lambda a, load, f=0: {"miss": a} if load == 1 else {"other": a})
+    warned = pytest.warns(agps.AgpsWarning, match="reads the setting 'F'")
+    with warned, pytest.raises(agps.EvaluationError, match="in the case '2', there is no output 'miss'"):
+        agps.optimize_sync(cost, {"a": 0}, **options)
+
+
 def test_by_name_gets_settings_and_what_is_derived_from_them_and_a_weight_simulates_nothing(tmp_path):
     def cost(a, force):
         return (a - force) ** 2
@@ -287,12 +303,20 @@ EXPECTED = {"max": {"load": 1.5, "bolts": 4, "steel": "S 235"}, "total": {"load"
         "Loads of rev 3\n\ncase\tload (kN)\tbolts\tsteel\nmax\t1.5\t4\tS 235\ntotal\t-2000.25\t6\té".encode("utf-16"),
         ',name,load,bolts,steel\n0,"max",1.5,4,"S 235"\n# checked\n1,total,"-2,000.25",6,é\n'.encode("cp1252"),
         '# name load bolts steel\nmax 1.5 4 "S 235"\ntotal -2000.25 6 é\n'.encode(),
+        ",load,,bolts,steel,note\nmax,1.5,,4,S 235,rare\ntotal,-2000.25,,6,é,\n".encode(),
+        ",name,load,bolts,steel\n,max,1.5,4,S 235\n,total,-2000.25,6,é\n".encode(),
         "|name|load|bolts|steel|\n|---|---|---|---|\n|max|1.5|4|S 235|\n|total|-2000.25|6|é|\n".encode(),
     ],
 )
 def test_a_table_of_cases_reads_the_same_however_it_was_saved(tmp_path, saved):
     (tmp_path / "loads.csv").write_bytes(saved)
     assert repr(settings_in(tmp_path / "loads.csv")) == repr(EXPECTED)
+
+
+def test_lines_that_are_no_cases_are_counted(tmp_path):
+    write(tmp_path, {"loads.csv": "name,load\n,kN\n#1,5\na,1\n#2,6\n"})
+    with pytest.warns(agps.AgpsWarning, match=r"line 2 \(units\); lines 3, 5 \(a comment\)"):
+        assert settings_in(tmp_path / "loads.csv") == {"a": {"load": 1}}
 
 
 def test_cases_come_from_a_workbook_a_frame_or_a_single_column(tmp_path):
@@ -311,7 +335,10 @@ def test_cases_come_from_a_workbook_a_frame_or_a_single_column(tmp_path):
     ("text", "message"),
     [
         ("name,load\na,1\nb,2O\n", "'2O' under 'load' in line 3, but numbers in other lines"),
-        ("name,load\n,kN\na,1\n", "'kN' under 'load' in line 2"),
+        ("name,load\nb,n/a\na,1\n", "'n/a' under 'load' in line 2"),
+        ("name,on\na,TRUE\nb,FALSE\n", "'FALSE' under 'on' in line 3, which as a text counts as true"),
+        ("name,load\na,1\nb,2\nTotal,3\n", "ends with the row 'Total'"),
+        ("name;load\na;1.200\nb;3\n", r"write it with a point and four decimals$"),
         ("name,load\na,1,5\nb,2\n", "a cell in line 2 for which the header in line 1 has no name"),
         ("name,load,load\na,1,2\n", "two columns named 'load'"),
         ("name,load,share\na,1,2\nb,1\n", "case 'b' lacks the setting 'share'"),
@@ -374,6 +401,10 @@ def test_the_commands_show_cases(project):
     assert "set by the case ../high" in command(project, "report", "problem.toml").stdout
     rows = list(csv.DictReader(io.StringIO(command(project, "export", "problem.toml").stdout)))
     assert [(row["case"], row["settings.load"]) for row in rows if row["number"] == "2"] == [("'=mid", "2")]
+    assert command(project, "export", "problem.toml", "--points", "-o", "points.csv").returncode == 0
+    points = list(csv.DictReader((project / "points.csv").read_text().splitlines()))
+    assert (points[0]["outputs.cost"], points[0]["outputs.low.miss"]) == (repr(0.5 + 0.3 * 4 + 0.2 * 16), "1.0")
+    assert command(project, "run", "problem.toml", "--no-cache", "--known", "points.csv").returncode == 0
     assert sorted(path.read_text() for path in (project / "best").glob("*/seen")) == ["../high", "=mid", "low"]
 
 

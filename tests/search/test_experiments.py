@@ -140,6 +140,13 @@ def test_dates_come_from_a_frame_or_a_workbook_and_each_case_may_have_its_own_or
     assert places(frame, origin="first", unit="hours") == {"a": [0, 36], "b": [0, 19 * 24]}
 
 
+@pytest.mark.parametrize("first", ["a,2024-03-01 09:00,U,", "a,2024-03-01 09:00,U,#N/A", "a,2024-03-01 09:00,T,21"])
+def test_an_experiment_begins_with_its_first_row_even_if_that_is_of_no_use(tmp_path, first):
+    rows = [f"a,2024-03-01 09:0{minute},U,1.5" for minute in (1, 2, 3)]
+    data = write(tmp_path, {"log.csv": "\n".join(["test,t,channel,y", first, *rows])}) / "log.csv"
+    assert places(data, origin="first", unit="minutes", where={"channel": "U"}) == {"a": [1, 2, 3]}
+
+
 def test_clock_times_and_time_zones(tmp_path):
     clock = saved(tmp_path, ["8:30", "09:00:30", "8:30", "26:30"])
     assert places(clock, origin="08:30", unit="minutes") == {"a": [0, 30.5], "b": [0, 1080]}
@@ -193,7 +200,8 @@ def test_where_and_by_pick_the_rows_of_each_case(tmp_path):
     with pytest.warns(agps.AgpsWarning, match=r"has 3 rows, of which 1 is skipped: line 3"):
         result = fit_long(tmp_path, by="test", where={"sensor": "top", "depth": 0.5})
     assert [(each.output, each.measured.tolist()) for each in result.fit.curves] == [("1.y", [1]), ("2.y", [2])]
-    assert fit_long(tmp_path, case="2", where={"depth": [1, 2]}).x == pytest.approx([4], abs=1e-3)
+    with pytest.warns(agps.AgpsWarning, match="nothing was measured in the case '1'"):
+        assert fit_long(tmp_path, case="2", where={"depth": [1, 2]}).x == pytest.approx([4], abs=1e-3)
 
 
 @pytest.mark.parametrize(

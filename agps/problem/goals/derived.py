@@ -61,9 +61,10 @@ class Derived:
         variables: Mapping[str, Sequence[Choice]] | None = None,
         eps: Eps = None,
         cases: Cases | None = None,
-        label: str = "derived",
+        settings: Collection[str] | None = None,
     ) -> None:
-        """`variables` has each one's choices, if any. `label` is the argument's name."""
+        """`variables` has each one's choices, if any. For values per case, `settings` are those of one case."""
+        label, self._settings = "derived" if settings is None else "derived_per_case", settings or ()
         if given is not None and not isinstance(given, Mapping):
             raise ProblemError(f"{label} is {checks.shown(given)}; give a dict of expressions or functions by name")
         self.formulas: dict[str, Formula] = {}
@@ -189,7 +190,7 @@ class Derived:
             for shared in (each for each in formula.names if each in outputs and each in values):
                 if not _is_text(values[shared]) and not _echoes(outputs[shared], values[shared]):
                     kind = "a variable" if shared in self._variables else "the precision"
-                    kind = "a setting" if shared in self.constants else kind
+                    kind = "a setting" if shared in self.constants or shared in self._settings else kind
                     raise ProblemError(
                         f"{self._label}[{name!r}] uses {shared}, which is both {kind} and an output with another "
                         "value; rename the output"

@@ -10,7 +10,17 @@ from typing import Any, NamedTuple
 import anyio
 
 from agps.errors import EvaluationError, StoreError
-from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.events import (
+    Evaluation,
+    EvaluationEnded,
+    EvaluationStarted,
+    Event,
+    Iteration,
+    Notice,
+    PointJoined,
+    RunEnded,
+    RunStarted,
+)
 from agps.outputs import LazyOutputs, Outputs, differing, from_entries
 from agps.problem.precision import Eps, Setting
 from agps.runtime.planning.plan import Plan
@@ -226,6 +236,7 @@ class Ledger:
             else:
                 check, self._sources_checked = not self._sources_checked, True
                 self.outcomes[point] = await self._disk.call(self._joined, point, unjoined.finished, check)
+            self.emit(PointJoined(self.now, outcome := self.outcomes[point]), outcome.number not in self.past.joined)
         except EvaluationError as error:  # no simulation has failed, so none is counted
             failure = self._plan.evaluation(self.next_number(), point, "cached", {}, str(error), 0.0)
             self.note(event := EvaluationEnded(self.now, failure))

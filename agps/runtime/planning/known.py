@@ -60,7 +60,7 @@ def read_known(given: Any, plan: "Plan", check: Callable[[], None] = lambda: Non
         read_rows(path, label, plan, reader.names, check) if path else _held(given, plan, check)
     )
     if plan.cases and CASE in columns:
-        raise ProblemError(f"{label} has a row for each case; give one for each point, as the table of a sweep has")
+        raise ProblemError(f"{label} has a row for each case; give one for each point, as `agps export --points` does")
     if columns and (missing := reader.missing(columns)):
         hint = checks.suggestion(missing[0], sorted(columns)).replace("choose from", "it has")
         raise ProblemError(f"{label} has no column {missing[0]!r}; add it, or mend its header ({hint})")

@@ -1,6 +1,5 @@
 """The rows of a file of earlier results, with just the columns that a problem uses."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,6 +10,7 @@ from agps.errors import ProblemError
 from agps.problem.reading import checks
 from agps.store.export import text_cell
 from agps.tables import TableError
+from agps.tables.dialect import without_options
 from agps.tables.read import DataTable, read_table
 
 if TYPE_CHECKING:
@@ -38,14 +38,7 @@ def read_rows(path: Path, label: str, plan: "Plan", outputs: Sequence[str], chec
     except OSError as error:
         raise ProblemError(f"{label} cannot be read: {error.strerror}; mend the path") from None
     except TableError as error:
-        raise ProblemError(f"{label} {_without_options(str(error))}") from None
-
-
-def _without_options(fault: str) -> str:
-    """`known` has none for its file, so only the fixes that change the file are left."""
-    fault = re.sub(r",? or give (?:\w+ = |the column's number).*", "", fault)
-    fault = re.sub(r"name one, as in sheet.*", "keep only one", fault)
-    return re.sub(r"give its number instead.*", "rename all but one", fault)
+        raise ProblemError(f"{label} {without_options(str(error))}") from None
 
 
 def _select(table: DataTable, plan: "Plan", outputs: Sequence[str]) -> Rows:
@@ -79,7 +72,7 @@ def _select(table: DataTable, plan: "Plan", outputs: Sequence[str]) -> Rows:
         return found
 
     numbered = ((line, row(at)) for at, line in enumerate(selection.lines))
-    return Rows(numbered, set(row(0)), selection.skipped, [*map(_without_options, selection.doubts)])
+    return Rows(numbered, set(row(0)), selection.skipped, [*map(without_options, selection.doubts)])
 
 
 def _find(table: DataTable, *names: str) -> int | None:

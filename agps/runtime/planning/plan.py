@@ -4,7 +4,7 @@ import ast
 import copy
 import hashlib
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace as Parts
@@ -26,7 +26,7 @@ from agps.problem.coordinates.starts import spread_starts
 from agps.problem.exact import Floats
 from agps.problem.goals.derived import Derived, Formula, precision_names
 from agps.problem.goals.expressions import Expression
-from agps.problem.goals.least_squares import LeastSquares
+from agps.problem.goals.least_squares import PRIOR, LeastSquares
 from agps.problem.goals.trade_off import TradeOff, read_goal
 from agps.problem.precision import Schedule
 from agps.problem.reading.arguments import read_variables, variable_labels
@@ -90,10 +90,20 @@ class Plan:
         values = {**choices, **dict.fromkeys(self.derived.inputs, ()), **texts, CASE: list(cases.by_name)}
         taken = dict.fromkeys(self.derived.formulas, "a derived value") | dict.fromkeys(choices, "a variable")
         cases.refuse_namesakes(taken | dict.fromkeys(precision_names(eps), "a precision"))
-        per_case = Derived(given, values, eps, label="derived_per_case")
+        per_case = Derived(given, values, eps, settings=cases.settings)
         for name in per_case.formulas.keys() & self.derived.formulas.keys():
             raise ProblemError(f"{name!r} is both in derived and in derived_per_case; rename one of them")
         return per_case
+
+    def doubts_about_cases(self) -> Iterator[str]:
+        """Once the evaluator has said what it reads."""
+        formulas = [*self.derived.formulas.values(), *self.per_case.formulas.values()]
+        used = {self.cases.split(name)[1] for formula in formulas for name in formula.names}
+        if unused := [name for name in self.cases.settings if name not in used and name not in self.cases.read]:
+            yield f"neither the simulator nor any derived value reads the setting {', '.join(map(repr, unused))}"
+        split = [self.cases.split(name)[0] for name in self._sources if not name.startswith(PRIOR)]
+        if self.goal.fit and None not in split and (idle := self.cases.by_name.keys() - {*split}):
+            yield f"nothing was measured in the case {', '.join(map(repr, sorted(idle)[:10]))}, yet it is simulated"
 
     def check_objectives(self) -> None:
         for name, _ in self.goal.objectives if self.cases and not self.goal.fit else ():
@@ -112,9 +122,14 @@ class Plan:
     def _sources(self) -> set[str]:
         return self.goal.sources
 
-    def points_at_once(self, workers: int) -> int:
-        """How many a search must offer to keep the workers busy, also while a point's last cases end."""
-        return 1 + round((workers - 1) / (len(self.cases.by_key) or 1))
+    def staffing(self, workers: int, deterministic: bool) -> tuple[int, bool]:
+        """How many points a search is to offer at once, and whether it must keep to a lone worker's path.
+
+        If one point fills the workers, guesses would only be in its way. But the next point of a poll can begin
+        while its last cases end.
+        """
+        points = round(workers / (len(self.cases.by_key) or 1))
+        return (points, deterministic) if points > 1 else (min(workers, 2), deterministic or workers > 1)
 
     def case_name(self, trial: Trial) -> str | None:
         return None if trial.case is None else self.cases.by_key[trial.case].name
@@ -167,10 +182,13 @@ class Plan:
     def joined(self, point: Trial, simulated: Mapping[str | None, Outputs]) -> Outputs:
         """What the simulator said of a whole point, from what it said under each case's key."""
         inputs, by_case = self.inputs_at(point), {}
+        of_every_case = self._sources & {name for outputs in simulated.values() for name in outputs}
         for case in self.cases:
             needed = [name for name in self.per_case.formulas if {name, f"{case.name}.{name}"} & self._sources]
             try:
                 by_case[case.name] = self._with_per_case(inputs, case, simulated[self.cases.keys[case.name]], needed)
+                for name in of_every_case - by_case[case.name].keys():
+                    raise EvaluationError(f"there is no output {name!r}, which other cases have")
             except EvaluationError as error:
                 raise EvaluationError(f"in the case {case.name!r}, {error}") from error.__cause__
         return join(by_case)

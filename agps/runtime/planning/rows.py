@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
@@ -13,7 +14,12 @@ from agps.errors import ProblemError
 from agps.problem.cases import CASE, MOST_CASES, Cases, check_count
 from agps.problem.reading import checks
 from agps.tables import TableError
+from agps.tables.dialect import without_options
 from agps.tables.listing import Listing
+from agps.tables.read import skipped_note
+
+_REMARKS = re.compile(r"(?i)(?:note|comment|remark|description)s?")
+_TOTAL = re.compile(r"(?i)(?:(?:grand )?totals?|sum|mean|average):?")
 
 
 class Rows:
@@ -26,8 +32,9 @@ class Rows:
         self._listing = self._reading(lambda: Listing(path, most)) if (path := self.path) else None
         if self._listing:
             self.names, self.places = self._listing.names, [f"line {number}" for number in self._listing.lines]
-            if lines := self._listing.commented_out:
-                self.notes.append(f"{self.label} has a comment in line {lines[0]} that looks like a row, and is none")
+            self.notes += [
+                f"{self.label} {note}" for note in [skipped_note(self._listing.skipped, len(self.places))] if note
+            ]
         else:
             self._held = _held(argument, given, most)
             self.names = list(dict.fromkeys(name for row in self._held for name in row))
@@ -48,7 +55,7 @@ class Rows:
         except OSError as error:
             raise ProblemError(f"{self.label} cannot be read: {error.strerror}; mend the path") from None
         except TableError as error:
-            raise ProblemError(f"{self.label} {error}") from None
+            raise ProblemError(f"{self.label} {without_options(str(error))}") from None
 
 
 def read_cases(given: Any) -> tuple[Cases, Rows | None]:
@@ -67,7 +74,9 @@ def read_cases(given: Any) -> tuple[Cases, Rows | None]:
     check_count(len(rows.places))
     column = next((name for name in rows.names if str(name).casefold() in ("name", CASE)), None)
     names = rows.values(column, as_text=True) if column else range(1, len(rows.places) + 1)
-    columns = {name: rows.values(name) for name in rows.names if name != column}
+    columns = {name: rows.values(name) for name in rows.names if name != column and not _REMARKS.fullmatch(str(name))}
+    if rows.path and column and len(names) > 2 and _TOTAL.fullmatch(str(names[-1])):
+        raise ProblemError(f"{rows.label} ends with the row {names[-1]!r}; delete it, or if it is a case, rename it")
     cases = [
         (
             _name(name, f"{rows.label}, {place},"),
@@ -93,7 +102,7 @@ def _held(argument: str, given: Any, most: int) -> list[Mapping[Any, Any]]:
     if hasattr(given, "to_dicts"):  # Polars
         given = given.to_dicts()
     elif hasattr(given, "columns") and hasattr(given, "to_dict"):
-        given = _with_index(given).to_dict("records")
+        given = _with_index(given, argument == "cases").to_dict("records")
     elif isinstance(given, Mapping):
         columns = {name: checks.sequence(f"{argument}[{name!r}]", each, "a list") for name, each in given.items()}
         if len(set(map(len, columns.values()))) > 1:
@@ -106,12 +115,10 @@ def _held(argument: str, given: Any, most: int) -> list[Mapping[Any, Any]]:
     return rows
 
 
-def _with_index(frame: Any) -> Any:
+def _with_index(frame: Any, names_rows: bool) -> Any:
     """An index of texts names the rows."""
-    if any(frame.index.names):
-        return frame.reset_index()
-    is_named = "name" not in frame.columns and all(isinstance(each, str) for each in frame.index)
-    return frame.rename_axis("name").reset_index() if is_named else frame
+    is_named = names_rows and "name" not in frame.columns and all(isinstance(each, str) for each in frame.index)
+    return frame.rename_axis("name").reset_index() if is_named else frame.reset_index(drop=not any(frame.index.names))
 
 
 def _is_gap(value: Any) -> bool:

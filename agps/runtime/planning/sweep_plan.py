@@ -67,8 +67,8 @@ class SweepPlan(Plan):
             listed_points(space, self.rows, columns, [f"{rows.label}, {at}," for at in rows.places]), rows.notes
         )
 
-    def points_at_once(self, workers: int) -> int:
-        return workers
+    def staffing(self, workers: int, deterministic: bool) -> tuple[int, bool]:
+        return workers, deterministic
 
     @property
     def is_light(self) -> bool:

@@ -47,7 +47,9 @@ def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit 
         ways = space.slopes(x) @ sensitivity.ways
         reach = np.abs(space.slopes(x)).sum(axis=1) * np.abs(sensitivity.ways).max(initial=0)
         held |= movable & (np.abs(ways).max(axis=1, initial=0) <= 1e-12 * reach)
-        unscaled, scale = _covariance_root(objective, residuals, sensitivity)
+        unscaled, scale = _covariance_root(
+            objective, residuals, objective.softened(outputs)[len(residuals) :], sensitivity
+        )
         covariance, unsure = ways @ unscaled @ unscaled.T @ ways.T, _sureness(sensitivity) <= SIGNIFICANT
         loose = np.sum(ways[:, unsure] ** 2, axis=1) > INVOLVED * covariance.diagonal()
         covariance, bands = covariance * scale**2, _Bands(sensitivity, unscaled * scale, trial, outputs)
@@ -139,7 +141,9 @@ def _sureness(sensitivity: Sensitivity) -> Floats:
     return np.asarray(np.linalg.norm(sensitivity.jacobian, axis=0))
 
 
-def _covariance_root(objective: LeastSquares, residuals: Floats, sensitivity: Sensitivity) -> tuple[Floats, float]:
+def _covariance_root(
+    objective: LeastSquares, residuals: Floats, of_priors: Floats, sensitivity: Sensitivity
+) -> tuple[Floats, float]:
     """R and s with s² R Rᵀ = s² (JᵀJ)⁻¹, in Huber's form for a robust loss (Robust Statistics, 1981, §7.6).
 
     R has a row for each of the sensitivity's ways, which is zero where the slope is unsure.
@@ -147,14 +151,14 @@ def _covariance_root(objective: LeastSquares, residuals: Floats, sensitivity: Se
     loss, sure = LOSSES[objective.loss], _sureness(sensitivity) > SIGNIFICANT
     weights, stiffness, softened = loss.weight(residuals**2), _stiffness(loss, residuals), loss.softened(residuals)
     hardening = np.divide(softened, weights * residuals, out=np.ones(len(residuals)), where=softened != 0)
-    factors = np.pad(hardening * np.sqrt(stiffness), (0, len(sensitivity.jacobian) - len(residuals)), constant_values=1)
+    factors = np.pad(hardening * np.sqrt(stiffness), (0, len(of_priors)), constant_values=1)
     sizes = np.linalg.norm(sensitivity.jacobian[:, sure], axis=0)
     _, singular, turn = np.linalg.svd(sensitivity.jacobian[:, sure] * factors[:, None] / sizes, full_matrices=False)
     root = np.eye(len(sure))[:, sure] / sizes @ turn.T / np.maximum(singular, 1e-100)
     if objective.knows_sigma:
         return root, 1.0
-    freedom = len(residuals) - np.sum(sure)
-    scatter = np.sum((weights * residuals) ** 2) / freedom if freedom > 0 and stiffness.any() else math.nan
+    freedom, squares = len(factors) - np.sum(sure), np.sum((weights * residuals) ** 2) + of_priors @ of_priors
+    scatter = squares / freedom if freedom > 0 and stiffness.any() else math.nan
     return root, math.sqrt(scatter / (stiffness.mean() or 1))
 
 

@@ -33,6 +33,7 @@ def validated(evaluator: Evaluator, plan: Plan) -> list[str]:
             "the evaluator reads nothing of the cases, so all would give the same result; put a setting or the name "
             "where the simulator reads it, as a placeholder or as a parameter of a function"
         )
+    plan.warnings += [doubt for doubt in plan.doubts_about_cases() if doubt not in plan.warnings]
     return given
 
 
