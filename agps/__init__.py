@@ -19,6 +19,7 @@ from agps.problem.cases import Case
 from agps.problem.constraints import LinearConstraint, OutputConstraint
 from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.precision import Levels, Precision
+from agps.problem.replications import Replications
 from agps.problem.variables import Variable
 from agps.result import Result
 from agps.runtime.simulating.by_name import by_name
@@ -43,6 +44,7 @@ __all__ = [
     "Precision",
     "ProblemError",
     "ProgramNotFoundError",
+    "Replications",
     "Request",
     "Result",
     "RunHandle",

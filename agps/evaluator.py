@@ -28,6 +28,8 @@ class Request:
     """In `validate` only: the variables and precisions behind each of those."""
     case: Case | None = None
     """With `cases`: this simulation's settings, and as `case.name` its name."""
+    seed: int | None = None
+    """With `replications`: from 1 to 2³¹ − 1. Equal seeds should give equal random numbers, also at other points."""
 
     @classmethod
     def of(
@@ -37,10 +39,11 @@ class Request:
         x: Sequence[float] | None = None,
         derived: Mapping[str, Any] | None = None,
         case: Case | None = None,
+        seed: int | None = None,
     ) -> "Request":
         """`x` is needed with choices, for it holds their indices."""
         values = np.array(list(variables.values()) if x is None else x, float)
-        return cls(values, eps, dict(variables), derived or {}, case=case)
+        return cls(values, eps, dict(variables), derived or {}, case=case, seed=seed)
 
 
 @runtime_checkable

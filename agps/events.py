@@ -27,6 +27,7 @@ class Evaluation:
     choices: tuple[Choice, ...] = ()  # what the indices in x stand for
     case: str | None = None  # its name. The cost is then that case's own output "cost", or NaN
     settings: Mapping[str, Any] | None = None  # what the simulator reads of that case
+    seed: int | None = None
 
     @property
     def case_key(self) -> str | None:
@@ -81,6 +82,7 @@ class RunStarted:
     points: int = 0  # of a sweep
     cases: tuple[str, ...] = ()  # their names
     simulations_per_point: int = 1  # fewer than the cases, if the simulator cannot tell some apart
+    confidence: float | None = None  # with replications
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
         return by_name(self.names, x, self.whole or [False] * len(x), self.choices or [()] * len(x))
@@ -164,6 +166,7 @@ class RunEnded:
     front: tuple[FrontMark, ...] = ()
     resolution: dict[str, float] | None = None
     governing_cases: Mapping[str, str] | None = None
+    intervals: Mapping[str, tuple[float, float]] | None = None  # of the means, with replications
 
 
 Event = (

@@ -20,6 +20,7 @@ def result_html(result: "Result") -> str:
     facts = {
         "status": result.status,
         "fun": None if result.front else result.fun,
+        "interval": result.interval and "{:.6g} to {:.6g}".format(*result.interval),
         "feasible": None if result.feasible or not result.outputs else "no",
         "eps": result.eps,
         "left to gain": result.left_to_gain,

@@ -25,9 +25,11 @@ from agps.options import (
 )
 from agps.problem.goals.trade_off import FRONT_SIZE
 from agps.problem.reading.checks import flag, number
+from agps.problem.replications import Replications, read_replications
 from agps.result import Result
 from agps.runtime.halting import Halt
 from agps.runtime.planning.plan import Plan
+from agps.runtime.replicated_run import ReplicatedRun
 from agps.runtime.run import Run
 from agps.runtime.simulating.callables import as_evaluator
 from agps.runtime.threads import detached
@@ -115,7 +117,10 @@ async def optimize(
             elsewhere="restarts multistart n_starts",
         ),
     ] = 1,
-    seed: Annotated[int, Option("Chooses those other points.", whole(0), elsewhere="rng random_state")] = 0,
+    seed: Annotated[
+        int,
+        Option("Chooses those other points, and a random simulator's seeds.", whole(0), elsewhere="rng random_state"),
+    ] = 0,
     workers: Annotated[
         int,
         Option(
@@ -224,6 +229,16 @@ async def optimize(
         Mapping[str, str | Callable[..., Any]] | None,
         Option("Like `derived`, but worked out for each case from its own settings and outputs.", in_file=False),
     ] = None,
+    replications: Annotated[
+        Replications | None,
+        Option(
+            "Give `Replications()` for a random simulator, to minimize its mean. The cost is then called with a seed "
+            "as its last argument, and the answer has an interval.",
+            read_replications,
+            elsewhere="noisy stochastic n_replications repeats",
+            in_file=False,
+        ),
+    ] = None,
     **unknown: Never,
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.
@@ -253,7 +268,7 @@ async def optimize(
     # A run that is stopped before its table has been read has no use for it.
     plan, search = prepared or await anyio.to_thread.run_sync(lambda: prepare(known=False if known is False else None))
     with displayed(progress) as show:
-        return await Run(evaluator, plan, search, show).execute(stop)
+        return await (ReplicatedRun if replications else Run)(evaluator, plan, search, show).execute(stop)
 
 
 OPTIONS = declared(optimize)

@@ -57,6 +57,10 @@ class Result:
     """By variable, in its units: how far the last failed poll reached. None if the run ended without one."""
     governing_cases: dict[str, str] = field(default_factory=dict)
     """With `cases`: the one that sets the objective, if it is a worst case, and the one nearest to each limit."""
+    interval: tuple[float, float] | None = None
+    """With `replications`, `fun` is a mean, and this holds the true one at the confidence. Else it is None."""
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The same by name, for every output that is a number."""
 
     def _repr_html_(self) -> str:
         return result_html(self)

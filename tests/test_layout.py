@@ -80,7 +80,7 @@ def test_heavy_libraries_are_imported_only_where_used():
     [
         (
             agps,
-            "Case Curve "
+            "Case Curve Replications "
             "SweepTable sweep sweep_sync "
             "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
             "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "

@@ -68,7 +68,7 @@ def advise(probes: Sequence[Probe], rule: object, goal: Goal) -> Iterator[str]:
     yield from _limits(good, goal)
 
 
-def compare_repeat(first: Probe, again: Probe, goal: Goal) -> Iterator[str]:
+def compare_repeat(first: Probe, again: Probe, goal: Goal, seed: int | None = None) -> Iterator[str]:
     """The coarsest precision is run twice, since a first run also pays for imports, compiling and cold caches."""
     if first.seconds > 2 * again.seconds + NOTICEABLE_SECONDS:
         yield f"The very first run took {duration_text(first.seconds)}. That is mostly start-up, and is left out."
@@ -76,8 +76,19 @@ def compare_repeat(first: Probe, again: Probe, goal: Goal) -> Iterator[str]:
         if not math.isclose(first.outputs[name], again.outputs[name], rel_tol=1e-12):
             yield (
                 f"Two equal runs gave {one_line(name)} = {first.outputs[name]!r} and {again.outputs[name]!r}. "
-                "The search needs repeatable results, so fix any random seed, and keep no state between runs."
+                + (
+                    "They had one seed, so pass it to every random generator: the search then needs far fewer runs."
+                    if seed
+                    else "The search needs repeatable results, so keep no state between runs. If the simulator is "
+                    "random, give it a seed with [replications]."
+                )
             )
+
+
+def compare_seeds(one: Probe, other: Probe, goal: Goal) -> str:
+    if name := next((name for name in watched(goal) if one.outputs[name] != other.outputs[name]), None):
+        return f"Another seed gave {one_line(name)} = {other.outputs[name]:.6g}, against {one.outputs[name]:.6g}."
+    return "Another seed gave the same outputs. Check that the seed reaches the simulator's random generator."
 
 
 def suggest_aim(

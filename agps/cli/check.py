@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from agps.cli import fits, problem_file
-from agps.cli.advice import Probe, advise, compare_repeat, suggest_aim, watched
+from agps.cli.advice import Probe, advise, compare_repeat, compare_seeds, suggest_aim, watched
 from agps.cli.exit_codes import Exit
 from agps.cli.probes import Prober, probing
 from agps.cli.showing import cases_read, shown
@@ -14,6 +14,7 @@ from agps.cli.signals import Interrupted, interruptible
 from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line, printable
 from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Eps, Levels, Precision, Schedule, Setting
+from agps.problem.replications import LARGEST_SEED
 
 MAX_PROBES = 12
 FRONT_ACCURACY = "A front's accuracy is a share of each objective's range; 1% will do for a picture.", 'accuracy = "1%"'
@@ -50,20 +51,27 @@ def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool
     tried: list[list[Probe]] = []
     causes: set[str] = set()
     warm = explained = False
+    seed = problem.plan.start.seed
     for knob, rule, ladder in _ladders(problem.plan.schedule):
         probes: list[Probe] = []
         remarks: list[str] = []
         for setting, eps in ladder:
-            outcome = probe(setting, eps, not explained)
+            outcome = probe(setting, eps, not explained, seed)
             if account := [] if explained else list(shown(outcome, problem, full)):
                 at = "" if eps is None else f", at eps {eps_text(eps)}"
                 print(
                     f"\nThe start{at}. See that each number is the one that you mean.", *account, sep="\n", flush=True
                 )
                 explained = True
-            if not warm and outcome.error is None and (setting, eps) != ladder[-1]:
-                warm, first, outcome = True, outcome, probe(setting, eps, False)
-                remarks += [] if outcome.error else compare_repeat(first.judged(goal), outcome.judged(goal), goal)
+            if not warm and outcome.error is None and (seed or (setting, eps) != ladder[-1]):
+                warm, first, outcome = True, outcome, probe(setting, eps, False, seed)
+                remarks += [] if outcome.error else compare_repeat(first.judged(goal), outcome.judged(goal), goal, seed)
+                if (
+                    seed
+                    and not outcome.error
+                    and not (other := probe(setting, eps, False, seed % LARGEST_SEED + 1)).error
+                ):
+                    remarks.append(compare_seeds(outcome.judged(goal), other.judged(goal), goal))
             if account or not probes:
                 print(f"\n{one_line(knob):>14}{columns} {'time':>9}")
             probes.append(outcome.judged(goal))
@@ -74,7 +82,7 @@ def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool
             )
         print("", *remarks, *advise(probes, rule, goal), sep="\n")
         tried.append(probes)
-    if not causes:
+    if not (causes or seed):
         given = fits.suggest_accuracy(goal.fit) if goal.fit else FRONT_ACCURACY if isinstance(goal, TradeOff) else None
         for line in suggest_aim(tried, goal.objective, given):
             print(line)

@@ -24,8 +24,8 @@ from agps.problem.precision import Eps, Levels
 from agps.result import Result
 from agps.runtime.simulating.callables import FunctionEvaluator
 
-Prober = Callable[[Eps, Eps, bool], Probe]
-"""Of one knob's setting, the whole ε that has it, and whether the evaluator is to explain what it does."""
+Prober = Callable[[Eps, Eps, bool, int | None], Probe]
+"""Of one knob's setting, the whole ε that has it, whether the evaluator is to explain what it does, and a seed."""
 
 
 @contextlib.contextmanager
@@ -46,6 +46,7 @@ class _KeptOpen:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self.done = evaluator, anyio.Event()
         self.explains = False
+        self.seed: int | None = None
         self.sections: Sequence[tuple[str, str]] = ()
         if uses := getattr(evaluator, "uses", None):
             self.uses = uses
@@ -53,6 +54,7 @@ class _KeptOpen:
         self._tasks: TaskGroup
 
     async def evaluate(self, request: Request) -> Any:
+        request = replace(request, seed=self.seed)
         if self.explains and (explain := getattr(self._evaluator, "explain", None)):
             self.explains = False  # one case shows enough
             reply, sections = await explain(request)
@@ -100,12 +102,18 @@ def _one_point(problem: ProblemFile) -> dict[str, Any]:
 
 
 def _probe(
-    portal: BlockingPortal, kept: _KeptOpen, problem: ProblemFile, setting: Eps, eps: Eps, explains: bool
+    portal: BlockingPortal,
+    kept: _KeptOpen,
+    problem: ProblemFile,
+    setting: Eps,
+    eps: Eps,
+    explains: bool,
+    seed: int | None,
 ) -> Probe:
     plan = problem.plan
-    kept.sections = ()
+    kept.sections, kept.seed = (), seed
     # A plain function has nothing to set up, and a run must see that it is one to abandon its threads.
-    evaluator = problem.evaluator if isinstance(problem.evaluator, FunctionEvaluator) else kept
+    evaluator = problem.evaluator if isinstance(problem.evaluator, FunctionEvaluator) and not seed else kept
     for _ in range(1 + plan.options.retries):
         kept.explains = explains
         try:

@@ -22,6 +22,7 @@ from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Levels, Precision
 from agps.problem.reading import checks
+from agps.problem.replications import Replications
 from agps.problem.variables import Variable
 from agps.runtime.planning.plan import Plan
 from agps.runtime.simulating.callables import as_evaluator
@@ -86,6 +87,9 @@ def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemF
     arguments = {"x0": variables, "constraints": constraints, "precision": precision, "derived": derived, **options}
     with _within("[derived_per_case]"):
         arguments |= {"cases": table.get("cases"), "derived_per_case": _read_derived(table.get("derived_per_case", {}))}
+    if "replications" in table:
+        with _within("[replications]"):
+            arguments["replications"] = _build(Replications, _table(table["replications"]))
     plan = plan_for(**arguments)
     if has_goal:
         plan.check_objectives()

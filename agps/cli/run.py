@@ -134,7 +134,7 @@ def _as_text(result: Result, objective: str, view: RunView) -> str:
         lines += front_lines(view)
     elif result.outputs:
         precision = "" if result.eps is None else f" at eps {eps_text(result.eps)}"
-        lines.append(f"{one_line(objective)} = {result.fun!r}{precision}{feasibility(view)}")
+        lines.append(f"{one_line(objective)} = {result.fun!r}{view.interval(objective)}{precision}{feasibility(view)}")
         lines += [
             f"  {one_line(name)} = {value!r}{error_text(result.fit, name)}" for name, value in result.variables.items()
         ]

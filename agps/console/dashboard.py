@@ -51,6 +51,10 @@ class _Frame:
         best = Text(view.swept_text(), "bold") if run.points else Text("waiting for the first iteration", "dim")
         if leader := view.leader:
             best = Text.assemble(f"best {one_line(run.objective)} ", (f"{leader.cost:.10g}", "bold"))
+            if run.confidence:
+                kind = "mean" if view.end and view.end.intervals else "estimated mean"
+                best = Text.assemble(f"{kind} {one_line(run.objective)} ", (f"{leader.cost:.6g}", "bold"))
+                best.append(view.interval(run.objective))
             best = Text(front_line(run, leader), "bold") if leader.front else best
             best.append(f"   infeasible by {view.violation:.3g}" if view.violation else "", "bold yellow")
             best.append(f"   eps {eps_text(leader.eps)}")
@@ -59,9 +63,14 @@ class _Frame:
         bar = max(4, min(30, (width - 60) // 2))
         goal = "point" if run.points else "precision" if run.final_eps is not None else "mesh"
         bars = Text.assemble(f"to final {goal} ", self._bar(view.progress, bar), f" {view.progress:.0%}")
+        bars = Text() if run.confidence else bars  # it has no last mesh to reach
         if run.max_evaluations:
             share = view.spent / run.max_evaluations
-            bars.append_text(Text.assemble("   budget ", self._bar(share, bar), f" {view.spent}/{run.max_evaluations}"))
+            bars.append_text(
+                Text.assemble(
+                    "   " * bool(bars) + "budget ", self._bar(share, bar), f" {view.spent}/{run.max_evaluations}"
+                )
+            )
         return [
             Text.assemble(("agps ", "bold"), state, title),
             best,

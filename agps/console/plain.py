@@ -40,7 +40,7 @@ class PlainLines:
             self._held = None
             self._write_failure(held)
         if isinstance(event, RunEnded) and view.last_word:
-            self._write(event, f"{brief(view.last_word, 1000)}; {view.counts_text()}")
+            self._write(event, f"{brief(view.last_word, 1000)}{_mean(view)}; {view.counts_text()}")
 
     def _write_failure(self, event: EvaluationEnded) -> None:
         number, error = event.evaluation.number, event.evaluation.error or ""
@@ -59,6 +59,11 @@ class PlainLines:
     def _write(self, event: Event, text: str) -> None:
         with contextlib.suppress(OSError, ValueError):  # a closed log is no reason to lose a run
             print(f"[{duration_text(event.time):>8}] {text}", file=self._file or sys.stderr, flush=True)
+
+
+def _mean(view: RunView) -> str:
+    interval = view.interval(view.run.objective) if view.run else ""
+    return f"; mean {view.end.cost:.6g}{interval}" if view.end and interval else ""
 
 
 def _stage(iteration: Iteration) -> tuple[float, bool]:

@@ -41,7 +41,8 @@ def _best(view: RunView) -> list[str]:
         return []
     if leader.front:
         return front_lines(view)
-    lines = [f"best {one_line(run.objective)} = {leader.cost!r}{feasibility(view)}, eps {eps_text(leader.eps)}"]
+    cost = f"{leader.cost!r}{view.interval(run.objective)}{feasibility(view)}"
+    lines = [f"best {one_line(run.objective)} = {cost}, eps {eps_text(leader.eps)}"]
     for index, (name, value) in enumerate(run.named(leader.x).items()):
         lower, upper = run.lower[index], run.upper[index]
         is_free = lower < upper and not (run.choices and run.choices[index])
@@ -73,7 +74,11 @@ def outputs_and_estimates(view: RunView) -> list[str]:
     numbers, errors = numbers_of(outputs), view.fit.output_errors if view.fit else {}
     lines = []
     for name in dict.fromkeys([*of_the_point(run.cases, outputs), *marks]):
-        text = repr(numbers[name]) + plus_minus(errors.get(name)) if name in numbers else array_text(outputs, name)
+        text = (
+            repr(numbers[name]) + plus_minus(errors.get(name)) + view.interval(name)
+            if name in numbers
+            else array_text(outputs, name)
+        )
         if name != run.objective or name in governing:
             lines.append(f"  output {one_line(name)} = {text}{marks.get(name, '')}")
     lines += outputs_by_case(run.cases, outputs, governing.values(), errors)

@@ -165,6 +165,13 @@ class RunView:
         """Whether the message of the end gives this cause of failure."""
         return self.end is not None and f": {cause_of(error)}" in cause_of(self.end.message)
 
+    def interval(self, name: str) -> str:
+        """To follow a mean. Empty if it has none."""
+        lower, upper = ((self.end and self.end.intervals) or {}).get(name, (0, 0))
+        if not (self.run and self.run.confidence and lower < upper):
+            return ""
+        return f" ({100 * self.run.confidence:g}% interval {lower:.6g} to {upper:.6g})"
+
     def swept_text(self) -> str:
         total = self.run.points if self.run else 0
         return f"{min(len(self._swept), total):,} of {total:,} points"

@@ -28,6 +28,7 @@ class Accuracy(NamedTuple):
 class Aim(NamedTuple):
     accuracy: Accuracy | None = None
     speedup: float | None = None
+    budget: int | None = None  # of replications, which a search of a random simulator plans by
 
     @classmethod
     def read(cls, accuracy: Any, speedup: Any) -> "Aim":

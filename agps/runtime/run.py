@@ -21,7 +21,7 @@ from agps.runtime.memory.ledger import Ledger, trial_of
 from agps.runtime.memory.priors import priors_for
 from agps.runtime.memory.replay import Jump, Replay
 from agps.runtime.planning.plan import Plan
-from agps.runtime.results import caveats, endings, fronts, summary
+from agps.runtime.results import caveats, endings, fronts, means, summary
 from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
 from agps.runtime.threads import SideThread
@@ -29,15 +29,20 @@ from agps.search.algorithm import Search
 from agps.search.front import FrontSearch
 from agps.search.protocol import OPTIMAL, Answer, Ask, Status, Trial
 from agps.search.race import Race
+from agps.search.replicated import ReplicatedSearch
 from agps.store.past import Take
-from agps.store.records import Took
+from agps.store.records import Took, WoundUp
 
 RECORDS_AT_ONCE = 20  # of a stored run, before other tasks get a turn
 
 
 class Run:
     def __init__(
-        self, evaluator: Evaluator, plan: Plan, search: Search | Race | FrontSearch, show: Callable[[Event], None]
+        self,
+        evaluator: Evaluator,
+        plan: Plan,
+        search: Search | Race | FrontSearch | ReplicatedSearch,
+        show: Callable[[Event], None],
     ) -> None:
         self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
         self._options = plan.options
@@ -65,7 +70,8 @@ class Run:
                             vars(error)["result"] = so_far
                             error.add_note("what the run has so far is in sys.last_value.result")
                     raise
-                result = self._conclude(findings, status, endings.explain(status, self._plan, self._ledger))
+                explain = means.explain if self._plan.replications else endings.explain
+                result = self._conclude(findings, status, explain(status, self._plan, self._ledger))
         await self._deliver()
         if status is Status.START_FAILED:
             raise EvaluationError(result.message) from self._scheduler.last_error
@@ -93,6 +99,8 @@ class Run:
     def _findings(self, status: Status) -> summary.Findings:
         if self._stored:
             return summary.stored_findings(self._plan, self._ledger, self._stored)
+        if isinstance(self._search, ReplicatedSearch):
+            return means.findings_of(self._plan, self._ledger, self._search, status)
         return summary.findings_of(self._plan, self._ledger, self._search, status)
 
     async def _reviewed(self, findings: summary.Findings) -> summary.Findings:
@@ -137,10 +145,13 @@ class Run:
             outcome = self._ledger.outcomes[trial]
             self._ledger.note(Took(outcome.number))
             await self._tell(trial, outcome, new=True)
-            await self._set_up.learn(self._scheduler.last_finished)
-        if search.status in OPTIMAL and not isinstance(search, FrontSearch):
+            await self._after_an_outcome()
+        if search.status in OPTIMAL and isinstance(search, Search | Race):
             await self._evaluate_all(caveats.trials_to_confirm(search.state))
         return search.status
+
+    async def _after_an_outcome(self) -> None:
+        await self._set_up.learn(self._scheduler.last_finished)
 
     async def _resume(self) -> None:
         search, ledger, replay = self._search, self._ledger, Replay(self._plan, self._ledger)
@@ -174,6 +185,8 @@ class Run:
                     await self._think(search.aim_at, aim)
                 case Jump() as jump:
                     await self._think(search.rejoin, *jump)
+                case WoundUp() if isinstance(search, ReplicatedSearch):
+                    await self._think(search.wind_up)
                 case Take(evaluation, workers, deterministic) if evaluation:
                     await self._ledger.recall([trial := trial_of(evaluation)])
                     search.set_workers(*self._plan.staffing(workers, deterministic))

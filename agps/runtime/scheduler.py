@@ -48,7 +48,7 @@ class Scheduler:
         self.last_finished: Job | None = None
         self._simulator, self._plan, self._ledger, self._halt, self._tasks = simulator, plan, ledger, halt, tasks
         self._options = plan.options
-        self._allowance = (plan.options.max_evaluations or math.inf) - ledger.past.spent - ledger.counts.total()
+        self._allowance: float = (plan.options.max_evaluations or math.inf) - ledger.past.spent - ledger.counts.total()
         self._jobs: list[Job] = []
         self._latest: dict[Trial, Job] = {}  # of those, by what they simulate
         self._failures: Counter[Trial] = Counter()
@@ -63,7 +63,12 @@ class Scheduler:
 
     @property
     def exhausted(self) -> bool:
-        return self.started >= self._allowance
+        return self.left <= 0
+
+    @property
+    def left(self) -> float:
+        """Of the budget."""
+        return self._allowance - self.started
 
     def ready(self, ask: Ask) -> Trial | None:
         """The needed trial whose outcome the search is to be told now, if there is one."""
@@ -75,14 +80,15 @@ class Scheduler:
         if self._jobs:
             wanted = {*self._needed(ask), *ask.ahead}
             for job in self._jobs:
-                if job.trial.whole not in wanted or job.trial.whole in self._ledger.outcomes:
+                is_pointless = job.trial.whole not in wanted or job.trial.whole in self._ledger.outcomes
+                if is_pointless and not (job.is_check and job.trial.seed):
                     job.scope.cancel()
 
     def start_wanted(self, ask: Ask) -> None:
         for trial in self._needed(ask):
             self._start(trial)
         for trial in ask.ahead:
-            if self._allowance - self.started > self._options.workers:  # the last of the budget is not for guesses
+            if self.left > self._options.workers:  # the last of the budget is not for guesses
                 self._start(trial)
 
     async def wait(self) -> None:
@@ -144,10 +150,17 @@ class Scheduler:
         return job
 
     async def _repeat(self, trial: Trial) -> Outputs | None:
+        """Simulate it again, as a check whose result is not for the search."""
         if self.exhausted:
             return None
         await self._work(job := self._new_job(trial, is_check=True))
         return job.outputs
+
+    def start_a_check(self, trial: Trial) -> bool:
+        """The same in the background, once a worker is free. No later wish of the search cancels it."""
+        if is_free := len(self._jobs) < self._options.workers and not self.exhausted:
+            self._tasks.start_soon(self._work, self._new_job(trial, is_check=True))
+        return is_free
 
     async def _work(self, job: Job) -> None:
         try:

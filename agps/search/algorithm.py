@@ -281,7 +281,7 @@ class Search:
         if not self._meets_target(incumbent) or state.level.setting in self._checked_for_target:
             return False
         self._checked_for_target.add(state.level.setting)
-        trial, outputs, _ = yield Ask([Trial(incumbent.trial.x, state.schedule.final)])
+        trial, outputs = yield Ask([Trial(incumbent.trial.x, state.schedule.final)])
         sample = Sample(incumbent.point, trial, outputs, state.merit(outputs))
         if self._meets_target(sample):
             self._confirmed = sample

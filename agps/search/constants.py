@@ -186,3 +186,24 @@ FRONT_OPTIMISM = 2.0  # standard deviations by which such a leap hopes to beat t
 FRONT_REFERENCE = 1.1  # where the space ends, with the front spanning 0 to 1
 FRONT_SIDE_WEIGHT = 0.01  # of the other objectives at an end, which would else pay any price for the least gain
 FRONT_SWEEPS = 3  # passes over a chosen front, in which each point may be swapped
+
+# Random simulators
+
+BLOCK_GROWTH = 0.08  # a round has one block, and this share of all before it
+BLOCK_FIRST_RADIUS = 1.3  # of a block, along each axis
+BLOCK_WIDEST = 0.15  # the greatest radius, as a share of the room along its axis
+BLOCK_REACH = 3.0  # the longest step along an axis, in radii
+BLOCK_BEND = 0.7  # a radius is where the curvature's effect is this many times the noise in a slope
+BLOCK_NARROWING = 0.2  # the power of the number of seeds with which that effect falls, as a smoother's bandwidth does
+BLOCK_FACTORS = (0.75, 1.2, 1.5)  # the least and the most by which a radius changes, and by which a full step widens it
+BLOCK_MISFIT = 1.5  # the misfit over the noise, in variance, beyond which all radii shrink
+BLOCK_FAR = 5.0  # the mean fourth power of a block's distance, over three, at which its weight is halved
+BLOCK_PRIORS = (30.0, 4.0, 1.5, 3.0)  # the variances of slopes, curvatures, cubes and all cross terms of one axis
+BLOCK_CAUTION = 0.7  # standard errors, by which a step takes the curvature to be greater
+BLOCK_APPROACH = 0.8  # the share of the way to a face that one step may go, since a cost often rises steeply there
+BLOCK_LEAST_NOTCHES = 0.7  # a discrete axis with a smaller radius is left to its neighbours
+BLOCK_PATIENCE = 3  # rounds in a row that must agree, before a precision is left or an accuracy is claimed
+BLOCK_COARSE_SHARE = 0.4  # of the budget: the most that is spent before the final precision
+MEASURING_SHARES = (0.1, 0.25)  # of the budget, to measure the answer: without limits on outputs, and with them
+LEAST_MEASURED = 30  # replications, if a quarter of the budget allows, so that a skewed mean is near enough to normal
+MOST_LIMITED = 200  # numbers that limits apply to, each of which has a regression of its own

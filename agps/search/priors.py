@@ -65,7 +65,7 @@ def priors_of(space: Space, schedule: Schedule, results: Iterable[Answer]) -> li
     similar = functools.cache(functools.partial(_most_similar, schedule))
     return [
         PriorSample(point, Trial(space.x(point), similar(trial.setting)), outputs)
-        for trial, outputs, _ in results
+        for trial, outputs in results
         if outputs and (point := place(space, trial.x))
     ]
 

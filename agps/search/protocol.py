@@ -16,6 +16,7 @@ class Trial(NamedTuple):
     x: tuple[float, ...]
     setting: Setting
     case: str | None = None  # the key of one of them; a search sees only whole points
+    seed: int | None = None  # of a random simulator
 
     @property
     def whole(self) -> "Trial":
@@ -36,7 +37,6 @@ class Ask(NamedTuple):
 class Answer(NamedTuple):
     trial: Trial
     outputs: Outputs | None  # None: the point failed
-    variance: float = 0.0  # of the cost, if it is a mean of random draws
 
 
 Steps = Generator[Ask, Answer, T]

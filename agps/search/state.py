@@ -29,7 +29,6 @@ class Sample:
     trial: Trial
     outputs: Outputs | None
     cost: float
-    variance: float = 0.0  # of the cost
 
 
 class Pair(NamedTuple):
@@ -186,7 +185,7 @@ class State:
 
     def record(self, point: Vector, answer: Answer) -> Sample:
         """Take in the answer to an Ask."""
-        sample = Sample(point, answer.trial, answer.outputs, self.merit(answer.outputs), answer.variance)
+        sample = Sample(point, answer.trial, answer.outputs, self.merit(answer.outputs))
         setting = answer.trial.setting
         level = self.levels.get(setting) or self._add_level(setting, self.schedule.mesh_size_of(setting) or 1.0)
         level.samples[answer.trial.x] = sample

@@ -9,6 +9,7 @@ from agps.evaluator import Request
 from agps.problem.cases import NAME, Case, Cases
 from agps.problem.precision import SLACK, Eps, Levels, Precision, Setting
 from agps.problem.reading import checks
+from agps.problem.replications import LARGEST_SEED
 from agps.problem.variables import Choice, Variable
 from agps.runtime.planning.plan import Plan
 from agps.search.protocol import Trial
@@ -21,7 +22,7 @@ def read_body(content: bytes) -> dict[str, Any]:
         body = None
     if not isinstance(body, dict):
         raise ProblemError('the body is not a JSON object; send {"variables": {...}, "eps": ...}')
-    optional = dict.fromkeys(["eps", "fingerprint", "case"])
+    optional = dict.fromkeys(["eps", "fingerprint", "case", "seed"])
     return _table("the body", optional | body, ("variables", *optional))
 
 
@@ -41,7 +42,10 @@ def admit(plan: Plan, body: dict[str, Any], needed: Collection[str] = ()) -> Req
         _admit_choice(each.name, choices, values[each.name]) if choices else admit_value(each, values[each.name])
         for each, choices in zip(plan.space.variables, plan.space.choices, strict=True)
     )
-    request = plan.request(Trial(x, Setting.of(eps)), needed)
+    if (body["seed"] is None) == bool(plan.replications):
+        raise ProblemError("only one of the client and the server has replications; give them to both, or to neither")
+    seed = checks.whole("seed", body["seed"], least=1, most=LARGEST_SEED) if plan.replications else None
+    request = plan.request(Trial(x, Setting.of(eps), seed=seed), needed)
     if body["case"] is not None and not plan.cases:
         raise ProblemError("the request has a case, but the server's problem file has none; give it the cases too")
     return plan.in_case(request, _admit_case(plan.cases, body["case"]), needed) if plan.cases else request

@@ -57,10 +57,10 @@ class Directory:
             raise
 
     def lookup(
-        self, x: Sequence[float], eps: Eps, choices: Sequence[Choice] = (), case: str | None = None
+        self, x: Sequence[float], eps: Eps, choices: Sequence[Choice], case: str | None, seed: int | None
     ) -> tuple[Outputs, float] | None:
         """What a finished simulation said, and how long it took."""
-        record = self._with_index(lambda database: database.get(_key(self._simulation, x, eps, choices, case)))
+        record = self._with_index(lambda database: database.get(_key(self._simulation, x, eps, choices, case, seed)))
         if record is None:
             return None
         return outputs_from_json(record["outputs"], self.shelf), record["duration"]
@@ -200,14 +200,16 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
-def _key(simulation: str, x: Sequence[float], eps: Eps, choices: Sequence[Choice], case: str | None) -> str:
+def _key(
+    simulation: str, x: Sequence[float], eps: Eps, choices: Sequence[Choice], case: str | None, seed: int | None
+) -> str:
     """With the choices' texts, since their list may be reordered or grow."""
     point = [simulation, ",".join(map(repr, x)), Setting.of(eps).text, *map(json.dumps, choices)]
-    return " ".join([*point, *filter(None, [case])])
+    return " ".join([*point, *filter(None, [case, f"seed {seed}" if seed else None])])
 
 
 def _entries(simulation: str, evaluations: Iterable[Evaluation]) -> Iterator[tuple[str, dict[str, Any]]]:
     for each in evaluations:
         if each.cost is not None:
             record = {"outputs": outputs_to_json(each.simulated), "duration": each.duration}
-            yield _key(simulation, each.x, each.eps, each.choices, each.case_key), record
+            yield _key(simulation, each.x, each.eps, each.choices, each.case_key, each.seed), record

@@ -53,6 +53,7 @@ def write_csv(run: StoredRun | Rows, file: IO[str], arrays: bool = True) -> None
 def _record(run: StoredRun | Rows, each: Evaluation, outputs: Outputs) -> dict[str, Any]:
     head = {"number": each.number, "status": each.status, "eps": each.eps, "variables": run.start.named(each.x)}
     head |= {"case": each.case, "settings": _settings(each)} if each.case else {}
+    head |= {"seed": each.seed} if each.seed else {}
     return head | {"outputs": outputs, "duration": each.duration, "error": each.error}
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, PointJoined, RunEnded, RunStarted
-from agps.store.records import Record, Rejoined, Taught, Took
+from agps.store.records import Record, Rejoined, Taught, Took, WoundUp
 
 VERDICTS = {
     "converged",
@@ -30,7 +30,7 @@ class Take(NamedTuple):
 class Past:
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self.evaluations: dict[int, Evaluation] = {}
-        self.path: deque[Take | Rejoined | RunStarted] = deque()
+        self.path: deque[Take | Rejoined | WoundUp | RunStarted] = deque()
         """All that shaped the search, in order. Each call brings its own accuracy and speedup."""
         self.iterations: deque[tuple[int, Iteration]] = deque()
         """Each with the length that the path had by then."""
@@ -63,6 +63,8 @@ class Past:
                     self.verdict = None
                 case Taught():
                     self.taught = record
+                case WoundUp():
+                    self.path.append(record)
                 case Rejoined():
                     self.path.append(record)
                     self.verdict = None
@@ -79,7 +81,8 @@ class Past:
                     self.iterations.clear()
                 case RunEnded(status=status):
                     self.closed = True
-                    if status in VERDICTS and self.last_start and not self.verdict:
+                    is_measured = status == "max_evaluations" and record.intervals
+                    if (status in VERDICTS or is_measured) and self.last_start and not self.verdict:
                         self.verdict = self.last_start, record
 
     def revise(self, reviewed: Callable[[Evaluation], Evaluation | None]) -> int:
@@ -112,7 +115,7 @@ class Past:
             else step
             for step in self.path
         )
-        if self.verdict and self.verdict[1].outputs:
+        if self.verdict and self.verdict[1].outputs and not self.verdict[1].intervals:
             start, end = self.verdict
             self.verdict = (start, replace(end, outputs=now.outputs)) if (now := outcome_at(end.x, end.eps)) else None
 

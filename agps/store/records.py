@@ -48,6 +48,11 @@ class Rejoined:
 
 
 @dataclass(frozen=True, slots=True)
+class WoundUp:
+    """The search of a random simulator was told to measure its answer, since time or budget was running out."""
+
+
+@dataclass(frozen=True, slots=True)
 class Taught:
     """The earlier results that the search began with, each as x, eps and outputs. They may be wrong."""
 
@@ -55,7 +60,7 @@ class Taught:
     known: str = ""  # a digest of those that the user gave
 
 
-Record = Event | Opened | Took | Rejoined | Taught
+Record = Event | Opened | Took | Rejoined | WoundUp | Taught
 
 KINDS: dict[str, type[Record]] = {
     "opened": Opened,
@@ -66,6 +71,7 @@ KINDS: dict[str, type[Record]] = {
     "point_joined": PointJoined,
     "took": Took,
     "rejoined": Rejoined,
+    "wound_up": WoundUp,
     "taught": Taught,
     "iteration": Iteration,
     "notice": Notice,
@@ -74,7 +80,7 @@ KINDS: dict[str, type[Record]] = {
 _NAMES = {kind: name for name, kind in KINDS.items()}
 _FIELDS = {kind: [field.name for field in fields(kind)] for kind in (*KINDS.values(), Evaluation)}
 _LEFT_OUT_IF_EMPTY = {"points", "objectives", "front", "derived", "choices", "fit"}
-_LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases"}
+_LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases", "seed", "confidence", "intervals"}
 
 
 def to_json(record: Record) -> dict[str, Any]:
@@ -108,6 +114,8 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values["fit"] = Fit.from_json(values["fit"])
     if "limits" in values:
         values["limits"] = tuple((name, float(lower), float(upper)) for name, lower, upper in values["limits"])
+    if "intervals" in values:
+        values["intervals"] = {name: tuple(map(float, ends)) for name, ends in values["intervals"].items()}
     if "front" in values:
         values["front"] = tuple(FrontMark(tuple(x), tuple(objectives)) for x, objectives in values["front"])
     if kind is Taught:

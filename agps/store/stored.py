@@ -38,7 +38,7 @@ class StoredRun:
             return self.history
         ended = (each.evaluation for each in self.events if isinstance(each, EvaluationEnded | PointJoined))
         whole = (each.as_a_point for each in ended if each.error or not each.case)
-        return list({(each.x, Setting.of(each.eps)): each for each in whole}.values())
+        return list({(each.x, Setting.of(each.eps), each.seed): each for each in whole}.values())
 
 
 def load(path: str | os.PathLike[str]) -> StoredRun:

@@ -5,8 +5,8 @@ import pytest
 pytest.register_assert_rewrite("agps.testing.arrays", "agps.testing.cases", "agps.testing.contract")
 
 from agps.testing.arrays import ArrayContract  # noqa: E402
-from agps.testing.cases import CaseContract  # noqa: E402
+from agps.testing.cases import CaseContract, SeedContract  # noqa: E402
 from agps.testing.contract import EvaluatorContract  # noqa: E402
 from agps.testing.simulator import simulate, simulate_arrays  # noqa: E402
 
-__all__ = ["ArrayContract", "CaseContract", "EvaluatorContract", "simulate", "simulate_arrays"]
+__all__ = ["ArrayContract", "CaseContract", "EvaluatorContract", "SeedContract", "simulate", "simulate_arrays"]

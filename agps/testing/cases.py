@@ -1,4 +1,4 @@
-"""What agps relies on in an evaluator that is given cases."""
+"""What agps relies on in an evaluator that is given cases, or seeds."""
 
 from pathlib import Path
 
@@ -48,3 +48,19 @@ class CaseContract:
 
         assert await sweep(one=-2, two=-1) == ([0.5, 1.5], 2), "the cases were mixed up; see that `uses` names b"
         assert await sweep(one=-2, two=0, three=1) == ([0.5, 4.5, 9.5], 2)
+
+
+@pytest.mark.anyio
+class SeedContract:
+    """Subclass this as `TestMySeeds`, with a fixture `evaluator` that runs `simulate(a, seed, eps, tmp_path)`."""
+
+    async def test_each_replication_gets_its_own_seed(self, evaluator: agps.Evaluator) -> None:
+        seeds, costs = [1, 77, 2**31 - 1], {}
+
+        async def ask(seed: int) -> None:
+            costs[seed] = read_outputs(await evaluator.evaluate(agps.Request.of({"a": 1.0}, 0.5, seed=seed)))["cost"]
+
+        async with ready(evaluator), anyio.create_task_group() as tasks:
+            for seed in seeds:
+                tasks.start_soon(ask, seed)
+        assert costs == {seed: pytest.approx((seed + 2) ** 2 + 0.5, rel=1e-12) for seed in seeds}

@@ -75,6 +75,8 @@ class HttpEvaluator:
         body: dict[str, Any] = {"variables": dict(request.variables), "eps": request.eps}
         if request.case is not None:
             body["case"] = {"name": request.case.name, "settings": dict(request.case)}
+        if request.seed is not None:
+            body["seed"] = request.seed
         if self._reported is not None:  # so that a server restarted with another simulation refuses
             body["fingerprint"] = self._reported
         reply = await self._pool.simulate("", body)

@@ -104,11 +104,12 @@ class UMBridgeEvaluator:
                 "drop or rename one of them"
             )
         config = self._config | settings | chosen
-        for name in (name for name in request.case or () if name in config):
+        own = {**(request.case or {}), **({} if request.seed is None else {"seed": request.seed})}
+        for name in (name for name in own if name in config):
             raise ProblemError(
-                f"the cases' setting {name!r} is sent in the config, which has that key already; drop one"
+                f"each simulation's {name!r} is sent in the config, which has that key already; drop one"
             )
-        return config | dict(request.case or {})
+        return config | own
 
     async def _inspect(self, request: Request, config: dict[str, Any]) -> None:
         for reply in await self._pool.survey():
@@ -152,6 +153,7 @@ class UMBridgeEvaluator:
 
     async def _sizes(self, side: str, config: dict[str, Any], limited: bool = False) -> list[int]:
         """Of the "Input" or "Output" vectors. One request at a time, for a server may start a job to answer it."""
+        config = {name: 1 if name == "seed" and name not in self._config else each for name, each in config.items()}
         key = side, encode(config)
         if self._asking and key not in self._known_sizes:
             with waiting(f"the sizes of model {self._model!r}", restart=True):

@@ -22,7 +22,8 @@ def describe(request: Request) -> str:
 
 
 def _point(request: Request) -> dict[str, Any]:
-    return {"x": request.x.tolist(), "eps": request.eps, "variables": dict(request.variables)}
+    seed = {} if request.seed is None else {"seed": request.seed}
+    return {"x": request.x.tolist(), "eps": request.eps, "variables": dict(request.variables), **seed}
 
 
 def _key(request: Request) -> str:

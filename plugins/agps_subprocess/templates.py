@@ -109,7 +109,8 @@ def placeholder_values(request: Request) -> dict[str, Any]:
     for name in precisions.keys() & request.variables.keys():
         raise ProblemError(f"{name!r} names both a variable and a precision; rename one of them")
     case = {} if request.case is None else {**request.case, "case": request.case.name}
-    return {"python": sys.executable, **precisions, **case, **request.variables, **request.derived}
+    seed = {} if request.seed is None else {"seed": request.seed}
+    return {"python": sys.executable, **precisions, **case, **seed, **request.variables, **request.derived}
 
 
 @dataclass
@@ -237,7 +238,8 @@ def _misspelt(body: str, words: list[str], names: Collection[str]) -> str | None
 def _fix(unknown: str, names: Collection[str]) -> str:
     if unknown == "eps" and not any(name.startswith("eps.") for name in names):
         return "it needs a precision to be given"
-    return "it needs cases to be given" if unknown == "case" else checks.suggestion(unknown, names)
+    needed = {"case": "cases", "seed": "replications"}.get(unknown)
+    return f"it needs {needed} to be given" if needed else checks.suggestion(unknown, names)
 
 
 MAX_TEMPLATE_BYTES = 256 * 2**20
@@ -369,6 +371,8 @@ class Forms:
         )
 
     def unused(self, request: Request) -> Iterator[str]:
+        if request.seed is not None and "seed" not in self.names:
+            yield "no placeholder takes the seed; put it where the simulator reads the seed of its random numbers"
         derived = self.names & request.derived.keys()
         if derived - request.made_from.keys():  # such a one may stand for any variable or precision
             return

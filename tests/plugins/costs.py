@@ -17,6 +17,10 @@ def named_setting(a, b, eps):
     return simulate(a, b, eps, "")
 
 
+def seeded(x, eps, seed):
+    return simulate(x[0], seed, eps, "")
+
+
 def arrays(x, eps):
     return simulate_arrays(x[0], eps)
 

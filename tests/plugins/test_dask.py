@@ -15,7 +15,7 @@ import pytest
 
 import agps
 from agps.plugin import WithUnit
-from agps.testing import ArrayContract, CaseContract, EvaluatorContract, simulator
+from agps.testing import ArrayContract, CaseContract, EvaluatorContract, SeedContract, simulator
 from agps_dask import DaskEvaluator
 from agps_python import PythonEvaluator
 from agps_subprocess import SubprocessEvaluator
@@ -72,6 +72,13 @@ class TestFunctionContract(EvaluatorContract):
     @pytest.fixture
     def evaluator(self, client, tmp_path):
         return DaskEvaluator(costs.contract_cost(tmp_path), client)
+
+
+class TestSeeds(SeedContract):
+    @pytest.fixture
+    def evaluator(self, client, tmp_path):
+        command = ["{{python}}", simulator.__file__, "{{a}}", "{{seed}}", "{{eps}}", tmp_path]
+        return DaskEvaluator(SubprocessEvaluator(command), client)
 
 
 class TestArrays(ArrayContract):

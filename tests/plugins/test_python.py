@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import agps
-from agps.testing import ArrayContract, CaseContract, EvaluatorContract
+from agps.testing import ArrayContract, CaseContract, EvaluatorContract, SeedContract
 from agps_python import PythonEvaluator
 from tests.helpers import Events, is_running, wait_until
 from tests.plugins import costs
@@ -32,6 +32,12 @@ class TestCases(CaseContract):
     @pytest.fixture(params=[costs.in_a_case, costs.named_setting])
     def evaluator(self, request):
         return PythonEvaluator(request.param)
+
+
+class TestSeeds(SeedContract):
+    @pytest.fixture
+    def evaluator(self):
+        return PythonEvaluator(costs.seeded)
 
 
 class TestArrays(ArrayContract):

@@ -9,7 +9,7 @@ import anyio
 import pytest
 
 import agps
-from agps.testing import ArrayContract, CaseContract, EvaluatorContract
+from agps.testing import ArrayContract, CaseContract, EvaluatorContract, SeedContract
 from agps_http import UMBridgeEvaluator
 from tests.helpers import ROOT
 from tests.plugins.servers import scripted_servers
@@ -62,6 +62,12 @@ class TestCases(CaseContract):
     @pytest.fixture
     def evaluator(self, server):
         return UMBridgeEvaluator(server.url, "cases", precision_key="tol")
+
+
+class TestSeeds(SeedContract):
+    @pytest.fixture
+    def evaluator(self, server):
+        return UMBridgeEvaluator(server.url, "seeds", precision_key="tol")
 
 
 class TestArrays(ArrayContract):

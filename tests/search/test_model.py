@@ -12,10 +12,7 @@ import agps
 from agps.optimization import plan_for
 from agps.problem.exact import Vector
 from agps.search import minimal_directions
-from agps.search.model.local_model import LocalModel
-from agps.search.model.neighbourhood import Neighbourhood, RecentSamples
 from agps.search.model.surrogate import Data, Scales, Surrogate
-from agps.search.model.trust_region import TrustRegion
 from agps.search.pattern.directions import missed_direction
 from agps.search.pattern.stand_ins import with_stand_ins
 from agps.search.protocol import Answer
@@ -111,18 +108,6 @@ def test_eight_workers_are_far_quicker_than_one():
 
 def test_a_start_at_the_optimum_is_soon_confirmed():
     assert solve(lambda x, eps: 1 + x @ x, [0, 0], precision=agps.Precision(1e-2, 1e-6)).nfev < 50
-
-
-@pytest.mark.parametrize(("variance", "believed"), [(0, True), (100.0, False)])
-def test_an_observation_counts_for_less_the_greater_its_variance(variance, believed):
-    search = plan_for([0, 0], step=1).search()
-    search.tell(Answer(search.ask.needed[0], {"cost": 0.0}, 1e-6 * bool(variance)))
-    state = search.state
-    for point in (Vector.of([a, b]) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b):
-        x, is_wrong = point.floats(), point == Vector.of([1, 0])
-        state.record(point, Answer(state.trial(point), {"cost": x @ x + 5 * is_wrong}, variance * (is_wrong or 1e-8)))
-    model = LocalModel(state, Neighbourhood(state, RecentSamples(state), TrustRegion(2, 1.0)), None)
-    assert (abs(model(np.zeros(2))[1][0, 0]) > 0.1) == believed
 
 
 def test_workers_stay_idle_when_nothing_is_worth_its_price():

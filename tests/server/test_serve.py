@@ -15,7 +15,7 @@ from agps.cli.main import main
 from agps.optimization import plan_for
 from agps.plugin import as_evaluator
 from agps.server.simulation import Simulation
-from agps.testing import ArrayContract, CaseContract, EvaluatorContract
+from agps.testing import ArrayContract, CaseContract, EvaluatorContract, SeedContract
 from agps_http import HttpEvaluator
 from tests.helpers import ROOT, is_running, wait_until
 from tests.plugins.costs import beam
@@ -100,6 +100,17 @@ class TestCases(CaseContract):
     def test_the_server_takes_no_case_that_its_file_does_not_provide_for(self, evaluator, settings, message):
         with pytest.raises(agps.ProblemError, match=message):
             agps.sweep_sync(evaluator, {"a": 0}, points=[[0]], eps=0.5, cases=[settings])
+
+
+class TestSeeds(SeedContract):
+    @pytest.fixture
+    def evaluator(self, tmp_path):
+        (problem := tmp_path / "server.toml").write_text(
+            'variables.a = 0\nprecision = 0.5\nevaluator = { kind = "python", function = "tests.plugins.costs:seeded" }'
+            "\n[replications]"
+        )
+        with serving(problem, PYTHONPATH=str(ROOT)) as server:
+            yield HttpEvaluator(server.url)
 
 
 def test_a_server_without_cases_refuses_them(server):

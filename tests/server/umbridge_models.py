@@ -36,6 +36,7 @@ print(f"http://127.0.0.1:{listener.getsockname()[1]}", flush=True)
 models = [
     Model("bowl", [2], [1], lambda x, tol: [[simulate(*x, tol, sys.argv[1])]]),
     Model("cases", [1], [1], lambda x, tol, b: [[simulate(*x, b, tol, sys.argv[1])]]),
+    Model("seeds", [1], [1], lambda x, tol, seed: [[simulate(*x, seed, tol, sys.argv[1])]]),
     Model("parts", [1, 2], [2, 2], lambda u, v, cells=1, gain=1: [[u[0] * gain, v[1] * cells], [-math.inf, math.nan]]),
     Model("arrays", [1], lambda config: [1, config["n"]], lambda x, n: [x, simulate_arrays(*x, n)["curve"]]),
     Model("metals", [1], [3], lambda x, metal: [[abs(x[0] - 1) + (metal != "6061"), len(metal), 7]]),

@@ -313,7 +313,9 @@ class Ledger:
 
     def _look_up(self, trial: Trial) -> tuple[Outputs | None, float]:
         assert self._directory is not None
-        stored = self._directory.lookup(trial.x, trial.setting.value, self._plan.space.chosen(trial.x), trial.case)
+        stored = self._directory.lookup(
+            trial.x, trial.setting.value, self._plan.space.chosen(trial.x), trial.case, trial.seed
+        )
         return (self._viewed(trial, stored[0]), stored[1]) if stored else (None, 0.0)
 
     def _enter(self, event: EvaluationEnded, settles: Trial | None) -> None:
@@ -343,7 +345,7 @@ class Ledger:
 
 def trial_of(evaluation: Evaluation) -> Trial:
     """The whole point."""
-    return Trial(evaluation.x, Setting.of(evaluation.eps))
+    return Trial(evaluation.x, Setting.of(evaluation.eps), seed=evaluation.seed)
 
 
 def simulation_of(evaluation: Evaluation) -> Trial:

@@ -43,7 +43,7 @@ def _priors(plan: Plan, taught: Taught) -> list[PriorSample]:
 def _gather(plan: Plan, ledger: Ledger) -> Taught:
     """A stored result is viewed twice, so that only the chosen ones' arrays are in memory together."""
     goal, stored = plan.goal, dict(_stored(plan, ledger)) if plan.learns else {}
-    given = {trial: outputs for trial, outputs, _ in plan.known.results if outputs}
+    given = {trial: outputs for trial, outputs in plan.known.results if outputs}
 
     def outputs_of(trial: Trial) -> Outputs | None:
         try:
@@ -72,7 +72,7 @@ def _stored(plan: Plan, ledger: Ledger) -> Iterator[tuple[Trial, Outputs]]:
     """Of whole points: with cases, those that were simulated in all of today's."""
     by_point: dict[Trial, dict[str | None, Outputs]] = {}
     for each in ledger.results_of_other_runs():
-        if (x := _in_todays_choices(plan, each)) and each.case_key in (plan.cases.by_key or [None]):
+        if (x := _in_todays_choices(plan, each)) and plan.has_such(each):
             by_point.setdefault(Trial(x, Setting.of(each.eps)), {})[each.case_key] = each.simulated
     for point, simulated in by_point.items():
         with contextlib.suppress(EvaluationError, StoreError):  # it was stored for another goal

@@ -4,6 +4,7 @@ A finished run needs no search: its answer and its iterations are in the journal
 else, as that of another release does, is lost. It goes on from the best point, with the outcomes that it has missed.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from agps.runtime.planning.plan import Plan
 from agps.runtime.results import caveats
 from agps.search.protocol import Answer, Ask, Status, Trial
 from agps.store.past import Take
-from agps.store.records import Rejoined
+from agps.store.records import Rejoined, WoundUp
 
 MOST_TAUGHT = 1000  # of the missed outcomes; a model is fitted to fewer
 
@@ -50,11 +51,13 @@ class Replay:
     def __bool__(self) -> bool:
         return bool(self._path)
 
-    def next(self, ask: Ask | None) -> Take | Aim | Jump | None:
+    def next(self, ask: Ask | None) -> Take | Aim | Jump | WoundUp | None:
         """The next recorded step, if it applies. `ask` is None once the search has ended."""
         step = self._path.popleft()
         if isinstance(step, RunStarted):
-            return _aim_of(step)
+            return self._plan.aim_with(_aim_of(step), step.max_evaluations)
+        if isinstance(step, WoundUp):
+            return None if self.lost else step
         if isinstance(step, Rejoined):
             return self._jump(step)
         trial = trial_of(step.evaluation) if step.evaluation else None
@@ -70,6 +73,9 @@ class Replay:
         (start, end), plan = self._ledger.past.verdict, self._plan
         if self._has_other_ending(start):
             return None
+        if plan.replications and end.status != Status.ACCURACY_MET:  # its budget has ended it
+            is_spent = (plan.options.max_evaluations or math.inf) <= (start.max_evaluations or 0)
+            return end if is_spent and end.intervals and plan.aim.accuracy == _aim_of(start).accuracy else None
         if end.status == Status.TARGET_MET:
             target = plan.options.target
             return end if target is not None and plan.goal.cost(end.outputs) <= plan.goal.sign * target else None
@@ -109,7 +115,10 @@ class Replay:
         if afresh or not (past.last_start and self._has_other_ending(past.last_start)):
             ledger.notice((_RECOVERED if afresh else _DIVERGED) + _GOES_ON)
         last = past.finest_iteration
-        best = ledger.best_at(Setting.of(last.eps) if last else self._plan.start.setting) or last
+        setting = Setting.of(last.eps) if last else self._plan.start.setting
+        best = ledger.best_at(setting) or last
+        if self._plan.replications:  # the best replication is only a lucky one
+            best = last = past.last_iteration
         if best is None:
             return None
         step = Rejoined(best.x, 1.0 if afresh or last is None else last.mesh_size)
@@ -117,7 +126,9 @@ class Replay:
         return self._jump(step)
 
     def _jump(self, step: Rejoined) -> Jump:
-        finished = deque((each for each in self.missed if each.cost is not None), MOST_TAUGHT)
+        finished = deque(
+            (each for each in self.missed if each.cost is not None), None if self._plan.replications else MOST_TAUGHT
+        )
         self.lost, self.missed = False, []
         return Jump(step.x, step.mesh_size, [Answer(trial_of(each), each.outputs) for each in finished])
 

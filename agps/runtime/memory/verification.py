@@ -95,7 +95,7 @@ class SpotCheck:
 
     def _allows(self, stored: Evaluation) -> bool:
         space, x = self._plan.space, stored.x
-        if stored.case_key not in (self._plan.cases.by_key or [None]):
+        if not self._plan.has_such(stored):
             return False
         if not all(each.bounds[0] <= value <= each.bounds[1] for each, value in zip(space.variables, x, strict=True)):
             return False

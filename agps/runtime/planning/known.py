@@ -42,7 +42,7 @@ class Known(NamedTuple):
     @property
     def digest(self) -> str:
         """Empty if there are no results."""
-        rows = [[trial.x, trial.setting.text, outputs] for trial, outputs, _ in self.results]
+        rows = [[trial.x, trial.setting.text, outputs] for trial, outputs in self.results]
         return hashlib.sha256(lines.encode({"rows": rows})).hexdigest()[:16] if rows else ""
 
 

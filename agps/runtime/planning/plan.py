@@ -30,6 +30,7 @@ from agps.problem.goals.least_squares import PRIOR, LeastSquares
 from agps.problem.goals.trade_off import TradeOff, read_goal
 from agps.problem.precision import Schedule
 from agps.problem.reading.arguments import read_variables, variable_labels
+from agps.problem.replications import SEED, seeds_of
 from agps.processes import Cancellation
 from agps.runtime.planning.known import read_known
 from agps.runtime.planning.rows import read_cases
@@ -38,6 +39,7 @@ from agps.search.front import FrontSearch
 from agps.search.methods import METHODS, read_method
 from agps.search.protocol import Trial
 from agps.search.race import Race
+from agps.search.replicated import ReplicatedSearch
 
 
 class Plan:
@@ -47,7 +49,7 @@ class Plan:
 
     def __init__(self, options: Options) -> None:
         self.options, self.starts, self.seed = options, options.starts, options.seed
-        self.aim = Aim.read(options.accuracy, options.speedup)
+        self._aim, self.replications = Aim.read(options.accuracy, options.speedup), options.replications
         self.method = read_method(options.method)
         self.schedule = Schedule(options.precision, options.tol)
         described = options.x0, options.bounds, options.step
@@ -65,7 +67,10 @@ class Plan:
         self.goal = read_goal(objective, options.maximize, options.front_size, limits, self.derived)
         if isinstance(self.goal, TradeOff):
             self.goal.check_options(self.method.name, options.target, self.aim)
-        self.start = Trial(self.space.x(self.space.origin), self.schedule.first)
+        seed = next(seeds_of(self.seed)) if self.replications else None
+        self.start = Trial(self.space.x(self.space.origin), self.schedule.first, seed=seed)
+        if self.replications:
+            self._refuse_with_replications()
         self.warnings = self.space.warnings + self.schedule.warnings + (table.notes if table else [])
         self.files = [table.path] if table and table.path else []
         """That describe the problem, and are no part of the simulation."""
@@ -79,6 +84,38 @@ class Plan:
         self.known = read_known(options.known, self, Cancellation.current().check)
         self.warnings += self.known.notes
         self.files += filter(None, [self.known.path and self.known.path.resolve()])
+
+    @property
+    def aim(self) -> Aim:
+        return self.aim_with(self._aim, self.options.max_evaluations)
+
+    def aim_with(self, aim: Aim, max_evaluations: int | None) -> Aim:
+        """Of a random simulator's budget, one simulation goes to a check of its seed."""
+        if not (self.replications and max_evaluations):
+            return aim
+        return aim._replace(budget=max((max_evaluations - 1) // (len(self.cases.by_key) or 1), 1))
+
+    def _refuse_with_replications(self) -> None:
+        options = self.options
+        for is_given, what, fix in [
+            (isinstance(self.goal, TradeOff), "several objectives", "keep one, and put limits on the others"),
+            (self.goal.fit, "a fit", "derive the misfit of one replication as the cost, or average inside the cost"),
+            (self.starts > 1, "starts", "make a run from each start, and compare their intervals"),
+            (self.method.name != "model", "another method", "leave method out"),
+            (options.target is not None, "a target", "give an accuracy instead"),
+            (options.known is not None and options.known is not False, "known results", "start at the best of them"),
+            (options.retry_failed, "retry_failed", "leave it out, since a failed seed is replaced by a new one"),
+        ]:
+            if is_given:
+                raise ProblemError(f"replications do not work with {what}; {fix}")
+        if SEED in (*self.space.names, *self.cases.settings, *self.derived.formulas, *self.per_case.formulas):
+            raise ProblemError(
+                f"{SEED!r} stands for a replication's seed, so nothing else can have that name; rename it"
+            )
+
+    def has_such(self, evaluation: Evaluation) -> bool:
+        """Whether this run has simulations in its case, and with a seed if it has one."""
+        return evaluation.case_key in (self.cases.by_key or [None]) and bool(evaluation.seed) == bool(self.replications)
 
     def _read_per_case(self, choices: Mapping[str, Sequence[Any]]) -> Derived:
         given, cases, eps = self.options.derived_per_case, self.cases, self.schedule.first.value
@@ -137,8 +174,15 @@ class Plan:
     def simulations_of(self, point: Trial) -> list[Trial]:
         return [point._replace(case=key) for key in self.cases.by_key] or [point]
 
-    def search(self) -> Search | Race | FrontSearch:
+    def search(self) -> Search | Race | FrontSearch | ReplicatedSearch:
         self.check_objectives()
+        if self.replications and not (self.options.max_evaluations or self.options.max_time or self._aim.accuracy):
+            raise ProblemError(
+                "a random simulator's answer gets better for ever, so say when to end: give max_evaluations, max_time "
+                "or an accuracy"
+            )
+        if self.replications:
+            return ReplicatedSearch(self.space, self.schedule, self.goal, self.replications.confidence, self.seed)
         if isinstance(self.goal, TradeOff):
             return FrontSearch(self.space, self.schedule, self.goal, self.starts, self.seed)
         space, task = self.space, Task(self.space, self.schedule, self.goal, self.method, self.options.target)
@@ -155,7 +199,7 @@ class Plan:
         """Raises EvaluationError if a derived value that is `needed` has none at this point."""
         variables, eps = self.space.named(trial.x), copy.deepcopy(trial.setting.value)
         derived = self.derived.of_inputs(variables, eps, {*needed, *self.per_case.ingredients(needed)})
-        request = Request.of(variables, eps, trial.x, derived)
+        request = Request.of(variables, eps, trial.x, derived, seed=trial.seed)
         return request if trial.case is None else self.in_case(request, self.cases.by_key[trial.case], needed)
 
     def in_case(self, request: Request, case: Case, needed: Collection[str] = ()) -> Request:
@@ -234,9 +278,9 @@ class Plan:
         derived = tuple(
             name for name in (self._worked_out if case is None else self.per_case.formulas) if name in outputs
         )
-        of_the_case = () if case is None else (case.name, self.cases.read_of(case))
+        name, settings = (None, None) if case is None else (case.name, self.cases.read_of(case))
         told = number, trial.x, trial.setting.value, status, cost, outputs, error, duration
-        return Evaluation(*told, derived, self.space.chosen(trial.x), *of_the_case)
+        return Evaluation(*told, derived, self.space.chosen(trial.x), name, settings, trial.seed)
 
     def definitions(self, names: Iterable[str]) -> tuple[str, ...]:
         """Of the derived values among these, and of those that they are made from."""
@@ -268,6 +312,7 @@ class Plan:
             *self.definitions(goal.outputs),
             *([goal.fit.identity()] if goal.fit else []),
             *self.cases.identity(),
+            *([["replications", self.replications.confidence, self.seed]] if self.replications else []),
         ]
 
 

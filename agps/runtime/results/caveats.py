@@ -108,7 +108,7 @@ def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iter
             "make the final precision finer, or ask for less",
             alarming=True,
         )
-    if plan.method.name != "model" or schedule.first == schedule.final:
+    if plan.method.name != "model" or plan.replications or schedule.first == schedule.final:
         return
     coarsest, final = (_usual_seconds(ledger, setting) for setting in (schedule.first, schedule.final))
     if min(coarsest, final) > 0 and max(coarsest, final) > TOO_BRIEF:
@@ -312,6 +312,7 @@ def _jump_or_noise(seen: Smoothness) -> Caveat | None:
     if seen.misfit > NOISY * seen.scale and (seen.growth or 0) < KINKED[0]:
         return Caveat(
             f"the cost is noisy: it scatters by about {seen.misfit:.2g} between points that are all but equal, so the "
-            "answer is partly a lucky draw. Fix the simulator's random seed, or make the final precision finer"
+            "answer is partly a lucky draw. If the simulator is random, give it a seed with `replications`; else make "
+            "the final precision finer"
         )
     return None

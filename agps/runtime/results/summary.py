@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,8 @@ class Findings(NamedTuple):
     front: fronts.Front = ()
     fit: Fit | None = None
     resolution: dict[str, float] | None = None
+    intervals: Mapping[str, tuple[float, float]] | None = None
+    success: bool | None = None  # if the status does not decide it
 
 
 def announce(plan: Plan, ledger: Ledger) -> None:
@@ -69,6 +71,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             points=plan.points,
             cases=tuple(plan.cases.by_name),
             simulations_per_point=len(plan.cases.by_key) or 1,
+            confidence=plan.replications and plan.replications.confidence,
         )
     )
     ledger.events.extend(notices)
@@ -112,6 +115,9 @@ def stored_findings(plan: Plan, ledger: Ledger, end: RunEnded) -> Findings:
     if end.front:
         doubts, front = list(map(caveats.Caveat, end.caveats)), fronts.stored(ledger, end, trial)
         return Findings(trial, end.outputs, None, None, doubts, [remark], front=front)
+    if end.intervals:
+        measured = end.outputs, end.left_to_gain, None, list(map(caveats.Caveat, end.caveats)), [remark]
+        return Findings(trial._replace(seed=plan.start.seed), *measured, intervals=end.intervals, success=end.success)
     found = trial, end.outputs, end.left_to_gain, end.precision_error
     return Findings(*found, doubts, [remark], fit=end.fit, resolution=end.resolution)
 
@@ -119,12 +125,17 @@ def stored_findings(plan: Plan, ledger: Ledger, end: RunEnded) -> Findings:
 def conclude(
     plan: Plan, ledger: Ledger, findings: Findings, status: Status, message: str, nit: int, reused: int
 ) -> Result:
-    trial, outputs, left, error, doubts, noted, front, fit, resolution = findings
+    trial, outputs, left, error, doubts, noted, front, fit, resolution, intervals, success = findings
     request, cost = plan.request(trial), outputs.get(plan.goal.objective, math.nan)
     if status is Status.CONVERGED and (doubt := caveats.too_coarse(plan, trial)):
         ledger.notice(doubt)
     if outputs and (broken := endings.broken_limits(plan.goal, outputs)):
-        message += f"; no feasible point was found at this precision, and the least infeasible breaks {broken}"
+        breaker = (
+            "the answer's mean"
+            if plan.replications
+            else "no feasible point was found at this precision, and the least infeasible"
+        )
+        message += f"; {breaker} breaks {broken}"
     remarks = [] if status is Status.ABORTED else [*caveats.of_aim(plan, ledger, cost, error), *noted]
     governing = governing_cases(plan.goal, plan.cases, outputs, plan.inputs_at(trial)) if plan.cases and outputs else {}
     remarks += caveats.of_cases(plan, governing, outputs)
@@ -132,14 +143,13 @@ def conclude(
         message += f". {'But' if caveat in doubts else 'Note:'} {caveat.text}"
         if caveat.alarming:
             ledger.notice(caveat.text)
-    success = status in (*OPTIMAL, Status.TARGET_MET, Status.COMPLETED)
+    success = status in (*OPTIMAL, Status.TARGET_MET, Status.COMPLETED) if success is None else success
     texts = tuple(caveat.text for caveat in doubts)
     violation = plan.goal.violation(outputs) if outputs else 0.0
     answer = trial.x, cost, request.eps, outputs, left, error, texts, violation
     marks = fronts.marks(plan, front)
-    ledger.emit(
-        RunEnded(ledger.now, success, status.value, message, *answer, fit, marks, resolution, governing or None)
-    )
+    details = fit, marks, resolution, governing or None, intervals
+    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, *details))
     return Result(
         x=np.array(trial.x),
         fun=cost,
@@ -163,6 +173,8 @@ def conclude(
         front=[_front_point(plan, *each) for each in front],
         resolution=resolution,
         governing_cases=governing,
+        interval=(intervals or {}).get(plan.goal.objective),
+        intervals=dict(intervals or {}),
     )
 
 

@@ -10,6 +10,7 @@ from agps.identity.contents import Contents, contents_of
 from agps.identity.fingerprint import fingerprint_of
 from agps.problem.cases import ALL, CASE
 from agps.problem.reading import checks
+from agps.problem.replications import SEED
 
 
 class ByName:
@@ -38,7 +39,8 @@ class ByName:
         """The variables, and what else it names. One that takes any keyword gets all the case's settings."""
         offered = {**request.derived, **({} if request.case is None else {**request.case, CASE: request.case})}
         wanted = {*self.parameters, *((request.case or ()) if self._takes_any else ())} if offered else ()
-        return {**request.variables, **{name: value for name, value in offered.items() if name in wanted}}
+        seed = {} if request.seed is None else {SEED: request.seed}
+        return {**request.variables, **{name: value for name, value in offered.items() if name in wanted}, **seed}
 
     def uses(self) -> list[str]:
         return self.parameters + [ALL] * (self._takes_any or CASE in self.parameters)
@@ -101,6 +103,6 @@ def by_name(function: Callable[..., Any]) -> ByName:
     """Make a cost of `function(width, ribs, ..., eps)`, whose parameters have the names of the variables.
 
     Integer variables arrive as ints, and choices as text. It may also name derived values, a case's settings, and
-    `case`. `eps` is passed only if the run has a precision.
+    `case`. `eps` is passed only if the run has a precision, and `seed` only with replications.
     """
     return ByName(function)

@@ -20,6 +20,8 @@ from agps.problem.cases import ALL
 from agps.problem.reading import checks
 from agps.runtime.simulating.by_name import ByName
 
+_FURTHER = "eps", "case", "seed"  # the arguments after x, in their order
+
 
 def as_evaluator(cost: Any) -> Evaluator:
     if inspect.isclass(cost) and hasattr(cost, "evaluate"):
@@ -37,14 +39,14 @@ def as_evaluator(cost: Any) -> Evaluator:
 
 
 def call_arguments(request: Request, function: object = None) -> tuple[Any, ...]:
-    """What a cost function is called with: x, and then those of eps and case that the run has."""
+    """What a cost function is called with: x, and then those of eps, case and seed that the run has."""
     if isinstance(function, ByName):
         return function.keywords(request), *([] if request.eps is None else [request.eps])
     return request.x, *_further(request).values()
 
 
 def _further(request: Request) -> dict[str, Any]:
-    return {name: value for name, value in (("eps", request.eps), ("case", request.case)) if value is not None}
+    return {name: value for name in _FURTHER if (value := getattr(request, name)) is not None}
 
 
 def check_signature(function: Callable[..., Any], request: Request) -> None:
@@ -58,7 +60,8 @@ def check_signature(function: Callable[..., Any], request: Request) -> None:
             "give agps.by_name(cost) instead"
         )
     elif arguments == ("x",):
-        _check_call(function, arguments, "give `precision` if it needs eps, and defaults to any other parameters")
+        needs = "give `precision` if it needs eps, `cases` for a case, `replications` for a seed"
+        _check_call(function, arguments, f"{needs}, and defaults to any other parameters")
     elif arguments == ("x", "eps"):
         _check_call(function, arguments, "add an eps parameter, or leave `precision` out")
     else:
@@ -88,7 +91,7 @@ def _check_call(function: Callable[..., Any], arguments: tuple[str, ...], fix: s
         bound = signature.bind(*arguments).arguments
     except TypeError:
         bound = None
-    if bound is None or (ordered and any(bound.get(name, name) != name for name in ("eps", "case"))):
+    if bound is None or (ordered and any(bound.get(name, name) != name for name in _FURTHER)):
         name = getattr(function, "__name__", type(function).__name__)
         raise ProblemError(f"cost is {name}{signature}, but is called with ({', '.join(arguments)}); {fix}")
 

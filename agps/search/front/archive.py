@@ -42,7 +42,7 @@ class Archive:
                 (self.upper if normal[axis] > 0 else self.lower)[axis] = limit * normal[axis]
 
     def record(self, point: Vector, answer: Answer) -> Sample:
-        (trial, outputs, _), goal = answer, self.goal
+        (trial, outputs), goal = answer, self.goal
         reading, violation = Reading(np.full(self.objectives + len(goal.limits), np.nan)), np.inf
         if outputs:
             variables, eps = self.space.named(trial.x), trial.setting.value

@@ -29,8 +29,7 @@ class GapEstimate:
         self.hessian: Floats = model.hessian(step)
         self.deviation = model.deviation(step)
         self.misfit = self.deviation * math.sqrt(surrogate.nugget)
-        error = math.hypot(model.error, math.sqrt(around.centre.variance))
-        self.noise = min(self.misfit, c.NOISE_CEILING * error) if model.errors.measured else self.misfit
+        self.noise = min(self.misfit, c.NOISE_CEILING * model.error) if model.errors.measured else self.misfit
         self.decrease = model.decrease(step)
         costs = np.array([sample.cost for sample in around.samples])
         known = (around.near & (costs <= around.centre.cost + c.NOISE_SIGMAS * self.noise)).nonzero()[0]

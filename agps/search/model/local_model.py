@@ -63,7 +63,7 @@ class LocalModel:
             changes, self._units, curvatures, error = self._columns(chosen, oversize, earlier)
             levels = self._number_levels(self.fitted)
             errors = np.array([self.relative_error(level.error) for level in self.levels])[levels]
-            noises = np.maximum(self._relative_noises(errors), oversize)
+            noises = np.maximum(errors, oversize)
             self.span = c.DISCREPANCY_SPAN / around.radius
             data = Data(around.sites[chosen], changes / self._units, errors, 1 / noises, levels, error, self.span)
             scales = earlier.surrogate.scales if earlier else Scales()
@@ -251,13 +251,6 @@ class LocalModel:
         chosen = np.argsort(around.distances**2 * np.sqrt(relative) + 1e-9 * relative, kind="stable")
         chosen = chosen[around.worked[chosen] & (relative[chosen] > 0)][: sites_for(len(around.origin))]
         return np.asarray(chosen[np.all([_is_ordinary(each) for each in self._sizes(chosen).T], axis=0)])
-
-    def _relative_noises(self, errors: Floats) -> Floats:
-        """Of the fitted samples: their precision's error, and the variance that they came with."""
-        if not any(variances := [sample.variance for sample in self.fitted]):
-            return errors
-        noises = np.hypot(errors * self.error, np.sqrt(variances))
-        return np.asarray(noises / noises[noises > 0].min())
 
     def _oversize(self, chosen: Indices) -> Floats:
         """How much less closely each sample is fitted than those nearby."""

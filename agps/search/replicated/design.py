@@ -1,0 +1,121 @@
+"""Where a round's blocks lie: round the centre, within a radius along each axis that follows the noise."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agps.problem.coordinates.polyhedra import least_point
+from agps.problem.coordinates.space import Space
+from agps.problem.exact import Floats, Vector
+from agps.search import constants as c
+from agps.search.replicated.regression import Regression
+
+LEAST_RADIUS = 1e-6
+CELLS = 64  # to the least radius: so coarse that another machine's rounding seldom moves a point
+
+
+class Design:
+    """A place has the ordered search coordinates, and then a 0 or 1 for each choice of each unordered one."""
+
+    def __init__(self, space: Space, seed: int) -> None:
+        self._space, self._random, lattice = space, np.random.default_rng(seed), space.lattice
+        self._ordered = np.array([axis for axis in range(space.dimension) if axis not in lattice.unordered], int)
+        self._choices = [
+            (axis, float(each[axis]))
+            for axis in lattice.unordered
+            for each in (space.origin, *lattice.neighbours(space.origin, axis, 1, 1))
+        ]
+        self._notches = np.array([float(lattice.grid_spacing.get(axis, 0)) for axis in self._ordered])
+        ahead, behind = self._room(space.origin)
+        self._least = np.maximum(c.BLOCK_LEAST_NOTCHES * self._notches, LEAST_RADIUS)
+        self._most = np.maximum(c.BLOCK_WIDEST * (ahead + behind), self._least)
+        self._radii = np.clip(c.BLOCK_FIRST_RADIUS, self._least, np.maximum(self._most, 1))
+
+    @property
+    def radii(self) -> Floats:
+        return np.append(self._radii, np.ones(len(self._choices)))
+
+    @property
+    def free(self) -> NDArray[np.intp]:
+        """The coordinates along which a block spreads. The others have only their neighbours tried."""
+        return np.flatnonzero((self._notches == 0) | (self._radii > self._least))
+
+    @property
+    def continuous(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self._notches == 0)
+
+    def place(self, point: Vector) -> Floats:
+        z = point.floats()
+        return np.append(z[self._ordered], [z[axis] == value for axis, value in self._choices])
+
+    def faces(self, centre: Vector) -> tuple[Floats, Floats]:
+        """As normals · u <= slack, with u in radii from the centre."""
+        region = self._space.region
+        normals = np.pad(region.normals[:, self._ordered] * self._radii, ((0, 0), (0, len(self._choices))))
+        return normals, region.slack(centre.floats())
+
+    def moved(self, point: Vector, u: Floats) -> Vector:
+        """The feasible point nearest to so many radii away along the ordered axes."""
+        region, z = self._space.region, point.floats().copy()
+        normals, shift = region.normals[:, self._ordered] * self._radii, u[: len(self._radii)]
+        if np.any((slack := region.slack(z) - normals @ shift) < 0):
+            lengths = np.linalg.norm(normals, axis=1)
+            back = least_point(
+                normals[lengths > 0] / lengths[lengths > 0, None], slack[lengths > 0] / lengths[lengths > 0]
+            )
+            shift = 0 * shift if back is None else shift + back
+        z[self._ordered] += shift * self._radii
+        return self._space.lattice.place(z, self._cells) or point
+
+    def neighbours(self, point: Vector) -> list[Vector]:
+        lattice, spread = self._space.lattice, {*self._ordered[self.free].tolist()}
+        axes = (axis for axis in lattice.grid_spacing if axis not in spread)
+        return [each for axis in axes for each in lattice.neighbours(point, axis, 1, self._cells)]
+
+    def block(self, centre: Vector, rivals: Sequence[Vector]) -> list[Vector]:
+        """n + 2 points whose free coordinates are uncorrelated, with mean 0 and a spread of one radius, and the rivals.
+
+        Near a face it is narrower, since points that are put back on the face would all lie where the cost may soar.
+        """
+        free, size = self.free, len(self.free) + 2
+        draws = self._random.normal(size=(size, len(free)))
+        ways = np.linalg.qr(draws - draws.mean(axis=0))[0] * math.sqrt(size) * self._random.choice([-1, 1], len(free))
+        shares = np.clip(np.minimum(*self._room(centre)) / (2 * self._radii), 1 / 4, 1)
+        moves = np.zeros((size, len(self._radii)))
+        moves[:, free] = ways * np.maximum(shares, self._least / self._radii)[free]
+        own = [self.moved(centre, move) for move in moves]
+        beside = [self.moved(rival, moves[at % size] * (self._notches == 0)) for at, rival in enumerate(rivals)]
+        return list(dict.fromkeys(own + beside))
+
+    def adapt(self, model: Regression, multipliers: Floats, move: Floats, seeds: int) -> None:
+        """Wider blocks show a slope more clearly, until the curvature biases it. A full step widens its axis."""
+        count, n, weights = len(self._radii), model.size, multipliers**2
+        coefficients = multipliers @ [term.coefficients for term in model.terms]
+        errors = np.sqrt(weights @ [term.covariance.diagonal() for term in model.terms])
+        noise, misfit = weights @ [(term.noise, term.misfit) for term in model.terms]
+        slopes, curvatures = slice(1, 1 + count), slice(1 + n, 1 + n + count)
+        wanted = c.BLOCK_BEND * math.sqrt(2 * noise / max(len(self.free), 1)) * (seeds / 20) ** -c.BLOCK_NARROWING
+        least, most, widening = c.BLOCK_FACTORS
+        factors = np.clip((wanted / np.maximum(coefficients, errors / 2)[curvatures]) ** 0.3, least, most)
+        is_full = np.abs(move[:count]) > 0.9 * c.BLOCK_REACH
+        factors[is_full & (np.abs(coefficients) > 2 * errors)[slopes]] = widening
+        self.scale(factors * max(math.sqrt(min(c.BLOCK_MISFIT * noise / (misfit or noise), 1)), math.sqrt(least)))
+
+    def scale(self, factors: Floats | float) -> None:
+        self._radii = np.clip(self._radii * factors, self._least, self._most)
+
+    @property
+    def _cells(self) -> int:
+        return int(2 ** max(math.ceil(math.log2(CELLS / self._radii.min(initial=1))), 0))
+
+    def _room(self, point: Vector) -> tuple[Floats, Floats]:
+        """Up and down each ordered axis."""
+        region = self._space.region
+        normals, slack = region.normals[:, self._ordered], np.maximum(region.slack(point.floats()), 0)[:, None]
+        ahead, behind = (
+            np.divide(slack, side, out=np.full(side.shape, np.inf), where=side > 1e-12).min(axis=0, initial=np.inf)
+            for side in (normals, -normals)
+        )
+        return ahead, behind
