@@ -96,3 +96,18 @@ def test_modflow_keeps_the_pit_dry_with_the_least_pumping():
     assert (result["success"], result["failed"]) == (True, 0)
     assert result["fun"] == pytest.approx(1622, rel=0.01)
     assert 23.9 < result["outputs"]["water_table"] <= 24
+
+
+def test_simpy_staffs_the_help_desk_and_draws_the_run(tmp_path):
+    out = run_example("help_desk.py", tmp_path / "run.png")
+    means = {name: float(mean) for name, mean in re.findall(r"mean (\w+) ([\d.]+), from", out)}
+    assert means["cost"] < 1900
+    assert means["wait"] < 1.6
+    assert (tmp_path / "run.png").stat().st_size > 10_000
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+def test_ngspice_draws_its_parts_from_the_seed():
+    result = run_problem("amplifier/problem.toml", "--max-evaluations", "200")
+    assert (result["success"], result["caveats"]) == (True, [])
+    assert result["outputs"]["collector"] == pytest.approx(6.5, abs=0.6)
