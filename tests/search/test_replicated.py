@@ -50,6 +50,13 @@ def test_the_least_mean_is_found_and_its_interval_holds(cost):
     }
 
 
+def test_a_narrow_valley_across_the_axes_is_followed():
+    def valley(x, seed):
+        return 200 * (x[0] - x[1] + 0.05 * np.random.default_rng(seed).normal()) ** 2 + 0.05 * (x[0] + x[1] - 4) ** 2
+
+    assert np.median([abs(each.x[0] - 2) for each in runs(valley, 5, x0=(-3, -3))]) < 0.3
+
+
 def test_the_answer_is_the_mean_of_seeds_that_no_other_point_had():
     result = solve(
         lambda x, seed: {"gain": -shifted(x, seed), "pair": [seed, 1]},

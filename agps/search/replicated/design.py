@@ -1,4 +1,4 @@
-"""Where a round's blocks lie: round the centre, within a radius along each axis that follows the noise."""
+"""Where a round's blocks lie: round the centre, along axes that follow the contours, at radii that follow the noise."""
 
 import math
 from collections.abc import Sequence
@@ -28,14 +28,22 @@ class Design:
             for each in (space.origin, *lattice.neighbours(space.origin, axis, 1, 1))
         ]
         self._notches = np.array([float(lattice.grid_spacing.get(axis, 0)) for axis in self._ordered])
-        ahead, behind = self._room(space.origin)
         self._least = np.maximum(c.BLOCK_LEAST_NOTCHES * self._notches, LEAST_RADIUS)
-        self._most = np.maximum(c.BLOCK_WIDEST * (ahead + behind), self._least)
+        self._ways = np.eye(len(self._ordered))  # unit columns. Only the continuous ones turn
+        self._widths = np.add(*self._room(space.origin))
         self._radii = np.clip(c.BLOCK_FIRST_RADIUS, self._least, np.maximum(self._most, 1))
 
     @property
-    def radii(self) -> Floats:
-        return np.append(self._radii, np.ones(len(self._choices)))
+    def inverse(self) -> Floats:
+        """From a change of place to u, which is in radii."""
+        inverse, count = np.eye(len(self._ordered) + len(self._choices)), len(self._ordered)
+        inverse[:count, :count] = np.linalg.inv(self._ways * self._radii)
+        return inverse
+
+    @property
+    def size(self) -> float:
+        """The geometric mean of the radii."""
+        return math.exp(np.log(self._radii).mean()) if len(self._radii) else 1.0
 
     @property
     def free(self) -> NDArray[np.intp]:
@@ -53,20 +61,20 @@ class Design:
     def faces(self, centre: Vector) -> tuple[Floats, Floats]:
         """As normals · u <= slack, with u in radii from the centre."""
         region = self._space.region
-        normals = np.pad(region.normals[:, self._ordered] * self._radii, ((0, 0), (0, len(self._choices))))
+        normals = np.pad(region.normals[:, self._ordered] @ self._ways * self._radii, ((0, 0), (0, len(self._choices))))
         return normals, region.slack(centre.floats())
 
     def moved(self, point: Vector, u: Floats) -> Vector:
         """The feasible point nearest to so many radii away along the ordered axes."""
         region, z = self._space.region, point.floats().copy()
-        normals, shift = region.normals[:, self._ordered] * self._radii, u[: len(self._radii)]
+        normals, shift = region.normals[:, self._ordered] @ self._ways * self._radii, u[: len(self._radii)]
         if np.any((slack := region.slack(z) - normals @ shift) < 0):
             lengths = np.linalg.norm(normals, axis=1)
             back = least_point(
                 normals[lengths > 0] / lengths[lengths > 0, None], slack[lengths > 0] / lengths[lengths > 0]
             )
             shift = 0 * shift if back is None else shift + back
-        z[self._ordered] += shift * self._radii
+        z[self._ordered] += self._ways @ (shift * self._radii)
         return self._space.lattice.place(z, self._cells) or point
 
     def neighbours(self, point: Vector) -> list[Vector]:
@@ -91,29 +99,51 @@ class Design:
 
     def adapt(self, model: Regression, multipliers: Floats, move: Floats, seeds: int) -> None:
         """Wider blocks show a slope more clearly, until the curvature biases it. A full step widens its axis."""
-        count, n, weights = len(self._radii), model.size, multipliers**2
+        count, weights = len(self._radii), multipliers**2
         coefficients = multipliers @ [term.coefficients for term in model.terms]
         errors = np.sqrt(weights @ [term.covariance.diagonal() for term in model.terms])
         noise, misfit = weights @ [(term.noise, term.misfit) for term in model.terms]
-        slopes, curvatures = slice(1, 1 + count), slice(1 + n, 1 + n + count)
+        hessian, doubts = (model.hessian(each)[:count, :count] for each in (coefficients, errors))
+        turn = self._turn(np.where(np.abs(hessian) > c.BLOCK_TURNING * doubts, hessian, np.diag(hessian.diagonal())))
+        curvatures = np.maximum(np.sum(turn * (hessian @ turn), axis=0), doubts.diagonal() @ turn**2 / 2)
         wanted = c.BLOCK_BEND * math.sqrt(2 * noise / max(len(self.free), 1)) * (seeds / 20) ** -c.BLOCK_NARROWING
         least, most, widening = c.BLOCK_FACTORS
-        factors = np.clip((wanted / np.maximum(coefficients, errors / 2)[curvatures]) ** 0.3, least, most)
-        is_full = np.abs(move[:count]) > 0.9 * c.BLOCK_REACH
-        factors[is_full & (np.abs(coefficients) > 2 * errors)[slopes]] = widening
+        factors = np.clip((wanted / curvatures) ** 0.3, least, most)
+        is_sure = np.abs(coefficients[1 : 1 + count] @ turn) > 2 * errors[1 : 1 + count] @ turn**2
+        factors[is_sure & (np.abs(move[:count] @ turn) > 0.9 * c.BLOCK_REACH)] = widening
         self.scale(factors * max(math.sqrt(min(c.BLOCK_MISFIT * noise / (misfit or noise), 1)), math.sqrt(least)))
 
     def scale(self, factors: Floats | float) -> None:
         self._radii = np.clip(self._radii * factors, self._least, self._most)
+
+    def _turn(self, hessian: Floats) -> Floats:
+        """Lay the continuous axes along those of this curvature, keeping the ellipsoid. Returns the turn in u."""
+        turn, block = np.eye(len(self._radii)), np.ix_(self.continuous, self.continuous)
+        turn[block] = np.linalg.eigh(hessian[block])[1]
+        axes = self._ways * self._radii @ turn
+        lengths = np.linalg.norm(axes, axis=0)
+        if len(self.continuous) and np.linalg.cond(axes / lengths) > c.BLOCK_SKEW:
+            left, lengths[self.continuous], right = np.linalg.svd((self._ways * self._radii)[block])
+            axes[block], turn[block] = left * lengths[self.continuous], right.T
+        self._ways, self._radii = axes / lengths, lengths
+        return turn
+
+    @property
+    def _most(self) -> Floats:
+        widths = np.divide(self._widths[:, None], np.abs(self._ways) + 1e-12).min(axis=0, initial=np.inf)
+        return np.asarray(np.maximum(c.BLOCK_WIDEST * widths, self._least))
 
     @property
     def _cells(self) -> int:
         return int(2 ** max(math.ceil(math.log2(CELLS / self._radii.min(initial=1))), 0))
 
     def _room(self, point: Vector) -> tuple[Floats, Floats]:
-        """Up and down each ordered axis."""
+        """Up and down each axis."""
         region = self._space.region
-        normals, slack = region.normals[:, self._ordered], np.maximum(region.slack(point.floats()), 0)[:, None]
+        normals, slack = (
+            region.normals[:, self._ordered] @ self._ways,
+            np.maximum(region.slack(point.floats()), 0)[:, None],
+        )
         ahead, behind = (
             np.divide(slack, side, out=np.full(side.shape, np.inf), where=side > 1e-12).min(axis=0, initial=np.inf)
             for side in (normals, -normals)

@@ -52,20 +52,20 @@ class Polynomial(NamedTuple):
 
 
 class Regression:
-    """In the coordinates u = (place − centre) / radii, by generalized least squares with a normal prior."""
+    """In the coordinates u = inverse · (place − centre), by generalized least squares with a normal prior."""
 
-    def __init__(self, blocks: Sequence[Block], centre: Floats, radii: Floats) -> None:
+    def __init__(self, blocks: Sequence[Block], centre: Floats, inverse: Floats) -> None:
         """The last block is at the current precision. A coarser one has a level and slopes of its own."""
         from scipy.sparse import block_diag
 
-        self.centre, self.radii, self.size = centre, radii, len(centre)
+        self.centre, self.inverse, self.size = centre, inverse, len(centre)
         self._pairs = np.triu_indices(self.size if self.size <= MOST_CROSSED else 0, 1)
         self._owners = np.repeat(np.arange(len(blocks)), [len(block.places) for block in blocks])
         self._kinds = np.concatenate([block.kinds for block in blocks])
-        self._sites = (np.vstack([block.places for block in blocks]) - centre) / radii
+        self._sites = self.locate(np.vstack([block.places for block in blocks]))
         self._is_coarse = np.array([block.setting != blocks[-1].setting for block in blocks])[self._owners]
         fourth_powers = np.mean(np.square(self._sites**2), axis=1) if self.size else np.zeros(len(self._sites))
-        self._nearness = 1 / (1 + self._by_block(fourth_powers) / (3 * c.BLOCK_FAR))
+        self._nearness = 1 / np.prod([1 + self._by_block(fourth_powers) / (3 * far) for far in c.BLOCK_FAR], axis=0)
         self._nearness[self._is_coarse & (self._kinds == LEVEL)] = 0
 
         turn = block_diag([block.turn for block in blocks], "csr")
@@ -75,6 +75,9 @@ class Regression:
         self._levels = blocks[-1].means.mean(axis=0)
         values = turn @ (np.vstack([block.means for block in blocks]) - self._levels)
         self.terms = list(map(self._fit, values.T, (turn @ self._halves).T ** 2, self._levels))
+
+    def locate(self, places: Floats) -> Floats:
+        return (places - self.centre) @ self.inverse.T
 
     def features(self, u: Floats) -> Floats:
         """The cubes keep a lopsided valley from biasing the slopes."""

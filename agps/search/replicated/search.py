@@ -117,8 +117,8 @@ class ReplicatedSearch:
                 self._level = max(self._level, self._settings.index(setting := next(iter(key)).setting))
                 self._enter({self._space.locate(each.x): [results[each], twin[each]] for each in results}, setting)
         self.used, self._seeds_used = self.used + len(missed), self._seeds_used | by_seed.keys()
-        self._design.scale(mesh_size / self._mesh_size)
-        self._centre = self._design.moved(self._space.locate(x), 0 * self._design.radii)
+        self._design.scale(mesh_size / self._design.size)
+        self._centre = self._design.moved(self._space.locate(x), np.zeros(len(self._design.inverse)))
         self._begin(self._run())
 
     def _begin(self, steps: Steps[Status]) -> None:
@@ -177,13 +177,13 @@ class ReplicatedSearch:
 
     def _move(self) -> None:
         design, centre = self._design, self._centre
-        model = Regression(self._blocks, design.place(centre), design.radii)
+        model = Regression(self._blocks, design.place(centre), design.inverse)
         multipliers = self._multipliers if len(self._multipliers) > 1 else np.eye(len(model.terms))[0]
         stepper = Stepper(model, multipliers, self._margins(model), *design.faces(centre))
 
         def completed(point: Vector) -> tuple[Step, Vector]:
             """With the best continuous values for its discrete ones."""
-            step = stepper.step(anchor := (design.place(point) - model.centre) / model.radii, design.continuous)
+            step = stepper.step(anchor := model.locate(design.place(point)), design.continuous)
             return step, design.moved(point, step.place - anchor)
 
         relaxed = stepper.step(np.zeros(model.size), design.free)
@@ -203,7 +203,7 @@ class ReplicatedSearch:
         self._choose_rivals(
             centre, {each: lead / (error or 1e-300) for (_, each), (lead, error) in zip(others, leads, strict=True)}
         )
-        place = (design.place(self._centre) - model.centre) / model.radii
+        place = model.locate(design.place(self._centre))
         estimates = np.array([term.coefficients for term in model.terms]) @ model.features(place)
         gain = model.terms[0].coefficients[0] - best.cost
         self._judge(estimates, left, math.inf if best.violation or self._centre != point else most, abs(gain))
@@ -224,7 +224,7 @@ class ReplicatedSearch:
         """Report the round, and decide on the precision and on the end."""
         accuracy, last = self._aim.accuracy, len(self._settings) - 1
         trial = Trial(self._space.x(self._centre), self._settings[self._level])
-        mesh_size = 2.0 ** round(math.log2(self._mesh_size))
+        mesh_size = 2.0 ** round(math.log2(self._design.size))
         self.latest = Iterate(trial, self._outputs(estimates), mesh_size, "global", False, False, left, None)
         self.reports.append(self.latest)
         is_accurate = self._level == last and accuracy is not None and most < accuracy.of(estimates[0])
@@ -244,17 +244,17 @@ class ReplicatedSearch:
         design, start = self._design, self._design.place(self._centre)
         if all(worked for *_, worked in self._tried):
             return wanted
-        places, move = np.array([place for _, place, _ in self._tried]), (design.place(wanted) - start) / design.radii
+        places, move = np.array([place for _, place, _ in self._tried]), design.inverse @ (design.place(wanted) - start)
         for point in (wanted, *(design.moved(self._centre, move / 2**count) for count in range(1, 5))):
-            if self._tried[np.linalg.norm((places - design.place(point)) / design.radii, axis=1).argmin()][2]:
+            if self._tried[np.linalg.norm((places - design.place(point)) @ design.inverse.T, axis=1).argmin()][2]:
                 return point
         return self._centre
 
     def _retreat(self) -> None:
         """To the nearest point that has worked."""
-        design, here = self._design, self._design.place(self._centre)
+        design, here, inverse = self._design, self._design.place(self._centre), self._design.inverse
         working = [(point, place) for point, place, worked in self._tried if worked]
-        self._centre = min(working, key=lambda each: float(np.linalg.norm((each[1] - here) / design.radii)))[0]
+        self._centre = min(working, key=lambda each: float(np.linalg.norm(inverse @ (each[1] - here))))[0]
         design.scale(c.BLOCK_FACTORS[0])
 
     def _measure(self) -> Steps[Status]:
@@ -317,10 +317,6 @@ class ReplicatedSearch:
             values = bound + sign * terms[at : (at := at + math.prod(self._sizes[name]))]
             entries[name] = values if self._sizes[name] else float(values[0])
         return from_entries(entries | {self._goal.objective: self._goal.sign * float(terms[0])})
-
-    @property
-    def _mesh_size(self) -> float:
-        return float(np.exp(np.log(self._design.radii).mean())) if self._space.dimension else 1.0
 
     @property
     def _quantile(self) -> float:
