@@ -26,6 +26,7 @@ from agps.runtime.simulating.by_name import by_name
 from agps.search.method import PatternSearch
 from agps.search.protocol import Status
 from agps.store.stored import StoredRun, load
+from agps.study import Study
 from agps.sweeps import SweepTable, sweep, sweep_sync
 
 __all__ = [
@@ -52,6 +53,7 @@ __all__ = [
     "Stop",
     "StoreError",
     "StoredRun",
+    "Study",
     "SweepTable",
     "Variable",
     "by_name",

@@ -30,6 +30,10 @@ class Request:
     """With `cases`: this simulation's settings, and as `case.name` its name."""
     seed: int | None = None
     """With `replications`: from 1 to 2³¹ − 1. Equal seeds should give equal random numbers, also at other points."""
+    id: str = ""
+    """Letters and digits that no other simulation has, and that this one has again after a resume."""
+    worker: int = 0
+    """From 0. No other running simulation of this run, or of any that shares its limiter, has it."""
 
     @classmethod
     def of(
@@ -61,7 +65,9 @@ class Evaluator(Protocol):
     - `review(request)`: texts that the user should read about the answer, such as that its values were rounded;
     - `depends_on()`: files and folders that the fingerprint leaves out, but that might change its results;
     - `writes()`: files and folders that it writes itself, so that a change in them is no doubt;
-    - `async surroundings()`: texts by name that stand for such files on other machines.
+    - `async surroundings()`: texts by name that stand for such files on other machines;
+    - `async abandon(id)`: ends what an earlier process left in flight. It says that simulations outlive agps;
+    - `async note_stored(id)`: called once that simulation's outcome is safe on disk.
     """
 
     async def evaluate(self, request: Request) -> Any:

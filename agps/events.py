@@ -83,6 +83,7 @@ class RunStarted:
     cases: tuple[str, ...] = ()  # their names
     simulations_per_point: int = 1  # fewer than the cases, if the simulator cannot tell some apart
     confidence: float | None = None  # with replications
+    token: str = ""  # random, and the same in all calls of a run; its requests' ids are made from it
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
         return by_name(self.names, x, self.whole or [False] * len(x), self.choices or [()] * len(x))
@@ -95,6 +96,19 @@ class EvaluationStarted:
     x: tuple[float, ...]
     eps: Eps
     case: str | None = None
+    settings: Mapping[str, Any] | None = None
+    seed: int | None = None
+    id: str = ""  # that of its request
+
+    @property
+    def case_key(self) -> str | None:
+        return None if self.case is None else key_of(self.settings or {})
+
+
+@dataclass(frozen=True, slots=True)
+class WorkersChanged:
+    time: float
+    workers: int  # 0: the run is paused, or is letting its simulations finish
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,5 +184,13 @@ class RunEnded:
 
 
 Event = (
-    RunStarted | EvaluationStarted | EvaluationWaiting | EvaluationEnded | PointJoined | Iteration | Notice | RunEnded
+    RunStarted
+    | WorkersChanged
+    | EvaluationStarted
+    | EvaluationWaiting
+    | EvaluationEnded
+    | PointJoined
+    | Iteration
+    | Notice
+    | RunEnded
 )

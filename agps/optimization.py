@@ -11,9 +11,9 @@ from agps.console import displayed
 from agps.evaluator import Evaluator
 from agps.events import Event
 from agps.options import (
-    MAX_WORKERS,
     Option,
     Options,
+    count_or_limiter,
     declared,
     directory,
     documented,
@@ -122,10 +122,10 @@ async def optimize(
         Option("Chooses those other points, and a random simulator's seeds.", whole(0), elsewhere="rng random_state"),
     ] = 0,
     workers: Annotated[
-        int,
+        int | anyio.CapacityLimiter,
         Option(
-            "How many simulations run at once.",
-            whole(1, MAX_WORKERS),
+            "How many simulations run at once. Several runs can share a CapacityLimiter, and it may change as they go.",
+            count_or_limiter,
             elsewhere="jobs n_jobs parallel threads processes max_workers concurrency evaluation_concurrency",
         ),
     ] = 1,

@@ -14,6 +14,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar, get_args
 
+import anyio
+
 from agps.errors import ProblemError
 from agps.problem.reading import checks
 
@@ -114,6 +116,10 @@ def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any], opt
 
 def whole(least: int, most: float = float("inf")) -> Check:
     return partial(checks.whole, least=least, most=most)
+
+
+def count_or_limiter(name: str, value: Any) -> Any:
+    return value if isinstance(value, anyio.CapacityLimiter) else checks.whole(name, value, least=1, most=MAX_WORKERS)
 
 
 def seconds(name: str, value: Any) -> float:

@@ -12,7 +12,7 @@ from agps.problem.goals.expressions import Expression
 from agps.problem.reading import checks
 from agps.problem.reading.units import WithUnit
 from agps.runtime.simulating.callables import as_evaluator, call_arguments, check_signature
-from agps.runtime.simulating.stopwatch import waiting
+from agps.runtime.simulating.stopwatch import leaving, took, waiting
 from agps.tables import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
 from agps.text import as_latin_1, detect_encoding
 
@@ -36,9 +36,11 @@ __all__ = [
     "contents_of",
     "detect_encoding",
     "fingerprint_of",
+    "leaving",
     "own_modules",
     "printable",
     "read_outputs",
     "scan_table",
+    "took",
     "waiting",
 ]

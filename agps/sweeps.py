@@ -94,7 +94,7 @@ async def sweep(
     ] = None,
     precision: Any = None,
     seed: Annotated[int, Option("Chooses the sample.")] = 0,
-    workers: int = 1,
+    workers: int | anyio.CapacityLimiter = 1,
     cache: str | os.PathLike[str] | None = None,
     max_evaluations: int | None = None,
     max_time: float | None = None,

@@ -19,6 +19,7 @@ import agps
 
 VARIABLES = [agps.Variable("initial", 50, 30, 100), agps.Variable("rate", 1, 0.01, 2)]
 SOLVER_SECONDS = 0.5
+LICENCES = 4  # of the solver, which all the fits share
 
 
 class Measurements(BaseModel):
@@ -50,10 +51,10 @@ class Fit:
         self.progress = Progress(id=number)
         self.ended = anyio.Event()
 
-    async def carry_out(self, objective, task_status):
-        options = {"objective": objective, "precision": agps.Precision(1e-3, 1e-8), "workers": 2, "progress": False}
+    async def carry_out(self, objective, licences, task_status):
+        options = {"precision": agps.Precision(1e-3, 1e-8), "workers": licences, "progress": False}
         try:
-            async with agps.running(cooling, VARIABLES, **options) as self.run:
+            async with agps.running(cooling, VARIABLES, objective=objective, **options) as self.run:
                 task_status.started()
                 async for event in self.run:
                     if isinstance(event, agps.events.Iteration):
@@ -77,7 +78,7 @@ class Fit:
 async def lifespan(app):
     """The fits belong to the app, so they outlive the requests that start them, and end with the server."""
     async with anyio.create_task_group() as tasks:
-        yield {"tasks": tasks}
+        yield {"tasks": tasks, "licences": anyio.CapacityLimiter(LICENCES)}
         tasks.cancel_scope.cancel()
 
 
@@ -100,7 +101,7 @@ async def start(measured: Measurements, request: Request) -> Progress:
         raise HTTPException(422, str(error)) from None
     number = len(fits)
     fit = fits[number] = Fit(number)
-    await request.state.tasks.start(fit.carry_out, objective)
+    await request.state.tasks.start(fit.carry_out, objective, request.state.licences)
     return fit.progress
 
 

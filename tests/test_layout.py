@@ -29,20 +29,22 @@ MAY_IMPORT = {
     "result": "outputs events notebook problem search",
     "store": "outputs errors events problem diskcache numpy",
     "console": "outputs errors events problem rich matplotlib numpy",
-    "options": "errors problem",
+    "options": "errors problem anyio",
     "runtime": "options outputs errors evaluator events identity problem result search store tables "
     "processes text anyio numpy",
     "optimization": "console evaluator events options problem result runtime search anyio rich",
     "api": "errors events optimization result anyio",
     "sweeps": "api optimization options console evaluator events notebook result runtime store anyio rich",
+    "study": "errors evaluator optimization options problem result runtime anyio",
     "server": "outputs errors evaluator identity problem runtime search anyio starlette uvicorn",
     "cli": "outputs api console errors evaluator events problem result runtime search server store text "
-    "curve optimization options sweeps anyio numpy rich",
+    "curve optimization options study sweeps tables anyio numpy rich",
     "plugin": "outputs console evaluator identity errors problem runtime tables text",
     "testing": "agps plugin anyio pytest",
-    "__init__": "agps api curve errors evaluator optimization problem result runtime search store sweeps",
+    "__init__": "agps api curve errors evaluator optimization problem result runtime search store study sweeps",
     "__main__": "cli",
     "agps_subprocess": "agps plugin processes anyio numpy",
+    "agps_slurm": "agps plugin processes agps_subprocess anyio",
     "agps_python": "agps plugin processes cloudpickle",
     "agps_http": "agps plugin anyio httpx2",
     "agps_dask": "agps plugin processes agps_python anyio cloudpickle distributed",
@@ -80,7 +82,7 @@ def test_heavy_libraries_are_imported_only_where_used():
     [
         (
             agps,
-            "Case Curve Replications "
+            "Case Curve Replications Study "
             "SweepTable sweep sweep_sync "
             "AgpsError AgpsWarning EvaluationError Evaluator EvaluatorUnavailableError Levels LinearConstraint "
             "OutputConstraint PatternSearch Precision ProblemError Request Result RunHandle Status StoreError "
@@ -95,7 +97,7 @@ def test_heavy_libraries_are_imported_only_where_used():
         (
             agps.plugin,
             "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
-            "MAX_NUMBERS "
+            "MAX_NUMBERS leaving took "
             "PAGE_MARK Dialect Table TableError TableTooLongError scan_table "
             "Contents Footprint asks_to_stop contents_of own_modules read_outputs Expression WithUnit waiting",
         ),

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from agps.cli import check, export, init, messages, plugins, report, run, serve, sweep, watch
+from agps.cli import ask, check, export, init, messages, plugins, report, run, serve, steer, sweep, tell, watch
 from agps.cli.exit_codes import Exit
 from agps.cli.signals import Interrupted
 from agps.errors import AgpsError, ProblemError, StoreError
@@ -19,7 +19,10 @@ COMMANDS = {
     "run": run,
     "sweep": sweep,
     "check": check,
+    "ask": ask,
+    "tell": tell,
     "watch": watch,
+    "steer": steer,
     "report": report,
     "export": export,
     "serve": serve,

@@ -50,6 +50,8 @@ class _KeptOpen:
         self.sections: Sequence[tuple[str, str]] = ()
         if uses := getattr(evaluator, "uses", None):
             self.uses = uses
+        if note_stored := getattr(evaluator, "note_stored", None):
+            self.note_stored = note_stored
         self._unopened = evaluator if isinstance(evaluator, contextlib.AbstractAsyncContextManager) else None
         self._tasks: TaskGroup
 

@@ -24,6 +24,7 @@ from agps.problem.precision import Levels, Precision
 from agps.problem.reading import checks
 from agps.problem.replications import Replications
 from agps.problem.variables import Variable
+from agps.runtime.hand_run import ByHand
 from agps.runtime.planning.plan import Plan
 from agps.runtime.simulating.callables import as_evaluator
 from agps.runtime.simulating.simulator import validated
@@ -41,10 +42,10 @@ class ProblemFile:
 
 
 @contextlib.contextmanager
-def opened(path: Path, *, has_goal: bool = True) -> Iterator[ProblemFile]:
+def opened(path: Path, *, has_goal: bool = True, by_hand: bool = False) -> Iterator[ProblemFile]:
     """The checked problem. Within the block the working directory is its folder, so its paths need no resolving.
 
-    A file that is only served needs no goal, since each client brings its own.
+    A file that is only served needs no goal, since each client brings its own. A study needs no evaluator.
     """
     with _within(f"{path}:"):
         text = toml_file.read_text(path)
@@ -53,16 +54,16 @@ def opened(path: Path, *, has_goal: bool = True) -> Iterator[ProblemFile]:
     absolute = path.absolute()
     with contextlib.chdir(absolute.parent):
         try:
-            problem = _read_problem(absolute, table, has_goal)
+            problem = _read_problem(absolute, table, has_goal, by_hand)
         except ProblemError as error:
             message = re.sub(r"^(derived(?:_per_case)?)\['(.*?)'\]", r"[\1] \2", str(error))
             raise ProblemError(f"{path}: {message}{dot_hint(text, message)}") from error
         yield problem
 
 
-def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemFile:
+def _read_problem(path: Path, table: dict[str, Any], has_goal: bool, by_hand: bool) -> ProblemFile:
     homes = dict.fromkeys(_evaluator_keys(table.get("evaluator")), "under [evaluator]") | HOMES
-    check_keys(table, SECTIONS, required=("variables", "evaluator"), homes=homes)
+    check_keys(table, SECTIONS, required=("variables", *["evaluator"] * (not by_hand)), homes=homes)
     for section in ("derived", "derived_per_case"):
         if "cases" not in table and isinstance(entries := table.get(section), dict) and "cases" in entries:
             raise ProblemError(f"[{section}] has the key 'cases'; it belongs {HOMES['cases']}")
@@ -93,6 +94,8 @@ def _read_problem(path: Path, table: dict[str, Any], has_goal: bool) -> ProblemF
     plan = plan_for(**arguments)
     if has_goal:
         plan.check_objectives()
+    if by_hand:
+        return ProblemFile(path, ByHand(), arguments, plan, {})
     with _within("[evaluator]"):
         evaluator = _read_evaluator(table["evaluator"])
     if has_goal and (provides := getattr(evaluator, "provides", None)):

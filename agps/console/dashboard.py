@@ -89,7 +89,7 @@ class _Frame:
     def panels(self, width: int, height: int) -> list[Text]:
         """Variables on the left; workers and precisions on the right."""
         view, left_width = self._view, min(width // 2 - 1, 60)
-        levels_height = min(len(view.spending) + 1, max(height // 2, height - 1 - self._run.workers))
+        levels_height = min(len(view.spending) + 1, max(height // 2, height - 1 - self._view.workers))
         idle = view.end or view.dead
         right = [] if idle else self._workers(height - levels_height)
         right += self._levels(height if idle else levels_height)
@@ -132,12 +132,8 @@ class _Frame:
             return Text.assemble(f"{duration_text(self._now - job.time):>8} {eps_text(job.eps):>9} {case}", point)
 
         running = list(self._view.running.values())
-        waiting = sum(bool(self._view.waiting.get(job.number)) for job in running)
-        title = f"workers: {len(running) - waiting} of {self._run.workers} busy" + f", {waiting} waiting" * bool(
-            waiting
-        )
-        lines = _panel(title, running, row, height)
-        return lines + [Text()] * (min(height, self._run.workers + 1) - len(lines))  # so that what follows stays put
+        lines = _panel(self._view.workers_text(), running, row, height)
+        return lines + [Text()] * (min(height, self._view.workers + 1) - len(lines))  # so that what follows stays put
 
     def _levels(self, height: int) -> list[Text]:
         spending = self._view.spending

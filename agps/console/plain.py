@@ -7,15 +7,25 @@ from typing import IO
 from agps.console.front_text import front_line
 from agps.console.view import RunView, in_case
 from agps.console.wording import brief, cause_of, counted, duration_text, eps_text, estimates_text, one_line
-from agps.events import EvaluationEnded, Event, Iteration, Notice, RunEnded, RunStarted
+from agps.events import (
+    EvaluationEnded,
+    EvaluationWaiting,
+    Event,
+    Iteration,
+    Notice,
+    RunEnded,
+    RunStarted,
+    WorkersChanged,
+)
 
 QUIET_SECONDS = 5.0
+RARELY = 60.0  # seconds between two lines about the queue
 
 
 class PlainLines:
     def __init__(self, view: RunView, file: IO[str] | None = None) -> None:
         self._file, self.view = file, view
-        self._last_line = {Iteration: -QUIET_SECONDS, EvaluationEnded: -QUIET_SECONDS}
+        self._last_line: dict[type, float] = {Iteration: -QUIET_SECONDS, EvaluationEnded: -QUIET_SECONDS}
         self._first_with_cause: dict[str, int] = {}
         self._held: EvaluationEnded | None = None  # a failure that may be about to end the run, and be its message
 
@@ -32,6 +42,10 @@ class PlainLines:
                     self._write(event, f"iteration {event.number}: {_state(view.run, event)}; {view.counts_text()}")
             case EvaluationEnded(evaluation=evaluation) if evaluation.error and not self._held:
                 self._held = event if self._due(EvaluationEnded, event) else None
+            case WorkersChanged():
+                self._write(event, view.workers_text())
+            case EvaluationWaiting() if self._due(EvaluationWaiting, event, RARELY):
+                self._write(event, view.workers_text() + (f" for {one_line(event.reason)}" if event.reason else ""))
             case Notice() if event.message in view.notices:
                 self._write(event, f"note: {one_line(event.message)}")
         if isinstance(event, EvaluationEnded) and view.run and view.run.points and self._due(Iteration, event):
@@ -50,8 +64,8 @@ class PlainLines:
         elif not self.view.quotes(error):
             self._write(event, f"evaluation {number} failed{in_case(event.evaluation)}: {brief(error)}")
 
-    def _due(self, kind: type[Iteration | EvaluationEnded], event: Event) -> bool:
-        if abs(event.time - self._last_line[kind]) < QUIET_SECONDS:
+    def _due(self, kind: type, event: Event, quiet: float = QUIET_SECONDS) -> bool:
+        if abs(event.time - self._last_line.get(kind, 0)) < quiet:
             return False
         self._last_line[kind] = event.time
         return True

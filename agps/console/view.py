@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from agps.console.wording import cause_of, counted, eps_text, one_line
@@ -17,6 +17,7 @@ from agps.events import (
     PointJoined,
     RunEnded,
     RunStarted,
+    WorkersChanged,
 )
 from agps.outputs import Outputs, extremes_of
 from agps.problem.goals.fit import Fit
@@ -80,7 +81,7 @@ class RunView:
         self.dead = False  # its process went without a last word
         self.time = 0.0
         self.counts: Counter[str] = Counter()
-        self.spent = 0
+        self.spent = self.workers = 0
         self.iterations = 0
         self.running: dict[int, EvaluationStarted] = {}
         self.waiting: dict[int, str | None] = {}
@@ -96,11 +97,14 @@ class RunView:
         match event:
             case RunStarted():
                 self._begin(event)
+            case WorkersChanged():
+                self.workers = event.workers
             case EvaluationStarted():
                 self.running[event.number] = event
                 self.spent += 1
             case EvaluationWaiting() if event.number in self.running:
                 self.waiting[event.number] = event.reason
+                self.running[event.number] = replace(self.running[event.number], time=event.time)
             case EvaluationEnded(evaluation=evaluation):
                 self._count(evaluation)
             case PointJoined(evaluation=evaluation):
@@ -172,6 +176,15 @@ class RunView:
             return ""
         return f" ({100 * self.run.confidence:g}% interval {lower:.6g} to {upper:.6g})"
 
+    def workers_text(self) -> str:
+        waiting = sum(bool(self.waiting.get(number)) for number in self.running)
+        busy = (
+            f"{len(self.running) - waiting} of {self.workers} busy"
+            if self.workers
+            else f"paused, {len(self.running) - waiting} busy"
+        )
+        return f"workers: {busy}" + f", {waiting} waiting" * bool(waiting)
+
     def swept_text(self) -> str:
         total = self.run.points if self.run else 0
         return f"{min(len(self._swept), total):,} of {total:,} points"
@@ -195,7 +208,7 @@ class RunView:
         if not self._calls:
             self._spent_before = event.spent
         self._calls += 1
-        self.run, self.end, self.spent = event, None, event.spent
+        self.run, self.end, self.spent, self.workers = event, None, event.spent, event.workers
         self.running.clear()
 
     def _count(self, evaluation: Evaluation) -> None:

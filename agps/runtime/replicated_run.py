@@ -1,6 +1,5 @@
 """One call of optimize on a random simulator. It sees to it that time and budget are left to measure the answer."""
 
-from agps.runtime.memory.replay import Replay
 from agps.runtime.results import means
 from agps.runtime.run import Run
 from agps.search.replicated import ReplicatedSearch
@@ -12,16 +11,8 @@ class ReplicatedRun(Run):
     _is_seed_checked = False
 
     async def _resume(self) -> None:
-        search, replay = self._search, Replay(self._plan, self._ledger)
         self._is_seed_checked = means.first_repetition(self._ledger) is not None
-        if stored := replay.stored_answer():
-            await self._recount(stored, replay)
-            return
-        await self._follow(replay)
-        if not self._halt:
-            await self._think(search.aim_at, self._plan.aim)
-            if replay.lost and (jump := replay.leave(afresh=False)):
-                await self._think(search.rejoin, *jump)
+        await super()._resume()
 
     async def _after_an_outcome(self) -> None:
         await super()._after_an_outcome()

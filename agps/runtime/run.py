@@ -3,17 +3,18 @@
 import contextlib
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import anyio
+import anyio.from_thread
 import anyio.lowlevel
 from anyio.abc import TaskGroup
 
 from agps.errors import AgpsWarning, EvaluationError, asks_to_stop, lone_error
 from agps.evaluator import Evaluator
-from agps.events import Evaluation, Event, Iteration, Notice, RunEnded
+from agps.events import Evaluation, Event, Iteration, Notice, RunEnded, WorkersChanged
 from agps.problem.aim import Aim
 from agps.result import Result
 from agps.runtime.halting import Halt, is_awaited_in_a_notebook
@@ -25,11 +26,12 @@ from agps.runtime.results import caveats, endings, fronts, means, summary
 from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
 from agps.runtime.threads import SideThread
+from agps.runtime.workers import count_of
 from agps.search.algorithm import Search
-from agps.search.front import FrontSearch
-from agps.search.protocol import OPTIMAL, Answer, Ask, Status, Trial
+from agps.search.protocol import OPTIMAL, Answer, Ask, Searcher, Status, Trial
 from agps.search.race import Race
 from agps.search.replicated import ReplicatedSearch
+from agps.store import steering
 from agps.store.past import Take
 from agps.store.records import Took, WoundUp
 
@@ -41,7 +43,7 @@ class Run:
         self,
         evaluator: Evaluator,
         plan: Plan,
-        search: Search | Race | FrontSearch | ReplicatedSearch,
+        search: Searcher,
         show: Callable[[Event], None],
     ) -> None:
         self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
@@ -52,6 +54,8 @@ class Run:
         self._iterations = self._priors = self._reused = 0
         self._noted_best: Trial | None = None
         self._warned_of_digits = False
+        self._workers = count_of(plan.options.workers)  # as the journal has them
+        self._has_resumed = False
 
     async def execute(self, stop: Any) -> Result:
         self._halt = Halt(stop, self._options.max_time)
@@ -70,8 +74,7 @@ class Run:
                             vars(error)["result"] = so_far
                             error.add_note("what the run has so far is in sys.last_value.result")
                     raise
-                explain = means.explain if self._plan.replications else endings.explain
-                result = self._conclude(findings, status, explain(status, self._plan, self._ledger))
+                result = self._conclude(findings, status, self._explain(status))
         await self._deliver()
         if status is Status.START_FAILED:
             raise EvaluationError(result.message) from self._scheduler.last_error
@@ -91,6 +94,9 @@ class Run:
         self._set_up.announce()
         status = self._halt.status or Status.STOPPED
         return status, self._findings(status)
+
+    def _explain(self, status: Status) -> str:
+        return (means.explain if self._plan.replications else endings.explain)(status, self._plan, self._ledger)
 
     def _conclude(self, findings: summary.Findings, status: Status, message: str) -> Result:
         reused = max(self._search.reused, self._reused)
@@ -122,33 +128,65 @@ class Run:
             async with anyio.create_task_group() as tasks:
                 scheduler = self._scheduler = Scheduler(simulator, self._plan, self._ledger, self._halt, tasks)
                 try:
-                    status = await self._search_to_the_end()
-                    scheduler.cancel_all()
+                    with self._steered():
+                        status = await self._search_to_the_end()
+                    scheduler.cancel_all(leaving=bool(self._halt))
+                    if not self._halt:
+                        await scheduler.abandon_unwanted(Ask([]))
                     while scheduler.busy and not self._halt:  # a result that arrives anyway is kept
                         await scheduler.wait()
                 finally:
-                    scheduler.cancel_all()
+                    scheduler.cancel_all(leaving=True)
+                    scheduler.workers.close()
                     tasks.cancel_scope.cancel()
                     simulator.abandon_threads()
         return status
 
+    @contextlib.contextmanager
+    def _steered(self) -> Iterator[None]:
+        scheduler, loop = self._scheduler, anyio.lowlevel.current_token()
+
+        def obey(order: steering.Order) -> None:
+            scheduler.is_draining |= order.stop
+            scheduler.workers.most = 0 if scheduler.is_draining else int(order.workers or 0)
+            scheduler.wake()
+
+        if journal := self._ledger.journal:
+            with steering.listening(journal, lambda order: anyio.from_thread.run_sync(obey, order, token=loop)):
+                yield
+        else:
+            yield
+
     async def _search_to_the_end(self) -> Status:
-        search, options = self._search, self._options
+        search = self._search
         await self._resume()
+        self._has_resumed = True
         if self._stored:
             return Status(self._stored.status)
-        search.set_workers(*self._plan.staffing(options.workers, options.deterministic))
+        self._staff(self._workers, anew=True)
         while search.status is None:
             trial = await self._outcome_for(search.ask)
             if trial is None:
                 return self._halt.status or Status.MAX_EVALUATIONS
-            outcome = self._ledger.outcomes[trial]
-            self._ledger.note(Took(outcome.number))
-            await self._tell(trial, outcome, new=True)
+            await self._take(trial)
             await self._after_an_outcome()
         if search.status in OPTIMAL and isinstance(search, Search | Race):
             await self._evaluate_all(caveats.trials_to_confirm(search.state))
         return search.status
+
+    def _staff(self, workers: int, anew: bool = False) -> None:
+        """The journal has each change, since it shapes what the search asks for. A pause changes nothing in that."""
+        is_change = workers != self._workers
+        if is_change:
+            self._workers = workers
+            self._ledger.emit(WorkersChanged(self._ledger.now, workers))
+        if (is_change or anew) and workers:
+            self._search.set_workers(*self._plan.staffing(workers, self._options.deterministic))
+
+    async def _take(self, trial: Trial, late: bool = False) -> None:
+        outcome = self._ledger.outcomes[trial]
+        self._ledger.note(Took(outcome.number, late))
+        await self._tell(trial, outcome, new=True, late=late)
 
     async def _after_an_outcome(self) -> None:
         await self._set_up.learn(self._scheduler.last_finished)
@@ -185,12 +223,12 @@ class Run:
                     await self._think(search.aim_at, aim)
                 case Jump() as jump:
                     await self._think(search.rejoin, *jump)
-                case WoundUp() if isinstance(search, ReplicatedSearch):
+                case WoundUp():
                     await self._think(search.wind_up)
-                case Take(evaluation, workers, deterministic) if evaluation:
+                case Take(evaluation, workers, deterministic, late) if evaluation:
                     await self._ledger.recall([trial := trial_of(evaluation)])
                     search.set_workers(*self._plan.staffing(workers, deterministic))
-                    await self._tell(trial, evaluation, new=False)
+                    await self._tell(trial, evaluation, new=False, late=late)
                     await self._deliver()
 
     async def _recount(self, stored: RunEnded, replay: Replay) -> None:
@@ -235,8 +273,18 @@ class Run:
                 self._halt.status = Status.STORE_FAILED
             if self._halt:
                 return None
+            if self._has_resumed:
+                is_the_searchs = ask is self._search.ask
+                self._staff(scheduler.workers.count)
+                if is_the_searchs and ask is not self._search.ask:  # a sweep asks for more at once
+                    await ledger.recall((ask := self._search.ask).needed)
             if trial := scheduler.ready(ask):
                 return trial
+            if scheduler.is_draining and not scheduler.busy:
+                self._halt.request(Status.STOPPED)
+                return None
+            if self._has_resumed and await scheduler.abandon_unwanted(ask):
+                continue
             scheduler.cancel_unwanted(ask)
             scheduler.start_wanted(ask)
             if scheduler.exhausted and not scheduler.busy:
@@ -246,9 +294,10 @@ class Run:
             else:
                 await scheduler.wait()
 
-    async def _tell(self, trial: Trial, outcome: Evaluation, new: bool) -> None:
+    async def _tell(self, trial: Trial, outcome: Evaluation, new: bool, late: bool) -> None:
         search, ledger = self._search, self._ledger
-        await self._think(search.tell, Answer(trial, None if outcome.cost is None else outcome.outputs))
+        answer = Answer(trial, None if outcome.cost is None else outcome.outputs)
+        await self._think(search.tell_late if late else search.tell, answer)
         for report in search.reports:
             self._iterations += 1
             event = Iteration(
@@ -273,8 +322,8 @@ class Run:
                 self._warned_of_digits = True
                 ledger.notice(warning)
         search.reports.clear()
-        if new and search.best:
-            await self._note_best(search.best.trial)
+        if new and search.leader:
+            await self._note_best(search.leader)
 
     async def _note_best(self, trial: Trial) -> None:
         if trial != self._noted_best and (note := getattr(self._evaluator, "note_best", None)):

@@ -5,7 +5,7 @@ import functools
 import math
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -13,15 +13,17 @@ import anyio
 from anyio.abc import TaskGroup
 
 from agps.errors import EvaluationError, EvaluatorUnavailableError, ProblemError, asks_to_stop, lone_error
-from agps.events import Evaluation, EvaluationStarted, EvaluationWaiting
+from agps.events import Evaluation, EvaluationWaiting
 from agps.outputs import Outputs
 from agps.runtime.halting import Halt
-from agps.runtime.memory.ledger import Ledger
+from agps.runtime.memory.ledger import Ledger, simulation_of
 from agps.runtime.planning.plan import Plan
 from agps.runtime.simulating.clean_up import GRACE, cancelled_once
 from agps.runtime.simulating.simulator import Simulator
 from agps.runtime.simulating.stopwatch import LongWaits, Stopwatch
+from agps.runtime.workers import Worker, Workers
 from agps.search.protocol import Ask, Status, Trial
+from agps.store.records import Abandoned
 
 MAX_ERROR_LENGTH = 8000
 LONG_WAIT = 10.0  # seconds after which a wait for a service is mentioned
@@ -31,7 +33,9 @@ LONG_WAIT = 10.0  # seconds after which a wait for a service is mentioned
 class Job:
     number: int
     trial: Trial
+    id: str
     stopwatch: Stopwatch
+    worker: Worker | None  # None: it repeats a job that still holds one
     is_check: bool = False  # it repeats another job, and its result is not for the search
     began: int = field(default_factory=time.time_ns)
     scope: anyio.CancelScope = field(default_factory=lambda: anyio.CancelScope(shield=True))  # see cancel_all
@@ -55,7 +59,16 @@ class Scheduler:
         self._change: anyio.Event | None = None
         self._long_waits = LongWaits(tasks, LONG_WAIT, self._notice)
         self._warned_of_threads = False
+        self.workers = Workers(plan.options.workers, tasks, self.wake)
+        self.is_draining = False
+        """Whether the running simulations are to finish, and no others to start."""
+        self._outlives = hasattr(simulator.evaluator, "abandon")
+        self._orphans = {each.id: simulation_of(each) for each in ledger.past.in_flight if self._outlives}
         halt.wake = self.wake
+
+    @property
+    def staffing(self) -> tuple[int, bool]:
+        return self._plan.staffing(max(self.workers.count, 1), self._options.deterministic)
 
     @property
     def busy(self) -> bool:
@@ -72,12 +85,12 @@ class Scheduler:
 
     def ready(self, ask: Ask) -> Trial | None:
         """The needed trial whose outcome the search is to be told now, if there is one."""
-        points, deterministic = self._plan.staffing(self._options.workers, self._options.deterministic)
+        points, deterministic = self.staffing
         in_order = deterministic or points == 1
         return next((trial for trial in ask.needed[: 1 if in_order else None] if trial in self._ledger.outcomes), None)
 
     def cancel_unwanted(self, ask: Ask) -> None:
-        if self._jobs:
+        if self._jobs and not self.is_draining:
             wanted = {*self._needed(ask), *ask.ahead}
             for job in self._jobs:
                 is_pointless = job.trial.whole not in wanted or job.trial.whole in self._ledger.outcomes
@@ -85,11 +98,41 @@ class Scheduler:
                     job.scope.cancel()
 
     def start_wanted(self, ask: Ask) -> None:
+        """What an earlier call has left running comes first."""
+        wanted = {*self._needed(ask), *ask.ahead} if self._orphans else ()
+        for trial in [each for each in self._orphans.values() if each.whole in wanted]:
+            self._start([trial] if trial in self._ledger.missing(trial.whole) else [])
         for trial in self._needed(ask):
-            self._start(trial)
+            self._start(self._ledger.missing(trial))
         for trial in ask.ahead:
-            if self.left > self._options.workers:  # the last of the budget is not for guesses
-                self._start(trial)
+            if self.left > self.workers.count:  # the last of the budget is not for guesses
+                self._start(self._ledger.missing(trial))
+        self.workers.pass_on()
+
+    async def abandon_unwanted(self, ask: Ask) -> bool:
+        """End what an earlier call has left in flight, unless it is wanted under the same id. True if there was any."""
+        if not self._orphans:
+            return False
+        ledger, wanted = self._ledger, {*self._needed(ask), *ask.ahead}
+
+        async def abandon(id: str) -> None:
+            try:
+                await self._simulator.evaluator.abandon(id)  # type: ignore[attr-defined]
+                ledger.note(Abandoned(id))
+            except Exception as error:  # the next call tries again
+                ledger.notice(f"the simulation {id} of an earlier call could not be ended: {describe(error)}")
+
+        unwanted = [
+            id
+            for id, trial in self._orphans.items()
+            if not (trial.whole in wanted and trial in ledger.missing(trial.whole) and ledger.id_of(trial) == id)
+        ]
+        if unwanted:
+            async with anyio.create_task_group() as tasks:
+                for id in unwanted:
+                    del self._orphans[id]
+                    tasks.start_soon(abandon, id)
+        return bool(unwanted)
 
     async def wait(self) -> None:
         """Until a job ends or `wake` is called."""
@@ -100,9 +143,13 @@ class Scheduler:
         if self._change:
             self._change.set()
 
-    def cancel_all(self) -> None:
-        """Nothing else reaches a simulation, so whoever leaves the task group must call this."""
+    def cancel_all(self, leaving: bool = False) -> None:
+        """Nothing else reaches a simulation, so whoever leaves the task group must call this.
+
+        `leaving`: the search is not over, so a later call may want their results.
+        """
         for job in self._jobs:
+            job.stopwatch.is_leaving |= leaving and not job.scope.cancel_called and self._ledger.journal is not None
             job.scope.cancel()
 
     def _notice(self, message: str) -> None:
@@ -122,48 +169,53 @@ class Scheduler:
 
     def _needed(self, ask: Ask) -> Sequence[Trial]:
         """While an earlier trial is awaited in order, a known decrease already makes the later ones pointless."""
-        if ask.enough and self._plan.staffing(self._options.workers, self._options.deterministic)[1]:
+        if ask.enough and self.staffing[1]:
             for position, trial in enumerate(ask.needed):
                 known = self._ledger.outcomes.get(trial)
                 if known and known.cost is not None and ask.enough(known.outputs):
                     return ask.needed[:position]
         return ask.needed
 
-    def _start(self, trial: Trial) -> None:
-        sharing, workers = self._simulator.sharing, self._options.workers
-        for simulation in self._ledger.missing(trial):
-            if len(self._jobs) >= (sharing.room(workers) if sharing else workers) or self.exhausted:
-                return
-            if (running := self._latest.get(simulation)) is None or running.recorded:
-                self._latest[simulation] = job = self._new_job(simulation)
+    def _start(self, simulations: Iterable[Trial]) -> None:
+        for simulation in simulations:
+            if simulation not in self._latest or self._latest[simulation].recorded:
+                if not (worker := self._free_worker()):
+                    return
+                self._latest[simulation] = job = self._new_job(simulation, worker)
                 self._tasks.start_soon(self._work, job)
 
-    def _new_job(self, trial: Trial, is_check: bool = False) -> Job:
-        ledger = self._ledger
-        number = ledger.next_number()
-        stopwatch = self._long_waits.stopwatch(functools.partial(self._tell_of_wait, number))
-        self._jobs.append(job := Job(number, trial, stopwatch, is_check))
+    def _free_worker(self) -> Worker | None:
+        sharing = self._simulator.sharing
+        has_room = not (self.exhausted or self.is_draining or (sharing and len(self._jobs) >= sharing.room))
+        return self.workers.take() if has_room else None
+
+    def _new_job(self, trial: Trial, worker: Worker | None, is_check: bool = False) -> Job:
+        started = self._ledger.start(trial)
+        stopwatch = self._long_waits.stopwatch(functools.partial(self._tell_of_wait, started.number))
+        self._jobs.append(job := Job(started.number, trial, started.id, stopwatch, worker, is_check))
+        self._orphans.pop(started.id, None)
         self.started += 1
-        ledger.emit(
-            EvaluationStarted(ledger.now, job.number, trial.x, trial.setting.value, self._plan.case_name(trial))
-        )
         return job
 
     async def _repeat(self, trial: Trial) -> Outputs | None:
         """Simulate it again, as a check whose result is not for the search."""
         if self.exhausted:
             return None
-        await self._work(job := self._new_job(trial, is_check=True))
+        await self._work(job := self._new_job(trial, None, is_check=True))
         return job.outputs
 
     def start_a_check(self, trial: Trial) -> bool:
-        """The same in the background, once a worker is free. No later wish of the search cancels it."""
-        if is_free := len(self._jobs) < self._options.workers and not self.exhausted:
-            self._tasks.start_soon(self._work, self._new_job(trial, is_check=True))
-        return is_free
+        """The same in the background, if a worker is free. No later wish of the search cancels it."""
+        if worker := self._free_worker():
+            self._tasks.start_soon(self._work, self._new_job(trial, worker, is_check=True))
+        return worker is not None
 
     async def _work(self, job: Job) -> None:
         try:
+            if self._outlives:  # it must not start before a later process can know of it
+                await self._ledger.flush(durable=True)
+                if self._ledger.write_error:
+                    return
             if self._options.timeout is None:
                 await self._evaluate(job)
             else:
@@ -174,6 +226,8 @@ class Scheduler:
         finally:
             await self._end(job, "cancelled")
             self._jobs.remove(job)
+            if job.worker:
+                self.workers.give_back(job.worker)
             if self._latest.get(job.trial) is job:
                 del self._latest[job.trial]
             self.wake()
@@ -182,9 +236,12 @@ class Scheduler:
         with job.scope:
             try:
                 with job.stopwatch.current():
-                    simulation = self._simulator.simulate(job.trial)
+                    simulation = self._simulator.simulate(
+                        job.trial, job.id, (job.worker or self._jobs[0].worker or Worker()).number
+                    )
                     outputs, overlapped = await cancelled_once(simulation, job.scope, self._tell_of_slow_clean_up)
             except (ProblemError, EvaluatorUnavailableError):
+                job.stopwatch.is_leaving = not job.scope.cancel_called
                 raise
             except (Exception, SystemExit) as error:
                 if asks_to_stop(error):
@@ -196,7 +253,7 @@ class Scheduler:
                     raise
                 await self._fail(job, error)  # it awaited something that someone else cancelled
             else:
-                job.duration, sharing = job.stopwatch.elapsed, self._simulator.sharing
+                job.duration, sharing = job.stopwatch.reported or job.stopwatch.elapsed, self._simulator.sharing
                 doubt = sharing if overlapped and not (job.is_check or job.decided) else None
                 if doubt is None or await doubt.verify_result(outputs, lambda: self._repeat(job.trial)):
                     await self._end(job, "finished", outputs)
@@ -232,11 +289,20 @@ class Scheduler:
         trial, duration = job.trial, job.stopwatch.elapsed if job.duration is None else job.duration
         evaluation = self._plan.evaluation(job.number, trial, status, outputs or {}, error, duration)
         settled = status == "finished" or (status == "failed" and self._failures[trial] > self._options.retries)
-        await self._ledger.record(evaluation, trial if settled and not job.is_check else None)
+        if status == "cancelled" and self._outlives and job.stopwatch.is_leaving:
+            self._ledger.leave(evaluation)
+        else:
+            once_stored = functools.partial(self._note_stored, job.id)
+            await self._ledger.record(evaluation, trial if settled and not job.is_check else None, once_stored)
         if outputs:
             self.last_finished = job
         job.recorded = True
         self.wake()
+
+    async def _note_stored(self, id: str) -> None:
+        if note := getattr(self._simulator.evaluator, "note_stored", None):
+            with anyio.CancelScope(shield=True):
+                await note(id)
 
 
 async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trial: Trial) -> Evaluation:
@@ -246,11 +312,12 @@ async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trial: Tr
         async with contextlib.aclosing(ledger), anyio.create_task_group() as tasks:
             scheduler = Scheduler(simulator, plan, ledger, halt, tasks)
             try:
-                scheduler.start_wanted(Ask([trial]))
                 while not ledger.history or ledger.history[0].status == "cancelled":
+                    scheduler.start_wanted(Ask([] if scheduler.started else [trial]))
                     await scheduler.wait()
             finally:
                 scheduler.cancel_all()
+                scheduler.workers.close()
                 tasks.cancel_scope.cancel()
                 simulator.abandon_threads()
     return ledger.history[0]

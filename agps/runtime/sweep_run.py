@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
 
 import anyio.lowlevel
 
@@ -12,7 +11,7 @@ from agps.result import Result
 from agps.runtime.planning.sweep_plan import SweepPlan
 from agps.runtime.results import endings, summary
 from agps.runtime.run import Run
-from agps.search.protocol import Status, Trial
+from agps.search.protocol import Status
 from agps.search.sweep import Sweep
 
 LOOK_UPS = 500  # at a time, between which a stop is heeded
@@ -21,7 +20,7 @@ LOOK_UPS = 500  # at a time, between which a stop is heeded
 class SweepRun(Run):
     def __init__(self, evaluator: Evaluator, plan: SweepPlan, show: Callable[[Event], None]) -> None:
         self._trials, self._sweep = plan.trials, Sweep(plan.trials)
-        super().__init__(evaluator, plan, cast(Any, self._sweep), show)
+        super().__init__(evaluator, plan, self._sweep, show)
 
     def table(self) -> list[Evaluation]:
         """The outcome of each point that has one, in the order of the points."""
@@ -43,9 +42,6 @@ class SweepRun(Run):
                 await self._deliver()
                 await anyio.lowlevel.checkpoint()
         self._sweep.skip(ledger.outcomes)
-
-    async def _note_best(self, trial: Trial) -> None:
-        """No point is."""
 
     def _findings(self, status: Status) -> summary.Findings:
         return summary.Findings(self._plan.start, {}, None, None, [])

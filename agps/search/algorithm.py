@@ -33,7 +33,7 @@ from agps.search.pattern.geometry import Poll
 from agps.search.pattern.mesh import Mesh
 from agps.search.pattern.stand_ins import with_stand_ins
 from agps.search.priors import PriorSample
-from agps.search.protocol import Answer, Ask, Iterate, Status, Steps, Trial
+from agps.search.protocol import Answer, Ask, Iterate, Searcher, Status, Steps, Trial
 from agps.search.state import AccuracyMet, Refine, Sample, State
 
 
@@ -45,8 +45,8 @@ class Task(NamedTuple):
     target: float | None = None
 
 
-class Search:
-    """One run of the algorithm. Read `ask`, call `tell`, and repeat until there is a `status`."""
+class Search(Searcher):
+    """One run of the algorithm."""
 
     def __init__(self, task: Task, start: Vector, pinned: bool = False) -> None:
         space, schedule, goal, method, target = task
@@ -74,6 +74,10 @@ class Search:
             state.level if state.level.champion or not state.iterates else state.levels[state.incumbent.trial.setting]
         )
         return self._confirmed or level.champion
+
+    @property
+    def leader(self) -> Trial | None:
+        return self.best.trial if self.best else None
 
     @property
     def reused(self) -> int:
@@ -115,6 +119,12 @@ class Search:
         best = self.best
         if best and best.trial.setting == self.state.schedule.final and self._meets_target(best):
             self.status = Status.TARGET_MET
+
+    def tell_late(self, answer: Answer) -> None:
+        state, point = self.state, self.state.space.locate(answer.trial.x)
+        is_its_own = point in state.space and state.space.x(point) == answer.trial.x
+        if is_its_own and state.best and answer.trial.setting in state.levels and not state.sample_of(answer.trial):
+            state.record(point, answer)
 
     def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
         """Go on from a point and a mesh size that an earlier run reached, with outcomes that this search has missed.

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Generator, Sequence
 from enum import StrEnum
-from typing import Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 from agps.outputs import Outputs as Outputs
+from agps.problem.aim import Aim
 from agps.problem.precision import Setting
 
 T = TypeVar("T")
@@ -78,3 +79,51 @@ class Status(StrEnum):
 
 
 OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET
+
+
+class Searcher(Protocol):
+    """All that the runtime drives. It reads `ask`, calls `tell`, and repeats until there is a `status`.
+
+    What has a body here is a default, for a search to which it makes no difference.
+    """
+
+    ask: Ask
+    status: Status | None
+    reports: list[Iterate]
+    """Since the runtime last emptied it."""
+
+    def tell(self, answer: Answer) -> None: ...
+
+    @property
+    def leader(self) -> Trial | None:
+        """The best point so far."""
+        return None
+
+    @property
+    def reused(self) -> int:
+        """How often it has met a point again."""
+        return 0
+
+    def set_workers(self, workers: int, deterministic: bool) -> None:
+        """How many trials it is to ask for at once, and whether its path must not depend on that."""
+        return
+
+    def warm_start(self, priors: Sequence[Any]) -> None:
+        """Earlier results that may be wrong, before the first `tell`."""
+        return
+
+    def aim_at(self, aim: Aim) -> None:
+        """At the start of each call. A search that had ended goes on if more is asked for now."""
+        return
+
+    def tell_late(self, answer: Answer) -> None:
+        """The outcome of a trial that it no longer asks for."""
+        return
+
+    def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
+        """Go on from where an earlier run was, whose path it cannot follow."""
+        return
+
+    def wind_up(self) -> None:
+        """Time or budget is running out."""
+        return

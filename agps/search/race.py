@@ -19,13 +19,11 @@ from agps.search import constants as c
 from agps.search.algorithm import Search, Task
 from agps.search.pattern.mesh import Mesh
 from agps.search.priors import PriorSample
-from agps.search.protocol import Answer, Ask, Iterate, Status
+from agps.search.protocol import Answer, Ask, Iterate, Searcher, Status, Trial
 from agps.search.state import Sample, State
 
 
-class Race:
-    """It is driven like a Search."""
-
+class Race(Searcher):
     def __init__(self, task: Task, starts: Sequence[Vector]) -> None:
         self.reports: list[Iterate] = []
         self.ask = Ask(())
@@ -43,10 +41,14 @@ class Race:
 
     @property
     def best(self) -> Sample | None:
-        return self._leader.best
+        return self._favourite.best
 
     @property
-    def _leader(self) -> Search:
+    def leader(self) -> Trial | None:
+        return self.best.trial if self.best else None
+
+    @property
+    def _favourite(self) -> Search:
         """The winner; until there is one, whichever leads at the last precision that all have reached."""
         rivals = [each for each in self._field if each.best and not each.state.geometry.pinned]
         if self.status or not rivals:
@@ -64,15 +66,15 @@ class Race:
     @property
     def state(self) -> State:
         """That of the search whose point is `best`."""
-        return self._leader.state
+        return self._favourite.state
 
     @property
     def estimates(self) -> tuple[float | None, float | None]:
-        return self._leader.estimates
+        return self._favourite.estimates
 
     @property
     def resolution(self) -> dict[str, float] | None:
-        return self._leader.resolution if self.status else None
+        return self._favourite.resolution if self.status else None
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers, self._deterministic = workers, deterministic
@@ -88,6 +90,10 @@ class Race:
         if not all(search.status for search in self._field):
             self.status = None
             self._plan()
+
+    def tell_late(self, answer: Answer) -> None:
+        if not self.state.geometry.pinned:
+            self._favourite.tell_late(answer)
 
     def tell(self, answer: Answer) -> None:
         search = next(each for each in self._running if answer.trial in each.ask.needed)

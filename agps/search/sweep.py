@@ -3,13 +3,11 @@
 from collections.abc import Container, Sequence
 from itertools import islice
 
-from agps.search.protocol import Answer, Ask, Iterate, Status, Trial
+from agps.search.protocol import Answer, Ask, Iterate, Searcher, Status, Trial
 
 
-class Sweep:
-    """It is driven like a Search. It asks for one trial a worker, so a step's time does not grow with its length."""
-
-    best, reused = None, 0
+class Sweep(Searcher):
+    """It asks for one trial a worker, so a step's time does not grow with its length."""
 
     def __init__(self, trials: Sequence[Trial]) -> None:
         self.reports: list[Iterate] = []

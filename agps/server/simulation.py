@@ -1,5 +1,6 @@
 """The evaluator behind the server: its identity, its workers and its queue."""
 
+import dataclasses
 import hashlib
 import json
 from pathlib import Path
@@ -36,7 +37,7 @@ class Simulation:
         self._units = UnitWatch(plan.needed_outputs, lambda message: None)
         self._changed = False
         self._room = workers + queue
-        self._slots = anyio.Semaphore(workers)
+        self._slots, self._idle = anyio.Semaphore(workers), list(range(workers))[::-1]
         self._inspection = anyio.Lock()
 
     async def look_for_changes(self) -> None:
@@ -58,8 +59,12 @@ class Simulation:
         self._room -= 1
         try:
             async with self._slots:
-                with anyio.move_on_after(self.plan.options.timeout):
-                    return self._units.strip(read_outputs(await self.evaluator.evaluate(request)))
+                request = dataclasses.replace(request, worker=self._idle.pop())
+                try:
+                    with anyio.move_on_after(self.plan.options.timeout):
+                        return self._units.strip(read_outputs(await self.evaluator.evaluate(request)))
+                finally:
+                    self._idle.append(request.worker)
         except EvaluatorUnavailableError:
             await self.look_for_changes()  # if that is the cause, the client's retries are of no use
             raise

@@ -31,8 +31,13 @@ def _is_result(record: object) -> bool:
 
 
 class Directory:
-    def __init__(self, path: Path, fingerprint: Mapping[str, str], run: object, simulation: str) -> None:
-        """`simulation` names the results that all its runs share, and `run` identifies the call that may resume."""
+    def __init__(
+        self, path: Path, fingerprint: Mapping[str, str], run: object, simulation: str, alone: bool = False
+    ) -> None:
+        """`simulation` names the results that all its runs share, and `run` identifies the call that may resume.
+
+        If that run is going on elsewhere, this one gets a journal beside it, unless it must be `alone`.
+        """
         self.path, self.shelf = path, FolderShelf(path)
         self.notices: list[str] = []
         self._simulation, self._run = simulation, f"{simulation}-{_digest(run)[:8]}"
@@ -41,7 +46,7 @@ class Directory:
         try:
             (path / "runs").mkdir(parents=True, exist_ok=True)
             self._review_others(fingerprint)
-            self.journal = self._claim_journal(self._run)
+            self.journal = self._claim_journal(self._run, alone)
         except OSError as error:
             raise self._unusable(error) from error
         try:
@@ -112,10 +117,12 @@ class Directory:
         if any(locks.is_held(path) for path in journals):
             self.notices.append(f"another run is using {self.path}; each keeps its own journal, and they share results")
 
-    def _claim_journal(self, name: str) -> JournalWriter:
+    def _claim_journal(self, name: str, alone: bool) -> JournalWriter:
         for copy in itertools.count(1):
             with contextlib.suppress(BlockingIOError):
                 return JournalWriter(self.path / "runs" / f"{name}{f'-{copy}' * (copy > 1)}.jsonl")
+            if alone:
+                raise StoreError(f"the study in {self.path} is open in another process; close it there, and try again")
         raise AssertionError("unreachable")
 
     def _read_own_journal(self) -> Past:

@@ -5,8 +5,17 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from agps.events import Evaluation, EvaluationEnded, EvaluationStarted, Iteration, PointJoined, RunEnded, RunStarted
-from agps.store.records import Record, Rejoined, Taught, Took, WoundUp
+from agps.events import (
+    Evaluation,
+    EvaluationEnded,
+    EvaluationStarted,
+    Iteration,
+    PointJoined,
+    RunEnded,
+    RunStarted,
+    WorkersChanged,
+)
+from agps.store.records import Abandoned, Record, Rejoined, Taught, Took, WoundUp
 
 VERDICTS = {
     "converged",
@@ -25,6 +34,7 @@ class Take(NamedTuple):
     evaluation: Evaluation | None  # None: its record is damaged
     workers: int
     deterministic: bool
+    late: bool = False
 
 
 class Past:
@@ -43,6 +53,11 @@ class Past:
         self.taught = Taught()
         self.joined: set[int] = set()
         """The numbers of the points that the journal holds whole, for its readers."""
+        self.starts: dict[str, EvaluationStarted] = {}
+        """The latest under each id."""
+        self._abandoned: set[int] = set()
+        self.workers = 0
+        """The latest number to which they were changed."""
         self.next_number = 1
         self.closed = False
         staffing = 1, False
@@ -51,7 +66,12 @@ class Past:
                 case RunStarted():
                     self.last_start, staffing = record, (record.workers, record.deterministic)
                     self.path.append(record)
+                case WorkersChanged(workers=workers) if workers:
+                    self.workers, staffing = workers, (workers, staffing[1])
+                case Abandoned() if record.id in self.starts:
+                    self._abandoned.add(self.starts[record.id].number)
                 case EvaluationStarted(number=number):
+                    self.starts |= {record.id: record} if record.id else {}
                     self.next_number = max(self.next_number, number + 1)
                 case EvaluationEnded(evaluation=evaluation):
                     self.evaluations[evaluation.number] = evaluation
@@ -59,7 +79,7 @@ class Past:
                 case PointJoined(evaluation=evaluation):
                     self.joined.add(evaluation.number)
                 case Took(number=number):
-                    self.path.append(Take(self.evaluations.get(number), *staffing))
+                    self.path.append(Take(self.evaluations.get(number), *staffing, record.late))
                     self.verdict = None
                 case Taught():
                     self.taught = record
@@ -76,6 +96,7 @@ class Past:
                     if not self.finest_iteration or record.mesh_size <= self.finest_iteration.mesh_size:
                         self.finest_iteration = record
                 case RunEnded(status="start_failed"):  # the set-up was wrong, so all is to be tried afresh
+                    self.starts = {each.id: each for each in self.in_flight}
                     self.evaluations.clear()
                     self.path.clear()
                     self.iterations.clear()
@@ -84,6 +105,12 @@ class Past:
                     is_measured = status == "max_evaluations" and record.intervals
                     if (status in VERDICTS or is_measured) and self.last_start and not self.verdict:
                         self.verdict = self.last_start, record
+
+    @property
+    def in_flight(self) -> list[EvaluationStarted]:
+        """What a crash has cut off, or an evaluator was allowed to keep running."""
+        unended = (each for each in self.starts.values() if each.number not in self.evaluations)
+        return [each for each in unended if each.number not in self._abandoned]
 
     def revise(self, reviewed: Callable[[Evaluation], Evaluation | None]) -> int:
         """Replace each evaluation, or drop it. Returns how many were dropped."""

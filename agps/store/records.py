@@ -16,6 +16,7 @@ from agps.events import (
     PointJoined,
     RunEnded,
     RunStarted,
+    WorkersChanged,
 )
 from agps.outputs import Outputs
 from agps.problem.goals.fit import Fit
@@ -37,6 +38,14 @@ class Took:
     """The search was told the outcome of this evaluation."""
 
     number: int
+    late: bool = False  # it had stopped asking for it
+
+
+@dataclass(frozen=True, slots=True)
+class Abandoned:
+    """The evaluator has ended what an earlier call left in flight."""
+
+    id: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +69,7 @@ class Taught:
     known: str = ""  # a digest of those that the user gave
 
 
-Record = Event | Opened | Took | Rejoined | WoundUp | Taught
+Record = Event | Opened | Took | Abandoned | Rejoined | WoundUp | Taught
 
 KINDS: dict[str, type[Record]] = {
     "opened": Opened,
@@ -69,6 +78,8 @@ KINDS: dict[str, type[Record]] = {
     "evaluation_waiting": EvaluationWaiting,
     "evaluation_ended": EvaluationEnded,
     "point_joined": PointJoined,
+    "workers_changed": WorkersChanged,
+    "abandoned": Abandoned,
     "took": Took,
     "rejoined": Rejoined,
     "wound_up": WoundUp,
@@ -80,7 +91,7 @@ KINDS: dict[str, type[Record]] = {
 _NAMES = {kind: name for name, kind in KINDS.items()}
 _FIELDS = {kind: [field.name for field in fields(kind)] for kind in (*KINDS.values(), Evaluation)}
 _LEFT_OUT_IF_EMPTY = {"points", "objectives", "front", "derived", "choices", "fit"}
-_LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases", "seed", "confidence", "intervals"}
+_LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases", "seed", "confidence", "intervals", "late"}
 
 
 def to_json(record: Record) -> dict[str, Any]:

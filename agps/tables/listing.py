@@ -5,7 +5,7 @@ Unlike a row of measurements, none may be passed over as a total or for a gap.
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -59,9 +59,14 @@ class Listing:
             )
         return cells
 
-    def values(self, name: str) -> list[Any]:
-        """All numbers or all texts, with None for a gap. Whole numbers are ints, and 007 is a text."""
+    def values(self, name: str, words: Collection[str] = ()) -> list[Any]:
+        """All numbers or all texts, but for these words in lower case. None is a gap, and 007 is a text."""
         cells = dict(zip(self.lines, self.texts(name), strict=True))
+        said = {number: cell.lower() for number, cell in cells.items() if cell.lower() in words}
+        values = self._values(name, cells | dict.fromkeys(said, ""))
+        return [said.get(number, value) for number, value in zip(cells, values, strict=True)]
+
+    def _values(self, name: str, cells: dict[int, str]) -> list[Any]:
         numeric = {number: cell for number, cell in cells.items() if has_number([cell])}
         for number, cell in ((number, cell) for number, cell in cells.items() if _FALSE.fullmatch(cell)):
             raise TableError(

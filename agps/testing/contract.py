@@ -66,7 +66,7 @@ class EvaluatorContract:
                 cancelled_at = time.monotonic()
             assert time.monotonic() - cancelled_at < 30, "evaluate waited for the simulation to finish"
             if self.stops_work:
-                assert await _falls_silent(heartbeat), "the simulation runs on"
+                assert await falls_silent(heartbeat), "the simulation runs on"
                 assert await self._cost(evaluator, 1.0) == 0.5
 
     async def test_a_run_can_be_resumed_with_it(self, evaluator: agps.Evaluator, tmp_path: Path) -> None:
@@ -90,7 +90,7 @@ class EvaluatorContract:
         assert second.nfev == 0
 
 
-async def _falls_silent(heartbeat: anyio.Path) -> bool:
+async def falls_silent(heartbeat: anyio.Path) -> bool:
     for _ in range(20):
         size = (await heartbeat.stat()).st_size
         await anyio.sleep(0.25)

@@ -11,7 +11,16 @@ from typing import Any
 
 
 def simulate(a: float, b: float, eps: float, folder: str | Path) -> float:
-    """(a − 1)² + (b + 2)² + eps. It fails if a < −100; if a > 100 it works for a minute, writing a heartbeat."""
+    """(a − 1)² + (b + 2)² + eps. It fails if a < −100; if a > 100 it works for a minute, writing a heartbeat.
+
+    If a is 50, it adds a line to the file `starts`, and waits for up to a minute until there is a file `go`.
+    """
+    if a == 50:
+        with Path(folder, "starts").open("a") as file:
+            file.write("start\n")
+        deadline = time.monotonic() + 60
+        while not Path(folder, "go").exists() and time.monotonic() < deadline:
+            time.sleep(0.02)
     if a < -100:
         raise ValueError("the solver diverged")
     for _ in range(3000 if a > 100 else 0):

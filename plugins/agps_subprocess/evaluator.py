@@ -129,10 +129,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         doubts = [*self._files.doubts, *forms.doubts, *(() if self._sends_json else forms.unused(request))]
         with contextlib.suppress(EvaluationError):
             command, env, _ = self._fill_forms(request)
-            for step, (program, *_) in enumerate(self._command.split(command)):
-                may_be_built = step and "/" in program and not os.path.isabs(program)
-                if not may_be_built and not self._is_in_folder(PurePath(self._command.folders[step], program)):
-                    failures.require_program(self._command.label(step), program, env.get("PATH"))
+            self._require_programs(command, env)
             doubts += self._follow_references(command, env)
         for doubt in dict.fromkeys(doubts):
             warnings.warn(doubt, AgpsWarning, stacklevel=1)
@@ -180,6 +177,12 @@ class SubprocessEvaluator(GuardedEvaluator):
     def _simulation_digest(self) -> str:
         self._digest = self._digest or hashlib.sha256(ascii(sorted(self.fingerprint.items())).encode()).hexdigest()
         return self._digest
+
+    def _require_programs(self, command: list[str], env: dict[str, str]) -> None:
+        for step, (program, *_) in enumerate(self._command.split(command)):
+            may_be_built = step and "/" in program and not os.path.isabs(program)
+            if not may_be_built and not self._is_in_folder(PurePath(self._command.folders[step], program)):
+                failures.require_program(self._command.label(step), program, env.get("PATH"))
 
     def _is_in_folder(self, path: PurePath) -> bool:
         name = path.as_posix()
@@ -229,7 +232,7 @@ class SubprocessEvaluator(GuardedEvaluator):
                     self._files.check_links()
                 findings = simulation.read()
                 if sections is not None:
-                    sections += _sections(self._command, filled, findings, folder)
+                    sections += sections_of(self._command, filled, findings, folder)
             except (EvaluationError, OSError) as error:
                 if cancellation.requested:
                     raise
@@ -275,7 +278,7 @@ def _table(name: str, value: Any) -> Mapping[str, Any]:
     return value or {}
 
 
-def _sections(command: Command, filled: Filled, findings: Mapping[str, Finding], folder: Path) -> Iterator[Section]:
+def sections_of(command: Command, filled: Filled, findings: Mapping[str, Finding], folder: Path) -> Iterator[Section]:
     for step, words in enumerate(command.split(filled.command)):
         yield command.label(step), shlex.join(words)
     if filled.env:

@@ -79,7 +79,11 @@ def _is_problem_file(path: Path) -> bool:
 def _is_no_input(folder: Path) -> bool:
     """Tools' own folders, agps's among them, which change with every run."""
     name = folder.name
-    if name in (".git", "__pycache__") or name.endswith(".agps") or name.startswith(("agps-run-", ".agps-")):
+    if (
+        name in (".git", "__pycache__", "agps-jobs")
+        or name.endswith(".agps")
+        or name.startswith(("agps-run-", ".agps-"))
+    ):
         return True
     return os.path.isdir(folder / "runs") and os.path.isfile(folder / "index" / "cache.db")
 

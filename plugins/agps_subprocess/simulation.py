@@ -5,7 +5,7 @@ import os
 import re
 import shlex
 import subprocess
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
@@ -45,11 +45,19 @@ class Simulation:
 
     def run(self, guard: ProcessGuard, started: set[str], cancellation: Cancellation) -> None:
         """`started`: the programs that earlier simulations could start. It is added to."""
+        self.mark_copies()
+        self.judge(lambda: self._execute(guard, started, cancellation))
+
+    def mark_copies(self) -> None:
+        """So that no file that was there before is taken for an output."""
         for path in (path for output in self._rules.outputs.values() for path in output.matches_in(self._folder)):
             os.utime(path, (COPIED_IN, COPIED_IN), follow_symlinks=False)
+
+    def judge(self, next_code: Callable[[], int]) -> None:
+        """Raises EvaluationError at the first step that has failed. `next_code` gives each step's exit code."""
         for step, streams in enumerate(self._streams):
             self._step, self._code = step, None
-            self._code = self._execute(guard, started, cancellation)
+            self._code = next_code()
             failures.check_room(self._folder)
             if self._code not in self._rules.exit_codes:
                 raise EvaluationError(f"{self._who} {describe_exit(self._code)}")

@@ -110,7 +110,15 @@ def placeholder_values(request: Request) -> dict[str, Any]:
         raise ProblemError(f"{name!r} names both a variable and a precision; rename one of them")
     case = {} if request.case is None else {**request.case, "case": request.case.name}
     seed = {} if request.seed is None else {"seed": request.seed}
-    return {"python": sys.executable, **precisions, **case, **seed, **request.variables, **request.derived}
+    return {
+        "python": sys.executable,
+        "worker": request.worker,
+        **precisions,
+        **case,
+        **seed,
+        **request.variables,
+        **request.derived,
+    }
 
 
 @dataclass
@@ -228,7 +236,7 @@ def _is_formula(text: str, names: Collection[str]) -> bool:
 
 def _misspelt(body: str, words: list[str], names: Collection[str]) -> str | None:
     """A word that is nearly a name of the problem, in text that is nearly a placeholder."""
-    lowercase = [name.lower() for name in (*names, "eps") if name != "python"]
+    lowercase = [name.lower() for name in (*names, "eps") if name not in ("python", "worker")]
     if difflib.get_close_matches(body.lower(), [name for name in lowercase if not name.isidentifier()], cutoff=0.8):
         return body
     close = [word for word in words if difflib.get_close_matches(word.lower(), lowercase, cutoff=0.75)]

@@ -1,10 +1,13 @@
 """A run's memory: the outcome of every trial, and the events still to be delivered."""
 
 import contextlib
+import hashlib
 import itertools
+import secrets
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import anyio
@@ -32,6 +35,7 @@ from agps.store.past import Past, Take
 from agps.store.records import Record
 
 DERIVED_ANEW = "a function in derived gives other values than it did, so a new run begins with the stored simulations"
+ID_CHARACTERS = "bcdfghjkmnpqrstvwxz23456789"
 MOST_REDERIVED = 50  # stored results on which a derived function is tried
 
 
@@ -52,6 +56,8 @@ class Ledger:
         self.events: deque[Event] = deque()
         self.past = Past()
         self.write_error: OSError | None = None
+        self.token = secrets.token_hex(8)
+        self._attempts: Counter[Trial] = Counter()  # that have finished or failed
         self._plan = plan
         self._began = anyio.current_time()
         self._remembered: dict[Trial, Evaluation] = {}
@@ -64,6 +70,7 @@ class Ledger:
 
     async def open(self, fingerprint: Mapping[str, str], simulation: str) -> None:
         lost = await self._disk.call(self._open, fingerprint, simulation)
+        self.token = (self.past.last_start and self.past.last_start.token) or self.token
         self._pass_on_notices()
         if lost:
             self.notice(f"the arrays of {lost} stored results are damaged or gone, so those are simulated again")
@@ -79,7 +86,7 @@ class Ledger:
         assert plan.options.cache_path is not None
         for revision in itertools.count():
             run = [plan.identity(), revision] if revision else plan.identity()
-            self._directory = Directory(plan.options.cache_path, fingerprint, run, simulation)
+            self._directory = Directory(plan.options.cache_path, fingerprint, run, simulation, plan.is_by_hand)
             self.past, self._shelf = self._directory.past, self._directory.shelf
             if revision and not self.past.evaluations:
                 self._directory.notices.append(DERIVED_ANEW)
@@ -93,6 +100,7 @@ class Ledger:
 
     def _remember_past(self) -> None:
         self._remembered = {}
+        self._attempts = Counter(simulation_of(each) for each in self.past.evaluations.values() if _is_an_attempt(each))
         taken = {step.evaluation.number for step in self.past.path if isinstance(step, Take) and step.evaluation}
         for evaluation in self.past.evaluations.values():
             # A failure that the search was never told of may have had retries left.
@@ -191,10 +199,40 @@ class Ledger:
         self.past.next_number += 1
         return self.past.next_number - 1
 
+    @property
+    def journal(self) -> Path | None:
+        return self._directory.journal.path if self._directory else None
+
+    def id_of(self, trial: Trial) -> str:
+        """Of its next simulation. No spreadsheet takes it for a number or a date, and a slip makes no other id."""
+        simulation = self.token, trial.x, trial.setting.text, trial.case, trial.seed, self._attempts[trial]
+        digest = hashlib.sha256(repr(simulation).encode()).digest()
+        return "r" + "".join(ID_CHARACTERS[each % len(ID_CHARACTERS)] for each in digest[:11])
+
+    def failures_of(self, trial: Trial) -> int:
+        """Over all calls, if it has not finished."""
+        return self._attempts[trial]
+
+    def start(self, trial: Trial) -> EvaluationStarted:
+        case = None if trial.case is None else self._plan.cases.by_key[trial.case]
+        name, settings = (None, None) if case is None else (case.name, self._plan.cases.read_of(case))
+        point = trial.x, trial.setting.value, name, settings, trial.seed
+        self.emit(started := EvaluationStarted(self.now, self.next_number(), *point, self.id_of(trial)))
+        return started
+
     def emit(self, event: Event, journal: bool = True) -> None:
         self.events.append(event)
         if journal:
             self.note(event)
+
+    @contextlib.contextmanager
+    def off_the_record(self) -> Iterator[None]:
+        """What is emitted meanwhile reaches nobody."""
+        kept, self.events, self._directory = (self.events, self._directory), deque(), None
+        try:
+            yield
+        finally:
+            self.events, self._directory = kept
 
     def notice(self, message: str) -> None:
         self.emit(Notice(self.now, message))
@@ -203,22 +241,32 @@ class Ledger:
         if self._directory:
             self._directory.journal.append(record)
 
-    async def flush(self) -> None:
-        """Let a watcher see what has happened so far."""
-        if self._directory and self._directory.journal.dirty:
-            await self._write(self._directory.journal.flush, False)
+    async def flush(self, durable: bool = False) -> None:
+        """Let a watcher see what has happened so far, or even a later process after a power cut."""
+        if self._directory and (durable or self._directory.journal.dirty):
+            await self._write(self._directory.journal.flush, durable)
 
-    async def record(self, evaluation: Evaluation, settles: Trial | None) -> None:
+    async def record(
+        self, evaluation: Evaluation, settles: Trial | None, once_stored: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
         """Enter an evaluation that has ended. It is durable before it becomes the outcome of its trial."""
+        if _is_an_attempt(evaluation):
+            self._attempts[simulation_of(evaluation)] += 1
         if isinstance(evaluation.outputs, LazyOutputs):
             evaluation = replace(evaluation, outputs=await self._disk.call(self._shelved, evaluation.outputs))
         event = EvaluationEnded(self.now, evaluation)
         self.note(event)
         if self._directory and evaluation.status != "cancelled":
             await self._write(self._directory.save, evaluation)
+        if once_stored and evaluation.status != "cancelled" and not self.write_error:
+            await once_stored()
         self._enter(event, settles)
         if settles and settles.case:
             await self._join(settles.whole)
+
+    def leave(self, evaluation: Evaluation) -> None:
+        """Enter one that was cancelled as this call ends. In the journal it stays in flight."""
+        self._enter(EvaluationEnded(self.now, evaluation), None)
 
     def missing(self, trial: Trial) -> Iterable[Trial]:
         """The simulations that it still needs, once it has been recalled."""
@@ -255,6 +303,13 @@ class Ledger:
     def results_of_other_runs(self) -> Iterable[Evaluation]:
         """It blocks, in any thread."""
         return self._directory.results_of_other_runs() if self._directory else ()
+
+    def remember_failures(self) -> None:
+        """Also those that the search has not been told of yet, if they have no retries left."""
+        for each in self.past.evaluations.values():
+            is_final = each.status == "failed" and self.failures_of(simulation_of(each)) > self._plan.options.retries
+            if is_final and simulation_of(each) not in self._remembered:
+                self._remembered.setdefault(trial_of(each), each)
 
     def forget_failures(self) -> list[Trial]:
         failed = [trial for trial, evaluation in self._remembered.items() if evaluation.cost is None]
@@ -343,10 +398,14 @@ class Ledger:
             self.notice(self._directory.notices.pop(0))
 
 
-def trial_of(evaluation: Evaluation) -> Trial:
+def _is_an_attempt(evaluation: Evaluation) -> bool:
+    return evaluation.status in ("finished", "failed")
+
+
+def trial_of(evaluation: Evaluation | EvaluationStarted) -> Trial:
     """The whole point."""
     return Trial(evaluation.x, Setting.of(evaluation.eps), seed=evaluation.seed)
 
 
-def simulation_of(evaluation: Evaluation) -> Trial:
+def simulation_of(evaluation: Evaluation | EvaluationStarted) -> Trial:
     return trial_of(evaluation)._replace(case=evaluation.case_key)

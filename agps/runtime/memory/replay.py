@@ -61,7 +61,7 @@ class Replay:
         if isinstance(step, Rejoined):
             return self._jump(step)
         trial = trial_of(step.evaluation) if step.evaluation else None
-        self.lost = self.lost or ask is None or trial not in ask.needed
+        self.lost = self.lost or not (step.late or (ask is not None and trial in ask.needed))
         if self.lost and step.evaluation:
             self.missed.append(step.evaluation)
         return None if self.lost else step
@@ -106,6 +106,8 @@ class Replay:
 
     def has_recovered(self) -> bool:
         """Whether a retry, in this call or an earlier one, has made a failed point the best at its precision."""
+        if self._plan.replications:
+            return False
         bests = (self._ledger.best_at(setting) for setting in {trial.setting for trial in self._failed})
         return any(trial_of(best) in self._failed for best in bests if best)
 

@@ -37,7 +37,7 @@ from agps.runtime.planning.rows import read_cases
 from agps.search.algorithm import Search, Task
 from agps.search.front import FrontSearch
 from agps.search.methods import METHODS, read_method
-from agps.search.protocol import Trial
+from agps.search.protocol import Searcher, Trial
 from agps.search.race import Race
 from agps.search.replicated import ReplicatedSearch
 
@@ -46,6 +46,7 @@ class Plan:
     """What a run is to solve, and by which method."""
 
     points = 0  # of a sweep
+    is_by_hand = False
 
     def __init__(self, options: Options) -> None:
         self.options, self.starts, self.seed = options, options.starts, options.seed
@@ -79,7 +80,7 @@ class Plan:
             self._worked_out.append(self.goal.objective)
             self.warnings += fit.notes
             self.files += fit.files
-        self.learns = options.known is not False
+        self.learns = options.known is not False and not self.replications
         """From what other runs have left in the cache."""
         self.known = read_known(options.known, self, Cancellation.current().check)
         self.warnings += self.known.notes
@@ -168,13 +169,10 @@ class Plan:
         points = round(workers / (len(self.cases.by_key) or 1))
         return (points, deterministic) if points > 1 else (min(workers, 2), deterministic or workers > 1)
 
-    def case_name(self, trial: Trial) -> str | None:
-        return None if trial.case is None else self.cases.by_key[trial.case].name
-
     def simulations_of(self, point: Trial) -> list[Trial]:
         return [point._replace(case=key) for key in self.cases.by_key] or [point]
 
-    def search(self) -> Search | Race | FrontSearch | ReplicatedSearch:
+    def search(self) -> Searcher:
         self.check_objectives()
         if self.replications and not (self.options.max_evaluations or self.options.max_time or self._aim.accuracy):
             raise ProblemError(

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -42,10 +42,10 @@ class Rows:
         if not self.places:
             raise ProblemError(f"{self.label} is empty; give at least one")
 
-    def values(self, name: str, as_text: bool = False) -> list[Any]:
-        """None is a gap."""
+    def values(self, name: str, as_text: bool = False, words: Collection[str] = ()) -> list[Any]:
+        """None is a gap. In a file, `words` may stand among numbers."""
         if listing := self._listing:
-            found: list[Any] = self._reading(lambda: (listing.texts if as_text else listing.values)(name))
+            found: list[Any] = self._reading(lambda: listing.texts(name) if as_text else listing.values(name, words))
             return [None if each == "" else each for each in found]
         return [None if _is_gap(value := row.get(name)) else value for row in self._held]
 

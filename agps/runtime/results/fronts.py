@@ -28,7 +28,7 @@ def found(ledger: Ledger, search: FrontSearch, status: Status) -> Front:
     """A run that is cut short also uses the results of its unfinished round."""
     if search.status is None and status is not Status.ABORTED:  # else the search may be busy in its thread
         known = ((trial, ledger.outcomes.get(trial)) for trial in search.ask.needed)
-        search.wind_up([Answer(trial, each.outputs) for trial, each in known if each and each.cost is not None])
+        search.cut_short([Answer(trial, each.outputs) for trial, each in known if each and each.cost is not None])
     return search.results
 
 

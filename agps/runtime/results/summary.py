@@ -17,9 +17,10 @@ from agps.result import FrontPoint, Result
 from agps.runtime.memory.ledger import Ledger
 from agps.runtime.planning.plan import Plan
 from agps.runtime.results import caveats, endings, estimates, fronts
+from agps.runtime.workers import count_of
 from agps.search.algorithm import Search
 from agps.search.front import FrontSearch
-from agps.search.protocol import OPTIMAL, Status, Trial
+from agps.search.protocol import OPTIMAL, Searcher, Status, Trial
 from agps.search.race import Race
 from agps.store.arrays import is_readable
 
@@ -53,7 +54,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             upper=upper,
             final_eps=plan.schedule.final.value,
             last_mesh_size=plan.schedule.last_mesh_size,
-            workers=options.workers,
+            workers=count_of(options.workers),
             deterministic=options.deterministic,
             max_evaluations=options.max_evaluations,
             max_time=options.max_time,
@@ -72,6 +73,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             cases=tuple(plan.cases.by_name),
             simulations_per_point=len(plan.cases.by_key) or 1,
             confidence=plan.replications and plan.replications.confidence,
+            token=ledger.token,
         )
     )
     ledger.events.extend(notices)
@@ -92,11 +94,12 @@ def _best_known(plan: Plan, ledger: Ledger, search: Search | Race) -> tuple[Tria
     return trial, outputs or {}
 
 
-def findings_of(plan: Plan, ledger: Ledger, search: Search | Race | FrontSearch, status: Status) -> Findings:
+def findings_of(plan: Plan, ledger: Ledger, search: Searcher, status: Status) -> Findings:
     if isinstance(search, FrontSearch):
         front, best = fronts.found(ledger, search, status), search.best
         trial, outputs = (best.trial, best.outputs or {}) if best else (plan.start, {})
         return Findings(trial, outputs, None, None, list(fronts.doubts(plan, search, status)), front=front)
+    assert isinstance(search, Search | Race)
     doubts = []
     if status in (*OPTIMAL, Status.MAX_EVALUATIONS, Status.MAX_TIME):
         doubts = list(caveats.of_answer(plan, ledger, search.state, status))

@@ -40,7 +40,13 @@ class ByName:
         offered = {**request.derived, **({} if request.case is None else {**request.case, CASE: request.case})}
         wanted = {*self.parameters, *((request.case or ()) if self._takes_any else ())} if offered else ()
         seed = {} if request.seed is None else {SEED: request.seed}
-        return {**request.variables, **{name: value for name, value in offered.items() if name in wanted}, **seed}
+        named = {**request.variables, **{name: value for name, value in offered.items() if name in wanted}, **seed}
+        return named | {"worker": request.worker} if self._needs_a_worker and "worker" not in named else named
+
+    @property
+    def _needs_a_worker(self) -> bool:
+        parameter = signature.parameters.get("worker") if (signature := self._signature()) else None
+        return parameter is not None and parameter.default is parameter.empty
 
     def uses(self) -> list[str]:
         return self.parameters + [ALL] * (self._takes_any or CASE in self.parameters)

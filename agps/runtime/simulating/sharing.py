@@ -5,6 +5,7 @@ such state has been overwritten, and the point is then simulated again alone.
 """
 
 import contextlib
+import math
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection, Iterator
 from dataclasses import dataclass
@@ -46,8 +47,10 @@ class Sharing:
         self._recent: deque[Outputs] = deque(maxlen=8)
         self._twins_seen = False
 
-    def room(self, workers: int) -> int:
-        return 0 if self._retesting else 1 if self.is_unsafe else workers
+    @property
+    def room(self) -> float:
+        """For simulations at once."""
+        return 0 if self._retesting else 1 if self.is_unsafe else math.inf
 
     @contextlib.contextmanager
     def call(self) -> Iterator[Call]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 from agps.errors import ProblemError
 from agps.evaluator import Evaluator, read_outputs
@@ -46,7 +47,8 @@ class Simulator:
         self.uses_threads = isinstance(evaluator, ThreadEvaluator)
         self._plan, self._notice = plan, notice
         self._sources_checked = False
-        self._may_share = isinstance(evaluator, FunctionEvaluator) and plan.options.workers > 1
+        may_overlap = plan.options.workers != 1 or plan.options.cache is not None  # with a cache, it can be steered
+        self._may_share = isinstance(evaluator, FunctionEvaluator) and may_overlap
         # An evaluator that says what it depends on opens only its own scratch files.
         self._traced = self._may_share or (plan.options.cache is not None and not hasattr(evaluator, "depends_on"))
 
@@ -56,15 +58,20 @@ class Simulator:
         if self._may_share:
             self.sharing = Sharing(self.evaluator, self._plan.needed_outputs, self.footprint, self._notice)
 
-    async def simulate(self, trial: Trial) -> tuple[Outputs, bool]:
+    async def simulate(self, trial: Trial, id: str, worker: int) -> tuple[Outputs, bool]:
         """The outputs, and whether other calls of a Python function ran meanwhile."""
         with self.footprint.traced() if self.given and self._plan.options.cache else contextlib.nullcontext():
             request = self._plan.request(trial, self.given)  # a derived function may read a file
+        request = dataclasses.replace(request, id=id, worker=worker)
         with (
             self.footprint.traced() if self._traced else contextlib.nullcontext(),
             self.sharing.call() if self.sharing else contextlib.nullcontext(Call()) as call,
         ):
             reply = await self.evaluator.evaluate(request)
+        return self.checked(trial, reply), call.overlapped
+
+    def checked(self, trial: Trial, reply: Any) -> Outputs:
+        """A reply as the goal sees it. Raises EvaluationError."""
         plan = self._plan
         for series in plan.goal.fit.series if plan.goal.fit and not plan.cases else ():
             series.check_arrangement(reply)
@@ -72,7 +79,7 @@ class Simulator:
         if not self._sources_checked:
             (plan.per_case if plan.cases else plan.derived).check_sources(simulated)
             self._sources_checked = True
-        return plan.view(trial, simulated), call.overlapped
+        return plan.view(trial, simulated)
 
     def abandon_threads(self) -> None:
         if isinstance(self.evaluator, ThreadEvaluator):

@@ -32,8 +32,21 @@ def waiting(reason: str, restart: bool = False) -> Iterator[None]:
         stopwatch.switch(earlier, restart)
 
 
+def leaving() -> bool:
+    """While a cancelled simulation cleans up: whether agps is only leaving, and will ask for it again on resuming."""
+    return (stopwatch := _running.get()) is not None and stopwatch.is_leaving
+
+
+def took(seconds: float) -> None:
+    """Give the duration of a simulation that ran elsewhere, in place of the time that `evaluate` has taken."""
+    if stopwatch := _running.get():
+        stopwatch.reported = seconds
+
+
 class Stopwatch:
     def __init__(self, on_switch: Callable[["Stopwatch"], object]) -> None:
+        self.is_leaving = False
+        self.reported: float | None = None
         self.waiting_for: str | None = None
         self.shown: str | None = None
         """The wait that the display was last told of."""

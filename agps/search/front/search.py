@@ -20,17 +20,15 @@ from agps.search.front.archive import Archive, Sample
 from agps.search.front.planner import Planner, Slot, worth_a_run
 from agps.search.front.volume import Frame, NondominatedBoxes, end_weights
 from agps.search.priors import PriorSample
-from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Status, Steps, Trial
+from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Searcher, Status, Steps, Trial
 
 
-class FrontSearch:
-    """It is driven like a Search."""
-
+class FrontSearch(Searcher):
     def __init__(self, space: Space, schedule: Schedule, goal: TradeOff, starts: int, seed: int) -> None:
         self.reports: list[Iterate] = []
         self.ask = Ask(())
         self.status: Status | None = None
-        self.reused = 0
+        self._reused = 0
         self.front: list[Sample] = []
         """Of the last round, in the order of the first objective. All are feasible, and of one precision."""
         self.best: Sample | None = None
@@ -47,6 +45,14 @@ class FrontSearch:
         self._begin(self._run(space.origin))
 
     @property
+    def leader(self) -> Trial | None:
+        return self.best.trial if self.best else None
+
+    @property
+    def reused(self) -> int:
+        return self._reused
+
+    @property
     def results(self) -> list[tuple[Trial, Outputs]]:
         return [(each.trial, each.outputs) for each in self.front if each.outputs]
 
@@ -54,9 +60,6 @@ class FrontSearch:
     def estimates(self) -> tuple[None, None]:
         """They would be in the units of one cost."""
         return None, None
-
-    def set_workers(self, workers: int, deterministic: bool) -> None:
-        """It makes no difference."""
 
     def warm_start(self, priors: Sequence[PriorSample]) -> None:
         """Before the first `tell`. Their points join the first round."""
@@ -86,7 +89,7 @@ class FrontSearch:
         self._setting = min(reached, key=archive.errors.__getitem__, default=self._setting)
         self._begin(self._run(archive.place(space.locate(x).floats()) or space.origin))
 
-    def wind_up(self, untold: Sequence[Answer]) -> None:
+    def cut_short(self, untold: Sequence[Answer]) -> None:
         """Take in what there is of a round that will not be finished, unless it is the first at its precision."""
         if self.best and self.best.trial.setting == self._setting:
             for answer in (*self._answers.values(), *untold):

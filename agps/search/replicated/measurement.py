@@ -19,6 +19,7 @@ class Measurement:
         """The trial is the latest replication."""
         self._means: dict[str, Any] = {}
         self._squares: dict[str, Any] = {}
+        self._cubes: dict[str, Any] = {}
 
     def add(self, trial: Trial, outputs: Outputs | None) -> None:
         """An output that is missing once, or changes its length, has no mean."""
@@ -32,8 +33,10 @@ class Measurement:
                 del self._means[name]
                 continue
             with np.errstate(all="ignore"):
-                self._means[name] = mean + (value - mean) / self.count
-                self._squares[name] = self._squares.get(name, 0.0) + (value - mean) * (value - self._means[name])
+                share, squares = (value - mean) / self.count, self._squares.get(name, 0.0)
+                added = share * (value - mean) * (self.count - 1)
+                self._cubes[name] = self._cubes.get(name, 0.0) + share * (added * (self.count - 2) - 3 * squares)
+                self._means[name], self._squares[name] = mean + share, squares + added
 
     @property
     def means(self) -> Outputs:
@@ -43,21 +46,30 @@ class Measurement:
         return any(np.any(self._squares.get(name, 0)) for name in names)
 
     def intervals(self, confidence: float) -> dict[str, tuple[float, float]]:
-        """Student's, for each output that is a number."""
+        """For each output that is a number."""
         numbers = {name: mean for name, mean in self._means.items() if not np.ndim(mean)} if self.count > 1 else {}
-        halves = {name: float(self._doubt(name, (1 + confidence) / 2)) for name in numbers}
-        return {name: (mean - halves[name], mean + halves[name]) for name, mean in numbers.items()}
+        share = (1 + confidence) / 2
+        return {
+            name: (float(mean - self._doubt(name, share, -1)), float(mean + self._doubt(name, share, 1)))
+            for name, mean in numbers.items()
+        }
 
     def unproven(self, limits: Sequence[OutputLimit], confidence: float) -> list[OutputLimit]:
         """Those that a one-sided test does not show to hold. To claim all, each needs only its own test."""
 
         def holds(limit: OutputLimit) -> bool:
             excess = limit.sign * (self._means[limit.output] - limit.bound)
-            return bool(np.all(excess + self._doubt(limit.output, confidence) <= 0))
+            return bool(np.all(excess + self._doubt(limit.output, confidence, limit.sign) <= 0))
 
         return [limit for limit in limits if self.count < 2 or not holds(limit)]
 
-    def _doubt(self, name: str, share: float) -> Any:
+    def _doubt(self, name: str, share: float, side: int) -> Any:
+        """Student's, widened towards a long tail by the Cornish-Fisher term for the skewness (Johnson, 1978)."""
         from scipy.special import stdtrit
 
-        return stdtrit(self.count - 1, share) * np.sqrt(self._squares[name] / (self.count - 1)) / math.sqrt(self.count)
+        count, quantile = self.count, stdtrit(self.count - 1, share)
+        with np.errstate(all="ignore"):
+            deviation = np.sqrt(self._squares[name] / (count - 1))
+            skewness = np.nan_to_num(self._cubes[name] / count / deviation**3)
+        widening = np.maximum(side * skewness, 0) * (2 * quantile**2 + 1) / (6 * math.sqrt(count))
+        return (quantile + widening) * deviation / math.sqrt(count)

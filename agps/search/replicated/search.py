@@ -20,17 +20,14 @@ from agps.problem.goals.goal import Goal
 from agps.problem.precision import Schedule, Setting
 from agps.problem.replications import seeds_of
 from agps.search import constants as c
-from agps.search.priors import PriorSample
-from agps.search.protocol import Answer, Ask, Iterate, Outputs, Status, Steps, Trial
+from agps.search.protocol import Answer, Ask, Iterate, Outputs, Searcher, Status, Steps, Trial
 from agps.search.replicated.design import Design
 from agps.search.replicated.measurement import Measurement
 from agps.search.replicated.regression import Block, Regression
 from agps.search.replicated.step import Step, Stepper
 
 
-class ReplicatedSearch:
-    best, reused = None, 0  # no single replication is the best
-
+class ReplicatedSearch(Searcher):
     def __init__(self, space: Space, schedule: Schedule, goal: Goal, confidence: float, seed: int) -> None:
         self.reports: list[Iterate] = []
         self.ask = Ask(())
@@ -77,9 +74,6 @@ class ReplicatedSearch:
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers, self._at_once = workers, 1 if deterministic else workers
-
-    def warm_start(self, priors: Sequence[PriorSample]) -> None:
-        """It takes none."""
 
     def aim_at(self, aim: Aim) -> None:
         """It begins the search. One that has turned to measuring goes on if it is now given more to do."""
