@@ -42,9 +42,9 @@ SETTINGS = """
     JobAcctGatherFrequency=1
     PreemptType=preempt/partition_prio
     PreemptMode=REQUEUE
-    NodeName=node NodeHostname={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
-    PartitionName=main Nodes=node Default=YES
-    PartitionName=urgent Nodes=node PriorityTier=2 PreemptMode=OFF
+    NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
+    PartitionName=main Nodes={host} Default=YES
+    PartitionName=urgent Nodes={host} PriorityTier=2 PreemptMode=OFF
 """
 SOLVER = r"""
     /* The integral of (a - t)^2 over t from 0 to 2, by the midpoint rule on cells that the ranks share. */
@@ -141,7 +141,7 @@ def cluster():
                 ["mpicc", "-o", "solver", write(folder, {"solver.c": SOLVER}) / "solver.c"], cwd=folder, check=True
             )
             cluster.start("slurmctld")
-            cluster.start("slurmd", "-N", "node")
+            cluster.start("slurmd")
             wait_until(lambda: "idle" in cluster.say("sinfo"), 60)
             yield cluster
             cluster.say("scancel", "--me")
@@ -177,7 +177,8 @@ class Project:
         """With the start point done, and further jobs running until they are let go."""
         self.hold.touch()
         process = self.start()
-        wait_until(lambda: len(self.log.read_text().splitlines()) >= 3, 60)
+        wait_until(lambda: len(self.log.read_text().splitlines()) >= 3 or process.poll() is not None, 60)
+        assert process.poll() is None
         return process
 
     def finish(self, process=None, repeats=False):
