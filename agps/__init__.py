@@ -22,7 +22,7 @@ from agps.problem.precision import Levels, Precision
 from agps.problem.replications import Replications
 from agps.problem.variables import Variable
 from agps.result import Result
-from agps.runtime.simulating.by_name import by_name
+from agps.runtime.callables import by_name
 from agps.search.method import PatternSearch
 from agps.search.protocol import Status
 from agps.store.stored import StoredRun, load

@@ -27,11 +27,10 @@ from agps.problem.goals.trade_off import FRONT_SIZE
 from agps.problem.reading.checks import flag, number
 from agps.problem.replications import Replications, read_replications
 from agps.result import Result
+from agps.runtime.callables import as_evaluator
 from agps.runtime.halting import Halt
-from agps.runtime.planning.plan import Plan
-from agps.runtime.replicated_run import ReplicatedRun
-from agps.runtime.run import Run
-from agps.runtime.simulating.callables import as_evaluator
+from agps.runtime.plan import Plan
+from agps.runtime.run import ReplicatedRun, Run
 from agps.runtime.threads import detached
 from agps.search.method import PatternSearch
 

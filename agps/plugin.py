@@ -10,9 +10,9 @@ from agps.identity.system import own_modules
 from agps.outputs import MAX_NUMBERS
 from agps.problem.goals.expressions import Expression
 from agps.problem.reading import checks
-from agps.problem.reading.units import WithUnit
-from agps.runtime.simulating.callables import as_evaluator, call_arguments, check_signature
-from agps.runtime.simulating.stopwatch import leaving, took, waiting
+from agps.problem.reading.foreign import WithUnit
+from agps.runtime.callables import as_evaluator, call_arguments, check_signature
+from agps.runtime.stopwatch import leaving, took, waiting
 from agps.tables import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
 from agps.text import as_latin_1, detect_encoding
 

@@ -1,11 +1,12 @@
 """What a run returns."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from agps.events import Evaluation, Fit
-from agps.notebook import result_html
+from agps.notebook import html_page, html_table, output_names, values_of
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
 from agps.search.protocol import Status
@@ -63,4 +64,44 @@ class Result:
     """The same by name, for every output that is a number."""
 
     def _repr_html_(self) -> str:
-        return result_html(self)
+        return _html(self)
+
+
+def _html(result: Result) -> str:
+    counts = f"{result.nfev} ({result.cancelled} cancelled, {result.failed} failed), {result.cached} cached"
+    facts = {
+        "status": result.status,
+        "fun": None if result.front else result.fun,
+        "interval": result.interval and "{:.6g} to {:.6g}".format(*result.interval),
+        "feasible": None if result.feasible or not result.outputs else "no",
+        "eps": result.eps,
+        "left to gain": result.left_to_gain,
+        "final precision's error": result.precision_error,
+        "rms of the residuals": result.fit and result.fit.rms,
+        "simulations": counts,
+    }
+    summary = html_table([], [fact for fact in facts.items() if fact[1] is not None])
+    return html_page(result.message, summary, *([_front(result)] if result.front else _point(result)))
+
+
+def _point(result: Result) -> list[str]:
+    fit = result.fit
+    variables = [[name, value, *([_error(fit, name)] if fit else [])] for name, value in result.variables.items()]
+    header = ["variable", "value", *(["standard error"] if fit else [])]
+    return [html_table(header, variables), html_table(["output", "value"], list(result.outputs.items()))]
+
+
+def _error(fit: Fit, name: str) -> str:
+    if name in fit.undetermined:
+        return "undetermined"
+    error = fit.standard_errors.get(name, math.nan)
+    return "on a bound" if name in fit.on_bounds else f"± {error:.2g}" if math.isfinite(error) else ""
+
+
+def _front(result: Result) -> str:
+    outputs = output_names((point.outputs for point in result.front), result.variables)
+    rows = []
+    for at, point in enumerate(result.front):
+        label = f"{at} (balanced)" if point.variables == result.variables else at
+        rows.append([label, *point.variables.values(), *values_of(point.outputs, outputs)])
+    return html_table(["front", *result.variables, *outputs], rows)

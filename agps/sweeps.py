@@ -10,16 +10,15 @@ import anyio.to_thread
 
 from agps.api import blocking
 from agps.console import displayed, influence
-from agps.console.sweep_picture import save_sweep_picture
+from agps.console.picture import save_sweep_picture
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, RunStarted
 from agps.notebook import sweep_html
 from agps.optimization import OPTIONS, optimize
 from agps.options import Option, Options, declared, documented, refuse_unknown
 from agps.result import Result
-from agps.runtime.planning.sweep_plan import SweepPlan
-from agps.runtime.simulating.callables import as_evaluator
-from agps.runtime.sweep_run import SweepRun
+from agps.runtime.callables import as_evaluator
+from agps.runtime.sweep_run import SweepPlan, SweepRun
 from agps.runtime.threads import detached
 from agps.store.export import Rows, write_csv
 

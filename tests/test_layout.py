@@ -1,6 +1,7 @@
 """The one-way flow of docs/architecture.md, and the names that users may rely on."""
 
 import ast
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import agps.processes
 import agps.search
 from tests.helpers import ROOT
 
+SOURCES = [*ROOT.glob("agps/**/*.py"), *ROOT.glob("plugins/**/*.py")]
 MAY_IMPORT = {
     "errors": "",
     "text": "",
@@ -25,7 +27,7 @@ MAY_IMPORT = {
     "curve": "errors problem tables numpy",
     "events": "outputs problem",
     "search": "outputs errors problem numpy scipy",
-    "notebook": "outputs events result",
+    "notebook": "outputs events",
     "result": "outputs events notebook problem search",
     "store": "outputs errors events problem diskcache numpy",
     "console": "outputs errors events problem rich matplotlib numpy",
@@ -61,7 +63,7 @@ def imports(path):
 
 def test_each_part_imports_only_what_it_may():
     wrong = []
-    for path in [*ROOT.glob("agps/**/*.py"), *ROOT.glob("plugins/**/*.py")]:
+    for path in SOURCES:
         part = path.relative_to(ROOT).parts[1].removesuffix(".py")
         allowed = {part, *MAY_IMPORT[part].split(), *(PURE if part == "search" else sys.stdlib_module_names)}
         for module in imports(path):
@@ -114,3 +116,9 @@ def test_the_manual_names_every_argument_field_and_status():
     described = (agps.optimize, agps.Variable, agps.Result)
     names = [name for each in described for name in inspect.signature(each).parameters] + list(agps.Status)
     assert [name for name in names if f"`{name}`" not in manual] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    graph = {name.removeprefix("plugins."): set(imports(path)) for name, path in paths.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(graph)

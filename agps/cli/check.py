@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from agps.cli import fits, problem_file
+from agps.cli import problem_file
 from agps.cli.advice import Probe, advise, compare_repeat, compare_seeds, suggest_aim, watched
-from agps.cli.exit_codes import Exit
+from agps.cli.messages import Exit
 from agps.cli.probes import Prober, probing
-from agps.cli.showing import cases_read, shown
+from agps.cli.showing import cases_read, data_read, shown, suggest_accuracy
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line, printable
 from agps.problem.goals.trade_off import TradeOff
@@ -32,7 +32,7 @@ def main(options: argparse.Namespace) -> int:
             plan = problem.plan
             variables = counted(len(plan.space.names), "variable")
             print(printable(f"{options.problem} is valid: {variables}, {plan.space.dimension} free"))
-            for line in [*cases_read(plan), *fits.data_read(plan.goal.fit)]:
+            for line in [*cases_read(plan), *data_read(plan.goal.fit)]:
                 print(line)
             for warning in plan.warnings:
                 print(f"warning: {printable(warning)}")
@@ -83,7 +83,7 @@ def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool
         print("", *remarks, *advise(probes, rule, goal), sep="\n")
         tried.append(probes)
     if not (causes or seed):
-        given = fits.suggest_accuracy(goal.fit) if goal.fit else FRONT_ACCURACY if isinstance(goal, TradeOff) else None
+        given = suggest_accuracy(goal.fit) if goal.fit else FRONT_ACCURACY if isinstance(goal, TradeOff) else None
         for line in suggest_aim(tried, goal.objective, given):
             print(line)
     return not causes

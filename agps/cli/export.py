@@ -5,8 +5,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from agps.cli.exit_codes import Exit
-from agps.cli.stored_runs import add_run_argument, check_target, choose_journal
+from agps.cli.messages import Exit, add_run_argument, check_target, choose_journal
 from agps.errors import ProblemError
 from agps.store.export import write_csv, write_json_lines
 from agps.store.stored import StoredRun, load

@@ -9,9 +9,8 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from agps.cli import decks
-from agps.cli.command_line import Command, read_command
-from agps.cli.draft import BLANK, draft, is_precision
-from agps.cli.exit_codes import Exit
+from agps.cli.draft import BLANK, Command, draft, is_precision, read_command
+from agps.cli.messages import Exit
 from agps.console.wording import brief, counted, printable
 from agps.errors import ProblemError
 

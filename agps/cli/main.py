@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from agps.cli import ask, check, export, init, messages, plugins, report, run, serve, steer, sweep, tell, watch
-from agps.cli.exit_codes import Exit
+from agps.cli.messages import Exit
 from agps.cli.signals import Interrupted
 from agps.errors import AgpsError, ProblemError, StoreError
 

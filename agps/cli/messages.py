@@ -1,15 +1,29 @@
-"""Warnings and errors on standard error, each said once."""
+"""What the commands share: exit codes, warnings that are said once, and the choice of a stored run."""
 
+import argparse
 import asyncio
 import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
+from enum import IntEnum
+from pathlib import Path
 from typing import Any
 
 from agps.console.view import RunView
 from agps.console.wording import printable
-from agps.errors import AgpsWarning
+from agps.errors import AgpsWarning, ProblemError
+from agps.store.stored import find_journals
+
+
+class Exit(IntEnum):
+    """Stopping by a signal gives 128 plus its number."""
+
+    SUCCESS = 0
+    UNFINISHED = 1
+    BAD_INPUT = 2
+    SIMULATOR_FAILED = 3
+    STORE_FAILED = 4
 
 
 def complain(kind: str, message: object) -> None:
@@ -55,3 +69,21 @@ def no_warning_of_the_result(view: RunView) -> Iterator[None]:
         yield
     finally:
         warnings.showwarning = show
+
+
+def add_run_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", type=Path, metavar="DIR", help="a cache directory, or one journal in its runs folder")
+
+
+def choose_journal(path: Path) -> Path:
+    journal, *others = find_journals(path.expanduser())
+    if others:
+        listed = "".join(f"\n  {other}" for other in others[:10])
+        print(printable(f"agps: reading the latest run, {journal}. Name another to read it:{listed}"), file=sys.stderr)
+    return journal
+
+
+def check_target(path: Path) -> None:
+    resolved = path.resolve()
+    if resolved.parent.name in ("runs", "index") and any(resolved.parent.with_name("runs").glob("*.jsonl")):
+        raise ProblemError(f"{path} is among a cache's own files; write somewhere else")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
-from agps.cli.exit_codes import Exit
+from agps.cli.messages import Exit
 from agps.console.wording import one_line
 from agps.errors import ProblemError
 from agps.problem.reading import checks

@@ -13,8 +13,8 @@ from anyio.abc import TaskGroup, TaskStatus
 from anyio.from_thread import BlockingPortal, start_blocking_portal
 
 from agps.cli.advice import Probe
-from agps.cli.fits import without_notes
 from agps.cli.problem_file import ProblemFile
+from agps.cli.showing import without_notes
 from agps.errors import EvaluationError, lone_error
 from agps.evaluator import Evaluator, Request
 from agps.optimization import optimize
@@ -22,7 +22,7 @@ from agps.problem.constraints import OutputConstraint
 from agps.problem.goals.trade_off import TradeOff
 from agps.problem.precision import Eps, Levels
 from agps.result import Result
-from agps.runtime.simulating.callables import FunctionEvaluator
+from agps.runtime.callables import FunctionEvaluator
 
 Prober = Callable[[Eps, Eps, bool, int | None], Probe]
 """Of one knob's setting, the whole ε that has it, whether the evaluator is to explain what it does, and a seed."""

@@ -12,7 +12,7 @@ from agps.cli import toml_file
 from agps.cli.draft import check_filled
 from agps.cli.keys import FILE_OPTIONS, HOMES, OF_A_FIT, OF_PRECISION, SECTIONS, check_keys
 from agps.cli.plugins import find_plugin
-from agps.cli.toml_hints import dot_hint
+from agps.cli.toml_file import dot_hint
 from agps.curve import Curve
 from agps.errors import AgpsError, ProblemError
 from agps.evaluator import Evaluator
@@ -24,10 +24,10 @@ from agps.problem.precision import Levels, Precision
 from agps.problem.reading import checks
 from agps.problem.replications import Replications
 from agps.problem.variables import Variable
+from agps.runtime.callables import as_evaluator
 from agps.runtime.hand_run import ByHand
-from agps.runtime.planning.plan import Plan
-from agps.runtime.simulating.callables import as_evaluator
-from agps.runtime.simulating.simulator import validated
+from agps.runtime.plan import Plan
+from agps.runtime.simulator import validated
 
 T = TypeVar("T")
 

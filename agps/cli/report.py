@@ -3,12 +3,10 @@
 import argparse
 from pathlib import Path
 
-from agps.cli.exit_codes import Exit
-from agps.cli.stored_runs import add_run_argument, check_target, choose_journal
+from agps.cli.messages import Exit, add_run_argument, check_target, choose_journal
 from agps.console.influence import summary
-from agps.console.picture import save_picture
+from agps.console.picture import save_picture, save_sweep_picture
 from agps.console.report import report
-from agps.console.sweep_picture import save_sweep_picture
 from agps.console.view import RunView
 from agps.store.stored import load
 

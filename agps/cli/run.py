@@ -11,7 +11,7 @@ from typing import Any
 
 from agps.api import optimize_sync
 from agps.cli import messages, problem_file
-from agps.cli.exit_codes import Exit
+from agps.cli.messages import Exit
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.display import Progress
 from agps.console.fit_text import error_text

@@ -3,13 +3,13 @@
 import argparse
 import time
 
-from agps.cli.exit_codes import Exit
-from agps.cli.stored_runs import add_run_argument, choose_journal
+from agps.cli.messages import Exit, add_run_argument, choose_journal
 from agps.console.wording import counted
 from agps.errors import ProblemError, StoreError
 from agps.options import MAX_WORKERS
 from agps.problem.reading import checks
-from agps.store import locks, steering
+from agps.store import steering
+from agps.store.journal import is_held
 
 ANSWER_SECONDS = 30.0
 
@@ -24,14 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(options: argparse.Namespace) -> int:
     workers = None if options.stop else checks.whole("--workers", options.workers, least=0, most=MAX_WORKERS)
     journal, deadline = choose_journal(options.run), time.monotonic() + ANSWER_SECONDS
-    if locks.is_held(journal) is False:
+    if is_held(journal) is False:
         raise ProblemError(f"no run is going on in {options.run}, so there is none to steer")
     try:
         steering.send(journal, steering.Order(workers, options.stop))
     except OSError as error:
         raise StoreError(f"cannot write to {journal.parent}: {error.strerror}; steer as the run's own user") from None
     while (order := steering.path_of(journal)).exists():
-        if time.monotonic() > deadline or locks.is_held(journal) is False:
+        if time.monotonic() > deadline or is_held(journal) is False:
             order.unlink(missing_ok=True)
             raise ProblemError("the run has not taken the order; it may have ended, or may still be setting up")
         time.sleep(0.05)

@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from agps.cli import messages, problem_file, run
-from agps.cli.exit_codes import Exit
+from agps.cli.messages import Exit, check_target
 from agps.cli.signals import Interrupted, interruptible
-from agps.cli.stored_runs import check_target
 from agps.console.picture import check_picture
 from agps.console.view import RunView
 from agps.console.wording import brief, printable

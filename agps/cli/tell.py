@@ -8,14 +8,13 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from agps.cli import by_hand
-from agps.cli.by_hand import ERROR, ID
-from agps.cli.exit_codes import Exit
+from agps.cli.ask import ERROR, ID, opened, row_of, state_of
+from agps.cli.messages import Exit
 from agps.cli.run import absolute
 from agps.console.wording import counted, printable
 from agps.errors import EvaluationError, ProblemError
 from agps.problem.reading import checks
-from agps.runtime.planning.rows import Rows
+from agps.runtime.rows import Rows
 from agps.store.export import text_cell
 from agps.study import Study
 from agps.text import loosely
@@ -35,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(options: argparse.Namespace) -> int:
     rows = Rows("the table", options.table, MOST_ROWS)
-    with by_hand.opened(options.problem, options.cache) as (study, plan):
+    with opened(options.problem, options.cache) as (study, plan):
         try:
             answers = _answers(rows, study, plan.needed_outputs)
             new = study.tell_all(answers)
@@ -43,7 +42,7 @@ def main(options: argparse.Namespace) -> int:
             raise ProblemError(f"{error}. Nothing was told") from None
         others = {"told before": len(answers) - new, "without outputs": len(rows.places) - len(answers)}
         counts = [f"told {counted(new, 'answer')}", *(f"{count} {kind}" for kind, count in others.items() if count)]
-        print(*map(printable, rows.notes), "; ".join(counts), by_hand.state_of(study, plan), sep="\n")
+        print(*map(printable, rows.notes), "; ".join(counts), state_of(study, plan), sep="\n")
     return Exit.SUCCESS
 
 
@@ -53,7 +52,7 @@ def _answers(rows: Rows, study: Study, needed: set[str]) -> dict[str, Any]:
         raise ProblemError(
             f"{rows.label} has no id in {place}; delete that row, or give it the id that it was asked with"
         )
-    asked = [by_hand.row_of(study.request(id), needed) for id in ids]
+    asked = [row_of(study.request(id), needed) for id in ids]
     inputs = {header: name for name in asked[0] if (header := _header(rows, name))}
     for header, name in inputs.items():
         _check_unchanged(rows, header, [row.get(name) for row in asked] if name != ID else [])

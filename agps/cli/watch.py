@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 from rich.console import Console
 
-from agps.cli.exit_codes import Exit
-from agps.cli.stored_runs import add_run_argument, choose_journal
+from agps.cli.messages import Exit, add_run_argument, choose_journal
 from agps.console.display import Screen, can_draw, live
 from agps.console.plain import PlainLines
 from agps.console.view import RunView

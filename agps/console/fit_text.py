@@ -6,8 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from agps.console.case_text import MOST_SHOWN
-from agps.console.wording import counted, one_line, plus_minus
+from agps.console.wording import MOST_SHOWN, counted, one_line, plus_minus
 from agps.problem.exact import Floats
 from agps.problem.goals.fit import Fit, FittedCurve
 

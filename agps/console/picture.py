@@ -1,19 +1,37 @@
-"""The picture of a report. It needs matplotlib, which the `plot` extra installs."""
+"""The pictures of a run, a calibration, a front and a sweep. They need matplotlib, which the `plot` extra installs."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from agps.console.fit_picture import draw_curves
-from agps.console.front_picture import draw_front
+import numpy as np
+
+from agps.console.fit_text import title
+from agps.console.influence import columns_of, influence
 from agps.console.view import breaches
-from agps.console.wording import eps_text, one_line
+from agps.console.wording import MOST_SHOWN, brief, eps_text, one_line
 from agps.errors import ProblemError
 from agps.events import Evaluation, Fit, Iteration, RunEnded, RunStarted
+from agps.problem.goals.fit import FittedCurve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, SubFigure
+
+PANEL = 5.0, 5.0  # inches
+BAND = 1.96  # standard errors
+MOST_MARKS = 2000  # beyond that they are drawn as pixels, so that an SVG or PDF stays small
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BORDER = 0.12  # round the front, as a share of its range; samples further out would dwarf it
+SWEEP_PANEL = 2.6, 2.0  # inches
+MOST_PANELS = 12  # in a row or a column
+LABEL = 30  # characters
 
 
 def save_picture(
@@ -93,3 +111,97 @@ def _draw_convergence(
         figure.legend(loc="outside right upper")
     else:
         costs.legend(fontsize="small")
+
+
+def draw_curves(figure: "Figure", curves: Sequence[FittedCurve]) -> "SubFigure":
+    """Returns a last panel, which is left empty."""
+    if len(curves) > MOST_SHOWN:
+        curves = sorted(curves, key=lambda curve: -np.mean((curve.simulated - curve.measured) ** 2))[:MOST_SHOWN]
+    columns = 3 if len(curves) == 2 else math.ceil(math.sqrt(len(curves) + 1))
+    rows = math.ceil((len(curves) + 1) / columns)
+    figure.set_size_inches(PANEL[0] * columns, PANEL[1] * rows)
+    panels: list[SubFigure] = list(figure.subfigures(rows, columns, squeeze=False).flat)
+    for panel, curve in zip(panels, curves, strict=False):
+        _draw(panel, curve)
+    return panels[len(curves)]
+
+
+def _draw(panel: "SubFigure", curve: FittedCurve) -> None:
+    values, residuals = panel.subplots(2, sharex=True, height_ratios=(2, 1))
+    order, is_dense = np.argsort(curve.places), len(curve.places) > MOST_MARKS
+    marks = {"markersize": 1 if is_dense else 3.5, "rasterized": is_dense}
+    values.plot(curve.places, curve.measured, "o", label="measured", **marks)
+    # Rows need not lie on a curve, so no line joins them.
+    style = "-" if curve.along and np.ptp(curve.places) else "x"
+    values.plot(curve.places[order], curve.simulated[order], style, label="simulated", rasterized=is_dense)
+    if style == "-" and len(curve.errors) and np.isfinite(curve.errors).all():
+        places, middle, half = curve.places[order], curve.simulated[order], BAND * curve.errors[order]
+        shade: dict[str, Any] = {"color": "C1", "alpha": 0.3, "linewidth": 0, "rasterized": is_dense}
+        values.fill_between(places, middle - half, middle + half, label="95% band", **shade)
+        residuals.fill_between(places, -half, half, **shade)
+    values.set_ylabel(title(curve))
+    values.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    residuals.axhline(0, color="C1")
+    residuals.plot(curve.places, curve.simulated - curve.measured, "o", **marks)
+    residuals.set(xlabel=one_line(curve.along or "row"), ylabel="simulated - measured")
+
+
+def draw_front(figure: "Figure", run: RunStarted, history: Sequence[Evaluation], leader: Iteration | RunEnded) -> None:
+    names, front = [name for name, _ in run.objectives], np.array([mark.objectives for mark in leader.front])
+    groups: dict[str, list[list[float]]] = {}
+    for each in history:
+        if each.cost is not None:
+            label = "infeasible" if breaches(run, each.outputs) else f"eps {eps_text(each.eps)}"
+            groups.setdefault(label, []).append([each.outputs[name] for name in names])
+    balanced = front[[mark.x == leader.x for mark in leader.front]]
+    side, low, ranges = len(names) - 1, front.min(axis=0), np.ptp(front, axis=0)
+    figure.set_size_inches(4.5 + 3 * side, 2.2 + 2.4 * side)
+    for across, up in combinations(range(len(names)), 2):
+        axes, pair = figure.add_subplot(side, side, (up - 1) * side + across + 1), [across, up]
+        for label, values in groups.items():
+            style = "kx" if label == "infeasible" else "."
+            axes.plot(*np.array(values)[:, pair].T, style, alpha=0.35, markersize=4, label=label)
+        axes.plot(*front[:, pair].T, "ko", markerfacecolor="none", markersize=8, label="front")
+        axes.plot(*balanced[:, pair].T, "r*", markersize=11, label="balanced")
+        axes.set(xlabel=one_line(names[across]), ylabel=one_line(names[up]))
+        for limit, index in zip(("xlim", "ylim"), pair, strict=True):
+            if ranges[index]:
+                ends = low[index] - BORDER * ranges[index], low[index] + (1 + BORDER) * ranges[index]
+                axes.set(**{limit: ends})
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
+
+
+def save_sweep_picture(run: RunStarted, history: Iterable[Evaluation], path: Path) -> None:
+    """Of many variables it takes those that matter most, and of many outputs the first."""
+    columns = columns_of(run, history)
+    if not columns.variables:
+        raise ProblemError("fewer than two points of the sweep have finished, so there is nothing to plot")
+    shares, names, feasible = influence(run, columns), list(columns.outputs)[:MOST_PANELS], columns.feasible
+    weights = {at: max(each.get(run.names[at], 0) for each in shares.values()) for at in columns.variables}
+    shown = sorted(sorted(weights, key=lambda at: -weights[at])[:MOST_PANELS])
+    marks = {"markersize": 4 if len(feasible) <= MOST_MARKS else 1, "rasterized": len(feasible) > MOST_MARKS}
+    with drawn(path, (1 + SWEEP_PANEL[0] * len(shown), 0.6 + SWEEP_PANEL[1] * len(names))) as figure:
+        panels = figure.subplots(len(names), len(shown), sharex="col", sharey="row", squeeze=False)
+        for name, row in zip(names, panels, strict=True):
+            row[0].set_ylabel(brief(name, LABEL))
+            for at, panel in zip(shown, row, strict=True):
+                places, values = columns.variables[at], columns.outputs[name]
+                panel.plot(places[~feasible], values[~feasible], "x", color="grey", label="beyond a limit", **marks)
+                panel.plot(places[feasible], values[feasible], "o", **marks)
+                if shares[name]:
+                    panel.set_title(f"explains {shares[name][run.names[at]]:.0%}", fontsize="small", loc="right")
+        for at, panel in zip(shown, panels[-1], strict=True):
+            panel.set_xlabel(brief(run.names[at], LABEL))
+            if run.log and run.log[at]:
+                panel.set_xscale("log")
+                panel.xaxis.set_major_formatter("{x:g}")
+                panel.minorticks_off()
+            elif run.choices and run.choices[at]:
+                used = sorted({int(each) for each in columns.variables[at]})
+                panel.set_xticks(used, [brief(str(run.choices[at][each]), LABEL) for each in used], rotation=30)
+            elif run.whole and run.whole[at]:
+                panel.locator_params("x", integer=True)
+        if not feasible.all():
+            figure.legend(handles=panels[0, 0].lines[:1], loc="outside upper right")
+        if len(shown) < len(weights) or len(names) < len(shares):
+            figure.suptitle(f"{len(shown)} of {len(weights)} variables, and {len(names)} of {len(shares)} outputs")

@@ -2,7 +2,6 @@
 
 import time
 
-from agps.console.case_text import of_the_point, outputs_by_case
 from agps.console.fit_text import drawings, error_text, fit_lines
 from agps.console.front_text import front_line, front_table
 from agps.console.view import RunView, breaches
@@ -12,7 +11,9 @@ from agps.console.wording import (
     duration_text,
     eps_text,
     estimates_text,
+    of_the_point,
     one_line,
+    outputs_by_case,
     plus_minus,
     printable,
 )

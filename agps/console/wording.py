@@ -2,14 +2,16 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
-from agps.outputs import Outputs, extremes_of, sizes_of
+from agps.outputs import Outputs, extremes_of, numbers_of, sizes_of
 from agps.problem.precision import Eps
 from agps.problem.reading import checks
 
 _FRACTION_OR_PATH = re.compile(r"\d[.eE][-+]?\d|[/\\]")
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+MOST_SHOWN = 30  # cases
 
 
 def printable(text: str) -> str:
@@ -72,3 +74,36 @@ def duration_text(seconds: float) -> str:
     hours, minutes = divmod(minutes, 60)
     days, hours = divmod(hours, 24)
     return f"{days}d {hours:02}h" if days else f"{hours}h {minutes:02}m" if hours else f"{minutes}m {rest:02}s"
+
+
+def case_table(
+    cases: Sequence[str], columns: Mapping[str, Sequence[Any]], vital: Collection[str] = ()
+) -> Iterator[str]:
+    """The first cases, and any others that are `vital`. None is a gap."""
+    shown = [at for at, name in enumerate(cases) if at < MOST_SHOWN or name in vital]
+    texts = [["case", *(one_line(cases[at]) for at in shown)]]
+    for name, values in columns.items():
+        texts.append([one_line(name), *("" if values[at] is None else value_text(values[at], 9) for at in shown)])
+    widths = [max(map(len, column)) for column in texts]
+    for name, *cells in zip(*texts, strict=True):
+        yield "   ".join([f"  {name:{widths[0]}}", *map(str.rjust, cells, widths[1:])]).rstrip()
+    if len(shown) < len(cases):
+        yield f"  and {counted(len(cases) - len(shown), 'more case')}"
+
+
+def outputs_by_case(
+    cases: Sequence[str], outputs: Outputs, vital: Collection[str] = (), errors: Mapping[str, Any] = {}
+) -> Iterator[str]:
+    """Those that are numbers, with any standard errors."""
+    numbers = {name: value_text(value, 9) + plus_minus(errors.get(name)) for name, value in numbers_of(outputs).items()}
+    names = dict.fromkeys(
+        name.removeprefix(f"{case}.") for case in cases[:1] for name in numbers if name.startswith(f"{case}.")
+    )
+    if names:
+        yield from case_table(cases, {name: [numbers.get(f"{case}.{name}") for case in cases] for name in names}, vital)
+
+
+def of_the_point(cases: Collection[str], outputs: Outputs) -> list[str]:
+    """The names of the outputs that are no single case's."""
+    known = set(cases)
+    return [name for name in outputs if not any(name[:at] in known for at, each in enumerate(name) if each == ".")]

@@ -1,7 +1,6 @@
 """For plugins that start processes: trees that end as a whole, and blocking work that can be cancelled."""
 
 from agps.processes.blocking import Cancellation, run_cancellable
-from agps.processes.guarded import GuardedEvaluator
-from agps.processes.trees import ProcessGuard, ProcessTree, describe_exit
+from agps.processes.trees import GuardedEvaluator, ProcessGuard, ProcessTree, describe_exit
 
 __all__ = ["Cancellation", "GuardedEvaluator", "ProcessGuard", "ProcessTree", "describe_exit", "run_cancellable"]

@@ -1,6 +1,7 @@
 """Processes that end with all their descendants, also when agps itself is killed. Every call here blocks."""
 
 import contextlib
+import errno
 import itertools
 import os
 import secrets
@@ -8,11 +9,19 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
+
+import anyio
+import anyio.to_thread
 
 from agps.processes import posix, windows
-from agps.processes.starting import start_process
+
+PATIENCE = 2.0  # seconds
+_under_way: set[threading.Event] = set()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_under_way.clear)
 
 
 class ProcessGuard:
@@ -96,3 +105,52 @@ def describe_exit(code: int) -> str:
         return f"was killed by {signal.Signals(-code).name}"
     except ValueError:
         return f"was killed by signal {-code}"
+
+
+def start_process(command: Sequence[str], **popen: Any) -> "subprocess.Popen[bytes]":
+    """Starts a process from any thread, without "Text file busy".
+
+    Between its fork and its exec, a child holds every file that this process had open. A program that another thread
+    has just written cannot run until all such children have let go of it. So this waits for the earlier starts, which
+    also serves programs that the command itself will run.
+    """
+    deadline = time.monotonic() + PATIENCE
+    for earlier in _under_way.copy():
+        earlier.wait(deadline - time.monotonic())
+    _under_way.add(started := threading.Event())
+    try:
+        while True:
+            try:
+                return subprocess.Popen(command, **popen)
+            except OSError as error:  # someone else in this process may fork too
+                if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
+                    raise
+            time.sleep(0.01)
+    finally:
+        _under_way.remove(started)
+        started.set()
+
+
+class GuardedEvaluator:
+    """Owns a `guard` to start processes with. Several runs may share it, and the last to leave cleans up."""
+
+    def __init__(self, grace: float = 2.0) -> None:
+        self.guard = ProcessGuard(grace)
+        self.in_use = 0
+
+    async def __aenter__(self) -> Self:
+        self.in_use += 1
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        self.in_use -= 1
+        if not self.in_use:
+            with anyio.CancelScope(shield=True):
+                await anyio.to_thread.run_sync(self.release)
+                await anyio.to_thread.run_sync(self.guard.close)
+
+    def release(self) -> None:
+        """End the processes that are kept between evaluations. It may block."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"in_use": 0}

@@ -13,7 +13,7 @@ from agps.outputs import Outputs, differing, numbers_of
 from agps.problem.reading import checks
 from agps.result import Result
 from agps.runtime.halting import Halt
-from agps.runtime.memory.ledger import simulation_of
+from agps.runtime.ledger import simulation_of
 from agps.runtime.run import Run
 from agps.runtime.scheduler import describe
 from agps.runtime.set_up import SetUp

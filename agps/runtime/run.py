@@ -17,12 +17,11 @@ from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, Iteration, Notice, RunEnded, WorkersChanged
 from agps.problem.aim import Aim
 from agps.result import Result
+from agps.runtime import caveats, endings, fronts, means, summary
 from agps.runtime.halting import Halt, is_awaited_in_a_notebook
-from agps.runtime.memory.ledger import Ledger, trial_of
-from agps.runtime.memory.priors import priors_for
-from agps.runtime.memory.replay import Jump, Replay
-from agps.runtime.planning.plan import Plan
-from agps.runtime.results import caveats, endings, fronts, means, summary
+from agps.runtime.ledger import Ledger, trial_of
+from agps.runtime.plan import Plan
+from agps.runtime.replay import Jump, Replay, priors_for
 from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
 from agps.runtime.threads import SideThread
@@ -358,3 +357,28 @@ async def _wants_to_stop(callback: Callable[[Event], Any], event: Event) -> bool
         if not asks_to_stop(error):
             raise
         return True
+
+
+class ReplicatedRun(Run):
+    """On a random simulator. It sees to it that time and budget are left to measure the answer."""
+
+    _search: ReplicatedSearch
+    _is_seed_checked = False
+
+    async def _resume(self) -> None:
+        self._is_seed_checked = means.first_repetition(self._ledger) is not None
+        await super()._resume()
+
+    async def _after_an_outcome(self) -> None:
+        await super()._after_an_outcome()
+        search, scheduler, seconds = self._search, self._scheduler, self._options.max_time
+        if not self._is_seed_checked and (last := scheduler.last_finished):
+            self._is_seed_checked = scheduler.start_a_check(last.trial)
+        # The search plans by the answers that it gets, but retries and cancelled cases spend the budget too.
+        is_short = (
+            scheduler.left // (len(self._plan.cases.by_key) or 1) < search.reserve and self._options.max_evaluations
+        )
+        is_late = seconds is not None and self._ledger.now > (1 - search.share) * seconds
+        if (is_short or is_late) and not (search.status or search.measurement):
+            self._ledger.note(WoundUp())
+            await self._think(search.wind_up)

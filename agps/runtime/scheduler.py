@@ -1,13 +1,15 @@
 """Keeps the workers on what the search wants, and cancels what it no longer does."""
 
+import asyncio
 import contextlib
 import functools
 import math
 import time
+import types
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Coroutine, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import anyio
 from anyio.abc import TaskGroup
@@ -16,17 +18,18 @@ from agps.errors import EvaluationError, EvaluatorUnavailableError, ProblemError
 from agps.events import Evaluation, EvaluationWaiting
 from agps.outputs import Outputs
 from agps.runtime.halting import Halt
-from agps.runtime.memory.ledger import Ledger, simulation_of
-from agps.runtime.planning.plan import Plan
-from agps.runtime.simulating.clean_up import GRACE, cancelled_once
-from agps.runtime.simulating.simulator import Simulator
-from agps.runtime.simulating.stopwatch import LongWaits, Stopwatch
+from agps.runtime.ledger import Ledger, simulation_of
+from agps.runtime.plan import Plan
+from agps.runtime.simulator import Simulator
+from agps.runtime.stopwatch import LongWaits, Stopwatch
 from agps.runtime.workers import Worker, Workers
 from agps.search.protocol import Ask, Status, Trial
 from agps.store.records import Abandoned
 
 MAX_ERROR_LENGTH = 8000
 LONG_WAIT = 10.0  # seconds after which a wait for a service is mentioned
+T = TypeVar("T")
+GRACE = 10.0  # seconds
 
 
 @dataclass(eq=False)
@@ -334,3 +337,46 @@ def describe(error: BaseException) -> str:
     text = str(error) if isinstance(error, EvaluationError) else f"{type(error).__name__}: {error}".rstrip(": ")
     half = MAX_ERROR_LENGTH // 2
     return text if len(text) <= MAX_ERROR_LENGTH else f"{text[:half]} ... {text[-half:]}"
+
+
+async def cancelled_once(work: Coroutine[Any, Any, T], outer: anyio.CancelScope, on_overrun: Callable[[], None]) -> T:
+    """Await `work`, which the cancelling of `outer` interrupts once, and again only after the grace.
+
+    asyncio code expects to clean up with an `await` in its `finally`. But anyio cancels every `await` of a cancelled
+    scope, and asyncio only the first. So once the simulation has been told, it is shielded for a while. Under trio,
+    whose own rule is anyio's, nothing changes.
+    """
+    with anyio.CancelScope() as grace:
+        try:
+            return await _relayed(work, outer, grace)
+        finally:
+            if grace.cancel_called:
+                on_overrun()
+    await anyio.sleep_forever()  # the cancellation of `outer` arrives here
+    raise AssertionError
+
+
+@types.coroutine
+def _relayed(
+    work: Coroutine[Any, Any, T], outer: anyio.CancelScope, grace: anyio.CancelScope
+) -> Generator[Any, Any, T]:
+    """As `await work`, but that it sees what is thrown in."""
+    resume: Callable[[Any], Any] = work.send
+    message: Any = None
+    original: asyncio.CancelledError | None = None
+    while True:
+        try:
+            awaited = resume(message)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        except asyncio.CancelledError as error:
+            raise error if original is None or grace.cancel_called else original from None
+        try:
+            resume, message = work.send, (yield awaited)
+        except BaseException as error:
+            resume, message = work.throw, error
+            if isinstance(error, asyncio.CancelledError) and outer.cancel_called and original is None:
+                grace.shield, grace.deadline = True, anyio.current_time() + GRACE
+                # Behind the shield, a task group in the simulation would take anyio's error for its own and swallow it.
+                original, message = error, asyncio.CancelledError()

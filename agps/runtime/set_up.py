@@ -11,15 +11,15 @@ from anyio.abc import TaskGroup
 from agps.errors import AgpsWarning
 from agps.evaluator import Evaluator
 from agps.identity.fingerprint import fingerprint_of
+from agps.runtime import summary
 from agps.runtime.halting import Halt
-from agps.runtime.memory.ledger import Ledger
-from agps.runtime.memory.verification import Verifier
-from agps.runtime.planning.plan import Plan
-from agps.runtime.results import summary
+from agps.runtime.ledger import Ledger
+from agps.runtime.plan import Plan
 from agps.runtime.scheduler import Job, simulate_alone
-from agps.runtime.simulating.simulator import Simulator
-from agps.runtime.simulating.stopwatch import LongWaits, waiting
+from agps.runtime.simulator import Simulator
+from agps.runtime.stopwatch import LongWaits, waiting
 from agps.runtime.threads import detached
+from agps.runtime.verification import Verifier
 
 LONG_WAIT = 5.0  # seconds, which is long while there is no display yet
 LEARNING_GAP = 4  # the surroundings are looked at after the first simulation, the fourth, the sixteenth...

@@ -1,20 +1,137 @@
-"""One call of sweep. It is a run whose order does not matter, so it resumes by looking its points up."""
+"""One call of sweep: its arguments, and a run whose order does not matter, so that it resumes by looking results up."""
 
-from collections.abc import Callable
+import hashlib
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import anyio.lowlevel
+import numpy as np
 
+from agps.errors import EvaluationError, ProblemError
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event
+from agps.options import Options
+from agps.outputs import Outputs, extremes_of, numbers_of
+from agps.problem.design import MOST_POINTS, Design, listed_points, read_design
+from agps.problem.goals.goal import Goal
+from agps.problem.precision import Eps, Levels, Schedule, Setting
+from agps.problem.reading import checks
 from agps.result import Result
-from agps.runtime.planning.sweep_plan import SweepPlan
-from agps.runtime.results import endings, summary
+from agps.runtime import endings, summary
+from agps.runtime.plan import Plan
+from agps.runtime.rows import Rows, points_by_name
 from agps.runtime.run import Run
-from agps.search.protocol import Status
+from agps.search.method import PatternSearch
+from agps.search.protocol import Status, Trial
 from agps.search.sweep import Sweep
 
 LOOK_UPS = 500  # at a time, between which a stop is heeded
+
+
+class NoGoal(Goal):
+    """A sweep seeks nothing, so it needs no output. A cost or a limited one that is no number still fails a point."""
+
+    @property
+    def outputs(self) -> set[str]:
+        return set()
+
+    def check(self, outputs: Outputs) -> None:
+        for name in [*{self.objective} & numbers_of(outputs).keys(), *(limit.output for limit in self.limits)]:
+            if name not in outputs:
+                raise EvaluationError(f"there is no output {name!r}; {checks.suggestion(name, outputs)}")
+            for value in extremes_of(outputs, name):
+                if not math.isfinite(value):
+                    raise EvaluationError(f"the output {name!r} is {value}")
+
+
+class SweepPlan(Plan):
+    def __init__(self, options: Options, grid: Any, sample: Any, eps: Eps, listed: Any = None) -> None:
+        eps = _read_eps(eps, Schedule(options.precision, None))
+        super().__init__(options.but(precision=None if eps is None else Levels([eps]), method=_SWEEP))
+        self.goal = NoGoal(limits=self.goal.limits, derived=self.derived)
+        if listed is None:
+            points, warnings = read_design(self.space, self.rows, grid, sample, self.seed)
+        elif grid is None and sample is None:
+            points, warnings = self._read_points(listed)
+        else:
+            raise ProblemError("points is given beside a grid or a sample; give only one of them")
+        self.warnings += warnings
+        self.trials = [Trial(x, self.schedule.first) for x in points]
+        self.points = len(points)
+        self._digest = hashlib.sha256(np.array(points).tobytes()).hexdigest()
+
+    def _read_points(self, given: Any) -> Design:
+        """A column that is no variable may be a misspelt one, unless none is missing."""
+        space = self.space
+        rows = Rows("points", points_by_name(given, space.names), MOST_POINTS)
+        self.files += filter(None, [rows.path])
+        headers = {name: each for name in space.names for each in (name, f"variables.{name}") if each in rows.names}
+        missing = [each.name for each in space.variables if each.name not in headers and len(set(each.bounds)) > 1]
+        for other in (each for each in rows.names if missing and each not in headers.values()):
+            raise ProblemError(f"{rows.label} has {other!r}, which is no variable; {checks.suggestion(other, missing)}")
+        choices = dict(zip(space.names, space.choices, strict=True))
+        columns = {name: rows.values(header, as_text=bool(choices[name])) for name, header in headers.items()}
+        return Design(
+            listed_points(space, self.rows, columns, [f"{rows.label}, {at}," for at in rows.places]), rows.notes
+        )
+
+    def staffing(self, workers: int, deterministic: bool) -> tuple[int, bool]:
+        return workers, deterministic
+
+    @property
+    def is_light(self) -> bool:
+        return True
+
+    def cost_in(self, outputs: Outputs) -> float:
+        return numbers_of(outputs).get(self.goal.objective, math.nan)
+
+    def identity(self) -> object:
+        points = self._digest, self.space.choices, self.schedule.first.text
+        return [_SWEEP.name, *points, *self.goal.limits, *self.cases.identity()]
+
+
+def _read_eps(eps: Eps, schedule: Schedule) -> Eps:
+    first, final = schedule.first.value, schedule.final.value
+    if eps is None or first is None:
+        return first if eps is None else _read_part("eps", eps, None, None)
+    if not isinstance(schedule.given, Mapping):
+        return _read_part("eps", eps, schedule.given, final)
+    if not isinstance(eps, Mapping):
+        if _is_final(eps):
+            return final
+        raise ProblemError(
+            f"eps is {checks.shown(eps)}, but the precisions have names; give one for {', '.join(first)}"
+        )
+    for name in eps:
+        if name not in first:
+            raise ProblemError(f"eps has {name!r}, which is no precision; {checks.suggestion(name, first)}")
+    return first | {name: _read_part(f"eps[{name!r}]", eps[name], schedule.given[name], final[name]) for name in eps}
+
+
+def _read_part(label: str, eps: Eps, rule: Any, final: Eps) -> Eps:
+    """A level keeps its own type, since a simulator may take 4 but not 4.0."""
+    levels = rule.levels if isinstance(rule, Levels) else ()
+    for level in levels:
+        if Setting.of(level) == Setting.of(eps) or (isinstance(level, str) and level == str(eps)):
+            return level
+    if _is_final(eps):
+        if rule is None:
+            raise ProblemError(f'{label} is "final", but no precision is given; give one, or a number for eps')
+        return final
+    if levels and not (checks.is_number(eps) and all(map(checks.is_number, levels))):
+        raise ProblemError(f"{label} is {checks.shown(eps)}; give one of the levels {checks.shown(list(levels))}")
+    if not levels and (checks.is_number(eps) or checks.is_number(final)):
+        checks.positive(label, eps)
+    return eps
+
+
+def _is_final(eps: Eps) -> bool:
+    return isinstance(eps, str) and eps == "final"
+
+
+_SWEEP = PatternSearch(name="sweep")
 
 
 class SweepRun(Run):

@@ -25,13 +25,12 @@ from agps.problem.exact import Vector
 from agps.problem.goals.goal import Goal
 from agps.problem.precision import SLACK, Schedule, Setting
 from agps.search import constants as c
-from agps.search.findings.discretization import final_error
-from agps.search.limits.outer import OuterLoop
+from agps.search.discretization import final_error
 from agps.search.method import PatternSearch
-from agps.search.pattern.directions import read_base_directions, read_directions
+from agps.search.outer_loop import OuterLoop
+from agps.search.pattern.directions import read_base_directions, read_directions, with_stand_ins
 from agps.search.pattern.geometry import Poll
 from agps.search.pattern.mesh import Mesh
-from agps.search.pattern.stand_ins import with_stand_ins
 from agps.search.priors import PriorSample
 from agps.search.protocol import Answer, Ask, Iterate, Searcher, Status, Steps, Trial
 from agps.search.state import AccuracyMet, Refine, Sample, State

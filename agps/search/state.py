@@ -14,7 +14,7 @@ from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats, Vector
 from agps.problem.goals.goal import Goal
 from agps.problem.precision import Eps, Schedule, Setting
-from agps.search.limits.merit import AugmentedLagrangian, Merit
+from agps.search.merit import AugmentedLagrangian, Merit
 from agps.search.pattern.geometry import Geometry
 from agps.search.pattern.mesh import Mesh
 from agps.search.priors import PriorSample

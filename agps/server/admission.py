@@ -11,7 +11,7 @@ from agps.problem.precision import SLACK, Eps, Levels, Precision, Setting
 from agps.problem.reading import checks
 from agps.problem.replications import LARGEST_SEED
 from agps.problem.variables import Choice, Variable
-from agps.runtime.planning.plan import Plan
+from agps.runtime.plan import Plan
 from agps.search.protocol import Trial
 
 

@@ -1,7 +1,9 @@
 """The protocol, as an ASGI application: GET describes the simulation, and POST evaluates a point."""
 
 import json
+import math
 from collections.abc import Callable
+from typing import Any
 
 import anyio
 import anyio.to_thread
@@ -10,17 +12,17 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from agps.errors import EvaluatorUnavailableError, ProblemError, asks_to_stop
-from agps.outputs import sizes_of
+from agps.outputs import Array, Outputs, is_array, sizes_of
 from agps.runtime.scheduler import describe
-from agps.server import access
+from agps.server.access import bears_token, names_loopback
 from agps.server.admission import admit, read_body
-from agps.server.encoding import encode_outputs, summary_of
 from agps.server.simulation import ChangedError, Simulation
 
 MAX_BODY_BYTES = 2**20
 BODY_SECONDS = 30
 STATUSES = {ProblemError: 400, ChangedError: 409, EvaluatorUnavailableError: 503}
 EXTRA_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 405: {"Allow": "GET, POST"}}
+CHUNK = 10_000  # numbers that are written at a time, since no other thread can run meanwhile
 
 
 class RefusedError(Exception):
@@ -80,9 +82,9 @@ class App:
     def _check(self, request: Request) -> None:
         headers = request.headers
         if self._token is None:
-            if not access.names_loopback(headers.get("host", "")):
+            if not names_loopback(headers.get("host", "")):
                 raise RefusedError(403, "a server without a token answers only to 127.0.0.1 or localhost; use those")
-        elif not access.bears_token(headers.get("authorization", ""), self._token):
+        elif not bears_token(headers.get("authorization", ""), self._token):
             raise RefusedError(401, "the token is missing or wrong; send it as `Authorization: Bearer TOKEN`")
         if request.scope["path"] != "/":
             raise RefusedError(404, "the simulation is served at /; drop the path from the URL")
@@ -144,3 +146,29 @@ async def _cancel_on_disconnect(request: Request, work: anyio.CancelScope) -> No
 
 def _json(status: int, body: object) -> Response:
     return Response(json.dumps(body, allow_nan=False), status, EXTRA_HEADERS.get(status), "application/json")
+
+
+def encode_outputs(outputs: Outputs) -> bytes:
+    """With all the digits. JSON has no words for NaN and the infinities, so they become texts."""
+    members = (
+        f"{json.dumps(name)}: {_array(value) if is_array(value) else json.dumps(_plain(value))}"
+        for name, value in outputs.items()
+    )
+    return f"{{{', '.join(members)}}}".encode()
+
+
+def summary_of(outputs: Outputs) -> str:
+    return " ".join(
+        f"{name}=({value.size} numbers)" if is_array(value) else f"{name}={value:.10g}"
+        for name, value in outputs.items()
+    )
+
+
+def _array(array: Array) -> str:
+    chunks = (array[start : start + CHUNK].tolist() for start in range(0, array.size, CHUNK))
+    texts = (json.dumps(list(map(_plain, chunk)), separators=(",", ":"))[1:-1] for chunk in chunks)
+    return f"[{','.join(texts)}]"
+
+
+def _plain(number: float) -> Any:
+    return number if math.isfinite(number) else str(number)

@@ -15,9 +15,9 @@ from agps.events import Evaluation, EvaluationEnded
 from agps.outputs import Outputs
 from agps.problem.precision import Eps, Setting
 from agps.problem.variables import Choice
-from agps.store import index, locks
+from agps.store import index
 from agps.store.arrays import FolderShelf, outputs_from_json, outputs_to_json
-from agps.store.journal import JournalReader, JournalWriter, journals_in
+from agps.store.journal import JournalReader, JournalWriter, is_held, journals_in
 from agps.store.past import Past
 from agps.store.records import FORMAT, Opened
 from agps.store.simulations import SHARED_DIGITS
@@ -114,7 +114,7 @@ class Directory:
                     f"the simulation differs from the one last run in {self.path} (changed: {', '.join(changed)}), "
                     "so the results stored there are kept but not used"
                 )
-        if any(locks.is_held(path) for path in journals):
+        if any(is_held(path) for path in journals):
             self.notices.append(f"another run is using {self.path}; each keeps its own journal, and they share results")
 
     def _claim_journal(self, name: str, alone: bool) -> JournalWriter:

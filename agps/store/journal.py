@@ -1,18 +1,91 @@
-"""Append-only journal files: one writer, who holds a lock, and any number of readers."""
+"""Append-only journal files: one writer, who holds a lock, and any number of readers.
 
+The system drops a lock when its process dies, so none is ever stale.
+"""
+
+import contextlib
 import os
 import re
+import sys
 import threading
+import time
+import weakref
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from agps.errors import StoreError
-from agps.store import lines, locks
+from agps.store import lines
 from agps.store.arrays import FolderShelf, sync_folder
 from agps.store.records import FORMAT, Record, from_json, to_json
 
+_held: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
+
+if sys.platform == "win32":
+    import msvcrt
+
+    def _lock(file: IO[bytes], shared: bool) -> None:
+        file.seek(2**31 - 2)  # locks here forbid reading too, so take a byte that no journal reaches
+        try:
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        except PermissionError as error:
+            raise BlockingIOError from error
+
+    def _unlock(file: IO[bytes]) -> None:
+        """Closing does it, for there are no forks."""
+
+else:
+    import fcntl
+
+    def _lock(file: IO[bytes], shared: bool) -> None:
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+
+    def _unlock(file: IO[bytes]) -> None:
+        fcntl.flock(file, fcntl.LOCK_UN)
+
+    def _disown() -> None:
+        """A forked child shares its parent's locks, and would keep them after the parent was killed."""
+        for file in list(_held):
+            file.close()
+
+    os.register_at_fork(after_in_child=_disown)
 _DECLARED_FORMAT = re.compile(rb'"kind": ?"opened", ?"format": ?(\d+)')
+
+
+def acquire(file: IO[bytes]) -> bool:
+    """Lock a file until it is released. False if the file system has no locks; BlockingIOError if it is taken."""
+    for _ in range(5):
+        try:
+            _lock(file, shared=False)
+        except BlockingIOError:
+            time.sleep(0.02)  # a watcher holds it for an instant
+        except OSError:
+            return False
+        else:
+            _held.add(file)
+            return True
+    raise BlockingIOError
+
+
+def release(file: IO[bytes]) -> None:
+    """Unlock and close. Closing alone would leave the lock with any process that native code has forked."""
+    if not file.closed:
+        with file, contextlib.suppress(OSError):
+            _unlock(file)
+
+
+def is_held(path: Path) -> bool | None:
+    """None if the file system cannot tell."""
+    try:
+        with path.open("rb") as file:
+            _lock(file, shared=True)
+            release(file)
+    except BlockingIOError:
+        return True
+    except OSError:
+        return None
+    return False
 
 
 def journals_in(directory: Path) -> list[Path]:
@@ -64,7 +137,7 @@ class JournalWriter:
         self._unwritten = b""
         self._writing = threading.Lock()
         try:
-            self.locked = locks.acquire(self._file)
+            self.locked = acquire(self._file)
             sync_folder(path.parent)
         except OSError:
             self.close()
@@ -95,4 +168,4 @@ class JournalWriter:
                 os.fsync(self._file.fileno())
 
     def close(self) -> None:
-        locks.release(self._file)
+        release(self._file)

@@ -10,8 +10,7 @@ from typing import Literal
 from agps.errors import AgpsWarning, StoreError
 from agps.events import Evaluation, EvaluationEnded, Event, Iteration, PointJoined, RunEnded, RunStarted
 from agps.problem.precision import Setting
-from agps.store import locks
-from agps.store.journal import JournalReader, journals_in
+from agps.store.journal import JournalReader, is_held, journals_in
 
 RunState = Literal["running", "ended", "dead", "unknown"]
 
@@ -73,7 +72,7 @@ class Follower:
         self._reader, self._began = JournalReader(self.journal), False
 
     def read(self) -> Iterator[Event]:
-        held = locks.is_held(self.journal)  # first, so that a run that ends meanwhile is not taken for dead
+        held = is_held(self.journal)  # first, so that a run that ends meanwhile is not taken for dead
         damaged = self._reader.damaged
         try:
             for record in self._reader.read():
@@ -95,7 +94,7 @@ def find_journals(path: Path) -> list[Path]:
     folder = path.with_suffix(".agps") if path.suffix == ".toml" else path
     if folder.is_file():
         return [folder]
-    journals = sorted(journals_in(folder), key=lambda journal: bool(locks.is_held(journal)))[::-1]
+    journals = sorted(journals_in(folder), key=lambda journal: bool(is_held(journal)))[::-1]
     if not journals:
         problem = "holds no run" if folder.is_dir() else "does not exist"
         raise StoreError(f"{folder} {problem}; give the directory that a run has as its cache, such as problem.agps")

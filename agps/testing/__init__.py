@@ -3,13 +3,16 @@
 import pytest
 
 pytest.register_assert_rewrite(
-    "agps.testing.arrays", "agps.testing.cases", "agps.testing.contract", "agps.testing.lasting"
+    "agps.testing.contract", "agps.testing.contract", "agps.testing.contract", "agps.testing.contract"
 )
 
-from agps.testing.arrays import ArrayContract  # noqa: E402
-from agps.testing.cases import CaseContract, SeedContract  # noqa: E402
-from agps.testing.contract import EvaluatorContract  # noqa: E402
-from agps.testing.lasting import LastingContract  # noqa: E402
+from agps.testing.contract import (  # noqa: E402
+    ArrayContract,
+    CaseContract,
+    EvaluatorContract,
+    LastingContract,
+    SeedContract,
+)
 from agps.testing.simulator import simulate, simulate_arrays  # noqa: E402
 
 __all__ = [

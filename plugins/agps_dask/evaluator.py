@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from agps import EvaluationError, Evaluator, ProblemError, ProgramNotFoundError, Request
 from agps.plugin import as_evaluator, checks
 from agps.processes import Cancellation
-from agps_dask.errand import Errand, Report
+from agps_dask.detached_call import Errand, Report
 from agps_python import PythonEvaluator
 
 if TYPE_CHECKING:

@@ -1,8 +1,11 @@
 """One run's use of a cluster. Every call blocks: Dask's async client does not work under trio."""
 
 import contextlib
+import json
 import secrets
 import threading
+import time
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -11,9 +14,8 @@ from distributed import Client, Future, KilledWorker
 from agps import EvaluationError, Evaluator, EvaluatorUnavailableError, ProblemError, Request
 from agps.processes import Cancellation
 from agps_dask import host
-from agps_dask.connection import connect
-from agps_dask.errand import Report
-from agps_dask.steward import Steward
+from agps_dask.detached_call import Report
+from agps_dask.scheduler_plugin import Steward
 
 ATTEMPTS = 3  # Dask itself runs each on up to four workers
 QUEUE = "a free Dask worker"
@@ -111,3 +113,29 @@ def _pack(evaluator: Evaluator) -> bytes:
         raise ProblemError(
             f"the evaluator cannot be sent to the workers ({error}); create such objects in its __aenter__"
         ) from error
+
+
+def connect(place: Any, timeout: float, cancellation: Cancellation) -> Client:
+    if str(place).endswith(".json"):
+        address = _address_in(Path(place), timeout, cancellation)
+    else:
+        address = place.scheduler.address if isinstance(place, Client) else getattr(place, "scheduler_address", place)
+    return Client(address, timeout=timeout, set_as_default=False, security=getattr(place, "security", None))
+
+
+def _address_in(file: Path, timeout: float, cancellation: Cancellation) -> str:
+    """A scheduler that is starting has yet to write its file. Dask itself would wait for that for ever."""
+    deadline, cancelled = time.monotonic() + timeout, threading.Event()
+    cancellation.on_request(cancelled.set)
+    while True:
+        try:
+            return str(json.loads(file.read_bytes())["address"])
+        except OSError as error:
+            trouble = f"cannot be read ({error.strerror})"
+        except (ValueError, KeyError, TypeError):
+            trouble = "holds no scheduler's address"
+        if time.monotonic() > deadline or cancelled.wait(0.05):
+            raise EvaluatorUnavailableError(
+                f"the Dask scheduler file {file} {trouble} after {timeout:g} s; check the path, start the scheduler "
+                "with --scheduler-file, or raise connect_timeout"
+            )

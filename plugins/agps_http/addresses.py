@@ -1,11 +1,14 @@
 """The URLs of a pool. No message quotes one whole, for it might hold a secret."""
 
+import contextlib
+import ipaddress
 from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import SplitResult, urlsplit
 
 from agps import ProblemError
-from agps_http.proxies import proxy_for
+
+DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
 @dataclass(frozen=True)
@@ -50,3 +53,50 @@ def _read_address(label: str, url: str) -> Address:
     if not valid or " " in url or not url.isprintable():
         raise ProblemError(f'{label} is not a valid http or https URL; give one such as "http://127.0.0.1:8421"')
     return Address(parts._replace(path=parts.path or "/", fragment=""))
+
+
+def proxy_for(url: SplitResult) -> str | None:
+    """Loopback never has one."""
+    from urllib.request import getproxies, proxy_bypass
+
+    proxies = getproxies()
+    proxy = proxies.get(url.scheme) or proxies.get("all")
+    if not proxy or _is_local(url.hostname or ""):
+        return None
+    # urllib knows the system's own list on macOS and Windows, but no networks, wildcards or IPv6 in NO_PROXY.
+    if any(_exempts(entry.strip(), url) for entry in proxies.get("no", "").split(",")) or proxy_bypass(url.netloc):
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
+
+
+def _exempts(entry: str, url: SplitResult) -> bool:
+    """Whether an entry of NO_PROXY covers the URL. One that cannot be read covers none."""
+    scheme, _, pattern = entry.lower().rpartition("://")
+    host = (url.hostname or "").rstrip(".")
+    if not entry or scheme not in ("", "all", url.scheme):
+        return False
+    with contextlib.suppress(ValueError):
+        network = ipaddress.ip_network(pattern.replace("[", "").replace("]", ""), strict=False)
+        if not pattern.startswith("[") or "]:" not in pattern:  # else what follows is a port
+            return ipaddress.ip_address(host) in network
+    with contextlib.suppress(ValueError):
+        named = urlsplit(f"//{pattern}")
+        if not named.path.strip("/") and named.port in (None, url.port or DEFAULT_PORTS[url.scheme]):
+            return _names((named.hostname or "*").rstrip("."), host)
+    return False
+
+
+def _names(name: str, host: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return ipaddress.ip_address(name) == ipaddress.ip_address(host)
+    domain = name.removeprefix("*")
+    return not domain or (host.endswith(domain) if domain.startswith(".") else f".{host}".endswith(f".{domain}"))
+
+
+def _is_local(host: str) -> bool:
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return f".{host.rstrip('.')}".endswith(".localhost")
+    address = getattr(address, "ipv4_mapped", None) or address
+    return address.is_loopback or address.is_unspecified

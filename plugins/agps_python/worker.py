@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import logging
 import os
 import pickle
 import queue
@@ -9,13 +10,13 @@ import subprocess
 import sys
 import tempfile
 import threading
+from collections.abc import Collection
 from pathlib import Path
 from typing import IO, Any
 
 from agps import EvaluationError, EvaluatorUnavailableError, ProblemError, ProgramNotFoundError, Stop
 from agps.plugin import Footprint
 from agps.processes import Cancellation, ProcessGuard, describe_exit
-from agps_python import logs
 from agps_python.packing import Parcel
 
 PATIENCE = 0.2  # seconds for a cancelled call to finish, which is about what a new worker would cost
@@ -36,7 +37,7 @@ class Worker:
         cwd = folder if os.path.isdir(folder) else None
         self._tree = guard.start(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._log, cwd=cwd)
         threading.Thread(target=self._listen, args=(self._tree.process.stdout,), daemon=True).start()
-        self._send((path, vars(parcel), logs.levels(), inspect.getfile(Footprint)))
+        self._send((path, vars(parcel), log_levels(), inspect.getfile(Footprint)))
         self._send(("load", None))
 
     def load(self, cancellation: Cancellation) -> None:
@@ -117,7 +118,7 @@ class Worker:
                 except Exception as error:
                     kind, value = "unreadable", f"the function's result cannot be read: {error!r}"
                 if kind == "log":
-                    logs.deliver(*value)
+                    deliver_log(*value)
                 elif kind == "files":
                     self._footprint.read |= value[0]
                     self._footprint.written |= value[1]
@@ -126,3 +127,30 @@ class Worker:
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._tree.process.wait(1)  # so that its own exit code is told, not that of our ending it
         self._replies.put(_DIED)
+
+
+def log_levels() -> dict[str, int]:
+    """Of the caller's loggers. Empty if it has no handlers, so that a worker's own set-up of logging holds."""
+    named = [each for each in list(logging.root.manager.loggerDict.values()) if isinstance(each, logging.Logger)]
+    loggers = [logging.root, *named]
+    if all(isinstance(handler, logging.NullHandler) for logger in loggers for handler in logger.handlers):
+        return {}
+    return {logger.name: logger.level for logger in loggers if logger.level or logger is logging.root}
+
+
+def deliver_log(fields: dict[str, Any], served: Collection[str]) -> None:
+    """As if it had been logged here, but not again by the loggers that have `served` it in the worker."""
+    record = logging.makeLogRecord(fields)
+    origin = logging.getLogger(record.name)
+    handlers: list[logging.Handler] = []
+    logger: logging.Logger | None = origin
+    while logger:
+        handlers += [] if logger.name in served else logger.handlers
+        logger = logger.parent if logger.propagate else None
+    if not handlers and not served and logging.lastResort:
+        handlers = [logging.lastResort]
+    with contextlib.suppress(Exception):  # a faulty filter must not cut off the worker's replies
+        if origin.isEnabledFor(record.levelno) and origin.filter(record):
+            for handler in handlers:
+                if record.levelno >= handler.level:
+                    handler.handle(record)

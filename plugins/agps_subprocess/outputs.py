@@ -2,6 +2,7 @@
 
 import functools
 import glob
+import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -12,7 +13,7 @@ import numpy as np
 
 from agps import EvaluationError, ProblemError
 from agps.plugin import MAX_NUMBERS, Dialect, WithUnit, checks
-from agps_subprocess import json_values, scanning, tables
+from agps_subprocess import scanning, tables
 from agps_subprocess.failures import STDERR, STDOUT, Streams, is_stream, spoken
 from agps_subprocess.inputs import inner_name
 from agps_subprocess.matching import Marker, Regex
@@ -23,6 +24,7 @@ COPIED_IN = 1e9  # the date of an input that an output's pattern matches, by whi
 _NUMBERED = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?")
 _OF_A_DIALECT = [field.name for field in fields(Dialect)]
 _ALWAYS_IN_THE_KEY = ("file", "marker", "regex", "json_key", "occurrence")
+MAX_CHARACTERS = 128 * 2**20  # JSON has to be read whole
 
 
 @dataclass(frozen=True)
@@ -164,10 +166,10 @@ class Output:
             wanted = tables.Wanted(self.after, self.column, self.occurrence, self.until, self.skip, self.dialect)
             return tables.find(path, wanted, unfinished, most)
         if self.json_key is not None:
-            return json_values.find(path, self.json_key, most)
+            return _find_in_json(path, self.json_key, most)
         if self.marker is None and self.regex is None:
             if scanning.beginning(path, 0).lstrip().startswith("[") and scanning.tail(path)[-1].endswith("]"):
-                return json_values.find(path, None, most)
+                return _find_in_json(path, None, most)
             return _single(path, _only_number(path), unfinished)
         finder = _finder(self.marker, self.regex)
         if self.occurrence == "all":
@@ -236,3 +238,41 @@ def _only_number(path: Path) -> Reading:
     if number[1] < len(words[0]):
         raise UnreadableError(f"holds more than a number: {place.line!r}; give a marker")
     return Reading(place, *number)
+
+
+def _find_in_json(path: Path, key: str | None, most: int) -> Finding:
+    """Without a key, the whole of it is the value."""
+    text = scanning.beginning(path, MAX_CHARACTERS)
+    if len(text) > MAX_CHARACTERS:
+        raise UnreadableError(f"is over the {MAX_CHARACTERS // 2**20} MiB of JSON that agps reads")
+    if key is None and text.count(",") >= most:  # before the parsing takes many times the text's memory
+        raise TooManyError
+    value, start = _parse(text, path)
+    last = ""
+    for last in [] if key is None else [key] if isinstance(value, dict) and key in value else key.split("."):
+        try:
+            value = value[int(last)] if isinstance(value, list) else value[last]
+        except (LookupError, TypeError, ValueError):
+            hint = f"; {checks.suggestion(last, value)}" if isinstance(value, dict) else ""
+            raise UnreadableError(f"has no JSON key {key!r}{hint}") from None
+    where = "" if key is None else f" at the JSON key {key!r}"
+    if isinstance(value, list) and len(value) > most:
+        raise TooManyError
+    items = value if isinstance(value, list) and value else [value]
+    if set(map(type, items)) != {float}:
+        wrong = next(item for item in items if type(item) is not float)
+        within = " in the list" * (items is value)
+        raise UnreadableError(f"has {checks.shown(wrong)}{within}{where}, which is not a number")
+    offset = text.find(f'"{last}"', start) if text.count(f'"{last}"', start) == 1 else start
+    shown = checks.shown(value) if key is None else f"{key}: {checks.shown(value)}"
+    return Finding(np.array(value) if items is value else value, path, offset, shown)
+
+
+def _parse(text: str, path: Path) -> tuple[Any, int]:
+    """The whole text, or its last line, which is where a program that also logs puts it. And where that begins."""
+    for start in dict.fromkeys([0, text.rstrip().rfind("\n") + 1]):
+        try:
+            return json.loads(text[start:], parse_int=float), start
+        except (ValueError, RecursionError):
+            continue
+    raise UnreadableError(f"is not JSON{scanning.ending(path)}")

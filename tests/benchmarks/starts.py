@@ -8,7 +8,7 @@ import numpy as np
 
 import agps
 from agps.optimization import plan_for
-from agps.problem.coordinates.starts import spread_starts
+from agps.problem.coordinates.space import spread_starts
 from tests.benchmarks.targets import at_most, finish
 from tests.helpers import scatter, solve
 

@@ -8,7 +8,7 @@ import pytest
 
 import agps
 from agps import Curve, EvaluationError, LeastSquares, ProblemError
-from agps.cli.fits import data_read
+from agps.cli.showing import data_read
 
 TIMES, VALUES = [2.0, 0.5, 1.0, 2.0], [4.0, 1.0, None, 4.5]
 FRAME = pd.DataFrame({"t [s]": TIMES, "u": pd.array(VALUES, "Float64")})

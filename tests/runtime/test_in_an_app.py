@@ -12,7 +12,7 @@ import pytest
 
 import agps
 from agps.plugin import waiting
-from agps.runtime.simulating import clean_up
+from agps.runtime import scheduler
 from tests.helpers import Events, bowl
 
 BOUNDS = [(0, 5), (0, 5)]
@@ -62,7 +62,7 @@ def test_a_clean_up_that_never_ends_is_cut_off(monkeypatch):
             await asyncio.sleep(60)
         return 1.0
 
-    monkeypatch.setattr(clean_up, "GRACE", 0.05)
+    monkeypatch.setattr(scheduler, "GRACE", 0.05)
     with pytest.warns(agps.AgpsWarning, match="still cleaning up"):
         result = asyncio.run(agps.optimize(cost, [3], timeout=0.05, max_evaluations=3))
     assert result.failed == 2

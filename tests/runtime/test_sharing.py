@@ -3,7 +3,7 @@ import pytest
 
 from agps.identity.footprint import Footprint
 from agps.problem.goals.goal import Goal
-from agps.runtime.simulating.sharing import Sharing
+from agps.runtime.sharing import Sharing
 
 
 @pytest.mark.anyio
@@ -16,7 +16,7 @@ async def test_a_result_that_is_cancelled_as_its_turn_comes_blocks_no_later_one(
         await anyio.lowlevel.checkpoint()
         return function()
 
-    monkeypatch.setattr("agps.runtime.simulating.sharing.detached", slow_look)
+    monkeypatch.setattr("agps.runtime.sharing.detached", slow_look)
 
     async def repeat():
         if not retested.is_set():

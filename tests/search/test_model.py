@@ -13,8 +13,7 @@ from agps.optimization import plan_for
 from agps.problem.exact import Vector
 from agps.search import minimal_directions
 from agps.search.model.surrogate import Data, Scales, Surrogate
-from agps.search.pattern.directions import missed_direction
-from agps.search.pattern.stand_ins import with_stand_ins
+from agps.search.pattern.directions import missed_direction, with_stand_ins
 from agps.search.protocol import Answer
 from tests.benchmarks import simulations, solvers
 from tests.benchmarks.meter import work_of

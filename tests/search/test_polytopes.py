@@ -8,7 +8,8 @@ import pytest
 import scipy.optimize
 
 import agps
-from agps.search.pattern import cones, directions
+from agps.search.pattern import directions
+from agps.search.pattern.geometry import Cone
 from tests.helpers import ALL_METHODS, bowl, points, solve
 
 
@@ -56,7 +57,7 @@ def test_the_generators_of_a_cone_generate_it(seed):
     random = np.random.default_rng(seed)
     normals = random.integers(-2, 3, (random.integers(1, 9), 4))
     normals *= np.where(normals.sum(axis=1) > 0, -1, 1)[:, None]
-    cone = cones.Cone(tuple(map(tuple, np.eye(4, dtype=int).tolist())))
+    cone = Cone(tuple(map(tuple, np.eye(4, dtype=int).tolist())))
     for normal in normals.tolist():
         cone = cone.cut(tuple(normal))
     generators = np.array([*cone.lines, *np.negative(cone.lines), *(ray for ray, _ in cone.rays)], float)

@@ -14,7 +14,8 @@ import anyio
 import pytest
 
 import agps
-from agps.store import directory, index, locks
+from agps.store import directory, index
+from agps.store.journal import is_held
 from tests.helpers import bowl, solve
 
 OPTIONS = {"step": 1, "tol": 0.01, "method": "coordinate"}
@@ -138,7 +139,7 @@ def test_a_forked_child_does_not_keep_the_journal_locked(tmp_path, fork, ending)
     command = [sys.executable, "-Wignore", "-c", script, tmp_path / "journal"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
         assert (parent.stdout.readline(), parent.wait()) == (b"forked\n", 0)
-        assert locks.is_held(tmp_path / "journal") is False
+        assert is_held(tmp_path / "journal") is False
 
 
 def test_a_newer_format_is_refused_untouched(cache):
@@ -219,7 +220,7 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch):
     def refuse(*_, **__):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(locks, "_lock", refuse)
+    monkeypatch.setattr("agps.store.journal._lock", refuse)
     with pytest.warns(agps.AgpsWarning, match="without locks"):
         assert rerun(tmp_path).success
     assert agps.load(tmp_path).state == "ended"

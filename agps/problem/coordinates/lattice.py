@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agps.problem.coordinates.faces import Faces
+from agps.problem.coordinates.flats import Faces
 from agps.problem.coordinates.region import Region
 from agps.problem.exact import Floats, Vector
 

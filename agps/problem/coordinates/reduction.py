@@ -7,10 +7,8 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from agps.errors import ProblemError
-from agps.problem.coordinates import polyhedra
-from agps.problem.coordinates.faces import Faces
-from agps.problem.coordinates.flats import Flat, independent
-from agps.problem.coordinates.region import FAR, ROUNDING, Region, Row
+from agps.problem.coordinates.flats import Faces, Flat, independent
+from agps.problem.coordinates.region import FAR, ROUNDING, Region, Row, conflicting_rows, least_point, pinching_rows
 from agps.problem.exact import Floats, Vector
 
 PARALLEL = 1e-11  # the sine of an angle that only rounding can have made
@@ -50,8 +48,7 @@ class Reduction:
             rows = self._rows_on_flat(others)
             self.region = Region(len(self.flat.lines), list(rows))
             pinching = [
-                rows[self.region.rows[index]]
-                for index in polyhedra.pinching_rows(self.region.normals, self.region.limits)
+                rows[self.region.rows[index]] for index in pinching_rows(self.region.normals, self.region.limits)
             ]
             if not pinching:
                 break
@@ -84,7 +81,7 @@ class Reduction:
             to_z, shift = np.linalg.inv(r), q.T @ self.flat.corner.floats()
             normals = region.normals @ to_z
             lengths = np.linalg.norm(normals, axis=1)
-            y = polyhedra.least_point(normals / lengths[:, None], (region.limits + normals @ shift) / lengths)
+            y = least_point(normals / lengths[:, None], (region.limits + normals @ shift) / lengths)
             start = (None if y is None else Faces(region).place(to_z @ (y - shift), START_CELLS)) or start
         if not self._holds_at(start):
             self._refuse(self.w(start))
@@ -100,7 +97,7 @@ class Reduction:
         constant = [limit for limit in self._limits if not limit.length and limit.excess(w) > 0]
         culprits = (
             constant[:1]
-            or [limits[index] for index in polyhedra.conflicting_rows(*_half_spaces(limits, self._n))]
+            or [limits[index] for index in conflicting_rows(*_half_spaces(limits, self._n))]
             or [limit for limit in limits if limit.excess(w) > -1e-6 * limit.length]
         )
         raise ProblemError(f"no point can meet {listing(culprits)}; loosen or drop one of them")

@@ -1,8 +1,8 @@
-"""What a calibration has found, beside its estimates."""
+"""What a calibration has found beside its estimates, and the losses by which it weighs a residual."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -61,3 +61,25 @@ class Fit:
         }
         found["curves"] = tuple(FittedCurve(**arrays(curve, FittedCurve)) for curve in values["curves"])
         return cls(**found)
+
+
+class Loss(NamedTuple):
+    """Functions of z, the squared residual, with SciPy's names and formulas."""
+
+    cost: Callable[[Floats], Any]  # ρ
+    weight: Callable[[Floats], Any]  # ρ′
+    stiffness: Callable[[Floats], Any]  # ρ′ + 2 z ρ″, but not under zero
+
+    def softened(self, residuals: Floats) -> Floats:
+        """Numbers whose squares are the residuals' costs, so that every fit is a sum of squares."""
+        return np.asarray(np.copysign(np.sqrt(self.cost(residuals**2)), residuals))
+
+
+LOSSES = {
+    "linear": Loss(lambda z: z, np.ones_like, np.ones_like),
+    "huber": Loss(
+        lambda z: np.where(z <= 1, z, 2 * np.sqrt(z) - 1), lambda z: np.maximum(z, 1) ** -0.5, lambda z: 1.0 * (z <= 1)
+    ),
+    "soft_l1": Loss(lambda z: 2 * z / (np.sqrt(1 + z) + 1), lambda z: (1 + z) ** -0.5, lambda z: (1 + z) ** -1.5),
+    "cauchy": Loss(np.log1p, lambda z: 1 / (1 + z), lambda z: np.maximum(1 - z, 0) / (1 + z) / (1 + z)),
+}

@@ -16,7 +16,7 @@ from agps.problem.cases import Cases
 from agps.problem.exact import Floats
 from agps.problem.goals.derived import Derived
 from agps.problem.goals.expressions import ROUNDING
-from agps.problem.goals.losses import LOSSES
+from agps.problem.goals.fit import LOSSES
 from agps.problem.reading import checks
 from agps.problem.reading.labels import labels_of
 from agps.problem.reading.replies import read_output

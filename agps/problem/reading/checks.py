@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from agps.errors import ProblemError
-from agps.problem.reading.arrays import has_unit, plain, pure_number
+from agps.problem.reading.foreign import has_unit, plain, pure_number
 
 
 def shown(value: object) -> str:

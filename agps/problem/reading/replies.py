@@ -7,8 +7,8 @@ import numpy as np
 
 from agps.errors import EvaluationError
 from agps.outputs import MAX_NUMBERS
-from agps.problem.reading import arrays, checks
-from agps.problem.reading.units import ArrayWithUnit, WithUnit
+from agps.problem.reading import checks
+from agps.problem.reading.foreign import ArrayWithUnit, WithUnit, has_unit, plain, pure_number
 
 
 def read_outputs(reply: object) -> dict[str, Any]:
@@ -31,10 +31,10 @@ def read_output(label: str, value: Any) -> Any:
             return _read_array(label, value)
         if np.ma.is_masked(value):
             raise EvaluationError(f"{label} is masked, so it has no value")
-        if arrays.has_unit(value) or hasattr(value, "units"):
+        if has_unit(value) or hasattr(value, "units"):
             number, unit = _split_quantity(value)
             return WithUnit(np.asarray(number).item(), unit) if unit else float(np.asarray(number).item())
-        number = arrays.plain(value)
+        number = plain(value)
         number = np.asarray(number).item() if hasattr(number, "__array__") else number
         if not isinstance(number, bool | complex) and hasattr(number, "__float__"):
             return float(number)
@@ -54,14 +54,14 @@ def _read_array(label: str, value: Any) -> Any:
     """A copy, since a model may use its buffer again. Masked elements become NaN."""
     _check_count(label, int(np.prod(value.shape)) if hasattr(value, "shape") else _length(value))
     unit = getattr(value, "unit", "") if isinstance(value, ArrayWithUnit) else ""
-    if arrays.has_unit(value):
+    if has_unit(value):
         value, unit = _split_quantity(value)
     elif isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int, np.float64}:
         value = [read_output(f"an element of {label}", each) for each in value]
         if len(units := {getattr(each, "unit", "") for each in value}) > 1:
             raise EvaluationError(f"{label} mixes units; give each part its own name")
         unit = units.pop()
-    given: Any = np.ma.asarray(np.asanyarray(arrays.plain(value)))  # np.ma is slow with lists
+    given: Any = np.ma.asarray(np.asanyarray(plain(value)))  # np.ma is slow with lists
     if given.dtype.kind not in "iuf":
         raise TypeError
     _check_count(label, given.size)
@@ -85,9 +85,9 @@ def _check_count(label: str, count: int) -> None:
 
 def _split_quantity(quantity: Any) -> tuple[Any, str]:
     """A pure number such as 5 mm/m is converted. Any other keeps its unit, so that a change of it is noticed."""
-    if not arrays.has_unit(quantity):
+    if not has_unit(quantity):
         return float(quantity), ""
-    if (number := arrays.pure_number(quantity)) is not None:
+    if (number := pure_number(quantity)) is not None:
         return number, ""
     quantity = quantity.data if hasattr(type(quantity), "dims") else quantity
     magnitude = quantity.magnitude if hasattr(quantity, "m_as") else quantity.value

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agps.problem.coordinates.polyhedra import least_point
+from agps.problem.coordinates.region import least_point
 from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats, Vector
 from agps.problem.goals.derived import precision_names

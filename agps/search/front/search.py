@@ -9,15 +9,13 @@ from typing import Literal
 import numpy as np
 
 from agps.problem.aim import Aim
-from agps.problem.coordinates.space import Space
-from agps.problem.coordinates.starts import spread_starts
+from agps.problem.coordinates.space import Space, spread_starts
 from agps.problem.exact import Floats, Vector
 from agps.problem.goals.trade_off import TradeOff, share_of
 from agps.problem.precision import Schedule, Setting
 from agps.search import constants as c
-from agps.search.front import probes
 from agps.search.front.archive import Archive, Sample
-from agps.search.front.planner import Planner, Slot, worth_a_run
+from agps.search.front.planner import Planner, Slot, probe_beside, probe_leap, probe_onward, worth_a_run
 from agps.search.front.volume import Frame, NondominatedBoxes, end_weights
 from agps.search.priors import PriorSample
 from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Searcher, Status, Steps, Trial
@@ -169,11 +167,11 @@ class FrontSearch(Searcher):
             if not (patch := planner.patch(centres[index])):
                 continue
             if turn % 4 == 2 and len(self.front) > 1:
-                places.append(probes.onward(patch, self.front, places, random))
+                places.append(probe_onward(patch, self.front, places, random))
             elif turn % 2:
-                places.append(probes.leap(patch, boxes, self._frame, random))
+                places.append(probe_leap(patch, boxes, self._frame, random))
             else:
-                places.append(probes.beside(patch, random))
+                places.append(probe_beside(patch, random))
         return [point for point in map(archive.place, places) if point and not archive.knows(point, self._setting)]
 
     def _tighten(self) -> Steps[list[Sample]]:

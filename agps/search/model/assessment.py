@@ -3,7 +3,7 @@
 import math
 
 from agps.search import constants as c
-from agps.search.findings.evidence import smoothness
+from agps.search.evidence import smoothness
 from agps.search.model.fidelity import levels_ahead, price
 from agps.search.model.gap import GapCorrection, GapEstimate
 from agps.search.model.penalty import ExactPenalty

@@ -10,10 +10,9 @@ import numpy as np
 
 from agps.problem.exact import Floats
 from agps.search import constants as c
-from agps.search.findings.discretization import PrecisionErrors
+from agps.search.discretization import PrecisionErrors
 from agps.search.model.local_model import Columns, LocalModel
-from agps.search.model.pieces import Indices
-from agps.search.model.residuals import stacked
+from agps.search.model.pieces import Indices, stacked
 
 
 class FitModel(LocalModel):

@@ -17,15 +17,14 @@ from agps.search.model.assessment import Assessment
 from agps.search.model.fidelity import divisions_by, levels_ahead
 from agps.search.model.fit_model import FitModel
 from agps.search.model.gap import GapCorrection, GapEstimate
-from agps.search.model.limits import limited_step
-from agps.search.model.local_model import CANNOT_FIT, LocalModel
+from agps.search.model.local_model import CANNOT_FIT, LocalModel, limited_step
 from agps.search.model.neighbourhood import Neighbourhood, RecentSamples, sites_for
 from agps.search.model.poll import poll_directions, survey_point
 from agps.search.model.sensitivity import Sensitivity, surest_slopes
 from agps.search.model.stopping import Evidence, face_places, least_sure_places, rise_of_a_test
 from agps.search.model.trust_region import TrustRegion
+from agps.search.pattern.directions import with_stand_ins
 from agps.search.pattern.mesh import Mesh
-from agps.search.pattern.stand_ins import with_stand_ins
 from agps.search.protocol import Ask, Steps, Trial
 from agps.search.state import AccuracyMet, Refine, Sample, State
 

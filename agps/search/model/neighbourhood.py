@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agps.outputs import Outputs
-from agps.problem.coordinates.polyhedra import least_point
+from agps.problem.coordinates.region import least_point
 from agps.problem.exact import Floats, Vector
 from agps.problem.goals.derived import precision_names
 from agps.search import constants as c
-from agps.search.model.pieces import Reading
-from agps.search.model.residuals import Basis
+from agps.search.model.pieces import Basis, Reading
 from agps.search.model.trust_region import TrustRegion
 from agps.search.state import Sample, State
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from agps.problem.exact import Floats
 from agps.problem.goals.goal import Goal
 from agps.search import constants as c
-from agps.search.limits.merit import Merit
+from agps.search.merit import Merit
 from agps.search.protocol import Outputs
 
 

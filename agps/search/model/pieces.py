@@ -1,7 +1,8 @@
 """What the surrogate is fitted to: the smooth pieces of each term, which is the greatest of them.
 
 A long array is cut into zones, whose maxima are its pieces. Each element that has led in some sample gets a zone of
-its own, and zones are shares of the length, so that a coarser mesh has them too.
+its own, and zones are shares of the length, so that a coarser mesh has them too. A fit's residuals are put in few
+coordinates, so that it takes as long with 100,000 measurements as with few.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from agps.problem.goals.kinks import Gaps
 from agps.search import constants as c
 
 Indices = NDArray[np.intp]
+INDEPENDENT = 1e-14  # the share of a vector that must lie outside the basis, to be more than rounding
 
 
 class Reading(NamedTuple):
@@ -87,3 +89,37 @@ def _zone_maxima(array: Floats, cuts: Floats) -> Floats:
     """Where a zone is too narrow to have an element, it shares the next."""
     firsts = np.minimum(np.ceil(cuts[:-1] * len(array) - 0.5).astype(int), len(array) - 1)
     return np.maximum.reduceat(array, firsts)
+
+
+class Basis:
+    """Orthonormal, so it keeps sums of squares. It grows with each vector that it does not span."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._rows: Floats = np.zeros((0, 0))
+
+    def coordinates(self, vector: Floats) -> Floats:
+        """Those along later rows are zero."""
+        if self.size == len(self._rows) < len(vector):
+            self._rows = np.pad(self._rows.reshape(self.size, len(vector)), ((0, min(32, len(vector))), (0, 0)))
+        rows, rest, found = self._rows[: self.size], vector, np.zeros(self.size)
+        for _ in range(2):  # Gram and Schmidt's method loses orthogonality in a single pass
+            along = rows @ rest
+            rest, found = rest - along @ rows, found + along
+        length = float(np.linalg.norm(rest))
+        if self.size == len(vector) or length <= INDEPENDENT * np.linalg.norm(vector):
+            return found
+        self._rows[self.size] = rest / length
+        self.size += 1
+        return np.append(found, length)
+
+    def vectors(self, coordinates: Floats) -> Floats:
+        """A column for each column."""
+        return self._rows[: len(coordinates)].T @ coordinates
+
+
+def stacked(coordinates: list[Floats]) -> Floats:
+    table = np.zeros((len(coordinates), max(1, *map(len, coordinates))))
+    for row, each in zip(table, coordinates, strict=True):
+        row[: len(each)] = each
+    return table

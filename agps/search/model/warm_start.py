@@ -13,7 +13,7 @@ import numpy as np
 
 from agps.problem.exact import Floats, Vector
 from agps.search import constants as c
-from agps.search.findings.discretization import PrecisionErrors
+from agps.search.discretization import PrecisionErrors
 from agps.search.model.fidelity import levels_ahead
 from agps.search.model.gap import GapEstimate
 from agps.search.model.local_model import CANNOT_FIT

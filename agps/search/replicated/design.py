@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from agps.problem.coordinates.polyhedra import least_point
+from agps.problem.coordinates.region import least_point
 from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats, Vector
 from agps.search import constants as c

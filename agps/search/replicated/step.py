@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agps.problem.coordinates.polyhedra import nonnegative_fit
+from agps.problem.coordinates.region import nonnegative_fit
 from agps.problem.exact import Floats
 from agps.search import constants as c
 from agps.search.model.subproblem import best_step

@@ -1,0 +1,216 @@
+"""What is to be solved: how a point becomes a request, and what the goal makes of the simulator's reply."""
+
+import ast
+import copy
+import hashlib
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from agps.errors import EvaluationError, ProblemError
+from agps.evaluator import Request
+from agps.events import Evaluation
+from agps.identity.fingerprint import fingerprint_of
+from agps.options import Options
+from agps.outputs import Outputs, entries_of, from_entries, numbers_of
+from agps.problem.cases import CASE, Case, join
+from agps.problem.constraints import read_constraints
+from agps.problem.coordinates.space import Space
+from agps.problem.exact import Floats
+from agps.problem.goals.derived import Derived, Formula, precision_names
+from agps.problem.goals.expressions import Expression
+from agps.problem.goals.least_squares import PRIOR, LeastSquares
+from agps.problem.goals.trade_off import read_goal
+from agps.problem.precision import Schedule
+from agps.problem.reading.arguments import read_variables, variable_labels
+from agps.problem.replications import seeds_of
+from agps.runtime.rows import read_cases
+from agps.search.protocol import Trial
+
+
+class Formulation:
+    def __init__(self, options: Options) -> None:
+        self.options, self.seed, self.replications = options, options.seed, options.replications
+        self.schedule = Schedule(options.precision, options.tol)
+        described = options.x0, options.bounds, options.step
+        variables = read_variables(*described)
+        names = [variable.name for variable in variables]
+        rows, limits = read_constraints(options.constraints, names, variable_labels(*described))
+        self.space, self.rows = Space(variables, rows), rows
+        choices = dict(zip(names, self.space.choices, strict=True))
+        self.cases, table = read_cases(options.cases)
+        self.derived = Derived(options.derived, choices, self.schedule.first.value, self.cases)
+        self.per_case = self.derived.per_case = self._read_per_case(choices)
+        objective = options.objective
+        if isinstance(objective, LeastSquares):
+            objective = objective.bound_to(self.cases, self.derived, names)
+        self.goal = read_goal(objective, options.maximize, options.front_size, limits, self.derived)
+        seed = next(seeds_of(self.seed)) if self.replications else None
+        self.start = Trial(self.space.x(self.space.origin), self.schedule.first, seed=seed)
+        self.warnings = self.space.warnings + self.schedule.warnings + (table.notes if table else [])
+        self.files = [table.path] if table and table.path else []
+        """That describe the problem, and are no part of the simulation."""
+        self._worked_out, self._residuals = list(self.derived.formulas), 0
+        if fit := self.goal.fit:
+            self._worked_out.append(self.goal.objective)
+            self.warnings += fit.notes
+            self.files += fit.files
+
+    def has_such(self, evaluation: Evaluation) -> bool:
+        """Whether this run has simulations in its case, and with a seed if it has one."""
+        return evaluation.case_key in (self.cases.by_key or [None]) and bool(evaluation.seed) == bool(self.replications)
+
+    def _read_per_case(self, choices: Mapping[str, Sequence[Any]]) -> Derived:
+        given, cases, eps = self.options.derived_per_case, self.cases, self.schedule.first.value
+        if given and not cases:
+            raise ProblemError("derived_per_case is given, but there are no cases; give cases, or use derived")
+        texts = {
+            name: [*{case[name]: None for case in cases if isinstance(case[name], str)}] for name in cases.settings
+        }
+        values = {**choices, **dict.fromkeys(self.derived.inputs, ()), **texts, CASE: list(cases.by_name)}
+        taken = dict.fromkeys(self.derived.formulas, "a derived value") | dict.fromkeys(choices, "a variable")
+        cases.refuse_namesakes(taken | dict.fromkeys(precision_names(eps), "a precision"))
+        per_case = Derived(given, values, eps, settings=cases.settings)
+        for name in per_case.formulas.keys() & self.derived.formulas.keys():
+            raise ProblemError(f"{name!r} is both in derived and in derived_per_case; rename one of them")
+        return per_case
+
+    def doubts_about_cases(self) -> Iterator[str]:
+        """Once the evaluator has said what it reads."""
+        formulas = [*self.derived.formulas.values(), *self.per_case.formulas.values()]
+        used = {self.cases.split(name)[1] for formula in formulas for name in formula.names}
+        if unused := [name for name in self.cases.settings if name not in used and name not in self.cases.read]:
+            yield f"neither the simulator nor any derived value reads the setting {', '.join(map(repr, unused))}"
+        split = [self.cases.split(name)[0] for name in self._sources if not name.startswith(PRIOR)]
+        if self.goal.fit and None not in split and (idle := self.cases.by_name.keys() - {*split}):
+            yield f"nothing was measured in the case {', '.join(map(repr, sorted(idle)[:10]))}, yet it is simulated"
+
+    def check_objectives(self) -> None:
+        for name, _ in self.goal.objectives if self.cases and not self.goal.fit else ():
+            if name not in self.derived.formulas and self.cases.split(name)[0] is None:
+                raise ProblemError(
+                    f"the objective {name!r} has a value for each case; derive one number from them, such as "
+                    f'total = "sum({name})", "mean({name})" or "max({name})" in derived, and make that the objective'
+                )
+
+    @cached_property
+    def needed_outputs(self) -> set[str]:
+        """What the goal uses of one simulation's own outputs."""
+        return self.per_case.sources({self.cases.split(name)[1] for name in self._sources})
+
+    @cached_property
+    def _sources(self) -> set[str]:
+        return self.goal.sources
+
+    def simulations_of(self, point: Trial) -> list[Trial]:
+        return [point._replace(case=key) for key in self.cases.by_key] or [point]
+
+    def request(self, trial: Trial, needed: Collection[str] = ()) -> Request:
+        """Raises EvaluationError if a derived value that is `needed` has none at this point."""
+        variables, eps = self.space.named(trial.x), copy.deepcopy(trial.setting.value)
+        derived = self.derived.of_inputs(variables, eps, {*needed, *self.per_case.ingredients(needed)})
+        request = Request.of(variables, eps, trial.x, derived, seed=trial.seed)
+        return request if trial.case is None else self.in_case(request, self.cases.by_key[trial.case], needed)
+
+    def in_case(self, request: Request, case: Case, needed: Collection[str] = ()) -> Request:
+        values = {**request.variables, **request.derived, **case, CASE: case.name}
+        derived = {**request.derived, **self.per_case.of_inputs(values, request.eps, needed)}
+        return replace(request, derived=derived, case=case)
+
+    def view(self, trial: Trial, simulated: Outputs) -> Outputs:
+        """What the simulator said, and what follows from it. Raises EvaluationError unless the goal can judge that.
+
+        One case is not judged, so that its result is kept whatever becomes of the others.
+        """
+        if trial.case is not None:
+            return self._with_per_case(self.inputs_at(trial), self.cases.by_key[trial.case], simulated, ())
+        entries = dict(entries_of(simulated))
+        if self.derived:
+            values = precision_names(trial.setting.value) | self.space.named(trial.x)
+            entries |= self.derived.of_outputs(values, simulated, self.goal.outputs)
+        if self.goal.fit:
+            entries[self.goal.objective] = self._sum_of_squares(self.goal.fit.softened(from_entries(entries)))
+        self.goal.check(outputs := from_entries(entries))
+        return outputs
+
+    def joined(self, point: Trial, simulated: Mapping[str | None, Outputs]) -> Outputs:
+        """What the simulator said of a whole point, from what it said under each case's key."""
+        inputs, by_case = self.inputs_at(point), {}
+        of_every_case = self._sources & {name for outputs in simulated.values() for name in outputs}
+        for case in self.cases:
+            needed = [name for name in self.per_case.formulas if {name, f"{case.name}.{name}"} & self._sources]
+            try:
+                by_case[case.name] = self._with_per_case(inputs, case, simulated[self.cases.keys[case.name]], needed)
+                for name in of_every_case - by_case[case.name].keys():
+                    raise EvaluationError(f"there is no output {name!r}, which other cases have")
+            except EvaluationError as error:
+                raise EvaluationError(f"in the case {case.name!r}, {error}") from error.__cause__
+        return join(by_case)
+
+    def inputs_at(self, trial: Trial) -> dict[str, Any]:
+        """The variables, the precision, and what is derived from those alone."""
+        variables, eps = self.space.named(trial.x), trial.setting.value
+        return precision_names(eps) | variables | self.derived.of_inputs(variables, eps)
+
+    def _with_per_case(
+        self, inputs: dict[str, Any], case: Case, simulated: Outputs, needed: Collection[str]
+    ) -> Outputs:
+        if not self.per_case:
+            return simulated
+        found = self.per_case.of_outputs({**inputs, **case, CASE: case.name}, simulated, needed)
+        return from_entries({**entries_of(simulated), **found})
+
+    def _sum_of_squares(self, residuals: Floats) -> float:
+        self._residuals = self._residuals or len(residuals)
+        if len(residuals) != self._residuals:
+            raise EvaluationError(
+                f"there are {len(residuals)} residuals, but another point had {self._residuals}; return one for each "
+                "measurement, at every precision"
+            )
+        with np.errstate(over="ignore"):
+            return float(residuals @ residuals)
+
+    def cost_in(self, outputs: Outputs) -> float:
+        cost: float = outputs[self.goal.objective]
+        return cost
+
+    def evaluation(
+        self, number: int, trial: Trial, status: Any, outputs: Outputs, error: str | None, duration: float
+    ) -> Evaluation:
+        case = None if trial.case is None else self.cases.by_key[trial.case]
+        cost = (
+            None
+            if not outputs
+            else self.cost_in(outputs)
+            if case is None
+            else numbers_of(outputs).get("cost", math.nan)
+        )
+        derived = tuple(
+            name for name in (self._worked_out if case is None else self.per_case.formulas) if name in outputs
+        )
+        name, settings = (None, None) if case is None else (case.name, self.cases.read_of(case))
+        told = number, trial.x, trial.setting.value, status, cost, outputs, error, duration
+        return Evaluation(*told, derived, self.space.chosen(trial.x), name, settings, trial.seed)
+
+    def definitions(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Of the derived values among these, and of those that they are made from."""
+        names = list(names)
+        per_case = self.per_case.behind(self.cases.split(name)[1] for name in self.derived.ingredients(names))
+        whole = self.derived.behind([*names, *self.per_case.ingredients(per_case)])
+        formulas = self.derived.formulas | self.per_case.formulas
+        return tuple(f"{name} = {_definition(formulas[name])}" for name in (*whole, *per_case))
+
+    @property
+    def all_definitions(self) -> tuple[str, ...]:
+        return self.definitions([*self.derived.formulas, *self.per_case.formulas])
+
+
+def _definition(formula: Formula) -> str:
+    if isinstance(formula, Expression):
+        return ast.unparse(formula.tree)
+    digests = "".join(fingerprint_of(formula.function).values())
+    return f"function({', '.join(sorted(formula.names))}) {hashlib.sha256(digests.encode()).hexdigest()[:24]}"

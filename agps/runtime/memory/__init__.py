@@ -1,1 +1,0 @@
-"""What a run remembers, and what it takes over from earlier calls."""

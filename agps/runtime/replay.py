@@ -1,0 +1,226 @@
+"""What a search is told before it goes on live: earlier results to learn from, and its own recorded outcomes.
+
+The journal records what a search was taught, so that every later call replays the same. To resume, the search is run
+again from its start, and told the recorded outcomes in the recorded order. A finished run needs no search: its answer
+and its iterations are in the journal. A search that asks for something else, as that of another release does, is
+lost. It goes on from the best point, with the outcomes that it has missed.
+"""
+
+import contextlib
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from agps.errors import EvaluationError, StoreError
+from agps.events import Evaluation, Iteration, RunEnded, RunStarted
+from agps.outputs import Outputs, entries_of, from_entries
+from agps.problem.aim import Aim
+from agps.problem.goals.trade_off import TradeOff, share_of
+from agps.problem.precision import Setting
+from agps.runtime import caveats
+from agps.runtime.ledger import Ledger, trial_of
+from agps.runtime.plan import Plan
+from agps.runtime.threads import detached
+from agps.search.model.neighbourhood import sites_for
+from agps.search.priors import PriorSample, choose, choose_for_a_front, priors_of
+from agps.search.protocol import Answer, Ask, Status, Trial
+from agps.store.arrays import is_readable
+from agps.store.past import Take
+from agps.store.records import Rejoined, Taught, WoundUp
+
+MOST_TAUGHT = 1000  # of the missed outcomes; a model is fitted to fewer
+
+_RECOVERED = "a point that had failed has turned out better than the others"
+_DIVERGED = "the stored run cannot be followed further (other options, another machine's rounding or another agps)"
+_GOES_ON = ", so the search goes on from the best known point"
+
+
+async def priors_for(plan: Plan, ledger: Ledger) -> list[PriorSample]:
+    taught = ledger.past.taught
+    if not any(isinstance(step, Take) for step in ledger.past.path):
+        fresh = await detached(_gather, plan, ledger)
+        if fresh.results or taught.results:
+            shelved = [(x, eps, await ledger.shelve(outputs)) for x, eps, outputs in fresh.results]
+            ledger.note(taught := replace(fresh, results=shelved))
+    elif plan.known.results and await detached(lambda: plan.known.digest) != taught.known:
+        ledger.notice(
+            "this run began with other known results, or none, and keeps to its path, so these are not used. To begin "
+            "anew with them, change the start; what was simulated stays in the cache"
+        )
+    return await detached(_priors, plan, taught) if taught.results else []
+
+
+def _priors(plan: Plan, taught: Taught) -> list[PriorSample]:
+    whole = (each for each in taught.results if is_readable(each[2], each[2]))
+    return priors_of(plan.space, plan.schedule, (Answer(Trial(x, Setting.of(eps)), each) for x, eps, each in whole))
+
+
+def _gather(plan: Plan, ledger: Ledger) -> Taught:
+    """A stored result is viewed twice, so that only the chosen ones' arrays are in memory together."""
+    goal, stored = plan.goal, dict(_stored(plan, ledger)) if plan.learns else {}
+    given = {trial: outputs for trial, outputs in plan.known.results if outputs}
+
+    def outputs_of(trial: Trial) -> Outputs | None:
+        try:
+            return plan.view(trial, stored[trial]) if trial in stored else given[trial]
+        except (EvaluationError, StoreError):  # it was stored for another goal
+            return given.get(trial)
+
+    viewed = ((trial, outputs) for trial in stored | given if (outputs := outputs_of(trial)))
+    if isinstance(goal, TradeOff):
+        terms = {trial: goal.terms(outputs) for trial, outputs in viewed}
+        chosen = choose_for_a_front(plan.space, terms, len(goal.objectives), goal.front_size)
+    else:
+        ranks = {trial: goal.rank(outputs) for trial, outputs in viewed}
+        chosen = choose(plan.space, ranks, 3 * sites_for(plan.space.dimension))
+    used = {goal.objective, *goal.outputs, *goal.sources, *plan.derived.behind(goal.outputs)}
+    per_case = plan.per_case.behind(plan.cases.split(name)[1] for name in used)
+    used |= {*plan.cases.joined_names({*per_case, *plan.per_case.sources(per_case)})}
+    results = []
+    for trial in chosen:
+        entries = {name: each for name, each in entries_of(outputs_of(trial) or {}).items() if name in used}
+        results.append((trial.x, trial.setting.value, from_entries(entries)))
+    return Taught(results, plan.known.digest)
+
+
+def _stored(plan: Plan, ledger: Ledger) -> Iterator[tuple[Trial, Outputs]]:
+    """Of whole points: with cases, those that were simulated in all of today's."""
+    by_point: dict[Trial, dict[str | None, Outputs]] = {}
+    for each in ledger.results_of_other_runs():
+        if (x := _in_todays_choices(plan, each)) and plan.has_such(each):
+            by_point.setdefault(Trial(x, Setting.of(each.eps)), {})[each.case_key] = each.simulated
+    for point, simulated in by_point.items():
+        with contextlib.suppress(EvaluationError, StoreError):  # it was stored for another goal
+            if len(simulated) >= len(plan.cases.by_key):
+                yield point, plan.joined(point, simulated) if plan.cases else simulated[None]
+
+
+def _in_todays_choices(plan: Plan, evaluation: Evaluation) -> tuple[float, ...] | None:
+    """Their list may have been reordered."""
+    x, places = list(evaluation.x), [at for at, choices in enumerate(plan.space.choices) if choices]
+    if len(places) != len(evaluation.choices):
+        return None
+    for at, choice in zip(places, evaluation.choices, strict=True):
+        if choice not in plan.space.choices[at]:
+            return None
+        x[at] = float(plan.space.choices[at].index(choice))
+    return tuple(x)
+
+
+class Jump(NamedTuple):
+    """The arguments of a search's `rejoin`."""
+
+    x: tuple[float, ...]
+    mesh_size: float
+    missed: list[Answer]
+
+
+class Replay:
+    def __init__(self, plan: Plan, ledger: Ledger) -> None:
+        self.lost = False
+        self.missed: list[Evaluation] = []
+        self._plan, self._ledger = plan, ledger
+        self._path = ledger.past.path
+        self._failed: set[Trial] = set()  # when the search was told of them, since it last began afresh
+        for step in self._path:
+            if isinstance(step, Rejoined) and step.mesh_size >= 1:
+                self._failed.clear()
+            elif isinstance(step, Take) and step.evaluation and step.evaluation.cost is None:
+                self._failed.add(trial_of(step.evaluation))
+
+    def __bool__(self) -> bool:
+        return bool(self._path)
+
+    def next(self, ask: Ask | None) -> Take | Aim | Jump | WoundUp | None:
+        """The next recorded step, if it applies. `ask` is None once the search has ended."""
+        step = self._path.popleft()
+        if isinstance(step, RunStarted):
+            return self._plan.aim_with(_aim_of(step), step.max_evaluations)
+        if isinstance(step, WoundUp):
+            return None if self.lost else step
+        if isinstance(step, Rejoined):
+            return self._jump(step)
+        trial = trial_of(step.evaluation) if step.evaluation else None
+        self.lost = self.lost or not (step.late or (ask is not None and trial in ask.needed))
+        if self.lost and step.evaluation:
+            self.missed.append(step.evaluation)
+        return None if self.lost else step
+
+    def stored_answer(self) -> RunEnded | None:
+        """How an earlier call ended, if this one asks for no more."""
+        if self._ledger.past.verdict is None:
+            return None
+        (start, end), plan = self._ledger.past.verdict, self._plan
+        if self._has_other_ending(start):
+            return None
+        if plan.replications and end.status != Status.ACCURACY_MET:  # its budget has ended it
+            is_spent = (plan.options.max_evaluations or math.inf) <= (start.max_evaluations or 0)
+            return end if is_spent and end.intervals and plan.aim.accuracy == _aim_of(start).accuracy else None
+        if end.status == Status.TARGET_MET:
+            target = plan.options.target
+            return end if target is not None and plan.goal.cost(end.outputs) <= plan.goal.sign * target else None
+        if end.front and end.success:
+            return end if share_of(plan.aim) >= share_of(_aim_of(start)) else None
+        asked, wanted = _aim_of(start).accuracy, plan.aim.accuracy
+        no_finer = bool(asked and wanted and wanted.of(end.cost) >= asked.of(end.cost))
+        if end.status == Status.ACCURACY_MET:
+            return end if no_finer else None
+        if end.status == Status.CONVERGED and wanted and end.left_to_gain is not None:
+            return end if no_finer or caveats.vouches(end, plan) else None
+        return end
+
+    def may_end_otherwise(self, end: RunEnded) -> bool:
+        """Whether a new target or a retried point may end the search elsewhere, which only following it can show."""
+        goal, target = self._plan.goal, self._plan.options.target
+        reached = target is not None and goal.cost(end.outputs) <= goal.sign * target
+        return self.has_recovered() or (reached and end.status != Status.TARGET_MET)
+
+    def story(self) -> Iterator[Evaluation | Iteration]:
+        """The outcomes that the search was told and the iterations that it reported, in order. It empties the path."""
+        iterations = self._ledger.past.iterations
+        for position in range(1, len(self._path) + 1):
+            if isinstance(step := self._path.popleft(), Take) and step.evaluation:
+                yield step.evaluation
+            while iterations and iterations[0][0] <= position:
+                yield iterations.popleft()[1]
+
+    def has_recovered(self) -> bool:
+        """Whether a retry, in this call or an earlier one, has made a failed point the best at its precision."""
+        if self._plan.replications:
+            return False
+        bests = (self._ledger.best_at(setting) for setting in {trial.setting for trial in self._failed})
+        return any(trial_of(best) in self._failed for best in bests if best)
+
+    def leave(self, afresh: bool) -> Jump | None:
+        """Give up the recorded path for the best known point; `afresh`, at the first mesh size."""
+        ledger, past = self._ledger, self._ledger.past
+        if afresh or not (past.last_start and self._has_other_ending(past.last_start)):
+            ledger.notice((_RECOVERED if afresh else _DIVERGED) + _GOES_ON)
+        last = past.finest_iteration
+        setting = Setting.of(last.eps) if last else self._plan.start.setting
+        best = ledger.best_at(setting) or last
+        if self._plan.replications:  # the best replication is only a lucky one
+            best = last = past.last_iteration
+        if best is None:
+            return None
+        step = Rejoined(best.x, 1.0 if afresh or last is None else last.mesh_size)
+        ledger.note(step)
+        return self._jump(step)
+
+    def _jump(self, step: Rejoined) -> Jump:
+        finished = deque(
+            (each for each in self.missed if each.cost is not None), None if self._plan.replications else MOST_TAUGHT
+        )
+        self.lost, self.missed = False, []
+        return Jump(step.x, step.mesh_size, [Answer(trial_of(each), each.outputs) for each in finished])
+
+    def _has_other_ending(self, earlier: RunStarted) -> bool:
+        """A search plans its last levels from the end, so it is meant to take another path then."""
+        schedule = self._plan.schedule
+        return (Setting.of(earlier.final_eps), earlier.last_mesh_size) != (schedule.final, schedule.last_mesh_size)
+
+
+def _aim_of(start: RunStarted) -> Aim:
+    return Aim.read(start.accuracy, start.speedup)

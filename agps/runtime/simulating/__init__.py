@@ -1,1 +1,0 @@
-"""An evaluator as a run uses it: trials in, checked outputs out."""

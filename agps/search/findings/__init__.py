@@ -1,1 +1,0 @@
-"""What the samples of any method show about the cost and its precisions."""
