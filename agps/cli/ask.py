@@ -75,7 +75,9 @@ def row_of(request: Request, outputs: set[str]) -> dict[str, Any]:
 
 def state_of(study: Study, plan: Plan) -> str:
     result, lines = study.result, []
-    if study.done:
+    if study.done and result.status == "start_failed":
+        lines.append("the start point has failed, so `agps ask` offers it again; or choose another start")
+    elif study.done:
         lines.append(f"the study is done: {printable(result.message)}")
     elif pending := study.pending:
         lines.append(f"{counted(len(pending), 'request')} still to be told")

@@ -63,7 +63,9 @@ def opened(path: Path, *, has_goal: bool = True, by_hand: bool = False) -> Itera
 
 def _read_problem(path: Path, table: dict[str, Any], has_goal: bool, by_hand: bool) -> ProblemFile:
     homes = dict.fromkeys(_evaluator_keys(table.get("evaluator")), "under [evaluator]") | HOMES
-    check_keys(table, SECTIONS, required=("variables", *["evaluator"] * (not by_hand)), homes=homes)
+    check_keys(table, SECTIONS, required=("variables",), homes=homes)
+    if "evaluator" not in table and not by_hand:
+        raise ProblemError("lacks the key 'evaluator'; add it, or use `agps ask` to simulate by hand")
     for section in ("derived", "derived_per_case"):
         if "cases" not in table and isinstance(entries := table.get(section), dict) and "cases" in entries:
             raise ProblemError(f"[{section}] has the key 'cases'; it belongs {HOMES['cases']}")

@@ -1,9 +1,9 @@
-"""Read a table from `agps ask` back, with its outputs added. Rows without any stay pending."""
+"""Read a table from `agps ask` back, with its outputs added or "failed". Rows without any stay pending."""
 
 import argparse
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from agps.cli.run import absolute
 from agps.console.wording import counted, printable
 from agps.errors import EvaluationError, ProblemError
 from agps.problem.reading import checks
+from agps.runtime.plan import Plan
 from agps.runtime.rows import Rows
 from agps.store.export import text_cell
 from agps.study import Study
@@ -21,6 +22,8 @@ from agps.text import loosely
 
 MOST_ROWS = 1_000_000
 FAILED = "failed"  # in place of a number
+MOST_ROUNDING = 0.005  # of a variable's range
+_THOUSANDS = re.compile(r"[-+]?[0-9]{1,3}[.,][0-9]{3}")
 _ELEMENT = re.compile(r"(.+)\[([0-9]+)\]")
 
 
@@ -36,7 +39,7 @@ def main(options: argparse.Namespace) -> int:
     rows = Rows("the table", options.table, MOST_ROWS)
     with opened(options.problem, options.cache) as (study, plan):
         try:
-            answers = _answers(rows, study, plan.needed_outputs)
+            answers = _answers(rows, study, plan)
             new = study.tell_all(answers)
         except ProblemError as error:
             raise ProblemError(f"{error}. Nothing was told") from None
@@ -46,16 +49,18 @@ def main(options: argparse.Namespace) -> int:
     return Exit.SUCCESS
 
 
-def _answers(rows: Rows, study: Study, needed: set[str]) -> dict[str, Any]:
+def _answers(rows: Rows, study: Study, plan: Plan) -> dict[str, Any]:
+    needed, ranges = plan.needed_outputs, {each.name: each.bounds[1] - each.bounds[0] for each in plan.space.variables}
     ids = [str(each or "").strip().lower() for each in rows.values(_header(rows, ID, required=True), as_text=True)]
     for place in (place for place, id in zip(rows.places, ids, strict=True) if not id):
         raise ProblemError(
             f"{rows.label} has no id in {place}; delete that row, or give it the id that it was asked with"
         )
     asked = [row_of(study.request(id), needed) for id in ids]
-    inputs = {header: name for name in asked[0] if (header := _header(rows, name))}
+    inputs = {header: name for name in asked[0] if (header := _header(rows, name, others={*needed, *asked[0]}))}
     for header, name in inputs.items():
-        _check_unchanged(rows, header, [row.get(name) for row in asked] if name != ID else [])
+        if name != ID:
+            _check_unchanged(rows, header, [row.get(name) for row in asked], ranges.get(name.removeprefix("inputs.")))
     errors = rows.values(header, as_text=True) if (header := _header(rows, ERROR)) and ERROR not in needed else None
     columns = dict(
         _outputs(rows, [each for each in rows.names if each not in inputs and not (errors and each == header)], needed)
@@ -72,31 +77,25 @@ def _answers(rows: Rows, study: Study, needed: set[str]) -> dict[str, Any]:
     return answers
 
 
-def _header(rows: Rows, name: str, required: bool = False) -> str:
-    """Empty, if the table has no such column."""
-    alike = [each for each in rows.names if each.casefold() == name.casefold()]
-    found = next(
-        (each for each in (name, text_cell(name)) if each in rows.names),
-        alike[0] if name in (ID, ERROR) and alike else "",
-    )
+def _header(rows: Rows, name: str, required: bool = False, others: Collection[str] = ()) -> str:
+    """In any case of letters, unless that is one of the `others`. Empty, if the table has no such column."""
+    alike = [each for each in rows.names if each.casefold() == name.casefold() and each not in others]
+    found = next((each for each in (name, text_cell(name), *alike) if each in rows.names), "")
     if required and not found:
         raise ProblemError(f"{rows.label} has no column {name!r}; keep the one that `agps ask` wrote")
     return found
 
 
-def _check_unchanged(rows: Rows, header: str, asked: list[Any]) -> None:
+def _check_unchanged(rows: Rows, header: str, asked: list[Any], span: float | None) -> None:
     """A spreadsheet rounds what it saves. Any more is a point that was edited, or one column that was sorted alone."""
     is_text = any(isinstance(each, str) for each in asked)
-    for place, cell, wanted in zip(
-        rows.places, rows.values(header, as_text=is_text) if asked else (), asked, strict=False
-    ):
-        if is_text or not checks.is_number(cell):
+    for place, cell, wanted in zip(rows.places, rows.values(header, as_text=is_text), asked, strict=True):
+        if is_text or not checks.is_number(cell) or not math.isfinite(cell):
             is_same = loosely(str(cell).removeprefix("'")) == loosely(str(wanted).removeprefix("'"))
         else:
             last_digit = 10.0 ** int(Decimal(repr(cell)).normalize().as_tuple().exponent)
-            is_same = abs(cell - wanted) <= max(
-                min(last_digit, 1 if abs(cell) < 1e9 else math.inf) * 0.51, 1e-9 * abs(wanted)
-            )
+            harmless = MOST_ROUNDING * (span if span and math.isfinite(span) else abs(wanted))
+            is_same = abs(cell - wanted) <= max(min(0.51 * last_digit, harmless), 1e-9 * abs(wanted))
         if cell is not None and not is_same:
             raise ProblemError(
                 f"{rows.label} has {header} = {cell!r} in {place}, but that id was asked with {wanted!r}. The answer "
@@ -119,9 +118,15 @@ def _outputs(rows: Rows, headers: list[str], needed: set[str]) -> Iterator[tuple
             for place, cell in zip(rows.places, column, strict=True):
                 if isinstance(cell, str) and cell != FAILED:
                     raise ProblemError(f"{rows.label} has {cell!r} under {header!r} in {place}; write a plain number")
+            for place, cell, text in zip(rows.places, column, rows.values(header, as_text=True), strict=True):
+                if _THOUSANDS.fullmatch(text or "") and abs(cell) >= 1000:  # typed, so perhaps with the wrong mark
+                    raise ProblemError(
+                        f"{rows.label} has {text!r} under {header!r} in {place}, whose mark may part decimals or "
+                        "thousands; write it as the other numbers are, with no mark between thousands"
+                    )
         except ProblemError as error:
             if {name, stems[header]} & needed:
-                raise ProblemError(f'{error}, or "{FAILED}"') from None
+                raise ProblemError(str(error).replace("a plain number", f'a plain number, or "{FAILED}"')) from None
         else:
             yield name, column
 

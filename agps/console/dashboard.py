@@ -47,7 +47,7 @@ class _Frame:
         limit = f" of {duration_text(run.max_time)}" if run.max_time and math.isfinite(run.max_time) else ""
         stage = f"eps {eps_text(run.final_eps)}" if run.points else f"iteration {view.iterations}"
         stage += f", {counted(len(run.cases), 'case')}" * bool(run.cases)
-        title = f"  {one_line(run.method)}, {stage}, {duration_text(self._now)}{limit}"
+        title = f"  {one_line(run.method)}, {stage}, {duration_text(self._now)}{limit}{view.time_left_text(', ')}"
         best = Text(view.swept_text(), "bold") if run.points else Text("waiting for the first iteration", "dim")
         if leader := view.leader:
             best = Text.assemble(f"best {one_line(run.objective)} ", (f"{leader.cost:.10g}", "bold"))

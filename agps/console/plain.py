@@ -39,7 +39,8 @@ class PlainLines:
                 self._write(event, f"started: {one_line(event.method)}, {variables}, {event.workers} at a time")
             case Iteration() if event is view.best:
                 if not earlier or _stage(earlier) != _stage(event) or self._due(Iteration, event):
-                    self._write(event, f"iteration {event.number}: {_state(view.run, event)}; {view.counts_text()}")
+                    counts = view.counts_text() + view.time_left_text("; ")
+                    self._write(event, f"iteration {event.number}: {_state(view.run, event)}; {counts}")
             case EvaluationEnded(evaluation=evaluation) if evaluation.error and not self._held:
                 self._held = event if self._due(EvaluationEnded, event) else None
             case WorkersChanged():
@@ -49,7 +50,7 @@ class PlainLines:
             case Notice() if event.message in view.notices:
                 self._write(event, f"note: {one_line(event.message)}")
         if isinstance(event, EvaluationEnded) and view.run and view.run.points and self._due(Iteration, event):
-            self._write(event, f"{view.swept_text()}; {view.counts_text()}")
+            self._write(event, f"{view.swept_text()}; {view.counts_text()}{view.time_left_text('; ')}")
         if (held := self._held) and (view.curve or view.end or event.time - held.time > QUIET_SECONDS):
             self._held = None
             self._write_failure(held)

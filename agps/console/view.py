@@ -5,7 +5,7 @@ from collections import Counter, deque
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from agps.console.wording import cause_of, counted, eps_text, one_line
+from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line
 from agps.events import (
     Evaluation,
     EvaluationEnded,
@@ -24,6 +24,8 @@ from agps.problem.goals.fit import Fit
 
 MAX_CURVE = 2000
 MAX_CAUSES = 8
+LEAST_TIMED = 10  # simulations, before their pace is trusted
+PACE_DOUBT = 2.0  # the factor, either way, by which the pace may yet change
 RAISED = "start_failed", "aborted"  # the endings whose message is also that of an exception
 
 
@@ -89,6 +91,7 @@ class RunView:
         self.spending: dict[str, Spending] = {}
         self.curve: list[Mark] = []
         self._stride = 1
+        self._paced = 0.0, 0  # since when the workers and the precision have been as now, and the results since then
         self._swept: set[tuple[float, ...]] = set()  # a retry or a later call meets a point again
         self._cases_swept: dict[tuple[float, ...], set[str | None]] = {}  # of the other points
 
@@ -98,7 +101,7 @@ class RunView:
             case RunStarted():
                 self._begin(event)
             case WorkersChanged():
-                self.workers = event.workers
+                self.workers, self._paced = event.workers, (event.time, 0)
             case EvaluationStarted():
                 self.running[event.number] = event
                 self.spent += 1
@@ -139,6 +142,24 @@ class RunView:
         final = eps_text(self.run.final_eps)
         used = {*self.spending, *(eps_text(each.eps) for each in self.running.values())}
         return min(0.99, (1 + share) / 2 if final in used and len(used) > 1 else share) + 0.0
+
+    @property
+    def time_left(self) -> tuple[float, float] | None:
+        """A range of seconds, where the number of simulations is known. A search's own end is too hard to foresee."""
+        run, (since, count) = self.run, self._paced
+        if not run or self.end or self.dead or not self.workers or count < max(LEAST_TIMED, 2 * self.workers):
+            return None
+        if run.points:
+            left = (run.points - len(self._swept)) * run.simulations_per_point
+        elif run.confidence and run.max_evaluations and not run.accuracy:
+            left = run.max_evaluations - self.spent + len(self.running)
+        else:
+            return None
+        seconds, most = left * (self.time - since) / count, (run.max_time or math.inf) - self.time
+        return (min(seconds / PACE_DOUBT, most), min(seconds * PACE_DOUBT, most)) if min(left, most) > 0 else None
+
+    def time_left_text(self, before: str) -> str:
+        return "{}{} to {} left".format(before, *map(duration_text, self.time_left)) if self.time_left else ""
 
     @property
     def violation(self) -> float:
@@ -210,8 +231,13 @@ class RunView:
         self._calls += 1
         self.run, self.end, self.spent, self.workers = event, None, event.spent, event.workers
         self.running.clear()
+        self._paced = event.time, 0
 
     def _count(self, evaluation: Evaluation) -> None:
+        if not self.run or eps_text(evaluation.eps) != eps_text(self.run.final_eps):
+            self._paced = self.time, 0
+        elif evaluation.status in ("finished", "failed"):
+            self._paced = self._paced[0], self._paced[1] + 1
         self.running.pop(evaluation.number, None)
         self.waiting.pop(evaluation.number, None)
         self.counts[evaluation.status] += 1

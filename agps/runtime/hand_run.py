@@ -77,8 +77,8 @@ class HandRun(Run):
         if id not in self._told:
             raise ProblemError(
                 f"no request has the id {checks.shown(id)}; "
-                + (f"{checks.suggestion(id, self._pending).rstrip('?')}. " if self._pending else "")
-                + "If the problem has been changed since it was asked for, put that back to tell its answer"
+                + (f"{checks.suggestion(id, self._pending).rstrip('?')}; or " if self._pending else "")
+                + "if the problem has been changed since it was asked for, put that back to tell its answer"
             )
         return dataclasses.replace(self._plan.request(self._trial_of(self._told[id][0])), id=id)
 
@@ -106,7 +106,10 @@ class HandRun(Run):
             earlier.simulated, {**earlier.simulated, **reply.outputs}
         ):
             was = "as a failure" if earlier.error else f"with {checks.shown(numbers_of(earlier.simulated))}"
-            raise ProblemError(f"{id} has been told already, {was}, and an answer cannot be changed")
+            raise ProblemError(
+                f"{id} has been told already, {was}, and an answer cannot be changed. If that was a slip, export the "
+                "study, mend the table, and give it as `known` to a study with a new cache"
+            )
         return None
 
     async def tell(self, replies: Iterable[Reply]) -> None:

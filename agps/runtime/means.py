@@ -33,7 +33,7 @@ def findings_of(plan: Plan, ledger: Ledger, search: ReplicatedSearch, status: St
             return Findings(plan.start, {}, None, None, [])
         doubt = Caveat("the answer was not measured on fresh seeds, so its values are estimates, and may be too good")
         return Findings(latest.trial, latest.outputs, left, None, [doubt])
-    unproven = measured.unproven(plan.goal.limits, confidence)
+    unproven, is_flat = measured.unproven(plan.goal.limits, confidence), search.is_flat
     doubts = [*_of_the_seed(plan, ledger, search, measured), *_of_failures(ledger)]
     if not search.has_searched:
         doubts.append(
@@ -53,11 +53,11 @@ def findings_of(plan: Plan, ledger: Ledger, search: ReplicatedSearch, status: St
     return Findings(
         measured.trial,
         measured.means,
-        left,
+        None if is_flat else left,
         None,
         doubts,
         intervals=measured.intervals(confidence),
-        success=success and search.has_searched,
+        success=success and search.has_searched and not is_flat,
     )
 
 
@@ -80,7 +80,13 @@ def _of_the_seed(plan: Plan, ledger: Ledger, search: ReplicatedSearch, measured:
                 alarming=True,
             )
             return
-    if not search.has_seen_noise and not measured.varies(plan.goal.outputs):
+    if search.is_flat:
+        yield Caveat(
+            "the cost was the same at every point and for every seed, so the search had nothing to go by. If it counts "
+            "a rare event, start where that is common, or use a measure of how near it came",
+            alarming=True,
+        )
+    elif not search.has_seen_noise and not measured.varies(plan.goal.outputs):
         yield Caveat(
             "the simulator ignores its seed: all seeds gave the same outputs, so the interval means nothing. Pass the "
             "seed to its random generator, or if it is not random, leave replications out",

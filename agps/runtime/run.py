@@ -114,7 +114,8 @@ class Run:
         if self._priors and not self._plan.known.results:
             remarks.append(caveats.Caveat("it began from other runs' results in the cache; known=False begins at x0"))
         if findings.outputs and (review := getattr(self._evaluator, "review", None)):
-            requests = map(self._plan.request, self._plan.simulations_of(findings.trial))
+            trial = findings.trial._replace(seed=findings.trial.seed or self._plan.start.seed)  # an estimate has none
+            requests = map(self._plan.request, self._plan.simulations_of(trial))
             texts = await self._thinker.call(
                 lambda: list(dict.fromkeys(text for each in requests for text in review(each)))
             )

@@ -196,6 +196,10 @@ def test_rows_without_outputs_stay_pending_and_failures_are_told(bakery, here, a
         ("id,heat,taste\n{0[id]},{1[heat]},1\n{1[id]},{0[heat]},2", "that id was asked with"),
         ("id,tast\n{0[id]},1", "no column 'taste'; did you mean 'tast'"),
         ("id,taste\n{0[id]},1\n{1[id]},2 stars", "'2 stars' under 'taste' in line 3"),
+        ("id,Heat,taste\n{0[id]},233,1", "has Heat = 233 in line 2"),
+        ("id,heat,taste\n{0[id]},NaN,1", "has heat = nan"),
+        ('id,taste\n{0[id]},9.75\n{1[id]},"11,125"', "may part decimals or thousands"),
+        ("id;taste\n{0[id]};9,75\n{1[id]};1.234", "may part decimals or thousands"),
         ("heat,taste\n{0[heat]},1", "has no column 'id'"),
         ("id,taste\n{0[id]},1\n,2", "has no id in line 3"),
     ],
@@ -204,3 +208,20 @@ def test_a_wrong_table_is_refused_whole(bakery, here, asked, table, message):
     code, _, err = bakery("tell", str(write(here, {"told.csv": table.format(*asked)}) / "told.csv"))
     assert (code, message in err, "Nothing was told" in err) == (2, True, True)
     assert rows_of(bakery("ask", "--pending")[1]) == asked
+
+
+def test_a_setting_that_was_rounded_far_is_another_point(bakery, here):
+    write(here, {"bread.toml": "variables.gap = { start = 1.5, lower = 0.5, upper = 2.5 }"})
+    (row,) = rows_of(bakery("ask")[1])
+    write(here, {"told.csv": f"id,gap,cost\n{row['id']},2,7"})
+    assert "that id was asked with 1.5" in bakery("tell", "told.csv")[2]
+
+
+def test_a_slip_is_mended_through_known(bakery, here, asked):
+    write(here, {"told.csv": f"id,taste\n{asked[0]['id']},750", "again.csv": f"id,taste\n{asked[0]['id']},7.5"})
+    bakery("tell", "told.csv")
+    assert "as `known`" in bakery("tell", "again.csv")[2]
+    exported = command(here, "export", "bread.agps").stdout
+    write(here, {"mended.csv": exported.replace("750.0", "7.5"), "bread.toml": PROBLEM + "    known = 'mended.csv'"})
+    code, out, _ = bakery("ask", "--cache", "second.agps")
+    assert (code, [row["heat"] for row in rows_of(out)]) == (0, [asked[0]["heat"]])

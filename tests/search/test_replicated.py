@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import random
 from unittest import mock
 
 import numpy as np
@@ -13,6 +14,7 @@ import trio
 import agps
 from agps.events import Iteration
 from agps.search import constants
+from agps_subprocess import SubprocessEvaluator
 from tests.helpers import Events, command, simulate, solve, write
 
 RANDOM = {"replications": agps.Replications(), "bounds": [(-5, 5)] * 2, "max_evaluations": 400}
@@ -304,4 +306,55 @@ def test_a_program_gets_its_seed_and_the_commands_show_the_interval(tmp_path):
     assert interval in command(tmp_path, "report", "problem.toml").stdout
     assert interval in command(tmp_path, "run", "problem.toml").stdout
     rows = csv.DictReader(io.StringIO(command(tmp_path, "export", "problem.toml").stdout))
-    assert [int(row["seed"]) for row in rows] == [each["seed"] for each in result["history"]]
+    assert {int(row["number"]): int(row["seed"]) for row in rows} == {
+        each["number"]: each["seed"] for each in result["history"]
+    }
+
+
+def test_a_rare_event_that_was_not_seen_is_not_shown_to_be_rarer():
+    def burst(x, seed):
+        return {"cost": x[0] + seed % 2, "burst": float(random.Random(seed).gauss(0, 1) > x[0])}
+
+    limit = agps.OutputConstraint("burst", upper=0.001)
+    result = solve(
+        burst, [5], bounds=[(4.5, 6)], constraints=limit, replications=agps.Replications(), max_evaluations=400
+    )
+    assert not result.success
+    assert result.intervals["burst"] == pytest.approx((0, 1 - 0.025 ** (1 / 99)), abs=0.004)
+
+
+def test_a_run_with_only_choices_succeeds():
+    cost = agps.by_name(lambda k, seed: "cbad".index(k) / 2 + random.Random(f"{k}{seed}").gauss(0, 0.01))
+    result = agps.optimize_sync(
+        cost, [agps.Variable("k", "c", choices=[*"abcd"])], replications=agps.Replications(), accuracy=0.3
+    )
+    assert (result.success, result.variables, result.caveats) == (True, {"k": "c"}, ())
+
+
+def test_a_cost_that_never_changes_is_no_success():
+    with pytest.warns(agps.AgpsWarning, match="the same at every point and for every seed"):
+        result = solve(lambda x, seed: 0, [4], replications=agps.Replications(), max_evaluations=100, accuracy=0.05)
+    assert (result.success, result.status, result.left_to_gain) == (False, "max_evaluations", None)
+
+
+def test_no_estimate_lies_beyond_all_replications():
+    def cost(x, seed):
+        return abs(x[0]) + abs(x[1]) + random.Random(f"{x}{seed}").expovariate(1)
+
+    for seed in range(5):
+        events = Events()
+        solve(cost, [1, 1], step=1, replications=agps.Replications(), max_evaluations=100, seed=seed, callback=events)
+        assert min(each.cost for each in events.of(Iteration)) >= 0
+
+
+def test_a_program_with_a_seed_can_be_stopped_before_its_answer_is_measured(here):
+    write(here, {"deck.in": "{{a}} {{seed}}"})
+    program = ["awk", "{ print ($1 - 1) ^ 2 + $2 % 7 }", "deck"]
+    result = agps.optimize_sync(
+        SubprocessEvaluator(program, templates={"deck": "deck.in"}),
+        [agps.Variable("a", 3)],
+        replications=agps.Replications(),
+        max_evaluations=500,
+        callback=lambda event: isinstance(event, Iteration),
+    )
+    assert (result.status, result.interval) == ("stopped", None)

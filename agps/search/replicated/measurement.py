@@ -20,6 +20,7 @@ class Measurement:
         self._means: dict[str, Any] = {}
         self._squares: dict[str, Any] = {}
         self._cubes: dict[str, Any] = {}
+        self._is_chance: dict[str, Any] = {}  # whether it has only ever been 0 or 1
 
     def add(self, trial: Trial, outputs: Outputs | None) -> None:
         """An output that is missing once, or changes its length, has no mean."""
@@ -32,6 +33,7 @@ class Measurement:
             if value is None or np.shape(value) != np.shape(mean):
                 del self._means[name]
                 continue
+            self._is_chance[name] = self._is_chance.get(name, True) & ((value == 0) | (value == 1))
             with np.errstate(all="ignore"):
                 share, squares = (value - mean) / self.count, self._squares.get(name, 0.0)
                 added = share * (value - mean) * (self.count - 1)
@@ -64,12 +66,17 @@ class Measurement:
         return [limit for limit in limits if self.count < 2 or not holds(limit)]
 
     def _doubt(self, name: str, share: float, side: int) -> Any:
-        """Student's, widened towards a long tail by the Cornish-Fisher term for the skewness (Johnson, 1978)."""
-        from scipy.special import stdtrit
+        """Student's, widened towards a long tail by the Cornish-Fisher term for the skewness (Johnson, 1978).
+
+        That of a chance is Clopper and Pearson's, which also holds for an event that has not been seen.
+        """
+        from scipy.special import betaincinv, stdtrit
 
         count, quantile = self.count, stdtrit(self.count - 1, share)
         with np.errstate(all="ignore"):
             deviation = np.sqrt(self._squares[name] / (count - 1))
             skewness = np.nan_to_num(self._cubes[name] / count / deviation**3)
         widening = np.maximum(side * skewness, 0) * (2 * quantile**2 + 1) / (6 * math.sqrt(count))
-        return (quantile + widening) * deviation / math.sqrt(count)
+        events = np.clip(np.round(count * (self._means[name] if side > 0 else 1 - self._means[name])), 0, count)
+        exact = np.where(events < count, betaincinv(events + 1, count - events, share) - events / count, 0)
+        return np.where(self._is_chance[name], exact, (quantile + widening) * deviation / math.sqrt(count))

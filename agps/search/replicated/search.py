@@ -47,6 +47,7 @@ class ReplicatedSearch(Searcher):
         self._tried: list[tuple[Vector, Floats, bool]] = []  # each point, its place, and whether it worked
         self._sizes: dict[str, tuple[int, ...]] = {}  # the shape of each limited output
         self._multipliers = np.ones(1)
+        self._least, self._greatest = np.array([math.inf]), np.array([-math.inf])  # of each term, in any replication
         self._workers, self._at_once, self._aim = 1, 1, Aim()
         self._settled = self._accurate = 0  # rounds in a row
         self._wound_up = False
@@ -66,11 +67,16 @@ class ReplicatedSearch(Searcher):
 
     @property
     def has_searched(self) -> bool:
-        return len(self._blocks) > c.BLOCK_PATIENCE or not self._space.dimension
+        return len(self._blocks) > c.BLOCK_PATIENCE or self._accurate >= c.BLOCK_PATIENCE or not self._space.dimension
 
     @property
     def has_seen_noise(self) -> bool:
         return any(block.halves.any() for block in self._blocks)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the cost has been the same at every point and for every seed."""
+        return bool(self._blocks) and self._least[0] == self._greatest[0]
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers, self._at_once = workers, 1 if deterministic else workers
@@ -167,6 +173,8 @@ class ReplicatedSearch(Searcher):
         ]
         if whole := [point for point, pair in results.items() if all(each is not None for each in pair)]:
             terms = np.array([results[point] for point in whole]).swapaxes(0, 1)
+            self._least = np.minimum(self._least, terms.min(axis=(0, 1)))
+            self._greatest = np.maximum(self._greatest, terms.max(axis=(0, 1)))
             self._blocks.append(Block.of(np.array([places[point] for point in whole]), setting, terms))
 
     def _move(self) -> None:
@@ -199,6 +207,7 @@ class ReplicatedSearch(Searcher):
         )
         place = model.locate(design.place(self._centre))
         estimates = np.array([term.coefficients for term in model.terms]) @ model.features(place)
+        estimates = estimates.clip(self._least, self._greatest)  # an early polynomial may reach far beyond
         gain = model.terms[0].coefficients[0] - best.cost
         self._judge(estimates, left, math.inf if best.violation or self._centre != point else most, abs(gain))
 
@@ -222,6 +231,7 @@ class ReplicatedSearch(Searcher):
         self.latest = Iterate(trial, self._outputs(estimates), mesh_size, "global", False, False, left, None)
         self.reports.append(self.latest)
         is_accurate = self._level == last and accuracy is not None and most < accuracy.of(estimates[0])
+        is_accurate &= not self.is_flat
         self._accurate, self._settled = (self._accurate + 1) * is_accurate, (self._settled + 1) * (gain < most)
         due = int(last * self.used / (c.BLOCK_COARSE_SHARE * (self._aim.budget or math.inf)))
         if self._level < (level := min(max(due, self._level + (self._settled >= c.BLOCK_PATIENCE)), last)):
