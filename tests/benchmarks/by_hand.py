@@ -18,6 +18,7 @@ from tests.benchmarks.workers import SPREAD, seconds
 from tests.helpers import simulate
 
 WORKERS = 4
+MOST = 250  # simulations: nobody runs a longer study by hand
 
 
 def arguments(problem):
@@ -43,14 +44,16 @@ def with_optimize(problem):
         await trio.sleep(seconds(problem, x, eps, SPREAD))
         return problem.simulate(x, eps)[0]
 
-    return simulate(cost, workers=WORKERS, **arguments(problem)).nfev
+    return simulate(cost, workers=WORKERS, max_evaluations=MOST + 1, **arguments(problem)).nfev
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     ratios = []
     for problem in (each for each in more_wild.with_synthetic_error() if len(each.x0) <= 5 and "bad" not in each.name):
-        counts = by_hand(problem), with_optimize(problem)
+        if (automatic := with_optimize(problem)) > MOST:
+            continue
+        counts = by_hand(problem), automatic
         print("{:34} by hand {:4}, optimize {:4}".format(problem.name, *counts), flush=True)
         ratios.append(counts[0] / counts[1])
     finish(

@@ -9,9 +9,9 @@ import tempfile
 from pathlib import Path
 
 from tests.benchmarks.targets import at_most, finish
-from tests.store.killing import Job, kill_until_done
+from tests.store.killing import KINDS, Job, kill_until_done
 
-KILLS = {"fit": 250, "sweep": 250, "model": 125, "hooke-jeeves": 125, "front": 250}
+KILLS = dict.fromkeys(KINDS, 1000 // len(KINDS))
 
 
 def kill_runs(kind):

@@ -1,4 +1,4 @@
-"""Kills a parallel `agps run` or `agps sweep` again and again, and checks what each death leaves behind."""
+"""Kills a parallel `agps run`, `agps sweep` or study by hand again and again, and checks what each death leaves behind."""
 
 import csv
 import json
@@ -12,10 +12,10 @@ import agps
 from tests.helpers import wait_until
 
 SIMULATOR = r"""
-echo "$1 $2 $3 $4" >> "$5/starts.log"
+echo "$1 $2 $3 $4 $6" >> "$5/starts.log"
 sleep 0.0$(( $$ % 4 ))
-awk -v a="$1" -v b="$2" -v c="$3" -v eps="$4" 'BEGIN {
-    error = eps * sin(1000 * a)
+awk -v a="$1" -v b="$2" -v c="$3" -v eps="$4" -v more="$6" 'BEGIN {
+    error = eps * sin(1000 * a) + a * sin(more) / 4
     printf "cost %.17g\n", (a - 1) ^ 2 + 3 * (b - a) ^ 2 + (c + 0.5) ^ 4 + error
     printf "mass %.17g\n", (a + 1) ^ 2 + b ^ 2 + c ^ 2 + error
     for (t = 0; t < 6; t++) printf "level %.17g\n", a * exp(b * t / 5) + c * t + error
@@ -29,7 +29,7 @@ b = { start = -2.0, lower = -4, upper = 4 }
 c = { start = 1.0, lower = -4, upper = 4 }
 [evaluator]
 kind = "subprocess"
-command = ["sh", "simulator.sh", "{{a}}", "{{b}}", "{{c}}", "{{eps}}", FOLDER]
+command = ["sh", "simulator.sh", "{{a}}", "{{b}}", "{{c}}", "{{eps}}", FOLDER, "MORE"]
 workdir = FOLDER
 outputs = { cost = "cost", mass = "mass", level = { marker = "level", occurrence = "all" } }
 [options]
@@ -37,25 +37,47 @@ workers = 4
 deterministic = true
 """
 MEASURED = "level\n2.02\n1.13\n0.32\n-0.39\n-1.11\n-1.75\n"
+CASES = "[cases]\nlight = { load = 1 }\nheavy = { load = 2 }\nback = { load = 4 }"
 KINDS = {  # the command, and the end of the problem file
     "model": (["run", "--json"], "tol = 0.1"),
     "hooke-jeeves": (["run", "--json"], 'tol = 0.1\nmethod = "hooke-jeeves"'),
     "fit": (["run", "--json"], '[[fit]]\noutput = "level"\ndata = "measured.csv"\nsigma = 0.02'),
     "front": (["run", "--json"], 'objective = ["cost", "mass"]\nfront_size = 5'),
     "sweep": (["sweep", "--grid", "a=5", "--grid", "b=5", "--grid", "c=4"], ""),
+    "cases": (["run", "--json"], 'tol = 0.1\nobjective = "worst"\n[derived]\nworst = "max(cost)"\n' + CASES),
+    "replications": (["run", "--json"], "max_evaluations = 150\n[replications]"),
+    "study": ([], ""),
 }
+MORE = {"cases": "{{load}}", "replications": "{{seed}}"}
+STUDY = """
+import json, pathlib, subprocess, sys
+import agps
+
+folder = pathlib.Path(sys.argv[1]).parent
+options = {"precision": agps.Precision(1e-2, 1e-4), "tol": 0.1, "deterministic": True, "cache": folder / "p.agps"}
+with agps.Study([3, -2, 1], [(-4, 4)] * 3, **options) as study:
+    while not study.done:
+        for request in study.pending or study.ask(4):
+            words = [*map(repr, request.x.tolist()), repr(request.eps), folder, "0"]
+            printed = subprocess.check_output(["sh", folder / "simulator.sh", *words])
+            study.tell(request.id, float(printed.split()[1]))
+    print(json.dumps({name: getattr(study.result, name) for name in ("status", "variables", "outputs", "eps")}))
+"""
 
 
 class Job:
     def __init__(self, folder, kind):
-        self.folder, self.recorded = folder.resolve(), set()
+        self.folder, self.recorded, self._repeated = folder.resolve(), set(), []
         arguments, ending = KINDS[kind]
         folder.mkdir()
         (folder / "starts.log").touch()  # any other ending would count as a changed input
         (folder / "simulator.sh").write_text(SIMULATOR)
         (folder / "measured.csv").write_text(MEASURED)
-        (folder / "p.toml").write_text(PROBLEM.replace("FOLDER", json.dumps(str(self.folder))) + ending)
-        self._command = [sys.executable, "-m", "agps", *arguments, self.folder / "p.toml", "--quiet"]
+        problem = PROBLEM.replace("MORE", MORE.get(kind, "0")).replace("FOLDER", json.dumps(str(self.folder)))
+        (folder / "p.toml").write_text(problem + ending)
+        program = ["-c", STUDY] if kind == "study" else ["-m", "agps", *arguments]
+        self._command = [sys.executable, *program, self.folder / "p.toml", "--quiet"]
+        self._repeats = int(kind == "replications")  # one simulation is run twice, to check the seed
 
     def kill(self, random):
         """Run it for a random while. Returns whether it was still running then."""
@@ -86,17 +108,22 @@ class Job:
             return [{name: row[name] for name in row.keys() - {"number", "status", "duration"}} for row in rows]
         result, iterations = json.loads(printed), agps.load(self.folder / "p.agps").iterations
         path = [(each.number, each.x, each.cost, each.eps, each.front) for each in iterations]
-        return {name: result.get(name) for name in ("status", "variables", "outputs", "eps", "fit", "front")}, path
+        return {name: result.get(name) for name in ("status", "variables", "outputs", "eps", "fit", "front", "interval")}, path
 
     def _check(self, seen):
         wait_until(lambda: not self._processes())
-        assert not self.recorded & set(self._starts()[seen:]), "a recorded evaluation was repeated"
+        self._repeated += [each for each in self._starts()[seen:] if each in self.recorded]
+        assert len(set(self._repeated)) <= self._repeats, "a recorded evaluation was repeated"
         try:
             history = agps.load(self.folder / "p.agps").history
         except agps.StoreError:  # killed before it began
             history = []
-        finished = [(*each.x, each.eps) for each in history if each.status == "finished"]
-        assert len(set(finished)) == len(finished), "an evaluation was recorded twice"
+        finished = [
+            (*each.x, each.eps, each.seed or (each.settings or {}).get("load", 0))
+            for each in history
+            if each.status == "finished"
+        ]
+        assert len(finished) - len(set(finished)) <= self._repeats, "an evaluation was recorded twice"
         assert self.recorded <= set(finished), "a recorded evaluation was lost"
         self.recorded = set(finished)
 
