@@ -83,6 +83,7 @@ def test_the_mixture_ends_on_its_price_limit_without_leaving_the_constraints():
     assert re.search(r"price 4.000000; \d+ simulations, 0 failed; converged", run_example("mixture.py"))
 
 
+@pytest.mark.slow
 def test_energyplus_improves_the_office_within_a_small_budget(here):
     out = run_example("office_building.py", "8")
     (before, _), (after, discomfort) = np.array(re.findall(r"cost ([\d.]+), discomfort ([\d.]+)", out), float)
@@ -98,6 +99,7 @@ def test_modflow_keeps_the_pit_dry_with_the_least_pumping():
     assert 23.9 < result["outputs"]["water_table"] <= 24
 
 
+@pytest.mark.slow
 def test_simpy_staffs_the_help_desk_and_draws_the_run(tmp_path):
     out = run_example("help_desk.py", tmp_path / "run.png")
     means = {name: float(mean) for name, mean in re.findall(r"mean (\w+) ([\d.]+), from", out)}

@@ -36,7 +36,18 @@ def test_a_sweep_has_the_defaults_of_optimize():
 
 def test_the_problem_file_lacks_only_what_has_a_section_or_needs_python():
     lacking = parameters(agps.optimize).keys() - FILE_OPTIONS
-    assert lacking == {"cost", "x0", "bounds", "constraints", "precision", "derived", "callback", "stop"}
+    sections = {
+        "cost",
+        "x0",
+        "bounds",
+        "constraints",
+        "precision",
+        "derived",
+        "cases",
+        "derived_per_case",
+        "replications",
+    }
+    assert lacking == {*sections, "callback", "stop"}
 
 
 @pytest.mark.parametrize(

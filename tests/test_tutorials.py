@@ -32,6 +32,7 @@ def follow(page, folder):
 
 
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorial-*.md")), ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_it_leads_to_its_result_and_its_picture(page, tmp_path):
     if "ngspice -b" in page.read_text("utf-8") and not shutil.which("ngspice"):
         pytest.skip("ngspice is not installed")

@@ -42,11 +42,11 @@ def admit(plan: Plan, body: dict[str, Any], needed: Collection[str] = ()) -> Req
         _admit_choice(each.name, choices, values[each.name]) if choices else admit_value(each, values[each.name])
         for each, choices in zip(plan.space.variables, plan.space.choices, strict=True)
     )
-    if (body["seed"] is None) == bool(plan.replications):
+    if (body.get("seed") is None) == bool(plan.replications):
         raise ProblemError("only one of the client and the server has replications; give them to both, or to neither")
     seed = checks.whole("seed", body["seed"], least=1, most=LARGEST_SEED) if plan.replications else None
     request = plan.request(Trial(x, Setting.of(eps), seed=seed), needed)
-    if body["case"] is not None and not plan.cases:
+    if body.get("case") is not None and not plan.cases:
         raise ProblemError("the request has a case, but the server's problem file has none; give it the cases too")
     return plan.in_case(request, _admit_case(plan.cases, body["case"]), needed) if plan.cases else request
 

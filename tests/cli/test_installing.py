@@ -53,6 +53,7 @@ def as_git_url(project):
 
 
 @pytest.mark.parametrize("pack", [as_wheel, pytest.param(as_git_url, marks=NEEDS_GIT)])
+@pytest.mark.slow
 def test_the_readmes_example_runs_from_an_install(project, tmp_path, pack):
     site = tmp_path / "site"
     install(pack(project), site)

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import agps
-from tests.helpers import command, is_running, wait_until, write
+from tests.helpers import command, wait_until, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 
@@ -223,19 +223,22 @@ def test_ctrl_c(cluster, project, on_exit):
 
 
 def test_twenty_kills(cluster, project):
-    moments = random.Random(0)
-    for _ in range(20):
-        calls, process = project.journal().count('"run_started"'), project.start()
-        wait_until(lambda calls=calls: project.journal().count('"run_started"') > calls, 60)
-        time.sleep(moments.expovariate(1 / 0.4))
-        assert is_running(process.pid), "the run has ended before all its kills"
-        process.kill()
-        process.communicate()
-    history = project.finish()
-    submitted = Counter(
-        line for line in (cluster.folder / "submissions").read_text().splitlines() if str(project.folder) in line
-    )
-    assert submitted.total() - len(submitted) <= sum(each.status == "cancelled" for each in history)
+    """They may take more than one run, since the jobs go on while agps is dead."""
+    moments, kills = random.Random(0), 0
+    while kills < 20:
+        while kills < 20 and '"converged"' not in project.journal():
+            calls, process = project.journal().count('"run_started"'), project.start()
+            wait_until(lambda calls=calls, project=project: project.journal().count('"run_started"') > calls, 60)
+            time.sleep(moments.expovariate(1 / 0.4))
+            process.kill()
+            process.communicate()
+            kills += process.returncode == -signal.SIGKILL
+        history = project.finish()
+        lines = (cluster.folder / "submissions").read_text().splitlines()
+        submitted = Counter(line for line in lines if str(project.folder) in line)
+        assert submitted.total() - len(submitted) <= sum(each.status == "cancelled" for each in history)
+        (folder := project.folder.with_name(f"after-{kills}")).mkdir()
+        project = Project(cluster, folder)
 
 
 def test_pre_emption(cluster, project):

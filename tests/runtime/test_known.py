@@ -21,8 +21,8 @@ PART = [
 GOAL = {"derived": {"peak": "max(stress)", "cost": "mass + 2 * peak"}, "precision": agps.Levels([2, 4])}
 
 
-def rows(function=bowl, centre=BEST, count=20):
-    places = centre + np.random.default_rng(0).uniform(-0.5, 0.5, (count, 2))
+def rows(function=bowl, centre=BEST, count=20, seed=0):
+    places = centre + np.random.default_rng(seed).uniform(-0.5, 0.5, (count, 2))
     return [{"a": a, "b": b, "cost": function([a, b])} for a, b in places]
 
 
@@ -34,7 +34,7 @@ def part(x, eps):
 
 def read(known, x0=PART, **options):
     plan = plan_for(x0, known=known, **(options or GOAL))
-    return [(trial.x, trial.setting.value, outputs["cost"]) for trial, outputs, _ in plan.known.results], plan.warnings
+    return [(trial.x, trial.setting.value, outputs["cost"]) for trial, outputs in plan.known.results], plan.warnings
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
@@ -43,9 +43,10 @@ def test_they_save_evaluations_and_are_never_reported_or_cached(method, tmp_path
     result = solve(rough_bowl, PLANE, method=method, known=table, cache=tmp_path, **ROUGH)
     assert result.x == pytest.approx(BEST, abs=0.01)
     planes = [[Variable(each.name, each.start + 0.07 * shift, -5, 5) for each in PLANE] for shift in range(8)]
+    tables = [rows(lambda x: bowl(x) - 1e-7, seed=seed) for seed in range(8)]  # with one, all take the same path
     plain, taught = (
-        sum(solve(rough_bowl, plane, method=method, known=known, **ROUGH).nfev for plane in planes)
-        for known in (None, table)
+        sum(solve(rough_bowl, plane, method=method, known=known, **ROUGH).nfev for plane, known in runs)
+        for runs in (zip(planes, [None] * 8, strict=True), zip(planes, tables, strict=True))
     )
     assert taught < plain * (0.6 if method == "model" else 1)
     for each in [*result.history, *agps.load(tmp_path).history]:
@@ -86,6 +87,7 @@ def test_resuming_is_exact_whatever_has_become_of_the_table_and_the_cache(tmp_pa
     assert call(known=rows(), cache=tmp_path).nfev == 0
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_what_others_left_unless_it_is_told_not_to(tmp_path):
     async def cost(x, eps):
         return {"near": rough_bowl(x, eps), "far": (x[0] - 1) ** 2 + x[1] ** 2}

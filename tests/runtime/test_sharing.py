@@ -2,14 +2,13 @@ import anyio
 import pytest
 
 from agps.identity.footprint import Footprint
-from agps.problem.goals.goal import Goal
 from agps.runtime.sharing import Sharing
 
 
 @pytest.mark.anyio
 async def test_a_result_that_is_cancelled_as_its_turn_comes_blocks_no_later_one(monkeypatch):
     remembered, retested, waiting = {"x": 0.0}, anyio.Event(), anyio.CancelScope()
-    sharing = Sharing(lambda x: remembered["x"], Goal(), Footprint(), print)
+    sharing = Sharing(lambda x: remembered["x"], {"cost"}, Footprint(), print)
     remembered["x"] = 1.0
 
     async def slow_look(function):  # as with a large model

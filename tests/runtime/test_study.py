@@ -35,6 +35,7 @@ def test_one_at_a_time_it_takes_the_path_of_optimize():
     assert study.result is result
 
 
+@pytest.mark.slow
 def test_each_call_may_be_in_another_process_and_pending_requests_survive(tmp_path):
     asked, waiting = [], []
     while True:

@@ -85,6 +85,7 @@ def test_nor_is_one_with_a_wide_range(best):
 
 
 @pytest.mark.parametrize("start", [[-1, -1, 2], [2, 0, 0], [0, 2, 1]])
+@pytest.mark.slow
 def test_a_kink_is_solved_or_not_claimed(start):
     def ridge(x):
         return 10 * abs(x[0] - x[1] ** 2) + (x[1] - 1) ** 2 + abs(x[2] - x[0])

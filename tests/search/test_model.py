@@ -60,6 +60,7 @@ def test_known_samples_stand_in_only_for_directions_that_they_cover(known, neede
 
 @pytest.mark.parametrize("workers", [1, 5])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_poll_fails_only_when_worse_points_surround_the_iterate(seed, workers):
     async def cost(x, eps):
         await trio.sleep(scatter(x, seed))
@@ -86,6 +87,7 @@ def test_a_whole_run_on_a_real_solver_stays_cheap(name, most):
     assert work_of(solvers.ours, problem, whole=True) < most
 
 
+@pytest.mark.slow
 def test_little_is_spent_at_the_final_precision():
     results = [solve(rough_bowl, np.full(5, start), precision=PRECISION) for start in (0, 0.5, 1, -0.5, -1)]
     assert all(result.success and bowl(result.x) < 1e-6 for result in results)

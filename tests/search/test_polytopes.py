@@ -36,6 +36,7 @@ def random_problem(seed):
 
 @pytest.mark.parametrize("method", ALL_METHODS)
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_the_optimum_is_found_by_feasible_points_alone(method, seed):
     cost, x0, inside, constraints = random_problem(seed)
     bounds = [(-1, 1)] * len(x0)

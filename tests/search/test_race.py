@@ -47,6 +47,7 @@ def test_a_race_cut_short_returns_the_leader_and_not_the_first_to_reach_a_precis
     assert [solve(four_basins, max_evaluations=most, **OPTIONS).fun < -60 for most in range(60, 200, 30)] == [True] * 5
 
 
+@pytest.mark.slow
 def test_it_is_seeded_and_resumes(tmp_path):
     whole, resumed = Events(), Events()
     first = solve(four_basins, seed=1, callback=whole, **OPTIONS)

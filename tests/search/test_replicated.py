@@ -43,6 +43,7 @@ def keys(result):
 
 
 @pytest.mark.parametrize("cost", [shifted, chaotic])
+@pytest.mark.slow
 def test_the_least_mean_is_found_and_its_interval_holds(cost):
     results = runs(cost, 20)
     assert np.median([mean(each.x) for each in results]) < 0.03
@@ -128,6 +129,7 @@ def test_a_run_that_is_stopped_says_that_its_answer_was_not_measured():
     assert "not measured on fresh seeds" in result.message
 
 
+@pytest.mark.slow
 def test_a_limit_holds_for_the_mean_of_each_case():
     def cost(x, case, seed):
         return {
@@ -164,6 +166,7 @@ def test_linear_constraints_hold_at_every_replication():
         assert result.x == pytest.approx([0, -1], abs=0.2)
 
 
+@pytest.mark.slow
 def test_whole_numbers_and_choices():
     def cost(x, seed):
         servers, rule, speed = x
@@ -182,6 +185,7 @@ def test_whole_numbers_and_choices():
     )
 
 
+@pytest.mark.slow
 def test_only_discrete_variables():
     def cost(x, seed):
         return mean(x) + x[1] / 2 + np.random.default_rng([seed, *x.view(np.uint32)]).normal(0, 0.5)
@@ -228,6 +232,7 @@ def test_a_simulator_that_ignores_its_seed_is_named(workers):
         solve(lambda x, seed: mean(x) + own.normal(), [-3, 3], workers=workers, **RANDOM)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_ends_as_an_unbroken_one_and_a_larger_budget_goes_on(tmp_path):
     whole, parts = solve(shifted, [-3, 3], **RANDOM), []
     for count in (3, 50, 330, 1000):

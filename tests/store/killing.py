@@ -1,4 +1,4 @@
-"""Kills a parallel `agps run`, `agps sweep` or study by hand again and again, and checks what each death leaves behind."""
+"""Kills a parallel run, a sweep or a study by hand again and again, and checks what each death leaves behind."""
 
 import csv
 import json
@@ -108,7 +108,9 @@ class Job:
             return [{name: row[name] for name in row.keys() - {"number", "status", "duration"}} for row in rows]
         result, iterations = json.loads(printed), agps.load(self.folder / "p.agps").iterations
         path = [(each.number, each.x, each.cost, each.eps, each.front) for each in iterations]
-        return {name: result.get(name) for name in ("status", "variables", "outputs", "eps", "fit", "front", "interval")}, path
+        return {
+            name: result.get(name) for name in ("status", "variables", "outputs", "eps", "fit", "front", "interval")
+        }, path
 
     def _check(self, seen):
         wait_until(lambda: not self._processes())

@@ -15,6 +15,7 @@ PRECISION = agps.Precision(1e-2, 1e-5)
 
 
 @pytest.mark.parametrize("kind", ["model", "hooke-jeeves", "fit", "sweep"])  # the `kills` benchmark has all kinds
+@pytest.mark.slow
 def test_sigkill_at_random_moments_loses_nothing_and_changes_nothing(tmp_path, kind):
     unbroken, _ = killing.Job(tmp_path / "unbroken", kind).finish()
     kills, answer = killing.kill_until_done(tmp_path / "broken", kind, random.Random(2), most=2)
