@@ -19,6 +19,11 @@ def tank(x, eps):
     return {"level": np.exp(-x[0] * np.linspace(0, 1, 33) ** (1 + x[1])) + eps, "ends": [x[0], 1.0]}
 
 
+def shop(x, case, seed):
+    return (x[0] - case["demand"] - seed % 100 / 100) ** 2
+
+
+shop.fingerprint = "the sample shop"
 tank.fingerprint = "the sample tank"
 outputs.fingerprint = "the sample run"
 valley.fingerprint = "the sample valley"
@@ -45,6 +50,21 @@ def run_fit(cache, **options):
         objective=agps.LeastSquares({"level": tank([2, 1], 0)["level"]}),
         derived={"last": "level[-1]"},
         precision=agps.Precision(1e-2, 1e-4),
+        cache=cache,
+        **options,
+    )
+
+
+def run_random(cache, **options):
+    """format_3 has such a run with a budget of 24: cases, seeds and ids."""
+    return agps.optimize_sync(
+        shop,
+        [1],
+        [(0, 5)],
+        cases={"weekday": {"demand": 2}, "sunday": {"demand": 3}},
+        derived={"total": "sum(cost)"},
+        objective="total",
+        replications=agps.Replications(),
         cache=cache,
         **options,
     )

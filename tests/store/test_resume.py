@@ -218,3 +218,15 @@ def test_a_stored_answer_has_the_caveats_of_the_accuracy_that_is_asked_for_now(t
 
     assert "could not be confirmed" in run("1e-9%").message
     assert (run(None).nfev, run(None).caveats) == (0, ())
+
+
+@pytest.mark.filterwarnings("ignore::agps.AgpsWarning")
+def test_a_run_stored_in_format_3_opens_whole_and_resumes(tmp_path):
+    cache = shutil.copytree(ROOT / "tests/store/format_3", tmp_path / "cache")
+    stored = agps.load(cache).history
+    assert [each.cost for each in stored] == [sample_run.shop(each.x, each.settings, each.seed) for each in stored]
+    assert (len(stored), {each.case for each in stored}) == (23, {"weekday", "sunday"})
+    resumed = sample_run.run_random(cache, max_evaluations=200, verify=False)
+    assert resumed.x == pytest.approx([3], abs=0.2)
+    new = {(each.x, each.case, each.seed) for each in resumed.history if each.status != "cached"}
+    assert not new & {(each.x, each.case, each.seed) for each in stored}
