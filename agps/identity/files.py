@@ -18,7 +18,7 @@ ABSENT = "absent"
 # Pictures, logs, editors' backups and the like, which people leave beside a model and no model reads.
 _BY_PRODUCT = re.compile(r"\..*|~\$.*|.*(~|\.(agps|pyc|log|png|svg|pdf|md|ipynb|bak|swp))|nohup\.out|slurm-.*\.out")
 _TABLE_HEAD = b"number,status,eps"
-_TOOLING = re.compile(r"\..*|.*\.agps|__pycache__|node_modules|agps-run-.*")
+_TOOLING = re.compile(r"\..*|.*\.agps|__pycache__|node_modules|agps-run-.*|agps-jobs")
 
 
 class File(NamedTuple):

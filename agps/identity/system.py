@@ -17,7 +17,7 @@ _PASSING = re.compile(
     re.VERBOSE,
 )
 _SECRET = re.compile(r"TOKEN|SECRET|PASSW|PASSPHRASE|CREDENTIAL|(^|_)(PASS|PIN|AUTH|(API)?KEY)($|_)", re.IGNORECASE)
-_OWN_FOLDERS = ("agps", "agps_dask", "agps_http", "agps_python", "agps_subprocess")
+_OWN_FOLDERS = ("agps", "agps_dask", "agps_http", "agps_python", "agps_slurm", "agps_subprocess")
 
 
 def environment(salt: str) -> dict[str, str]:

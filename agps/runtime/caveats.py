@@ -115,8 +115,8 @@ def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iter
         assumed, seen = given or schedule.assumed_speedup, max(final / coarsest, 1)
         if not 1 / CONTRADICTION < seen / assumed < CONTRADICTION:
             yield Caveat(
-                f"a run at the final precision took {seen:.2g} times as long as one at the coarsest, where the search "
-                f"assumed {assumed:.3g}; give speedup={seen:.2g} to save work next time",
+                f"a run at the final precision took {seen:.3g} times as long as one at the coarsest, where the search "
+                f"assumed {assumed:.3g}; give speedup={float(f'{seen:.2g}'):g} to save work next time",
                 alarming=given is not None,
             )
 

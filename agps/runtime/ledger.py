@@ -304,6 +304,18 @@ class Ledger:
         """It blocks, in any thread."""
         return self._directory.results_of_other_runs() if self._directory else ()
 
+    async def tell_of_other_runs_jobs(self) -> None:
+        """Once, as a run begins. They are not ended, since their own run may yet be resumed for their results."""
+        if (
+            self._directory
+            and not self.past.last_start
+            and (count := await self._disk.call(self._directory.left_by_other_runs))
+        ):
+            self.notice(
+                f"an earlier run in this cache has left simulations in flight ({count}). This is another run, so it "
+                "neither reads nor ends them; undo your change to take them up, or cancel them by hand"
+            )
+
     def remember_failures(self) -> None:
         """Also those that the search has not been told of yet, if they have no retries left."""
         for each in self.past.evaluations.values():

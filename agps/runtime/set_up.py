@@ -80,6 +80,8 @@ class SetUp:
         self.announce()
         for message in verifier.notices:
             ledger.notice(message)
+        if hasattr(self._evaluator, "abandon"):
+            await ledger.tell_of_other_runs_jobs()
         for trial, evaluation in verifier.probes:
             await ledger.record_check(evaluation, trial)
         await detached(verifier.learn, None)

@@ -79,6 +79,15 @@ class Directory:
                     ended = (record.evaluation for record in records if isinstance(record, EvaluationEnded))
                     yield from (evaluation for evaluation in ended if evaluation.outputs)
 
+    def left_by_other_runs(self) -> int:
+        """How many simulations are in flight in the journals that nobody is writing."""
+        count = 0
+        for path in journals_in(self.path):
+            with contextlib.suppress(OSError):
+                is_idle = path != self.journal.path and not is_held(path)
+                count += len(Past(JournalReader(path).read()).in_flight) if is_idle else 0
+        return count
+
     def save(self, evaluation: Evaluation) -> None:
         """Make all that was appended durable, and offer this result to other runs."""
         self.journal.flush(durable=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import logging
 import os
 import re
 import secrets
@@ -34,6 +35,7 @@ USUAL_REASONS = {"", "None", "Priority", "Resources", "BeginTime"}
 OWN_OPTIONS = {"wrap", "array", "wait", "chdir", "output", "parsable", "test-only", "input"}
 MOST_LOSSES = 20  # of one simulation's jobs, after which something is wrong with the cluster
 AT_ONCE = 8  # folders that are filled, submitted or read
+_log = logging.getLogger("agps.slurm")
 _OUT_OF_MEMORY = re.compile(r"exceeded (?:job )?memory limit|oom[-_ ]kill", re.IGNORECASE)
 
 
@@ -70,6 +72,7 @@ class SlurmEvaluator(SubprocessEvaluator):
             raise ProblemError(f"env has {name!r}, which a job script cannot set; use letters, digits and _")
         self._scheduler: Scheduler | None = None
         self._judged: dict[str, Request] = {}  # by id: jobs whose outcome agps has not stored yet
+        self._kept: list[str] = []  # the jobs that were left to run
 
     async def __aenter__(self) -> Self:
         if not self.in_use:
@@ -86,6 +89,11 @@ class SlurmEvaluator(SubprocessEvaluator):
                 warnings.warn(
                     f"the scheduler could not cancel the jobs {jobs}; do so by hand", AgpsWarning, stacklevel=1
                 )
+            if kept := " ".join(self._kept):
+                self._kept = []
+                ending = f"{self._commands['cancel'][0]} {kept}"
+                message = f"jobs were left in the queue for the next run to take up; to end them instead: {ending}"
+                _log.warning(message)
         await super().__aexit__(*error)
 
     def release(self) -> None:
@@ -131,6 +139,8 @@ class SlurmEvaluator(SubprocessEvaluator):
             has_ended = await self._in_a_thread(folder.has, "ended")
             if not (leaving() and (self._keeps_jobs or has_ended)):
                 await self._withdraw(folder)
+            elif not has_ended and (job := await self._in_a_thread(folder.job_id)):
+                self._kept.append(job)
             raise
         finally:
             if not is_stored:
@@ -140,6 +150,8 @@ class SlurmEvaluator(SubprocessEvaluator):
         """Until a job has run to its end and its files are here. Raises EvaluationError if it hit a limit."""
         if failure := await self._in_a_thread(folder.text, "failure"):
             raise EvaluationError(failure)
+        if await self._in_a_thread(folder.is_queued_with_other, self._submit_command(replace(request, worker=0))):
+            await self._withdraw(folder)
         for _ in range(MOST_LOSSES):
             job = await self._in_a_thread(folder.job_id) or await self._submitted(folder, request)
             state, was_seen = await self._follow(job)
@@ -258,6 +270,7 @@ class SlurmEvaluator(SubprocessEvaluator):
         try:
             folder.input.mkdir(parents=True)
             self._fill(folder.input, filled.templates, request)
+            folder.note_command(self._submit_command(replace(request, worker=0)))
         except OSError as error:
             raise failures.unusable(self._workdir, error.strerror) from error
         Simulation(self._rules, filled.command, filled.env, folder.input).mark_copies()

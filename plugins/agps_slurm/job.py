@@ -3,6 +3,7 @@
 ID/input/      the filled templates and the inputs
 ID/run/        the job's own copy of those, made anew if the job is requeued
 ID/job.sh      what is submitted
+ID/command     the submit command, with its resources
 ID/token       that of the one submission that may run
 ID/submitted   what the submit command printed
 ID/started     written by the job as it begins
@@ -54,6 +55,13 @@ class JobFolder:
             return None
         found = re.search(r"(?<![\w.-])[0-9][\w.-]*", last)
         return found[0] if found else None
+
+    def note_command(self, command: Sequence[str]) -> None:
+        (self.path / "command").write_text(ascii(command))
+
+    def is_queued_with_other(self, command: Sequence[str]) -> bool:
+        """With the resources that it asked for then, it might never start."""
+        return not self.has("started") and self.text("command").strip() not in ("", ascii(command))
 
     def submit(self, command: Sequence[str], script: str) -> str:
         """Returns its complaint if it was refused.

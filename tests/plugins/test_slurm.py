@@ -275,3 +275,27 @@ def test_jobs_that_a_resumed_run_does_not_want_are_abandoned(batch, project, tmp
 def test_wrong_settings_are_refused(make_evaluator, options, message):
     with pytest.raises(agps.ProblemError, match=message):
         one_point(make_evaluator(**options))
+
+
+def leave_a_job_in_the_queue(batch, evaluator, cache):
+    (batch.folder / "hold").touch()
+    stop = lambda event: isinstance(event, EvaluationWaiting)  # noqa: E731
+    agps.optimize_sync(evaluator, {"a": 1, "b": 0}, precision=0.5, cache=cache, callback=stop)
+
+
+def test_a_queued_job_is_submitted_anew_with_changed_resources(batch, make_evaluator, tmp_path, caplog):
+    leave_a_job_in_the_queue(batch, make_evaluator(resources={"ntasks": 64}), tmp_path / "run.agps")
+    assert "jobs were left in the queue" in caplog.text
+    with meanwhile(lambda: (wait_until(lambda: len(batch.calls("submit")) == 2), (batch.folder / "hold").unlink())):
+        options = {"precision": 0.5, "cache": tmp_path / "run.agps", "max_evaluations": 1, "verify": False}
+        assert agps.optimize_sync(make_evaluator(), {"a": 1, "b": 0}, **options).outputs
+    assert len(batch.calls("cancel")) == 1
+
+
+def test_a_new_run_tells_of_the_jobs_that_another_has_left(batch, make_evaluator, tmp_path):
+    leave_a_job_in_the_queue(batch, make_evaluator(), tmp_path / "run.agps")
+    (batch.folder / "hold").unlink()
+    options = {"precision": 0.5, "cache": tmp_path / "run.agps", "max_evaluations": 1, "verify": False}
+    with pytest.warns(agps.AgpsWarning, match=r"left simulations in flight \(1\)"):
+        agps.optimize_sync(make_evaluator(), {"a": 2, "b": 0}, **options)
+    assert batch.calls("cancel") == []
