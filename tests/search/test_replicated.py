@@ -363,3 +363,12 @@ def test_a_program_with_a_seed_can_be_stopped_before_its_answer_is_measured(here
         callback=lambda event: isinstance(event, Iteration),
     )
     assert (result.status, result.interval) == ("stopped", None)
+
+
+def test_a_search_that_has_stepped_to_where_an_event_is_certain_comes_back():
+    def beam(x, seed):
+        stress = random.Random(seed).lognormvariate(0, 0.3) * 60 / (x[0] * x[1] ** 2)
+        return {"cost": x[0] * x[1] + (x[1] / x[0]) ** 2, "breaks": float(stress > 1)}
+
+    options = RANDOM | {"bounds": [(1, 10)] * 2, "constraints": agps.OutputConstraint("breaks", upper=0.1)}
+    assert max(solve(beam, [6, 6], seed=seed, **options).outputs["breaks"] for seed in range(6)) < 0.3

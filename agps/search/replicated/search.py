@@ -39,6 +39,7 @@ class ReplicatedSearch(Searcher):
         self._space, self._goal, self._confidence = space, goal, confidence
         self._design, self._centre = Design(space, seed), space.origin
         self._rivals = self._design.neighbours(space.origin)
+        self._inside: Vector | None = None  # the last centre that seemed to meet the limits
         halvings = range(0, 2 + math.ceil(-math.log2(schedule.last_mesh_size)), 2)
         self._settings = [*dict.fromkeys(schedule.at(0.5**count) for count in halvings)]
         self._level = 0 if space.dimension else len(self._settings) - 1
@@ -200,6 +201,10 @@ class ReplicatedSearch(Searcher):
         most += max(best.cost - relaxed.cost, 0) * is_rounded
         most += max([0, *(self._quantile * error - lead for lead, error in leads)])
 
+        if all(term.coefficients[0] <= 0 for term in model.terms[1:]):
+            self._inside = centre
+        elif best.violation and self._inside is not None:  # as where a chance is 1, no slope may lead back
+            point = design.moved(centre, design.inverse @ (design.place(self._inside) - design.place(centre)) / 2)
         self._centre, self._multipliers = self._workable(point), best.multipliers
         design.adapt(model, best.multipliers, relaxed.place, len(self._seeds_used))
         self._choose_rivals(
