@@ -259,19 +259,18 @@ def _too_small_to_resolve(plan: Plan, state: State, best: Sample) -> Iterator[Ca
     cost, samples = state.rank(best)[1], [each for each in state.history[-MOST_SAMPLES:] if each.outputs]
     lowest = {setting: state.rank(level.champion)[1] for setting, level in state.levels.items()}
     places = np.array([each.trial.x for each in samples])
-    levels = [np.array([each.trial.setting == setting for each in samples]) for setting in lowest]
     rises = np.array([state.rank(each)[1] - lowest[each.trial.setting] for each in samples])
     nearest = np.argsort([np.abs((each.point - best.point).floats()).max(initial=0) for each in samples], kind="stable")
     for variable, step in plan.space.first_steps():
         index, least = plan.space.variables.index(variable), step * min(plan.schedule.last_mesh_size, LEAST_STEP)
         values, value = np.abs(places[:, index]), abs(best.trial.x[index])
-        if 0 not in variable.bounds or variable.spacing or value > 10 * least or not np.any(values > 2 * value):
+        is_beyond = (values > 2 * value) & (rises > 0)  # the best point of a coarser precision shows no rise
+        if 0 not in variable.bounds or variable.spacing or value > 10 * least or not is_beyond.any():
             continue
-        outside = [np.flatnonzero((values > 2 * value) & level) for level in levels]
-        beyond = [each[values[each].argmin()] for each in outside if each.size]  # the nearest at each precision
+        beyond = np.where(is_beyond, values, np.inf).argmin()
         others = rises[nearest[values[nearest] == value][: state.space.dimension + 1]]
         is_no_zero = abs(cost) > max(np.abs(others).max(initial=0), state.accuracy_at(cost))
-        if is_no_zero and np.any(rises[beyond] * np.minimum(least / values[beyond], 1) > abs(cost) / 10):
+        if is_no_zero and rises[beyond] * min(least / values[beyond], 1) > abs(cost) / 10:
             yield Caveat(
                 f"{variable.name!r} may never have been resolved: it ends at {value:.2g}, and a step of {least:.2g} "
                 "from there changes the cost by much of its size. Give it log=True, or bounds on its real scale",

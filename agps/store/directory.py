@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from agps.errors import StoreError
-from agps.events import Evaluation, EvaluationEnded
+from agps.events import Evaluation, EvaluationEnded, RunEnded
 from agps.outputs import Outputs
 from agps.problem.precision import Eps, Setting
 from agps.problem.variables import Choice
@@ -80,12 +80,13 @@ class Directory:
                     yield from (evaluation for evaluation in ended if evaluation.outputs)
 
     def left_by_other_runs(self) -> int:
-        """How many simulations are in flight in the journals that nobody is writing."""
+        """How many simulations are in flight in idle journals. One that ended in an error may never have begun."""
         count = 0
-        for path in journals_in(self.path):
+        for path in (each for each in journals_in(self.path) if each != self.journal.path and not is_held(each)):
             with contextlib.suppress(OSError):
-                is_idle = path != self.journal.path and not is_held(path)
-                count += len(Past(JournalReader(path).read()).in_flight) if is_idle else 0
+                records = list(JournalReader(path).read())
+                is_aborted = any(isinstance(each, RunEnded) and each.status == "aborted" for each in records[-1:])
+                count += 0 if is_aborted else len(Past(records).in_flight)
         return count
 
     def save(self, evaluation: Evaluation) -> None:

@@ -16,7 +16,6 @@ import trio
 from scipy.integrate import solve_ivp
 
 import agps
-from tests.benchmarks import more_wild
 from tests.benchmarks.targets import at_least, at_most, finish
 from tests.helpers import Events, scatter, simulate, solve
 
@@ -50,6 +49,8 @@ def _wait_and_simulations(problem, goal, spread, looped):
 
 
 def wait():
+    from tests.benchmarks import more_wild  # the tests use this module without the extra `bench`
+
     problems = [each for each in more_wild.with_synthetic_error() if len(each.x0) <= 5 and "bad" not in each.name]
     for spread in (0.0, 0.5):
         ratios = [

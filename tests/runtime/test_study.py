@@ -224,5 +224,7 @@ def test_a_slip_is_mended_through_known(bakery, here, asked):
     assert "as `known`" in bakery("tell", "again.csv")[2]
     exported = command(here, "export", "bread.agps").stdout
     write(here, {"mended.csv": exported.replace("750.0", "7.5"), "bread.toml": PROBLEM + "    known = 'mended.csv'"})
-    code, out, _ = bakery("ask", "--cache", "second.agps")
-    assert (code, [row["heat"] for row in rows_of(out)]) == (0, [asked[0]["heat"]])
+    (start,) = rows_of(bakery("ask", "--cache", "second.agps")[1])
+    write(here, {"start.csv": f"id,taste\n{start['id']},5"})
+    bakery("tell", "start.csv", "--cache", "second.agps")
+    assert [row["heat"] for row in rows_of(bakery("ask", "--cache", "second.agps")[1])] == [asked[0]["heat"]]
