@@ -46,6 +46,7 @@ def test_nec2c_improves_the_yagi():
 
 
 @pytest.mark.skipif(not shutil.which("nec2c"), reason="nec2c is not installed")
+@pytest.mark.slow
 def test_nec2c_trades_the_yagis_boom_against_its_gain():
     front = [point["outputs"] for point in run_problem("yagi/trade_off.toml", "--max-evaluations", "45")["front"]]
     booms, gains, matches = ([each[name] for each in front] for name in ("boom", "gain", "swr"))
@@ -55,6 +56,7 @@ def test_nec2c_trades_the_yagis_boom_against_its_gain():
 
 
 @pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("cgx")), reason="CalculiX is not installed")
+@pytest.mark.slow
 def test_calculix_lightens_the_bracket_within_its_limit():
     result = run_problem("bracket/problem.toml", "--max-evaluations", "25")
     assert result["failed"] == 0
@@ -63,6 +65,7 @@ def test_calculix_lightens_the_bracket_within_its_limit():
 
 
 @pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("cgx")), reason="CalculiX is not installed")
+@pytest.mark.slow
 def test_calculix_lightens_the_bracket_for_several_loads():
     result = run_problem("bracket/loads.toml", "--max-evaluations", "75", "--workers", "1")
     assert result["failed"] == 0

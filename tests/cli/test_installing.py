@@ -67,6 +67,7 @@ def test_the_readmes_example_runs_from_an_install(project, tmp_path, pack):
     assert result["variables"] == pytest.approx({"spring": 23, "damper": 1.5}, rel=0.1)  # well inside the bounds
 
 
+@pytest.mark.slow
 def test_a_third_party_plugin_passes_the_contract_and_a_broken_one_harms_no_other(tmp_path):
     site, example = tmp_path / "site", ROOT / "examples/tcp_plugin"
     install(example, site)

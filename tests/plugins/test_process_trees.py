@@ -80,6 +80,7 @@ def test_on_the_crash_of_a_launcher_whose_ranks_have_groups_of_their_own(here):
     assert not any(map(is_running, grandchildren()))
 
 
+@pytest.mark.slow
 def test_500_runs_leave_no_descriptors_or_folders_behind(tmp_path):
     folder = tmp_path / "mes études"
     folder.mkdir()

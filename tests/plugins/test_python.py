@@ -92,6 +92,7 @@ def test_prints_crashes_and_tracebacks(capsys):
     assert (out, "from Python\nfrom native code\n" in err) == ("", True)
 
 
+@pytest.mark.slow
 def test_a_slow_import_counts_neither_to_the_time_out_nor_to_the_duration(here):
     (here / "heavy.py").write_text("import time\ntime.sleep(1.2)\ndef cost(x):\n    return x[0] ** 2\n")
     result = search(PythonEvaluator("heavy:cost"), timeout=1, workers=2)

@@ -117,6 +117,7 @@ def test_an_error_that_overprints_a_counter_begins_its_line(tmp_path):
     assert scanning.first_line_with(tmp_path / "log", [compiled("", "^ERROR")]) == "ERROR: diverged"
 
 
+@pytest.mark.slow
 def test_a_long_log_is_read_in_bounded_memory(tmp_path):
     with (tmp_path / "log").open("w") as file:
         file.write("cost = 1\n")

@@ -204,6 +204,7 @@ def test_a_time_out_is_each_cases_own_and_the_failed_case_is_named():
         simulate(cost, [0, 0], timeout=3, **MEAN)
 
 
+@pytest.mark.slow
 def test_a_failed_case_alone_is_tried_again(tmp_path):
     def cost(x, case):
         if x[0] > 1.2 and case.name == "take-off" and not (tmp_path / "licence").exists():
@@ -221,6 +222,7 @@ def test_a_failed_case_alone_is_tried_again(tmp_path):
     assert not set(simulated(first)) & set(simulated(mended))
 
 
+@pytest.mark.slow
 def test_a_point_whose_cases_give_no_cost_fails_and_keeps_their_results(tmp_path):
     options = MEAN | {"derived": {"total": "sum(share * miss) + 0 * sqrt(1.2 - field[0])"}, "cache": tmp_path}
     result = solve(miss, [0, 0], **options)
@@ -391,6 +393,7 @@ def project(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_commands_show_cases(project):
     checked = command(project, "check", "problem.toml")
     assert "3 cases:" in checked.stdout
@@ -408,6 +411,7 @@ def test_the_commands_show_cases(project):
     assert sorted(path.read_text() for path in (project / "best").glob("*/seen")) == ["../high", "=mid", "low"]
 
 
+@pytest.mark.slow
 def test_after_a_kill_only_the_unfinished_case_runs_again(project, tmp_path):
     (tmp_path / "log.hold").touch()
     with subprocess.Popen([sys.executable, "-m", "agps", "run", "problem.toml", "--quiet"], cwd=project) as process:

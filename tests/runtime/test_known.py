@@ -38,6 +38,7 @@ def read(known, x0=PART, **options):
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.slow
 def test_they_save_evaluations_and_are_never_reported_or_cached(method, tmp_path):
     table = rows(lambda x: bowl(x) - 1e-7)
     result = solve(rough_bowl, PLANE, method=method, known=table, cache=tmp_path, **ROUGH)

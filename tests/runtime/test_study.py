@@ -149,6 +149,7 @@ def taste(row):
     return 9 - ((float(row["heat"]) - 210) / 30) ** 2 + (row["flour"] == "00")
 
 
+@pytest.mark.slow
 def test_a_study_on_the_command_line_through_a_spreadsheet(bakery, here):
     while rows := rows_of(bakery("ask", "-n", "3")[1]):
         lines = [

@@ -118,6 +118,7 @@ PROBLEM = """
 """
 
 
+@pytest.mark.slow
 def test_a_run_is_steered_from_another_terminal(tmp_path):
     log, folder = (
         tmp_path / "log",

@@ -94,6 +94,7 @@ def test_a_prior_beside_data_without_a_sigma_is_warned_of():
         solve(line, LINE, objective=agps.LeastSquares({"y": T + NOISE}, priors={"a": (0, 1)}))
 
 
+@pytest.mark.slow
 def test_correlated_residuals_are_named_and_independent_ones_are_not():
     def caveats(errors):
         return " ".join(solve(line, LINE, objective=agps.LeastSquares({"y": 2 + 3 * T + errors})).caveats)
@@ -221,6 +222,7 @@ def test_a_wrong_selection_is_refused(tmp_path, options, message):
         fit_long(tmp_path, **options)
 
 
+@pytest.mark.slow
 def test_a_problem_file_has_it_all(tmp_path):
     files = {
         "model.py": "def run(x, case):\n    return {'t': [0, 9], 'y': [x[0], x[0] + 9 * x[1] * case['k']]}",

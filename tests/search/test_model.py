@@ -94,6 +94,7 @@ def test_little_is_spent_at_the_final_precision():
     assert np.median([sum(each.eps == 1e-7 for each in result.history) for result in results]) <= 3 * (5 + 2)
 
 
+@pytest.mark.slow
 def test_eight_workers_are_far_quicker_than_one():
     def elapsed(workers):
         async def cost(x):
@@ -111,6 +112,7 @@ def test_a_start_at_the_optimum_is_soon_confirmed():
     assert solve(lambda x, eps: 1 + x @ x, [0, 0], precision=agps.Precision(1e-2, 1e-6)).nfev < 50
 
 
+@pytest.mark.slow
 def test_workers_stay_idle_when_nothing_is_worth_its_price():
     def work(workers):
         async def cost(x, eps):

@@ -53,6 +53,7 @@ def test_the_least_mean_is_found_and_its_interval_holds(cost):
     }
 
 
+@pytest.mark.slow
 def test_a_narrow_valley_across_the_axes_is_followed():
     def valley(x, seed):
         return 200 * (x[0] - x[1] + 0.05 * np.random.default_rng(seed).normal()) ** 2 + 0.05 * (x[0] + x[1] - 4) ** 2
@@ -102,6 +103,7 @@ def test_many_workers_are_kept_busy():
     assert mean(result.x) < 0.05
 
 
+@pytest.mark.slow
 def test_an_accuracy_ends_the_run_on_evidence():
     results = runs(shifted, accuracy=0.05, max_evaluations=None)
     assert {(each.status, each.success) for each in results} == {("accuracy_met", True)}
@@ -252,6 +254,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one_and_a_larger_budget_goes_on(tmp_p
     assert not set(keys(more)) & set(keys(whole))
 
 
+@pytest.mark.slow
 def test_a_changed_search_keeps_a_finished_answer_and_learns_from_an_unfinished_run(tmp_path):
     first = solve(shifted, [-3, 3], cache=tmp_path, **RANDOM)
     with mock.patch.object(constants, "BLOCK_FIRST_RADIUS", 0.9):
@@ -286,6 +289,7 @@ def test_what_is_not_supported_is_refused(change, message):
         agps.optimize_sync(**{"cost": lambda x, seed: pytest.fail("it was simulated"), "x0": [0, 0]} | RANDOM | change)
 
 
+@pytest.mark.slow
 def test_a_program_gets_its_seed_and_the_commands_show_the_interval(tmp_path):
     files = {
         "deck.in": "{{a}} {{seed}}",

@@ -230,6 +230,7 @@ def test_a_changed_simulation_is_never_taken_for_the_old(race, tmp_path):
         assert anyio.run(evaluator.evaluate, point(0)) == {"cost": 5}
 
 
+@pytest.mark.slow
 def test_the_files_time_out_and_non_finite_outputs(tmp_path):
     (tmp_path / "model.py").write_text(
         "import time\ndef cost(x): return time.sleep(x[0]) or {'cost': 1, 'low': float('-inf')}"
@@ -273,6 +274,7 @@ def test_the_example(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["fun"] < -200
 
 
+@pytest.mark.slow
 def test_the_servers_folder_is_among_the_clients_surroundings(tmp_path):
     """The model holds addresses, writes a file and reads one from elsewhere, and none of that is a change."""
     (folder := tmp_path / "server").mkdir()

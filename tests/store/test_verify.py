@@ -146,6 +146,7 @@ def test_a_change_that_the_code_does_not_show_gives_the_new_optimum(change, here
         assert run(7) == [7]
 
 
+@pytest.mark.slow
 def test_what_differs_for_no_real_reason_costs_a_run_no_results(here):
     """In an environment that borrows its libraries from another, so that they are not where its own would be."""
     venv.create("env", symlinks=True)
