@@ -21,7 +21,7 @@ from agps.text import loosely
 
 MOST_POINTS = 1_000_000  # each takes about 2 kB of memory
 BATCH = 1024  # a power of two, as Sobol's sequence needs
-PATIENCE = 20  # batches without a new point, after which the space is taken to have no more
+BARREN_BATCHES = 20  # batches without a new point, after which the space is taken to have no more
 LEAST_YIELD = 1 / 100  # of a box round the feasible set, under which random walks take over
 CELLS = 10**5  # to the narrowest range at least, so that values are short but all differ
 FARTHEST = 1e15  # first steps; a bound beyond that stands for none
@@ -217,7 +217,7 @@ def sample_points(space: Space, count: int, seed: int) -> list[tuple[float, ...]
             points[space.x(point)] = None
             if len(points) == count:
                 return list(points)
-        if (idle := idle + 1 if len(points) == before else 0) == PATIENCE:
+        if (idle := idle + 1 if len(points) == before else 0) == BARREN_BATCHES:
             break
     return list(points) or [space.x(space.origin)]
 

@@ -18,7 +18,7 @@ import anyio.to_thread
 
 from agps.processes import posix, windows
 
-PATIENCE = 2.0  # seconds
+START_SECONDS = 2.0  # seconds
 _under_way: set[threading.Event] = set()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_under_way.clear)
@@ -114,7 +114,7 @@ def start_process(command: Sequence[str], **popen: Any) -> "subprocess.Popen[byt
     has just written cannot run until all such children have let go of it. So this waits for the earlier starts, which
     also serves programs that the command itself will run.
     """
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + START_SECONDS
     for earlier in _under_way.copy():
         earlier.wait(deadline - time.monotonic())
     _under_way.add(started := threading.Event())

@@ -14,7 +14,7 @@ from diskcache.core import MODE_RAW
 from agps.store import lines
 
 ERRORS = (sqlite3.Error, diskcache.Timeout, OSError, ValueError, TypeError)
-PATIENCE = 1.0  # seconds to wait for a lock; another run holds it for far less
+LOCK_SECONDS = 1.0  # seconds to wait for a lock; another run holds it for far less
 
 
 class BusyError(Exception):
@@ -116,7 +116,7 @@ class Index:
             self._database.close()
 
     def _opened(self) -> Database:
-        patience = 0 if self.busy else PATIENCE  # one lock is waited for only once
+        patience = 0 if self.busy else LOCK_SECONDS  # one lock is waited for only once
         if self._database is None:
             self._database = Database(self._folder, self._networked, patience)
         self._database.patience = patience

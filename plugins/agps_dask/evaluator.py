@@ -15,7 +15,7 @@ from agps_python import PythonEvaluator
 if TYPE_CHECKING:
     from agps_dask.session import Session
 
-PATIENCE = 4.0  # seconds for which the end of a simulation or of the session is awaited; it goes on unwatched
+ENDING_SECONDS = 4.0  # seconds for which the end of a simulation or of the session is awaited; it goes on unwatched
 
 
 class DaskEvaluator:
@@ -90,7 +90,7 @@ class DaskEvaluator:
         self._users -= 1
         if not self._users:
             connected = self._session is not None and not self._unresponsive
-            await Errand(self._close).allow(PATIENCE if connected else 0)
+            await Errand(self._close).allow(ENDING_SECONDS if connected else 0)
 
     async def evaluate(self, request: Request) -> dict[str, Any]:
         cancellation = Cancellation()
@@ -101,7 +101,7 @@ class DaskEvaluator:
         except BaseException:
             cancellation.request()
             if self._session is not None:
-                self._unresponsive = not await errand.allow(PATIENCE)
+                self._unresponsive = not await errand.allow(ENDING_SECONDS)
             raise
         finally:
             self._in_flight -= 1

@@ -24,7 +24,7 @@ T = TypeVar("T")
 Ask = Callable[[Member], Awaitable[Reply]]
 MAX_BACKOFF = 60.0
 MAX_RETRY_AFTER = 3600.0
-PATIENCE = 3  # times connect_timeout, for the reply to a request that needs no simulation
+REPLY_TIMEOUTS = 3  # times connect_timeout, for the reply to a request that needs no simulation
 OVERDUE = 0.5  # seconds beyond twice the slowest reply, after which a call that is given up casts doubt on its server
 
 
@@ -184,7 +184,7 @@ class Pool:
         return await self._inquire_of(member, self._description, None, limited=True)
 
     async def _inquire_of(self, member: Member, route: str, content: bytes | None, limited: bool) -> Reply:
-        place, patience = member.address.shown(route), PATIENCE * self._transport.connect_timeout
+        place, patience = member.address.shown(route), REPLY_TIMEOUTS * self._transport.connect_timeout
         with waiting(f"a reply from {place}", restart=True), anyio.move_on_after(patience if limited else None):
             reply = await self._transport.send(member.address, route, content)
             if reply.status == 504:  # a gateway's time-out is about the point if there is one, and else the server

@@ -19,7 +19,7 @@ from agps.plugin import Footprint
 from agps.processes import Cancellation, ProcessGuard, describe_exit
 from agps_python.packing import Parcel
 
-PATIENCE = 0.2  # seconds for a cancelled call to finish, which is about what a new worker would cost
+CANCEL_SECONDS = 0.2  # seconds for a cancelled call to finish, which is about what a new worker would cost
 MAX_PRINTED_BYTES = 2**16
 _FATAL = {error.__name__: error for error in (ProblemError, ProgramNotFoundError, EvaluatorUnavailableError, Stop)}
 _CANCELLED, _DIED = ("cancelled", None), ("died", None)
@@ -51,7 +51,7 @@ class Worker:
         kind, value = self._reply(cancellation)
         if kind == "cancelled":
             with contextlib.suppress(queue.Empty):
-                kind, value = self._replies.get(timeout=PATIENCE)
+                kind, value = self._replies.get(timeout=CANCEL_SECONDS)
         if kind in ("cancelled", "died"):
             raise EvaluationError(self._obituary())
         if kind != "ok":

@@ -94,7 +94,7 @@ def locked(folder, mode="normal"):
 
 @pytest.mark.parametrize("mode", ["normal", "exclusive"])
 def test_a_busy_database_is_left_alone_and_the_journal_answers(cache, mode, monkeypatch, recwarn):
-    monkeypatch.setattr(index, "PATIENCE", 0.01)
+    monkeypatch.setattr(index, "LOCK_SECONDS", 0.01)
     (cache / "index/witness").touch()
     with locked(cache / "index", mode):
         assert rerun(cache, method="hooke-jeeves", max_evaluations=1).history[0].status == "cached"
@@ -104,7 +104,7 @@ def test_a_busy_database_is_left_alone_and_the_journal_answers(cache, mode, monk
 
 @pytest.mark.parametrize("networked", [False, True])
 def test_what_a_busy_database_missed_is_written_later(tmp_path, networked, monkeypatch):
-    monkeypatch.setattr(index, "PATIENCE", 0.01)
+    monkeypatch.setattr(index, "LOCK_SECONDS", 0.01)
     with contextlib.closing(index.Index(tmp_path, networked)) as database:
         with locked(tmp_path):
             database.put({"early": {"cost": 1}})

@@ -78,7 +78,7 @@ class Neighbourhood:
         assert state.best is not None
         self.centre, self.radius, self.axes = state.best, region.radius, region.axes
         self.inverse = (self.axes / np.sum(self.axes**2, axis=0)).T  # the axes are orthogonal
-        self.origin, self.age = np.zeros(len(self.inverse)), len(state.history)
+        self.origin = np.zeros(len(self.inverse))
         self.discrete = self.axes[[axis for axis in state.space.lattice.grid_spacing if axis not in region.frozen]]
         """A row for each discrete variable that a step can still move."""
         self._state, self._z = state, state.best.point.floats()

@@ -12,11 +12,19 @@ SOLVERS = {"ASTRO-DF": (ASTRODF, {"use_gradients": False}), "Nelder-Mead": (Neld
 
 
 def solve(name, problem, budget, run):
+    try:
+        return _solve(name, problem, budget, run, knows_bounds=True)
+    except ValueError:  # STRONG's differences can fail on a bound, so its points are only clipped
+        return _solve(name, problem, budget, run, knows_bounds=False)
+
+
+def _solve(name, problem, budget, run, knows_bounds):
     (lower, upper), count = problem.bounds, len(problem.x0)
     step = (upper - lower) / 10
+    least, most = (lower / step, upper / step) if knows_bounds else (-np.inf, np.inf)
 
     class Wrapped(ExampleProblem):
-        dim, lower_bounds, upper_bounds = count, (lower / step,) * count, (upper / step,) * count
+        dim, lower_bounds, upper_bounds = count, (least,) * count, (most,) * count
         gradient_available, constraint_type = False, base.ConstraintType.BOX
 
         def before_replicate(self, rng_list):
