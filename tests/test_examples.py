@@ -9,6 +9,8 @@ import pytest
 
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def run_example(name, *arguments):
     return subprocess.check_output([sys.executable, ROOT / "examples" / name, *arguments], text=True)
@@ -46,7 +48,6 @@ def test_nec2c_improves_the_yagi():
 
 
 @pytest.mark.skipif(not shutil.which("nec2c"), reason="nec2c is not installed")
-@pytest.mark.slow
 def test_nec2c_trades_the_yagis_boom_against_its_gain():
     front = [point["outputs"] for point in run_problem("yagi/trade_off.toml", "--max-evaluations", "45")["front"]]
     booms, gains, matches = ([each[name] for each in front] for name in ("boom", "gain", "swr"))
@@ -56,7 +57,6 @@ def test_nec2c_trades_the_yagis_boom_against_its_gain():
 
 
 @pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("cgx")), reason="CalculiX is not installed")
-@pytest.mark.slow
 def test_calculix_lightens_the_bracket_within_its_limit():
     result = run_problem("bracket/problem.toml", "--max-evaluations", "25")
     assert result["failed"] == 0
@@ -65,7 +65,6 @@ def test_calculix_lightens_the_bracket_within_its_limit():
 
 
 @pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("cgx")), reason="CalculiX is not installed")
-@pytest.mark.slow
 def test_calculix_lightens_the_bracket_for_several_loads():
     result = run_problem("bracket/loads.toml", "--max-evaluations", "75", "--workers", "1")
     assert result["failed"] == 0
@@ -86,7 +85,6 @@ def test_the_mixture_ends_on_its_price_limit_without_leaving_the_constraints():
     assert re.search(r"price 4.000000; \d+ simulations, 0 failed; converged", run_example("mixture.py"))
 
 
-@pytest.mark.slow
 def test_energyplus_improves_the_office_within_a_small_budget(here):
     out = run_example("office_building.py", "8")
     (before, _), (after, discomfort) = np.array(re.findall(r"cost ([\d.]+), discomfort ([\d.]+)", out), float)
@@ -102,7 +100,6 @@ def test_modflow_keeps_the_pit_dry_with_the_least_pumping():
     assert 23.9 < result["outputs"]["water_table"] <= 24
 
 
-@pytest.mark.slow
 def test_simpy_staffs_the_help_desk_and_draws_the_run(tmp_path):
     out = run_example("help_desk.py", tmp_path / "run.png")
     means = {name: float(mean) for name, mean in re.findall(r"mean (\w+) ([\d.]+), from", out)}

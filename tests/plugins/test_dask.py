@@ -23,6 +23,8 @@ from tests.helpers import Events, is_running, wait_until
 from tests.plugins import costs
 from tests.plugins.clusters import local_cluster
 
+pytestmark = pytest.mark.slow
+
 POLL = {"x0": [agps.Variable("a", 0, step=1)], "method": "coordinate", "tol": 1}
 HANGS_AT_1 = 'if [ $0 = 1.0 ]; then echo $$ $PPID > "$1/hanging"; exec sleep 60; fi; '
 
@@ -174,7 +176,6 @@ def test_a_program_that_the_workers_lack_is_a_set_up_error(client):
         agps.optimize_sync(DaskEvaluator(SubprocessEvaluator(["no-such-solver", "{{a}}"]), client), **POLL)
 
 
-@pytest.mark.slow
 def test_a_lost_scheduler_is_a_clear_error_and_the_run_resumes(tmp_path):
     where, dask = tmp_path / "scheduler.json", [sys.executable, "-m"]
     flags = ["--scheduler-file", where, "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

@@ -10,6 +10,8 @@ from agps.problem.coordinates.space import spread_starts
 from tests.benchmarks.starts import styblinski_tang
 from tests.helpers import ALL_METHODS, Events, points, scatter, simulate, solve
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"x0": [3, 3], "bounds": [(-5, 5)] * 2, "precision": agps.Precision(1e-2, 1e-6), "starts": 8}
 GLOBAL = pytest.approx([-2.9035] * 2, abs=0.01)
 
@@ -43,12 +45,10 @@ def test_the_starts_share_the_workers_and_the_budget():
     assert simulate(cost, workers=20, **OPTIONS).x == GLOBAL
 
 
-@pytest.mark.slow
 def test_a_race_cut_short_returns_the_leader_and_not_the_first_to_reach_a_precision():
     assert [solve(four_basins, max_evaluations=most, **OPTIONS).fun < -60 for most in range(60, 200, 30)] == [True] * 5
 
 
-@pytest.mark.slow
 def test_it_is_seeded_and_resumes(tmp_path):
     whole, resumed = Events(), Events()
     first = solve(four_basins, seed=1, callback=whole, **OPTIONS)
@@ -59,7 +59,6 @@ def test_it_is_seeded_and_resumes(tmp_path):
     assert {event.start for event in whole.of(agps.events.Iteration)} == set(range(8))
 
 
-@pytest.mark.slow
 def test_a_finished_race_goes_on_to_a_tighter_precision(tmp_path):
     solve(four_basins, cache=tmp_path, **OPTIONS)
     result = solve(four_basins, cache=tmp_path, **OPTIONS | {"precision": agps.Precision(1e-2, 1e-8)})
