@@ -97,7 +97,7 @@ def _one_point(problem: ProblemFile) -> dict[str, Any]:
         ],
         "constraints": [each for each in given["constraints"] if isinstance(each, OutputConstraint)],
         "cases": {case.name: case for case in problem.plan.cases} or None,
-        "max_evaluations": len(problem.plan.cases.by_key) or 1,
+        "max_evaluations": problem.plan.simulations_per_point,
         "method": "model" if isinstance(problem.plan.goal, TradeOff) else "coordinate",
         "progress": False,
     }

@@ -106,6 +106,10 @@ class Formulation:
     def _sources(self) -> set[str]:
         return self.goal.sources
 
+    @property
+    def simulations_per_point(self) -> int:
+        return len(self.cases.by_key) or 1
+
     def simulations_of(self, point: Trial) -> list[Trial]:
         return [point._replace(case=key) for key in self.cases.by_key] or [point]
 

@@ -50,7 +50,7 @@ class Plan(Formulation):
         """Of a random simulator's budget, one simulation goes to a check of its seed."""
         if not (self.replications and max_evaluations):
             return aim
-        return aim._replace(budget=max((max_evaluations - 1) // (len(self.cases.by_key) or 1), 1))
+        return aim._replace(budget=max((max_evaluations - 1) // self.simulations_per_point, 1))
 
     def _refuse_with_replications(self) -> None:
         options = self.options
@@ -76,7 +76,7 @@ class Plan(Formulation):
         If one point fills the workers, guesses would only be in its way. But the next point of a poll can begin
         while its last cases end.
         """
-        points = round(workers / (len(self.cases.by_key) or 1))
+        points = round(workers / self.simulations_per_point)
         return (points, deterministic) if points > 1 else (min(workers, 2), deterministic or workers > 1)
 
     def search(self) -> Searcher:

@@ -376,9 +376,7 @@ class ReplicatedRun(Run):
         if not self._is_seed_checked and (last := scheduler.last_finished):
             self._is_seed_checked = scheduler.start_a_check(last.trial)
         # The search plans by the answers that it gets, but retries and cancelled cases spend the budget too.
-        is_short = (
-            scheduler.left // (len(self._plan.cases.by_key) or 1) < search.reserve and self._options.max_evaluations
-        )
+        is_short = scheduler.left // self._plan.simulations_per_point < search.reserve and self._options.max_evaluations
         is_late = seconds is not None and self._ledger.now > (1 - search.share) * seconds
         if (is_short or is_late) and not (search.status or search.measurement):
             self._ledger.note(WoundUp())

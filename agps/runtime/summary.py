@@ -71,7 +71,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             objectives=plan.goal.objectives if isinstance(plan.goal, TradeOff) else (),
             points=plan.points,
             cases=tuple(plan.cases.by_name),
-            simulations_per_point=len(plan.cases.by_key) or 1,
+            simulations_per_point=plan.simulations_per_point,
             confidence=plan.replications and plan.replications.confidence,
             token=ledger.token,
         )
