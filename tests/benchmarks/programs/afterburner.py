@@ -11,7 +11,7 @@ import cantera as ct
 import numpy as np
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 PURGE = {"H2": 0.03, "N2": 0.97}
 AMBIENT = 300.0

@@ -13,7 +13,7 @@ import numpy as np
 import pybamm
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 VARIABLES = {  # log10 multipliers, and milliohms
     "negative_diffusivity": (0.0, -0.6, 1.0, 0.16),

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 WIDTH, LEG, BEND, ARM = 30.0, 45.0, 30.0, 105.0  # millimetres; BEND is the radius of the centre line
 ZONES = {"leg": LEG, "bend": BEND * np.pi / 2, "root": ARM / 3, "middle": ARM / 3, "tip": ARM / 3}  # their lengths

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 METRES, SECONDS, KNOTS = 6.0, 8.0, 7
 ROPE, HOISTING, GRAVITY = 6.0, 0.4, 9.81  # metres at the start, m/s, m/s²

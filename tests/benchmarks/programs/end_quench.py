@@ -13,7 +13,7 @@ from skfem import Basis, BilinearForm, ElementTriP1, MeshTri
 from skfem.helpers import dot, grad
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 RADIUS, LENGTH = 0.0125, 0.05  # metres
 HEAT_CAPACITY = 4.7e6  # J / (m³ K)

@@ -11,7 +11,7 @@ from skfem import Basis, ElementTriP1, MeshTri, condense, solve
 from skfem.models import laplace
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 LENGTH, DEPTH = 100.0, 30.0  # millimetres
 RAIL_END, RAIL_CELSIUS = 10.0, 30.0

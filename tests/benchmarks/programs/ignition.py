@@ -10,7 +10,7 @@ import cantera as ct
 import numpy as np
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 REACTIONS = {
     "branching": "H + O2 <=> O + OH",

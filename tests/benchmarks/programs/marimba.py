@@ -14,7 +14,7 @@ from skfem.helpers import dot
 from skfem.models.elasticity import linear_elasticity, plane_stress
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 HERTZ = 220.0 * np.array([1, 4, 10])
 TOLERATED_CENTS = np.array([20.0, 40.0, 80.0])

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 from tests.benchmarks.programs.yagi import first_row
 
 BAND, RADIUS, LINE_OHMS = (144.0, 148.0), 0.001, 50.0

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.integrate import solve_bvp
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 FEEDS = [0.95, 1.03]  # temperatures of the feed and the coolant, over the reference
 PORTS = [0.05, 0.15, 0.3, 0.5, 0.75, 1.0]

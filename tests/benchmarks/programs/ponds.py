@@ -12,7 +12,7 @@ import numpy as np
 from swmm.toolkit import shared_enum, solver
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 PONDS = {"north": (6.0, 65, 14.0), "east": (4.0, 80, 13.5), "lower": (3.0, 50, 10.0)}
 """The hectares that drain to each, how many percent of them are paved, and the height of its floor in metres."""

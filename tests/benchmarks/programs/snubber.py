@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 VOLTS, AMPERES, CYCLE = 48.0, 10.0, 1e-6
 MICROJOULES_PER_RINGING = 1.0  # for each V² µs

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import agps
-from tests.benchmarks.programs.job import Job
+from tests.benchmarks.job import Job
 
 MEGAHERTZ, RADIUS, LINE_OHMS = 145.0, 0.003, 50.0
 

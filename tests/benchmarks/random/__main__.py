@@ -20,19 +20,6 @@ RUNS = 15
 RESOLVED = 1e-4  # of the gap: the large samples tell no less
 
 
-def ours(problem, budget, run, **more):
-    return solve(
-        problem.replicate,
-        problem.x0,
-        bounds=[problem.bounds] * len(problem.x0),
-        constraints=() if problem.limit is None else agps.OutputConstraint("limited", upper=problem.limit),
-        replications=agps.Replications(),
-        max_evaluations=budget,
-        seed=run,
-        **more,
-    )
-
-
 def _shares_left(name, solver):
     """The median of the runs, at a fifth of each budget and at all of it."""
     shares = []
@@ -49,7 +36,7 @@ def gap():
     covered = []
 
     def solver(problem, budget, run):
-        result = ours(problem, budget, run)
+        result = problem.solve(budget, run)
         covered.append(result.interval[0] <= problem.mean(result.x) <= result.interval[1])
         return result.x
 
@@ -70,7 +57,7 @@ def peers():
 def claims():
     lefts, count = [], 0
     for problem, share in ((problem, share) for problem in HELD_OUT for share in (0.1, 0.02)):
-        results = [ours(problem, 3 * problem.budget, run, accuracy=share * problem.gap) for run in range(RUNS // 2)]
+        results = [problem.solve(3 * problem.budget, run, accuracy=share * problem.gap) for run in range(RUNS // 2)]
         met = [each for each in results if each.status == "accuracy_met"]
         own = [(problem.mean(each.x) - problem.least) / (share * problem.gap) for each in met]
         spent = median(each.nfev for each in results)
@@ -83,7 +70,7 @@ def limits():
     holding, count = [], 0
     for problem in LIMITED:
         results = [
-            ours(problem, budget, run) for budget in (problem.budget // 4, problem.budget) for run in range(RUNS)
+            problem.solve(budget, run) for budget in (problem.budget // 4, problem.budget) for run in range(RUNS)
         ]
         own = [problem.means(each.x)[1] <= problem.limit for each in results if each.success]
         left = median(problem.mean(each.x) - problem.least for each in results[RUNS:]) / problem.gap

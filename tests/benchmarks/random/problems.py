@@ -7,6 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import minimize
 
+import agps
+from tests.helpers import solve
+
 LARGE = 40_000
 
 
@@ -27,6 +30,18 @@ class Problem:
         random = np.random.default_rng([seed, *np.array(x, float).view(np.uint32)] if self.is_chaotic else seed)
         values = np.ravel(self.draw(np.asarray(x, float), random, 1)).tolist()
         return values[0] if self.limit is None else dict(zip(("cost", "limited"), values, strict=True))
+
+    def solve(self, budget, seed, **more):
+        return solve(
+            self.replicate,
+            self.x0,
+            bounds=[self.bounds] * len(self.x0),
+            constraints=() if self.limit is None else agps.OutputConstraint("limited", upper=self.limit),
+            replications=agps.Replications(),
+            max_evaluations=budget,
+            seed=seed,
+            **more,
+        )
 
     def means(self, x):
         return np.atleast_2d(self.draw(np.asarray(x, float), np.random.default_rng(0), LARGE)).mean(axis=1)

@@ -9,30 +9,12 @@ from statistics import geometric_mean
 
 import numpy as np
 
-import agps
 from tests.benchmarks.peer_runs import peer_run
 from tests.benchmarks.targets import at_least, finish
 from tests.benchmarks.trade_offs import peers
-from tests.benchmarks.trade_offs.problems import COARSEST, FINAL, HELD_OUT, TUNED_ON, work_at
-from tests.helpers import solve
+from tests.benchmarks.trade_offs.problems import FINAL, HELD_OUT, TUNED_ON
 
 SEEDS = range(3)
-
-
-def ours(case, seed, coarsest=COARSEST):
-    """A whole run with default options: its work, and the share of the hypervolume that its front has."""
-    names = [f"f{at}" for at in range(case.objectives)] + [f"g{at}" for at in range(case.limits)]
-    result = solve(
-        lambda x, eps: dict(zip(names, case.simulate(x, eps), strict=True)),
-        case.start(seed),
-        bounds=list(zip(case.lower, case.upper, strict=True)),
-        constraints=[agps.OutputConstraint(name, upper=0) for name in names[case.objectives :]],
-        objective=names[: case.objectives],
-        precision=agps.Precision(coarsest, FINAL),
-        seed=seed,
-    )
-    assert len(result.front) <= 15
-    return sum(work_at(each.eps) for each in result.history), case.share([point.x for point in result.front])
 
 
 def nsga2(case):
@@ -53,8 +35,8 @@ def compare(title, cases):
     print(f"\n{title:14}{'agps':>15}{'worst':>7}{'final only':>15}{'NSGA-II':>15}{'Optuna':>15}   (work, share)")
     savings = {}
     for case in cases:
-        runs = np.array([ours(case, seed) for seed in SEEDS])
-        own, *others = np.median(runs, axis=0), ours(case, 0, FINAL), nsga2(case), optuna(case)
+        runs = np.array([case.solve(seed)[:2] for seed in SEEDS])
+        own, *others = np.median(runs, axis=0), case.solve(0, FINAL)[:2], nsga2(case), optuna(case)
         cells = [f"{work:8.0f}{share:7.1%}" for work, share in (own, *others)]
         print(f"{case.name:14}{cells[0]}{runs[:, 1].min():7.1%}{''.join(cells[1:])}", flush=True)
         if own[1] >= peers.GOOD:

@@ -6,9 +6,10 @@ import numpy as np
 from pymoo.problems import get_problem
 from pymoo.problems.functional import FunctionalProblem
 
+import agps
 from tests.benchmarks.peer_runs import peer_run
 from tests.benchmarks.trade_offs import judging
-from tests.helpers import scatter
+from tests.helpers import scatter, solve
 
 COARSEST, FINAL = 1e-2, 1e-4
 
@@ -38,6 +39,22 @@ class Case:
 
     def start(self, seed):
         return np.random.default_rng(seed).uniform(self.lower, self.upper)
+
+    def solve(self, seed, coarsest=COARSEST):
+        """A whole run with default options: its work, its front's share, and whether it succeeded with no caveat."""
+        names = [f"f{at}" for at in range(self.objectives)] + [f"g{at}" for at in range(self.limits)]
+        result = solve(
+            lambda x, eps: dict(zip(names, self.simulate(x, eps), strict=True)),
+            self.start(seed),
+            bounds=list(zip(self.lower, self.upper, strict=True)),
+            constraints=[agps.OutputConstraint(name, upper=0) for name in names[self.objectives :]],
+            objective=names[: self.objectives],
+            precision=agps.Precision(coarsest, FINAL),
+            seed=seed,
+        )
+        assert len(result.front) <= judging.SIZE
+        work = sum(work_at(each.eps) for each in result.history)
+        return work, self.share([point.x for point in result.front]), result.success and not result.caveats
 
     def share(self, points):
         """The hypervolume of the best 15 of these points by their exact values, over that of the best 15 of all."""
