@@ -87,7 +87,7 @@ def of_stored_answer(plan: Plan, end: RunEnded) -> Iterator[Caveat]:
 
 
 def vouches(end: RunEnded, plan: Plan) -> bool:
-    """Whether a converged run's own estimate shows today's accuracy. It leaves out the margin inside any limits."""
+    """Whether a converged run's own estimate shows today's accuracy. A stored one may omit the room to a limit."""
     accuracy, left = plan.aim.accuracy, end.left_to_gain
     if accuracy is None or left is None or end.caveats or plan.goal.limits:
         return False

@@ -21,6 +21,7 @@ PENALTY_RATIO = 1e3  # a repeated cost that stands so far above the spread of al
 IDLE_WEIGHT = 0.03  # of a limit that does not bind, in the fit
 MOST_PIECES = 120  # of all long arrays under a maximum, not counting the zones of their leaders
 MOST_LEADERS = 24  # elements of one array that get a zone of their own
+MIXED_SAMPLES = 16  # the nearest, between which the leading pieces of a sum of maxima are sought
 EVEN_ZONES = 16  # of an array that has too many elements, or another number of them at another precision
 
 # The error of each precision
@@ -50,6 +51,7 @@ GROWTH = (1.7, 2.5)  # the radius after a good and an exact step, in its lengths
 LEAST_SHRINK = (0.6, 0.85)  # the least radius after a fair and a good step
 RESHAPE = 0.5  # how fast the shape follows the curvature
 MAX_ASPECT = 300.0  # of the longest axis to the shortest; the gradient bound needs some limit
+CRITICALITY = 4.0  # after a probe at the final precision, the radius falls towards so many lengths of the step
 MAX_RADIUS = 1e9  # for a cost that falls for ever
 NOISE_MARGIN = 16.0  # the radius is at its floor where curvature times its square is so many times the noise
 POLL_RADIUS = 0.25  # the least radius, in mesh sizes
@@ -66,7 +68,7 @@ PROBE_LENGTHS = (0.15, 0.4, 1.0, 2.0)  # radii
 PROBE_DIRECTIONS = 3  # those in which the slope is least sure
 PROBE_LEVELS = 2  # coarser precisions at which a probe may be simulated
 LEAST_PROBE_GAIN = 0.15  # of the slope's uncertainty, over n
-LEAST_UNCERTAINTY = 0.1  # of the step's expected gain; under it no probe is taken
+LEAST_UNCERTAINTY = 0.1  # of the gain at stake; under it no probe is taken
 MOST_PENDING = 0.5  # of the number of samples in a fit
 CANCEL_DISTANCE = 3.0  # radii from the best point, beyond which a running simulation is cancelled
 MOST_ROUNDS = 200  # in one global search, for each worker
@@ -77,7 +79,7 @@ LEVEL_STRIDE = 4  # the factor by which the mesh shrinks from one precision to t
 LAST_STRIDE = 64  # and the most by which it shrinks beyond the final precision's, on reaching that
 LEAST_SAVING = 2.5  # a precision on the way is skipped unless it is so many times cheaper than the final
 RESOLVED = 0.7  # of the final precision's error: a gain under that is negligible
-DEFAULT_RESOLVED = 0.03  # with no tol, a finer mesh than the final precision's lowers that gain to this share at most
+DEFAULT_RESOLVED = 0.25  # with no tol, a finer mesh than the final precision's lowers that gain to this share at most
 FIT_MISSES = 0.3  # a fit leaves a precision once failed steps have cost this share of a rise in price
 
 # The stop
@@ -86,10 +88,13 @@ SAFETY = 3.0  # the accuracy over the gap at which tests begin
 MOST_MISFIT = 0.1  # of the model at its own samples, in accuracies
 MOST_UNEXPLAINED_MISFIT = 0.02  # the same where the precision's error does not explain it
 LEAST_GAIN = 20.0  # the accuracy over the least gain that is worth a step
-TESTS = 2  # forecasts in a row that must come true at the final precision
+TESTS = 2  # the fewest forecasts that must come true at the final precision
+TEST_RISK = 0.15  # the chance that the pooled tests pass, where a whole accuracy is left
 TEST_OPTIONS = 20  # times n: the random places, of which a test takes the one with the least sure forecast
 TEST_RISE = 0.5  # of the cost at a test, and over the least radius, in accuracies
-TEST_SAFETY = 6.0  # the accuracy over the gap that the tests may measure
+TEST_OVER_NOISE = (
+    6.0  # under noise a test rises so far that the noise feigns a gap of the accuracy over four times this
+)
 NEGLIGIBLE_ERROR = 0.05  # in accuracies: a precision with less is as good as the final
 MOST_TESTS = 3  # times n + 2; after that the run goes on as if it had no accuracy
 FACE_RISE = 0.12  # of the cost just inside an active constraint, in accuracies
@@ -99,8 +104,19 @@ FACE_RISE = 0.12  # of the cost just inside an active constraint, in accuracies
 NOVEL = 0.3  # radii by which a sample must stand out of the span of the others to serve as a poll point
 STAND_IN_REACH = 2.5  # how far a known sample may be to stand in for a poll point, in poll steps
 STAND_IN_WEIGHT = 4.0  # the most that the weights of such samples may add up to, over n
-FLAT_REACH = (2.0, 16.0)  # radii: the range of a look along the two flattest directions, on a mesh under the noise
+CHEAP = 0.15  # with no accuracy, a precision under this price is polled before it is left
 THOROUGH_POLL = 4.0  # a last poll has all 2n directions if the gap is so many times the noise
+
+# Hidden kinks
+
+ROUGH = (0.01, 0.02)  # the misfit over the rise across a radius, from which lines are tried, and a kink is plain
+ROUGH_SHARE = 2e-4  # of the whole gain: a misfit that is not left to the last poll
+STRAIGHTER = (0.75, 0.55)  # a line's bend beside a kink, as a share of the model's, and of that across the kink
+KINK_STEP = 0.5  # last mesh sizes: with no accuracy, the tolerance is the change of the cost over this step
+DIFFERENCE_RISE = 0.01  # of the cost over a finite difference, in tolerances
+CUT_REACH = 150.0  # the cuts must leave no gain as far off as the cost changes by so many tolerances
+RENEWAL = 0.3  # radii, beyond which all cuts are made anew before they are believed
+MOST_CUTS = 8  # times n + 1: that are kept, and steps in a row that may gain less than the tolerance
 
 # Output constraints
 
@@ -111,6 +127,8 @@ STIFFEN = 5.0  # the factor for the penalty on a limit whose excess does not fal
 
 # Calibrations
 
+FIT_ASPECT = 3.0  # of the trust region: residuals curve with the distance, however flat their sum of squares is
+FIT_RESOLVED = 0.02  # of the residuals' variance: with no tol or accuracy, a gain under that is negligible
 FIT_REACH = 6.0  # radii, beyond which a sample is fitted ever more loosely
 SIGNIFICANT = 3.0  # a slope under so many of its own standard deviations may be none
 SURE = 10.0  # and at so many, it is known well enough for the standard errors

@@ -46,10 +46,11 @@ class PrecisionErrors:
 
 
 def final_error(state: State) -> float | None:
-    """Of the cost at the final precision, once two precisions have been compared."""
+    """The error of the cost at the final precision. It is None until that has been compared with a coarser one."""
     weights = np.eye(1 + len(state.merit.goal.limits))[0]
     errors = PrecisionErrors(state, weights)
-    if not errors.measured:
+    pairs = (pair for level in state.levels.values() for pair in level.paired_outputs)
+    if not any(pair.finer_setting == state.schedule.final for pair in pairs):
         return None
     error = max(errors(state.schedule.final_mesh_size**2), _extrapolated_error(state, weights))
     return error if error > NONE else 0.0

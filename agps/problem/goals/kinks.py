@@ -17,7 +17,11 @@ from agps.problem.goals.derived import Derived
 from agps.problem.goals.expressions import Expression, work_out
 
 Gaps = list[Floats]
-"""One array for each array or number in the maximum. The lengths may change from one precision to the next."""
+"""One part for each array or number in the maximum. The lengths may change from one precision to the next.
+
+A sum of maxima, such as that of absolute values, has too many pieces to list. Its part has a row for each rival and a
+column for each element, and a piece is the sum of one entry from each column.
+"""
 
 MOST_PARTS = 128
 LONGEST = 2048  # of a part; in a longer one, neighbouring elements are merged
@@ -64,6 +68,10 @@ class Kinks:
                 return self._greatest([(argument, 1), (argument, -1)])
             case ast.Call(ast.Name("max" | "min" as name), arguments) if (name == "max") == (sign > 0):
                 return self._greatest([(argument, sign) for argument in arguments])
+            case ast.Call(ast.Name("sum" | "mean" as name), [argument]) if rivals := self._rivals(argument, sign):
+                table = np.array([np.ravel(each) for each in np.broadcast_arrays(*rivals)], float)
+                if 0 < table.shape[1] <= LONGEST:
+                    return [(table - table.max(axis=0)) / (table.shape[1] if name == "mean" else 1)]
             case ast.List(parts) if parts:
                 return self._greatest([(part, sign) for part in parts])
             case ast.IfExp(test, body, otherwise) if not np.ndim(self._value(test)):
@@ -79,6 +87,21 @@ class Kinks:
     def _greatest(self, rivals: list[tuple[ast.expr, int]]) -> Gaps:
         tops = [float(np.max(sign * self._value(node))) for node, sign in rivals]
         return _ranked([self._of(*rival) for rival in rivals], tops)
+
+    def _rivals(self, node: ast.expr, sign: int) -> list[Any]:
+        """Arrays whose greatest is sign · the node in each element, if the node has that form."""
+        match node:
+            case ast.Name(name) if isinstance(formula := self._derived.formulas.get(name), Expression):
+                return self._rivals(formula.tree, sign)
+            case ast.Call(ast.Name("abs"), [argument]) if sign > 0:
+                return [self._value(argument), -self._value(argument)]
+            case ast.Call(ast.Name("max" | "min" as name), [first, second]) if (name == "max") == (sign > 0):
+                return [sign * self._value(first), sign * self._value(second)]
+            case ast.BinOp(left, ast.Mult() | ast.Div() as op, right):
+                for kinked, factor in [(left, right)] + [(right, left)] * isinstance(op, ast.Mult):
+                    if (rivals := self._rivals(kinked, sign)) and np.all((weight := self._value(factor)) >= 0):
+                        return [each * weight if isinstance(op, ast.Mult) else each / weight for each in rivals]
+        return []
 
     def _operands(self, node: ast.expr) -> list[tuple[ast.expr, float]]:
         """Each with the slope of the node's value along it."""
@@ -110,8 +133,17 @@ class Kinks:
 def _ranked(rivals: list[Gaps], tops: list[float]) -> Gaps:
     """The pieces of the greatest of several maxima, whose values are `tops`."""
     highest = max(tops)
-    gaps = [part + (top - highest) for rival, top in zip(rivals, tops, strict=True) for part in rival]
-    return gaps if len(gaps) <= MOST_PARTS else [_shortened(np.concatenate(gaps))]
+    gaps = [_shifted(part, top - highest) for rival, top in zip(rivals, tops, strict=True) for part in rival]
+    return gaps if len(gaps) <= MOST_PARTS else [_shortened(_listed(gaps))]
+
+
+def _shifted(part: Floats, by: float) -> Floats:
+    return part + by / (part.shape[1] if part.ndim > 1 else 1)
+
+
+def _listed(gaps: Gaps) -> Floats:
+    """All the pieces in one array. A sum gives only its leader, and so keeps its kinks."""
+    return np.concatenate([part.max(axis=0).sum(keepdims=True) if part.ndim > 1 else part for part in gaps])
 
 
 def _elementwise(values: Any) -> Gaps:
@@ -124,6 +156,9 @@ def _shortened(part: Floats) -> Floats:
 
 def _added(these: Gaps, those: Gaps) -> Gaps:
     """A sum of two maxima has a piece for each pair. If those are too many, the lesser keeps its kinks."""
-    few, many = sorted((these, those), key=lambda gaps: sum(map(len, gaps)))
-    shifts = np.concatenate(few)
-    return [part + shift for shift in shifts for part in many] if len(shifts) * len(many) <= MOST_PARTS else many
+    if [part.ndim for part in these + those] == [2, 2]:
+        return [np.hstack(these + those)]
+    few, many = sorted((these, those), key=lambda gaps: sum(part.size for part in gaps))
+    if len(shifts := _listed(few)) * len(many) > MOST_PARTS:
+        return many
+    return [_shifted(part, shift) for shift in shifts for part in many]

@@ -48,8 +48,8 @@ class Acquisition:
     def _last_checks(self, now: Assessment, pending: Sequence[Candidate]) -> Iterator[Candidate]:
         if self.has_a_last_step(now):
             yield from islice(_steps(now.gap, pending, now.target / c.LEAST_GAIN), 1)
-        if (wanted := self.evidence.missing_tests(now)) and self.evidence.rounds:
-            wanted = len(now.gap.step) + 1  # the first tests have failed, so the model has more to learn
+        # Once the first tests have failed, the model has more to learn.
+        wanted = self.evidence.needs_a_test(now) * (len(now.gap.step) + 1 if self.evidence.rounds else c.TESTS)
         if (wanted := wanted - sum(each.kind == "test" for each in pending)) > 0:
             level = now.model.state.level
             running = np.array([each.place for each in pending if each.level is level])
@@ -66,10 +66,11 @@ class Acquisition:
             pending.append(step)
             step = None
         probes: Iterator[Candidate] = iter(())
+        enough = max(now.negligible, now.accuracy / c.LEAST_GAIN) / now.correction.factor
         poll_is_due = now.at_floor and not (now.ahead or now.accuracy or (step and not failed))
-        slope_is_sure = gap.uncertainty < c.LEAST_UNCERTAINTY * gap.expected and not (step or failed)
+        at_stake = max(gap.expected, gap.beyond, enough)
+        slope_is_sure = gap.uncertainty < c.LEAST_UNCERTAINTY * at_stake and not (step or failed)
         if pending or not (poll_is_due or slope_is_sure):
-            enough = max(now.negligible, now.accuracy / c.LEAST_GAIN) / now.correction.factor
             probes = _probes(gap, pending, free, self.random, enough)
         probe = next(probes, None)
         if step and not failed and (probe is None or step.rate >= probe.rate):

@@ -1,9 +1,10 @@
 """The gap estimate beside its thresholds: what the mesh, the noise, the prices and the accuracy make worth having."""
 
 import math
+from functools import cached_property
 
 from agps.search import constants as c
-from agps.search.evidence import smoothness
+from agps.search.evidence import Smoothness, smoothness
 from agps.search.model.fidelity import levels_ahead, price
 from agps.search.model.gap import GapCorrection, GapEstimate
 from agps.search.model.penalty import ExactPenalty
@@ -11,13 +12,14 @@ from agps.search.state import Level
 
 
 class Assessment:
-    """Of one fit. Gains are in the cost's units, and radii in first steps."""
+    """What one fit of the model means for the search. Gains are in the cost's units, and radii in first steps."""
 
     def __init__(self, gap: GapEstimate, correction: GapCorrection, accuracy: float) -> None:
         """`accuracy` is zero if the run is not to stop on one."""
         self.gap, self.model, self.correction, self.accuracy = gap, gap.model, correction, accuracy
         state, n = self.model.state, len(gap.step)
         self.ahead = levels_ahead(state)
+        self.on_last_mesh = not self.ahead and state.schedule.is_last(state.mesh.ratio)
         self.price = price(state, state.level.error)
         self.next_price = price(state, self.ahead[0].nominal_error) if self.ahead else self.price
         self.here = gap.here * correction.factor
@@ -74,7 +76,7 @@ class Assessment:
         """Whether the noise has held the search up for longer than a new model at the next precision would take."""
         correction, model, rounds = self.correction, self.model, len(self.gap.step) + 2
         if not self.ahead:
-            return self.at_floor and correction.wait > 2 * rounds
+            return correction.wait > 2 * rounds
         dearer = self.next_price - self.price
         if model.is_gauss_newton and correction.misses * self.price > c.FIT_MISSES * max(dearer, self.price):
             return True
@@ -97,20 +99,49 @@ class Assessment:
         explained = max(c.NOISE_CEILING * self.model.error, c.MOST_UNEXPLAINED_MISFIT * self.accuracy)
         if self.gap.misfit >= min(explained, c.MOST_MISFIT * self.accuracy):
             return False
-        seen = smoothness(state, self.model.around.centre, state.merit.weighting)
-        return not (seen and seen.is_kinked(self.model.error))
+        return not self.is_kinked
+
+    @cached_property
+    def _smoothness(self) -> Smoothness | None:
+        state = self.model.state
+        return smoothness(state, self.model.around.centre, state.merit.weighting)
+
+    @property
+    def is_kinked(self) -> bool:
+        """Whether the samples' misfit to a plane grows with their distance as it does at a kink."""
+        return bool(self._smoothness and self._smoothness.is_kinked(self.model.error))
+
+    @property
+    def shows_a_kink(self) -> bool:
+        """Whether they look kinked, and the model misses them too."""
+        return not self.model.is_gauss_newton and self.gap.misfit > c.ROUGH[1] * self.gap.curvature and self.is_kinked
+
+    def last_step_at_a_kink(self, slope: float = 0.0) -> float:
+        """The gain that the last mesh resolves where the cost rises in proportion to the step, and not its square."""
+        slope = max(slope, self._smoothness.slope if self._smoothness else 0.0)
+        return c.KINK_STEP * slope * self.model.state.schedule.last_mesh_size
+
+    @property
+    def gain(self) -> float:
+        """How much the cost has changed since the start."""
+        state = self.model.state
+        return max(abs(self.correction.progress), abs(state.rank(state.iterates[0])[1] - self.model.observed[0]))
 
     def _negligible_gain(self) -> float:
-        """One that the last mesh or the final precision cannot resolve."""
+        """The gain that the last mesh, the final precision or a fit's data cannot resolve."""
         gap, model, state = self.gap, self.model, self.model.state
         final, last = state.schedule.final_mesh_size, state.schedule.last_mesh_size
         last_poll = c.POLL_RADIUS * float(state.mesh.size) * last / state.mesh.ratio
         # Where the cost spans many orders of magnitude, the curvature is no guide to what the mesh can resolve.
-        gain = max(abs(self.correction.progress), abs(state.rank(state.iterates[0])[1] - model.observed[0]))
-        negligible = min(gap.curvature / model.around.radius**2 / 2, c.LONGEST_MOVE * gain or math.inf) * last_poll**2
+        curvature = min(gap.curvature / model.around.radius**2 / 2, c.LONGEST_MOVE * self.gain or math.inf)
+        negligible = curvature * last_poll**2
         if model.errors.measured:
             share = max((last / final) ** 2, 0 if state.schedule.has_tol else c.DEFAULT_RESOLVED)
             negligible = max(negligible, c.RESOLVED * model.error_at(final**2) * share)
+        if model.is_gauss_newton and not state.schedule.has_tol and not self.accuracy:
+            negligible = max(negligible, c.FIT_RESOLVED * model.observed[0] / model.around.recent.residual_count)
+        if self.ahead and self.shows_a_kink:
+            negligible = max(negligible, self.last_step_at_a_kink())
         if self.ahead and state.racing and not state.space.lattice.grid_spacing:  # starts are only to be ranked
             negligible = max(negligible, model.error)
         return float(min(negligible, self.accuracy / c.LEAST_GAIN or math.inf))

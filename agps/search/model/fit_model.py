@@ -19,6 +19,7 @@ class FitModel(LocalModel):
     """The surrogate's first columns are the residuals' principal components. Those of the limits follow."""
 
     is_gauss_newton = True
+    aspect = c.FIT_ASPECT
 
     def hessian(self, u: Floats) -> Floats:
         jacobian = self._columns_at(u)[1][: self._count]

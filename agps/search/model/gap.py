@@ -63,11 +63,6 @@ class GapEstimate:
             hessian = hessian + (normals.T * multipliers) @ normals
         return geometric_mean(curvatures_of(hessian)[0])
 
-    def flattest_directions(self) -> Floats:
-        """The free directions as unit rows, from the least curvature in the search's coordinates to the greatest."""
-        lengths = np.linalg.norm(self.model.around.axes @ self.free, axis=0)
-        return np.asarray(self.free.T[np.argsort(self.curvatures / lengths**2)])
-
     def _gain(self, squared_slopes: Floats) -> float:
         """Σ g² / 2h over the free directions, in the cost's units."""
         return self.deviation * float(np.sum(squared_slopes / self.curvatures)) / 2
@@ -104,22 +99,33 @@ class GapCorrection:
         self._state = state
         window = c.CORRECTION_WINDOW * (state.space.dimension + 1) + 1
         self._estimates: deque[tuple[float, float]] = deque(maxlen=window)  # the progress then, and the gap
+        self._misfits: deque[float] = deque(maxlen=window)
         self._last_gain = 0.0, 0.0  # the progress and the rounds then
         self._centre: Sample | None = None
 
-    def enter(self, gap: GapEstimate) -> None:
+    def enter(self, gap: GapEstimate, is_new: bool) -> None:
+        """Record a fit. Only one that has a new sample counts as another estimate."""
         state, centre = self._state, gap.model.around.centre
         before, self._centre = self._centre, centre
         if before is None or before.trial.setting != centre.trial.setting:
             self.misses = 0.0
+            self._misfits.clear()
+            self._estimates.clear()
             self.restart_the_wait()
         else:  # getting back inside the limits lowers the merit, but is a loss
             self.progress += min(before.cost - centre.cost, state.rank(before)[1] - state.rank(centre)[1])
         if abs(self.progress - self._last_gain[0]) > gap.noise:
             self.restart_the_wait()
-        self._estimates.append((self.progress + 2 * gap.noise, gap.total))
+        self._misfits.append(gap.misfit)
+        if is_new:
+            self._estimates.append((self.progress + 2 * gap.noise, gap.total))
         gains = ((self.progress - then) / left for then, left in self._estimates if left)
         self.factor = min(max([1.0, *gains]), c.MOST_CORRECTION)
+
+    @property
+    def misfit(self) -> float:
+        """The usual one of the last fits at this precision. That of a single fit may be near zero by chance."""
+        return float(np.median(self._misfits))
 
     @property
     def wait(self) -> float:

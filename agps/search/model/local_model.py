@@ -41,6 +41,7 @@ class LocalModel:
     """Its terms are the cost and each limit's excess, and its places are those of the neighbourhood."""
 
     is_gauss_newton = False
+    aspect = c.MAX_ASPECT
 
     def __init__(self, state: State, around: Neighbourhood, earlier: "LocalModel | None") -> None:
         self.state, self.around = state, around
@@ -119,6 +120,12 @@ class LocalModel:
         reach = np.linalg.norm(self.sites @ around.axes.T, axis=1).max() or 1.0
         slopes = np.maximum(here, 0.1 * self.spreads / reach)
         return np.where(slopes > 0, slopes, np.where(self.observed, np.abs(self.observed), 1.0))
+
+    @property
+    def room(self) -> float:
+        """What the margins inside the limits cost, which the search does not try to gain."""
+        merit = self.state.merit
+        return float(self.weighting[1:] @ merit.margins) if isinstance(merit, ExactPenalty) else 0.0
 
     def measure_errors(self) -> PrecisionErrors:
         return PrecisionErrors(self.state, self.weights)

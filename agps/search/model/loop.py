@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,9 +15,11 @@ from agps.problem.precision import Setting
 from agps.search import constants as c
 from agps.search.model.acquisition import Acquisition, Candidate, Kind
 from agps.search.model.assessment import Assessment
+from agps.search.model.bundle import Bundle
 from agps.search.model.fidelity import divisions_by, levels_ahead
 from agps.search.model.fit_model import FitModel
 from agps.search.model.gap import GapCorrection, GapEstimate
+from agps.search.model.kink_watch import KinkWatch
 from agps.search.model.local_model import CANNOT_FIT, LocalModel, limited_step
 from agps.search.model.neighbourhood import Neighbourhood, RecentSamples, sites_for
 from agps.search.model.poll import poll_directions, survey_point
@@ -48,13 +51,16 @@ class ModelSearch:
         self._pending: dict[Trial, Pending] = {}
         self._model: LocalModel | None = None
         self._now: Assessment | None = None
+        self._simulate = partial(self._evaluate, whole=True)
+        self._watch = KinkWatch(state, self._simulate)
+        self._bundle: Bundle | None = None
         self._slice: list[Fraction] = []  # the values of the frozen variables
         self._polled: tuple[Sample | None, Mesh] | None = None
         self._directions: list[Vector] | None = None  # of that poll
         self._poll_was_complete = True
         self._compared: set[Setting] = set()  # the precisions whose error has been sought
-        self._mesh_at_the_floor: Mesh | None = None  # of the last poll or wide look at the final precision
         self._surveyed, self._slope_probes = False, 0
+        self._samples_fitted = 0
 
     def search(self) -> Steps[Refine | AccuracyMet | None]:
         """It returns at the first decrease, or once nothing is worth its price and the poll has been made."""
@@ -63,7 +69,10 @@ class ModelSearch:
         if self._evidence.accuracy != state.aim.accuracy:  # a resumed run may ask for another
             self._evidence, self._polled = Evidence(state.aim.accuracy), None
             self._acquisition.evidence = self._evidence
+            self._watch, self._bundle = KinkWatch(state, self._simulate), None
         try:
+            if self._bundle:
+                return (yield from self._follow_the_kink(self._bundle))
             if not self._surveyed and self._freeze():
                 yield from self._survey()
             for _ in range(c.MOST_ROUNDS * self._workers):
@@ -71,10 +80,14 @@ class ModelSearch:
                     break
                 if (now := self._assess()) is None:
                     continue
+                if self._watch.warns_at_once(now):
+                    return (yield from self._begin_a_bundle(now))
                 if not self._is_finished(now) and self._launch(now):
                     yield from self._next_answer()
                 elif not (yield from self._prepare_to_end(now)):
-                    return (yield from self._end(now))
+                    if (yield from self._watch.warns_at_the_end(now, self._is_confirmed(now))):
+                        return (yield from self._begin_a_bundle(now))
+                    return None if state.improved else (yield from self._end(now))
         except CANNOT_FIT:  # the plain poll takes over
             self._model = self._now = self._polled = None
             self._pending.clear()
@@ -112,6 +125,7 @@ class ModelSearch:
     def fit_to_priors(self) -> GapEstimate | None:
         """Let the trust region take the size and the shape of the samples, with no new one."""
         for _ in range(c.WARM_FITS):
+            self._samples_fitted = 0
             if self._freeze() and (now := self._assess()):
                 self._region.radius *= float(np.median(np.linalg.norm(now.model.sites, axis=1))) or 1.0
         return self._now.gap if self._now else None
@@ -146,15 +160,17 @@ class ModelSearch:
         step = limited_step(model) if state.merit.goal.limits else model.step()
         if state.best is not centre:
             return None
-        self._correction.enter(gap := GapEstimate(model, step))
+        is_new, self._samples_fitted = self._samples_fitted < len(state.history), len(state.history)
+        self._correction.enter(gap := GapEstimate(model, step), is_new)
         state.lagrangian = None if model.pieces.are_terms else model.lagrangian()
         accuracy = state.accuracy_at(model.observed[0])
         if self._evidence.is_against(gap, self._correction.progress, accuracy):
             accuracy = 0.0
         now = self._now = Assessment(gap, self._correction, accuracy)
         self._evidence.enter_fit(now)
-        self._region.follow(gap.hessian)
-        state.left_to_gain, state.misfit = now.left, gap.misfit
+        if is_new:
+            self._region.follow(gap.hessian, model.aspect)
+        state.left_to_gain, state.misfit = now.left + model.room, gap.misfit
         for trial, each in list(self._pending.items()):
             far = each.kind != "test" and np.linalg.norm(model.around.locate(each.point)) > c.CANCEL_DISTANCE
             if far or state.sample_of(trial):
@@ -164,7 +180,7 @@ class ModelSearch:
     def _is_finished(self, now: Assessment) -> bool:
         """Whether this precision has given all that is worth its price."""
         if now.near:
-            return not (self._evidence.missing_tests(now) or self._acquisition.has_a_last_step(now))
+            return not (self._evidence.needs_a_test(now) or self._acquisition.has_a_last_step(now))
         return now.settled or now.here < now.enough or now.has_stalled()
 
     def _launch(self, now: Assessment) -> bool:
@@ -198,11 +214,15 @@ class ModelSearch:
         sample, now, length = state.record(point, answer), self._now, float(np.linalg.norm(place))
         if then is None or now is None:
             return
+        if kind == "step":
+            self._evidence.enter_step(then, sample)
         if kind == "test":
             self._evidence.rounds += share
             self._evidence.enter_test(now.gap, sample, rise_of_a_test(then))
         elif kind == "probe":
             self._evidence.enter_probe(now, sample)
+            if state.best is not sample and not now.ahead and now.gap.uncertainty < math.inf:
+                region.after_probe(now.model.around.radius, now.gap.length, now.floor)
         elif (ratio := (then.model.around.centre.cost - sample.cost) / then.model.decrease(place)) > c.POOR_RATIO:
             if state.best is sample:
                 region.after_success(then.model.around.radius, ratio, length, now.least_radius / 4)
@@ -241,57 +261,74 @@ class ModelSearch:
             yield from self._evaluate([sample.point], now.ahead[0].setting)
             self._correction.restart_the_wait()
             return True
-        if self._has_outgrown_the_noise(now):
-            self._mesh_at_the_floor, around = state.mesh, now.model.around
-            ways = now.gap.flattest_directions()[:2] * self._acquisition.random.uniform(*c.FLAT_REACH)
-            yield from self._evaluate([around.place(around.project(u)) for u in (*ways, *-ways)], whole=True)
+        if self._polled != (state.best, state.mesh) and (
+            not self._may_skip_step_2(now) or self._evidence.needs_a_poll(now)
+        ):
+            yield from self._poll(now, now.on_last_mesh and not confirmed)
             return True
-        on_last_mesh = not now.ahead and state.schedule.is_last(state.mesh.ratio)
-        if self._polled != (state.best, state.mesh) and (not self._may_skip_step_2(now) or self._needs_a_poll(now)):
-            yield from self._poll(now, on_last_mesh and not confirmed)
-            return True
-        return (confirmed or on_last_mesh) and not now.ahead and (yield from self._measure_slopes(now))
+        return (confirmed or now.on_last_mesh) and not now.ahead and (yield from self._measure_slopes(now))
 
     def _end(self, now: Assessment) -> Steps[Refine | AccuracyMet | None]:
-        """None leaves the verdict to Step 2. The model cannot vouch for discrete neighbours, so they are polled."""
-        state = self._state
+        """Advise Algorithm 4.10 to refine the mesh or to stop. None leaves the verdict to Step 2."""
         self._acquisition.step_failed = False
-        if not self._may_skip_step_2(now) or (self._needs_a_poll(now) and not self._poll_was_complete):
+        if not self._may_skip_step_2(now) or (self._evidence.needs_a_poll(now) and not self._poll_was_complete):
             return None
+        yield from self._poll_discrete_neighbours(last=not now.ahead)
+        if not now.ahead:
+            return AccuracyMet() if self._is_confirmed(now) else Refine(now.model.around.centre, self.increment())
+        return Refine(now.gap.posterior_best, now.ahead[-1 if self._is_confirmed(now) else 0].divisions)
+
+    def _begin_a_bundle(self, now: Assessment) -> Steps[Refine | AccuracyMet | None]:
+        """Where noise makes its differences useless, the model goes on."""
+        self._pending.clear()
+        if (yield from (bundle := Bundle(now, self._region, self._simulate)).begin()):
+            self._bundle = bundle
+        return None if self._state.improved else (yield from self.search())
+
+    def _follow_the_kink(self, bundle: Bundle) -> Steps[Refine | AccuracyMet | None]:
+        """The cuts may vouch for the accuracy. Else Step 2 ends the run, with a poll along the region's axes."""
+        state = self._state
+        if divisions := bundle.mesh.refinements - state.mesh.refinements:
+            return Refine(state.incumbent, divisions)
+        yield from bundle.search()
+        if state.improved:
+            return None
+        violation, cost = state.rank(state.best)
+        if violation or bundle.gap == math.inf:
+            self._bundle = None
+            return None
+        state.left_to_gain, state.misfit = bundle.gap + (self._model.room if self._model else 0), 0.0
+        if c.SAFETY * bundle.tolerance < 2 * state.accuracy_at(cost):  # noise has not raised it
+            yield from self._poll_discrete_neighbours(last=True)
+            return AccuracyMet()
+        ways = [state.mesh.round(axis) * (1 / state.mesh.size) for axis in bundle.region.axes.T]
+        ways += [Vector.unit(axis, state.space.dimension) for axis in bundle.region.frozen]
+        self._polled, self._directions = (state.best, state.mesh), [way * sign for way in ways for sign in (1, -1)]
+        return None
+
+    def _poll_discrete_neighbours(self, last: bool) -> Steps[None]:
+        """No model can vouch for the neighbouring values of a discrete variable."""
+        state = self._state
         point, lattice = state.incumbent.point, state.space.lattice
-        neighbours = state.geometry.neighbours_to_poll(point, state.mesh, last=not now.ahead)
-        for axis in () if now.ahead or state.geometry.pinned else lattice.grid_spacing:  # the mesh may still be coarse
+        neighbours = state.geometry.neighbours_to_poll(point, state.mesh, last)
+        for axis in lattice.grid_spacing if last and not state.geometry.pinned else ():  # the mesh may still be coarse
             neighbours += lattice.neighbours(point, axis, 1, state.mesh.cells)
         if neighbours:
             yield from self._evaluate(neighbours)
-        if not now.ahead:
-            return AccuracyMet()
-        return Refine(now.gap.posterior_best, now.ahead[-1 if self._is_confirmed(now) else 0].divisions)
-
-    def _has_outgrown_the_noise(self, now: Assessment) -> bool:
-        """Whether a small `tol` has shrunk the mesh after a failed poll at the final precision and the noise's scale.
-
-        That poll would only be repeated. What it can miss is a valley too flat to show at that scale.
-        """
-        is_noisy = now.model.errors.measured and now.floor > now.least_radius
-        return is_noisy and self._mesh_at_the_floor not in (None, self._state.mesh)
 
     def _is_confirmed(self, now: Assessment) -> bool:
-        return now.near and now.is_as_good_as_final(self._state.level) and not self._evidence.missing_tests(now)
+        return now.near and now.is_as_good_as_final(self._state.level) and not self._evidence.needs_a_test(now)
 
     def _may_skip_step_2(self, now: Assessment) -> bool:
-        if now.ahead:
-            return bool(now.accuracy or now.model.is_gauss_newton) and not self._state.racing
-        return self._is_confirmed(now)
-
-    def _needs_a_poll(self, now: Assessment) -> bool:
-        return bool(now.accuracy) and self._evidence.needs_a_poll(now)
+        """The mesh shrinks on the model's word until it is the last (Remark 4.11). A race ranks its starts by polls."""
+        if not (now.on_last_mesh or self._state.racing):
+            return True
+        return not now.ahead and self._is_confirmed(now)
 
     def _poll(self, now: Assessment, last: bool) -> Steps[None]:
         """Make the poll ahead of Step 2, so that the model can use it."""
         state, centre = self._state, self._state.best
         self._polled, self._directions = (centre, state.mesh), None
-        self._mesh_at_the_floor = None if now.ahead else state.mesh
         self._region.radius = now.poll_radius if now.ahead or now.near else now.floor
         if not state.space.lattice.continuous:
             return
@@ -303,7 +340,7 @@ class ModelSearch:
         self._directions = directions
         poll = state.geometry.poll(around.centre.point, directions, state.mesh)
         points = with_stand_ins(state, sorted(poll.points, key=self.promise, reverse=True), directions)
-        inside = [*map(now.model.around.place, face_places(now))] if self._needs_a_poll(now) else []
+        inside = [*map(now.model.around.place, face_places(now))] if self._evidence.needs_a_poll(now) else []
         yield from self._evaluate(dict.fromkeys(inside + points))
         if state.improved and state.best and state.best.point in inside:
             self._evidence.enter_wrong_constraint(now)
@@ -350,3 +387,4 @@ class ModelSearch:
         if self._slice != [state.incumbent.point[axis] for axis in self._region.frozen]:
             radius = max(state.mesh.size, *state.space.lattice.grid_spacing.values())
             self._region = TrustRegion(state.space.dimension, float(radius))
+            self._watch, self._bundle = KinkWatch(state, self._simulate), None

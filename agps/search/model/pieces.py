@@ -41,6 +41,10 @@ class Pieces:
                 labels.append((term, 0.0))
                 continue
             for part, arrays in enumerate(zip(*(each.gaps[term] for each in readings), strict=True)):
+                if any(array.ndim > 1 for array in arrays):
+                    columns.append(values[:, None] + (gaps := _pieces_of_a_sum(arrays, allowed)))
+                    labels += [(term, part + (at + 0.5) / gaps.shape[1]) for at in range(gaps.shape[1])]
+                    continue
                 cuts = _cuts(arrays, allowed)
                 columns.append(values[:, None] + np.array([_zone_maxima(array, cuts) for array in arrays]))
                 labels += [(term, part + middle) for middle in (cuts[:-1] + cuts[1:]) / 2]
@@ -72,6 +76,22 @@ class Pieces:
         """For each piece, that of another fit which it most resembles."""
         apart = np.abs(self._places[:, None] - other._places)
         return np.asarray(np.where(self.owners[:, None] == other.owners, apart, np.inf).argmin(axis=1))
+
+
+def _pieces_of_a_sum(tables: Sequence[Floats], allowed: int) -> Floats:
+    """Their gaps, a row for each sample. They are those that lead at the samples, or between the nearest of them.
+
+    Each element is smooth, so a mix of the samples' tables shows which rival leads at the same mix of their places.
+    """
+    if len({table.shape for table in tables}) > 1:
+        return np.array([[table.max(axis=0).sum() if table.ndim > 1 else table.max()] for table in tables])
+    gaps = np.array(tables)
+    changes, random = gaps[1 : c.MIXED_SAMPLES] - gaps[0], np.random.default_rng(0)
+    weights = random.normal(size=(2 * allowed, len(changes))) / np.sqrt(len(changes))
+    weights *= random.uniform(size=(len(weights), 1))
+    leaders = np.concatenate([gaps[: c.MIXED_SAMPLES], gaps[0] + np.tensordot(weights, changes, 1)]).argmax(axis=1)
+    chosen = leaders[np.sort(np.unique(leaders, axis=0, return_index=True)[1])[: max(allowed, 1)]]
+    return np.asarray(gaps[:, chosen, np.arange(gaps.shape[2])].sum(axis=2))
 
 
 def _cuts(arrays: Sequence[Floats], allowed: int) -> Floats:

@@ -79,12 +79,14 @@ class Slopes:
         """
         model, around = self._model, self.around
         noise = math.sqrt(model.surrogate.nugget * model.residual_variance)
+        errors = [model.relative_error(model.state.levels[each.trial.setting].error) for each in model.fitted]
+        sites = model.sites / np.array(errors)[:, None]  # a coarse sample must be further off to stand out
         for way in self._ways.T[self.sureness <= c.SURE]:
             unit = way / np.linalg.norm(way)
             longest = c.LONGEST_SLOPE_PROBE / 2 / np.linalg.norm(around.axes @ unit)
             length = min(2 * c.SURE * noise / (np.linalg.norm(self._jacobian @ unit) + self._least + 1e-300), longest)
             for place in (around.project(length * unit), around.project(-length * unit)):
-                if np.max(around.sites[around.current] @ place) < place @ place / 2:
+                if np.max(sites @ place) < place @ place / 2:
                     return Candidate("probe", place, model.levels[0])
         return None
 

@@ -4,8 +4,8 @@ Coarse samples may have given the model a wrong slope, or too much curvature in 
 more than the accuracy must be followed by a failed poll, and the model's forecasts must come true at the final
 precision, or at one whose measured error is too small to matter.
 
-A Gauss-Newton model needs neither: its curvature follows from its slopes, its slope from the residuals at the final
-precision, and the error of their Jacobian is measured on all of them.
+A Gauss-Newton model needs no poll and only one forecast, which may be that of a step: its curvature follows from its
+slopes, and each sample checks those on all the residuals.
 """
 
 import math
@@ -39,20 +39,31 @@ class Evidence:
         stuck = state.level.setting == state.schedule.final and progress < self._progress_at_wrong_constraint + accuracy
         return stuck or self.rounds > c.MOST_TESTS * (len(gap.step) + 2)
 
-    def missing_tests(self, now: Assessment) -> int:
-        if now.model.is_gauss_newton or not now.is_as_good_as_final(now.model.state.level):
-            return 0
-        if len(self._tests) < c.TESTS:
-            return c.TESTS - len(self._tests)
-        return int(c.TEST_SAFETY * np.mean([gap for _, gap in self._tests[-c.TESTS :]]) >= now.accuracy)
+    def needs_a_test(self, now: Assessment) -> bool:
+        """Whether the tests fail to show a gap under the accuracy. Each is the gap times a χ² variable, so they add up.
+
+        The model learns from every test, and after n + 1 of them it owes nothing to its errors before.
+        """
+        from scipy.special import chdtri
+
+        if not now.is_as_good_as_final(now.model.state.level):
+            return False
+        gaps = [gap for _, gap in self._tests[-len(now.gap.step) - 1 :]]
+        if len(gaps) < (1 if now.model.is_gauss_newton else c.TESTS):
+            return True
+        return not sum(gaps) < now.accuracy * chdtri(len(gaps), 1 - c.TEST_RISK)
 
     def needs_a_poll(self, now: Assessment) -> bool:
-        """It is made at the first precision that can resolve the accuracy."""
-        gained = now.correction.progress - self._progress_at_poll > now.accuracy
-        return gained and resolves_the_accuracy(now) and not now.model.is_gauss_newton
+        """Whether a gain calls for a poll here: at the first precision to resolve the accuracy, or at a cheap one."""
+        gained = now.correction.progress - self._progress_at_poll
+        if now.model.is_gauss_newton:
+            return False
+        if now.accuracy:
+            return gained > now.accuracy and resolves_the_accuracy(now)
+        return now.price < c.CHEAP and gained > c.NOISE_MARGIN / 2 * max(now.negligible, now.gap.noise)
 
     def enter_failed_poll(self, now: Assessment) -> None:
-        if resolves_the_accuracy(now):
+        if not now.accuracy or resolves_the_accuracy(now):
             self._progress_at_poll = now.correction.progress
 
     def enter_wrong_constraint(self, now: Assessment) -> None:
@@ -78,6 +89,14 @@ class Evidence:
             if 2 * rise > rise_of_a_test(now):
                 self.enter_test(now.gap, sample, rise)
 
+    def enter_step(self, then: Assessment, sample: Sample) -> None:
+        """A fit's step tests the Jacobian, which may be that of a coarser precision, on the residuals of this one."""
+        model = then.model
+        if model.is_gauss_newton and then.is_as_good_as_final(model.state.levels[sample.trial.setting]):
+            gain = model.decrease(model.around.locate(sample.point))
+            if gain > then.accuracy / c.LEAST_GAIN > 0:
+                self.enter_test(then.gap, sample, gain)
+
 
 def resolves_the_accuracy(now: Assessment) -> bool:
     return not now.ahead or max(c.NOISE_MARGIN / 2 * now.gap.noise, now.gap.bias) < now.accuracy
@@ -86,7 +105,7 @@ def resolves_the_accuracy(now: Assessment) -> bool:
 def rise_of_a_test(now: Assessment) -> float:
     """It is large enough for the noise alone not to fail the test."""
     noise = min(now.gap.noise * now.model.relative_error(now.model.state.level.error) / now.accuracy, c.MOST_MISFIT)
-    return now.accuracy * max(c.TEST_RISE, c.TEST_SAFETY * len(now.gap.step) * noise**2)
+    return now.accuracy * max(c.TEST_RISE, c.TEST_OVER_NOISE * len(now.gap.step) * noise**2)
 
 
 def least_sure_places(gap: GapEstimate, rise: float, pending: Floats, random: np.random.Generator) -> Iterator[Floats]:
@@ -110,7 +129,8 @@ def least_sure_places(gap: GapEstimate, rise: float, pending: Floats, random: np
 def face_places(now: Assessment) -> list[Floats]:
     """Just inside each constraint that the model holds to be active, where the cost falls if it is not."""
     normals, multipliers = now.gap.binding.normals[now.gap.firm], now.gap.binding.normal_multipliers[now.gap.firm]
-    ways = -np.linalg.pinv(normals).T * (c.FACE_RISE * now.accuracy / multipliers[:, None])
+    scale = now.accuracy or now.gap.curvature * (now.poll_radius / now.model.around.radius) ** 2 / 2
+    ways = -np.linalg.pinv(normals).T * (c.FACE_RISE * scale / multipliers[:, None])
     return [now.model.around.project(u / max(1.0, float(np.linalg.norm(u)))) for u in ways[np.isfinite(multipliers)]]
 
 

@@ -90,7 +90,7 @@ def _minimize(
         jac=lambda v: at(v)[2][0],
         method="SLSQP",
         constraints={"type": "ineq", "fun": inequalities, "jac": inequalities_slopes},
-        options={"maxiter": 40, "ftol": 1e-7},
+        options={"maxiter": 40, "ftol": 1e-11},  # on a face, what is left to gain is a tiny share of the whole slope's
     )
     u = start + axes @ found.x[:n]
     return np.asarray(u / max(1.0, np.linalg.norm(u) / radius / 1.01)) if np.isfinite(u).all() else start

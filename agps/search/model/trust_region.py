@@ -29,6 +29,11 @@ class TrustRegion:
     def after_failure(self, radius: float, floor: float) -> None:
         self.radius = min(self.radius, max(c.SHRINK * radius, floor))
 
+    def after_probe(self, radius: float, length: float, floor: float) -> None:
+        """Close in on a step of this length, since only near samples can make so small a slope sure."""
+        wanted = radius * max(length * c.CRITICALITY, 1 / c.CRITICALITY)
+        self.radius = min(self.radius, max(wanted, floor))
+
     def sliced(self, axes: Iterable[int]) -> "TrustRegion":
         """Its slice through the centre on which these coordinates are frozen too."""
         new = [axis for axis in axes if axis not in self.frozen]
@@ -43,12 +48,12 @@ class TrustRegion:
             part._shape, part.radius = turned * lengths / geometric_mean(lengths), self.radius * geometric_mean(lengths)
         return part
 
-    def follow(self, hessian: Floats) -> None:
-        """Lean towards the contours of a Hessian, given in units of the axes."""
+    def follow(self, hessian: Floats, aspect: float) -> None:
+        """Lean towards the contours of a Hessian, given in units of the axes, up to this ratio of their lengths."""
         curvatures, directions = curvatures_of(hessian)
         stretch = (curvatures / geometric_mean(curvatures)) ** (-c.RESHAPE / len(curvatures))
         turned, lengths, _ = np.linalg.svd(self._shape @ directions * stretch, full_matrices=False)
-        lengths = np.maximum(lengths, lengths[0] / c.MAX_ASPECT)
+        lengths = np.maximum(lengths, lengths[0] / aspect)
         self._shape = turned * lengths / geometric_mean(lengths)
 
 

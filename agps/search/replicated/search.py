@@ -193,9 +193,9 @@ class ReplicatedSearch(Searcher):
         rounded = design.moved(centre, relaxed.place)
         is_rounded = len(design.free) > len(design.continuous)
         found = [completed(rounded) if is_rounded else (relaxed, rounded)]
-        (best, point), *others = sorted(
-            [*found, *map(completed, design.neighbours(centre))], key=lambda each: each[0][:2]
-        )
+        found += map(completed, design.neighbours(centre))
+        nearest = min(found, key=lambda each: each[0].violation)[0]
+        (best, point), *others = sorted(found, key=lambda each: (stepper.violation(each[0], nearest), each[0].cost))
         leads = [stepper.lead(best, step) for step, _ in others]
         left, most = stepper.gap(relaxed if is_rounded else best, self._confidence)
         most += max(best.cost - relaxed.cost, 0) * is_rounded

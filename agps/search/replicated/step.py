@@ -15,7 +15,7 @@ DRAWS = 400  # of the slope, from which a quantile of the gap is taken
 
 
 class Step(NamedTuple):
-    """From an anchor, along the free coordinates. Steps compare by their first two fields."""
+    """From an anchor, along the free coordinates."""
 
     violation: float  # of the limits with their margins, in radii
     cost: float
@@ -86,6 +86,14 @@ class Stepper:
         gains = np.sum(moves * (slopes - flattest * moves / 2), axis=1) + step.multipliers @ self._margins
         middle, most = np.quantile(gains + self._to_the_faces(step, coefficients), [0.5, confidence])
         return float(middle), float(most)
+
+    def violation(self, step: Step, nearest: Step) -> float:
+        """The step's, for ranking. While none meets the limits, it is the least one's unless it is surely greater."""
+        change = self._model.features(step.place) - self._model.features(nearest.place)
+        errors = np.sqrt([abs(change @ term.covariance @ change) for term in self._model.terms[1:]])
+        excesses = (self._coefficients @ self._model.features(step.place) + self._margins)[1:]
+        is_worse = np.any((self._coefficients[1:] @ change > errors + c.ACTIVE * excesses) & (excesses > 0))
+        return step.violation if is_worse or not nearest.violation else nearest.violation
 
     def lead(self, best: Step, other: Step) -> tuple[float, float]:
         """By how much the best step beats another, and the standard error of that. A limit decides before the cost."""

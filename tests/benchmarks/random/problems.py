@@ -134,6 +134,23 @@ def stock(x, random, size):
     return np.full(size, x @ [1, 2, 1.5]), np.maximum(demand - x, 0).sum(axis=1)
 
 
+def overruns(x, random, size):
+    """A cost that is multiplied by a log-normal overrun."""
+    return (1 + np.sum((x - [1, -0.5]) ** 2)) * random.lognormal(0, 1, size)
+
+
+def breakdowns(x, random, size):
+    """A rare and large penalty, which is a little likelier at a higher speed."""
+    chance = 0.01 + 0.005 * x[0] ** 2
+    return np.sum((x - [1.5, 0.5]) ** 2) + random.normal(0, 0.3, size) + 30 * (random.uniform(size=size) < chance)
+
+
+def spares(x, random, size):
+    """Two stocks, of which a shortfall costs forty times what a spare does."""
+    return np.sum(x + 40 * np.maximum(random.lognormal([1, 1.3], 0.5, (size, 2)) - x, 0), axis=1)
+
+
+SKEWED = [Problem(overruns, [-2, 2], (-3, 3), 600), Problem(breakdowns, [-2, 2], (-3, 3), 600), Problem(spares, [17] * 2, (0, 20), 600)]
 HELD_OUT = [
     Problem(bakery, [70] * 4, (0, 120), 1000),
     Problem(replacement, [12], (0, 20), 1000),
