@@ -205,7 +205,10 @@ class Replay:
             best = last = past.last_iteration
         if best is None:
             return None
-        step = Rejoined(best.x, 1.0 if afresh or last is None else last.mesh_size)
+        size, schedule = 1.0 if afresh or last is None else last.mesh_size, self._plan.schedule
+        if schedule.at(size) != setting and (own := schedule.mesh_size_of(setting) or 1) < 1:
+            size = max(size, own)  # a finer precision has been added, so this one has become the cheap place to work
+        step = Rejoined(best.x, size)
         ledger.note(step)
         return self._jump(step)
 

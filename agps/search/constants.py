@@ -51,7 +51,7 @@ GROWTH = (1.7, 2.5)  # the radius after a good and an exact step, in its lengths
 LEAST_SHRINK = (0.6, 0.85)  # the least radius after a fair and a good step
 RESHAPE = 0.5  # how fast the shape follows the curvature
 MAX_ASPECT = 300.0  # of the longest axis to the shortest; the gradient bound needs some limit
-CRITICALITY = 4.0  # after a probe at the final precision, the radius falls towards so many lengths of the step
+CRITICALITY = 4.0  # after a probe with a single precision, the radius falls towards so many lengths of the step
 MAX_RADIUS = 1e9  # for a cost that falls for ever
 NOISE_MARGIN = 16.0  # the radius is at its floor where curvature times its square is so many times the noise
 POLL_RADIUS = 0.25  # the least radius, in mesh sizes
@@ -105,14 +105,14 @@ NOVEL = 0.3  # radii by which a sample must stand out of the span of the others 
 STAND_IN_REACH = 2.5  # how far a known sample may be to stand in for a poll point, in poll steps
 STAND_IN_WEIGHT = 4.0  # the most that the weights of such samples may add up to, over n
 CHEAP = 0.15  # with no accuracy, a precision under this price is polled before it is left
-THOROUGH_POLL = 4.0  # a last poll has all 2n directions if the gap is so many times the noise
+UNSETTLED = 4.0  # times the noise: a step that expects more is tried before the poll, which then has all 2n directions
 
 # Hidden kinks
 
 ROUGH = (0.01, 0.02)  # the misfit over the rise across a radius, from which lines are tried, and a kink is plain
 ROUGH_SHARE = 2e-4  # of the whole gain: a misfit that is not left to the last poll
 STRAIGHTER = (0.75, 0.55)  # a line's bend beside a kink, as a share of the model's, and of that across the kink
-KINK_STEP = 0.5  # last mesh sizes: with no accuracy, the tolerance is the change of the cost over this step
+KINK_STEP = 2.0  # last mesh sizes: with no accuracy, the tolerance is the change of the cost over this step
 DIFFERENCE_RISE = 0.01  # of the cost over a finite difference, in tolerances
 CUT_REACH = 150.0  # the cuts must leave no gain as far off as the cost changes by so many tolerances
 RENEWAL = 0.3  # radii, beyond which all cuts are made anew before they are believed
@@ -226,4 +226,5 @@ BLOCK_PATIENCE = 3  # rounds in a row that must agree, before a precision is lef
 BLOCK_COARSE_SHARE = 0.4  # of the budget: the most that is spent before the final precision
 MEASURING_SHARES = (0.1, 0.25)  # of the budget, to measure the answer: without limits on outputs, and with them
 LEAST_MEASURED = 30  # replications, if a quarter of the budget allows, so that a skewed mean is near enough to normal
+RARE_JUMP = 6.0  # standard deviations of the measurement: a greater jump in the search widens its interval
 MOST_LIMITED = 200  # numbers that limits apply to, each of which has a regression of its own

@@ -221,7 +221,8 @@ class ModelSearch:
             self._evidence.enter_test(now.gap, sample, rise_of_a_test(then))
         elif kind == "probe":
             self._evidence.enter_probe(now, sample)
-            if state.best is not sample and not now.ahead and now.gap.uncertainty < math.inf:
+            is_exact = not (now.ahead or now.model.errors.measured)
+            if is_exact and state.best is not sample and now.gap.uncertainty < math.inf:
                 region.after_probe(now.model.around.radius, now.gap.length, now.floor)
         elif (ratio := (then.model.around.centre.cost - sample.cost) / then.model.decrease(place)) > c.POOR_RATIO:
             if state.best is sample:
@@ -335,7 +336,7 @@ class ModelSearch:
         continuous = self._region.sliced(state.space.lattice.grid_spacing)
         around = Neighbourhood(state, self._recent, continuous)
         units = (Vector.unit(axis, state.space.dimension) for axis in continuous.frozen)
-        thorough = last and now.left > c.THOROUGH_POLL * max(now.negligible, now.gap.noise)
+        thorough = last and now.left > c.UNSETTLED * max(now.negligible, now.gap.noise)
         directions = poll_directions(around, state.mesh, thorough) + [unit * sign for unit in units for sign in (1, -1)]
         self._directions = directions
         poll = state.geometry.poll(around.centre.point, directions, state.mesh)

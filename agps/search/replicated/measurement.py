@@ -1,20 +1,24 @@
 """The answer's means, from replications that played no part in choosing it."""
 
+import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from agps.outputs import Outputs, from_entries
 from agps.problem.goals.goal import OutputLimit
+from agps.search import constants as c
 from agps.search.protocol import Trial
 
 
 class Measurement:
     """Sums by Welford's method, so that no array is kept for each replication."""
 
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: Trial, jumps: Mapping[tuple[str, int], float]) -> None:
+        """`jumps` has, for an output and a side (1 or -1), the furthest that a seed has moved it during the search."""
+        self._jumps = jumps
         self.trial, self.count, self.failed = trial, 0, 0
         """The trial is the latest replication."""
         self._means: dict[str, Any] = {}
@@ -49,12 +53,9 @@ class Measurement:
 
     def intervals(self, confidence: float) -> dict[str, tuple[float, float]]:
         """For each output that is a number."""
-        numbers = {name: mean for name, mean in self._means.items() if not np.ndim(mean)} if self.count > 1 else {}
+        numbers = [name for name, mean in self._means.items() if not np.ndim(mean)] if self.count > 1 else []
         share = (1 + confidence) / 2
-        return {
-            name: (float(mean - self._doubt(name, share, -1)), float(mean + self._doubt(name, share, 1)))
-            for name, mean in numbers.items()
-        }
+        return {name: (self._bound(name, share, -1), self._bound(name, share, 1)) for name in numbers}
 
     def unproven(self, limits: Sequence[OutputLimit], confidence: float) -> list[OutputLimit]:
         """Those that a one-sided test does not show to hold. To claim all, each needs only its own test."""
@@ -64,6 +65,15 @@ class Measurement:
             return bool(np.all(excess + self._doubt(limit.output, confidence, limit.sign) <= 0))
 
         return [limit for limit in limits if self.count < 2 or not holds(limit)]
+
+    def _bound(self, name: str, share: float, side: int) -> float:
+        """A few dozen replications may all miss a rare penalty that the search has met, so one more is given it."""
+        bound, jump = float(self._means[name] + side * self._doubt(name, share, side)), self._jumps.get((name, side), 0)
+        if self._is_chance[name] or not jump > c.RARE_JUMP * math.sqrt(self._squares[name] / (self.count - 1)):
+            return bound
+        wider = copy.deepcopy(self)
+        wider.add(self.trial, {name: self._means[name] + side * jump})
+        return float(wider._means[name] + side * wider._doubt(name, share, side))
 
     def _doubt(self, name: str, share: float, side: int) -> Any:
         """Student's, widened towards a long tail by the Cornish-Fisher term for the skewness (Johnson, 1978).

@@ -276,7 +276,7 @@ class ReplicatedSearch(Searcher):
             self.used + (count if self._aim.budget or self._wound_up or is_accurate else self.reserve),
             self._space.x(self._centre),
         )
-        measurement = self.measurement = Measurement(Trial(x, self._settings[-1]))
+        measurement = self.measurement = Measurement(Trial(x, self._settings[-1]), self._jumps())
         queue = (measurement.trial._replace(seed=seed) for seed in self._fresh_seeds())
         waiting: dict[Trial, Answer | None] = {}
         while self.used < end:
@@ -296,6 +296,14 @@ class ReplicatedSearch(Searcher):
         if not measurement.count and measurement.failed:
             return Status.PRECISION_FAILED if self.latest else Status.START_FAILED
         return Status.ACCURACY_MET if is_accurate else Status.MAX_EVALUATIONS
+
+    def _jumps(self) -> dict[tuple[str, int], float]:
+        """The most by which one seed has raised and lowered the cost beside another, after the first few rounds."""
+        if not (blocks := self._blocks[len(self._blocks) // 4 :]):
+            return {}
+        means, halves = np.hstack([(block.means[:, 0], block.halves[:, 0]) for block in blocks])
+        sides = np.sign(means - np.median(means)) * self._goal.sign
+        return {(self._goal.objective, side): 2 * np.abs(halves[sides == side]).max(initial=0) for side in (1, -1)}
 
     def _can_retreat(self) -> bool:
         worked = {point for point, _, worked in self._tried if worked}
