@@ -78,7 +78,7 @@ class Acquisition:
             step = None
         if probe:
             yield probe
-        if step and (probe or not now.at_floor or gap.expected > c.UNSETTLED * max(now.negligible, now.noise)):
+        if step and (probe or not now.at_floor or gap.expected > c.UNSETTLED * max(now.negligible, gap.misfit)):
             yield step
         if probe or not step:
             yield from chain(steps, probes)

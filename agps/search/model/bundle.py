@@ -100,10 +100,14 @@ class Bundle:
             if max(merits) == math.inf:
                 return False
             # Equal values show rounding. One of the two second differences may span the kink itself.
-            bend = np.abs(np.diff(merits, 2)).min()
-            if len(set(merits)) == len(merits) and bend < c.POOR_RATIO * c.DIFFERENCE_RISE * self.tolerance:
+            rises, bend = np.abs(np.diff(merits)), np.abs(np.diff(merits, 2)).min()
+            wanted = c.DIFFERENCE_RISE * self.tolerance
+            if rises.all() and bend < c.POOR_RATIO * wanted:
                 return True
-            self.tolerance *= c.LEVEL_STRIDE
+            if rises.min() > max(c.LEVEL_STRIDE * wanted, 2 * bend):  # it is curvature, seen over too long a way
+                self._steepness *= rises.min() / wanted
+            else:
+                self.tolerance *= c.LEVEL_STRIDE
         return False
 
     def _radii_for(self, tolerances: float) -> float:

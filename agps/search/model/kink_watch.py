@@ -22,18 +22,18 @@ class KinkWatch:
 
     def __init__(self, state: State, simulate: Simulate) -> None:
         self._state, self._simulate = state, simulate
-        self._has_warned = self._has_tried_lines = self._was_rough = False
+        self._has_warned = self._has_tried_lines = self._was_rough = self._was_kinked = False
 
-    def warns_at_once(self, now: Assessment) -> bool:
-        """Whether the samples show a kink so plainly that more of them would be wasted on the model."""
-        if not (self._is_on_watch(now) and now.shows_a_kink):
-            return False
-        self._has_warned = True
-        return True
+    def warns_on_arrival(self, now: Assessment) -> bool:
+        """Whether the precision before was left at a kink. Its misfit then passes for an error that has gone."""
+        warns = self._was_kinked and self._is_on_watch(now)
+        self._has_warned |= warns
+        return warns
 
     def warns_at_the_end(self, now: Assessment, confirmed: bool) -> Steps[bool]:
         """Whether the run must not end yet. It is asked whenever a precision or a mesh is about to be left."""
         self._was_rough |= len(now.ahead) < 2 and now.gap.misfit > c.ROUGH[0] * now.gap.curvature
+        self._was_kinked = bool(now.ahead) and now.model.pieces.are_terms and now.shows_a_kink
         if not (self._is_on_watch(now) and (confirmed or now.on_last_mesh)):
             return False
         self._has_warned = (not confirmed and self._is_in_doubt(now)) or (yield from self._a_line_is_bent(now))
@@ -49,7 +49,7 @@ class KinkWatch:
         return bool(self._state.aim.accuracy) or now.is_kinked or is_rough
 
     def _a_line_is_bent(self, now: Assessment) -> Steps[bool]:
-        """Along a line, a smooth cost curves as much beside the best point as across it. A kink curves only across it.
+        """Along a line, a smooth cost curves as much beside the best point as across it, and a kink only across it.
 
         The longer the final precision has taken, the more lines are tried.
         """

@@ -80,7 +80,7 @@ class ModelSearch:
                     break
                 if (now := self._assess()) is None:
                     continue
-                if self._watch.warns_at_once(now):
+                if self._watch.warns_on_arrival(now):
                     return (yield from self._begin_a_bundle(now))
                 if not self._is_finished(now) and self._launch(now):
                     yield from self._next_answer()
@@ -276,6 +276,8 @@ class ModelSearch:
             return None
         yield from self._poll_discrete_neighbours(last=not now.ahead)
         if not now.ahead:
+            if now.floor == now.least_radius:  # a finer mesh lets the radius fall, which may end a stall
+                self._correction.restart_the_wait()
             return AccuracyMet() if self._is_confirmed(now) else Refine(now.model.around.centre, self.increment())
         return Refine(now.gap.posterior_best, now.ahead[-1 if self._is_confirmed(now) else 0].divisions)
 

@@ -117,6 +117,9 @@ def least_sure_places(gap: GapEstimate, rise: float, pending: Floats, random: np
     ways = ways / np.linalg.norm(ways, axis=1, keepdims=True) @ axes.T
     ways *= np.minimum(1, c.LONGEST_MOVE / np.linalg.norm(ways @ around.axes.T, axis=1, keepdims=True))
     places = np.array([*pending, *(around.project(sign * way) for way in ways for sign in (1, -1))])
+    if not gap.model.pieces.are_terms:  # another piece may take the lead on the way, and rise far more steeply
+        rises = gap.model.changes(places[len(pending) :]) @ gap.model.weighting
+        places[len(pending) :] *= (2 * rise / np.maximum(rises, 2 * rise))[:, None]
     joint, chances = gap.model.surrogate.posterior(gap.step, places), around.chance_of_success(places)
     for turn in range(len(pending) + 2 * axes.shape[1]):
         chosen = turn

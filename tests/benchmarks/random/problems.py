@@ -150,7 +150,11 @@ def spares(x, random, size):
     return np.sum(x + 40 * np.maximum(random.lognormal([1, 1.3], 0.5, (size, 2)) - x, 0), axis=1)
 
 
-SKEWED = [Problem(overruns, [-2, 2], (-3, 3), 600), Problem(breakdowns, [-2, 2], (-3, 3), 600), Problem(spares, [17] * 2, (0, 20), 600)]
+SKEWED = [
+    Problem(overruns, [-2, 2], (-3, 3), 600),
+    Problem(breakdowns, [-2, 2], (-3, 3), 600),
+    Problem(spares, [17] * 2, (0, 20), 600),
+]
 HELD_OUT = [
     Problem(bakery, [70] * 4, (0, 120), 1000),
     Problem(replacement, [12], (0, 20), 1000),
