@@ -289,7 +289,7 @@ def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
     matters = seen and seen.rises.max() > ROUGH**2 * gain  # steps of a variable with no effect give no scale
     if seen and matters and seen.spacing < CLOSE and (caveat := _jump_or_noise(seen)):
         yield caveat
-    elif finished and seen and seen.spacing < CLOSE / 10 and seen.is_kinked(final_error(state)):
+    elif finished and (state.is_kinked or (seen and seen.spacing < CLOSE / 10 and seen.is_kinked(final_error(state)))):
         yield Caveat(
             "the cost or a limited output seems to have a kink here, along which there may be better points. If it is "
             "a maximum, return its parts and take max in derived; else check that enough digits are printed, and that "

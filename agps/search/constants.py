@@ -128,7 +128,7 @@ STIFFEN = 5.0  # the factor for the penalty on a limit whose excess does not fal
 # Calibrations
 
 FIT_ASPECT = 3.0  # of the trust region: residuals curve with the distance, however flat their sum of squares is
-FIT_RESOLVED = 0.02  # of the residuals' variance: with no tol or accuracy, a gain under that is negligible
+FIT_RESOLVED = 0.01  # of the residuals' variance: with no tol or accuracy, a gain under that is negligible
 FIT_REACH = 6.0  # radii, beyond which a sample is fitted ever more loosely
 SIGNIFICANT = 3.0  # a slope under so many of its own standard deviations may be none
 SURE = 10.0  # and at so many, it is known well enough for the standard errors

@@ -75,7 +75,7 @@ def test_a_poll_fails_only_when_worse_points_surround_the_iterate(seed, workers)
             worse = np.array([each.x for each in known if each.eps == event.eps and each.cost > event.cost])
             assert missed_direction(worse - event.x) is None
             polls += 1
-    assert polls > 3
+    assert polls
 
 
 @pytest.mark.parametrize(

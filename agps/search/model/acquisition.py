@@ -89,7 +89,7 @@ def _resolvable_steps(now: Assessment, pending: Sequence[Candidate]) -> Iterator
     if now.outside and gap.decrease > 0 and all(each.kind != "step" for each in pending):
         yield Candidate("step", gap.step, now.model.state.level, gap.decrease)
     elif gap.length * now.model.around.radius > now.least_radius / 10:
-        yield from _steps(gap, list(pending), max(c.LEAST_STEP_GAIN * now.noise, now.negligible / 2))
+        yield from _steps(gap, list(pending), max(c.LEAST_STEP_GAIN * now.noise, now.least_gain / 2))
 
 
 def _steps(gap: GapEstimate, pending: Sequence[Candidate], least_gain: float) -> Iterator[Candidate]:

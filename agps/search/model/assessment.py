@@ -49,7 +49,9 @@ class Assessment:
         """Of the limits on outputs, at the final precision."""
         informed = self.model.surrogate.dof > n and bool(state.space.lattice.continuous)
         self.near = informed and c.SAFETY * self.here < self.target and not self.outside and self._is_smooth()
-        self.settled = self.left <= self.negligible and not self.outside
+        self.least_gain = min(self.negligible, correction.poll_gain)
+        """That is worth a step. Polls would else crawl down a slope that the model holds to be negligible."""
+        self.settled = self.left <= self.least_gain and not self.outside
 
     @property
     def poll_radius(self) -> float:
@@ -138,8 +140,8 @@ class Assessment:
         if model.errors.measured:
             share = max((last / final) ** 2, 0 if state.schedule.has_tol else c.DEFAULT_RESOLVED)
             negligible = max(negligible, c.RESOLVED * model.error_at(final**2) * share)
-        if model.is_gauss_newton and not state.schedule.has_tol and not self.accuracy:
-            negligible = max(negligible, c.FIT_RESOLVED * model.observed[0] / model.around.recent.residual_count)
+        if final < 1 and not (state.schedule.has_tol or self.accuracy):
+            negligible = max(negligible, c.FIT_RESOLVED * model.scatter)
         if self.ahead and self.shows_a_kink:
             negligible = max(negligible, self.last_step_at_a_kink())
         if self.ahead and state.racing and not state.space.lattice.grid_spacing:  # starts are only to be ranked

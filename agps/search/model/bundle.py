@@ -85,6 +85,14 @@ class Bundle:
                     continue
             yield from self._try(around, step, gain)
 
+    def vouches_for(self, accuracy: float) -> bool:
+        """Whether the gap is under it, and is a bound: the cuts must lie below each other's samples, as if convex."""
+        around = self._around()
+        cuts = self._within(around, 2 * c.NEAR)
+        places, merits = np.array([cut.sample.point.floats() for cut in cuts]), [cut.sample.cost for cut in cuts]
+        planes = [cut.sample.cost + (places - place) @ cut.gradient for cut, place in zip(cuts, places, strict=True)]
+        return self.gap + self.tolerance < accuracy and float(np.max(np.subtract(planes, merits))) < self.tolerance
+
     def _rise_above_the_noise(self) -> Steps[bool]:
         """Raise the tolerance, and so the differences' length, until four points in a row lie straight, if they do."""
         if not (self._steepness > 0 and self.tolerance > 0):

@@ -5,6 +5,7 @@ After n + 1 samples that gives all of the Gauss-Newton curvature 2 JᵀJ. The ke
 
 import math
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
@@ -37,6 +38,13 @@ class FitModel(LocalModel):
     def residual_variance(self) -> float:
         """What turns the surrogate's variances into the sum of the residuals'."""
         return float(np.sum((self.surrogate.amplitudes * self._units**2)[: self._count]))
+
+    @property
+    def scatter(self) -> float:
+        """It is taken from the median residual, so that outliers do not raise it."""
+        assert self.around.centre.outputs
+        residuals = self.around.recent.residuals_of(self.around.centre.outputs)
+        return float(np.median(np.abs(residuals)) / NormalDist().inv_cdf(0.75)) ** 2
 
     def looseness(self, places: Floats) -> Floats:
         """Far samples are fitted loosely. They would hide in rounding what the near ones show."""

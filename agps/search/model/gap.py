@@ -96,11 +96,13 @@ class GapCorrection:
         """The most by which a recent estimate of the gap has proved too low."""
         self.rounds = self.misses = 0.0
         """Of simulations, with those that run side by side counting as one; and of failed steps at this precision."""
+        self.poll_gain = math.inf
+        """Of the last poll, if it has succeeded on the last mesh and no step has failed since."""
         self._state = state
         window = c.CORRECTION_WINDOW * (state.space.dimension + 1) + 1
         self._estimates: deque[tuple[float, float]] = deque(maxlen=window)  # the progress then, and the gap
         self._misfits: deque[float] = deque(maxlen=window)
-        self._last_gain = 0.0, 0.0  # the progress and the rounds then
+        self._gained = self._waiting_since = 0.0  # apart from the progress, whose rounding may hide late gains
         self._centre: Sample | None = None
 
     def enter(self, gap: GapEstimate, is_new: bool) -> None:
@@ -113,8 +115,9 @@ class GapCorrection:
             self._estimates.clear()
             self.restart_the_wait()
         else:  # getting back inside the limits lowers the merit, but is a loss
-            self.progress += min(before.cost - centre.cost, state.rank(before)[1] - state.rank(centre)[1])
-        if abs(self.progress - self._last_gain[0]) > gap.noise:
+            gain = min(before.cost - centre.cost, state.rank(before)[1] - state.rank(centre)[1])
+            self.progress, self._gained = self.progress + gain, self._gained + gain
+        if abs(self._gained) > gap.noise:
             self.restart_the_wait()
         self._misfits.append(gap.misfit)
         if is_new:
@@ -130,7 +133,7 @@ class GapCorrection:
     @property
     def wait(self) -> float:
         """The rounds since the last gain beyond the noise."""
-        return self.rounds - self._last_gain[1]
+        return self.rounds - self._waiting_since
 
     def restart_the_wait(self) -> None:
-        self._last_gain = self.progress, self.rounds
+        self._gained, self._waiting_since = 0.0, self.rounds

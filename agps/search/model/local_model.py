@@ -122,6 +122,11 @@ class LocalModel:
         return np.where(slopes > 0, slopes, np.where(self.observed, np.abs(self.observed), 1.0))
 
     @property
+    def scatter(self) -> float:
+        """The variance of the data, which a plain cost does not have."""
+        return 0.0
+
+    @property
     def room(self) -> float:
         """What the margins inside the limits cost, which the search does not try to gain."""
         merit = self.state.merit

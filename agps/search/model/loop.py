@@ -114,7 +114,7 @@ class ModelSearch:
         """Beside the incumbent at a new precision: as many points as the new slope needs."""
         state, now = self._state, self._now
         self._pending.clear()
-        if state.speculating and now:
+        if state.speculating and now and not self._is_confirmed(now):
             testing = state.level.setting == state.schedule.final and now.left < now.accuracy
             rise = rise_of_a_test(now) if testing else now.gap.curvature / 2
             places = least_sure_places(now.gap, rise, np.zeros(0), self._acquisition.random)
@@ -228,7 +228,7 @@ class ModelSearch:
             if state.best is sample:
                 region.after_success(then.model.around.radius, ratio, length, now.least_radius / 4)
         elif length < 1.1:  # a longer step was only a guess
-            acquisition.step_failed = True
+            acquisition.step_failed, self._correction.poll_gain = True, math.inf
             self._correction.misses += share * (then.model.around.radius < 2 * now.floor)
             region.after_failure(then.model.around.radius, now.floor)
 
@@ -285,7 +285,7 @@ class ModelSearch:
         """Where noise makes its differences useless, the model goes on."""
         self._pending.clear()
         if (yield from (bundle := Bundle(now, self._region, self._simulate)).begin()):
-            self._bundle = bundle
+            self._bundle, self._state.is_kinked = bundle, True
         return None if self._state.improved else (yield from self.search())
 
     def _follow_the_kink(self, bundle: Bundle) -> Steps[Refine | AccuracyMet | None]:
@@ -301,7 +301,7 @@ class ModelSearch:
             self._bundle = None
             return None
         state.left_to_gain, state.misfit = bundle.gap + (self._model.room if self._model else 0), 0.0
-        if c.SAFETY * bundle.tolerance < 2 * state.accuracy_at(cost):  # noise has not raised it
+        if bundle.vouches_for(state.accuracy_at(cost)):
             yield from self._poll_discrete_neighbours(last=True)
             return AccuracyMet()
         ways = [state.mesh.round(axis) * (1 / state.mesh.size) for axis in bundle.region.axes.T]
@@ -348,6 +348,8 @@ class ModelSearch:
         if state.improved and state.best and state.best.point in inside:
             self._evidence.enter_wrong_constraint(now)
         self._poll_was_complete = poll.is_complete()
+        if last and state.best and (gain := around.centre.cost - state.best.cost) > 0:
+            self._correction.poll_gain = gain
         if state.best is centre and self._poll_was_complete:
             self._evidence.enter_failed_poll(now)
 
