@@ -112,10 +112,10 @@ UNSETTLED = 4.0  # times the noise: a step that expects more is tried before the
 ROUGH = (0.01, 0.02)  # the misfit over the rise across a radius, from which lines are tried, and a kink is plain
 ROUGH_SHARE = 2e-4  # of the whole gain: a misfit that is not left to the last poll
 STRAIGHTER = (0.75, 0.55)  # a line's bend beside a kink, as a share of the model's, and of that across the kink
-KINK_STEP = 2.0  # last mesh sizes: with no accuracy, the tolerance is the change of the cost over this step
+KINK_STEP = 4.0  # last mesh sizes: with no accuracy, the tolerance is the change of the cost over this step
 DIFFERENCE_RISE = 0.01  # of the cost over a finite difference, in tolerances
 CUT_REACH = 150.0  # the cuts must leave no gain as far off as the cost changes by so many tolerances
-RENEWAL = 0.3  # radii, beyond which all cuts are made anew before they are believed
+RENEWAL = 0.05  # the share of the radius from which the cuts are made anew, before they are believed
 MOST_CUTS = 8  # times n + 1: that are kept, and steps in a row that may gain less than the tolerance
 
 # Output constraints

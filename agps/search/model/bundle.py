@@ -79,6 +79,7 @@ class Bundle:
                     return
                 if most < self.tolerance:  # where the merit is not convex, a distant cut may hide a way down
                     self._renewed_at, self._cuts = around.centre.cost, self._within(around, c.RENEWAL)
+                    region.radius *= c.RENEWAL
                     continue
                 if gain < c.POOR_RATIO * self.tolerance:
                     region.radius /= c.SHRINK

@@ -52,8 +52,7 @@ class ModelSearch:
         self._model: LocalModel | None = None
         self._now: Assessment | None = None
         self._simulate = partial(self._evaluate, whole=True)
-        self._watch = KinkWatch(state, self._simulate)
-        self._bundle: Bundle | None = None
+        self._watch_for_kinks()
         self._slice: list[Fraction] = []  # the values of the frozen variables
         self._polled: tuple[Sample | None, Mesh] | None = None
         self._directions: list[Vector] | None = None  # of that poll
@@ -69,7 +68,7 @@ class ModelSearch:
         if self._evidence.accuracy != state.aim.accuracy:  # a resumed run may ask for another
             self._evidence, self._polled = Evidence(state.aim.accuracy), None
             self._acquisition.evidence = self._evidence
-            self._watch, self._bundle = KinkWatch(state, self._simulate), None
+            self._watch_for_kinks()
         try:
             if self._bundle:
                 return (yield from self._follow_the_kink(self._bundle))
@@ -164,7 +163,7 @@ class ModelSearch:
         self._correction.enter(gap := GapEstimate(model, step), is_new)
         state.lagrangian = None if model.pieces.are_terms else model.lagrangian()
         accuracy = state.accuracy_at(model.observed[0])
-        if self._evidence.is_against(gap, self._correction.progress, accuracy):
+        if state.is_kinked or self._evidence.is_against(gap, self._correction.progress, accuracy):
             accuracy = 0.0
         now = self._now = Assessment(gap, self._correction, accuracy)
         self._evidence.enter_fit(now)
@@ -281,6 +280,10 @@ class ModelSearch:
             return AccuracyMet() if self._is_confirmed(now) else Refine(now.model.around.centre, self.increment())
         return Refine(now.gap.posterior_best, now.ahead[-1 if self._is_confirmed(now) else 0].divisions)
 
+    def _watch_for_kinks(self) -> None:
+        self._bundle: Bundle | None = None
+        self._watch, self._state.is_kinked = KinkWatch(self._state, self._simulate), False
+
     def _begin_a_bundle(self, now: Assessment) -> Steps[Refine | AccuracyMet | None]:
         """Where noise makes its differences useless, the model goes on."""
         self._pending.clear()
@@ -392,4 +395,4 @@ class ModelSearch:
         if self._slice != [state.incumbent.point[axis] for axis in self._region.frozen]:
             radius = max(state.mesh.size, *state.space.lattice.grid_spacing.values())
             self._region = TrustRegion(state.space.dimension, float(radius))
-            self._watch, self._bundle = KinkWatch(state, self._simulate), None
+            self._watch_for_kinks()
