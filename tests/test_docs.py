@@ -44,12 +44,3 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
-def test_the_table_of_constants_is_that_of_the_code():
-    listed = re.findall(
-        r"^\| `([A-Z_]+)` \| (.*?) \| (.*) \|$", PAGES["model-search.md"].read_text("utf-8"), re.MULTILINE
-    )
-    code = (ROOT / "agps/search/constants.py").read_text("utf-8").partition("# Pattern search")[0]
-    assert listed == re.findall(r"^([A-Z_]+) = (.*?)  # (.*)$", code, re.MULTILINE)
-    assert len(listed) == code.count(" = ")

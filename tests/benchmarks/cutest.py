@@ -114,5 +114,6 @@ if __name__ == "__main__":
     finish(
         at_least("solved", total("solved", methods[0]), total("solved", "cobyqa")),
         at_least("share of convex solved", total("solved", methods[0], convex) / len(convex), 0.95),
+        at_most("evaluations over COBYQA's", total("calls", methods[0]) / total("calls", "cobyqa"), 1.1),
         at_most("evaluations outside", sum(total("outside", method) for method in methods), 0),
     )

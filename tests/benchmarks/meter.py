@@ -69,10 +69,6 @@ def work_of(solver, problem, whole=False):
     return meter.work if (not meter.over and problem.is_solved_by(x) if whole else meter.hit) else None
 
 
-def count_solved(works):
-    return sum(work is not None for work in works.values())
-
-
 def saving(ours, theirs):
     """Their work over ours: the geometric mean on the problems that both solved."""
     ratios = [theirs[name] / work for name, work in ours.items() if work and theirs[name]]

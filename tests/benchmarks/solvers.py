@@ -1,21 +1,9 @@
-"""agps and its peers, each as a function of a Meter that returns its best point.
-
-Peers work in units of the first step. In a whole run they stop at a thousandth of it, and agps by its default rule.
-"""
-
-import contextlib
-from functools import partial
+"""agps and NOMAD, each as a function of a Meter that returns its best point."""
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 import agps
-from tests.benchmarks.meter import TAU
 from tests.helpers import solve
-
-
-class Over(Exception):
-    """The meter has seen enough."""
 
 
 def arguments(meter, exact=False):
@@ -33,48 +21,6 @@ def arguments(meter, exact=False):
 
 def ours(meter, exact=False, method="model"):
     return solve(meter, method=method, **arguments(meter, exact)).x
-
-
-def ours_told(meter):
-    return solve(meter, accuracy=TAU * meter.problem.gap, **arguments(meter)).x
-
-
-def ours_fit(meter, told):
-    accuracy = TAU * meter.problem.gap if told else None
-    return solve(meter, objective=agps.LeastSquares(), accuracy=accuracy, **arguments(meter)).x
-
-
-def cobyqa_descent(cost, z, box, first_radius, last_radius):
-    options = {"initial_tr_radius": first_radius, "final_tr_radius": last_radius, "maxfev": 10**5, "maxiter": 10**6}
-    return minimize(cost, z, method="COBYQA", bounds=Bounds(*box), options=options).x
-
-
-def dfols_descent(residuals, z, box, first_radius, last_radius):
-    from dfols import solve
-
-    bounds = tuple(box) if np.isfinite(box).any() else None
-    return solve(residuals, z, bounds=bounds, rhobeg=first_radius, rhoend=last_radius, maxfun=10**5, do_logging=False).x
-
-
-def _trust_region_peer(descend, meter, ladder=False):
-    """At the finest precision throughout, or on a ladder: restarted at each hundredfold tighter one."""
-    problem = meter.problem
-    z, eps, radius = np.zeros(len(problem.x0)), problem.coarsest if ladder else problem.finest, 1.0
-
-    def cost(z):
-        if meter.over:
-            raise Over
-        return meter(problem.x0 + z * problem.step, eps)
-
-    with contextlib.suppress(Over):
-        while eps > 1.01 * problem.finest:
-            z = descend(cost, z, _box(problem), radius, radius / 10)
-            eps, radius = max(eps / 100, problem.finest), radius / 10
-        z = descend(cost, z, _box(problem), radius, min(1e-3 if meter.whole else 1e-10, radius / 2))
-    return problem.x0 + z * problem.step
-
-
-cobyqa, dfols = partial(_trust_region_peer, cobyqa_descent), partial(_trust_region_peer, dfols_descent)
 
 
 def nomad(meter):

@@ -173,3 +173,40 @@ def test_the_final_error_is_right_however_close_the_levels_lie(panels, order):
 
     result = solve(lambda x, level: bowl(x) - error(level), [3, 3], precision=agps.Levels(panels))
     assert 1 / 2 < result.precision_error / error(panels[-1]) < 2
+
+
+@pytest.mark.parametrize("accuracy", [0.01, 0.1])
+def test_left_to_gain_counts_the_room_to_a_limit(accuracy):
+    def strut(x):
+        return {"cost": x.sum(), "stress": np.sum([1, 4] / x)}
+
+    limit = agps.OutputConstraint("stress", upper=1)
+    result = solve(strut, [8.0] * 2, bounds=[(1, 12)] * 2, constraints=limit, accuracy=accuracy)
+    assert (result.fun - 9) / 3 < result.left_to_gain < accuracy
+
+
+def test_the_final_precisions_error_is_unknown_until_that_has_run():
+    events = Events()
+    result = solve(discretized, [3.0, 2.0], precision=GRIDS, callback=events)
+    early = [each for each in events.of(Iteration) if each.eps < 32]
+    assert len({each.eps for each in early}) > 1
+    assert {each.precision_error for each in early} == {None}
+    assert result.precision_error > 0
+
+
+def test_a_fit_whose_jacobian_changes_with_the_precision_claims_no_false_accuracy():
+    """At the coarse optimum the final residuals look just as optimal, so only a further sample shows the gain."""
+    times = np.linspace(0, 1, 20)
+
+    def misfits(x, cells):
+        return (x[0] - 1) * times + (x[1] - 1) * (np.cos(9 * times) + (cells == 32) * np.sin(9 * times)) + ripple(cells)
+
+    def ripple(cells):
+        return unexplained * (1 + 5 / cells**2)
+
+    basis = np.column_stack([times, np.cos(9 * times)])
+    unexplained = np.sin(9 * times) - basis @ np.linalg.lstsq(basis, np.sin(9 * times))[0]
+    least = np.linalg.lstsq(np.column_stack([times, np.cos(9 * times) + np.sin(9 * times)]), ripple(32))[1][0]
+    result = solve(misfits, [3.0, 2.0], objective=agps.LeastSquares(), precision=GRIDS, accuracy=0.1)
+    assert ripple(32) @ ripple(32) > least + 1
+    assert result.fun < least + 0.1

@@ -7,7 +7,7 @@ import trio
 import agps
 from agps.optimization import plan_for
 from agps.problem.coordinates.space import spread_starts
-from tests.benchmarks.starts import styblinski_tang
+from tests.benchmarks.scoreboard.costs import styblinski_tang
 from tests.helpers import ALL_METHODS, Events, points, scatter, simulate, solve
 
 pytestmark = pytest.mark.slow

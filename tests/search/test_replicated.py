@@ -376,3 +376,29 @@ def test_a_search_that_has_stepped_to_where_an_event_is_certain_comes_back():
 
     options = RANDOM | {"bounds": [(1, 10)] * 2, "constraints": agps.OutputConstraint("breaks", upper=0.1)}
     assert max(solve(beam, [6, 6], seed=seed, **options).outputs["breaks"] for seed in range(6)) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
+def test_the_better_whole_number_is_kept_at_a_limit_that_does_not_depend_on_it(seed):
+    def line(x, seed):
+        draw = random.Random(seed).gauss
+        return {"cost": (x[0] - 3) ** 2 + (x[1] - 2.3) ** 2 + draw(0, 0.5), "wear": 4 * x[0] + draw(0, 1)}
+
+    variables = [agps.Variable("speed", 0, -5, 5), agps.Variable("crew", 0, 0, 5, integer=True)]
+    options = {"constraints": agps.OutputConstraint("wear", upper=8), "replications": agps.Replications()}
+    events = Events()
+    solve(line, variables, max_evaluations=400, seed=seed, callback=events, **options)
+    assert {each.x[1] for each in events.of(Iteration)[5:]} == {2}
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
+def test_the_interval_allows_for_a_rare_penalty_that_only_the_search_has_met(sign):
+    def cost(x, seed):
+        draw = random.Random(seed)
+        return sign * (float(x @ x) + draw.gauss(0, 0.3) + 30 * (draw.random() < 0.025))
+
+    results = [solve(cost, [2, 2], seed=seed, maximize=sign < 0, **RANDOM) for seed in range(20)]
+    held = [each.interval[0] < sign * (each.x @ each.x + 0.75) < each.interval[1] for each in results]
+    assert sum(held) >= 17

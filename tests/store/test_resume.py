@@ -4,6 +4,7 @@ import random
 import shutil
 import warnings
 
+import numpy as np
 import pytest
 import trio
 
@@ -154,7 +155,14 @@ def test_a_run_stored_in_format_1_opens_whole_and_resumes(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*rebuilding it")
 @pytest.mark.parametrize(
     ("release", "options"),
-    [(1, {}), (1, {"workers": 3, "accuracy": 1e-9, "speedup": 5}), (2, {}), (2, {"workers": 3, "accuracy": 0.1})],
+    [
+        (1, {}),
+        (1, {"workers": 3, "accuracy": 1e-9, "speedup": 5}),
+        (2, {}),
+        (2, {"workers": 3, "accuracy": 0.1}),
+        (3, {}),
+        (3, {"workers": 3, "accuracy": 0.1}),
+    ],
 )
 def test_a_run_that_another_search_finished_keeps_its_answer_and_simulates_nothing(tmp_path, release, options):
     cache = shutil.copytree(ROOT / f"tests/store/format_{release}_model/finished", tmp_path / "cache")
@@ -169,7 +177,7 @@ def test_a_run_that_another_search_finished_keeps_its_answer_and_simulates_nothi
 
 
 @pytest.mark.filterwarnings("ignore:.*rebuilding it")
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_a_run_that_another_search_left_unfinished_goes_on_from_its_best_point(tmp_path, release):
     cache = shutil.copytree(ROOT / f"tests/store/format_{release}_model/unfinished", tmp_path / "cache")
     stored, events = agps.load(cache), Events()
@@ -181,6 +189,23 @@ def test_a_run_that_another_search_left_unfinished_goes_on_from_its_best_point(t
     assert new[0].x == pytest.approx(stored.end.x, abs=0.3)
     assert len(new) < sample_run.run_model(None).nfev / 2
     assert sample_run.run_model(cache).nfev == 0
+
+
+@pytest.mark.parametrize("accuracy", ["0.1%", None])
+@pytest.mark.filterwarnings("ignore:the final precision's own error")
+def test_a_finer_level_added_to_a_finished_run_costs_less_than_starting_again(tmp_path, accuracy):
+    def work(levels, cache):
+        def tower(x, cells):
+            return {"cost": x.sum(), "sway": np.mean([4, 3, 2, 1.5, 1] / x) * (1 - 0.5 / cells**2)}
+
+        options = {"precision": agps.Levels(levels), "speedup": (levels[-1] / 4) ** 2, "accuracy": accuracy}
+        limit = agps.OutputConstraint("sway", upper=1)
+        result = solve(tower, [4.0] * 5, bounds=[(0.3, 6)] * 5, constraints=limit, cache=cache, **options)
+        assert result.success
+        return sum(each.eps**2 for each in result.history if each.status != "cached")
+
+    work([4, 16], tmp_path)
+    assert work([4, 16, 64], tmp_path) < work([4, 16, 64], None)
 
 
 def test_a_smaller_accuracy_goes_on_and_a_larger_one_simulates_nothing(tmp_path):

@@ -6,7 +6,6 @@ plane, called a cut, and the model is the greatest of the nearby cuts. A step th
 the model lacked, and adds its cut. For a convex merit the cuts lie below it, so their least value bounds the gap.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,18 +28,23 @@ class Cut(NamedTuple):
     sample: Sample
     gradient: Floats  # in the search's coordinates
 
+    def height_over(self, other: Sample) -> float:
+        return self.sample.cost + float(self.gradient @ (other.point - self.sample.point).floats()) - other.cost
+
 
 class Bundle:
     """It works at the final precision, along the continuous variables. Gains are in the cost's units."""
 
-    def __init__(self, now: Assessment, region: TrustRegion, simulate: Simulate) -> None:
+    def __init__(self, now: Assessment, simulate: Simulate) -> None:
         model, state = now.model, now.model.state
         self._state, self._recent, self._simulate = state, model.around.recent, simulate
-        self.region, self.mesh = copy.copy(region.sliced(state.space.lattice.grid_spacing)), state.mesh
+        # The region is round. The model's shape may have all but closed the direction in which a ridge falls.
+        self.region = TrustRegion(state.space.dimension, model.around.radius).sliced(state.space.lattice.grid_spacing)
+        self.mesh = state.mesh
         while not state.schedule.is_last(self.mesh.ratio):
             self.mesh = self.mesh.refined(1)
         sites = model.sites[model.sites.any(axis=1)][: 2 * len(now.gap.step) + 2]
-        slopes = np.abs(model.decreases(sites)) / np.linalg.norm(sites, axis=1) / model.around.radius
+        slopes = np.abs(model.decreases(sites)) / np.linalg.norm(sites @ model.around.axes.T, axis=1)
         self._steepness = float(np.median(slopes)) if len(sites) else 0.0  # the merit's usual slope
         told = state.accuracy_at(model.observed[0]) / c.SAFETY
         self.tolerance = told or max(now.negligible, now.last_step_at_a_kink(self._steepness))
@@ -50,6 +54,7 @@ class Bundle:
         self._most_tolerance = c.LEVEL_STRIDE * max(self.tolerance, now.correction.misfit)
         self._cuts: list[Cut] = []
         self._renewed_at = self._gained_at = math.inf  # the merit then
+        self._looks_convex = True  # no cut has passed above another's sample
         self._idle = 0  # steps since the last gain of a tolerance
 
     def begin(self) -> Steps[bool]:
@@ -57,13 +62,16 @@ class Bundle:
         if not (yield from self._rise_above_the_noise()):
             return False
         around = self._around()
-        yield from self._add_cut(around, around.centre.point)
+        # The best point may lie right on the kink, where differences would mix the slopes of both sides.
+        beside = self._any_way(around, 1 / 2)
+        yield from self._simulate([point := around.place(beside)])
+        yield from self._add_cut(around, point)
         if not self._cuts or not (slope := self._cuts[0].gradient @ around.axes).any():
             return False
-        uphill = around.project(slope / np.linalg.norm(slope) / 2)
+        uphill = around.project(beside + slope / np.linalg.norm(slope) / 2)
         yield from self._simulate([point := around.place(uphill)])
         sample = self._state.known(point)
-        return bool(sample and sample.cost - around.centre.cost > c.GOOD_RATIO * slope @ uphill)
+        return bool(sample and sample.cost - self._cuts[0].sample.cost > c.GOOD_RATIO * slope @ (uphill - beside))
 
     def search(self) -> Steps[None]:
         """Step until the best point improves, or until the cuts leave nothing to gain, or steps keep failing."""
@@ -74,7 +82,9 @@ class Bundle:
             if gain < self.tolerance:
                 reach = self._radii_for(c.CUT_REACH)
                 most = self._best_step(around, reach)[1] if reach > 1 else gain
-                if most < self.tolerance and self._renewed_at - around.centre.cost < self.tolerance:
+                # Along a curved ridge each set of cuts allows only a small gain, so a claim waits until those end.
+                least = self.tolerance * (c.POOR_RATIO if state.aim.accuracy else 1)
+                if most < self.tolerance and self._renewed_at - around.centre.cost < least:
                     self.gap = most
                     return
                 if most < self.tolerance:  # where the merit is not convex, a distant cut may hide a way down
@@ -87,12 +97,9 @@ class Bundle:
             yield from self._try(around, step, gain)
 
     def vouches_for(self, accuracy: float) -> bool:
-        """Whether the gap is under it, and is a bound: the cuts must lie below each other's samples, as if convex."""
-        around = self._around()
-        cuts = self._within(around, 2 * c.NEAR)
-        places, merits = np.array([cut.sample.point.floats() for cut in cuts]), [cut.sample.cost for cut in cuts]
-        planes = [cut.sample.cost + (places - place) @ cut.gradient for cut, place in zip(cuts, places, strict=True)]
-        return self.gap + self.tolerance < accuracy and float(np.max(np.subtract(planes, merits))) < self.tolerance
+        """Whether the cuts leave less than this within a first step. They are a bound only if the merit is convex."""
+        most = self._best_step(self._around(), max(1 / self.region.radius, 1))[1]
+        return self._looks_convex and max(self.gap, most) + self.tolerance < accuracy
 
     def _rise_above_the_noise(self) -> Steps[bool]:
         """Raise the tolerance, and so the differences' length, until four points in a row lie straight, if they do."""
@@ -101,8 +108,7 @@ class Bundle:
         self.region.radius *= max(self._radii_for(1), 1)
         while self.tolerance <= self._most_tolerance:
             around = self._around()
-            way = np.random.default_rng(0).normal(size=len(around.origin))
-            way = around.axes @ around.open_side(self._radii_for(c.DIFFERENCE_RISE) * way / np.linalg.norm(way))
+            way = around.axes @ self._any_way(around, c.DIFFERENCE_RISE)
             points = [around.centre.point, *(self._moved(around.centre.point, way * count) for count in (1, 2, 3))]
             yield from self._simulate(points)
             merits = [sample.cost if (sample := self._state.known(point)) else math.inf for point in points]
@@ -118,6 +124,11 @@ class Bundle:
             else:
                 self.tolerance *= c.LEVEL_STRIDE
         return False
+
+    def _any_way(self, around: Neighbourhood, tolerances: float) -> Floats:
+        """A feasible step in no particular direction, over which the merit usually changes by so much."""
+        way = np.random.default_rng(0).normal(size=len(around.origin))
+        return around.open_side(self._radii_for(tolerances) * way / np.linalg.norm(way))
 
     def _radii_for(self, tolerances: float) -> float:
         """The distance over which the merit usually changes by so much."""
@@ -155,7 +166,7 @@ class Bundle:
         if -c.GOOD_RATIO * gain < rise < math.inf:
             yield from self._add_cut(around, point)
         cut = self._cuts[-1]
-        height = rise - cut.gradient @ around.axes @ step if cut.sample is sample else math.inf  # at the centre
+        height = cut.height_over(around.centre) if cut.sample is sample else math.inf
         if rise < -c.GOOD_RATIO * gain and length > 0.8:
             region.radius = min(2 * region.radius, c.MAX_RADIUS)
         elif rise >= 0 and height > gain / 4:  # the new cut will not bar this step
@@ -184,6 +195,9 @@ class Bundle:
             return
         moves = np.array([around.inverse @ (each.point - point).floats() for each in others])
         slope = np.linalg.lstsq(moves, [each.cost - sample.cost for each in others], rcond=1e-3)[0]
-        self._cuts = [*self._cuts, Cut(sample, slope @ around.inverse)][-c.MOST_CUTS * (len(slope) + 1) :]
+        new = Cut(sample, slope @ around.inverse)
+        overshoots = (max(new.height_over(cut.sample), cut.height_over(sample)) for cut in self._cuts)
+        self._looks_convex &= max(overshoots, default=0) < c.POOR_RATIO * self.tolerance
+        self._cuts = [*self._cuts, new][-c.MOST_CUTS * (len(slope) + 1) :]
         slopes = np.array([cut.gradient for cut in self._cuts]) @ around.axes
         self._steepness = float(np.median(np.linalg.norm(slopes, axis=1))) / around.radius or self._steepness

@@ -287,7 +287,7 @@ class ModelSearch:
     def _begin_a_bundle(self, now: Assessment) -> Steps[Refine | AccuracyMet | None]:
         """Where noise makes its differences useless, the model goes on."""
         self._pending.clear()
-        if (yield from (bundle := Bundle(now, self._region, self._simulate)).begin()):
+        if (yield from (bundle := Bundle(now, self._simulate)).begin()):
             self._bundle, self._state.is_kinked = bundle, True
         return None if self._state.improved else (yield from self.search())
 

@@ -195,7 +195,12 @@ class ReplicatedSearch(Searcher):
         found = [completed(rounded) if is_rounded else (relaxed, rounded)]
         found += map(completed, design.neighbours(centre))
         nearest = min(found, key=lambda each: each[0].violation)[0]
-        (best, point), *others = sorted(found, key=lambda each: (stepper.violation(each[0], nearest), each[0].cost))
+
+        def standing(step: Step) -> tuple[float, float]:
+            """A neighbour must lead by a standard error, since the regression may have forgotten why it was left."""
+            return stepper.violation(step, nearest), step.cost + stepper.lead(found[0][0], step)[1]
+
+        (best, point), *others = sorted(found, key=lambda each: standing(each[0]))
         leads = [stepper.lead(best, step) for step, _ in others]
         left, most = stepper.gap(relaxed if is_rounded else best, self._confidence)
         most += max(best.cost - relaxed.cost, 0) * is_rounded

@@ -1,44 +1,18 @@
-"""Calibrations: the work against DFO-LS, how often the standard errors hold the truth, and our own time.
+"""Calibrations: how often the standard errors hold the truth, and our own time.
 
-python -m tests.benchmarks.fits [--reuse] [work | coverage | time ...]
+python -m tests.benchmarks.fits [coverage | time ...]
 """
 
 import sys
 import time
 import warnings
-from functools import partial
 
 import numpy as np
 
 import agps
-from tests.benchmarks import solvers
 from tests.benchmarks.fits import problems
-from tests.benchmarks.meter import count_solved, saving
-from tests.benchmarks.peer_runs import peer_run
 from tests.benchmarks.targets import at_least, at_most, finish
-from tests.benchmarks.work import works
 from tests.helpers import solve
-
-PEERS = {"DFO-LS": solvers.dfols, "DFO-LS ladder": partial(solvers.dfols, ladder=True)}
-TARGETS = {  # by set, and whether agps is told the accuracy: how many to solve, and each peer's work over ours
-    ("calibrations", True): (6, {"DFO-LS": 3.5, "DFO-LS ladder": 2.5}),
-    ("calibrations", False): (6, {"DFO-LS": 1.5, "DFO-LS ladder": 1}),
-    ("more_wild", True): (47, {"DFO-LS": 1, "DFO-LS ladder": 1}),
-}
-
-
-def work():
-    for (name, told), (to_solve, savings) in TARGETS.items():
-        print(f"\n{name}, whole runs, {'told the accuracy' if told else 'default options'}")
-        chosen = getattr(problems, name)()
-        ours = works(partial(solvers.ours_fit, told=told), chosen, whole=True)
-        yield at_least("solved", count_solved(ours), to_solve)
-        for peer, target in savings.items():
-            theirs = peer_run(f"fits {name} {peer}", partial(works, PEERS[peer], chosen, whole=True))
-            label, figure = f"{peer} solves {count_solved(theirs)}; its work over ours", saving(ours, theirs)
-            yield at_least(label, figure, target)
-            ratios = {key: spent / ours[key] if ours[key] else 0 for key, spent in theirs.items() if spent}
-            print("         we lose on:", {key: round(ratio, 2) for key, ratio in ratios.items() if ratio < 1})
 
 
 def coverage():
@@ -89,6 +63,5 @@ def _seconds_each(count):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {"work": work, "coverage": coverage, "time": own_time}
-    names = [name for name in sys.argv[1:] if not name.startswith("-")] or parts
-    finish(*[met for name in names for met in parts[name]()])
+    parts = {"coverage": coverage, "time": own_time}
+    finish(*[met for name in sys.argv[1:] or parts for met in parts[name]()])

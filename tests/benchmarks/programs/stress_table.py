@@ -18,7 +18,7 @@ import numpy as np
 import agps
 from agps_subprocess import SubprocessEvaluator
 from tests.benchmarks.programs import bracket
-from tests.benchmarks.programs.compare import run
+from tests.benchmarks.scoreboard import runs
 from tests.benchmarks.targets import at_least, at_most, finish
 from tests.helpers import ROOT
 
@@ -26,7 +26,6 @@ FOLDER = ROOT / "examples" / "bracket"
 PROBLEM = tomllib.loads((FOLDER / "problem.toml").read_text("utf-8"))
 STARTS = [(12,) * 5, (16,) * 5, (8,) * 5, (14, 10, 9, 12, 6), (5, 13, 10, 4, 9)]
 BEST = 287.418  # grams: where COBYQA ends, from each of the starts
-LINE = "{:<22}{:<8}{:>7}{:>10}  {}"
 
 
 class Example:
@@ -51,8 +50,8 @@ class Example:
         limited = {f"{name}_stress": float(peak) for name, peak in zip(bracket.ZONES, peaks, strict=True)}
         return {"cost": grams, **limited}, float(len(bracket.ZONES) * eps**2)
 
-    def solve(self, job, meter):
-        """As the problem file poses it. The meter is only told afterwards what was simulated."""
+    def solve(self, job):
+        """As the problem file poses it."""
         variables = [agps.Variable(name, *settings[:3], step=settings[3]) for name, settings in job.variables.items()]
         result = agps.optimize_sync(
             self.program,
@@ -63,26 +62,23 @@ class Example:
             progress=False,
             **PROBLEM["options"],
         )
-        for x, eps in {(each.x, each.eps) for each in result.history}:
-            meter.answers[x, eps] = None
-            meter.work += len(bracket.ZONES) * eps**2
-        return result.x, str(result.status)
+        work = sum(len(bracket.ZONES) * eps**2 for _, eps in {(each.x, each.eps) for each in result.history})
+        return runs.Row(work / job.final_work, job.left(result.x))
 
 
 def main():
     example, savings, misses = Example(), [], 0
     posed = replace(bracket.BY_ZONE, simulate=example.by_zone, best=BEST, accuracy=BEST / 100)
-    print(LINE.format("start", "solver", "work", "distance", "status"))
     for start in STARTS:
-        variables = {name: (x, *posed.variables[name][1:]) for name, x in zip(bracket.ZONES, start, strict=True)}
-        job = replace(posed, variables=variables)
-        rows = {"cobyqa": run("cobyqa", job), "agps": run(example.solve, job)}
-        for solver, row in rows.items():
-            distance = f"{row.distance:.2f}" if row.feasible else "infeasible"
-            verdict = row.status + ", MISS" * (not row.solved)
-            print(LINE.format(str(start), solver, f"{row.work / job.final_work:.1f}", distance, verdict), flush=True)
-        savings.append(rows["cobyqa"].work / rows["agps"].work)
-        misses += not rows["agps"].solved
+        job = posed.started_at(start)
+        ours, theirs = example.solve(job), runs.peer(runs.cobyqa, runs.FINAL, job)
+        print(
+            start,
+            *(f"{name} {row.score:.1f}, {row.left:.2f} left" for name, row in [("agps", ours), ("COBYQA", theirs)]),
+            flush=True,
+        )
+        savings.append(theirs.score / ours.score)
+        misses += not ours.solved
     finish(
         at_least("saving from the example's start", savings[0], 1),
         at_least("mean saving", geometric_mean(savings), 1),

@@ -1,6 +1,6 @@
 """Random simulators: the gap left against SimOpt's solvers, how often the intervals and claims hold, and our own time.
 
-python -m tests.benchmarks.random [gap | peers | claims | limits | time ...]
+python -m tests.benchmarks.random [gap | skewed | peers | claims | limits | time ...]
 """
 
 import os
@@ -12,7 +12,7 @@ from statistics import geometric_mean, median
 import numpy as np
 
 import agps
-from tests.benchmarks.random.problems import HELD_OUT, LIMITED
+from tests.benchmarks.random.problems import HELD_OUT, LIMITED, SKEWED
 from tests.benchmarks.targets import at_least, at_most, finish
 from tests.helpers import solve
 
@@ -43,6 +43,15 @@ def gap():
     _shares_left("agps", solver)
     yield at_least(f"the share of {len(covered)} intervals that hold the mean", np.mean(covered), 0.92)
     yield at_most("the same", np.mean(covered), 0.98)
+
+
+def skewed():
+    covered = []
+    for problem in SKEWED:
+        results = [problem.solve(problem.budget, run) for run in range(1000, 1000 + 3 * RUNS)]
+        covered += (own := [each.interval[0] <= problem.mean(each.x) <= each.interval[1] for each in results])
+        print(f"{problem.name:22} {sum(own)} of {len(own)} intervals hold the mean", flush=True)
+    yield at_least(f"the share of all {len(covered)}", np.mean(covered), 0.92)
 
 
 def peers():
@@ -96,5 +105,5 @@ def own_time():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {"gap": gap, "peers": peers, "claims": claims, "limits": limits, "time": own_time}
+    parts = {"gap": gap, "skewed": skewed, "peers": peers, "claims": claims, "limits": limits, "time": own_time}
     finish(*[met for name in sys.argv[1:] or parts for met in parts[name]()])

@@ -19,12 +19,14 @@ from statistics import geometric_mean
 
 from tests.benchmarks.scoreboard import judging
 from tests.benchmarks.scoreboard.families import FAMILIES, MORE_WILD, PROGRAMS, QUICK
+from tests.benchmarks.scoreboard.picture import plot_work
 from tests.benchmarks.scoreboard.runs import Row
 
 BASELINE = Path(__file__).with_name("baseline.json")
 MODES = ("told", "default")
+PLAIN = {"COBYQA", "DFO-LS"}  # at the final precision throughout
 GROUPS = {"quick": QUICK, "programs": PROGRAMS, "more-wild": MORE_WILD}
-LINE = "{:<19}{:<8}{:>8}  {:<20}{:<13}{:<9}{:>6}  {}"
+LINE = "{:<19}{:<8}{:>8}  {:<20}{:<13}{:<9}{:>6}{:>6}  {}"
 
 _tasks = []  # the processes inherit them, since a job holds functions that cannot be pickled
 
@@ -78,7 +80,9 @@ def show(family, mode, ours, kept, each):
     rivals = "".join(f"{name}; solved {sum(row.solved for _, row in best.values())}" for name, _ in names)
     cells = [f"{score:.3g}", "{:.2f} ({:.2f}-{:.2f})".format(*ratio) if before else "-"]
     cells += [f"{counted(lambda row: row.solved)}/{len(ours)}", counted(lambda row: row.false)]
-    cells += [f"{judging.saving(ours, peers).mean:.2f}" if peers else "-", rivals + "  CLEARLY WORSE" * worse]
+    plain = {name: peers[name] for name in peers.keys() & PLAIN}
+    cells += [f"{judging.saving(ours, each).mean:.2f}" if each else "-" for each in (plain, peers)]
+    cells += [rivals + "  CLEARLY WORSE" * worse]
     print(LINE.format(family, mode, *cells), flush=True)
     for name, row in ours.items() if each else ():
         others = [("baseline", before[name])] * (name in before) + [best[name]] if name in best else []
@@ -93,24 +97,34 @@ def main():
     parser.add_argument("--each", action="store_true", help="show every run")
     parser.add_argument("--peers", action="store_true", help="run the peers in place of agps, and save their rows")
     parser.add_argument("--save", action="store_true", help="make these runs the baseline, wherever they are better")
+    parser.add_argument("--accept", action="store_true", help="save them also where they are clearly worse")
+    parser.add_argument("--plot", action="store_true", help="draw docs/work.svg; it needs the group `programs`")
     parser.add_argument("--baseline", type=Path, default=BASELINE, help="another file than the committed one")
     given = parser.parse_args()
+    if given.plot and "programs" not in given.families:
+        parser.error("--plot draws the group `programs`, so name that too")
     if unknown := [name for name in given.families if name not in GROUPS | FAMILIES]:
         parser.error(f"no family is called {unknown[0]!r}; there are {', '.join([*GROUPS, *FAMILIES])}")
-    print(
-        LINE.format("family", "mode", "score", "over the baseline", "solved", "false", "saving", "over the best peer")
-    )
-    worse = False
+    print(LINE.format("family", "mode", "score", "over the baseline", "solved", "false", "plain", "best", "peer"))
+    worse, tables = False, {}
     for family in (family for name in given.families for family in GROUPS.get(name, [name])):
         table, kept = run(family, given.peers), load(given.baseline)
         before = kept.setdefault(family, {})
+        tables[family] = before | table
         for solver, rows in table.items():
-            worse |= not given.peers and show(family, solver, rows, before, given.each)
-            if given.peers or rows.keys() != before.get(solver, {}).keys() or judging.is_better(rows, before[solver]):
+            worse |= (lost := not given.peers and show(family, solver, rows, before, given.each))
+            if (
+                given.peers
+                or (lost and given.accept)
+                or rows.keys() != before.get(solver, {}).keys()
+                or judging.is_better(rows, before[solver])
+            ):
                 before[solver] = rows
-        if given.save or given.peers:
+        if given.save or given.accept or given.peers:
             save(given.baseline, kept)
-    sys.exit(worse)
+    if given.plot:
+        plot_work({family: tables[family] for family in PROGRAMS})
+    sys.exit(bool(worse))
 
 
 if __name__ == "__main__":

@@ -158,7 +158,7 @@ def nomad(job, simulate, z, box, first, last):
     whole = np.isin(np.arange(len(z)), job.whole)
     settings = [
         f"BB_OUTPUT_TYPE OBJ {'PB ' * len(job.limits)}",
-        f"MAX_BB_EVAL {Meter(job).budget - 1}",
+        f"MAX_BB_EVAL {100 * (len(z) + 1)}",  # its own time grows steeply with more
         "DISPLAY_DEGREE 0",
         listed("BB_INPUT_TYPE", np.where(whole, "I", "R")),
         listed("INITIAL_FRAME_SIZE", job.step * first),
