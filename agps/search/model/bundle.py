@@ -76,8 +76,10 @@ class Bundle:
     def search(self) -> Steps[None]:
         """Step until the best point improves, or until the cuts leave nothing to gain, or steps keep failing."""
         state, region = self._state, self.region
+        if self.gap < math.inf:  # the last poll has succeeded after all, and polls must not crawl on for ever
+            self._idle, self.gap = self._idle + state.space.dimension + 1, math.inf
         while not state.improved and self._idle < c.MOST_CUTS * (state.space.dimension + 1):
-            around, self.gap = self._around(), math.inf
+            around = self._around()
             step, gain = self._best_step(around, 1.0)
             if gain < self.tolerance:
                 reach = self._radii_for(c.CUT_REACH)
