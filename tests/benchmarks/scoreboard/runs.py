@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import trio
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, differential_evolution, minimize
 
 import agps
 from tests import helpers
@@ -142,29 +142,18 @@ def cma_es(job, simulate, z, box, first, last):
     return cma.fmin2(lambda z: job.outputs(simulate(z))["cost"], z, first, options)[0]
 
 
-def nomad(job, simulate, z, box, first, last):
-    import PyNomad
+def evolution(job, simulate, z, box, first, last):
+    """SciPy's differential evolution. It works in the job's own units, in which the whole numbers are whole."""
 
-    def blackbox(point):
-        x = np.array([point.get_coord(index) for index in range(len(z))])
-        outputs = job.outputs(simulate((x - job.x0) / job.step))
-        values = [outputs["cost"], *(outputs[name] - limit for name, limit in job.limits.items())]
-        point.setBBO(" ".join(repr(float(value)) for value in values).encode())
-        return 1
+    def outputs(x):
+        return job.outputs(simulate((x - job.x0) / job.step))
 
-    def listed(name, values):
-        return f"{name} ( {' '.join(map(str, values))} )"
+    def loads(x):
+        return [outputs(x)[name] / limit for name, limit in job.limits.items()]
 
-    whole = np.isin(np.arange(len(z)), job.whole)
-    settings = [
-        f"BB_OUTPUT_TYPE OBJ {'PB ' * len(job.limits)}",
-        f"MAX_BB_EVAL {100 * (len(z) + 1)}",  # its own time grows steeply with more
-        "DISPLAY_DEGREE 0",
-        listed("BB_INPUT_TYPE", np.where(whole, "I", "R")),
-        listed("INITIAL_FRAME_SIZE", job.step * first),
-        listed("MIN_FRAME_SIZE", np.where(whole, 1, job.step * last)),
-    ]
-    PyNomad.optimize(blackbox, job.x0.tolist(), *job.bounds.T.tolist(), settings)
+    options = {"integrality": np.isin(np.arange(len(z)), job.whole), "popsize": 5, "polish": False, "rng": 0}
+    options |= {"constraints": NonlinearConstraint(loads, -np.inf, 1)} if job.limits else {}
+    differential_evolution(lambda x: outputs(x)["cost"], job.bounds, x0=job.x0, tol=0, atol=job.accuracy, **options)
     return z
 
 
@@ -174,6 +163,6 @@ def solvers_for(job, kinked=False):
     peers = {name: (descend, FINAL if job.precision else [(False, 1.0, 1e-6)])}  # our own last step, on exact costs
     peers |= {f"{name} ladder": (descend, LADDER)} if job.precision else {}
     peers |= {"CMA-ES": (cma_es, FINAL)} if kinked and not job.limits else {}
-    peers = {"NOMAD": (nomad, FINAL)} if job.whole else peers
+    peers = {"differential evolution": (evolution, FINAL)} if job.whole else peers
     own = {"told": partial(ours, job, True), "default": partial(ours, job, False)}
     return own | {name: partial(peer, *each, job) for name, each in peers.items()}
