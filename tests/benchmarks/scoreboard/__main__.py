@@ -70,7 +70,7 @@ def peers_of(table, mode):
 def show(family, mode, ours, kept, each):
     """Print the family's line, and return whether it is clearly worse."""
     before, peers = kept.get(mode, {}), peers_of(kept, mode)
-    best, worse = judging.best_peers(peers), judging.is_clearly_worse(ours, before)
+    best, worse = judging.best_peers(peers), bool(judging.is_clearly_worse(ours, before))
 
     def counted(test):
         return f"{sum(map(test, ours.values()))} ({sum(map(test, before.values())) if before else '-'})"
