@@ -44,9 +44,10 @@ class KinkWatch:
         return not is_idle and bool(self._state.space.lattice.continuous)
 
     def _is_in_doubt(self, now: Assessment) -> bool:
-        """Whether an accuracy was asked for in vain, or the model has stayed rough at the least radius."""
-        is_rough = now.at_floor and now.correction.misfit > c.ROUGH_SHARE * now.gain
-        return bool(self._state.aim.accuracy) or now.is_kinked or is_rough
+        """Whether the model has stayed rough at the least radius, or is itself unsure of an accuracy that was asked."""
+        accuracy, misfit = self._state.accuracy_at(now.model.observed[0]), now.correction.misfit
+        is_unsure = 0 < accuracy < max(c.SAFETY * now.left, misfit / c.MOST_UNEXPLAINED_MISFIT)
+        return is_unsure or now.is_kinked or (now.at_floor and misfit > c.ROUGH_SHARE * now.gain)
 
     def _a_line_is_bent(self, now: Assessment) -> Steps[bool]:
         """Along a line, a smooth cost curves as much beside the best point as across it, and a kink only across it.

@@ -36,8 +36,10 @@ class Example:
 
     def stresses(self, x, eps):
         async def simulate():
+            loads = {name: PROBLEM["derived"][name] for name in ("downward", "outward")}
+            inputs = dict(zip(bracket.ZONES, x, strict=True)) | loads
             async with self.program:
-                return await self.program.evaluate(agps.Request.of(dict(zip(bracket.ZONES, x, strict=True)), eps))
+                return await self.program.evaluate(agps.Request.of(inputs, eps))
 
         if (key := (*x, eps)) not in self.tables:
             self.tables[key] = anyio.run(simulate)
