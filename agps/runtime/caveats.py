@@ -267,7 +267,7 @@ def _too_small_to_resolve(plan: Plan, state: State, best: Sample) -> Iterator[Ca
         is_beyond = (values > 2 * value) & (rises > 0)  # the best point of a coarser precision shows no rise
         if 0 not in variable.bounds or variable.spacing or value > 10 * least or not is_beyond.any():
             continue
-        beyond = np.where(is_beyond, values, np.inf).argmin()
+        beyond = nearest[is_beyond[nearest]][0]  # the rise at a distant one may be that of other variables
         others = rises[nearest[values[nearest] == value][: state.space.dimension + 1]]
         is_no_zero = abs(cost) > max(np.abs(others).max(initial=0), state.accuracy_at(cost))
         if is_no_zero and rises[beyond] * min(least / values[beyond], 1) > abs(cost) / 10:

@@ -60,7 +60,9 @@ class Evidence:
             return False
         if now.accuracy:
             return gained > now.accuracy and resolves_the_accuracy(now)
-        return now.price < c.CHEAP and gained > c.NOISE_MARGIN / 2 * max(now.negligible, now.gap.noise)
+        around = now.model.around  # beside failed points, the model may have given up too soon
+        is_worthwhile = now.price < c.CHEAP or (bool(now.ahead) and not around.worked[around.near].all())
+        return is_worthwhile and gained > c.NOISE_MARGIN / 2 * max(now.negligible, now.gap.noise)
 
     def enter_failed_poll(self, now: Assessment) -> None:
         if not now.accuracy or resolves_the_accuracy(now):
