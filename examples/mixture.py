@@ -22,7 +22,7 @@ def unevenness(shares, eps):
         swollen = np.array([1, 1, 1, hour**4 / (hour**4 + 6**4)])
         return -RATES * swollen * left * (1.5 - left.sum())
 
-    left = solve_ivp(erosion, (0, 12), shares, t_eval=HOURS, rtol=eps, atol=eps).y.sum(axis=0)
+    left = solve_ivp(erosion, (0, 12), shares, t_eval=HOURS, rtol=eps, atol=eps, max_step=1).y.sum(axis=0)
     return np.mean((1 - left - (0.1 + 0.07 * HOURS)) ** 2)
 
 

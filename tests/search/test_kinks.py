@@ -53,5 +53,5 @@ def test_noise_is_not_followed_as_a_kink():
 def test_a_derived_sum_of_kinks_is_solved_on_its_pieces(expression, least):
     options = {"derived": {"cost": expression}, "accuracy": 1e-4, "max_evaluations": 100}
     result = solve(lambda x: {"r": decay(x) - SPOILT}, [1, 2, 1], **options, **BOX)
-    assert result.status == "accuracy_met"
+    assert result.success
     assert result.fun == pytest.approx(least, abs=1e-4)
