@@ -264,13 +264,15 @@ def _too_small_to_resolve(plan: Plan, state: State, best: Sample) -> Iterator[Ca
     for variable, step in plan.space.first_steps():
         index, least = plan.space.variables.index(variable), step * min(plan.schedule.last_mesh_size, LEAST_STEP)
         values, value = np.abs(places[:, index]), abs(best.trial.x[index])
-        is_beyond = (values > 2 * value) & (rises > 0)  # the best point of a coarser precision shows no rise
-        if 0 not in variable.bounds or variable.spacing or value > 10 * least or not is_beyond.any():
+        # The best point of a coarser precision shows no rise, and a distant one may show that of other variables.
+        sides = [nearest[(side & (rises > 0))[nearest]][:1] for side in (values > 2 * value, 2 * values < value)]
+        beyond = np.concatenate(sides)
+        if 0 not in variable.bounds or variable.spacing or value > 10 * least or not len(beyond):
             continue
-        beyond = nearest[is_beyond[nearest]][0]  # the rise at a distant one may be that of other variables
         others = rises[nearest[values[nearest] == value][: state.space.dimension + 1]]
         is_no_zero = abs(cost) > max(np.abs(others).max(initial=0), state.accuracy_at(cost))
-        if is_no_zero and rises[beyond] * min(least / values[beyond], 1) > abs(cost) / 10:
+        change = np.max(rises[beyond] * np.minimum(least / np.abs(values[beyond] - value), 1))
+        if is_no_zero and change > abs(cost) / 10:
             yield Caveat(
                 f"{variable.name!r} may never have been resolved: it ends at {value:.2g}, and a step of {least:.2g} "
                 "from there changes the cost by much of its size. Give it log=True, or bounds on its real scale",

@@ -127,7 +127,7 @@ STIFFEN = 5.0  # the factor for the penalty on a limit whose excess does not fal
 
 # Calibrations
 
-FIT_ASPECT = 3.0  # of the trust region: residuals curve with the distance, however flat their sum of squares is
+FIT_ASPECT = 4.0  # of the trust region: residuals curve with the distance, however flat their sum of squares is
 FIT_RESOLVED = 0.01  # of the residuals' variance: with no tol or accuracy, a gain under that is negligible
 FIT_REACH = 6.0  # radii, beyond which a sample is fitted ever more loosely
 SIGNIFICANT = 3.0  # a slope under so many of its own standard deviations may be none

@@ -86,7 +86,7 @@ class State:
         self.misfit = 0.0
         """And how far its model is from the samples round the best point."""
         self.is_kinked = False
-        """Whether it has left its model to follow a kink."""
+        """Whether it has left its model to follow a kink that matters."""
         self.lagrangian: Mapping[Sample, float] | None = None
         """Where a term is the greatest of several pieces: the model's smooth blend of them, at its samples."""
         self.priors: Sequence[PriorSample] = ()

@@ -52,6 +52,7 @@ class Bundle:
         self.gap = math.inf
         """The most that the cuts leave to gain, once they have been renewed round the best point."""
         self._most_tolerance = c.LEVEL_STRIDE * max(self.tolerance, now.correction.misfit)
+        self._first_merit, self._gain_before = model.around.centre.cost, now.gain
         self._cuts: list[Cut] = []
         self._renewed_at = self._gained_at = math.inf  # the merit then
         self._looks_convex = True  # no cut has passed above another's sample
@@ -97,6 +98,12 @@ class Bundle:
                     region.radius /= c.SHRINK
                     continue
             yield from self._try(around, step, gain)
+
+    @property
+    def matters(self) -> bool:
+        """Whether its gain or its tolerance counts beside the whole gain. In the last digits any cost is rough."""
+        assert self._state.best is not None
+        return self._first_merit - self._state.best.cost + self.tolerance > c.ROUGH_SHARE * self._gain_before
 
     def vouches_for(self, accuracy: float) -> bool:
         """Whether the cuts leave less than this within a first step. They are a bound only if the merit is convex."""

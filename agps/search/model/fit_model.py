@@ -94,7 +94,10 @@ class FitModel(LocalModel):
         """At the centre, and each sample's change from there."""
         readings = [self.around.centre_reading, *(self.around.readings[index] for index in chosen)]
         table = stacked([reading.residuals for reading in readings])
-        return table[0], table[1:] - table[0]
+        changes = table[1:] - table[0]
+        # Equal residuals differ by the basis's rounding, beside which every real change would pass for an outlier.
+        changes[np.linalg.norm(changes, axis=1) < 1e-13 * np.linalg.norm(table[0])] = 0
+        return table[0], changes
 
     def _columns(self, chosen: Indices, oversize: Floats, earlier: LocalModel | None) -> Columns:
         pieces = super()._columns(chosen, oversize, earlier)

@@ -163,7 +163,7 @@ class ModelSearch:
         self._correction.enter(gap := GapEstimate(model, step), is_new)
         state.lagrangian = None if model.pieces.are_terms else model.lagrangian()
         accuracy = state.accuracy_at(model.observed[0])
-        if state.is_kinked or self._evidence.is_against(gap, self._correction.progress, accuracy):
+        if self._has_met_a_kink or self._evidence.is_against(gap, self._correction.progress, accuracy):
             accuracy = 0.0
         now = self._now = Assessment(gap, self._correction, accuracy)
         self._evidence.enter_fit(now)
@@ -220,7 +220,7 @@ class ModelSearch:
             self._evidence.enter_test(now.gap, sample, rise_of_a_test(then))
         elif kind == "probe":
             self._evidence.enter_probe(now, sample)
-            is_exact = not (now.ahead or now.model.errors.measured)
+            is_exact = not (now.ahead or now.model.errors.measured or now.model.is_gauss_newton)
             if is_exact and state.best is not sample and now.gap.uncertainty < math.inf:
                 region.after_probe(now.model.around.radius, now.gap.length, now.floor)
         elif (ratio := (then.model.around.centre.cost - sample.cost) / then.model.decrease(place)) > c.POOR_RATIO:
@@ -282,13 +282,14 @@ class ModelSearch:
 
     def _watch_for_kinks(self) -> None:
         self._bundle: Bundle | None = None
+        self._has_met_a_kink = False
         self._watch, self._state.is_kinked = KinkWatch(self._state, self._simulate), False
 
     def _begin_a_bundle(self, now: Assessment) -> Steps[Refine | AccuracyMet | None]:
         """Where noise makes its differences useless, the model goes on."""
         self._pending.clear()
         if (yield from (bundle := Bundle(now, self._simulate)).begin()):
-            self._bundle, self._state.is_kinked = bundle, True
+            self._bundle, self._has_met_a_kink = bundle, True
         return None if self._state.improved else (yield from self.search())
 
     def _follow_the_kink(self, bundle: Bundle) -> Steps[Refine | AccuracyMet | None]:
@@ -297,6 +298,7 @@ class ModelSearch:
         if divisions := bundle.mesh.refinements - state.mesh.refinements:
             return Refine(state.incumbent, divisions)
         yield from bundle.search()
+        state.is_kinked = bundle.matters
         if state.improved:
             return None
         violation, cost = state.rank(state.best)
@@ -326,8 +328,12 @@ class ModelSearch:
         return now.near and now.is_as_good_as_final(self._state.level) and not self._evidence.needs_a_test(now)
 
     def _may_skip_step_2(self, now: Assessment) -> bool:
-        """The mesh shrinks on the model's word until it is the last (Remark 4.11). A race ranks its starts by polls."""
-        if not (now.on_last_mesh or self._state.racing):
+        """The mesh shrinks on the model's word until it is the last (Remark 4.11).
+
+        A race ranks its starts by polls. A fit with one precision needs them as samples for its standard errors.
+        """
+        is_exact_fit = now.model.is_gauss_newton and not (now.ahead or now.model.errors.measured)
+        if not (now.on_last_mesh or self._state.racing or is_exact_fit):
             return True
         return not now.ahead and self._is_confirmed(now)
 
