@@ -21,6 +21,7 @@ class KinkWatch:
     """It raises the alarm once at most, and only at the final precision."""
 
     def __init__(self, state: State, simulate: Simulate) -> None:
+        self.has_seen_a_bend = False
         self._state, self._simulate = state, simulate
         self._has_warned = self._has_tried_lines = self._was_rough = self._was_kinked = False
 
@@ -70,6 +71,7 @@ class KinkWatch:
             if (beside := bend(centre, sample, state.known(beyond))) < c.STRAIGHTER[0] * expected:
                 yield from self._simulate([behind := centre.point * 2 - sample.point])
                 if abs(beside) < c.STRAIGHTER[1] * bend(state.known(behind), centre, sample):
+                    self.has_seen_a_bend = True
                     return True
         return False
 

@@ -298,7 +298,7 @@ class ModelSearch:
         if divisions := bundle.mesh.refinements - state.mesh.refinements:
             return Refine(state.incumbent, divisions)
         yield from bundle.search()
-        state.is_kinked = bundle.matters
+        state.is_kinked = bundle.matters or self._watch.has_seen_a_bend
         if state.improved:
             return None
         violation, cost = state.rank(state.best)
