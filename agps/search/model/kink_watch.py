@@ -38,6 +38,7 @@ class KinkWatch:
         if not (self._is_on_watch(now) and (confirmed or now.on_last_mesh)):
             return False
         self._has_warned = (not confirmed and self._is_in_doubt(now)) or (yield from self._a_line_is_bent(now))
+        self.has_seen_a_bend |= self._has_warned and now.is_kinked
         return self._has_warned
 
     def _is_on_watch(self, now: Assessment) -> bool:
