@@ -92,9 +92,8 @@ TESTS = 2  # the fewest forecasts that must come true at the final precision
 TEST_RISK = 0.15  # the chance that the pooled tests pass, where a whole accuracy is left
 TEST_OPTIONS = 20  # times n: the random places, of which a test takes the one with the least sure forecast
 TEST_RISE = 0.5  # of the cost at a test, and over the least radius, in accuracies
-TEST_OVER_NOISE = (
-    6.0  # under noise a test rises so far that the noise feigns a gap of the accuracy over four times this
-)
+# Under noise, a test rises so far that the noise feigns a gap of only the accuracy over four times this.
+TEST_OVER_NOISE = 6.0
 NEGLIGIBLE_ERROR = 0.05  # in accuracies: a precision with less is as good as the final
 MOST_TESTS = 3  # times n + 2; after that the run goes on as if it had no accuracy
 FACE_RISE = 0.12  # of the cost just inside an active constraint, in accuracies

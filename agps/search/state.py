@@ -115,6 +115,14 @@ class State:
     def eps(self) -> Eps:
         return self.level.setting.value
 
+    @property
+    def last_mesh(self) -> Mesh:
+        """The mesh on which the run may end."""
+        mesh = self.mesh
+        while not self.schedule.is_last(mesh.ratio):
+            mesh = mesh.refined(1)
+        return mesh
+
     def keep(self, make: Callable[["State"], T]) -> T:
         """A part's own memory: `make(state)` on first use, and the same object for the rest of the run."""
         if make not in self._kept:

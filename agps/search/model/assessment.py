@@ -20,6 +20,8 @@ class Assessment:
         state, n = self.model.state, len(gap.step)
         self.ahead = levels_ahead(state)
         self.on_last_mesh = not self.ahead and state.schedule.is_last(state.mesh.ratio)
+        self.is_exact = not (self.ahead or self.model.errors.measured)
+        """Whether the run has a single precision."""
         self.price = price(state, state.level.error)
         self.next_price = price(state, self.ahead[0].nominal_error) if self.ahead else self.price
         self.here = gap.here * correction.factor

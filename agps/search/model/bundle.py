@@ -40,9 +40,7 @@ class Bundle:
         self._state, self._recent, self._simulate = state, model.around.recent, simulate
         # The region is round. The model's shape may have all but closed the direction in which a ridge falls.
         self.region = TrustRegion(state.space.dimension, model.around.radius).sliced(state.space.lattice.grid_spacing)
-        self.mesh = state.mesh
-        while not state.schedule.is_last(self.mesh.ratio):
-            self.mesh = self.mesh.refined(1)
+        self.mesh = state.last_mesh
         sites = model.sites[model.sites.any(axis=1)][: 2 * len(now.gap.step) + 2]
         slopes = np.abs(model.decreases(sites)) / np.linalg.norm(sites @ model.around.axes.T, axis=1)
         self._steepness = float(np.median(slopes)) if len(sites) else 0.0  # the merit's usual slope

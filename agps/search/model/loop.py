@@ -220,7 +220,7 @@ class ModelSearch:
             self._evidence.enter_test(now.gap, sample, rise_of_a_test(then))
         elif kind == "probe":
             self._evidence.enter_probe(now, sample)
-            is_exact = not (now.ahead or now.model.errors.measured or now.model.is_gauss_newton)
+            is_exact = now.is_exact and not now.model.is_gauss_newton
             if is_exact and state.best is not sample and now.gap.uncertainty < math.inf:
                 region.after_probe(now.model.around.radius, now.gap.length, now.floor)
         elif (ratio := (then.model.around.centre.cost - sample.cost) / then.model.decrease(place)) > c.POOR_RATIO:
@@ -332,8 +332,7 @@ class ModelSearch:
 
         A race ranks its starts by polls. A fit with one precision needs them as samples for its standard errors.
         """
-        is_exact_fit = now.model.is_gauss_newton and not (now.ahead or now.model.errors.measured)
-        if not (now.on_last_mesh or self._state.racing or is_exact_fit):
+        if not (now.on_last_mesh or self._state.racing or (now.is_exact and now.model.is_gauss_newton)):
             return True
         return not now.ahead and self._is_confirmed(now)
 

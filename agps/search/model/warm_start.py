@@ -66,9 +66,7 @@ def _model_of(state: State, priors: Sequence[PriorSample]) -> WarmStartModel | N
     if fit := state.merit.goal.fit:  # a table may be of other measurements
         count = len(fit.softened(state.incumbent.outputs or {}))
         priors = [each for each in priors if len(fit.softened(each.outputs)) == count]
-    mesh = state.mesh
-    while not state.schedule.is_last(mesh.ratio):  # so that it keeps no margin to the limits
-        mesh = mesh.refined(1)
+    mesh = state.last_mesh  # on which the model keeps no margin to the limits
     stage = State(state.space, state.schedule, mesh, state.merit.goal, state.geometry.pinned)
     for point, trial, outputs in priors:
         stage.record(point, Answer(trial, outputs))
