@@ -30,7 +30,7 @@ from agps.result import Result
 from agps.runtime.callables import as_evaluator
 from agps.runtime.halting import Halt
 from agps.runtime.plan import Plan
-from agps.runtime.run import ReplicatedRun, Run
+from agps.runtime.run import Run
 from agps.runtime.threads import detached
 from agps.search.method import PatternSearch
 
@@ -267,7 +267,7 @@ async def optimize(
     # A run that is stopped before its table has been read has no use for it.
     plan, search = prepared or await anyio.to_thread.run_sync(lambda: prepare(known=False if known is False else None))
     with displayed(progress) as show:
-        return await (ReplicatedRun if replications else Run)(evaluator, plan, search, show).execute(stop)
+        return await Run(evaluator, plan, search, show).execute(stop)
 
 
 OPTIONS = declared(optimize)

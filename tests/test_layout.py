@@ -52,7 +52,7 @@ MAY_IMPORT = {
     "agps_dask": "agps plugin processes agps_python anyio cloudpickle distributed",
 }
 PURE = {"collections", "contextlib", "copy", "dataclasses", "enum", "fractions", "functools", "heapq", "itertools"}
-PURE |= {"abc", "math", "statistics", "types", "typing"}
+PURE |= {"abc", "math", "operator", "statistics", "types", "typing"}
 
 
 def imports(path):

@@ -157,6 +157,10 @@ class Schedule:
         halvings = math.ceil(-math.log2(self.final_mesh_size))
         return next((size for count in range(halvings + 1) if self.at(size := 0.5**count) == setting), None)
 
+    def own(self, setting: Setting) -> Setting:
+        """The equal setting of this schedule, if it has one, since a journal does not keep the type of eps."""
+        return self.at(size) if (size := self.mesh_size_of(setting)) else setting
+
     def is_last(self, mesh_size: float) -> bool:
         return mesh_size <= self.last_mesh_size * SLACK
 

@@ -6,26 +6,21 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from agps.events import Evaluation
+from agps.options import Options
 from agps.outputs import Outputs
+from agps.problem.aim import Aim
 from agps.problem.goals.goal import Goal
-from agps.problem.goals.trade_off import TradeOff
-from agps.runtime import fronts
-from agps.runtime.ledger import Ledger
-from agps.runtime.plan import Plan
 from agps.search.protocol import Status
 
 FEW_DIGITS = 7
 
 
-def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
-    options = plan.options
+def explain(status: Status, options: Options, aim: Aim, history: Sequence[Evaluation]) -> str:
     match status:
-        case Status.CONVERGED | Status.ACCURACY_MET if isinstance(plan.goal, TradeOff):
-            return fronts.explain(plan)
         case Status.CONVERGED:
             return "converged: the smallest steps worth taking, at the final precision, found no better point"
         case Status.ACCURACY_MET:
-            return f"the accuracy of {plan.aim.accuracy} is met: by the model's estimate, less is left to gain"
+            return f"the accuracy of {aim.accuracy} is met: by the model's estimate, less is left to gain"
         case Status.TARGET_MET:
             return f"the target {options.target:g} was met at the final precision"
         case Status.MAX_EVALUATIONS:
@@ -33,11 +28,11 @@ def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
         case Status.MAX_TIME:
             return f"the time limit of {options.max_time:g} s was reached"
         case Status.START_FAILED:
-            last = next(each for each in reversed(ledger.history) if each.error)
+            last = next(each for each in reversed(history) if each.error)
             where = f" in the case {last.case!r}" if last.case else ""
             return f"the start point failed{where}, so the set-up is probably wrong: {last.error}"
         case Status.POLL_FAILED:
-            return f"every point of the last poll failed, so this may be no optimum; {commonest_cause(ledger.history)}"
+            return f"every point of the last poll failed, so this may be no optimum; {commonest_cause(history)}"
         case Status.POLL_INCOMPLETE:
             return "no better point was found, but so many constraints meet here that not every direction was polled"
         case Status.INFEASIBLE:
@@ -45,12 +40,7 @@ def explain(status: Status, plan: Plan, ledger: Ledger) -> str:
         case Status.PRECISION_FAILED:
             return (
                 "the best points all failed at the next precision, so this is the best at the last one that worked; "
-                + commonest_cause(ledger.history)
-            )
-        case Status.STORE_FAILED:
-            return (
-                f"cannot write to the cache directory {options.cache}: {ledger.write_error}. What it holds is "
-                "unharmed; make room and run again to resume"
+                + commonest_cause(history)
             )
         case _:
             return "stopped on request"

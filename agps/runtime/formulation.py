@@ -208,6 +208,20 @@ class Formulation:
         formulas = self.derived.formulas | self.per_case.formulas
         return tuple(f"{name} = {_definition(formulas[name])}" for name in (*whole, *per_case))
 
+    def changed_since(self, definitions: Collection[str]) -> list[str]:
+        """The derived values that may not be as they were under these definitions.
+
+        A function may read anything, and only those behind the goal are tried on the stored results.
+        """
+        today = {each.partition(" = ")[0]: each for each in self.all_definitions}
+        edited = {each.partition(" = ")[0] for each in {*definitions} ^ {*today.values()}}
+        edited |= {*self.derived.functions(self.derived.formulas), *self.per_case.functions(self.per_case.formulas)}
+        edited -= {each.partition(" = ")[0] for each in self.definitions(self.goal.outputs)}
+        if not edited:
+            return []
+        behind = {name: {each.partition(" = ")[0] for each in self.definitions([name])} for name in today}
+        return sorted(edited | {name for name in today if behind[name] & edited})
+
     @property
     def all_definitions(self) -> tuple[str, ...]:
         return self.definitions([*self.derived.formulas, *self.per_case.formulas])

@@ -28,7 +28,8 @@ from agps.outputs import LazyOutputs, Outputs, differing, from_entries
 from agps.problem.precision import Eps, Setting
 from agps.runtime.plan import Plan
 from agps.runtime.threads import SideThread
-from agps.search.protocol import Trial
+from agps.search.priors import place
+from agps.search.protocol import Answer, Trial
 from agps.store.arrays import ScratchShelf, Shelf, is_readable
 from agps.store.directory import Directory
 from agps.store.past import Past, Take
@@ -85,7 +86,7 @@ class Ledger:
         plan = self._plan
         assert plan.options.cache_path is not None
         for revision in itertools.count():
-            run = [plan.identity(), revision] if revision else plan.identity()
+            run = [plan.kind.identity(), revision] if revision else plan.kind.identity()
             self._directory = Directory(plan.options.cache_path, fingerprint, run, simulation, plan.is_by_hand)
             self.past, self._shelf = self._directory.past, self._directory.shelf
             if revision and not self.past.evaluations:
@@ -150,9 +151,7 @@ class Ledger:
     def _review_past(self) -> int:
         """Work out the derived values afresh if any may have changed, and forget results whose arrays are lost."""
         plan, past = self._plan, self.past
-        definitions = plan.all_definitions
-        stale = any(isinstance(step, RunStarted) and step.derived != definitions for step in past.path)
-        stale |= bool({*plan.derived.functions(plan.derived.formulas)} - {*plan.derived.behind(plan.goal.outputs)})
+        stale = any(map(plan.changed_since, {step.derived for step in past.path if isinstance(step, RunStarted)}))
         needed = plan.needed_outputs if plan.cases else plan.goal.outputs | plan.goal.sources
 
         def reviewed(earlier: Evaluation) -> Evaluation | None:
@@ -335,7 +334,26 @@ class Ledger:
         return [each for trial, each in known if trial.setting == setting and not trial.case and each.cost is not None]
 
     def best_at(self, setting: Setting) -> Evaluation | None:
-        return min(self.finished_at(setting), key=lambda each: self._plan.goal.rank(each.outputs), default=None)
+        """A study by hand may also hold answers from before its bounds were narrowed."""
+        ranked = sorted(self.finished_at(setting), key=lambda each: self._plan.goal.rank(each.outputs))
+        return next((each for each in ranked if not self._plan.is_by_hand or place(self._plan.space, each.x)), None)
+
+    def best_known(self, leader: Answer | None) -> tuple[Trial, Outputs]:
+        trial, outputs = leader or (self._plan.start, None)
+        if (self.past.path or leader is None) and (last := self.past.last_iteration):  # the replay has not caught up
+            trial, outputs = Trial(last.x, Setting.of(last.eps)), None
+        other, rank = self.best_at(trial.setting), self._plan.goal.rank
+        if other and (outputs is None or rank(other.outputs) < rank(outputs)):
+            return Trial(other.x, trial.setting), other.outputs
+        return trial, outputs or {}
+
+    def answers(self) -> dict[Trial, Outputs | None]:
+        return {trial: each.outputs or None for trial, each in self.outcomes.items()}
+
+    @property
+    def evaluations(self) -> Iterator[Evaluation]:
+        """Those of the earlier calls, and then this one's."""
+        return itertools.chain(self.past.evaluations.values(), self.history)
 
     async def recall(self, trials: Iterable[Trial]) -> None:
         """Make outcomes of what the cache directory holds for these trials."""

@@ -7,30 +7,25 @@ lost. It goes on from the best point, with the outcomes that it has missed.
 """
 
 import contextlib
-import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from agps.errors import EvaluationError, StoreError
 from agps.events import Evaluation, Iteration, RunEnded, RunStarted
 from agps.outputs import Outputs, entries_of, from_entries
 from agps.problem.aim import Aim
-from agps.problem.goals.trade_off import TradeOff, share_of
 from agps.problem.precision import Setting
-from agps.runtime import caveats
+from agps.runtime.kinds import aim_of
 from agps.runtime.ledger import Ledger, trial_of
 from agps.runtime.plan import Plan
 from agps.runtime.threads import detached
-from agps.search.model.neighbourhood import sites_for
-from agps.search.priors import PriorSample, choose, choose_for_a_front, priors_of
+from agps.search.priors import PriorSample, priors_of
 from agps.search.protocol import Answer, Ask, Status, Trial
 from agps.store.arrays import is_readable
 from agps.store.past import Take
 from agps.store.records import Rejoined, Taught, WoundUp
-
-MOST_TAUGHT = 1000  # of the missed outcomes; a model is fitted to fewer
 
 _RECOVERED = "a point that had failed has turned out better than the others"
 _DIVERGED = "the stored run cannot be followed further (other options, another machine's rounding or another agps)"
@@ -59,7 +54,7 @@ def _priors(plan: Plan, taught: Taught) -> list[PriorSample]:
 
 def _gather(plan: Plan, ledger: Ledger) -> Taught:
     """A stored result is viewed twice, so that only the chosen ones' arrays are in memory together."""
-    goal, stored = plan.goal, dict(_stored(plan, ledger)) if plan.learns else {}
+    goal, stored = plan.goal, dict(_stored(plan, ledger)) if plan.kind.learns else {}
     given = {trial: outputs for trial, outputs in plan.known.results if outputs}
 
     def outputs_of(trial: Trial) -> Outputs | None:
@@ -68,13 +63,7 @@ def _gather(plan: Plan, ledger: Ledger) -> Taught:
         except (EvaluationError, StoreError):  # it was stored for another goal
             return given.get(trial)
 
-    viewed = ((trial, outputs) for trial in stored | given if (outputs := outputs_of(trial)))
-    if isinstance(goal, TradeOff):
-        terms = {trial: goal.terms(outputs) for trial, outputs in viewed}
-        chosen = choose_for_a_front(plan.space, terms, len(goal.objectives), goal.front_size)
-    else:
-        ranks = {trial: goal.rank(outputs) for trial, outputs in viewed}
-        chosen = choose(plan.space, ranks, 3 * sites_for(plan.space.dimension))
+    chosen = plan.kind.worth_learning((trial, outputs) for trial in stored | given if (outputs := outputs_of(trial)))
     used = {goal.objective, *goal.outputs, *goal.sources, *plan.derived.behind(goal.outputs)}
     per_case = plan.per_case.behind(plan.cases.split(name)[1] for name in used)
     used |= {*plan.cases.joined_names({*per_case, *plan.per_case.sources(per_case)})}
@@ -137,7 +126,7 @@ class Replay:
         """The next recorded step, if it applies. `ask` is None once the search has ended."""
         step = self._path.popleft()
         if isinstance(step, RunStarted):
-            return self._plan.aim_with(_aim_of(step), step.max_evaluations)
+            return self._plan.kind.aim_with(aim_of(step), step.max_evaluations)
         if isinstance(step, WoundUp):
             return None if self.lost else step
         if isinstance(step, Rejoined):
@@ -152,24 +141,18 @@ class Replay:
         """How an earlier call ended, if this one asks for no more."""
         if self._ledger.past.verdict is None:
             return None
-        (start, end), plan = self._ledger.past.verdict, self._plan
-        if self._has_other_ending(start):
-            return None
-        if plan.replications and end.status != Status.ACCURACY_MET:  # its budget has ended it
-            is_spent = (plan.options.max_evaluations or math.inf) <= (start.max_evaluations or 0)
-            return end if is_spent and end.intervals and plan.aim.accuracy == _aim_of(start).accuracy else None
-        if end.status == Status.TARGET_MET:
-            target = plan.options.target
-            return end if target is not None and plan.goal.cost(end.outputs) <= plan.goal.sign * target else None
-        if end.front and end.success:
-            return end if share_of(plan.aim) >= share_of(_aim_of(start)) else None
-        asked, wanted = _aim_of(start).accuracy, plan.aim.accuracy
-        no_finer = bool(asked and wanted and wanted.of(end.cost) >= asked.of(end.cost))
-        if end.status == Status.ACCURACY_MET:
-            return end if no_finer else None
-        if end.status == Status.CONVERGED and wanted and end.left_to_gain is not None:
-            return end if no_finer or caveats.vouches(end, plan) else None
-        return end
+        start, end = self._ledger.past.verdict
+        return end if not self._has_other_ending(start) and self._plan.kind.serves(start, end) else None
+
+    def outdated(self, end: RunEnded) -> list[str]:
+        """The derived values whose means or standard errors the stored answer lacks, or has of other formulas."""
+        plan, verdict = self._plan, self._ledger.past.verdict
+        return plan.changed_since(verdict[0].derived) if verdict and (end.fit or end.intervals) else []
+
+    def end_at_the_answer(self) -> None:
+        """Leave out the aims of the later calls, which only gave the stored answer again."""
+        while self._path and isinstance(self._path[-1], RunStarted):
+            self._path.pop()
 
     def may_end_otherwise(self, end: RunEnded) -> bool:
         """Whether a new target or a retried point may end the search elsewhere, which only following it can show."""
@@ -188,7 +171,7 @@ class Replay:
 
     def has_recovered(self) -> bool:
         """Whether a retry, in this call or an earlier one, has made a failed point the best at its precision."""
-        if self._plan.replications:
+        if self._plan.kind.is_random:
             return False
         bests = (self._ledger.best_at(setting) for setting in {trial.setting for trial in self._failed})
         return any(trial_of(best) in self._failed for best in bests if best)
@@ -201,7 +184,7 @@ class Replay:
         last = past.finest_iteration
         setting = Setting.of(last.eps) if last else self._plan.start.setting
         best = ledger.best_at(setting) or last
-        if self._plan.replications:  # the best replication is only a lucky one
+        if self._plan.kind.is_random:  # the best replication is only a lucky one
             best = last = past.last_iteration
         if best is None:
             return None
@@ -213,9 +196,7 @@ class Replay:
         return self._jump(step)
 
     def _jump(self, step: Rejoined) -> Jump:
-        finished = deque(
-            (each for each in self.missed if each.cost is not None), None if self._plan.replications else MOST_TAUGHT
-        )
+        finished = deque((each for each in self.missed if each.cost is not None), self._plan.kind.most_taught)
         self.lost, self.missed = False, []
         return Jump(step.x, step.mesh_size, [Answer(trial_of(each), each.outputs) for each in finished])
 
@@ -225,5 +206,14 @@ class Replay:
         return (Setting.of(earlier.final_eps), earlier.last_mesh_size) != (schedule.final, schedule.last_mesh_size)
 
 
-def _aim_of(start: RunStarted) -> Aim:
-    return Aim.read(start.accuracy, start.speedup)
+def without_statistics(end: RunEnded, names: Collection[str]) -> RunEnded:
+    """The stored answer without what it says of these derived values, or of one case's."""
+
+    def kept(values: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: each for key, each in values.items() if not any(f".{key}".endswith(f".{n}") for n in names)}
+
+    if end.fit:
+        return replace(end, fit=replace(end.fit, output_errors=kept(end.fit.output_errors)))
+    if end.intervals:
+        return replace(end, outputs=from_entries(kept(entries_of(end.outputs))), intervals=kept(end.intervals))
+    return end

@@ -2,6 +2,8 @@
 
 import contextlib
 import inspect
+import math
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -16,20 +18,19 @@ from agps.errors import AgpsWarning, EvaluationError, asks_to_stop, lone_error
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, Iteration, Notice, RunEnded, WorkersChanged
 from agps.problem.aim import Aim
+from agps.problem.precision import Setting
 from agps.result import Result
-from agps.runtime import caveats, endings, fronts, means, summary
+from agps.runtime import endings, remarks, summary
 from agps.runtime.halting import Halt, is_awaited_in_a_notebook
+from agps.runtime.kinds import first_repetition
 from agps.runtime.ledger import Ledger, trial_of
 from agps.runtime.plan import Plan
-from agps.runtime.replay import Jump, Replay, priors_for
+from agps.runtime.replay import Jump, Replay, priors_for, without_statistics
 from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
 from agps.runtime.threads import SideThread
 from agps.runtime.workers import count_of
-from agps.search.algorithm import Search
-from agps.search.protocol import OPTIMAL, Answer, Ask, Searcher, Status, Trial
-from agps.search.race import Race
-from agps.search.replicated import ReplicatedSearch
+from agps.search.protocol import Answer, Ask, Caveat, Findings, Searcher, Status, Trial
 from agps.store import steering
 from agps.store.past import Take
 from agps.store.records import Took, WoundUp
@@ -46,15 +47,17 @@ class Run:
         show: Callable[[Event], None],
     ) -> None:
         self._evaluator, self._plan, self._search, self._show = evaluator, plan, search, show
-        self._options = plan.options
+        self._options, self._kind = plan.options, plan.kind
         self._ledger = Ledger(plan)
         self._thinker = SideThread("agps search")
         self._stored: RunEnded | None = None  # the answer, if an earlier call has given it
+        self._lost_statistics: list[Caveat] = []  # of that answer
         self._iterations = self._priors = self._reused = 0
         self._noted_best: Trial | None = None
         self._warned_of_digits = False
         self._workers = count_of(plan.options.workers)  # as the journal has them
         self._has_resumed = False
+        self._is_seed_checked = not self._kind.is_random
 
     async def execute(self, stop: Any) -> Result:
         self._halt = Halt(stop, self._options.max_time)
@@ -79,7 +82,7 @@ class Run:
             raise EvaluationError(result.message) from self._scheduler.last_error
         return result
 
-    async def _carry_out(self, tasks: TaskGroup) -> tuple[Status, summary.Findings]:
+    async def _carry_out(self, tasks: TaskGroup) -> tuple[Status, Findings]:
         with self._halt.cancelling_set_up():
             async with self._set_up.ready(tasks):
                 self._halt.set_up_ended()
@@ -95,32 +98,45 @@ class Run:
         return status, self._findings(status)
 
     def _explain(self, status: Status) -> str:
-        return (means.explain if self._plan.replications else endings.explain)(status, self._plan, self._ledger)
+        if status is Status.STORE_FAILED:
+            return (
+                f"cannot write to the cache directory {self._options.cache}: {self._ledger.write_error}. What it holds "
+                "is unharmed; make room and run again to resume"
+            )
+        return self._kind.explain(status, self._ledger.history)
 
-    def _conclude(self, findings: summary.Findings, status: Status, message: str) -> Result:
+    def _conclude(self, findings: Findings, status: Status, message: str) -> Result:
         reused = max(self._search.reused, self._reused)
         return summary.conclude(self._plan, self._ledger, findings, status, message, self._iterations, reused)
 
-    def _findings(self, status: Status) -> summary.Findings:
-        if self._stored:
-            return summary.stored_findings(self._plan, self._ledger, self._stored)
-        if isinstance(self._search, ReplicatedSearch):
-            return means.findings_of(self._plan, self._ledger, self._search, status)
-        return summary.findings_of(self._plan, self._ledger, self._search, status)
+    def _findings(self, status: Status) -> Findings:
+        plan, ledger = self._plan, self._ledger
+        if end := self._stored:
+            assert ledger.past.verdict is not None
+            date = time.strftime("%Y-%m-%d %H:%M", time.localtime(ledger.past.verdict[0].date + end.time))
+            notes = [Caveat(f"this is the stored answer of {date}"), *self._lost_statistics]
+            return self._kind.stored_findings(end, ledger.finished_at(Setting.of(end.eps)))._replace(remarks=notes)
+        findings = self._search.findings(status, ledger)
+        if status is Status.ABORTED or not findings.outputs:
+            return findings
+        doubts = [*self._kind.doubts(ledger.evaluations), *findings.caveats]
+        doubts += remarks.of_alike_cases(plan, findings.outputs) if plan.cases else ()
+        is_said = findings.front or status is Status.PRECISION_FAILED
+        return findings._replace(caveats=doubts, remarks=[*remarks.of_precision(plan, findings.trial)] * (not is_said))
 
-    async def _reviewed(self, findings: summary.Findings) -> summary.Findings:
+    async def _reviewed(self, findings: Findings) -> Findings:
         """With what the evaluator has to say about the answer, and the units that its limits were taken in."""
-        remarks = [*findings.remarks, *caveats.of_units(self._plan, self._set_up.simulator.units.units)]
+        notes = [*findings.remarks, *remarks.of_units(self._plan, self._set_up.simulator.units.units)]
         if self._priors and not self._plan.known.results:
-            remarks.append(caveats.Caveat("it began from other runs' results in the cache; known=False begins at x0"))
+            notes.append(Caveat("it began from other runs' results in the cache; known=False begins at x0"))
         if findings.outputs and (review := getattr(self._evaluator, "review", None)):
             trial = findings.trial._replace(seed=findings.trial.seed or self._plan.start.seed)  # an estimate has none
             requests = map(self._plan.request, self._plan.simulations_of(trial))
             texts = await self._thinker.call(
                 lambda: list(dict.fromkeys(text for each in requests for text in review(each)))
             )
-            remarks += [caveats.Caveat(text, alarming=True) for text in texts]
-        return findings._replace(remarks=remarks)
+            notes += [Caveat(text, alarming=True) for text in texts]
+        return findings._replace(remarks=notes)
 
     async def _supervise(self) -> Status:
         simulator = self._set_up.simulator
@@ -170,8 +186,7 @@ class Run:
                 return self._halt.status or Status.MAX_EVALUATIONS
             await self._take(trial)
             await self._after_an_outcome()
-        if search.status in OPTIMAL and isinstance(search, Search | Race):
-            await self._evaluate_all(caveats.trials_to_confirm(search.state))
+        await self._evaluate_all(search.last_checks())
         return search.status
 
     def _staff(self, workers: int, anew: bool = False) -> None:
@@ -189,7 +204,14 @@ class Run:
         await self._tell(trial, outcome, new=True, late=late)
 
     async def _after_an_outcome(self) -> None:
-        await self._set_up.learn(self._scheduler.last_finished)
+        ledger, scheduler, seconds = self._ledger, self._scheduler, self._options.max_time
+        await self._set_up.learn(last := scheduler.last_finished)
+        if last and not self._is_seed_checked:
+            self._is_seed_checked = bool(first_repetition(ledger.evaluations)) or scheduler.start_a_check(last.trial)
+        points = scheduler.left // self._plan.simulations_per_point if self._options.max_evaluations else math.inf
+        if self._search.must_wind_up(points, 1 - ledger.now / (seconds or math.inf)):
+            ledger.note(WoundUp())
+            await self._think(self._search.wind_up)
 
     async def _resume(self) -> None:
         search, ledger, replay = self._search, self._ledger, Replay(self._plan, self._ledger)
@@ -197,7 +219,7 @@ class Run:
             ledger.notice(f"{left} failed points were not tried again; raise max_evaluations to do so")
         await self._warm_start()
         if (stored := replay.stored_answer()) and not replay.may_end_otherwise(stored):
-            await self._recount(stored, replay)
+            await (self._rework if replay.outdated(stored) else self._recount)(stored, replay)
             return
         await self._follow(replay)
         if self._halt:
@@ -207,7 +229,7 @@ class Run:
         if not (recovered or met_sooner) and (stored := replay.stored_answer()):
             await self._repeat(stored, replay)
             return
-        await self._think(search.aim_at, self._plan.aim)
+        await self._think(search.aim_at, self._kind.aim)
         if (recovered or (replay.lost and not search.status)) and (jump := replay.leave(afresh=recovered)):
             await self._think(search.rejoin, *jump)
 
@@ -247,9 +269,20 @@ class Run:
                 return
         self._stored = stored
 
+    async def _rework(self, stored: RunEnded, replay: Replay) -> None:
+        """Follow a finished run to its end again, so that its search gives the statistics of edited formulas."""
+        replay.end_at_the_answer()
+        await self._follow(replay)
+        if not self._halt and (replay.lost or self._search.status is None):
+            await self._repeat(stored, replay)
+
     async def _repeat(self, stored: RunEnded, replay: Replay) -> None:
         """Give an earlier call's answer, whatever today's search would do."""
-        ledger, self._stored = self._ledger, stored
+        ledger, outdated = self._ledger, replay.outdated(stored)
+        self._stored = without_statistics(stored, outdated)
+        if outdated:
+            names = ", ".join(map(repr, outdated))
+            self._lost_statistics = [Caveat(f"it has no statistics of {names}, whose formulas may have changed since")]
         await ledger.recall(map(trial_of, replay.missed))
         if replay.lost and (last := ledger.past.last_iteration):
             self._iterations = last.number
@@ -314,7 +347,7 @@ class Run:
                 left_to_gain=report.left_to_gain,
                 precision_error=report.precision_error,
                 polled=report.polled,
-                front=fronts.marks(self._plan, report.front),
+                front=summary.marks(self._plan, report.front),
             )
             last = ledger.past.last_iteration  # a crash may have come between an outcome and its iteration
             ledger.emit(event, journal=new or last is None or event.number > last.number)
@@ -332,11 +365,11 @@ class Run:
                 await note(self._plan.request(simulation))
 
     async def _think(self, step: Callable[..., None], *arguments: Any) -> None:
-        if self._plan.is_light:
+        if self._kind.is_light:
             step(*arguments)
         else:
             await self._thinker.call(step, *arguments)
-        if self._options.cache is not None or not self._plan.is_light:  # else the next evaluation lets others run
+        if self._options.cache is not None or not self._kind.is_light:  # else the next evaluation lets others run
             await anyio.lowlevel.checkpoint()
 
     async def _deliver(self) -> None:
@@ -358,26 +391,3 @@ async def _wants_to_stop(callback: Callable[[Event], Any], event: Event) -> bool
         if not asks_to_stop(error):
             raise
         return True
-
-
-class ReplicatedRun(Run):
-    """On a random simulator. It sees to it that time and budget are left to measure the answer."""
-
-    _search: ReplicatedSearch
-    _is_seed_checked = False
-
-    async def _resume(self) -> None:
-        self._is_seed_checked = means.first_repetition(self._ledger) is not None
-        await super()._resume()
-
-    async def _after_an_outcome(self) -> None:
-        await super()._after_an_outcome()
-        search, scheduler, seconds = self._search, self._scheduler, self._options.max_time
-        if not self._is_seed_checked and (last := scheduler.last_finished):
-            self._is_seed_checked = scheduler.start_a_check(last.trial)
-        # The search plans by the answers that it gets, but retries and cancelled cases spend the budget too.
-        is_short = scheduler.left // self._plan.simulations_per_point < search.reserve and self._options.max_evaluations
-        is_late = seconds is not None and self._ledger.now > (1 - search.share) * seconds
-        if (is_short or is_late) and not (search.status or search.measurement):
-            self._ledger.note(WoundUp())
-            await self._think(search.wind_up)

@@ -19,12 +19,13 @@ from agps.problem.goals.goal import Goal
 from agps.problem.precision import Eps, Levels, Schedule, Setting
 from agps.problem.reading import checks
 from agps.result import Result
-from agps.runtime import endings, summary
+from agps.runtime import endings
+from agps.runtime.kinds import Optimum
 from agps.runtime.plan import Plan
 from agps.runtime.rows import Rows, points_by_name
 from agps.runtime.run import Run
 from agps.search.method import PatternSearch
-from agps.search.protocol import Status, Trial
+from agps.search.protocol import Findings, Status, Trial
 from agps.search.sweep import Sweep
 
 LOOK_UPS = 500  # at a time, between which a stop is heeded
@@ -49,7 +50,7 @@ class NoGoal(Goal):
 class SweepPlan(Plan):
     def __init__(self, options: Options, grid: Any, sample: Any, eps: Eps, listed: Any = None) -> None:
         eps = _read_eps(eps, Schedule(options.precision, None))
-        super().__init__(options.but(precision=None if eps is None else Levels([eps]), method=_SWEEP))
+        super().__init__(options.but(precision=None if eps is None else Levels([eps]), method=_SWEEP), Table)
         self.goal = NoGoal(limits=self.goal.limits, derived=self.derived)
         if listed is None:
             points, warnings = read_design(self.space, self.rows, grid, sample, self.seed)
@@ -60,7 +61,7 @@ class SweepPlan(Plan):
         self.warnings += warnings
         self.trials = [Trial(x, self.schedule.first) for x in points]
         self.points = len(points)
-        self._digest = hashlib.sha256(np.array(points).tobytes()).hexdigest()
+        self.digest = hashlib.sha256(np.array(points).tobytes()).hexdigest()
 
     def _read_points(self, given: Any) -> Design:
         """A column that is no variable may be a misspelt one, unless none is missing."""
@@ -80,16 +81,23 @@ class SweepPlan(Plan):
     def staffing(self, workers: int, deterministic: bool) -> tuple[int, bool]:
         return workers, deterministic
 
+    def cost_in(self, outputs: Outputs) -> float:
+        return numbers_of(outputs).get(self.goal.objective, math.nan)
+
+
+class Table(Optimum):
+    """The kind of a sweep."""
+
+    problem: SweepPlan
+
     @property
     def is_light(self) -> bool:
         return True
 
-    def cost_in(self, outputs: Outputs) -> float:
-        return numbers_of(outputs).get(self.goal.objective, math.nan)
-
-    def identity(self) -> object:
-        points = self._digest, self.space.choices, self.schedule.first.text
-        return [_SWEEP.name, *points, *self.goal.limits, *self.cases.identity()]
+    def identity(self) -> list[object]:
+        plan = self.problem
+        points = plan.digest, plan.space.choices, plan.schedule.first.text
+        return [_SWEEP.name, *points, *plan.goal.limits, *plan.cases.identity()]
 
 
 def _read_eps(eps: Eps, schedule: Schedule) -> Eps:
@@ -136,7 +144,7 @@ _SWEEP = PatternSearch(name="sweep")
 
 class SweepRun(Run):
     def __init__(self, evaluator: Evaluator, plan: SweepPlan, show: Callable[[Event], None]) -> None:
-        self._trials, self._sweep = plan.trials, Sweep(plan.trials)
+        self._trials, self._sweep = plan.trials, Sweep(plan.trials, plan.start)
         super().__init__(evaluator, plan, self._sweep, show)
 
     def table(self) -> list[Evaluation]:
@@ -160,10 +168,7 @@ class SweepRun(Run):
                 await anyio.lowlevel.checkpoint()
         self._sweep.skip(ledger.outcomes)
 
-    def _findings(self, status: Status) -> summary.Findings:
-        return summary.Findings(self._plan.start, {}, None, None, [])
-
-    def _conclude(self, findings: summary.Findings, status: Status, message: str) -> Result:
+    def _conclude(self, findings: Findings, status: Status, message: str) -> Result:
         table, total = self.table(), len(self._trials)
         failed = [each for each in table if each.error]
         if status is Status.START_FAILED:

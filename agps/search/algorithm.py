@@ -24,15 +24,18 @@ from agps.problem.coordinates.space import Space
 from agps.problem.exact import Vector
 from agps.problem.goals.goal import Goal
 from agps.problem.precision import SLACK, Schedule, Setting
+from agps.search import caveats
 from agps.search import constants as c
 from agps.search.discretization import final_error
 from agps.search.method import PatternSearch
+from agps.search.model import estimates
+from agps.search.model.poll import first_moves
 from agps.search.outer_loop import OuterLoop
 from agps.search.pattern.directions import read_base_directions, read_directions, with_stand_ins
 from agps.search.pattern.geometry import Poll
 from agps.search.pattern.mesh import Mesh
 from agps.search.priors import PriorSample
-from agps.search.protocol import Answer, Ask, Iterate, Searcher, Status, Steps, Trial
+from agps.search.protocol import OPTIMAL, Answer, Ask, Findings, Iterate, Memory, Searcher, Status, Steps, Trial
 from agps.search.state import AccuracyMet, Refine, Sample, State
 
 
@@ -95,6 +98,31 @@ class Search(Searcher):
             changes = [abs(state.rank(each)[1] - state.rank(best)[1]) for each in first]
             left = float(left) if left <= c.MOST_EXPECTED * statistics.median_high(changes or [0]) else None
         return left, final_error(state)
+
+    def findings(self, status: Status, memory: Memory) -> Findings:
+        return self.findings_as_leader(status, memory, has_ended=self.status is not None)
+
+    def findings_as_leader(self, status: Status, memory: Memory, has_ended: bool) -> Findings:
+        """Its findings for a whole run, which `has_ended` only when all its searches have."""
+        state, best, is_optimal = self.state, self.best, status in OPTIMAL
+        is_judged = is_optimal or status in (Status.MAX_EVALUATIONS, Status.MAX_TIME)
+        doubts = list(caveats.of_answer(state, memory.answers(), status)) if is_judged else []
+        if best and has_ended:
+            trial, outputs = best.trial, best.outputs or {}
+        else:
+            trial, outputs = memory.best_known(Answer(best.trial, best.outputs) if best else None)
+        fit = None if status is Status.ABORTED else estimates.fit_of(state, trial, outputs, is_optimal)
+        if fit and (objective := state.merit.goal.fit):
+            doubts += estimates.doubts_about(objective, fit, outputs, is_optimal)
+        resolution = self.resolution if has_ended else None
+        return Findings(trial, outputs, *self.estimates, doubts, fit=fit, resolution=resolution)
+
+    def first_moves(self) -> Iterator[Trial]:
+        if not (self.state.history or self.state.priors):
+            yield from map(self.state.trial, first_moves(self.state))
+
+    def last_checks(self) -> list[Trial]:
+        return caveats.trials_to_confirm(self.state) if self.status in OPTIMAL else []
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self.state.workers, self.state.deterministic = workers, deterministic

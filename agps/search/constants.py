@@ -169,6 +169,7 @@ FINEST_CALIBRATION = 1 / 16  # the finest mesh on which it is scaled, since a sl
 
 MOST_SAMPLES = 2000  # the latest samples that are judged, so that a long run is judged as quickly as a short one
 CLOSE = 0.02  # within this, a smooth cost is all but linear
+GRID_SCATTER = 0.25  # the share of the spread of neighbouring costs that a quadratic may leave, unless they are noisy
 WIDER = 20.0  # how much further away the samples are with which the closest ones are compared
 KINKED = (0.5, 1.4)  # the powers of the distance with which the misfit grows at a kink
 SHARP = 0.02  # the least jump of the slope at a kink, as a share of the slope further out

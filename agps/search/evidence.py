@@ -83,6 +83,27 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
     return Smoothness(spacing, width, misfit, growth, rises[closest], scale, slope)
 
 
+def scatter_on_grids(state: State, best: Sample) -> float:
+    """The noise among the samples next to the best one, where all variables have grids. It is zero if none shows.
+
+    A quadratic fits a smooth cost over a few notches. Noise leaves a misfit like the differences themselves.
+    """
+    space = state.space
+    axes = [axis for axis, notch in space.lattice.grid_spacing.items() if axis not in space.lattice.unordered]
+    samples = [each for each in state.levels[best.trial.setting].samples.values() if each.outputs]
+    if not (axes and any(each.grid for each in space.variables)):
+        return 0.0
+    places = np.array([(each.point - best.point).floats() for each in samples])
+    alike = np.flatnonzero(~np.delete(places, axes, axis=1).any(axis=1))
+    rows, columns = np.triu_indices(len(axes) + 1)
+    nearest = alike[np.argsort(np.linalg.norm(places[alike], axis=1), kind="stable")][: 2 * len(rows)]
+    terms = np.column_stack([np.ones(len(nearest)), places[nearest][:, axes]])
+    costs = np.array([state.rank(samples[at])[1] for at in nearest]) - state.rank(best)[1]
+    fitted, _, rank, _ = np.linalg.lstsq(basis := terms[:, rows] * terms[:, columns], costs)
+    misfit = float(np.linalg.norm(basis @ fitted - costs)) / math.sqrt(max(len(nearest) - int(rank), 1))
+    return misfit if misfit > c.GRID_SCATTER * costs.std() else 0.0
+
+
 def failures_downhill(state: State, best: Sample) -> int:
     """How many of the samples nearest to the best have failed where a plane through the others promises a gain."""
     choice, n = state.space.lattice.choice(best.point), len(state.space.lattice.continuous)

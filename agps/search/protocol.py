@@ -1,11 +1,12 @@
 """What passes between a search and whatever drives it."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 from agps.outputs import Outputs as Outputs
 from agps.problem.aim import Aim
+from agps.problem.goals.fit import Fit
 from agps.problem.precision import Setting
 
 T = TypeVar("T")
@@ -79,6 +80,38 @@ class Status(StrEnum):
 
 
 OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET
+UNCONFIRMED = "the accuracy of"  # begins each caveat that holds only for the accuracy that was asked
+
+
+class Caveat(NamedTuple):
+    text: str
+    alarming: bool = False  # it is also raised as a warning
+
+
+class Findings(NamedTuple):
+    """A search's answer, and all that it can say about it. The fields are those of a Result."""
+
+    trial: Trial
+    outputs: Outputs
+    left_to_gain: float | None = None
+    precision_error: float | None = None
+    caveats: Sequence[Caveat] = ()
+    remarks: Sequence[Caveat] = ()  # about this call, so not stored with the answer
+    front: Sequence[tuple[Trial, Outputs]] = ()
+    fit: Fit | None = None
+    resolution: dict[str, float] | None = None
+    intervals: Mapping[str, tuple[float, float]] | None = None
+    success: bool | None = None  # if the status does not decide it
+
+
+class Memory(Protocol):
+    """What a run knows, which may be more than it has told its search."""
+
+    def answers(self) -> Mapping[Trial, Outputs | None]:
+        """The outputs of each point that this call has met, in order. A failed one has None."""
+
+    def best_known(self, leader: Answer | None) -> tuple[Trial, Outputs]:
+        """The leader of a search that was cut short, or a better result at its precision."""
 
 
 class Searcher(Protocol):
@@ -93,6 +126,9 @@ class Searcher(Protocol):
     """Since the runtime last emptied it."""
 
     def tell(self, answer: Answer) -> None: ...
+
+    def findings(self, status: Status, memory: Memory) -> Findings:
+        """What it has found, when the run ends for this reason. If that is ABORTED, it may be busy in its thread."""
 
     @property
     def leader(self) -> Trial | None:
@@ -123,6 +159,18 @@ class Searcher(Protocol):
     def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
         """Go on from where an earlier run was, whose path it cannot follow."""
         return
+
+    def first_moves(self) -> Iterable[Trial]:
+        """Trials that it has a use for whatever the start gives, for a user who measures in batches."""
+        return ()
+
+    def last_checks(self) -> list[Trial]:
+        """Trials whose outcomes its findings need, once it has ended."""
+        return []
+
+    def must_wind_up(self, points_left: float, time_left: float) -> bool:
+        """Whether it needs what is left of the budget, and of the time as a share, to confirm its answer."""
+        return False
 
     def wind_up(self) -> None:
         """Time or budget is running out."""

@@ -19,7 +19,7 @@ from agps.search import constants as c
 from agps.search.algorithm import Search, Task
 from agps.search.pattern.mesh import Mesh
 from agps.search.priors import PriorSample
-from agps.search.protocol import Answer, Ask, Iterate, Searcher, Status, Trial
+from agps.search.protocol import Answer, Ask, Findings, Iterate, Memory, Searcher, Status, Trial
 from agps.search.state import Sample, State
 
 
@@ -68,13 +68,14 @@ class Race(Searcher):
         """That of the search whose point is `best`."""
         return self._favourite.state
 
-    @property
-    def estimates(self) -> tuple[float | None, float | None]:
-        return self._favourite.estimates
+    def findings(self, status: Status, memory: Memory) -> Findings:
+        return self._favourite.findings_as_leader(status, memory, has_ended=self.status is not None)
 
-    @property
-    def resolution(self) -> dict[str, float] | None:
-        return self._favourite.resolution if self.status else None
+    def first_moves(self) -> Iterator[Trial]:
+        return self._entrants[0].first_moves()
+
+    def last_checks(self) -> list[Trial]:
+        return self._favourite.last_checks()
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers, self._deterministic = workers, deterministic

@@ -3,17 +3,21 @@
 from collections.abc import Container, Sequence
 from itertools import islice
 
-from agps.search.protocol import Answer, Ask, Iterate, Searcher, Status, Trial
+from agps.search.protocol import Answer, Ask, Findings, Iterate, Memory, Searcher, Status, Trial
 
 
 class Sweep(Searcher):
     """It asks for one trial a worker, so a step's time does not grow with its length."""
 
-    def __init__(self, trials: Sequence[Trial]) -> None:
+    def __init__(self, trials: Sequence[Trial], start: Trial) -> None:
         self.reports: list[Iterate] = []
         self.ask = Ask(())
         self.status: Status | None = None
-        self._waiting, self._workers = iter(trials), 1
+        self._waiting, self._workers, self._start = iter(trials), 1, start
+
+    def findings(self, status: Status, memory: Memory) -> Findings:
+        """A sweep seeks nothing."""
+        return Findings(self._start, {})
 
     def skip(self, known: Container[Trial]) -> None:
         """Before `set_workers`."""

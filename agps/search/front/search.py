@@ -3,7 +3,7 @@
 A round is a batch, whose outcomes are taken in together. The path thus depends neither on workers nor on timing.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -14,11 +14,25 @@ from agps.problem.exact import Floats, Vector
 from agps.problem.goals.trade_off import TradeOff, share_of
 from agps.problem.precision import Schedule, Setting
 from agps.search import constants as c
+from agps.search.caveats import unconfirmed
 from agps.search.front.archive import Archive, Sample
 from agps.search.front.planner import Planner, Slot, probe_beside, probe_leap, probe_onward, worth_a_run
 from agps.search.front.volume import Frame, NondominatedBoxes, end_weights
 from agps.search.priors import PriorSample
-from agps.search.protocol import OPTIMAL, Answer, Ask, Iterate, Outputs, Searcher, Status, Steps, Trial
+from agps.search.protocol import (
+    OPTIMAL,
+    Answer,
+    Ask,
+    Caveat,
+    Findings,
+    Iterate,
+    Memory,
+    Outputs,
+    Searcher,
+    Status,
+    Steps,
+    Trial,
+)
 
 
 class FrontSearch(Searcher):
@@ -54,10 +68,16 @@ class FrontSearch(Searcher):
     def results(self) -> list[tuple[Trial, Outputs]]:
         return [(each.trial, each.outputs) for each in self.front if each.outputs]
 
-    @property
-    def estimates(self) -> tuple[None, None]:
-        """They would be in the units of one cost."""
-        return None, None
+    def findings(self, status: Status, memory: Memory) -> Findings:
+        if self.status is None and status is not Status.ABORTED:
+            known = memory.answers()
+            self._cut_short([Answer(trial, known[trial]) for trial in self.ask.needed if known.get(trial)])
+        space, best = self.archive.space, self.best
+        trial = best.trial if best else Trial(space.x(space.origin), self._schedule.first)
+        return Findings(trial, (best and best.outputs) or {}, caveats=list(self._doubts(status)), front=self.results)
+
+    def first_moves(self) -> list[Trial]:
+        return [] if self.best else [Trial(self.archive.space.x(each), self._setting) for each in self._first_round()]
 
     def warm_start(self, priors: Sequence[PriorSample]) -> None:
         """Before the first `tell`. Their points join the first round."""
@@ -87,12 +107,33 @@ class FrontSearch(Searcher):
         self._setting = min(reached, key=archive.errors.__getitem__, default=self._setting)
         self._begin(self._run(archive.place(space.locate(x).floats()) or space.origin))
 
-    def cut_short(self, untold: Sequence[Answer]) -> None:
+    def _cut_short(self, untold: Sequence[Answer]) -> None:
         """Take in what there is of a round that will not be finished, unless it is the first at its precision."""
         if self.best and self.best.trial.setting == self._setting:
             for answer in (*self._answers.values(), *untold):
                 self.archive.record(self.archive.space.locate(answer.trial.x), answer)
             self._take_stock()
+
+    def _doubts(self, status: Status) -> Iterator[Caveat]:
+        archive, schedule = self.archive, self._schedule
+        if not self.front or self.best is None:
+            return
+        if self.best.trial.setting != schedule.final:
+            yield Caveat("the front was not simulated at the final precision, so its values and limits are only rough")
+        if status not in OPTIMAL:
+            return
+        costs = archive.costs(archive.at(schedule.first))
+        flat = [name for (name, _), each in zip(archive.goal.objectives, costs.T, strict=True) if len(set(each)) == 1]
+        if flat and len(costs) > 1:
+            yield Caveat(
+                f"the objective {flat[0]!r} was the same at every point. Check that the simulator reads the variables",
+                alarming=True,
+            )
+        elif len(self.front) == 1 and len(costs) > 1:
+            yield Caveat("the front is a single point, so the objectives seem not to conflict. Check `maximize`")
+        if self.unsettled and self._aim.accuracy:
+            causes = "a kink, failed points, or noise, since the last steps did not gain what was expected"
+            yield unconfirmed(self._aim.accuracy, causes)
 
     def _begin(self, steps: Steps[Status]) -> None:
         self._steps, self.status = steps, None
@@ -102,18 +143,21 @@ class FrontSearch(Searcher):
             self.status = end.value
 
     def _run(self, start: Vector) -> Steps[Status]:
-        archive, space = self.archive, self.archive.space
+        archive = self.archive
         self._enter(self._setting, 1.0)
         batch = yield from self._simulate([start])
         if not archive.at(self._setting):
             return Status.PRECISION_FAILED if self.front else Status.START_FAILED
         self._take_stock()
         if self._setting == self._schedule.first:
-            count = max(self._starts, 2 * space.dimension + archive.goal.front_size)
-            spread = spread_starts(space, count, self._seed)
-            batch += yield from self._simulate([*self._round_the_start(), *spread, *self._suggested])
+            batch += yield from self._simulate(self._first_round())
             self._take_stock()
         return (yield from self._descend(batch))
+
+    def _first_round(self) -> list[Vector]:
+        space = self.archive.space
+        count = max(self._starts, 2 * space.dimension + self.archive.goal.front_size)
+        return [*self._round_the_start(), *spread_starts(space, count, self._seed), *self._suggested]
 
     def _round_the_start(self) -> list[Vector]:
         """A step along each axis, so that a good start is of use even if all other points are poor or fail."""

@@ -383,7 +383,8 @@ class ModelSearch:
                 back = Vector.unit(axis, state.space.dimension) * -state.mesh.size
                 self._start(Pending("poll", state.move(state.incumbent.point, back)))
             for batch in [axes] if state.deterministic or state.workers > 1 else [[axis] for axis in axes]:
-                yield from self._evaluate([survey_point(state, axis) for axis in batch], whole=True)
+                assert state.best is not None
+                yield from self._evaluate([survey_point(state, state.best.point, axis) for axis in batch], whole=True)
 
     def _freeze(self) -> bool:
         """Leave the discrete axes to the poll once the region is too small for them. Whether any axis is left."""

@@ -1,5 +1,8 @@
 """The samples that need no model: the first survey, and the poll δ_k in the shape of the trust region."""
 
+from collections.abc import Iterator
+from itertools import combinations
+
 import numpy as np
 
 from agps.problem.exact import Floats, Vector
@@ -9,10 +12,18 @@ from agps.search.pattern.mesh import Mesh
 from agps.search.state import State
 
 
-def survey_point(state: State, axis: int) -> Vector:
-    """A mesh size from the best point along this axis, or the other way if a face allows under half of that."""
-    assert state.best is not None
-    centre, size = state.best.point, state.mesh.size
+def first_moves(state: State) -> Iterator[Vector]:
+    """The points round the start that determine a quadratic: the survey, its opposites, and its sums."""
+    start, n = state.space.origin, state.space.dimension
+    moves = [survey_point(state, start, axis) - start for axis in range(n)]
+    yield from (start + move for move in moves)
+    yield from (state.move(start, move * -1) for move in moves)
+    yield from (state.move(start, one + other) for one, other in combinations(moves, 2))
+
+
+def survey_point(state: State, centre: Vector, axis: int) -> Vector:
+    """A mesh size from the centre along this axis, or the other way if a face allows under half of that."""
+    size = state.mesh.size
     step = Vector.unit(axis, state.space.dimension) * size
     forwards = state.move(centre, step)
     if 2 * abs(forwards[axis] - centre[axis]) >= size:

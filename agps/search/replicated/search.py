@@ -20,7 +20,21 @@ from agps.problem.goals.goal import Goal
 from agps.problem.precision import Schedule, Setting
 from agps.problem.replications import seeds_of
 from agps.search import constants as c
-from agps.search.protocol import Answer, Ask, Iterate, Outputs, Searcher, Status, Steps, Trial
+from agps.search.protocol import (
+    UNCONFIRMED,
+    Answer,
+    Ask,
+    Caveat,
+    Findings,
+    Iterate,
+    Memory,
+    Outputs,
+    Searcher,
+    Status,
+    Steps,
+    Trial,
+)
+from agps.search.replicated import caveats
 from agps.search.replicated.design import Design
 from agps.search.replicated.measurement import Measurement
 from agps.search.replicated.regression import Block, Regression
@@ -44,6 +58,7 @@ class ReplicatedSearch(Searcher):
         self._settings = [*dict.fromkeys(schedule.at(0.5**count) for count in halvings)]
         self._level = 0 if space.dimension else len(self._settings) - 1
         self._seeds, self._seeds_used = seeds_of(seed), set[int]()
+        self._first_seed = next(seeds_of(seed))
         self._blocks: list[Block] = []
         self._tried: list[tuple[Vector, Floats, bool]] = []  # each point, its place, and whether it worked
         self._sizes: dict[str, tuple[int, ...]] = {}  # the shape of each limited output
@@ -52,6 +67,7 @@ class ReplicatedSearch(Searcher):
         self._workers, self._at_once, self._aim = 1, 1, Aim()
         self._settled = self._accurate = 0  # rounds in a row
         self._wound_up = False
+        self._measured: list[Answer] = []  # by an earlier run, whose path it has left
         self._steps: Steps[Status] | None = None
 
     @property
@@ -71,13 +87,39 @@ class ReplicatedSearch(Searcher):
         return len(self._blocks) > c.BLOCK_PATIENCE or self._accurate >= c.BLOCK_PATIENCE or not self._space.dimension
 
     @property
-    def has_seen_noise(self) -> bool:
-        return any(block.halves.any() for block in self._blocks)
-
-    @property
     def is_flat(self) -> bool:
         """Whether the cost has been the same at every point and for every seed."""
         return bool(self._blocks) and self._least[0] == self._greatest[0]
+
+    def findings(self, status: Status, memory: Memory) -> Findings:
+        measured, latest, goal, accuracy = self.measurement, self.latest, self._goal, self._aim.accuracy
+        left = latest.left_to_gain if latest else None
+        if measured is None or measured.count < 2:
+            if latest is None:
+                return Findings(Trial(self._space.x(self._centre), self._settings[0], seed=self._first_seed), {})
+            return Findings(latest.trial, latest.outputs, left, caveats=[caveats.UNMEASURED])
+        has_noise = any(block.halves.any() for block in self._blocks) or measured.varies(goal.outputs)
+        doubts = [caveats.FLAT] if self.is_flat else [] if has_noise else [caveats.SEED_IGNORED]
+        doubts += caveats.of_failures(memory.answers())
+        doubts += [] if self.has_searched else [caveats.UNSEARCHED]
+        doubts += caveats.of_limits(goal, measured, self._confidence)
+        is_spent = status in (Status.MAX_EVALUATIONS, Status.MAX_TIME)
+        if is_spent and accuracy:
+            doubts.append(Caveat(f"{UNCONFIRMED} {accuracy} could not be confirmed with so few replications"))
+        is_done = status is Status.ACCURACY_MET or (is_spent and not accuracy)
+        is_sound = self.has_searched and not (self.is_flat or measured.unproven(goal.limits, self._confidence))
+        return Findings(
+            measured.trial,
+            measured.means,
+            None if self.is_flat else left,
+            caveats=doubts,
+            intervals=measured.intervals(self._confidence),
+            success=is_done and is_sound,
+        )
+
+    def must_wind_up(self, points_left: float, time_left: float) -> bool:
+        """It plans by the answers that it gets, but retries and cancelled cases spend the budget too."""
+        return (points_left < self.reserve or time_left < self.share) and not (self.status or self.measurement)
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers, self._at_once = workers, 1 if deterministic else workers
@@ -117,6 +159,7 @@ class ReplicatedSearch(Searcher):
                 del unpaired[key]
                 self._level = max(self._level, self._settings.index(setting := next(iter(key)).setting))
                 self._enter({self._space.locate(each.x): [results[each], twin[each]] for each in results}, setting)
+        self._measured += [each for each in missed if len(by_seed.get(each.trial.seed or 0, ())) == 1]
         self.used, self._seeds_used = self.used + len(missed), self._seeds_used | by_seed.keys()
         self._design.scale(mesh_size / self._design.size)
         self._centre = self._design.moved(self._space.locate(x), np.zeros(len(self._design.inverse)))
@@ -282,6 +325,8 @@ class ReplicatedSearch(Searcher):
             self._space.x(self._centre),
         )
         measurement = self.measurement = Measurement(Trial(x, self._settings[-1]), self._jumps())
+        for earlier in [each for each in self._measured if each.trial._replace(seed=None) == measurement.trial]:
+            measurement.add(*earlier)
         queue = (measurement.trial._replace(seed=seed) for seed in self._fresh_seeds())
         waiting: dict[Trial, Answer | None] = {}
         while self.used < end:

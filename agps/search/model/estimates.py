@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-import operator
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from statistics import NormalDist
 from typing import Any
 
@@ -17,7 +17,7 @@ from agps.problem.goals.least_squares import PRIOR, LeastSquares, Series
 from agps.search.constants import SIGNIFICANT
 from agps.search.model.loop import ModelSearch
 from agps.search.model.sensitivity import Sensitivity
-from agps.search.protocol import Trial
+from agps.search.protocol import Caveat, Trial
 from agps.search.state import State
 
 MISFIT = 3.0  # sigmas, of a typical residual
@@ -71,7 +71,23 @@ def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit 
     )
 
 
-def misfits(objective: LeastSquares, fit: Fit) -> Iterator[str]:
+def doubts_about(objective: LeastSquares, fit: Fit, outputs: Outputs, finished: bool) -> Iterator[Caveat]:
+    if finished:
+        yield from map(Caveat, _misfits(objective, fit))
+    for name in objective.priors if finished else ():
+        if (distance := abs(outputs[PRIOR + name])) > MISFIT:
+            yield Caveat(
+                f"{name!r} ends {distance:.3g} standard deviations from its prior, which the data or the bounds "
+                "contradict, so it pulls the fit. Check that the prior is in the variable's own unit, and no logarithm"
+            )
+    if fit.undetermined:
+        yield Caveat(
+            f"the data do not determine {', '.join(map(repr, fit.undetermined))}: other values fit as well. Fix one "
+            "with equal bounds, or measure something that depends on it"
+        )
+
+
+def _misfits(objective: LeastSquares, fit: Fit) -> Iterator[str]:
     """Where the residuals contradict what the estimates and their standard errors assume."""
     is_robust, has_sigma = objective.loss != "linear", objective.knows_sigma
     scatter = _scatter(fit.residuals)
@@ -183,7 +199,7 @@ class _Bands:
             weights = self._sensitivity.weights if all(alike) else self._sensitivity.plane_weights
             with contextlib.suppress(StoreError):  # a lost array must not cost the answer
                 if weights is not None and np.all(alike, where=self._current):
-                    errors[name] = self.of(operator.itemgetter(name), weights)
+                    errors[name] = self.of(itemgetter(name), weights)
         return errors
 
     def of(self, function: Callable[[Outputs], Any], weights: Floats | None = None) -> Any:

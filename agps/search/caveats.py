@@ -1,25 +1,18 @@
 """Reasons to doubt an answer that the search itself takes for a success."""
 
-import statistics
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from agps.events import Fit, RunEnded
-from agps.outputs import differing, sizes_of
+from agps.outputs import sizes_of
+from agps.problem.aim import Accuracy
 from agps.problem.coordinates.scales import OPEN_BOUND
-from agps.problem.goals.governing import is_active
-from agps.problem.goals.least_squares import LeastSquares
 from agps.problem.precision import Setting
-from agps.runtime import estimates
-from agps.runtime.ledger import Ledger
-from agps.runtime.plan import Plan
-from agps.search.constants import CLOSE, KINKED, MOST_SAMPLES, SAFETY
+from agps.search.constants import CLOSE, KINKED, MOST_SAMPLES
 from agps.search.discretization import final_error
-from agps.search.evidence import Move, Smoothness, failures_downhill, single_moves, smoothness
-from agps.search.protocol import OPTIMAL, Outputs, Status, Trial
+from agps.search.evidence import Move, Smoothness, failures_downhill, scatter_on_grids, single_moves, smoothness
+from agps.search.protocol import OPTIMAL, UNCONFIRMED, Caveat, Outputs, Status, Trial
 from agps.search.state import Sample, State
 
 MOST_CONFIRMED = 5  # variables that seem to have no effect; each costs a run at the final precision
@@ -27,15 +20,6 @@ FAINT = 1e-7  # a first step that changes the cost by this share is on the wrong
 LEAST_STEP = 1e-3  # of the first: the longest that counts as a variable's least
 NOISY = 0.03  # scatter, as a share of the rise over a first step
 ROUGH = 1e-3  # the model's misfit, as a share of that or of the whole gain
-CONTRADICTION = 4.0  # the factor between the speedup that was assumed and that which was seen
-TOO_BRIEF = 0.02  # seconds in which the overhead hides the simulation
-MOST_NAMED = 4  # cases
-UNCONFIRMED = "the accuracy of"
-
-
-class Caveat(NamedTuple):
-    text: str
-    alarming: bool = False  # it is also raised as a warning
 
 
 def trials_to_confirm(state: State) -> list[Trial]:
@@ -43,7 +27,7 @@ def trials_to_confirm(state: State) -> list[Trial]:
     return [] if _is_constant(state) else list(_idle_trials(state).values())
 
 
-def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Iterator[Caveat]:
+def of_answer(state: State, answers: Mapping[Trial, Outputs | None], status: Status) -> Iterator[Caveat]:
     best, finished = state.level.champion, status in OPTIMAL
     if best is None or best.outputs is None:
         return
@@ -55,144 +39,49 @@ def of_answer(plan: Plan, ledger: Ledger, state: State, status: Status) -> Itera
         )
         return
     for index, trial in _idle_trials(state).items() if finished else ():
-        if (outcome := ledger.outcomes.get(trial)) is None or _same(state, outcome.outputs, best.outputs):
-            where = "at the start or at the answer" if outcome else "as far as the budget allowed a check"
+        if trial not in answers or _same(state, answers[trial], best.outputs):
+            where = "at the start or at the answer" if trial in answers else "as far as the budget allowed a check"
             yield Caveat(
-                f"{plan.space.names[index]!r} has no effect, {where}, so its value means nothing. Check that the "
+                f"{state.space.names[index]!r} has no effect, {where}, so its value means nothing. Check that the "
                 "simulator reads it, and that its step is long enough"
             )
-    yield from _short_arrays(plan, ledger, best.trial)
-    yield from _alike_cases(plan, best.outputs) if plan.cases else ()
-    unresolved = [*_faint_steps(state, best), *(_too_small_to_resolve(plan, state, best) if finished else ())]
+    yield from _short_arrays(state, answers, best.trial)
+    unresolved = [*_faint_steps(state, best), *(_too_small_to_resolve(state, best) if finished else ())]
     yield from unresolved
     if finished and (count := failures_downhill(state, best)):
         yield Caveat(
             f"failures may hold the answer back: the cost falls towards {count} of the nearest points, which failed. "
             "Make the simulator work there, or start beyond them"
         )
-    if status is Status.CONVERGED and state.left_to_gain is not None:
-        is_relative = plan.aim.accuracy is not None and plan.aim.accuracy.relative
+    accuracy = state.aim.accuracy if state.space.lattice.continuous else None
+    if status is Status.CONVERGED and state.left_to_gain is not None and accuracy:
         causes = "a kink, or noise such as that from too few printed digits"
-        yield from _unconfirmed(plan, causes + ", or a percentage of a cost near zero" * is_relative)
+        yield unconfirmed(accuracy, causes + ", or a percentage of a cost near zero" * accuracy.relative)
     if not unresolved:  # else the steps give no scale to judge by
         yield from _roughness(state, best, finished)
 
 
-def of_stored_answer(plan: Plan, end: RunEnded) -> Iterator[Caveat]:
-    """What was said then, but of the accuracy that is asked for now."""
-    others = [text for text in end.caveats if not text.startswith(UNCONFIRMED)]
-    yield from map(Caveat, others)
-    if end.status == Status.CONVERGED and plan.method.name == "model" and not vouches(end, plan):
-        yield from _unconfirmed(plan, "a run that had ended before; a smaller tol makes it go on")
+def unconfirmed(accuracy: Accuracy, causes: str) -> Caveat:
+    return Caveat(f"{UNCONFIRMED} {accuracy} could not be confirmed. The cause may be {causes}")
 
 
-def vouches(end: RunEnded, plan: Plan) -> bool:
-    """Whether a converged run's own estimate shows today's accuracy. A stored one may omit the room to a limit."""
-    accuracy, left = plan.aim.accuracy, end.left_to_gain
-    if accuracy is None or left is None or end.caveats or plan.goal.limits:
-        return False
-    return SAFETY * left < accuracy.of(end.cost)
-
-
-def _unconfirmed(plan: Plan, causes: str) -> Iterator[Caveat]:
-    if plan.aim.accuracy and plan.space.lattice.continuous:
-        yield Caveat(f"{UNCONFIRMED} {plan.aim.accuracy} could not be confirmed. The cause may be {causes}")
-
-
-def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iterator[Caveat]:
-    """Where the run has contradicted `accuracy` or `speedup`."""
-    accuracy, given, schedule = plan.aim.accuracy, plan.aim.speedup, plan.schedule
-    if accuracy and error and error > accuracy.of(cost):
-        yield Caveat(
-            f"the final precision's own error, about {error:.2g}, is larger than the accuracy of {accuracy}; "
-            "make the final precision finer, or ask for less",
-            alarming=True,
-        )
-    if plan.method.name != "model" or plan.replications or schedule.first == schedule.final:
-        return
-    coarsest, final = (_usual_seconds(ledger, setting) for setting in (schedule.first, schedule.final))
-    if min(coarsest, final) > 0 and max(coarsest, final) > TOO_BRIEF:
-        assumed, seen = given or schedule.assumed_speedup, max(final / coarsest, 1)
-        if not 1 / CONTRADICTION < seen / assumed < CONTRADICTION:
-            yield Caveat(
-                f"a run at the final precision took {seen:.3g} times as long as one at the coarsest, where the search "
-                f"assumed {assumed:.3g}; give speedup={float(f'{seen:.2g}'):g} to save work next time",
-                alarming=given is not None,
-            )
-
-
-def of_fit(objective: LeastSquares | None, fit: Fit | None, finished: bool) -> Iterator[Caveat]:
-    if objective and fit and finished:
-        yield from map(Caveat, estimates.misfits(objective, fit))
-    if fit and fit.undetermined:
-        yield Caveat(
-            f"the data do not determine {', '.join(map(repr, fit.undetermined))}: other values fit as well. Fix one "
-            "with equal bounds, or measure something that depends on it"
-        )
-
-
-def of_cases(plan: Plan, governing: Mapping[str, str], outputs: Outputs) -> Iterator[Caveat]:
-    """Several cases may hold one limit, each at another place."""
-    held = []
-    for limit in (each for each in plan.goal.limits if each.output in governing and is_active(each, outputs)):
-        own = {case: limit._replace(output=f"{case}.{limit.output}") for case in plan.cases.by_name}
-        near = (case for case, each in own.items() if each.output in outputs and is_active(each, outputs))
-        first, *others = map(repr, dict.fromkeys([governing[limit.output], *near]))
-        listed = ", ".join(others[:MOST_NAMED]) + ", ..." * (len(others) > MOST_NAMED)
-        held.append(f"the case {first} governs the limit {limit}" + f", with {listed} close behind" * bool(others))
-    if held:
-        yield Caveat("; ".join(held))
-
-
-def _alike_cases(plan: Plan, outputs: Outputs) -> Iterator[Caveat]:
-    first, *others = (case.name for case in plan.cases.by_key.values())
-    names = [name for name in plan.needed_outputs if name in outputs]
-    own = {name: outputs[f"{first}.{name}"] for name in names}
-    if (
-        names
-        and others
-        and not any(differing(own, {name: outputs[f"{case}.{name}"] for name in names}) for case in others)
-    ):
-        yield Caveat(
-            "all the cases gave the same outputs. Check that the simulator reads their settings", alarming=True
-        )
-
-
-def of_units(plan: Plan, units: Mapping[str, str]) -> Iterator[Caveat]:
-    for name in sorted(units.keys() & {limit.output for limit in plan.goal.limits}):
-        yield Caveat(f"the limit on {name!r} was taken to be in its unit, {units[name]}")
-
-
-def too_coarse(plan: Plan, best: Trial) -> str | None:
-    """Generous bounds make long steps, which may never come down to the size of the start."""
-    if best.x != plan.start.x:
-        return None
-    for variable, step in plan.space.first_steps():
-        last_step = step * plan.schedule.last_mesh_size
-        if variable.step is None and variable.start not in (0, *variable.bounds) and last_step > abs(variable.start):
-            return (
-                f"nothing better than x0 was found, but even the last step of {variable.name!r} was {last_step:g}, "
-                f"more than its start {variable.start:g}; give it a smaller step, or tighter bounds"
-            )
-    return None
-
-
-def _short_arrays(plan: Plan, ledger: Ledger, answer: Trial) -> Iterator[Caveat]:
+def _short_arrays(state: State, answers: Mapping[Trial, Outputs | None], answer: Trial) -> Iterator[Caveat]:
     """A solver that leaves out the rows at which it failed may make just that design look best.
 
     The search then dwells among the short ones, so the usual length is that of most results with another length. If
     all at the answer's precision are alike, the best point at the precision before stands in for the answer.
     """
-    curves = [series for series in (plan.goal.fit.series if plan.goal.fit else ()) if series.along]
-    discrete = [at for at, each in enumerate(plan.space.variables) if each.spacing or each.values or each.choices]
-    results = [(trial, each.outputs) for trial, each in reversed(ledger.outcomes.items()) if each.outputs]
+    goal = state.merit.goal
+    curves = [series for series in (goal.fit.series if goal.fit else ()) if series.along]
+    discrete = [at for at, each in enumerate(state.space.variables) if each.spacing or each.values or each.choices]
+    results = [(trial, outputs) for trial, outputs in answers.items() if outputs][::-1]
     results = [each for each in results if all(each[0].x[at] == answer.x[at] for at in discrete)]  # these may set it
-    for name in sorted(plan.goal.sources - {name for series in curves for name in series.outputs}):
+    for name in sorted(goal.sources - {name for series in curves for name in series.outputs}):
         lengths: dict[Setting, Counter[int]] = {answer.setting: Counter()}
         for trial, outputs in results:
             lengths.setdefault(trial.setting, Counter())[sizes_of(outputs).get(name, 1)] += 1
         if setting := next((each for each, counts in lengths.items() if len(counts) > 1), None):
-            best = min((outputs for trial, outputs in results if trial.setting == setting), key=plan.goal.rank)
+            best = min((outputs for trial, outputs in results if trial.setting == setting), key=goal.rank)
             del lengths[setting][own := sizes_of(best).get(name, 1)]
             usual, count = lengths[setting].most_common(1)[0]
             if own < usual and 2 * count > lengths[setting].total():
@@ -201,11 +90,6 @@ def _short_arrays(plan: Plan, ledger: Ledger, answer: Trial) -> Iterator[Caveat]
                     "because rows are missing. Make such a simulation fail, as with `rows` for a program's table",
                     alarming=True,
                 )
-
-
-def _usual_seconds(ledger: Ledger, setting: Setting) -> float:
-    known = (each for trial, each in ledger.outcomes.items() if trial.setting == setting and each.cost is not None)
-    return statistics.median([each.duration for each in known] or [0])
 
 
 def _same(state: State, these: Outputs | None, those: Outputs | None) -> bool:
@@ -238,6 +122,8 @@ def _faint_steps(state: State, best: Sample) -> Iterator[Caveat]:
     """With no step, a variable's scale is guessed from its bounds, or from a start that may stand for zero."""
     cost = state.rank(best)[1]
     for index, (move, *_) in single_moves(state).items():
+        if 2 * np.abs((move.after.point - move.before.point).floats()).max() < 1:  # a warm start makes no first steps
+            continue
         variable, change = state.space.variables[index], _change(state, move)
         unbounded = max(map(abs, variable.bounds)) >= OPEN_BOUND
         if (
@@ -254,15 +140,15 @@ def _faint_steps(state: State, best: Sample) -> Iterator[Caveat]:
             )
 
 
-def _too_small_to_resolve(plan: Plan, state: State, best: Sample) -> Iterator[Caveat]:
+def _too_small_to_resolve(state: State, best: Sample) -> Iterator[Caveat]:
     """A variable that ends by its bound of zero, where the least step changes the cost by much of its size."""
     cost, samples = state.rank(best)[1], [each for each in state.history[-MOST_SAMPLES:] if each.outputs]
     lowest = {setting: state.rank(level.champion)[1] for setting, level in state.levels.items()}
     places = np.array([each.trial.x for each in samples])
     rises = np.array([state.rank(each)[1] - lowest[each.trial.setting] for each in samples])
     nearest = np.argsort([np.abs((each.point - best.point).floats()).max(initial=0) for each in samples], kind="stable")
-    for variable, step in plan.space.first_steps():
-        index, least = plan.space.variables.index(variable), step * min(plan.schedule.last_mesh_size, LEAST_STEP)
+    for variable, step in state.space.first_steps():
+        index, least = state.space.variables.index(variable), step * min(state.schedule.last_mesh_size, LEAST_STEP)
         values, value = np.abs(places[:, index]), abs(best.trial.x[index])
         # The best point of a coarser precision shows no rise, and a distant one may show that of other variables.
         sides = [nearest[(side & (rises > 0))[nearest]][:1] for side in (values > 2 * value, 2 * values < value)]
@@ -291,6 +177,8 @@ def _roughness(state: State, best: Sample, finished: bool) -> Iterator[Caveat]:
     matters = seen and seen.rises.max() > ROUGH**2 * gain  # steps of a variable with no effect give no scale
     if seen and matters and seen.spacing < CLOSE and (caveat := _jump_or_noise(seen)):
         yield caveat
+    elif finished and not seen and (scatter := scatter_on_grids(state, best)):
+        yield _noisy(scatter, "neighbouring points of the grids")
     elif finished and (state.is_kinked or (seen and seen.spacing < CLOSE / 10 and seen.is_kinked(final_error(state)))):
         yield Caveat(
             "the cost or a limited output seems to have a kink here, along which there may be better points. If it is "
@@ -313,9 +201,12 @@ def _jump_or_noise(seen: Smoothness) -> Caveat | None:
             alarming=True,
         )
     if seen.misfit > NOISY * seen.scale and (seen.growth or 0) < KINKED[0]:
-        return Caveat(
-            f"the cost is noisy: it scatters by about {seen.misfit:.2g} between points that are all but equal, so the "
-            "answer is partly a lucky draw. If the simulator is random, give it a seed with `replications`; else make "
-            "the final precision finer"
-        )
+        return _noisy(seen.misfit, "points that are all but equal")
     return None
+
+
+def _noisy(scatter: float, where: str) -> Caveat:
+    return Caveat(
+        f"the cost is noisy: it scatters by about {scatter:.2g} between {where}, so the answer is partly a lucky draw. "
+        "If the simulator is random, give it a seed with `replications`; else make the final precision finer"
+    )

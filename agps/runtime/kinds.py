@@ -1,0 +1,278 @@
+"""The kinds of problem. Each makes its search, and says what identifies its run and whether a stored answer serves.
+
+The rest of the runtime asks a plan's kind, and never which search it is driving.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from types import SimpleNamespace as Parts
+
+from agps.errors import ProblemError
+from agps.events import Evaluation, RunEnded, RunStarted
+from agps.identity.fingerprint import fingerprint_of
+from agps.outputs import Outputs, differing
+from agps.problem.aim import Aim
+from agps.problem.coordinates.space import spread_starts
+from agps.problem.goals.trade_off import TradeOff, share_of
+from agps.problem.precision import Setting
+from agps.problem.replications import SEED
+from agps.runtime import endings
+from agps.runtime.formulation import Formulation
+from agps.search.algorithm import Search, Task
+from agps.search.caveats import unconfirmed
+from agps.search.constants import SAFETY
+from agps.search.front import FrontSearch
+from agps.search.method import PatternSearch
+from agps.search.methods import METHODS
+from agps.search.model.neighbourhood import sites_for
+from agps.search.priors import choose, choose_for_a_front
+from agps.search.protocol import UNCONFIRMED, Caveat, Findings, Searcher, Status, Trial
+from agps.search.race import Race
+from agps.search.replicated import ReplicatedSearch
+
+EARLY = 25_000  # simulations, among which the check of the seed is looked for
+_LIGHT_METHODS = METHODS["hooke-jeeves"], METHODS["coordinate"]
+Results = Iterable[tuple[Trial, Outputs]]
+
+
+class Optimum:
+    """The best point for one objective. The other kinds say where they differ from it."""
+
+    is_random = False
+    """Whether a result is only one draw, so that the best of them means nothing."""
+    most_taught: int | None = 1000
+    """How many missed outcomes a search is given when it leaves a recorded path. A model is fitted to fewer."""
+    infeasible_answer = "no feasible point was found at this precision, and the least infeasible"
+
+    def __init__(self, problem: Formulation, method: PatternSearch, given: Aim) -> None:
+        """Raises ProblemError for an option that does not suit this kind."""
+        self.problem, self.method, self.options = problem, method, problem.options
+        self._given = given
+        self.learns = self.options.known is not False and not self.is_random
+        """Whether it begins from what other runs have left in the cache."""
+        self.weighs_prices = method.name == "model" and not self.is_random
+        """Whether its search goes by `speedup`."""
+        self.check_options()
+
+    def check_options(self) -> None:
+        return
+
+    @property
+    def aim(self) -> Aim:
+        """What this call asks of the search."""
+        return self.aim_with(self._given, self.options.max_evaluations)
+
+    def aim_with(self, aim: Aim, max_evaluations: int | None) -> Aim:
+        return aim
+
+    def search(self) -> Searcher:
+        problem, space, starts = self.problem, self.problem.space, self.options.starts
+        task = Task(space, problem.schedule, problem.goal, self.method, self.options.target)
+        if starts == 1 and not (space.lattice.grid_spacing and space.lattice.continuous):
+            return Search(task, space.origin)
+        return Race(task, spread_starts(space, starts, problem.seed))
+
+    @property
+    def is_light(self) -> bool:
+        """Whether each step of the search is too brief to be worth a thread."""
+        space = self.problem.space
+        return space.region.is_box and space.dimension <= 30 and self.method in _LIGHT_METHODS
+
+    def identity(self) -> list[object]:
+        """What must be equal for a call to resume an earlier one. Budgets, workers and the end point may differ."""
+        problem, goal, method, starts = self.problem, self.problem.goal, self.method, self.options.starts
+        built_in = method in METHODS.values()
+        return [
+            problem.space.identity(),
+            problem.schedule.first.text,
+            method.name if built_in else sorted(fingerprint_of(Parts(fingerprint=vars(method))).items()),
+            goal.objective,
+            goal.maximize,
+            *goal.limits,
+            *([[starts, problem.seed]] if starts > 1 else []),
+            *([] if self.learns else ["untaught"]),
+            *self._further_objectives(),
+            *problem.definitions(goal.outputs),
+            *([goal.fit.identity()] if goal.fit else []),
+            *problem.cases.identity(),
+        ]
+
+    def _further_objectives(self) -> list[object]:
+        return []
+
+    def worth_learning(self, results: Results) -> list[Trial]:
+        """Those among earlier results that its search is to begin with."""
+        space, goal = self.problem.space, self.problem.goal
+        return choose(space, {trial: goal.rank(outputs) for trial, outputs in results}, 3 * sites_for(space.dimension))
+
+    def serves(self, start: RunStarted, end: RunEnded) -> bool:
+        """Whether the answer of the call that began and ended so is all that this call asks for."""
+        goal, target = self.problem.goal, self.options.target
+        if end.status == Status.TARGET_MET:
+            return target is not None and goal.cost(end.outputs) <= goal.sign * target
+        asked, wanted = aim_of(start).accuracy, self.aim.accuracy
+        no_finer = bool(asked and wanted and wanted.of(end.cost) >= asked.of(end.cost))
+        if end.status == Status.CONVERGED and wanted and end.left_to_gain is not None:
+            return no_finer or self._vouches(end)
+        return no_finer or end.status != Status.ACCURACY_MET
+
+    def _vouches(self, end: RunEnded) -> bool:
+        """Whether a converged run's own estimate shows today's accuracy. A stored one may omit the room to a limit."""
+        accuracy, left = self.aim.accuracy, end.left_to_gain
+        if accuracy is None or left is None or end.caveats or self.problem.goal.limits:
+            return False
+        return SAFETY * left < accuracy.of(end.cost)
+
+    def stored_findings(self, end: RunEnded, results: Sequence[Evaluation]) -> Findings:
+        """What was found then, with the caveats of the accuracy that is asked for now.
+
+        `results` are the run's at the answer's precision.
+        """
+        doubts = [Caveat(text) for text in end.caveats if not text.startswith(UNCONFIRMED)]
+        accuracy = self.aim.accuracy if self.problem.space.lattice.continuous else None
+        if accuracy and end.status == Status.CONVERGED and self.method.name == "model" and not self._vouches(end):
+            doubts.append(unconfirmed(accuracy, "a run that had ended before; a smaller tol makes it go on"))
+        found = self._trial_of(end), end.outputs, end.left_to_gain, end.precision_error
+        return Findings(*found, doubts, fit=end.fit, resolution=end.resolution)
+
+    def _trial_of(self, end: RunEnded) -> Trial:
+        return Trial(end.x, self.problem.schedule.own(Setting.of(end.eps)), seed=self.problem.start.seed)
+
+    def doubts(self, evaluations: Iterable[Evaluation]) -> Iterator[Caveat]:
+        """What the simulations of all the run's calls show, and no search sees."""
+        return iter(())
+
+    def explain(self, status: Status, history: Sequence[Evaluation]) -> str:
+        return endings.explain(status, self.options, self.aim, history)
+
+
+class Front(Optimum):
+    """The trade-offs between several objectives."""
+
+    @property
+    def _goal(self) -> TradeOff:
+        assert isinstance(self.problem.goal, TradeOff)
+        return self.problem.goal
+
+    def check_options(self) -> None:
+        self._goal.check_options(self.method.name, self.options.target, self.aim)
+
+    def search(self) -> Searcher:
+        problem = self.problem
+        return FrontSearch(problem.space, problem.schedule, self._goal, self.options.starts, problem.seed)
+
+    def _further_objectives(self) -> list[object]:
+        return [[self._goal.objectives, self._goal.front_size, self.problem.seed]]
+
+    def worth_learning(self, results: Results) -> list[Trial]:
+        goal = self._goal
+        terms = {trial: goal.terms(outputs) for trial, outputs in results}
+        return choose_for_a_front(self.problem.space, terms, len(goal.objectives), goal.front_size)
+
+    def serves(self, start: RunStarted, end: RunEnded) -> bool:
+        return not end.success or share_of(self.aim) >= share_of(aim_of(start))
+
+    def stored_findings(self, end: RunEnded, results: Sequence[Evaluation]) -> Findings:
+        """A point of the front whose record is damaged is left out."""
+        best, known = self._trial_of(end), {each.x: each.outputs for each in results}
+        front = [(Trial(mark.x, best.setting), known[mark.x]) for mark in end.front if mark.x in known]
+        return Findings(best, end.outputs, caveats=list(map(Caveat, end.caveats)), front=front)
+
+    def explain(self, status: Status, history: Sequence[Evaluation]) -> str:
+        if status not in (Status.CONVERGED, Status.ACCURACY_MET):
+            return super().explain(status, history)
+        share = f"{100 * share_of(self.aim):g}%"
+        return f"the front is complete: no point of it was found to improve by over {share} of the objectives' ranges"
+
+
+class Mean(Optimum):
+    """The point at which a random simulator's mean is best."""
+
+    is_random, most_taught, infeasible_answer = True, None, "the answer's mean"
+
+    def check_options(self) -> None:
+        problem, options = self.problem, self.options
+        for is_given, what, fix in [
+            (len(problem.goal.objectives) > 1, "several objectives", "keep one, and put limits on the others"),
+            (problem.goal.fit, "a fit", "derive the misfit of one replication as the cost, or average inside the cost"),
+            (options.starts > 1, "starts", "make a run from each start, and compare their intervals"),
+            (self.method.name != "model", "another method", "leave method out"),
+            (options.target is not None, "a target", "give an accuracy instead"),
+            (options.known is not None and options.known is not False, "known results", "start at the best of them"),
+            (options.retry_failed, "retry_failed", "leave it out, since a failed seed is replaced by a new one"),
+        ]:
+            if is_given:
+                raise ProblemError(f"replications do not work with {what}; {fix}")
+        names = *problem.space.names, *problem.cases.settings, *problem.derived.formulas, *problem.per_case.formulas
+        if SEED in names:
+            raise ProblemError(
+                f"{SEED!r} stands for a replication's seed, so nothing else can have that name; rename it"
+            )
+
+    def aim_with(self, aim: Aim, max_evaluations: int | None) -> Aim:
+        """Of the budget, one simulation goes to a check of the seed."""
+        points = max_evaluations and max((max_evaluations - 1) // self.problem.simulations_per_point, 1)
+        return aim._replace(budget=points)
+
+    def search(self) -> Searcher:
+        problem, options = self.problem, self.options
+        if not (options.max_evaluations or options.max_time or self.aim.accuracy):
+            raise ProblemError(
+                "a random simulator's answer gets better for ever, so say when to end: give max_evaluations, max_time "
+                "or an accuracy"
+            )
+        return ReplicatedSearch(problem.space, problem.schedule, problem.goal, self._confidence, problem.seed)
+
+    @property
+    def _confidence(self) -> float:
+        return float(self.options.replications.confidence)
+
+    def identity(self) -> list[object]:
+        return [*super().identity(), ["replications", self.options.replications.confidence, self.problem.seed]]
+
+    def serves(self, start: RunStarted, end: RunEnded) -> bool:
+        if end.status == Status.ACCURACY_MET:
+            return super().serves(start, end)
+        is_spent = (self.options.max_evaluations or math.inf) <= (start.max_evaluations or 0)
+        return is_spent and bool(end.intervals) and self.aim.accuracy == aim_of(start).accuracy
+
+    def stored_findings(self, end: RunEnded, results: Sequence[Evaluation]) -> Findings:
+        measured = self._trial_of(end), end.outputs, end.left_to_gain, None, list(map(Caveat, end.caveats))
+        return Findings(*measured, intervals=end.intervals, success=end.success)
+
+    def doubts(self, evaluations: Iterable[Evaluation]) -> Iterator[Caveat]:
+        first, again = (each.simulated for each in pair) if (pair := first_repetition(evaluations)) else ({}, {})
+        used = {name: first[name] for name in self.problem.needed_outputs if name in first}
+        if names := sorted(differing(used, again)):
+            yield Caveat(
+                f"the simulator draws its own random numbers: two runs with one seed gave different {names[0]!r}. The "
+                "interval holds, but pass the seed to every generator, and the search will need far fewer runs",
+                alarming=True,
+            )
+
+    def explain(self, status: Status, history: Sequence[Evaluation]) -> str:
+        if status is Status.ACCURACY_MET:
+            confidence = f"{100 * self._confidence:g}%"
+            return f"the accuracy of {self.aim.accuracy} is met: at {confidence} confidence, less is left to gain"
+        if status is Status.PRECISION_FAILED:
+            return f"every replication of the answer failed; {endings.commonest_cause(history)}"
+        return super().explain(status, history).replace("to go on", "for a better answer")
+
+
+def kind_of(problem: Formulation) -> type[Optimum]:
+    return Mean if problem.replications else Front if isinstance(problem.goal, TradeOff) else Optimum
+
+
+def aim_of(start: RunStarted) -> Aim:
+    return Aim.read(start.accuracy, start.speedup)
+
+
+def first_repetition(evaluations: Iterable[Evaluation]) -> tuple[Evaluation, Evaluation] | None:
+    """The first two simulations with one point, case and seed."""
+    seen: dict[object, Evaluation] = {}
+    for each in islice(evaluations, EARLY):
+        simulation = each.x, Setting.of(each.eps), each.case_key, each.seed
+        if each.status == "finished" and (first := seen.setdefault(simulation, each)) is not each:
+            return first, each
+    return None

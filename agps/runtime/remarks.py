@@ -1,0 +1,93 @@
+"""What a run has to say beside its search's findings: of the options, the cases and the units."""
+
+import statistics
+from collections.abc import Iterator, Mapping
+
+from agps.outputs import Outputs, differing
+from agps.problem.goals.governing import is_active
+from agps.problem.precision import Setting
+from agps.runtime.ledger import Ledger
+from agps.runtime.plan import Plan
+from agps.search.protocol import Caveat, Trial
+
+CONTRADICTION = 4.0  # the factor between the speedup that was assumed and that which was seen
+TOO_BRIEF = 0.02  # seconds in which the overhead hides the simulation
+MOST_NAMED = 4  # cases
+
+
+def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iterator[Caveat]:
+    """Where the run has contradicted `accuracy` or `speedup`."""
+    accuracy, given, schedule = plan.kind.aim.accuracy, plan.kind.aim.speedup, plan.schedule
+    if accuracy and error and error > accuracy.of(cost):
+        yield Caveat(
+            f"the final precision's own error, about {error:.2g}, is larger than the accuracy of {accuracy}; "
+            "make the final precision finer, or ask for less",
+            alarming=True,
+        )
+    if not plan.kind.weighs_prices or schedule.first == schedule.final:
+        return
+    coarsest, final = (_usual_seconds(ledger, setting) for setting in (schedule.first, schedule.final))
+    if min(coarsest, final) > 0 and max(coarsest, final) > TOO_BRIEF:
+        assumed, seen = given or schedule.assumed_speedup, max(final / coarsest, 1)
+        if not 1 / CONTRADICTION < seen / assumed < CONTRADICTION:
+            yield Caveat(
+                f"a run at the final precision took {seen:.3g} times as long as one at the coarsest, where the search "
+                f"assumed {assumed:.3g}; give speedup={float(f'{seen:.2g}'):g} to save work next time",
+                alarming=given is not None,
+            )
+
+
+def of_cases(plan: Plan, governing: Mapping[str, str], outputs: Outputs) -> Iterator[Caveat]:
+    """Several cases may hold one limit, each at another place."""
+    held = []
+    for limit in (each for each in plan.goal.limits if each.output in governing and is_active(each, outputs)):
+        own = {case: limit._replace(output=f"{case}.{limit.output}") for case in plan.cases.by_name}
+        near = (case for case, each in own.items() if each.output in outputs and is_active(each, outputs))
+        first, *others = map(repr, dict.fromkeys([governing[limit.output], *near]))
+        listed = ", ".join(others[:MOST_NAMED]) + ", ..." * (len(others) > MOST_NAMED)
+        held.append(f"the case {first} governs the limit {limit}" + f", with {listed} close behind" * bool(others))
+    if held:
+        yield Caveat("; ".join(held))
+
+
+def of_alike_cases(plan: Plan, outputs: Outputs) -> Iterator[Caveat]:
+    first, *others = (case.name for case in plan.cases.by_key.values())
+    names = [name for name in plan.needed_outputs if name in outputs]
+    own = {name: outputs[f"{first}.{name}"] for name in names}
+    if (
+        names
+        and others
+        and not any(differing(own, {name: outputs[f"{case}.{name}"] for name in names}) for case in others)
+    ):
+        yield Caveat(
+            "all the cases gave the same outputs. Check that the simulator reads their settings", alarming=True
+        )
+
+
+def of_precision(plan: Plan, answer: Trial) -> Iterator[Caveat]:
+    if answer.setting != plan.schedule.final:
+        yield Caveat(f"the answer's values are from eps = {answer.setting.value}, and not from the final precision")
+
+
+def of_units(plan: Plan, units: Mapping[str, str]) -> Iterator[Caveat]:
+    for name in sorted(units.keys() & {limit.output for limit in plan.goal.limits}):
+        yield Caveat(f"the limit on {name!r} was taken to be in its unit, {units[name]}")
+
+
+def too_coarse(plan: Plan, best: Trial) -> str | None:
+    """Generous bounds make long steps, which may never come down to the size of the start."""
+    if best.x != plan.start.x:
+        return None
+    for variable, step in plan.space.first_steps():
+        last_step = step * plan.schedule.last_mesh_size
+        if variable.step is None and variable.start not in (0, *variable.bounds) and last_step > abs(variable.start):
+            return (
+                f"nothing better than x0 was found, but even the last step of {variable.name!r} was {last_step:g}, "
+                f"more than its start {variable.start:g}; give it a smaller step, or tighter bounds"
+            )
+    return None
+
+
+def _usual_seconds(ledger: Ledger, setting: Setting) -> float:
+    known = (each for trial, each in ledger.outcomes.items() if trial.setting == setting and each.cost is not None)
+    return statistics.median([each.duration for each in known] or [0])
