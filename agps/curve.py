@@ -107,6 +107,8 @@ class Curve:
             groups = picker.groups(cells, found.lines, self._unit, found.skipped)
             found = found._replace(columns=found.columns[: len(names)], names=found.names[: len(names)])
             if timing:
+                doubts = timing.doubts(found.columns[1], found.lines, groups[picker.case]) if by is None else ()
+                found = found._replace(doubts=[*found.doubts, *doubts])
                 found.columns[1] = timing.places(found.columns[1], found.lines, picker.all_rows(cells, groups))
         except TableError as error:
             fault = str(error).replace(" in line ", f" in {self._unit} ")
@@ -122,6 +124,8 @@ class Curve:
             if name is not None and np.isfinite([column[rows] for column in found.columns]).all(axis=0).any()
         ]
         """The measurements of each case, if they have any."""
+        if timing and timing.origin == dates.FIRST:
+            self.by_case = [replace(each, timed_by=self) for each in self.by_case]
         self.by_case[:1] = [replace(each, notes=self._series.notes) for each in self.by_case[:1]]
 
     def __repr__(self) -> str:

@@ -64,9 +64,11 @@ class Evaluator(Protocol):
     - `async note_best(request)`: called when an evaluated point becomes the best one;
     - `review(request)`: texts that the user should read about the answer, such as that its values were rounded;
     - `depends_on()`: files and folders that the fingerprint leaves out, but that might change its results;
+    - `named_files(request)`: by name, the files that only the simulations with this case, precision or choice read;
     - `writes()`: files and folders that it writes itself, so that a change in them is no doubt;
     - `async surroundings()`: texts by name that stand for such files on other machines;
     - `async abandon(id)`: ends what an earlier process left in flight. It says that simulations outlive agps;
+    - `async has_job(id)`: whether that is still running or has left its result, so that an edited run can take it over;
     - `async note_stored(id)`: called once that simulation's outcome is safe on disk.
     """
 

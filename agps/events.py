@@ -127,6 +127,16 @@ class EvaluationEnded:
 
 
 @dataclass(frozen=True, slots=True)
+class EvaluationCorrected:
+    """An answer of a study by hand was replaced. Its evaluation has the number of the one that it replaces."""
+
+    time: float
+    evaluation: Evaluation
+    id: str  # that of its request
+    revision: int  # how often that answer has been changed, in any run of the cache
+
+
+@dataclass(frozen=True, slots=True)
 class PointJoined:
     """All cases of a point have finished. Its evaluation has the number of the last, and the time of all."""
 
@@ -189,6 +199,7 @@ Event = (
     | EvaluationStarted
     | EvaluationWaiting
     | EvaluationEnded
+    | EvaluationCorrected
     | PointJoined
     | Iteration
     | Notice

@@ -19,6 +19,7 @@ from agps.options import (
     documented,
     existing_paths,
     listener,
+    names,
     refuse_unknown,
     seconds,
     whole,
@@ -238,6 +239,15 @@ async def optimize(
             in_file=False,
         ),
     ] = None,
+    withheld: Annotated[
+        Iterable[str],
+        Option(
+            "Settings of the cases and derived values that the simulator is not given, such as weights and prices. "
+            "Changing one then repeats no simulation.",
+            names,
+            elsewhere="weights",
+        ),
+    ] = (),
     **unknown: Never,
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.

@@ -144,6 +144,11 @@ def _takes_one(function: Callable[..., Any]) -> bool:
     return True
 
 
+def names(name: str, value: Any) -> tuple[str, ...]:
+    given = [value] if isinstance(value, str) else checks.sequence(name, value, "a list of names")
+    return tuple(sorted({checks.text(f"an entry of {name}", each) for each in given}))
+
+
 def directory(name: str, value: Any) -> Any:
     if not (isinstance(value, str | os.PathLike) and os.fspath(value)):
         raise ProblemError(f"{name} is {checks.shown(value)}; give the path of a directory, or None")

@@ -1,7 +1,9 @@
 """Ask and tell: an optimization whose simulations you carry out yourself. See docs/by-hand.md."""
 
 import contextlib
-from collections.abc import Mapping
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
 from anyio.from_thread import start_blocking_portal
@@ -13,6 +15,8 @@ from agps.options import MAX_WORKERS, refuse_unknown
 from agps.problem.reading import checks
 from agps.result import Result
 from agps.runtime.hand_run import ByHand, HandRun
+from agps.runtime.own_points import read_own_point
+from agps.search.protocol import Trial
 
 NOT_BY_HAND = "timeout", "max_time", "stop", "verify", "depends_on", "retry_failed"
 
@@ -20,7 +24,7 @@ NOT_BY_HAND = "timeout", "max_time", "stop", "verify", "depends_on", "retry_fail
 class Study:
     """It takes the arguments of `optimize`, but for the cost. With a `cache`, it goes on in any later process.
 
-    Use it in a `with` block. Its methods block, so an async app calls them in a thread.
+    Use it in a `with` block. Its methods block, so an async app calls them in a thread. Threads take turns.
     """
 
     def __init__(self, x0: Any, bounds: Any = None, constraints: Any = (), **options: Any) -> None:
@@ -29,24 +33,36 @@ class Study:
             raise ProblemError(f"{name} is given, but a study runs no simulation itself; leave it out")
         self._plan = plan_for(x0, bounds=bounds, constraints=constraints, **options | {"verify": False})
         self._plan.is_by_hand = True
-        self._search = self._plan.search()
+        self._plan.search()  # which refuses what it cannot solve
         self._stack: contextlib.ExitStack | None = None
-        self._was_opened = False
+        self._was_opened, self._lock = False, threading.RLock()
 
     def __enter__(self) -> Self:
         if self._was_opened:
             raise ProblemError("this Study has been opened before; make a new one, with the same cache to go on")
         with contextlib.ExitStack() as stack:
+            if self._plan.options.cache is None:  # a correction is carried out by reading the journal again
+                self._plan.options = self._plan.options.but(cache=stack.enter_context(tempfile.TemporaryDirectory()))
             self._portal = stack.enter_context(start_blocking_portal())
-            self._run = self._portal.call(HandRun, ByHand(), self._plan, self._search, lambda event: None)
-            stack.enter_context(self._portal.wrap_async_context_manager(self._run.opened()))
+            self._opening = stack.enter_context(contextlib.ExitStack())
+            self._open_anew()
             self._stack, self._was_opened = stack.pop_all(), True
         return self
 
+    def _open_anew(self) -> None:
+        while True:
+            self._opening.close()
+            run = self._portal.call(HandRun, ByHand(), self._plan, self._plan.search(), lambda event: None)
+            self._opening.enter_context(self._portal.wrap_async_context_manager(run.opened()))
+            if not run.is_outdated:
+                self._run = run
+                return
+
     def __exit__(self, *error: object) -> None:
-        stack, self._stack = self._stack, None
-        if stack:
-            stack.close()
+        with self._lock:
+            stack, self._stack = self._stack, None
+            if stack:
+                stack.close()
 
     @property
     def done(self) -> bool:
@@ -56,7 +72,10 @@ class Study:
     @property
     def result(self) -> Result:
         """The answer, or until the study is done the best so far."""
-        return self._opened.result or self._portal.call(self._opened.so_far)
+        if result := self._opened.result:
+            return result
+        with self._in_turn() as run:
+            return run.result or self._portal.call(run.so_far)
 
     @property
     def pending(self) -> list[Request]:
@@ -65,21 +84,42 @@ class Study:
 
     def ask(self, count: int = 1) -> list[Request]:
         """Up to so many new requests. They are fewer, or none, while the search needs answers to those pending."""
-        run = self._open
-        return self._portal.call(run.ask, checks.whole("count", count, least=1, most=MAX_WORKERS))
+        count, requests = checks.whole("count", count, least=1, most=MAX_WORKERS), None
+        while requests is None:
+            with self._in_turn() as run:
+                requests = self._portal.call(run.ask, count)
+        return requests
 
     def tell(self, id: str, outputs: Any) -> None:
         """Give a request's number or its dict of outputs, in any order. None or an exception is a failure.
 
+        Further outputs may be told under the same id later.
+
         Raises:
             ProblemError: The id is unknown, it has another answer already, or the goal cannot use these outputs.
         """
-        self.tell_all({id.id if isinstance(id, Request) else checks.text("id", id): outputs})
+        self.tell_all({_id_of(id): outputs})
 
     def tell_all(self, answers: Mapping[str, Any]) -> int:
         """Tell several by their ids: all, or if one is wrong, none. Returns how many were new."""
-        replies = list(filter(None, [self._open.check(id, outputs) for id, outputs in answers.items()]))
-        self._portal.call(self._open.tell, replies)
+        return self._enter(answers.items())
+
+    def correct(self, id: str, outputs: Any) -> None:
+        """Replace these outputs of an answer. The journal keeps both, and the search goes on from the right one."""
+        self._enter([(_id_of(id), outputs)], may_correct=True)
+
+    def add(self, point: Mapping[str, Any], outputs: Any, *, eps: Any = None, case: str | None = None) -> str:
+        """Give the outputs at a point of your own, with a value for each variable by name. Returns an id for it.
+
+        `eps` is needed if the study has several precisions, and `case` if it has cases.
+        """
+        with self._lock:
+            self._enter([(trial := read_own_point(self._plan, point, eps, case), outputs)])
+            return self._run.id_at(trial)
+
+    def _enter(self, answers: Iterable[tuple[str | Trial, Any]], may_correct: bool = False) -> int:
+        with self._in_turn() as run:
+            self._portal.call(run.tell, replies := run.check(answers, may_correct))
         return len(replies)
 
     def request(self, id: str) -> Request:
@@ -92,8 +132,18 @@ class Study:
             raise ProblemError("the study has not been opened; use it as in `with agps.Study(...) as study:`")
         return self._run
 
-    @property
-    def _open(self) -> HandRun:
-        if self._opened and self._stack is None:
-            raise ProblemError("the study is closed; make a new one with the same cache, in a `with` block")
-        return self._run
+    @contextlib.contextmanager
+    def _in_turn(self) -> Iterator[HandRun]:
+        """The run, for one thread at a time. Before and after, it agrees with its journal."""
+        with self._lock:
+            if self._opened and self._stack is None:
+                raise ProblemError("the study is closed; make a new one with the same cache, in a `with` block")
+            if self._run.is_outdated:
+                self._open_anew()
+            yield self._run
+            if self._run.is_outdated:
+                self._open_anew()
+
+
+def _id_of(given: Any) -> str:
+    return given.id if isinstance(given, Request) else checks.text("id", given)

@@ -112,6 +112,7 @@ async def sweep(
     ] = None,
     cases: Any = None,
     derived_per_case: Mapping[str, str | Callable[..., Any]] | None = None,
+    withheld: Iterable[str] = (),
     **unknown: Never,
 ) -> SweepTable:
     """Simulate a grid, a sample or a list of points, at one precision.

@@ -1,7 +1,13 @@
-"""Reading text as people and simulators save it."""
+"""Reading text as people and simulators save it, and the one rule by which names in it are matched."""
 
 import codecs
 import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from decimal import Context, Decimal
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -9,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_NUMBER = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]*)?(?:e[-+]?[0-9]{1,3})?")
+_SPACING = re.compile(r"(?<=[^\W\d])[-_. ]+(?=\w)|(?<=\w)[-_. ]+(?=[^\W\d])|(?<!\d) | (?!\d)")  # but 1.2 is not 12
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -29,9 +37,36 @@ def as_latin_1(text: str) -> str:
     return text if text.isascii() else _ESCAPED_BYTE.sub(lambda byte: chr(ord(byte[0]) - 0xDC00), text)
 
 
-def loosely(label: object) -> str:
-    """Equal for two spellings of one label: a spreadsheet makes a number of 6061, and people change a word's case."""
-    try:
-        return repr(float(str(label).replace(",", ".")))
-    except ValueError:
-        return str(label).strip().casefold()
+def matches(name: object, candidates: Iterable[object], bare: Callable[[str], str] = str) -> list[int]:
+    """The places of the candidates that a name means: those spelt just so, or else so but for case and spacing.
+
+    Several are for the caller to refuse. At each step, a candidate may also match in its `bare` form.
+    """
+    texts = list(map(str, candidates))
+    for spelling in (str, spaced, folded, loosely):
+        wanted = spelling(str(name))
+        for form in dict.fromkeys([str, bare]):
+            if places := [at for at, text in enumerate(texts) if text and spelling(form(text)) == wanted]:
+                return places
+    return []
+
+
+def only_match(name: object, candidates: Iterable[T]) -> T | None:
+    """The candidate that a name means. None if there is none, or there are several."""
+    places = matches(name, listed := list(candidates))
+    return listed[places[0]] if len(places) == 1 else None
+
+
+def spaced(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).split())
+
+
+def folded(name: str) -> str:
+    return spaced(name).casefold()
+
+
+def loosely(name: str) -> str:
+    """Without its spacing. A number goes by its value, since a spreadsheet makes 1 of 01, and keeps all its digits."""
+    if _NUMBER.fullmatch(text := folded(name)):
+        return str(Decimal(text.replace(",", ".")).normalize(Context(len(text))))
+    return _SPACING.sub("", text)

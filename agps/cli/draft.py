@@ -55,6 +55,7 @@ cost = {_BLANK}    # the text just before the number in the standard output, suc
 # workers = 4           # simulations at a time
 # accuracy = "0.1%"     # end once less than this is left to gain
 """
+_OF_A_SHELL = {"source", ".", "export", "set", "setenv", "unset", "module", "ulimit", "alias"}
 _NO_SHELL = {
     r"[12&]?>+&?\d?": "leave it out with its file, since agps reads the standard output anyway",
     r"\|+|&|<<+": "join steps with &&, and let them pass files",
@@ -135,6 +136,11 @@ def read_command(words: Sequence[str], placeholder: re.Pattern[str]) -> Command:
             steps.append([])
     programs, folders, folder = [], [], "."
     for step in filter(None, steps):
+        if step[0] in _OF_A_SHELL:
+            raise ProblemError(
+                f"the command has {step[0]}, but runs without a shell; give that in your own shell before you start "
+                "agps, or put it in a script with the steps that need it"
+            )
         if step[0] != "cd":
             programs.append(step)
             folders.append(folder)

@@ -57,8 +57,16 @@ def main(options: argparse.Namespace) -> int:
     print(printable(f"Wrote {path} with {counted(len(variables), 'variable')}: {brief(', '.join(variables))}"))
     for name, deck in templates.items():
         print(printable(f"Each simulation gets {deck}, filled in, as {'its own folder' if name == '.' else name}"))
+    for deck in (deck for name, deck in templates.items() if deck in given and not _is_named(name, arguments)):
+        for old in [each for each in named if each.suffix in deck.suffixes and each not in templates.values()][:1]:
+            hint = f"If {deck} is to take its place, write it in the file's templates as {_inner(old)}"
+            print(printable(f"But the command reads {old}, which is copied as it is. {hint}"))
     print(printable(f'Next, replace each "{BLANK}" in it, and run: agps check {shlex.quote(str(path))}'))
     return Exit.SUCCESS
+
+
+def _is_named(name: str, words: Sequence[str]) -> bool:
+    return any(PurePath(word).name in (PurePath(name).name, PurePath(name).stem) for word in words)
 
 
 def _check_names(names: Collection[str], searched: Sequence[Path], delimiters: Sequence[str]) -> None:

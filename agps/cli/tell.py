@@ -3,7 +3,7 @@
 import argparse
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,13 @@ from agps.cli.run import absolute
 from agps.console.wording import counted, printable
 from agps.errors import EvaluationError, ProblemError
 from agps.problem.reading import checks
+from agps.problem.reading.foreign import WithUnit
+from agps.runtime.own_points import read_own_point
 from agps.runtime.plan import Plan
 from agps.runtime.rows import Rows
-from agps.store.export import text_cell
+from agps.search.protocol import Trial
 from agps.study import Study
+from agps.tables.cells import has_number
 from agps.text import loosely
 
 MOST_ROWS = 1_000_000
@@ -33,63 +36,84 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "table", type=absolute, help="a CSV file or workbook with the column id, and one for each output"
     )
     parser.add_argument("--cache", metavar="DIR", type=absolute, help="default: NAME.agps beside NAME.toml")
+    parser.add_argument("--correct", action="store_true", help="let the table replace answers that were told before")
 
 
 def main(options: argparse.Namespace) -> int:
     rows = Rows("the table", options.table, MOST_ROWS)
     with opened(options.problem, options.cache) as (study, plan):
         try:
-            answers = _answers(rows, study, plan)
-            new = study.tell_all(answers)
+            answers = list(_answers(rows, study, plan))
+            new = study._enter(answers, may_correct=options.correct)
         except ProblemError as error:
             raise ProblemError(f"{error}. Nothing was told") from None
-        others = {"told before": len(answers) - new, "without outputs": len(rows.places) - len(answers)}
+        others = {
+            "told before": len(answers) - new,
+            "without outputs": len(rows.places) - len(answers),
+            "at a point of your own": sum(isinstance(key, Trial) for key, _ in answers),
+            "failed": sum(isinstance(answer, EvaluationError) for _, answer in answers),
+        }
         counts = [f"told {counted(new, 'answer')}", *(f"{count} {kind}" for kind, count in others.items() if count)]
         print(*map(printable, rows.notes), "; ".join(counts), state_of(study, plan), sep="\n")
     return Exit.SUCCESS
 
 
-def _answers(rows: Rows, study: Study, plan: Plan) -> dict[str, Any]:
+def _answers(rows: Rows, study: Study, plan: Plan) -> Iterator[tuple[str | Trial, Any]]:
+    """Of each row that has outputs or a failure: its id or its point, and that answer."""
     needed, ranges = plan.needed_outputs, {each.name: each.bounds[1] - each.bounds[0] for each in plan.space.variables}
-    ids = [str(each or "").strip().lower() for each in rows.values(_header(rows, ID, required=True), as_text=True)]
-    for place in (place for place, id in zip(rows.places, ids, strict=True) if not id):
-        raise ProblemError(
-            f"{rows.label} has no id in {place}; delete that row, or give it the id that it was asked with"
-        )
-    asked = [row_of(study.request(id), needed) for id in ids]
-    inputs = {header: name for name in asked[0] if (header := _header(rows, name, others={*needed, *asked[0]}))}
-    for header, name in inputs.items():
-        if name != ID:
-            _check_unchanged(rows, header, [row.get(name) for row in asked], ranges.get(name.removeprefix("inputs.")))
-    errors = rows.values(header, as_text=True) if (header := _header(rows, ERROR)) and ERROR not in needed else None
-    columns = dict(
-        _outputs(rows, [each for each in rows.names if each not in inputs and not (errors and each == header)], needed)
-    )
-    answers: dict[str, Any] = {}
-    for at, id in enumerate(ids):
-        cells = {name: column[at] for name, column in columns.items() if column[at] is not None}
-        if (errors and errors[at]) or FAILED in cells.values():
-            answer: Any = EvaluationError(errors[at] if errors and errors[at] else "it was told as a failure")
-        elif not (answer := _with_arrays(cells, rows.places[at])).keys() & needed:
-            continue
-        if repr(answers.setdefault(id, answer)) != repr(answer):
-            raise ProblemError(f"{rows.label} has two different answers to {id}; keep one")
-    return answers
+    usual = row_of(plan.request(plan.simulations_of(plan.start)[0]), needed)
+    inputs = {name: header for name in usual if (header := rows.find(name, {*needed, *usual}))}
+    cells = rows.values(inputs[ID], as_text=True) if ID in inputs else [None] * len(rows.places)
+    ids = [str(each or "").strip().lower() for each in cells]
+    pending = {each.id for each in study.pending}
+    asked = [row_of(study.request(id), needed) if id else {} for id in ids]
+    for name, header in ((name, header) for name, header in inputs.items() if name != ID):
+        _check_unchanged(rows, header, [row.get(name) for row in asked], ranges.get(name.removeprefix("inputs.")))
+    points = {} if all(ids) else _own_points(rows, plan, inputs, usual, ids)
+    error = None if ERROR in needed else rows.find(ERROR, needed)
+    error = None if error and rows.unit(error) else error  # with a unit, it is a measurement's uncertainty
+    reasons = rows.values(error, as_text=True) if error else [None] * len(ids)
+    headers = [each for each in rows.names if each not in inputs.values() and each != error]
+    columns = dict(_outputs(rows, headers, needed, is_needless=all(reasons) or not ({"", *pending} & {*ids})))
+    for at, (id, reason, place) in enumerate(zip(ids, reasons, rows.places, strict=True)):
+        row = {name: column[at] for name, column in columns.items() if column[at] is not None}
+        outputs = _with_arrays({name: cell for name, cell in row.items() if cell != FAILED}, place)
+        if reason and has_number([reason]) and outputs.keys() & needed:
+            raise ProblemError(
+                f"{rows.label} has both outputs and {error} = {reason} in {place}. That column is for the reason of a "
+                f'failure; rename it if it holds an uncertainty, and else write "{FAILED}" in place of the outputs'
+            )
+        if reason or FAILED in row.values():
+            yield id or points[at], EvaluationError(reason or "it was told as a failure")
+        elif outputs.keys() & needed or (outputs and id and id not in pending):
+            yield id or points[at], outputs
 
 
-def _header(rows: Rows, name: str, required: bool = False, others: Collection[str] = ()) -> str:
-    """In any case of letters, unless that is one of the `others`. Empty, if the table has no such column."""
-    alike = [each for each in rows.names if each.casefold() == name.casefold() and each not in others]
-    found = next((each for each in (name, text_cell(name), *alike) if each in rows.names), "")
-    if required and not found:
-        raise ProblemError(f"{rows.label} has no column {name!r}; keep the one that `agps ask` wrote")
-    return found
+def _own_points(
+    rows: Rows, plan: Plan, inputs: Mapping[str, str], usual: Mapping[str, Any], ids: list[str]
+) -> dict[int, Trial]:
+    """By the index of each row without an id."""
+    columns = {name: rows.values(header, as_text=isinstance(usual[name], str)) for name, header in inputs.items()}
+    points = {}
+    for at in (at for at, id in enumerate(ids) if not id):
+        row = {name: column[at] for name, column in columns.items() if column[at] is not None}
+        names = {name: f"inputs.{name}" if f"inputs.{name}" in usual else name for name in plan.space.names}
+        named = {name.removeprefix("eps."): each for name, each in row.items() if name.startswith("eps.")}
+        try:
+            point = {name: row[header] for name, header in names.items() if header in row}
+            points[at] = read_own_point(plan, point, row.get("eps", named or None), row.get("case"), "it")
+        except ProblemError as error:
+            lack = f"no id in {rows.places[at]}" if ID in inputs else f"no column {ID!r}"
+            raise ProblemError(f"{rows.label} has {lack}, and that row is no point of your own: {error}") from None
+    return points
 
 
 def _check_unchanged(rows: Rows, header: str, asked: list[Any], span: float | None) -> None:
     """A spreadsheet rounds what it saves. Any more is a point that was edited, or one column that was sorted alone."""
     is_text = any(isinstance(each, str) for each in asked)
     for place, cell, wanted in zip(rows.places, rows.values(header, as_text=is_text), asked, strict=True):
+        if wanted is None:
+            continue
         if is_text or not checks.is_number(cell) or not math.isfinite(cell):
             is_same = loosely(str(cell).removeprefix("'")) == loosely(str(wanted).removeprefix("'"))
         else:
@@ -103,15 +127,17 @@ def _check_unchanged(rows: Rows, header: str, asked: list[Any], span: float | No
             )
 
 
-def _outputs(rows: Rows, headers: list[str], needed: set[str]) -> Iterator[tuple[str, list[Any]]]:
-    """The columns of numbers. One of remarks is passed over."""
-    spelling = {name.casefold(): name for name in needed if name not in headers}
-    names = {header: spelling.get(header.casefold(), header) for header in headers}
+def _outputs(rows: Rows, headers: list[str], needed: set[str], is_needless: bool) -> Iterator[tuple[str, list[Any]]]:
+    """The columns of numbers, with their units. One of remarks is passed over, and NaN is a gap.
+
+    `is_needless` says that every row has failed or was told before, so that the needed columns may be missing.
+    """
+    names = {header: header for header in headers}
+    names |= {header: name for name in needed if (header := rows.find(name, needed)) in names and header}
     stems = {header: element[1] if (element := _ELEMENT.fullmatch(name)) else name for header, name in names.items()}
-    for name in sorted(needed - {*names.values(), *stems.values()}):
-        if not (_header(rows, ERROR) and all(rows.values(_header(rows, ERROR), as_text=True))):
-            hint = checks.suggestion(name, headers).replace("choose from", "it has").replace("there are none", "add it")
-            raise ProblemError(f"{rows.label} has no column {name!r}; {hint.rstrip('?')}")
+    for name in [] if is_needless else sorted(needed - {*names.values(), *stems.values()}):
+        hint = checks.suggestion(name, headers).replace("choose from", "it has").replace("there are none", "add it")
+        raise ProblemError(f"{rows.label} has no column {name!r}; {hint.rstrip('?')}")
     for header, name in names.items():
         try:
             column = rows.values(header, words=[FAILED])
@@ -128,7 +154,13 @@ def _outputs(rows: Rows, headers: list[str], needed: set[str]) -> Iterator[tuple
             if {name, stems[header]} & needed:
                 raise ProblemError(str(error).replace("a plain number", f'a plain number, or "{FAILED}"')) from None
         else:
-            yield name, column
+            yield name, [_with_unit(cell, rows.unit(header)) for cell in column]
+
+
+def _with_unit(cell: Any, unit: str) -> Any:
+    if not checks.is_number(cell):
+        return cell
+    return None if math.isnan(cell) else WithUnit(cell, unit) if unit else cell
 
 
 def _with_arrays(cells: dict[str, Any], place: str) -> dict[str, Any]:

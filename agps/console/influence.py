@@ -52,7 +52,11 @@ def influence(run: RunStarted, columns: Columns) -> dict[str, dict[str, float]]:
         rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False) if len(rows) > MOST_ROWS else rows
         places = [each[rows] for each in columns.variables.values()]
         unordered = [bool(run.choices and run.choices[index]) for index in columns.variables]
-        shares = _shares(places, unordered, values[rows])
+        # Knots at even ranks suit a log scale, and knots at even values a straight line.
+        ranks = [np.unique(each, return_inverse=True)[1].astype(np.float64) for each in places]
+        shares = max(
+            (_shares(each, unordered, values[rows]) for each in (ranks, places)), key=lambda s: round(sum(s), 2)
+        )
         found[name] = {run.names[index]: share for index, share in zip(columns.variables, shares, strict=False)}
     return found
 
@@ -119,8 +123,7 @@ def _shares(places: Sequence[Floats], unordered: Sequence[bool], values: Floats)
 
 
 def _basis(values: Floats, knots: int) -> Floats:
-    """Of a broken line over the values' ranks, which suits a log scale too. Each column has a mean of zero."""
-    distinct, ranks = np.unique(values, return_inverse=True)
-    knots = min(knots, len(distinct))
-    hats = np.maximum(1 - np.abs(ranks[:, None] * (knots - 1) / max(len(distinct) - 1, 1) - np.arange(knots)), 0)
+    """Of a broken line with evenly spaced knots. Each column has a mean of zero."""
+    knots, shares = min(knots, len(np.unique(values))), (values - values.min()) / (np.ptp(values) or 1)
+    hats = np.maximum(1 - np.abs(shares[:, None] * (knots - 1) - np.arange(knots)), 0)
     return np.asarray(hats - hats.mean(axis=0))

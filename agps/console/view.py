@@ -20,6 +20,7 @@ from agps.events import (
     WorkersChanged,
 )
 from agps.outputs import Outputs, extremes_of
+from agps.problem.aim import Aim
 from agps.problem.goals.fit import Fit
 
 MAX_CURVE = 2000
@@ -131,7 +132,10 @@ class RunView:
 
     @property
     def progress(self) -> float:
-        """The share of the way to the last mesh size, on a log scale. The final precision halves what is left."""
+        """The share of the way to the last mesh size or to the accuracy, on a log scale.
+
+        The final precision halves what is left.
+        """
         if self.end and self.end.success:
             return 1.0
         if self.run and self.run.points:
@@ -139,6 +143,11 @@ class RunView:
         if not self.best or not self.run:
             return 0.0
         share = math.log(self.best.mesh_size) / math.log(self.run.last_mesh_size / 2)
+        accuracy, left = Aim.read(self.run.accuracy, None).accuracy, self.best.left_to_gain
+        if accuracy and left is not None and self.curve:
+            whole, wanted = abs(self.curve[0].cost - self.best.cost) + left, accuracy.of(self.best.cost)
+            if whole > wanted > 0:  # the last fifth is for the tests of that estimate
+                share = max(share, 0.8 * math.log(whole / max(left, wanted)) / math.log(whole / wanted))
         final = eps_text(self.run.final_eps)
         used = {*self.spending, *(eps_text(each.eps) for each in self.running.values())}
         return min(0.99, (1 + share) / 2 if final in used and len(used) > 1 else share) + 0.0

@@ -92,6 +92,16 @@ def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:
     return found
 
 
+def whole_digest(path: str, known: Iterable[File]) -> File:
+    """Of all its content, however large, unless a known one has its size and dates. Raises OSError."""
+    status = os.stat(path)
+    stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    for file in (each for each in known if each[1:] == stamp):
+        return file
+    with open(path, "rb") as opened:
+        return File(hashlib.file_digest(opened, "sha256").hexdigest()[:16], *stamp)
+
+
 def _listing(folder: str, outlets: Collection[tuple[int, int]]) -> File:
     """A folder stands for the names in it, since a simulation that lists it may read whatever is there."""
     with os.scandir(folder) as entries:

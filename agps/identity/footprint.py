@@ -26,6 +26,7 @@ class Footprint:
         self.written: set[str] = set()
         self.rewritten: Counter[str] = Counter()  # how often each file was begun anew
         self.entered: set[str] = set()  # the working directories that it changed to
+        self.exported: set[str] = set()  # the environment variables that it set
 
     @contextlib.contextmanager
     def traced(self) -> Iterator[None]:
@@ -83,6 +84,8 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
             footprint.started(arguments[0])
         elif event == "os.chdir":
             footprint.entered.add(os.path.abspath(arguments[0]))
+        elif event == "os.putenv":
+            footprint.exported.add(os.fsdecode(arguments[0]))
         elif event == "sqlite3.connect":
             footprint.opened(_database(os.fsdecode(arguments[0])))
         elif event in ("os.listdir", "os.scandir"):
@@ -98,4 +101,4 @@ def _database(name: str) -> str:
 
 
 _EVENTS = {"open", "import", "ctypes.dlopen", "sqlite3.connect", "subprocess.Popen"}
-_EVENTS |= {"os.system", "os.chdir", "os.listdir", "os.scandir"}
+_EVENTS |= {"os.system", "os.chdir", "os.putenv", "os.listdir", "os.scandir"}

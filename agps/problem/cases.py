@@ -10,9 +10,10 @@ import numpy as np
 from agps.errors import ProblemError
 from agps.outputs import Outputs, entries_of, from_entries, joined
 from agps.problem.reading import checks
-from agps.text import loosely
+from agps.text import only_match
 
 MOST_CASES = 10_000
+MOST_NUMBERS_OF_A_POINT = 100_000_000  # in the outputs of all its cases
 CASE = "case"  # the parameter, placeholder and column that stand for it
 NAME, ALL = "case.name", "case.*"  # what an evaluator's `uses` may name, beside single settings
 
@@ -61,6 +62,8 @@ class Cases:
                 f"the case {case.name!r} lacks the setting {setting!r}, which {other!r} has; give every case the "
                 "same settings"
             )
+        self.withheld: Collection[str] = ()
+        """The settings that only derived values read."""
         self.narrow([ALL])
 
     def __iter__(self) -> Iterator[Case]:
@@ -71,7 +74,9 @@ class Cases:
 
     def narrow(self, used: Collection[str]) -> None:
         """Tell simulations apart by no more than the simulator reads. Cases that agree in that share one."""
-        self.read = [each for each in [NAME, *self.settings] if each in used or ALL in used]
+        self.read = [
+            each for each in [NAME, *self.settings] if each in used or (ALL in used and each not in self.withheld)
+        ]
         self.keys = {case.name: key_of(self.read_of(case)) for case in self}
         self.by_key: dict[str, Case] = {}
         for case in self:
@@ -79,6 +84,10 @@ class Cases:
 
     def read_of(self, case: Case) -> dict[str, Any]:
         return {each: case.name if each == NAME else case[each] for each in self.read}
+
+    def as_given(self, case: Case) -> Case:
+        """The case as the simulator gets it."""
+        return Case(case.name, {name: each for name, each in case.items() if name not in self.withheld})
 
     def identity(self) -> list[list[str]]:
         return [[case.name, key_of(case)] for case in self]
@@ -91,15 +100,15 @@ class Cases:
             raise ProblemError(f"{CASE!r} stands for the case itself, so nothing else can have that name; rename it")
 
     def find(self, name: str) -> str | None:
-        """The case that a table means. A spreadsheet makes 1 of 01, and people change a word's case."""
-        if name in self.by_name:
-            return name
-        alike = [each for each in self.by_name if loosely(each) == loosely(name)]
-        return alike[0] if len(alike) == 1 else None
+        """The case that a table means by this name."""
+        return name if name in self.by_name else only_match(name, self.by_name)
 
     def split(self, name: str) -> tuple[str | None, str]:
-        """The case and the rest of a name such as "cruise.drag". No case, if it stands for all."""
-        for dot in re.finditer(r"\.", name):
+        """The case and the rest of a name such as "cruise.drag". No case, if it stands for all.
+
+        The longest name of a case counts, so "1.5.lift" is of the case 1.5 and not of the case 1.
+        """
+        for dot in reversed([*re.finditer(r"\.", name)]):
             if name[: dot.start()] in self.by_name:
                 return name[: dot.start()], name[dot.end() :]
         return None, name
@@ -109,6 +118,14 @@ class Cases:
         odd = sorted((name for name in self.by_name if not name.isidentifier()), key=len, reverse=True)
         pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, odd))})\.(?![eE][-+]?\d)[^\W\d]\w*(?:\.\w+)*"
         return set(re.findall(pattern, formula)) if odd else set()
+
+    def check_size(self, outputs: Outputs) -> None:
+        """Raise ProblemError unless a point can hold so many numbers in each of its cases."""
+        if (count := sum(map(np.size, outputs.values()))) * len(self) > MOST_NUMBERS_OF_A_POINT:
+            raise ProblemError(
+                f"a simulation gave {count:,} numbers, but the {len(self):,} cases of a point may have "
+                f"{MOST_NUMBERS_OF_A_POINT:,} together; report fewer, such as only the greatest of an array"
+            )
 
     def constant(self, name: str) -> Any:
         """A setting as an array over the cases, or one case's. None if the name is neither."""

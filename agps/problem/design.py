@@ -17,7 +17,7 @@ from agps.problem.coordinates.space import Space, hit_and_run
 from agps.problem.exact import Floats, as_meant
 from agps.problem.reading import checks
 from agps.problem.variables import Choice, Variable
-from agps.text import loosely
+from agps.text import only_match
 
 MOST_POINTS = 1_000_000  # each takes about 2 kB of memory
 BATCH = 1024  # a power of two, as Sobol's sequence needs
@@ -78,8 +78,7 @@ def listed_points(
             if value is None:
                 raise ProblemError(f"{labels[row]} has no value for {variable.name!r}; give it one")
             if choices and value not in choices:
-                alike = [each for each in choices if loosely(each) == loosely(value)]
-                value = alike[0] if len(alike) == 1 else value
+                value = value if (meant := only_match(value, choices)) is None else meant
             table[row, at] = read_value(variable, choices, value, f"{labels[row]} for {variable.name!r},")
     for constraint in (each for each in rows if _breaks(each, table).any()):
         label = labels[_breaks(constraint, table).argmax()]

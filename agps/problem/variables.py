@@ -22,6 +22,8 @@ class Variable:
     At most one of these makes it another kind: `integer`; `grid`, the spacing of its values from `lower` or else
     from zero; `values`, a list of the numbers that it may take; `log`, for steps that are factors; `choices`, a
     list of texts in no order, of which `start` is one.
+
+    A variable that is new to a study may say what it `was` in the stored results that lack it, which then stay in use.
     """
 
     name: str
@@ -35,9 +37,13 @@ class Variable:
     values: Sequence[float] | None = None
     log: bool = False
     choices: Sequence[Choice] | None = None
+    was: Any = None
 
     def __post_init__(self) -> None:
         label = f"variable {checks.text('the name of a variable', self.name)!r}"
+        if self.was is not None:
+            is_text = self.choices is not None and isinstance(self.was, str)
+            object.__setattr__(self, "was", str(self.was) if is_text else checks.number(f"was of {label}", self.was))
         if self.choices is not None:
             self._check_choices(label)
             return
@@ -66,6 +72,8 @@ class Variable:
                 raise ProblemError(f"{entry} is {checks.shown(each)}; give a text, in quotes")
         if len(set(choices)) < len(choices) or not 0 < len(choices) <= MAX_CHOICES:
             raise ProblemError(f"choices of {label} is {checks.shown(given)}; give 1 to {MAX_CHOICES}, each once")
+        if self.was is not None and self.was not in choices:
+            raise ProblemError(f"{label} was {self.was!r}; give one of its choices, {checks.shown(list(choices))}")
         if not (isinstance(self.start, str) or checks.is_number(self.start)) or self.start not in choices:
             raise ProblemError(
                 f"{label} starts at {checks.shown(self.start)}; start at one of {checks.shown(list(choices))}"

@@ -19,6 +19,7 @@ from agps.identity.fingerprint import fingerprint_of
 from agps.problem.cases import ALL, CASE
 from agps.problem.reading import checks
 from agps.problem.replications import SEED
+from agps.runtime.stopwatch import hold_the_worker
 
 _FURTHER = "eps", "case", "seed"  # the arguments after x, in their order
 
@@ -141,13 +142,19 @@ class ThreadEvaluator(FunctionEvaluator):
         reply: Future[Any] = Future()
         done, loop = anyio.Event(), anyio.lowlevel.current_token()
 
+        release = hold_the_worker()
+
+        def finish() -> None:
+            release()
+            done.set()
+
         def work() -> None:
             try:
                 reply.set_result(self._function(*call_arguments(request, self._function)))
             except BaseException as error:
                 reply.set_exception(error)
             with contextlib.suppress(RuntimeError):  # the loop may be gone by now
-                anyio.from_thread.run_sync(done.set, token=loop)
+                anyio.from_thread.run_sync(finish, token=loop)
 
         threading.Thread(target=contextvars.copy_context().run, args=(work,), name="agps cost", daemon=True).start()
         with anyio.CancelScope(shield=True) as wait:
@@ -172,6 +179,7 @@ class ByName:
                 fix = "wrap the function inside it instead, as in PythonEvaluator(agps.by_name(function))"
             raise ProblemError(f"by_name was given {checks.shown(function)}; {fix}")
         self.function = function
+        self._declared: Any = None
 
     def __call__(self, variables: Mapping[str, Any], *eps: Any) -> Any:
         if not isinstance(variables, Mapping):
@@ -232,11 +240,18 @@ class ByName:
             ) from None
 
     @property
-    def fingerprint(self) -> dict[str, str]:
-        return fingerprint_of(self.function) | self._parameter_names()
+    def fingerprint(self) -> Any:
+        """It may be set, as that of a plain function may."""
+        return fingerprint_of(self.function) | self._parameter_names() if self._declared is None else self._declared
+
+    @fingerprint.setter
+    def fingerprint(self, declared: Any) -> None:
+        self._declared = declared
 
     @property
     def contents(self) -> Contents:
+        if self._declared is not None:
+            return Contents()
         if (contents := contents_of(self.function)).digests:
             contents.digests |= self._parameter_names()
         return contents

@@ -17,7 +17,7 @@ from agps.events import Evaluation
 from agps.identity.fingerprint import fingerprint_of
 from agps.options import Options
 from agps.outputs import Outputs, entries_of, from_entries, numbers_of
-from agps.problem.cases import CASE, Case, join
+from agps.problem.cases import ALL, CASE, Case, join
 from agps.problem.constraints import read_constraints
 from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats
@@ -26,6 +26,7 @@ from agps.problem.goals.expressions import Expression
 from agps.problem.goals.least_squares import PRIOR, LeastSquares
 from agps.problem.goals.trade_off import read_goal
 from agps.problem.precision import Schedule
+from agps.problem.reading import checks
 from agps.problem.reading.arguments import read_variables, variable_labels
 from agps.problem.replications import seeds_of
 from agps.runtime.rows import read_cases
@@ -45,6 +46,7 @@ class Formulation:
         self.cases, table = read_cases(options.cases)
         self.derived = Derived(options.derived, choices, self.schedule.first.value, self.cases)
         self.per_case = self.derived.per_case = self._read_per_case(choices)
+        self._withhold(options.withheld)
         objective = options.objective
         if isinstance(objective, LeastSquares):
             objective = objective.bound_to(self.cases, self.derived, names)
@@ -60,10 +62,6 @@ class Formulation:
             self.warnings += fit.notes
             self.files += fit.files
 
-    def has_such(self, evaluation: Evaluation) -> bool:
-        """Whether this run has simulations in its case, and with a seed if it has one."""
-        return evaluation.case_key in (self.cases.by_key or [None]) and bool(evaluation.seed) == bool(self.replications)
-
     def _read_per_case(self, choices: Mapping[str, Sequence[Any]]) -> Derived:
         given, cases, eps = self.options.derived_per_case, self.cases, self.schedule.first.value
         if given and not cases:
@@ -78,6 +76,23 @@ class Formulation:
         for name in per_case.formulas.keys() & self.derived.formulas.keys():
             raise ProblemError(f"{name!r} is both in derived and in derived_per_case; rename one of them")
         return per_case
+
+    def _withhold(self, names: Sequence[str]) -> None:
+        known = [*self.cases.settings, *self.derived.formulas, *self.per_case.formulas]
+        for name in (name for name in names if name not in known):
+            raise ProblemError(
+                f"withheld has {name!r}, which is no setting of the cases or derived value; "
+                + checks.suggestion(name, known)
+            )
+        self.cases.withheld = self.withheld = {*names}
+        for name in (*self.derived.formulas, *self.per_case.formulas):  # a value would give away what it is made from
+            made_from = self.per_case.ingredients([name])
+            if self.withheld & {*made_from, *self.per_case.behind([name]), *self.derived.behind(made_from)}:
+                self.withheld.add(name)
+        self.cases.narrow([ALL])
+
+    def _offered(self, derived: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in derived.items() if name not in self.withheld}
 
     def doubts_about_cases(self) -> Iterator[str]:
         """Once the evaluator has said what it reads."""
@@ -117,13 +132,13 @@ class Formulation:
         """Raises EvaluationError if a derived value that is `needed` has none at this point."""
         variables, eps = self.space.named(trial.x), copy.deepcopy(trial.setting.value)
         derived = self.derived.of_inputs(variables, eps, {*needed, *self.per_case.ingredients(needed)})
-        request = Request.of(variables, eps, trial.x, derived, seed=trial.seed)
+        request = Request.of(variables, eps, trial.x, self._offered(derived), seed=trial.seed)
         return request if trial.case is None else self.in_case(request, self.cases.by_key[trial.case], needed)
 
     def in_case(self, request: Request, case: Case, needed: Collection[str] = ()) -> Request:
         values = {**request.variables, **request.derived, **case, CASE: case.name}
         derived = {**request.derived, **self.per_case.of_inputs(values, request.eps, needed)}
-        return replace(request, derived=derived, case=case)
+        return replace(request, derived=self._offered(derived), case=self.cases.as_given(case))
 
     def view(self, trial: Trial, simulated: Outputs) -> Outputs:
         """What the simulator said, and what follows from it. Raises EvaluationError unless the goal can judge that.

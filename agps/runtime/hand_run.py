@@ -3,21 +3,27 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable
+from itertools import chain
 from typing import Any, NamedTuple
 
 from agps.errors import EvaluationError, ProblemError, StoreError
 from agps.evaluator import Request, read_outputs
-from agps.events import Evaluation, EvaluationStarted
+from agps.events import Evaluation, EvaluationCorrected, EvaluationStarted
 from agps.outputs import Outputs, differing, numbers_of
 from agps.problem.reading import checks
 from agps.result import Result
+from agps.runtime.book import Book, Entry
 from agps.runtime.halting import Halt
-from agps.runtime.ledger import simulation_of
+from agps.runtime.ledger import simulation_of, trial_of
 from agps.runtime.run import Run
 from agps.runtime.scheduler import describe
 from agps.runtime.set_up import SetUp
+from agps.runtime.threads import detached
+from agps.search.priors import place
 from agps.search.protocol import Status, Trial
+from agps.store.past import Take
+from agps.store.records import Abandoned, Restaffed, Restart
 
 NOT_DONE = "the study is not done yet"
 
@@ -37,7 +43,8 @@ class ByHand:
 class Reply(NamedTuple):
     """An answer that has passed its checks."""
 
-    started: EvaluationStarted
+    id: str | None  # None: the point is the user's own
+    trial: Trial
     outputs: Outputs
     error: str | None
 
@@ -46,6 +53,9 @@ class HandRun(Run):
     result: Result | None = None
     """Once it is done, or closed."""
     is_done = False
+    _has_news = False  # whether an answer has come in since it was opened
+    is_outdated = False
+    """Whether the journal has changed under the search, or could not be written. The study must then be opened anew."""
 
     @contextlib.asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
@@ -53,81 +63,245 @@ class HandRun(Run):
         self._set_up = SetUp(self._evaluator, self._plan, ledger, self._halt)
         with contextlib.closing(self._thinker):
             async with contextlib.aclosing(ledger), self._halt.watching() as tasks, self._set_up.ready(tasks):
-                self._pending = {each.id: each for each in ledger.past.in_flight}
-                self._told = {
-                    id: (each, ledger.past.evaluations.get(each.number)) for id, each in ledger.past.starts.items()
-                }
-                ledger.remember_failures()
-                await self._resume()
-                self._staff(ledger.past.workers or self._workers, anew=True)
-                await self._advance()
+                await self._open()
                 try:
                     yield
                 finally:
-                    if self.result is None:
+                    if self.result is None and not self.is_outdated:
                         await self._end(Status.STOPPED, NOT_DONE)
                         self.is_done = False
 
+    async def _open(self) -> None:
+        ledger, past = self._ledger, self._ledger.past
+        self._book = await detached(lambda: Book(ledger.earlier_runs()))
+        ledger.book = self._book.results()
+        self._pending, self._asked = {each.id: each for each in past.in_flight}, len(past.starts)
+        takes = [step for step in past.path if isinstance(step, Take)]
+        self._has_begun = bool(takes) or past.must_restart
+        self._planned_for = self._workers_of_the_last_step()
+        told = {trial_of(step.evaluation) for step in takes if step.evaluation}
+        finished = (trial_of(each) for each in past.evaluations.values() if each.status == "finished")
+        self._untold = dict.fromkeys(trial for trial in finished if trial not in told)
+        await self._catch_up_with_the_book()
+        if past.must_restart and not self.is_outdated:
+            await self._resume()
+            self.is_outdated = True  # from now on, it is followed like any other recorded path
+        if self.is_outdated:
+            await self._save()
+            return
+        ledger.remember_failures()
+        await self._resume()
+        self._staff(past.workers or self._workers, anew=True)
+        await self._advance()
+
+    def _workers_of_the_last_step(self) -> int:
+        """Those for which the search has chosen what it now asks."""
+        steps = (each for each in reversed(self._ledger.past.path) if isinstance(each, Take | Restaffed))
+        last = next((each for each in steps if isinstance(each, Restaffed) or not each.late), None)
+        return 1 if last is None or (isinstance(last, Take) and last.missed) else last.workers
+
+    async def _catch_up_with_the_book(self) -> None:
+        """Take in what was asked, told and corrected while the problem was another."""
+        ledger, past, left_out = self._ledger, self._ledger.past, []
+        if not self._has_begun:
+            self._doubt_the_cases()
+        for id, entry in self._book.entries.items():
+            if entry.answer and id in self._pending:
+                await self._enter_from_the_book(id, entry)
+            elif entry.answer and entry.revision > (past.corrections[id].revision if id in past.corrections else 0):
+                await self._enter_correction(id, entry)
+            elif not entry.answer and id not in past.starts:
+                if entry.trial and place(self._plan.space, entry.trial.x):
+                    self._hand_out(entry.trial, id)
+                elif id not in past.abandoned:
+                    ledger.note(Abandoned(id))
+                    left_out.append(id)
+        if left_out:
+            ledger.notice(
+                f"the requests {', '.join(left_out)} were asked before the problem was changed, and are no points "
+                "of it now, so they are no longer pending"
+            )
+
+    def _doubt_the_cases(self) -> None:
+        """Only the user knows whether a changed setting concerns the rig, or is just a weight."""
+        plan, earlier = self._plan, self._book.cases
+        formulas = *plan.derived.formulas.values(), *plan.per_case.formulas.values()
+        weights = {plan.cases.split(name)[1] for formula in formulas for name in formula.names} - plan.withheld
+        settings = ((case, name) for case in plan.cases if case.name in earlier for name in case if name in weights)
+        if changed := sorted({name for case, name in settings if earlier[case.name].get(name) != case[name]}):
+            self._ledger.notice(
+                f"the setting {', '.join(map(repr, changed))} has changed, so those cases are to be measured again. If "
+                f"only derived values read it, give withheld = {changed}, and the measurements stay in use"
+            )
+
     @property
     def pending(self) -> list[Request]:
-        return [self.request_of(id) for id in self._pending]
+        return [self.request_of(id) for id in list(self._pending)]
 
     def request_of(self, id: str) -> Request:
-        """Raises ProblemError if it was never handed out."""
-        if id not in self._told:
-            raise ProblemError(
-                f"no request has the id {checks.shown(id)}; "
-                + (f"{checks.suggestion(id, self._pending).rstrip('?')}; or " if self._pending else "")
-                + "if the problem has been changed since it was asked for, put that back to tell its answer"
-            )
-        return dataclasses.replace(self._plan.request(self._trial_of(self._told[id][0])), id=id)
+        return dataclasses.replace(self._plan.request(self._trial_at(id)), id=id)
 
-    async def ask(self, count: int) -> list[Request]:
-        ledger, ask, new = self._ledger, self._search.ask, list[str]()
-        if self.result is None:
-            self._staff(len(self._pending) + count)
-            await ledger.recall((*ask.needed, *ask.ahead))
-            for trial in (each for point in (*ask.needed, *ask.ahead) for each in ledger.missing(point)):
-                if len(new) < count and self._left > 0 and ledger.id_of(trial) not in self._pending:
-                    started = ledger.start(trial)
-                    self._pending[started.id], self._told[started.id] = started, (started, None)
-                    new.append(started.id)
+    def id_at(self, trial: Trial) -> str:
+        """That of the latest request for this simulation."""
+        return [id for id, each in self._book.entries.items() if each.trial == trial][-1]
+
+    def _trial_at(self, id: str) -> Trial:
+        """Raises ProblemError unless today's problem has the simulation that was handed out under this id."""
+        if (entry := self._book.entries.get(id)) and entry.trial:
+            return entry.trial
+        if entry:
+            raise ProblemError(f"{id} was asked with a case, choice or file that has been changed since; put that back")
+        raise ProblemError(
+            f"no request has the id {checks.shown(id)}; "
+            + (f"{checks.suggestion(id, self._pending).rstrip('?')}; or " if self._pending else "")
+            + "if variables have been changed since it was asked for, put them back, or say what each new one `was`"
+        )
+
+    async def ask(self, count: int) -> list[Request] | None:
+        """None if the search must plan again for so many, which it does as the study is opened."""
+        ledger, search, workers = self._ledger, self._search, len(self._pending) + count
+        if self.result is not None:
+            return []
+        self._staff(workers)
+        points = [*search.ask.needed, *search.ask.ahead]
+        for trial in search.first_moves():
+            points += [trial] * (trial not in points and len(points) < workers + len(ledger.outcomes))
+        await ledger.recall(points)
+        out = set(map(simulation_of, self._pending.values()))
+        wanted = list(dict.fromkeys(each for each in chain(*map(ledger.missing, points)) if each not in out))
+        if len(wanted) < count and workers > self._planned_for:
+            ledger.note(Restaffed(workers))
+            self.is_outdated = True
+        new = [] if self.is_outdated else [self._hand_out(trial) for trial in wanted[: int(min(count, self._left))]]
         await self._save()
-        return list(map(self.request_of, new))
+        return None if self.is_outdated else [self.request_of(each.id) for each in new]
 
-    def check(self, id: str, answer: Any) -> Reply | None:
-        """None if just this has been told before. Raises ProblemError, and changes nothing."""
-        self.request_of(id)
-        started, earlier = self._told[id]
-        reply = self._read(started, answer)
+    def _hand_out(self, trial: Trial, id: str | None = None) -> EvaluationStarted:
+        if id:
+            self._ledger.lend_id(trial, id)
+        started = self._ledger.start(trial)
+        self._pending[started.id], self._asked = started, self._asked + 1
+        self._book.entries.setdefault(started.id, Entry(trial))
+        return started
+
+    def check(self, answers: Iterable[tuple[str | Trial, Any]], may_correct: bool) -> list[Reply]:
+        """The answers that are news, each to an id or at a point of the user's own. It may raise ProblemError."""
+        units, replies = self._set_up.simulator.units.units, dict[object, Reply]()
+        before = dict(units)
+        try:
+            for key, answer in answers:
+                id, trial = (self._book.id_at(key), key) if isinstance(key, Trial) else (key, self._trial_at(key))
+                if (reply := self._checked(id, trial, answer, may_correct)) is None:
+                    continue
+                if (
+                    other := replies.setdefault(id or trial, reply)
+                ).error != reply.error or other.outputs != reply.outputs:
+                    raise ProblemError(f"there are two different answers to {id or 'one point'}; keep one")
+        except ProblemError:
+            for name in units.keys() - before:
+                del units[name]
+            raise
+        return list(replies.values())
+
+    def _checked(self, id: str | None, trial: Trial, answer: Any, may_correct: bool) -> Reply | None:
+        """An answer may add outputs to an earlier one, and what it does not mention stays as it was."""
+        earlier = self._book.entries[id].answer if id else None
+        reply = self._read(id, trial, answer, earlier.simulated if earlier else {})
         if earlier is None:
             return reply
-        if bool(earlier.error) != bool(reply.error) or differing(
-            earlier.simulated, {**earlier.simulated, **reply.outputs}
-        ):
+        is_changed = bool(earlier.error) != bool(reply.error) or differing(earlier.simulated, reply.outputs)
+        if is_changed and not may_correct:
             was = "as a failure" if earlier.error else f"with {checks.shown(numbers_of(earlier.simulated))}"
             raise ProblemError(
-                f"{id} has been told already, {was}, and an answer cannot be changed. If that was a slip, export the "
-                "study, mend the table, and give it as `known` to a study with a new cache"
+                f"{id} has been told already, {was}. If that was a slip, replace it with `agps tell --correct`, "
+                "or with `study.correct`"
             )
-        return None
+        simulated = self._evaluation(0, reply).simulated
+        return reply if is_changed or simulated.keys() - earlier.simulated.keys() else None
+
+    def _read(self, id: str | None, trial: Trial, answer: Any, earlier: Outputs) -> Reply:
+        if answer is None or isinstance(answer, BaseException):
+            return Reply(id, trial, {}, "it was told as a failure" if answer is None else describe(answer))
+        try:
+            outputs, needed = {**earlier, **read_outputs(answer)}, self._plan.needed_outputs
+            for name in (name for name, each in numbers_of(outputs).items() if name in needed and math.isnan(each)):
+                return Reply(id, trial, {}, f"the output {name!r} is nan")
+            for name in sorted(needed - outputs.keys()) if self._plan.cases else ():
+                raise EvaluationError(f"there is no output {name!r}; {checks.suggestion(name, outputs)}")
+            return Reply(id, trial, self._set_up.simulator.checked(trial, outputs if earlier else answer), None)
+        except EvaluationError as error:
+            raise ProblemError(
+                f"the answer to {id or 'that point'} is of no use: {error}. Mend it, or tell a failure"
+            ) from None
 
     async def tell(self, replies: Iterable[Reply]) -> None:
-        ledger = self._ledger
-        for started, outputs, error in replies:
-            trial, status = self._trial_of(started), "failed" if error else "finished"
-            await ledger.recall([trial.whole])
-            is_settled = not error or ledger.failures_of(trial) >= self._options.retries
-            evaluation: Evaluation = self._plan.evaluation(started.number, trial, status, outputs, error, 0.0)
-            is_new = trial.whole not in ledger.outcomes
-            await ledger.record(evaluation, trial if is_settled else None)
-            await self._save()
-            del self._pending[started.id]
-            self._told[started.id] = started, evaluation
-            is_late = is_new and trial.whole in ledger.outcomes and trial.whole not in self._search.ask.needed
-            if is_late and self.result is None and trial.whole not in self._search.ask.ahead:
-                await self._take(trial.whole, late=True)
+        for reply in replies:
+            if reply.id is None:
+                self._call_for_a_restart()
+            if (entry := self._book.entries.get(reply.id or "")) and entry.answer:
+                earlier, entry.answer, entry.revision = entry.answer, self._evaluation(0, reply), entry.revision + 1
+                await self._enter_correction(reply.id or "", entry, earlier)
+            else:
+                await self._enter(self._pending.get(reply.id or "") or self._hand_out(reply.trial, reply.id), reply)
             await self._advance()
+        await self._set_up.record_units()
+
+    def _evaluation(self, number: int, reply: Reply) -> Evaluation:
+        status = "failed" if reply.error else "finished"
+        return self._plan.evaluation(number, reply.trial, status, reply.outputs, reply.error, 0.0)
+
+    async def _enter(self, started: EvaluationStarted, reply: Reply) -> None:
+        ledger, trial, evaluation = self._ledger, reply.trial, self._evaluation(started.number, reply)
+        await ledger.recall([trial.whole])
+        is_new = trial.whole not in ledger.outcomes
+        is_settled = not reply.error or ledger.failures_of(trial) >= self._options.retries
+        await ledger.record(evaluation, trial if is_settled else None)
+        await self._save()
+        del self._pending[started.id]
+        self._book.entries[started.id].answer = self._book.entries[started.id].answer or evaluation
+        if is_new and trial.whole in ledger.outcomes:
+            self._untold[trial.whole] = None
+            self._has_news = True
+
+    async def _enter_from_the_book(self, id: str, entry: Entry) -> None:
+        """A request that is pending here was answered in another run."""
+        assert entry.answer is not None
+        if reply := self._as_told_today(id, entry):
+            await self._enter(self._pending[id], reply)
+        else:
+            self._ledger.note(Abandoned(self._pending.pop(id).id))
+
+    def _as_told_today(self, id: str, entry: Entry) -> Reply | None:
+        """None if today's goal needs an output that the answer lacks."""
+        with contextlib.suppress(ProblemError):
+            if entry.trial and (answer := entry.answer):
+                return self._read(
+                    id, entry.trial, EvaluationError(answer.error) if answer.error else answer.simulated, {}
+                )
+        return None
+
+    async def _enter_correction(self, id: str, entry: Entry, replaced: Evaluation | None = None) -> None:
+        """Write it to this run's journal, in the place of each result that the run holds for that simulation."""
+        ledger = self._ledger
+        if (reply := self._as_told_today(id, entry)) is None:
+            return
+        own = {each.number: each for each in ledger.evaluations if simulation_of(each) == reply.trial}
+        before = [*own.values()][-1] if own else replaced
+        used = (
+            {name: before.simulated[name] for name in self._plan.needed_outputs & {*before.simulated}} if before else {}
+        )
+        if not used or differing(used, reply.outputs):
+            self._call_for_a_restart()
+        for number in own or [ledger.next_number()]:
+            evaluation = self._evaluation(number, reply._replace(outputs=await ledger.shelve(reply.outputs)))
+            ledger.emit(EvaluationCorrected(ledger.now, evaluation, id, entry.revision))
+        self.is_outdated = True
+
+    def _call_for_a_restart(self) -> None:
+        """It is written before its cause, so that no crash can part the two."""
+        if self._has_begun:
+            self._ledger.note(Restart())
+        self.is_outdated = True
 
     async def so_far(self) -> Result:
         """Without ending the study."""
@@ -139,49 +313,45 @@ class HandRun(Run):
     @property
     def _left(self) -> float:
         """Of the budget."""
-        return (self._options.max_evaluations or math.inf) - len(self._told)
-
-    def _trial_of(self, started: EvaluationStarted) -> Trial:
-        """With today's own eps if it is equal, since the journal does not keep its type."""
-        trial, schedule = simulation_of(started), self._plan.schedule
-        size = schedule.mesh_size_of(trial.setting)
-        return trial._replace(setting=schedule.at(size)) if size else trial
-
-    def _read(self, started: EvaluationStarted, answer: Any) -> Reply:
-        if answer is None or isinstance(answer, BaseException):
-            return Reply(started, {}, "it was told as a failure" if answer is None else describe(answer))
-        try:
-            numbers, needed = numbers_of(outputs := read_outputs(answer)), self._plan.needed_outputs
-            for name in (name for name in needed & numbers.keys() if math.isnan(numbers[name])):
-                return Reply(started, {}, f"the output {name!r} is nan")
-            for name in sorted(needed - outputs.keys()) if self._plan.cases else ():
-                raise EvaluationError(f"there is no output {name!r}; {checks.suggestion(name, outputs)}")
-            return Reply(started, self._set_up.simulator.checked(self._trial_of(started), answer), None)
-        except EvaluationError as error:
-            raise ProblemError(
-                f"the answer to {started.id} is of no use: {error}. Mend it, or tell a failure"
-            ) from None
+        return max((self._options.max_evaluations or math.inf) - self._asked, 0)
 
     async def _advance(self) -> None:
-        """Tell the search all that it is waiting for and that is known."""
+        """Tell the search the known answers that it is waiting for, and then those that it did not ask for."""
         search, ledger = self._search, self._ledger
-        while self.result is None:
-            if status := Status(self._stored.status) if self._stored else search.status or self._halt.status:
-                await self._end(status, self._explain(status))
-                return
-            await ledger.recall(search.ask.needed)
-            in_order = self._plan.staffing(self._workers, self._options.deterministic)[1]
-            ready: Sequence[Trial] = [
-                each for each in search.ask.needed[: 1 if in_order else None] if each in ledger.outcomes
-            ]
-            if ready:
-                await self._take(ready[0])
-            elif self._left <= 0 and not self._pending:
-                await self._end(Status.MAX_EVALUATIONS, self._explain(Status.MAX_EVALUATIONS))
-            else:
-                await self._save()
-                if not self._halt:
-                    return
+        while self.result is None and not self.is_outdated:
+            status = Status(self._stored.status) if self._stored else search.status or self._halt.status
+            if not status:
+                await ledger.recall([*search.ask.needed, *self._untold])
+                if await self._take_the_next():
+                    continue
+                status = Status.MAX_EVALUATIONS if self._left <= 0 and not self._pending else None
+            if not status:
+                break
+            await self._end(status, self._explain(status))
+        if self.result and self._has_news and self._is_beaten(self.result):
+            self._call_for_a_restart()
+        await self._save()
+
+    async def _take_the_next(self) -> bool:
+        ask, leader, outcomes = self._search.ask, self._search.leader, self._ledger.outcomes
+        in_order = self._plan.staffing(self._workers, self._options.deterministic)[1]
+        late = (each for each in self._untold if leader and each.setting == leader.setting)
+        due = chain(
+            ask.needed[: 1 if in_order else None], (each for each in late if each not in (*ask.needed, *ask.ahead))
+        )
+        if (trial := next((each for each in due if each in outcomes), None)) is None:
+            return False
+        self._untold.pop(trial, None)
+        self._has_begun, self._planned_for = True, self._workers if trial in ask.needed else self._planned_for
+        await self._take(trial, late=trial not in ask.needed)
+        return True
+
+    def _is_beaten(self, result: Result) -> bool:
+        """Whether an answer that came too late for the search is better than the one that it has ended with."""
+        plan, best = self._plan, self._ledger.best_at(self._plan.schedule.final)
+        if plan.kind.is_random or result.front or not (best and result.outputs and trial_of(best) in self._untold):
+            return False
+        return plan.goal.rank(best.outputs) < plan.goal.rank(result.outputs)
 
     async def _end(self, status: Status, message: str) -> None:
         self.result = self._conclude(await self._thinker.call(self._findings, status), status, message)
@@ -192,6 +362,7 @@ class HandRun(Run):
         await self._ledger.flush(durable=True)
         await self._deliver()
         if error := self._ledger.write_error:
+            self.is_outdated = True
             raise StoreError(
                 f"cannot write to the cache directory {self._options.cache}: {error}; make room, and try again"
             )

@@ -21,6 +21,7 @@ from agps.problem.reading import checks
 from agps.problem.reading.replies import read_output
 from agps.problem.variables import Choice
 from agps.runtime.formulation import Formulation
+from agps.runtime.rows import records_of
 from agps.search.priors import place
 from agps.search.protocol import Answer, Trial
 from agps.store import lines
@@ -28,7 +29,7 @@ from agps.store.export import text_cell
 from agps.tables import TableError
 from agps.tables.dialect import without_options
 from agps.tables.read import DataTable, read_table, skipped_note
-from agps.text import loosely
+from agps.text import matches
 
 WANTED = "the path of a table, a DataFrame, a list of dicts or of Evaluations, or False"
 Row = dict[str, Any]
@@ -96,10 +97,7 @@ def _held(given: Any, problem: Formulation, check: Callable[[], None]) -> Rows:
 
 
 def _rows(given: Any, problem: Formulation) -> Iterator[Row]:
-    if hasattr(given, "to_dicts"):  # Polars
-        given = given.to_dicts()
-    elif hasattr(given, "columns") and hasattr(given, "to_dict"):
-        given = (given.reset_index() if any(given.index.names) else given).to_dict("records")
+    given = records_of(given)
     precision = precision_column(problem)
     start = getattr(given, "start", None)  # a sweep's table knows its own variables
     for entry in checks.sequence("known", given, WANTED):
@@ -230,10 +228,8 @@ def _value(name: str, given: Any, choices: Sequence[Choice]) -> float:
         raise _SkippedError(f"no value under {name!r}")
     if not choices:
         return _number(name, given)
-    for spelling in (str, text_cell, loosely):
-        matches = [at for at, each in enumerate(choices) if spelling(str(each)) == spelling(str(given))]
-        if len(matches) == 1:
-            return float(matches[0])
+    if len(places := matches(given, choices, text_cell)) == 1:
+        return float(places[0])
     raise _SkippedError(f"{checks.shown(given)} is no choice of {name!r}")
 
 

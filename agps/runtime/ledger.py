@@ -26,6 +26,7 @@ from agps.events import (
 )
 from agps.outputs import LazyOutputs, Outputs, differing, from_entries
 from agps.problem.precision import Eps, Setting
+from agps.runtime.lineage import EarlierRun, Lineage
 from agps.runtime.plan import Plan
 from agps.runtime.threads import SideThread
 from agps.search.priors import place
@@ -34,6 +35,7 @@ from agps.store.arrays import ScratchShelf, Shelf, is_readable
 from agps.store.directory import Directory
 from agps.store.past import Past, Take
 from agps.store.records import Record
+from agps.store.simulations import StoredSimulation
 
 DERIVED_ANEW = "a function in derived gives other values than it did, so a new run begins with the stored simulations"
 ID_CHARACTERS = "bcdfghjkmnpqrstvwxz23456789"
@@ -58,6 +60,11 @@ class Ledger:
         self.past = Past()
         self.write_error: OSError | None = None
         self.token = secrets.token_hex(8)
+        self.book: dict[Trial, Evaluation] | None = None
+        """Of a study by hand: all its answers. They may be corrected, so the database is not asked."""
+        self._origin: tuple[StoredSimulation, Lineage] | None = None
+        self._inherited: dict[Trial, Evaluation] | None = None
+        self._lent_ids: dict[tuple[Trial, int], str] = {}
         self._attempts: Counter[Trial] = Counter()  # that have finished or failed
         self._plan = plan
         self._began = anyio.current_time()
@@ -69,8 +76,11 @@ class Ledger:
         self._shelf: Shelf = ScratchShelf()
         self._disk = SideThread("agps store")
 
-    async def open(self, fingerprint: Mapping[str, str], simulation: str) -> None:
-        lost = await self._disk.call(self._open, fingerprint, simulation)
+    async def open(self, fingerprint: Mapping[str, str], simulation: StoredSimulation, lineage: Lineage) -> None:
+        self._origin = simulation, lineage
+        lost = await self._disk.call(self._open, fingerprint, simulation.name)
+        for each in self.past.in_flight:  # it may have been taken over from another run
+            self.lend_id(simulation_of(each), each.id)
         self.token = (self.past.last_start and self.past.last_start.token) or self.token
         self._pass_on_notices()
         if lost:
@@ -204,6 +214,8 @@ class Ledger:
 
     def id_of(self, trial: Trial) -> str:
         """Of its next simulation. No spreadsheet takes it for a number or a date, and a slip makes no other id."""
+        if lent := self._lent_ids.get((trial, self._attempts[trial])):
+            return lent
         simulation = self.token, trial.x, trial.setting.text, trial.case, trial.seed, self._attempts[trial]
         digest = hashlib.sha256(repr(simulation).encode()).digest()
         return "r" + "".join(ID_CHARACTERS[each % len(ID_CHARACTERS)] for each in digest[:11])
@@ -299,21 +311,25 @@ class Ledger:
     async def shelve(self, outputs: Outputs) -> Outputs:
         return await self._disk.call(self._shelved, outputs) if isinstance(outputs, LazyOutputs) else outputs
 
-    def results_of_other_runs(self) -> Iterable[Evaluation]:
-        """It blocks, in any thread."""
-        return self._directory.results_of_other_runs() if self._directory else ()
+    def earlier_runs(self, inherited_only: bool = False) -> Iterator[EarlierRun]:
+        """All that have had this simulation or one that it inherits from, this run among them. It blocks."""
+        runs = self._origin[1].runs(self._origin[0]) if self._origin else ()
+        return itertools.takewhile(lambda run: run.is_inherited or not inherited_only, runs)
 
-    async def tell_of_other_runs_jobs(self) -> None:
-        """Once, as a run begins. They are not ended, since their own run may yet be resumed for their results."""
-        if (
-            self._directory
-            and not self.past.last_start
-            and (count := await self._disk.call(self._directory.left_by_other_runs))
-        ):
-            self.notice(
-                f"an earlier run in this cache has left simulations in flight ({count}). This is another run, so it "
-                "neither reads nor ends them; undo your change to take them up, or cancel them by hand"
-            )
+    def results_to_learn_from(self) -> dict[Trial, Evaluation]:
+        """A twin of this run is left out, so that the two take one path and share its results. It blocks."""
+        if self.book is not None:
+            return self.book
+        own, lent = self._directory.run if self._directory else "", self._lent_ids
+        others = (run for run in self.earlier_runs() if not run.journal.name.startswith(own))
+        taken_over = (
+            (trial, each) for each in self.history if each.outputs and ((trial := simulation_of(each)), 0) in lent
+        )
+        return dict(itertools.chain(*(run.results() for run in others), taken_over))
+
+    def lend_id(self, trial: Trial, id: str) -> None:
+        """Its next simulation is the one that was begun under this id."""
+        self._lent_ids[trial, self._attempts[trial]] = id
 
     def remember_failures(self) -> None:
         """Also those that the search has not been told of yet, if they have no retries left."""
@@ -328,10 +344,13 @@ class Ledger:
             del self._remembered[trial]
         return failed
 
-    def finished_at(self, setting: Setting) -> list[Evaluation]:
+    def finished(self) -> dict[Trial, Evaluation]:
         """Every point, of this call or an earlier one."""
         known = (self._remembered | self.outcomes).items()
-        return [each for trial, each in known if trial.setting == setting and not trial.case and each.cost is not None]
+        return {trial: each for trial, each in known if not trial.case and each.cost is not None}
+
+    def finished_at(self, setting: Setting) -> list[Evaluation]:
+        return [each for trial, each in self.finished().items() if trial.setting == setting]
 
     def best_at(self, setting: Setting) -> Evaluation | None:
         """A study by hand may also hold answers from before its bounds were narrowed."""
@@ -398,10 +417,13 @@ class Ledger:
 
     def _look_up(self, trial: Trial) -> tuple[Outputs | None, float]:
         assert self._directory is not None
-        stored = self._directory.lookup(
-            trial.x, trial.setting.value, self._plan.space.chosen(trial.x), trial.case, trial.seed
-        )
-        return (self._viewed(trial, stored[0]), stored[1]) if stored else (None, 0.0)
+        simulation = trial.x, trial.setting.value, self._plan.space.chosen(trial.x), trial.case, trial.seed
+        if self.book is None and (stored := self._directory.lookup(*simulation)):
+            return self._viewed(trial, stored[0]), stored[1]
+        if self.book is None and self._inherited is None:
+            self._inherited = dict(each for run in self.earlier_runs(inherited_only=True) for each in run.results())
+        earlier = (self.book or self._inherited or {}).get(trial)
+        return (self._viewed(trial, earlier.simulated), earlier.duration) if earlier else (None, 0.0)
 
     def _enter(self, event: EvaluationEnded, settles: Trial | None) -> None:
         self.history.append(event.evaluation)

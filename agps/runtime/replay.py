@@ -7,6 +7,7 @@ lost. It goes on from the best point, with the outcomes that it has missed.
 """
 
 import contextlib
+import functools
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
@@ -25,7 +26,7 @@ from agps.search.priors import PriorSample, priors_of
 from agps.search.protocol import Answer, Ask, Status, Trial
 from agps.store.arrays import is_readable
 from agps.store.past import Take
-from agps.store.records import Rejoined, Taught, WoundUp
+from agps.store.records import Rejoined, Restaffed, Taught, WoundUp
 
 _RECOVERED = "a point that had failed has turned out better than the others"
 _DIVERGED = "the stored run cannot be followed further (other options, another machine's rounding or another agps)"
@@ -34,7 +35,7 @@ _GOES_ON = ", so the search goes on from the best known point"
 
 async def priors_for(plan: Plan, ledger: Ledger) -> list[PriorSample]:
     taught = ledger.past.taught
-    if not any(isinstance(step, Take) for step in ledger.past.path):
+    if not ledger.past.must_restart and not any(isinstance(step, Take) for step in ledger.past.path):
         fresh = await detached(_gather, plan, ledger)
         if fresh.results or taught.results:
             shelved = [(x, eps, await ledger.shelve(outputs)) for x, eps, outputs in fresh.results]
@@ -77,25 +78,12 @@ def _gather(plan: Plan, ledger: Ledger) -> Taught:
 def _stored(plan: Plan, ledger: Ledger) -> Iterator[tuple[Trial, Outputs]]:
     """Of whole points: with cases, those that were simulated in all of today's."""
     by_point: dict[Trial, dict[str | None, Outputs]] = {}
-    for each in ledger.results_of_other_runs():
-        if (x := _in_todays_choices(plan, each)) and plan.has_such(each):
-            by_point.setdefault(Trial(x, Setting.of(each.eps)), {})[each.case_key] = each.simulated
+    for trial, each in ledger.results_to_learn_from().items():
+        by_point.setdefault(trial.whole, {})[trial.case] = each.simulated
     for point, simulated in by_point.items():
         with contextlib.suppress(EvaluationError, StoreError):  # it was stored for another goal
             if len(simulated) >= len(plan.cases.by_key):
                 yield point, plan.joined(point, simulated) if plan.cases else simulated[None]
-
-
-def _in_todays_choices(plan: Plan, evaluation: Evaluation) -> tuple[float, ...] | None:
-    """Their list may have been reordered."""
-    x, places = list(evaluation.x), [at for at, choices in enumerate(plan.space.choices) if choices]
-    if len(places) != len(evaluation.choices):
-        return None
-    for at, choice in zip(places, evaluation.choices, strict=True):
-        if choice not in plan.space.choices[at]:
-            return None
-        x[at] = float(plan.space.choices[at].index(choice))
-    return tuple(x)
 
 
 class Jump(NamedTuple):
@@ -122,17 +110,19 @@ class Replay:
     def __bool__(self) -> bool:
         return bool(self._path)
 
-    def next(self, ask: Ask | None) -> Take | Aim | Jump | WoundUp | None:
+    def next(self, ask: Ask | None) -> Take | Aim | Jump | Restaffed | WoundUp | None:
         """The next recorded step, if it applies. `ask` is None once the search has ended."""
         step = self._path.popleft()
         if isinstance(step, RunStarted):
             return self._plan.kind.aim_with(aim_of(step), step.max_evaluations)
         if isinstance(step, WoundUp):
             return None if self.lost else step
+        if isinstance(step, Restaffed):
+            return step
         if isinstance(step, Rejoined):
             return self._jump(step)
         trial = trial_of(step.evaluation) if step.evaluation else None
-        self.lost = self.lost or not (step.late or (ask is not None and trial in ask.needed))
+        self.lost = self.lost or step.missed or not (step.late or (ask is not None and trial in ask.needed))
         if self.lost and step.evaluation:
             self.missed.append(step.evaluation)
         return None if self.lost else step
@@ -193,6 +183,24 @@ class Replay:
             size = max(size, own)  # a finer precision has been added, so this one has become the cheap place to work
         step = Rejoined(best.x, size)
         ledger.note(step)
+        return self._jump(step)
+
+    def restart(self) -> Jump:
+        """Where a new search is to begin, and all the results for it, after a correction or an addition.
+
+        If the best point has changed, the mesh may have shrunk round the wrong one, so it grows again.
+        """
+        ledger, past, plan = self._ledger, self._ledger.past, self._plan
+        last = past.last_iteration if plan.kind.is_random else past.finest_iteration
+        setting = Setting.of(last.eps) if last else plan.start.setting
+        best = (None if plan.kind.is_random else ledger.best_at(setting)) or last or plan.start
+        size = last.mesh_size if last and last.x == best.x else plan.schedule.mesh_size_of(setting) or 1.0
+        size_of = functools.cache(plan.schedule.mesh_size_of)  # a finer result waits until the search has come to it
+        reached = (each for trial, each in ledger.finished().items() if (size_of(trial.setting) or 0) >= size)
+        self.missed = sorted(
+            ledger.finished().values() if plan.kind.is_random else reached, key=lambda each: each.number
+        )
+        ledger.note(step := Rejoined(best.x, size, [each.number for each in self.missed]))
         return self._jump(step)
 
     def _jump(self, step: Rejoined) -> Jump:

@@ -13,10 +13,12 @@ import numpy as np
 from agps.errors import ProblemError
 from agps.problem.cases import CASE, MOST_CASES, Cases, check_count
 from agps.problem.reading import checks
+from agps.store.export import text_cell
 from agps.tables import TableError
 from agps.tables.dialect import without_options
 from agps.tables.listing import Listing
 from agps.tables.read import skipped_note
+from agps.text import matches, only_match
 
 _REMARKS = re.compile(r"(?i)(?:note|comment|remark|description)s?")
 _TOTAL = re.compile(r"(?i)(?:(?:grand )?totals?|sum|mean|average):?")
@@ -41,6 +43,17 @@ class Rows:
             self.places = [f"row {number}" for number in range(1, len(self._held) + 1)]
         if not self.places:
             raise ProblemError(f"{self.label} is empty; give at least one")
+
+    def find(self, name: str, others: Collection[str] = ()) -> str | None:
+        """The column that a name means, unless that is the very name of one of the `others`."""
+        free = [each for each in self.names if each == name or each not in others]
+        if len(found := [free[at] for at in matches(name, free) or matches(text_cell(name), free)]) > 1:
+            raise ProblemError(f"{self.label} has {found[0]!r} and {found[1]!r}, which may both be {name!r}; keep one")
+        return found[0] if found else None
+
+    def unit(self, name: str) -> str:
+        """That which a file gives with the column's header. Empty if it gives none."""
+        return self._listing.units.get(name, "") if self._listing else ""
 
     def values(self, name: str, as_text: bool = False, words: Collection[str] = ()) -> list[Any]:
         """None is a gap. In a file, `words` may stand among numbers."""
@@ -72,7 +85,7 @@ def read_cases(given: Any) -> tuple[Cases, Rows | None]:
         return Cases([(_name(name, "cases"), settings) for name, settings in given.items()]), None
     rows = Rows("cases", given, MOST_CASES)
     check_count(len(rows.places))
-    column = next((name for name in rows.names if str(name).casefold() in ("name", CASE)), None)
+    column = next(filter(None, [only_match(name, rows.names) for name in ("name", CASE)]), None)
     names = rows.values(column, as_text=True) if column else range(1, len(rows.places) + 1)
     columns = {name: rows.values(name) for name in rows.names if name != column and not _REMARKS.fullmatch(str(name))}
     if rows.path and column and len(names) > 2 and _TOTAL.fullmatch(str(names[-1])):
@@ -99,11 +112,7 @@ def _name(given: Any, place: str) -> str:
 
 
 def _held(argument: str, given: Any, most: int) -> list[Mapping[Any, Any]]:
-    if hasattr(given, "to_dicts"):  # Polars
-        given = given.to_dicts()
-    elif hasattr(given, "columns") and hasattr(given, "to_dict"):
-        given = _with_index(given, argument == "cases").to_dict("records")
-    elif isinstance(given, Mapping):
+    if isinstance(given := records_of(given, argument == "cases"), Mapping):
         columns = {name: checks.sequence(f"{argument}[{name!r}]", each, "a list") for name, each in given.items()}
         if len(set(map(len, columns.values()))) > 1:
             raise ProblemError(f"{argument} has lists of several lengths; give each one value for every row")
@@ -115,10 +124,15 @@ def _held(argument: str, given: Any, most: int) -> list[Mapping[Any, Any]]:
     return rows
 
 
-def _with_index(frame: Any, names_rows: bool) -> Any:
-    """An index of texts names the rows."""
-    is_named = names_rows and "name" not in frame.columns and all(isinstance(each, str) for each in frame.index)
-    return frame.rename_axis("name").reset_index() if is_named else frame.reset_index(drop=not any(frame.index.names))
+def records_of(frame: Any, names_rows: bool = False) -> Any:
+    """A DataFrame as a dict for each row, and anything else as it is. An index of texts may name the rows."""
+    if hasattr(frame, "to_dicts"):  # Polars
+        return frame.to_dicts()
+    if not (hasattr(frame, "columns") and hasattr(frame, "to_dict")):
+        return frame
+    if names_rows and "name" not in frame.columns and all(isinstance(each, str) for each in frame.index):
+        frame = frame.rename_axis("name")
+    return frame.reset_index(drop=not any(frame.index.names)).to_dict("records")
 
 
 def _is_gap(value: Any) -> bool:

@@ -30,10 +30,11 @@ from agps.runtime.scheduler import Scheduler, describe
 from agps.runtime.set_up import SetUp
 from agps.runtime.threads import SideThread
 from agps.runtime.workers import count_of
+from agps.search.priors import place
 from agps.search.protocol import Answer, Ask, Caveat, Findings, Searcher, Status, Trial
 from agps.store import steering
 from agps.store.past import Take
-from agps.store.records import Took, WoundUp
+from agps.store.records import Restaffed, Took, WoundUp
 
 RECORDS_AT_ONCE = 20  # of a stored run, before other tasks get a turn
 
@@ -120,7 +121,7 @@ class Run:
         if status is Status.ABORTED or not findings.outputs:
             return findings
         doubts = [*self._kind.doubts(ledger.evaluations), *findings.caveats]
-        doubts += remarks.of_alike_cases(plan, findings.outputs) if plan.cases else ()
+        doubts += remarks.of_alike_cases(plan, findings.outputs) if plan.cases and not self._kind.is_random else ()
         is_said = findings.front or status is Status.PRECISION_FAILED
         return findings._replace(caveats=doubts, remarks=[*remarks.of_precision(plan, findings.trial)] * (not is_said))
 
@@ -175,6 +176,8 @@ class Run:
 
     async def _search_to_the_end(self) -> Status:
         search = self._search
+        if left := self._set_up.left_in_flight:
+            await self._evaluate_all(await self._scheduler.take_over(left))
         await self._resume()
         self._has_resumed = True
         if self._stored:
@@ -230,8 +233,16 @@ class Run:
             await self._repeat(stored, replay)
             return
         await self._think(search.aim_at, self._kind.aim)
-        if (recovered or (replay.lost and not search.status)) and (jump := replay.leave(afresh=recovered)):
+        if ledger.past.must_restart:
+            await self._restart(replay)
+        elif (recovered or (replay.lost and not search.status)) and (jump := replay.leave(afresh=recovered)):
             await self._think(search.rejoin, *jump)
+
+    async def _restart(self, replay: Replay) -> None:
+        ledger, plan = self._ledger, self._plan
+        known = [*ledger.finished(), *(ledger.book or () if self._kind.learns else ())]
+        await ledger.recall([trial.whole for trial in known if place(plan.space, trial.x)])
+        await self._think(self._search.rejoin, *replay.restart())
 
     async def _warm_start(self) -> None:
         self._search.warm_start(priors := await priors_for(self._plan, self._ledger))
@@ -245,6 +256,8 @@ class Run:
                     await self._think(search.aim_at, aim)
                 case Jump() as jump:
                     await self._think(search.rejoin, *jump)
+                case Restaffed(workers):
+                    search.set_workers(*self._plan.staffing(workers, self._options.deterministic))
                 case WoundUp():
                     await self._think(search.wind_up)
                 case Take(evaluation, workers, deterministic, late) if evaluation:

@@ -7,7 +7,7 @@ import math
 import time
 import types
 from collections import Counter
-from collections.abc import Callable, Coroutine, Generator, Iterable, Sequence
+from collections.abc import Callable, Coroutine, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
@@ -23,6 +23,7 @@ from agps.runtime.plan import Plan
 from agps.runtime.simulator import Simulator
 from agps.runtime.stopwatch import LongWaits, Stopwatch
 from agps.runtime.workers import Worker, Workers
+from agps.search.priors import place
 from agps.search.protocol import Ask, Status, Trial
 from agps.store.records import Abandoned
 
@@ -55,7 +56,7 @@ class Scheduler:
         self.last_finished: Job | None = None
         self._simulator, self._plan, self._ledger, self._halt, self._tasks = simulator, plan, ledger, halt, tasks
         self._options = plan.options
-        self._allowance: float = (plan.options.max_evaluations or math.inf) - ledger.past.spent - ledger.counts.total()
+        self.allowance: float = (plan.options.max_evaluations or math.inf) - ledger.past.spent - ledger.counts.total()
         self._jobs: list[Job] = []
         self._latest: dict[Trial, Job] = {}  # of those, by what they simulate
         self._failures: Counter[Trial] = Counter()
@@ -84,7 +85,7 @@ class Scheduler:
     @property
     def left(self) -> float:
         """Of the budget."""
-        return self._allowance - self.started
+        return self.allowance - self.started
 
     def ready(self, ask: Ask) -> Trial | None:
         """The needed trial whose outcome the search is to be told now, if there is one."""
@@ -117,25 +118,49 @@ class Scheduler:
         if not self._orphans:
             return False
         ledger, wanted = self._ledger, {*self._needed(ask), *ask.ahead}
-
-        async def abandon(id: str) -> None:
-            try:
-                await self._simulator.evaluator.abandon(id)  # type: ignore[attr-defined]
-                ledger.note(Abandoned(id))
-            except Exception as error:  # the next call tries again
-                ledger.notice(f"the simulation {id} of an earlier call could not be ended: {describe(error)}")
-
         unwanted = [
             id
             for id, trial in self._orphans.items()
             if not (trial.whole in wanted and trial in ledger.missing(trial.whole) and ledger.id_of(trial) == id)
         ]
         if unwanted:
-            async with anyio.create_task_group() as tasks:
-                for id in unwanted:
-                    del self._orphans[id]
-                    tasks.start_soon(abandon, id)
+            await self._abandon(unwanted)
         return bool(unwanted)
+
+    async def take_over(self, left: Mapping[str, Trial | None]) -> list[Trial]:
+        """Settle what other runs have left in flight, by id. Returns the points that this run is to see through."""
+        ledger, plan, has_job = self._ledger, self._plan, getattr(self._simulator.evaluator, "has_job", None)
+        alive = [id for id in left if not has_job or await has_job(id)]
+        useful = {
+            trial: id
+            for id in (alive if has_job and plan.kind.learns else ())
+            if (trial := left[id]) and plan.schedule.mesh_size_of(trial.setting) and place(plan.space, trial.x)
+        }
+        await ledger.recall(trial.whole for trial in useful)
+        useful = {trial: id for trial, id in useful.items() if trial in ledger.missing(trial.whole)}
+        for trial, id in useful.items():
+            ledger.lend_id(trial, id)
+            self._orphans[id] = trial
+        await self._abandon([id for id in left if id not in self._orphans])
+        if alive:
+            ledger.notice(
+                f"an earlier run in this cache has left simulations in flight; this run takes over {len(useful)} of "
+                f"them, and has cancelled {len(alive) - len(useful)}"
+            )
+        return list(dict.fromkeys(trial.whole for trial in useful))
+
+    async def _abandon(self, ids: Iterable[str]) -> None:
+        async def abandon(id: str) -> None:
+            try:
+                await self._simulator.evaluator.abandon(id)  # type: ignore[attr-defined]
+                self._ledger.note(Abandoned(id))
+            except Exception as error:  # the next call tries again
+                self._ledger.notice(f"the simulation {id} of an earlier call could not be ended: {describe(error)}")
+
+        async with anyio.create_task_group() as tasks:
+            for id in ids:
+                self._orphans.pop(id, None)
+                tasks.start_soon(abandon, id)
 
     async def wait(self) -> None:
         """Until a job ends or `wake` is called."""
@@ -229,7 +254,9 @@ class Scheduler:
         finally:
             await self._end(job, "cancelled")
             self._jobs.remove(job)
-            if job.worker:
+            if job.worker and job.stopwatch.on_release is not None:
+                job.stopwatch.on_release.append(functools.partial(self.workers.give_back, job.worker))
+            elif job.worker:
                 self.workers.give_back(job.worker)
             if self._latest.get(job.trial) is job:
                 del self._latest[job.trial]
@@ -308,22 +335,25 @@ class Scheduler:
                 await note(id)
 
 
-async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trial: Trial) -> Evaluation:
-    """With the run's time-out, but outside its ledger. If the cost asks to stop, it waits to be cancelled."""
-    ledger = Ledger(plan)
+async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trials: Sequence[Trial]) -> list[Evaluation]:
+    """With the run's workers and time-out, but outside its ledger. After a stop, it waits to be cancelled."""
+    ledger, ended = Ledger(plan), dict[Trial, Evaluation]()
     with lone_error():
         async with contextlib.aclosing(ledger), anyio.create_task_group() as tasks:
             scheduler = Scheduler(simulator, plan, ledger, halt, tasks)
+            scheduler.allowance = math.inf
             try:
-                while not ledger.history or ledger.history[0].status == "cancelled":
-                    scheduler.start_wanted(Ask([] if scheduler.started else [trial]))
+                while waiting := [trial for trial in trials if trial not in ended]:
+                    scheduler.start_wanted(Ask([] if halt and scheduler.started else waiting))
                     await scheduler.wait()
+                    ended |= {simulation_of(each): each for each in ledger.history if each.status != "cancelled"}
+                    ledger.history.clear()
             finally:
                 scheduler.cancel_all()
                 scheduler.workers.close()
                 tasks.cancel_scope.cancel()
                 simulator.abandon_threads()
-    return ledger.history[0]
+    return [ended[trial] for trial in trials]
 
 
 def describe(error: BaseException) -> str:

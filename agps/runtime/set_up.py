@@ -14,12 +14,14 @@ from agps.identity.fingerprint import fingerprint_of
 from agps.runtime import summary
 from agps.runtime.halting import Halt
 from agps.runtime.ledger import Ledger
+from agps.runtime.lineage import DERIVED, NAMES, WITHHELD
 from agps.runtime.plan import Plan
 from agps.runtime.scheduler import Job, simulate_alone
 from agps.runtime.simulator import Simulator
 from agps.runtime.stopwatch import LongWaits, waiting
 from agps.runtime.threads import detached
 from agps.runtime.verification import Verifier
+from agps.search.protocol import Trial
 
 LONG_WAIT = 5.0  # seconds, which is long while there is no display yet
 LEARNING_GAP = 4  # the surroundings are looked at after the first simulation, the fourth, the sixteenth...
@@ -30,6 +32,8 @@ class SetUp:
     def __init__(self, evaluator: Evaluator, plan: Plan, ledger: Ledger, halt: Halt) -> None:
         self.simulator = Simulator(evaluator, plan, ledger.notice)
         self.announced = False
+        self.left_in_flight: dict[str, Trial | None] = {}
+        """By other runs."""
         self._evaluator, self._plan, self._ledger, self._halt = evaluator, plan, ledger, halt
         self._verifier: Verifier | None = None
         self._learned_from: Job | None = None
@@ -64,10 +68,15 @@ class SetUp:
             with anyio.move_on_after(LAST_LOOK_SECONDS if at_end else None, shield=at_end):
                 await detached(self._verifier.learn, last.began)
 
+    async def record_units(self) -> None:
+        if self._verifier:
+            await detached(self._verifier.learn, None)
+
     def _fingerprint(self) -> dict[str, str]:
         given = "; ".join(self._plan.definitions(self.simulator.given))
-        fingerprint = {**fingerprint_of(self._evaluator), "the variables' names or order": repr(self._plan.space.names)}
-        return fingerprint | ({"the derived values that it is given": given} if given else {})
+        withheld = " ".join(sorted(each for each in self._plan.cases.settings if each in self._plan.withheld))
+        fingerprint = {**fingerprint_of(self._evaluator), NAMES: repr(self._plan.space.names)}
+        return fingerprint | {part: text for part, text in ((DERIVED, given), (WITHHELD, withheld)) if text}
 
     async def _open_cache(self, fingerprint: dict[str, str]) -> None:
         ledger, units = self._ledger, self.simulator.units
@@ -76,12 +85,12 @@ class SetUp:
             await verifier.identify(functools.partial(simulate_alone, self.simulator, self._plan, self._halt))
         self._halt.set_up_ended()
         units.units = verifier.simulation.units = units.units | verifier.simulation.units
-        await ledger.open(fingerprint, verifier.simulation.name)
+        await ledger.open(fingerprint, verifier.simulation, verifier.lineage)
+        if hasattr(self._evaluator, "abandon") and (journal := ledger.journal):
+            self.left_in_flight = await detached(verifier.lineage.left_in_flight, verifier.simulation, journal)
         self.announce()
         for message in verifier.notices:
             ledger.notice(message)
-        if hasattr(self._evaluator, "abandon"):
-            await ledger.tell_of_other_runs_jobs()
         for trial, evaluation in verifier.probes:
             await ledger.record_check(evaluation, trial)
         await detached(verifier.learn, None)

@@ -6,12 +6,15 @@ such state has been overwritten, and the point is then simulated again alone.
 
 import contextlib
 import math
+import pickle
+import random
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import anyio
+import numpy as np
 
 from agps.identity.contents import Contents, contents_of
 from agps.identity.footprint import Footprint
@@ -38,6 +41,7 @@ class Sharing:
         self.is_unsafe = False
         self._evaluator, self._needed, self._footprint, self._notice = evaluator, needed, footprint, notice
         self._contents = contents_of(evaluator)
+        self._generators = _generators()
         self._running: set[Call] = set()
         self._quiet = anyio.Event()
         self._inquiry = anyio.Lock(fast_acquire=True)
@@ -116,7 +120,15 @@ class Sharing:
         before, now = self._contents, contents_of(self._evaluator)
         overwritten = [path.partition(":")[0] for path in now.digests if _is_overwritten(path, before, now)]
         files = [f"the file {path}" for path, count in [*self._footprint.rewritten.items()] if count > 1]
-        return list(dict.fromkeys([*overwritten, *files, *now.unreadable]))
+        exported = [f"the environment variable {name}" for name in sorted(self._footprint.exported.copy())]
+        drawn = [f"the global generator of {name}" for name, each in _generators().items() - self._generators.items()]
+        return list(dict.fromkeys([*overwritten, *files, *exported, *drawn, *now.unreadable]))
+
+
+def _generators() -> dict[str, bytes]:
+    """The states of the random generators that all threads share."""
+    states = {"random": random.getstate(), "numpy.random": np.random.get_state()}
+    return {name: pickle.dumps(state) for name, state in states.items()}
 
 
 def _is_overwritten(path: str, before: Contents, now: Contents) -> bool:

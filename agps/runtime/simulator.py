@@ -51,7 +51,7 @@ def validated(evaluator: Evaluator, plan: Plan) -> list[str]:
     if provides := getattr(evaluator, "provides", None):
         plan.per_case.check_sources(names := provides())
         plan.derived.check_sources(plan.cases.joined_names([*names, *plan.per_case.formulas]))
-    inputs = [*plan.derived.inputs, *plan.per_case.inputs]
+    inputs = [name for name in (*plan.derived.inputs, *plan.per_case.inputs) if name not in plan.withheld]
     made_from = {name: plan.derived.ingredients(plan.per_case.ingredients([name])) for name in inputs}
     if validate := getattr(evaluator, "validate", None):
         validate(dataclasses.replace(plan.request(plan.simulations_of(plan.start)[0]), made_from=made_from))
@@ -105,6 +105,7 @@ class Simulator:
         for series in plan.goal.fit.series if plan.goal.fit and not plan.cases else ():
             series.check_arrangement(reply)
         simulated = self.units.strip(read_outputs(reply))
+        plan.cases.check_size(simulated)
         if not self._sources_checked:
             (plan.per_case if plan.cases else plan.derived).check_sources(simulated)
             self._sources_checked = True

@@ -43,9 +43,26 @@ def took(seconds: float) -> None:
         stopwatch.reported = seconds
 
 
+def hold_the_worker() -> Callable[[], None]:
+    """Keep this simulation's worker, even after its run has ended, until what this returns is called in the loop."""
+    held: list[Callable[[], None]] = []
+    if stopwatch := _running.get():
+        stopwatch.on_release = held
+
+    def release() -> None:
+        if stopwatch:
+            stopwatch.on_release = None
+        for each in held:
+            each()
+
+    return release
+
+
 class Stopwatch:
     def __init__(self, on_switch: Callable[["Stopwatch"], object]) -> None:
         self.is_leaving = False
+        self.on_release: list[Callable[[], None]] | None = None
+        """While a thread holds the worker: what is to be called once it ends."""
         self.reported: float | None = None
         self.waiting_for: str | None = None
         self.shown: str | None = None

@@ -68,7 +68,8 @@ class SweepPlan(Plan):
         space = self.space
         rows = Rows("points", points_by_name(given, space.names), MOST_POINTS)
         self.files += filter(None, [rows.path])
-        headers = {name: each for name in space.names for each in (name, f"variables.{name}") if each in rows.names}
+        found = ((name, rows.find(each, space.names)) for name in space.names for each in (name, f"variables.{name}"))
+        headers = {name: header for name, header in found if header}
         missing = [each.name for each in space.variables if each.name not in headers and len(set(each.bounds)) > 1]
         for other in (each for each in rows.names if missing and each not in headers.values()):
             raise ProblemError(f"{rows.label} has {other!r}, which is no variable; {checks.suggestion(other, missing)}")

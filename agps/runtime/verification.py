@@ -1,119 +1,20 @@
 """Which stored simulation this call has. The fingerprint says which it may be, and in doubt two points decide."""
 
 import contextlib
-import math
 import time
-from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 from agps.events import Evaluation
 from agps.identity.survey import Survey, Surveyor
-from agps.outputs import ROUNDING, differing
-from agps.problem.precision import Setting
-from agps.runtime.ledger import simulation_of
+from agps.runtime.lineage import DERIVED, Lineage
 from agps.runtime.plan import Plan
 from agps.runtime.simulator import Simulator
+from agps.runtime.spot_check import Finding, SpotCheck
 from agps.runtime.threads import detached
 from agps.search.protocol import Trial
-from agps.store.arrays import is_readable
 from agps.store.simulations import Simulations, StoredSimulation, key_of
-
-NOISE = 30  # two draws of noise are this many times closer to each other than to a third in one case of fifty
-
-
-class Finding(NamedTuple):
-    agrees: bool
-    text: str  # what differs
-    stale: Collection[str] = ()  # unused outputs that have changed for good
-
-
-class SpotCheck:
-    def __init__(self, plan: Plan, simulate: Callable[[Trial], Awaitable[Evaluation]]) -> None:
-        self.probes: list[tuple[Trial, Evaluation]] = []
-        self._plan, self._simulate = plan, simulate
-
-    def choose(self, stored: Iterable[Evaluation]) -> list[Evaluation]:
-        """At the cheapest precision: the first point, and the last, which is the least likely to be a special one.
-
-        None lies outside today's bounds and constraints, since the simulator may not be safe there.
-        """
-        by_setting: dict[Setting, list[Evaluation]] = {}
-        for each in stored:
-            by_setting.setdefault(Setting.of(each.eps), []).append(each)
-
-        def price(setting: Setting) -> tuple[bool, float]:
-            return setting != self._plan.schedule.first, min(each.duration for each in by_setting[setting])
-
-        chosen: list[Evaluation] = []
-        for points in map(by_setting.__getitem__, sorted(by_setting, key=price)):
-            for order in (points, points[::-1]):
-                fresh = (each for each in order if all(each.x != other.x for other in chosen) and self._allows(each))
-                if len(chosen) < 2 and (point := next(fresh, None)):
-                    chosen.append(point)
-        return chosen
-
-    async def compare(self, points: list[Evaluation], allow_noise: bool) -> Finding:
-        """Only the outputs that the goal uses decide: others may be run times or counters."""
-        remarks, stale, volatile, repeated = {}, set[str](), set[str](), False
-        for stored in points:
-            now = await self._probe(stored, 0)
-            now = await self._probe(stored, 1) if now.error else now
-            if now.error:
-                return Finding(False, f"a stored point now fails ({now.error.partition(chr(10))[0][:200]})")
-            said = stored.simulated
-            changed = await detached(differing, said, now.outputs)
-            used = self._plan.needed_outputs & said.keys() or said.keys()
-            for name in sorted(changed & used):
-                was, new = said[name], now.outputs.get(name, math.nan)
-                again = (await self._probe(stored, 1)).outputs.get(name, new) if allow_noise else new
-                if not _apart(was, new) <= NOISE * _apart(again, new) < math.inf:
-                    return Finding(False, f"a stored point now has {_change(name, was, new)}")
-                remarks["noise"] = " as far as their noise lets one tell"
-            if others := sorted(changed - used):
-                remarks["others"] = f" in all but the unused output {', '.join(map(repr, others[:3]))}"
-            if others and not repeated:  # a run time or a counter does not repeat itself either
-                repeated, volatile = (
-                    True,
-                    await detached(differing, now.outputs, (await self._probe(stored, 1)).outputs),
-                )
-            stale |= set(others) - volatile
-        return Finding(True, "".join(remarks.values()), stale)
-
-    def _trial_of(self, evaluation: Evaluation) -> Trial:
-        """With today's own eps if it is equal, since the journal does not keep its type."""
-        setting, schedule = Setting.of(evaluation.eps), self._plan.schedule
-        today = next((each for each in (schedule.first, schedule.final) if each == setting), setting)
-        return simulation_of(evaluation)._replace(setting=today)
-
-    async def _probe(self, stored: Evaluation, repetition: int) -> Evaluation:
-        trial = self._trial_of(stored)
-        while len(known := [each for probed, each in self.probes if probed == trial]) <= repetition:
-            self.probes.append((trial, await self._simulate(trial)))
-        return known[repetition]
-
-    def _allows(self, stored: Evaluation) -> bool:
-        space, x = self._plan.space, stored.x
-        if not self._plan.has_such(stored):
-            return False
-        if not all(each.bounds[0] <= value <= each.bounds[1] for each, value in zip(space.variables, x, strict=True)):
-            return False
-        if any(each.log and value <= 0 for each, value in zip(space.variables, x, strict=True)):
-            return False
-        if space.chosen(x) != stored.choices or not is_readable(stored.simulated, stored.simulated):
-            return False
-        point = space.locate(x)
-        return bool((space.region.slack(point.floats()) > -ROUNDING).all() and np.allclose(space.x(point), x, ROUNDING))
-
-
-def _apart(value: Any, other: Any) -> float:
-    return float(np.abs(value - other).max(initial=0)) if np.shape(value) == np.shape(other) else math.inf
-
-
-def _change(name: str, was: Any, new: Any) -> str:
-    return f"other numbers in {name}" if np.ndim(was) or np.ndim(new) else f"{name} = {new:.10g}, not {was:.10g}"
-
 
 MOST_NAMED = 4  # changes in one message
 KEPT = "so the results stored there are kept but not used"
@@ -129,66 +30,111 @@ class Verifier:
     """After `identify`, `simulation` is the one whose results this call uses and adds to."""
 
     simulation: StoredSimulation
+    lineage: Lineage
 
     def __init__(self, simulator: Simulator, plan: Plan, fingerprint: Mapping[str, str]) -> None:
         assert plan.options.cache_path is not None
         self.notices: list[str] = []
-        self.probes: list[tuple[Trial, Evaluation]] = []
-        self._evaluator, self._footprint = simulator.evaluator, simulator.footprint
-        self._plan, self._key = plan, key_of(fingerprint)
+        self._simulator, self._plan, self._fingerprint, self._key = simulator, plan, fingerprint, key_of(fingerprint)
         self._inputs = [*plan.space.names, *plan.definitions(simulator.given)]
-        self._cache = plan.options.cache_path
+        self._cache, self._verify = plan.options.cache_path, plan.options.verify
         self._simulations = Simulations(self._cache)
-        self._survey: Survey | None = None  # None: the record is to stay as it is
+        self._survey: Survey | None = None  # None: the record of the surroundings is to stay as it is
+        self._refuted = ""  # why the likeliest stored simulation is not this one
 
-    async def identify(self, simulate: Callable[[Trial], Awaitable[Evaluation]]) -> None:
-        await self._choose(simulate)
+    @property
+    def probes(self) -> list[tuple[Trial, Evaluation]]:
+        """What was simulated for the check."""
+        return [(trial, each) for trial, repetitions in self._check.probes.items() for each in repetitions]
+
+    async def identify(self, simulate: Callable[[Sequence[Trial]], Awaitable[list[Evaluation]]]) -> None:
+        async def probe(trials: Sequence[Trial]) -> list[Evaluation]:
+            began, evaluations = time.time_ns(), await simulate(trials)
+            await detached(self._surveyor.observe, began)
+            return evaluations
+
+        self._check = SpotCheck(self._plan, probe)
+        reported = await ask() if (ask := getattr(self._simulator.evaluator, "surroundings", None)) else {}
+        candidates = await detached(self._look, reported)
+        own = await self._recognize(candidates)
+        is_new = own is None or not await detached(lambda: bool(own.inherits) or own.has_results)
+        relatives = await self._agreeing_relatives(own, candidates) if is_new or self._verify else []
+        await detached(self._settle, own, relatives)
         if (stale := self.simulation.stale) and not self.notices:
             self.notices.append(
                 f"the output {_listing([*map(repr, stale)])} has changed since some of the results in {self._cache} "
                 "were stored, so it may be out of date. This goal does not use it; one that does will start afresh"
             )
 
-    async def _choose(self, simulate: Callable[[Trial], Awaitable[Evaluation]]) -> None:
-        verify = self._plan.options.verify
-        reported = await ask() if (ask := getattr(self._evaluator, "surroundings", None)) else {}
-        stored, candidates = await detached(self._look, reported)
-        doubts, refuted = self._surveyor.unreadable, ""
+    async def _recognize(self, candidates: list[Candidate]) -> StoredSimulation | None:
+        """The stored simulation that this call has, if any."""
         if spoilt := [name for each in candidates for name in self._stale_in_use(each.simulation)]:
-            refuted = f"(an earlier check saw the output {_listing([*map(repr, spoilt)])} change)"
+            self._refuted = f"(an earlier check saw the output {_listing([*map(repr, spoilt)])} change)"
             candidates = [each for each in candidates if not self._stale_in_use(each.simulation)]
-        if candidates and verify is False:
-            self.simulation = candidates[0].simulation
-            return
-        if candidates and not (candidates[0].changes or doubts or verify):
-            self._adopt(candidates[0])
-            return
+        if self._verify is False:
+            return candidates[0].simulation if candidates else None
+        if candidates and not (candidates[0].changes or self._surveyor.unreadable or self._verify):
+            return self._adopt(candidates[0])
+        for candidate in [*candidates, *await detached(lambda: list(self._under_other_keys()))]:
+            stored, has_key = candidate.simulation, candidate.simulation.has_key(self._key)
+            finding, count = await self._compare(stored, is_own=True, allow_noise=has_key)
+            if count and finding.agrees:
+                self._explain_adoption(candidate, finding, count)
+                return self._adopt(candidate)
+            if count and has_key:
+                self._refuted = self._refuted or f"{self._cause(candidate)}: {finding.text}"
+        return None
 
-        async def probe(trial: Trial) -> Evaluation:
-            began, evaluation = time.time_ns(), await simulate(trial)
-            await detached(self._surveyor.observe, began)
-            return evaluation
-
-        check = SpotCheck(self._plan, probe)
-        if verify is not False:
-            candidates += await detached(lambda: list(self._under_other_keys(stored)))
-        for candidate in candidates:
-            if not (points := await detached(check.choose, self._simulations.results(candidate.simulation))):
+    async def _agreeing_relatives(self, own: StoredSimulation | None, tried: list[Candidate]) -> list[StoredSimulation]:
+        """Of those with one set of variables, only the latest is checked. It vouches for its kin."""
+        lineage, agreeing = self.lineage, list[StoredSimulation]()
+        settled = [*(each.simulation for each in tried), *([own, *lineage.kin(own)] if own else ())]
+        checked: set[frozenset[str]] = set()
+        for stored in await detached(lineage.relatives):
+            names = frozenset(stored.starts[-1].names)
+            if stored in settled or names in checked or self._stale_in_use(stored):
                 continue
-            own = candidate.simulation.has_key(self._key)
-            finding = await check.compare(points, allow_noise=own)
+            finding, count = await self._compare(stored, is_own=False, allow_noise=True)
+            checked |= {names} if count else set()
             if finding.agrees:
-                self._adopt(candidate)
-                self.simulation.stale = sorted({*self.simulation.stale, *finding.stale})
-                self._explain_adoption(candidate, finding, len(points))
-                break
-            if own and not refuted:
-                refuted = f"{self._cause(candidate)}: {finding.text}"
-        else:
-            await detached(self._begin, stored)
-            if refuted:
-                self.notices.append(f"the simulation differs from the one last run in {self._cache} {refuted}, {KEPT}")
-        self.probes = check.probes
+                agreeing.append(stored)
+                settled += lineage.kin(stored)
+                await detached(self._explain_inheritance, stored, finding, count)
+            elif count:
+                was = [f"{name} = {value!r}" for name, value in self._plan.space.was.items() if name not in names]
+                cause = f"with {_listing(was)}" if was else f"changed: {_listing(self._changes(stored))}"
+                self._refuted = self._refuted or f"({cause}): {finding.text}"
+        return agreeing
+
+    async def _compare(self, stored: StoredSimulation, is_own: bool, allow_noise: bool) -> tuple[Finding, int]:
+        """What the check finds, and on how many points. It does not agree if there is none to try."""
+        if self._verify is False:
+            return Finding(True, ""), 0
+        results = (result for run in self.lineage.runs(stored, is_own) for result in run.results())
+        if not (points := await detached(self._check.choose, results)):
+            return Finding(False, ""), 0
+        if (finding := await self._check.compare(points, allow_noise)).agrees:
+            stored.stale = sorted({*stored.stale, *finding.stale})
+        return finding, len({trial.x for trial, _ in points})
+
+    def _settle(self, own: StoredSimulation | None, relatives: list[StoredSimulation]) -> None:
+        """Begin a new simulation unless one was recognized, and record what it inherits."""
+        lineage = self.lineage
+        if own is None:
+            self._begin()
+        simulation = self.simulation = own or self.simulation
+        for each in relatives:
+            simulation.inherits += [other.name for other in (each, *lineage.kin(each)) if other is not simulation]
+            simulation.was, simulation.units = each.was | simulation.was, each.units | simulation.units
+            simulation.stale = sorted({*simulation.stale, *each.stale})
+            lineage.files.enter(each)
+            self._save(each)
+        if relatives and self._verify is False:  # they were taken on trust, so the next call is to be in doubt
+            self._survey, simulation.surroundings = None, {}
+        if self._survey or not lineage.files.unknown_to(simulation) or own is None:
+            lineage.files.enter(simulation)
+        if own is None and not relatives:
+            self._explain_a_new_simulation()
 
     def learn(self, last_began: int | None) -> None:
         """Record what the simulations have read and written so far. It blocks."""
@@ -197,18 +143,27 @@ class Verifier:
                 self._surveyor.observe(last_began)
             self._surveyor.complete(self._survey)
             self.simulation.surroundings = self._survey.to_json(str(self._cache.parent))
-            with contextlib.suppress(OSError):  # the journal will report a full disk, and a stale record only doubts
-                self._simulations.save(self.simulation)
+        self.lineage.files.note_changes(self.simulation)
+        self._save(self.simulation)
 
-    def _look(self, reported: dict[str, str]) -> tuple[list[StoredSimulation], list[Candidate]]:
+    def _save(self, simulation: StoredSimulation) -> None:
+        if simulation.surroundings is None and not (simulation.files or simulation.units):
+            return
+        with contextlib.suppress(OSError):  # the journal will report a full disk, and a stale record only doubts
+            self._simulations.save(simulation)
+
+    def _look(self, reported: dict[str, str]) -> list[Candidate]:
         """The candidates that have this call's key, the likeliest first."""
-        stored = self._simulations.stored()
+        simulator, plan, stored = self._simulator, self._plan, self._simulations.stored()
+        self.lineage = lineage = Lineage(simulator.evaluator, plan, simulator.given, self._fingerprint, stored)
         # Measurements are no part of the simulation, unless it is seen or said to read them.
-        skipped = [self._cache, *(path.parent.resolve() / path.name for path in self._plan.files)]
-        self._surveyor = Surveyor(self._evaluator, self._plan.options.depends_on, skipped, self._footprint)
+        skipped = [self._cache, *(path.parent.resolve() / path.name for path in plan.files)]
+        folders = [Path(path) for name, path in lineage.files.paths.items() if name not in lineage.files.digests]
+        watched = [*plan.options.depends_on, *folders]
+        self._surveyor = Surveyor(simulator.evaluator, watched, skipped, simulator.footprint)
         self._surveyor.reported = reported
-        candidates = [self._candidate(each) for each in stored if each.has_key(self._key)]
-        return stored, sorted(candidates, key=lambda candidate: bool(candidate.changes))
+        candidates = [self._candidate(each) for each in stored if each.has_key(self._key) and lineage.fits(each)]
+        return sorted(candidates, key=lambda candidate: bool(candidate.changes))
 
     def _stale_in_use(self, simulation: StoredSimulation) -> list[str]:
         """A sweep has no goal, and so uses every output."""
@@ -217,9 +172,10 @@ class Verifier:
     def _candidate(self, simulation: StoredSimulation) -> Candidate:
         earlier = self._recorded(simulation)
         now = self._surveyor.look(earlier)
-        if earlier is None:
-            return Candidate(simulation, now, [] if simulation.surroundings is None else ["its record of surroundings"])
-        return Candidate(simulation, now, self._surveyor.changes(earlier, now))
+        unrecorded = [] if simulation.surroundings is None else ["its record of surroundings"]
+        changes = self._surveyor.changes(earlier, now) if earlier else unrecorded
+        unknown = (name for name in self.lineage.files.unknown_to(simulation) if name not in changes)
+        return Candidate(simulation, now, [*changes, *(f"perhaps {name}" for name in unknown)])
 
     def _recorded(self, simulation: StoredSimulation) -> Survey | None:
         with contextlib.suppress(AttributeError, TypeError):  # damaged
@@ -227,29 +183,32 @@ class Verifier:
                 return Survey.from_json(simulation.surroundings, str(self._cache.parent))
         return None
 
-    def _under_other_keys(self, stored: list[StoredSimulation]) -> Iterator[Candidate]:
+    def _under_other_keys(self) -> Iterator[Candidate]:
         """Those whose key differs for no real reason, such as an address or a log that has grown."""
-        for each in stored:
+        for each in filter(self.lineage.fits, self.lineage.stored):
             earlier = None if each.has_key(self._key) or self._stale_in_use(each) else self._recorded(each)
             if earlier and earlier.names == self._inputs and self._surveyor.has_same_contents(earlier):
                 yield self._candidate(each)
 
-    def _adopt(self, candidate: Candidate) -> None:
+    def _adopt(self, candidate: Candidate) -> StoredSimulation:
         self.simulation, self._survey = candidate.simulation, candidate.survey
         self._survey.names = self._inputs
         self.simulation.add_key(self._key)
+        return self.simulation
 
-    def _begin(self, stored: list[StoredSimulation]) -> None:
+    def _begin(self) -> None:
         survey = self._surveyor.look()
         survey.names = self._inputs
-        for name in self._simulations.unused_names(self._key, stored):
+        for name in self._simulations.unused_names(self._key, self.lineage.stored):
             self._adopt(Candidate(StoredSimulation(name, survey.to_json(str(self._cache.parent))), survey, []))
+            self.simulation.was, self.simulation.files = dict(self._plan.space.was), {}
             try:
                 if self._simulations.reserve(self.simulation):
                     return
             except OSError:  # opening the journal will say what is wrong
                 return
-            if not (rival := self._candidate(self._simulations.read(name))).changes:  # a run that began just now
+            rival = self._candidate(self._simulations.read(name))  # a run that began just now
+            if self.lineage.fits(rival.simulation) and not rival.changes:
                 self._adopt(rival)
                 return
 
@@ -257,6 +216,29 @@ class Verifier:
         if candidate.changes:
             return f"(changed: {_listing(candidate.changes)})"
         return f"(unreadable: {_listing(names)})" if (names := self._surveyor.unreadable) else "(verify is on)"
+
+    def _changes(self, stored: StoredSimulation) -> list[str]:
+        changes = [*self.lineage.differences(stored), *self._candidate(stored).changes]
+        return list(dict.fromkeys(changes)) or ["the places of the choices, or `was`"]
+
+    def _explain_a_new_simulation(self) -> None:
+        last = next((each for each in self.lineage.stored if each.has_results), None)
+        changes = self.lineage.differences(last) if last else []
+        if cause := self._refuted or (f"(changed: {', '.join(changes)})" if changes else ""):
+            has_grown = bool(last and last.starts and {*last.starts[-1].names} < {*self._plan.space.names})
+            fix = ". To keep them, say what each new variable `was`" * (has_grown and not self._plan.space.was)
+            fix += ". If the simulator does not read one, name it in `withheld`" * (DERIVED in changes)
+            self.notices.append(f"the simulation differs from the one last run in {self._cache} {cause}, {KEPT}{fix}")
+
+    def _explain_inheritance(self, stored: StoredSimulation, finding: Finding, count: int) -> None:
+        """A new variable's `was` is the user's own word for all that has changed with it."""
+        if edited := sorted(self.lineage.files.changed_since(stored)):
+            self.notices.append(
+                f"{_listing(edited)} has changed, so the results in {self._cache} that name it are simulated again. "
+                "The others stay in use"
+            )
+        elif count and len(stored.starts[-1].names) == len(self._plan.space.names):
+            self._explain_adoption(self._candidate(stored)._replace(changes=self._changes(stored)), finding, count)
 
     def _explain_adoption(self, candidate: Candidate, finding: Finding, count: int) -> None:
         if candidate.changes or finding.text:

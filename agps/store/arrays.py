@@ -54,7 +54,7 @@ class FolderShelf(Shelf):
         try:
             self._read(key, len(data))
         except StoreError:
-            self._folder.mkdir(exist_ok=True)
+            self._folder.mkdir(parents=True, exist_ok=True)
             draft = self._folder / f"{key}.{os.getpid()}-{id(self):x}"
             try:
                 with draft.open("wb") as file:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from agps.errors import StoreError
-from agps.events import Evaluation, EvaluationEnded, RunEnded
+from agps.events import Evaluation, EvaluationEnded
 from agps.outputs import Outputs
 from agps.problem.precision import Eps, Setting
 from agps.problem.variables import Choice
@@ -20,14 +20,9 @@ from agps.store.arrays import FolderShelf, outputs_from_json, outputs_to_json
 from agps.store.journal import JournalReader, JournalWriter, is_held, journals_in
 from agps.store.past import Past
 from agps.store.records import FORMAT, Opened
-from agps.store.simulations import SHARED_DIGITS
 
 T = TypeVar("T")
 NETWORK_FILE_SYSTEMS = re.compile(r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster|afs|panfs|9p|sshfs")
-
-
-def _is_result(record: object) -> bool:
-    return isinstance(record, EvaluationEnded) and record.evaluation.cost is not None
 
 
 class Directory:
@@ -40,13 +35,14 @@ class Directory:
         """
         self.path, self.shelf = path, FolderShelf(path)
         self.notices: list[str] = []
-        self._simulation, self._run = simulation, f"{simulation}-{_digest(run)[:8]}"
+        self._simulation, self.run = simulation, f"{simulation}-{_digest(run)[:8]}"
         self._index: index.Index | None = None
         self._index_given_up = False
         try:
             (path / "runs").mkdir(parents=True, exist_ok=True)
-            self._review_others(fingerprint)
-            self.journal = self._claim_journal(self._run, alone)
+            if any(map(is_held, journals_in(path))):
+                self.notices.append(f"another run is using {path}; each keeps its own journal, and they share results")
+            self.journal = self._claim_journal(self.run, alone)
         except OSError as error:
             raise self._unusable(error) from error
         try:
@@ -70,32 +66,24 @@ class Directory:
             return None
         return outputs_from_json(record["outputs"], self.shelf), record["duration"]
 
-    def results_of_other_runs(self) -> Iterator[Evaluation]:
-        """Of this simulation. A twin of this run is left out, so that the two take one path and share its results."""
-        for path in journals_in(self.path):
-            if path.name.startswith(self._simulation) and not path.name.startswith(self._run):
-                with contextlib.suppress(OSError):  # they would only have saved time
-                    records = JournalReader(path).read()
-                    ended = (record.evaluation for record in records if isinstance(record, EvaluationEnded))
-                    yield from (evaluation for evaluation in ended if evaluation.outputs)
-
-    def left_by_other_runs(self) -> int:
-        """How many simulations are in flight in idle journals. One that ended in an error may never have begun."""
-        count = 0
-        for path in (each for each in journals_in(self.path) if each != self.journal.path and not is_held(each)):
-            with contextlib.suppress(OSError):
-                records = list(JournalReader(path).read())
-                is_aborted = any(isinstance(each, RunEnded) and each.status == "aborted" for each in records[-1:])
-                count += 0 if is_aborted else len(Past(records).in_flight)
-        return count
-
     def save(self, evaluation: Evaluation) -> None:
         """Make all that was appended durable, and offer this result to other runs."""
+        self.restore()
         self.journal.flush(durable=True)
         self._with_index(lambda database: database.put(dict(_entries(self._simulation, [evaluation]))))
 
+    def restore(self) -> None:
+        """Put the journal back, if the directory has been deleted under this run."""
+        if self.journal.restore():
+            self._close_index()
+            self.notices.append(
+                f"the cache directory {self.path} was deleted or moved during the run. This run's journal has been "
+                "written there again, but long arrays and the results of other runs are gone from it"
+            )
+
     def close(self) -> None:
         try:
+            self.restore()
             self.journal.flush(durable=True)
             indexed = {self.journal.path.name: {"offset": self.journal.path.stat().st_size}}
             self._with_index(lambda database: database.put(indexed))
@@ -108,24 +96,6 @@ class Directory:
             f"cannot write to the cache directory {self.path}: {error.strerror or error}. What it holds is unharmed; "
             "make room, allow writing, or copy it to a disk that has both"
         )
-
-    def _review_others(self, fingerprint: Mapping[str, str]) -> None:
-        """Refuse a newer format, and say why if none of the stored results apply."""
-        journals, earlier = journals_in(self.path), None
-        for path in journals:
-            with contextlib.closing(JournalReader(path).read()) as records:  # type: ignore[type-var]
-                # Nothing is lost with a run whose start failed, and mending that changes the simulation.
-                if isinstance(first := next(records, None), Opened) and any(map(_is_result, records)):
-                    earlier = first
-        if earlier:
-            changed = sorted({name for name, _ in fingerprint.items() ^ earlier.fingerprint.items()})
-            if changed and not any(path.name.startswith(self._simulation[:SHARED_DIGITS]) for path in journals):
-                self.notices.append(
-                    f"the simulation differs from the one last run in {self.path} (changed: {', '.join(changed)}), "
-                    "so the results stored there are kept but not used"
-                )
-        if any(is_held(path) for path in journals):
-            self.notices.append(f"another run is using {self.path}; each keeps its own journal, and they share results")
 
     def _claim_journal(self, name: str, alone: bool) -> JournalWriter:
         for copy in itertools.count(1):

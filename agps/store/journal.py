@@ -6,12 +6,13 @@ The system drops a lock when its process dies, so none is ever stale.
 import contextlib
 import os
 import re
+import shutil
 import sys
 import threading
 import time
 import weakref
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -50,6 +51,8 @@ else:
             file.close()
 
     os.register_at_fork(after_in_child=_disown)
+BLOCK = 2**20  # bytes
+_CALL_DATE = re.compile(rb'{"kind":"run_started","time":[^,]+,"date":([0-9]+(?:[.][0-9]+)?),')
 _DECLARED_FORMAT = re.compile(rb'"kind": ?"opened", ?"format": ?(\d+)')
 
 
@@ -89,8 +92,21 @@ def is_held(path: Path) -> bool | None:
 
 
 def journals_in(directory: Path) -> list[Path]:
-    """Least recently written first."""
-    return sorted((directory / "runs").glob("*.jsonl"), key=lambda path: (path.stat().st_mtime_ns, path.name))
+    return sorted((directory / "runs").glob("*.jsonl"))
+
+
+def by_date(journals: Sequence[Path]) -> list[Path]:
+    """In the order in which their last calls began. The files' own dates do not survive a copy."""
+    return sorted(journals, key=_last_date) if len(journals) > 1 else list(journals)
+
+
+def _last_date(path: Path) -> float:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        for start in reversed(range(0, file.seek(0, os.SEEK_END), BLOCK)):
+            file.seek(start)
+            if dates := _CALL_DATE.findall(file.read(BLOCK + 200)):
+                return float(dates[-1])
+    return 0.0
 
 
 class JournalReader:
@@ -166,6 +182,19 @@ class JournalWriter:
                 self._unwritten = self._unwritten[self._file.write(self._unwritten) :]
             if durable:
                 os.fsync(self._file.fileno())
+
+    def restore(self) -> bool:
+        """Write the journal again from the open file, if it has been deleted or moved away. Whether it had been."""
+        with self._writing:
+            if self.path.exists():
+                return False
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            gone, self._file = self._file, self.path.open("a+b", buffering=0)
+            acquire(self._file)
+            gone.seek(0)
+            shutil.copyfileobj(gone, self._file)
+            release(gone)
+            return True
 
     def close(self) -> None:
         release(self._file)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from agps.events import (
     Evaluation,
+    EvaluationCorrected,
     EvaluationEnded,
     EvaluationStarted,
     Iteration,
@@ -15,7 +16,7 @@ from agps.events import (
     RunStarted,
     WorkersChanged,
 )
-from agps.store.records import Abandoned, Record, Rejoined, Taught, Took, WoundUp
+from agps.store.records import Abandoned, Record, Rejoined, Restaffed, Restart, Taught, Took, WoundUp
 
 VERDICTS = {
     "converged",
@@ -35,12 +36,13 @@ class Take(NamedTuple):
     workers: int
     deterministic: bool
     late: bool = False
+    missed: bool = False  # it was not asked for, but given to the search that went on from the next jump
 
 
 class Past:
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self.evaluations: dict[int, Evaluation] = {}
-        self.path: deque[Take | Rejoined | WoundUp | RunStarted] = deque()
+        self.path: deque[Take | Rejoined | Restaffed | WoundUp | RunStarted] = deque()
         """All that shaped the search, in order. Each call brings its own accuracy and speedup."""
         self.iterations: deque[tuple[int, Iteration]] = deque()
         """Each with the length that the path had by then."""
@@ -55,7 +57,11 @@ class Past:
         """The numbers of the points that the journal holds whole, for its readers."""
         self.starts: dict[str, EvaluationStarted] = {}
         """The latest under each id."""
-        self._abandoned: set[int] = set()
+        self.abandoned: set[str] = set()
+        """The ids that were given up, of this run or another, and not started again."""
+        self.corrections: dict[str, EvaluationCorrected] = {}
+        """The latest under each id."""
+        self.must_restart = False
         self.workers = 0
         """The latest number to which they were changed."""
         self.next_number = 1
@@ -68,14 +74,25 @@ class Past:
                     self.path.append(record)
                 case WorkersChanged(workers=workers) if workers:
                     self.workers, staffing = workers, (workers, staffing[1])
-                case Abandoned() if record.id in self.starts:
-                    self._abandoned.add(self.starts[record.id].number)
+                case Restaffed():
+                    self._restaff(record)
+                case Abandoned():
+                    self.abandoned.add(record.id)
                 case EvaluationStarted(number=number):
                     self.starts |= {record.id: record} if record.id else {}
+                    self.abandoned.discard(record.id)
                     self.next_number = max(self.next_number, number + 1)
                 case EvaluationEnded(evaluation=evaluation):
                     self.evaluations[evaluation.number] = evaluation
                     self.next_number = max(self.next_number, evaluation.number + 1)
+                case EvaluationCorrected(evaluation=evaluation):
+                    self.evaluations[evaluation.number], self.corrections[record.id] = evaluation, record
+                    self.next_number, self.verdict = max(self.next_number, evaluation.number + 1), None
+                    self.joined.clear()
+                case Restart():
+                    self.path = deque(step for step in self.path if isinstance(step, RunStarted))
+                    self.must_restart, self.verdict, self.taught = True, None, replace(self.taught, results=())
+                    self.iterations.clear()
                 case PointJoined(evaluation=evaluation):
                     self.joined.add(evaluation.number)
                 case Took(number=number):
@@ -86,18 +103,20 @@ class Past:
                 case WoundUp():
                     self.path.append(record)
                 case Rejoined():
+                    self.path += (Take(self.evaluations.get(each), *staffing, missed=True) for each in record.taught)
                     self.path.append(record)
-                    self.verdict = None
-                    if record.mesh_size >= 1:
+                    self.verdict, self.must_restart = None, False
+                    if record.mesh_size >= 1 or record.taught:
                         self.finest_iteration = None
                 case Iteration():
                     self.last_iteration = record
                     self.iterations.append((len(self.path), record))
                     if not self.finest_iteration or record.mesh_size <= self.finest_iteration.mesh_size:
                         self.finest_iteration = record
-                case RunEnded(status="start_failed"):  # the set-up was wrong, so all is to be tried afresh
-                    self.starts = {each.id: each for each in self.in_flight}
-                    self.evaluations.clear()
+                case RunEnded(status="start_failed"):  # the set-up was wrong, so what failed is to be tried afresh
+                    lost = {number for number, each in self.evaluations.items() if each.cost is None}
+                    self.starts = {id: each for id, each in self.starts.items() if each.number not in lost}
+                    self.evaluations = {number: each for number, each in self.evaluations.items() if number not in lost}
                     self.path.clear()
                     self.iterations.clear()
                 case RunEnded(status=status):
@@ -105,12 +124,25 @@ class Past:
                     is_measured = status == "max_evaluations" and record.intervals
                     if (status in VERDICTS or is_measured) and self.last_start and not self.verdict:
                         self.verdict = self.last_start, record
+        if self.corrections:
+            self.revise(lambda each: each)
+
+    def _restaff(self, record: Restaffed) -> None:
+        """Give these workers to the last step after which the search chose what to ask for."""
+        for at in reversed(range(len(self.path))):
+            if isinstance(step := self.path[at], Take) and not (step.late or step.missed):
+                self.path[at] = step._replace(workers=record.workers)
+                return
+            if isinstance(step, Rejoined):
+                self.path.insert(at, record)
+                return
+        self.path = deque([record, *(step for step in self.path if not isinstance(step, Restaffed))])
 
     @property
     def in_flight(self) -> list[EvaluationStarted]:
         """What a crash has cut off, or an evaluator was allowed to keep running."""
         unended = (each for each in self.starts.values() if each.number not in self.evaluations)
-        return [each for each in unended if each.number not in self._abandoned]
+        return [each for each in unended if each.id not in self.abandoned]
 
     def revise(self, reviewed: Callable[[Evaluation], Evaluation | None]) -> int:
         """Replace each evaluation, or drop it. Returns how many were dropped."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from agps.events import (
     Evaluation,
+    EvaluationCorrected,
     EvaluationEnded,
     EvaluationStarted,
     EvaluationWaiting,
@@ -22,7 +23,7 @@ from agps.outputs import Outputs
 from agps.problem.goals.fit import Fit
 from agps.store.arrays import Shelf, outputs_from_json, outputs_to_json
 
-FORMAT = 3  # each format has only added fields and records, so the earlier ones read as they are
+FORMAT = 4  # each format has only added fields and records, so the earlier ones read as they are
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +55,19 @@ class Rejoined:
 
     x: tuple[float, ...]
     mesh_size: float
+    taught: Sequence[int] = ()  # after a Restart: the numbers of the evaluations that it began with
+
+
+@dataclass(frozen=True, slots=True)
+class Restart:
+    """What the search was told is wrong or incomplete, so a new search is to begin with all the results."""
+
+
+@dataclass(frozen=True, slots=True)
+class Restaffed:
+    """The search's last step is to be taken again with more workers, so that it offers more points."""
+
+    workers: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +83,7 @@ class Taught:
     known: str = ""  # a digest of those that the user gave
 
 
-Record = Event | Opened | Took | Abandoned | Rejoined | WoundUp | Taught
+Record = Event | Opened | Took | Abandoned | Rejoined | Restart | Restaffed | WoundUp | Taught
 
 KINDS: dict[str, type[Record]] = {
     "opened": Opened,
@@ -77,11 +91,14 @@ KINDS: dict[str, type[Record]] = {
     "evaluation_started": EvaluationStarted,
     "evaluation_waiting": EvaluationWaiting,
     "evaluation_ended": EvaluationEnded,
+    "evaluation_corrected": EvaluationCorrected,
     "point_joined": PointJoined,
     "workers_changed": WorkersChanged,
     "abandoned": Abandoned,
     "took": Took,
     "rejoined": Rejoined,
+    "restart": Restart,
+    "restaffed": Restaffed,
     "wound_up": WoundUp,
     "taught": Taught,
     "iteration": Iteration,
@@ -90,13 +107,13 @@ KINDS: dict[str, type[Record]] = {
 }
 _NAMES = {kind: name for name, kind in KINDS.items()}
 _FIELDS = {kind: [field.name for field in fields(kind)] for kind in (*KINDS.values(), Evaluation)}
-_LEFT_OUT_IF_EMPTY = {"points", "objectives", "front", "derived", "choices", "fit"}
+_LEFT_OUT_IF_EMPTY = {"points", "objectives", "front", "derived", "choices", "fit", "taught"}
 _LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases", "seed", "confidence", "intervals", "late"}
 
 
 def to_json(record: Record) -> dict[str, Any]:
     values = _values(record)
-    if isinstance(record, EvaluationEnded | PointJoined):
+    if isinstance(record, EvaluationEnded | EvaluationCorrected | PointJoined):
         values |= _values(values.pop("evaluation"))
     if isinstance(record, Taught):
         values["results"] = [(x, eps, outputs_to_json(outputs)) for x, eps, outputs in record.results]
@@ -131,7 +148,7 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values["front"] = tuple(FrontMark(tuple(x), tuple(objectives)) for x, objectives in values["front"])
     if kind is Taught:
         values["results"] = [(tuple(x), eps, outputs_from_json(each, shelf)) for x, eps, each in values["results"]]
-    if kind in (EvaluationEnded, PointJoined):
+    if kind in (EvaluationEnded, EvaluationCorrected, PointJoined):
         values["evaluation"] = _build(Evaluation, values)
     record: Record | None = _build(kind, values) if kind else None
     return record

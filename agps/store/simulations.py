@@ -4,21 +4,23 @@ One key may stand for several simulations, since a change can escape the fingerp
 several keys. Every call here blocks.
 """
 
-import contextlib
 import hashlib
 import itertools
 import json
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from agps.events import Evaluation, EvaluationEnded
-from agps.store.journal import JournalReader, journals_in
+from agps.events import EvaluationEnded, RunStarted
+from agps.store.journal import JournalReader, by_date, journals_in
+from agps.store.records import Opened
 
 SHARED_DIGITS = 16  # of a key, which the names of all its simulations begin with
 MOST_ALIASES = 20
+_RECORDED = "surroundings", "aliases", "units", "stale", "files", "was", "inherits"
 
 
 def key_of(fingerprint: Mapping[str, str]) -> str:
@@ -35,6 +37,21 @@ class StoredSimulation:
     units: dict[str, str] = field(default_factory=dict)
     stale: list[str] = field(default_factory=list)
     """The outputs that a check has seen change, while the goal of the time used only others."""
+    files: dict[str, list[Any]] | None = None
+    """The digest, size and dates of each file that a case, level or choice has named. None if there is no record."""
+    was: dict[str, Any] = field(default_factory=dict)
+    """What its variables were in the inherited results that lack them."""
+    inherits: list[str] = field(default_factory=list)
+    """The earlier simulations whose results hold for it too."""
+    journals: list[Path] = field(default_factory=list)
+    """The earliest first. They are no part of the record, and nor is what is read from them."""
+    starts: list[RunStarted] = field(default_factory=list)
+    fingerprint: Mapping[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def has_results(self) -> bool:
+        records = (record for path in self.journals for record in JournalReader(path).read())
+        return any(isinstance(each, EvaluationEnded) and each.evaluation.cost is not None for each in records)
 
     def has_key(self, key: str) -> bool:
         return self.name[:SHARED_DIGITS] == key[:SHARED_DIGITS] or key in self.aliases
@@ -50,28 +67,32 @@ class Simulations:
 
     def stored(self) -> list[StoredSimulation]:
         """The most recently run first. Raises StoreError if the directory has a newer format."""
-        journals = journals_in(self._directory)[::-1]
-        for path in journals:
-            with contextlib.closing(JournalReader(path).read()) as records:  # type: ignore[type-var]
-                next(records, None)
-        names = [path.name.partition("-")[0] for path in journals] + [path.stem for path in self._folder.glob("*.json")]
-        return [self.read(name) for name in dict.fromkeys(names)]
+        journals = by_date(journals_in(self._directory))
+        names = [path.name.partition("-")[0] for path in reversed(journals)]
+        recorded = (path.stem for path in self._folder.glob("*.json"))
+        stored = {name: self.read(name) for name in dict.fromkeys([*names, *recorded])}
+        for path, simulation in zip(journals, map(stored.__getitem__, reversed(names)), strict=True):
+            simulation.journals.append(path)
+            for record in JournalReader(path).read():
+                if isinstance(record, Opened):
+                    simulation.fingerprint = record.fingerprint
+                elif isinstance(record, RunStarted):
+                    simulation.starts.append(record)
+                    break
+        return list(stored.values())
 
     def read(self, name: str) -> StoredSimulation:
         try:
             record = json.loads((self._folder / f"{name}.json").read_bytes())
-            surroundings, aliases, units = dict(record["surroundings"]), list(record["aliases"]), dict(record["units"])
-            return StoredSimulation(name, surroundings, aliases, units, list(record.get("stale", ())))
+            surroundings, aliases, units = record["surroundings"], list(record["aliases"]), dict(record["units"])
+            surroundings = None if surroundings is None else dict(surroundings)
+            files = None if record.get("files") is None else {key: [*each] for key, each in record["files"].items()}
+            kin = files, dict(record.get("was", {})), list(record.get("inherits", ()))
+            return StoredSimulation(name, surroundings, aliases, units, list(record.get("stale", ())), *kin)
         except FileNotFoundError:
             return StoredSimulation(name)
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return StoredSimulation(name, {})
-
-    def results(self, simulation: StoredSimulation) -> Iterator[Evaluation]:
-        for path in journals_in(self._directory):
-            if path.name.startswith(simulation.name):
-                ended = (each.evaluation for each in JournalReader(path).read() if isinstance(each, EvaluationEnded))
-                yield from (evaluation for evaluation in ended if evaluation.cost is not None)
 
     def unused_names(self, key: str, stored: list[StoredSimulation]) -> Iterator[str]:
         later = (f"{key[:SHARED_DIGITS]}{number:04x}" for number in itertools.count(1))
@@ -99,4 +120,4 @@ class Simulations:
 
 
 def _as_text(simulation: StoredSimulation) -> str:
-    return json.dumps({key: value for key, value in vars(simulation).items() if key != "name"})
+    return json.dumps({key: getattr(simulation, key) for key in _RECORDED})

@@ -8,9 +8,18 @@ from pathlib import Path
 from typing import Literal
 
 from agps.errors import AgpsWarning, StoreError
-from agps.events import Evaluation, EvaluationEnded, Event, Iteration, PointJoined, RunEnded, RunStarted
+from agps.events import (
+    Evaluation,
+    EvaluationCorrected,
+    EvaluationEnded,
+    Event,
+    Iteration,
+    PointJoined,
+    RunEnded,
+    RunStarted,
+)
 from agps.problem.precision import Setting
-from agps.store.journal import JournalReader, is_held, journals_in
+from agps.store.journal import JournalReader, by_date, is_held, journals_in
 
 RunState = Literal["running", "ended", "dead", "unknown"]
 
@@ -35,7 +44,11 @@ class StoredRun:
         """The history, but with cases one entry for each point that has finished or failed, with all its outputs."""
         if not self.start.cases:
             return self.history
-        ended = (each.evaluation for each in self.events if isinstance(each, EvaluationEnded | PointJoined))
+        ended = (
+            each.evaluation
+            for each in self.events
+            if isinstance(each, EvaluationEnded | EvaluationCorrected | PointJoined)
+        )
         whole = (each.as_a_point for each in ended if each.error or not each.case)
         return list({(each.x, Setting.of(each.eps), each.seed): each for each in whole}.values())
 
@@ -51,12 +64,14 @@ def load(path: str | os.PathLike[str]) -> StoredRun:
     starts = [event for event in events if isinstance(event, RunStarted)]
     if not starts:
         raise StoreError(f"the run in {follower.journal} has only just begun; try again in a moment")
+    corrected = {each.evaluation.number: each.evaluation for each in events if isinstance(each, EvaluationCorrected)}
+    ended = [event.evaluation for event in events if isinstance(event, EvaluationEnded)]
     return StoredRun(
         journal=follower.journal,
         state=follower.state,
         start=starts[-1],
         end=follower.end,
-        history=[event.evaluation for event in events if isinstance(event, EvaluationEnded)],
+        history=[*(corrected.pop(each.number, each) for each in ended), *corrected.values()],
         iterations=[event for event in events if isinstance(event, Iteration)],
         events=events,
     )
@@ -90,11 +105,11 @@ class Follower:
 
 
 def find_journals(path: Path) -> list[Path]:
-    """Running ones first, then the most recently written."""
+    """Running ones first, then the most recently begun."""
     folder = path.with_suffix(".agps") if path.suffix == ".toml" else path
     if folder.is_file():
         return [folder]
-    journals = sorted(journals_in(folder), key=lambda journal: bool(is_held(journal)))[::-1]
+    journals = sorted(by_date(journals_in(folder)), key=lambda journal: bool(is_held(journal)))[::-1]
     if not journals:
         problem = "holds no run" if folder.is_dir() else "does not exist"
         raise StoreError(f"{folder} {problem}; give the directory that a run has as its cache, such as problem.agps")

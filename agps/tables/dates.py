@@ -24,6 +24,7 @@ def moments(cells: Sequence[Any], lines: Sequence[int], date_format: str | None)
     """None for a gap. The order of day and month is taken from the whole column."""
     texts = [each for each in cells if isinstance(each, str)]
     day_first = None if date_format else _day_comes_first(texts)
+    _refuse_half_converted(cells, lines)
     found = []
     for cell, line in zip(cells, lines, strict=True):
         try:
@@ -42,12 +43,13 @@ def moment(cell: Any, date_format: str | None = None, day_first: bool | None = N
     if isinstance(cell, dt.datetime | dt.timedelta):
         return cell
     text = cell.isoformat() if isinstance(cell, dt.date | dt.time) else str(cell).strip()
-    if date_format and isinstance(cell, str):
+    if date_format and not isinstance(cell, dt.date | dt.time):
+        text = text if isinstance(cell, str) else text.removesuffix(".0")  # a column with a gap holds floats
         try:
             read = dt.datetime.strptime(text, date_format)
         except ValueError:
             raise ValueError(f"which does not fit date_format = {date_format!r}; mend the one or the other") from None
-        return read if re.search("%[dj]", date_format) else read - dt.datetime(1900, 1, 1, tzinfo=read.tzinfo)
+        return read if re.search("%[djmbBYycxG]", date_format) else read - dt.datetime(1900, 1, 1, tzinfo=read.tzinfo)
     if clock := _CLOCK.fullmatch(text):
         return _since_midnight(clock)
     try:
@@ -94,6 +96,19 @@ def _seconds(time: Any, start: Any) -> float:
     if getattr(time, "tzinfo", None):
         time, start = time.astimezone(dt.UTC), start.astimezone(dt.UTC)
     return float((time - start).total_seconds())
+
+
+def _refuse_half_converted(cells: Sequence[Any], lines: Sequence[int]) -> None:
+    """A spreadsheet that expects the month first makes the third of May of 05/03, and leaves 13/03 a text."""
+    kinds: dict[bool, str] = {}
+    for cell, line in zip(cells, lines, strict=True):
+        if date := _DATE.fullmatch(str(cell).strip()):
+            kinds.setdefault(len(date[1]) == 4, f"{str(cell)!r} in line {line}")
+    if len(kinds) > 1:
+        raise TableError(
+            f"has {kinds[True]}, but the text {kinds[False]}. A spreadsheet that converts only some dates has mistaken "
+            "the order of their day and month; import the column again as text, and write all dates in one way"
+        )
 
 
 def _since_midnight(clock: re.Match[str]) -> dt.timedelta:

@@ -129,7 +129,7 @@ class Form:
         rows = (line for line in several if is_mostly_numbers(split(line, separator_of(line) or BLANKS)))
         if marked and max(marked)[1] in map(separator_of, (last, next(rows, last))):
             return max(marked)[1]
-        return votes.most_common(1)[0][0] if votes else next((mark for mark in ";\t," if mark in last), BLANKS)
+        return votes.most_common(1)[0][0] if votes else separator_of_texts(self.lines) or BLANKS
 
     def use(self, separator: str) -> None:
         self.separator = separator
@@ -167,6 +167,18 @@ class Form:
             all(map(is_date_or_time, pair)) for pair in zip(cells, split(self.model, self.separator), strict=False)
         )
         return Kind.NUMBER in self.kinds(cells) or all(typed) or is_dated
+
+
+def separator_of_texts(lines: Sequence[str]) -> str | None:
+    """The mark that parts the most lines, a header among them, for cells that may all be texts. One column has none."""
+    first, counts = lines[:20], dict[str, int]()
+    for mark in (";", "\t", "|", ",", BLANKS):
+        parted = [cells for line in first if len(cells := split(line, mark)) > 1]
+        are_cells = mark != BLANKS or (not counts and any(map(has_number, parted)))  # texts may have blanks
+        may_be_decimals = mark == "," and all(map(has_number, parted)) and len(parted) < len(first)
+        if len(parted) > 1 and are_cells and not may_be_decimals:
+            counts[mark] = Counter(map(len, parted)).most_common(1)[0][1]
+    return max(counts, key=counts.__getitem__, default=None)
 
 
 class _Candidate:

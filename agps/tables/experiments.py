@@ -1,6 +1,7 @@
 """One long table of several experiments: which rows count, the case of each, and its time."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from agps.tables import dates
 from agps.tables.dialect import TableError
 from agps.tables.read import Column
-from agps.text import loosely
+from agps.text import loosely, matches
 
 Indices = NDArray[np.intp]
 
@@ -41,13 +42,20 @@ class Picker(NamedTuple):
             labels, matching = list(map(_label, cells[column])), set[str]()
             present = list(dict.fromkeys(labels))
             for value in map(_label, values):
-                found = [each for each in present if loosely(each) == loosely(value)]
+                if len(found := [present[at] for at in matches(value, present)] or [""] * (value in present)) > 1:
+                    raise TableError(
+                        f"has {found[0]!r} and {found[1]!r} under {column!r}, which may both be {value!r}; list in "
+                        "`where` each spelling that counts"
+                    )
                 if not found:
                     listed = ", ".join(map(repr, present[:10])) + ", ..." * (len(present) > 10)
                     raise TableError(
                         f"has no {unit} with {value!r} under {column!r}; mend `where`, for it has {listed}"
                     )
                 matching.update(found)
+            alike = {each for each in present if loosely(each) in set(map(loosely, matching))} - matching
+            for label, line in ((label, line) for label, line in zip(labels, lines, strict=True) if label in alike):
+                skipped.setdefault(f"{label!r} under {column!r} is spelt otherwise than in `where`", []).append(line)
             kept &= [label in matching for label in labels]
             if gaps := [line for line, label in zip(lines, labels, strict=True) if not label and "" not in matching]:
                 skipped[f"no value under {column!r}"] = gaps
@@ -74,6 +82,18 @@ class Timing(NamedTuple):
         for rows in groups:
             places[rows] = dates.elapsed([times[at] for at in rows], [lines[at] for at in rows], self.origin, self.unit)
         return places
+
+    def doubts(self, cells: Sequence[Any], lines: Sequence[int], rows: Indices) -> Iterator[str]:
+        """Rows that `where` leaves out, and that begin before these and overlap them, may be channels of one test."""
+        if self.origin == dates.FIRST and len(rows) < len(cells):
+            with contextlib.suppress(TableError):  # the times of the other rows may be anything
+                places = self.places(cells, lines, [np.arange(len(cells))])
+                start, others = np.nanmin(places[rows]), np.delete(places, rows)
+                if start > 0 and np.any((start <= others) & (others <= np.nanmax(places[rows]))):
+                    yield (
+                        f"begins {start:g} {self.unit} before the rows that `where` picks, but their origin is their "
+                        "own first. If all rows are of one test, give the date of its start as the origin"
+                    )
 
 
 def _label(cell: Any) -> str:

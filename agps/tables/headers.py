@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -21,6 +20,7 @@ from agps.tables.cells import (
     trimmed,
 )
 from agps.tables.dialect import BLANKS, TableError
+from agps.text import folded, matches, spaced
 
 _UNIT = r"\s*(?:\[[^\]]*\]|\([^)]*\))"
 _WORD = re.compile(rf'"[^"]*"|\S+(?:\s(?={_UNIT}){_UNIT})?')
@@ -67,9 +67,9 @@ class Headers:
     def find(self, name: str) -> tuple[int, str, str]:
         """The index of the column, what the header calls it, and that line."""
         # In a listing, a title may look like a header, and a header like units, so the very name goes first.
-        exact = [] if self._numeric else [each for each in self.readings if name in map(_bare, each[0])]
+        exact = [] if self._numeric else [each for each in self.readings if name in map(bare, each[0])]
         for cells, line in exact or self.readings:
-            if places := _matches(name, cells):
+            if places := matches(name, cells, bare):
                 below = (
                     self.readings[0][0] if line != self.readings[0][1] else []
                 )  # a name over several, as a merged cell leaves it
@@ -86,8 +86,8 @@ class Headers:
         return line if line and any(self._readings(line)) else None
 
     def mentions(self, name: str) -> str | None:
-        pattern = re.compile(rf"(?<!\w){re.escape(_folded(name))}(?!\w)")
-        return next((line for line in self._lines if pattern.search(" ".join(map(_folded, line.split())))), None)
+        pattern = re.compile(rf"(?<!\w){re.escape(folded(name))}(?!\w)")
+        return next((line for line in self._lines if pattern.search(" ".join(map(folded, line.split())))), None)
 
     def _why_not(self, name: str) -> str:
         row, known = self._rows[0].strip()[:200], filled([cell for cells, _ in self.readings for cell in cells])
@@ -99,7 +99,7 @@ class Headers:
                 "add one, or give the column's number"
             )
         # Unlike U (V), v(out) may be a name as a whole, so this is only suggested.
-        if longer := [cell for cell in known if _folded(cell).startswith(f"{_folded(name)}(")]:
+        if longer := [cell for cell in known if folded(cell).startswith(f"{folded(name)}(")]:
             return f"has no column {name!r} above {row!r}; did you mean {' or '.join(map(repr, longer[:5]))}?"
         if line := self.mentions(name):
             return (
@@ -221,18 +221,9 @@ def place_of(column: str | int, names: Sequence[str]) -> int:
         if not 1 <= column <= len(names):
             raise TableError(f"has no column {column}; give a header, or a number from 1 to {len(names)}")
         return column - 1
-    if not (places := _matches(column, names)):
+    if not (places := matches(column, names, bare)):
         raise TableError(_no_column(column, names))
     return _only(column, places)
-
-
-def _matches(name: str, cells: Sequence[str]) -> list[int]:
-    """The closest spelling goes first, since t and T [K] may stand side by side."""
-    for spelling in (_spaced, _folded, _as_words):
-        for shortened in (str, _bare):
-            if places := [at for at, cell in enumerate(cells) if cell and spelling(shortened(cell)) == spelling(name)]:
-                return places
-    return []
 
 
 def _only(name: str, places: Sequence[int]) -> int:
@@ -248,21 +239,9 @@ def _no_column(name: str, names: Sequence[str]) -> str:
     return f"has no column {name!r}; {f'did you mean {close[0]!r}?' if close else f'choose from {listed}'}"
 
 
-def _spaced(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).split())
-
-
-def _folded(name: str) -> str:
-    return _spaced(name).casefold()
-
-
-def _as_words(name: str) -> str:
-    return re.sub(r"(?<=\w)[-_. ]+(?=\w)|\s+", "", _folded(name))
-
-
-def _bare(name: str) -> str:
-    """Without its unit. u[0] is an element, and v(out) a name as a whole."""
-    return re.sub(rf"(?:\s{_UNIT}|\[(?![0-9]+\])[^\]]*\])\Z", "", _spaced(name))
+def bare(name: str) -> str:
+    """Without its unit, or EnergyPlus's [C](Hourly). u[0] is an element, and v(out) a name as a whole."""
+    return re.sub(rf"(?:\s{_UNIT}|\[(?![0-9]+\])[^\]]*\]|\s*\[[^\]]*\]\([^)]*\))\Z", "", spaced(name))
 
 
 def is_units(cells: Sequence[str]) -> bool:

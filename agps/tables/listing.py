@@ -5,16 +5,19 @@ Unlike a row of measurements, none may be passed over as a total or for a gap.
 
 import os
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import zip_longest
 from typing import Any
 
 from agps.tables.cells import filled, has_number, is_blank, is_comment, is_rule, numbers, split, trimmed
-from agps.tables.dialect import BLANKS, Dialect, TableError
+from agps.tables.detect import separator_of_texts
+from agps.tables.dialect import Dialect, TableError
 from agps.tables.read import read_lines
 from agps.tables.workbook import Stored, Uncalculated
 
 Row = tuple[int, list[str]]
+_UNIT = re.compile(r"(?<=\S)\s*(?:\[(?![0-9]+\]).*\]|\(.*\))$")
 _FALSE = re.compile("(?i)false|falsch|faux|falso")
 
 
@@ -23,7 +26,9 @@ class Listing:
         """Raises OSError, or TableError, whose text is worded to follow the name of the file."""
         read = read_lines(path, None, Dialect(), most, lambda: None)
         lines = [(number, line) for number, line in read.numbered() if not (is_blank(line) or is_rule(line))]
-        separator = read.dialect.separator or _separator([line for _, line in lines if not is_comment(line)])
+        separator = (
+            read.dialect.separator or separator_of_texts([line for _, line in lines if not is_comment(line)]) or "\t"
+        )
         self._dialect = Dialect(separator)
         rows = [(number, trimmed(split(line, separator))) for number, line in lines if not is_comment(line)]
         while len(rows) > 1 and len(filled(rows[0][1])) == 1 and any(len(cells) > 1 for _, cells in rows):
@@ -39,8 +44,11 @@ class Listing:
         self._places = _places(top, header, self._rows)
         self.skipped: dict[str, list[int]] = {}
         """The lines that might pass for rows, by the reason why they are none."""
+        units = [found[0] if (found := _UNIT.search(cell)) else "" for cell in header]
         if _is_units(*(cells for _, cells in self._rows[:2])):
+            units = [above or below for above, below in zip_longest(units, self._rows[0][1], fillvalue="")]
             self.skipped["units"] = [self._rows.pop(0)[0]]
+        self.units = {name: "".join(units[at : at + 1]).strip(" []()") for name, at in self._places.items()}
         for number, line in lines:
             if number > top and is_comment(line) and len(trimmed(split(line, separator))) == len(header) > 1:
                 self.skipped.setdefault("a comment", []).append(number)
@@ -88,17 +96,6 @@ class Listing:
         return [found.get(number) for number in cells]
 
 
-def _separator(lines: Sequence[str]) -> str:
-    """The first that parts a header, and the line below it too. A single column has none, so any will do."""
-    for separator in (";", "\t", "|", ",", BLANKS):
-        parted = [cells for line in lines[:20] if len(cells := split(line, separator)) > 1]
-        are_cells = separator != BLANKS or any(map(has_number, parted))  # a single column's texts may have blanks
-        may_be_decimals = separator == "," and all(map(has_number, parted)) and len(parted) < len(lines[:20])
-        if len(parted) > 1 and are_cells and not may_be_decimals:
-            return separator
-    return "\t"
-
-
 def _is_units(cells: Sequence[str], below: Sequence[str] = ()) -> bool:
     """It has texts only where the row below has numbers, and no digit but for powers."""
     pairs = [(cell, other) for cell, other in zip_longest(cells, below, fillvalue="") if cell.strip("-[]() ")]
@@ -115,7 +112,7 @@ def _places(top: int, header: Sequence[str], rows: Sequence[Row]) -> dict[str, i
                 f"has a cell in line {number} for which the header in line {top} has no name; name its column, or if "
                 "a comma is part of a number, save the file with semicolons between the cells"
             )
-    names = [re.sub(r"(?<=\S)\s*(?:\[(?![0-9]+\]).*\]|\(.*\))$", "", cell) for cell in header]  # without a unit
-    for name in (name for at, name in enumerate(names) if name and name in names[:at]):
+    names = [_UNIT.sub("", cell) for cell in header]
+    for name in (name for name, count in Counter(names).items() if name and count > 1):
         raise TableError(f"has two columns named {name!r}; rename one")
     return {name: at for at, name in enumerate(names) if name}

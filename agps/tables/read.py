@@ -46,6 +46,7 @@ Row = tuple[int, str, list[str]]
 
 MOST_BYTES = 256 * 2**20
 MOST_ROWS = 5_000_000
+MOST_COLUMNS = 100_000
 _SPARE_LINES = 1000  # for titles and notes
 _SAMPLE = 2000  # lines
 _BLOCK = 4096  # rows
@@ -323,6 +324,9 @@ def read_lines(
     del data
     if (count := text.count("\n")) > most + _SPARE_LINES:
         raise TableTooLongError(f"has {count:,} lines, but at most {most:,} rows are read; thin it out")
+    for line in (line for line in _lines(text, check) if len(line) > MOST_COLUMNS):
+        if max(*map(line.count, ",;\t|"), len(line.split(None, MOST_COLUMNS)) - 1) >= MOST_COLUMNS:
+            raise TableTooLongError(f"has over {MOST_COLUMNS:,} columns, which is the most; keep only those in use")
     dialect = replace(dialect, encoding=encoding)
     if hint := re.match(r'(\s*)"?sep=([^\w.+"\n-])"?[^\S\n]*$', text, re.MULTILINE):  # as Excel reads it
         text, dialect = hint[1] + text[hint.end() :], replace(dialect, separator=dialect.separator or hint[2])

@@ -22,16 +22,17 @@ class Uncalculated(Stored):
 
 
 def read_sheet(data: bytes, sheet: str | None, dialect: Dialect, check: Callable[[], None]) -> list[SheetRow]:
-    """Without a name, the only sheet that holds numbers."""
+    """Without a name, the only sheet that holds numbers, or else the only one that holds anything."""
     sheets: dict[str, list[SheetRow]] = {}
     for count, (name, row) in enumerate(_rows(data, sheet, set(dialect.marks) - {""})):
         sheets.setdefault(name, []).append(row)
         if not count % 2000:
             check()
     names = [name for name, rows in sheets.items() if any(has_number(row.cells) for row in rows)]
-    if len(names) > 1:
+    held = "numbers" if names else "texts"
+    if len(names := names or [name for name, rows in sheets.items() if any(rows)]) > 1:
         listed = ", ".join(map(repr, names))
-        raise TableError(f'has numbers on the sheets {listed}; name one, as in sheet = "{names[0]}"')
+        raise TableError(f'has {held} on the sheets {listed}; name one, as in sheet = "{names[0]}"')
     return sheets[names[0]] if names else []
 
 
@@ -66,6 +67,8 @@ def _sheet_rows(sheet: Any, archive: zipfile.ZipFile, marks: set[str]) -> Iterat
     xml = archive.read(sheet._worksheet_path)
     merged = [range_boundaries(each.decode()) for each in re.findall(rb'mergeCell ref="(\w+:\w+)"', xml)]
     spans = {(top, left): right for left, top, right, _ in merged}
+    tall = {(top, left - 1): bottom for left, top, _, bottom in merged if bottom > top}
+    carried: dict[int, tuple[int, str]] = {}  # by column: the last row of a cell that is merged downwards, and its text
     formulas = re.findall(rb'<c r="(\w+)"[^>]*>\s*<f(?:[^>]*/>|[^<]*</f>)\s*(?:<v>([^<]*))?', xml)
     is_stale = formulas and any(
         b'fullCalcOnLoad="1"' in archive.read(n) for n in archive.namelist() if "workbook.xml" in n
@@ -76,6 +79,12 @@ def _sheet_rows(sheet: Any, archive: zipfile.ZipFile, marks: set[str]) -> Iterat
     sheet.reset_dimensions()  # some programs state them wrongly, which would cut the table short
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells = [Uncalculated("0") if (number, at) in stale else _cell(v, marks) for at, v in enumerate(values, 1)]
+        if tall:
+            carried = {at: each for at, each in carried.items() if each[0] >= number}
+            for at, (_, cell) in carried.items() if has_number(cells) else ():  # below a header come its units
+                cells += [""] * (at + 1 - len(cells))
+                cells[at] = cell
+            carried |= {at: (tall[number, at], cell) for at, cell in enumerate(cells) if (number, at) in tall}
         row = SheetRow(" | ".join(cells).strip(" |"))
         row.cells = row.names = cells or [""]
         for at, cell in enumerate(cells if spans else ()):

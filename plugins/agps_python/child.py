@@ -134,10 +134,10 @@ def explain(error: BaseException) -> str:
     ]
     if any(kind.__module__ == "agps.errors" for kind in type(error).__mro__):
         return str(error)
-    if "__main__" in str(error) and "ickle" in f"{type(error).__name__} {error}":
+    if "__main__" in str(error) and any(each in f"{type(error).__name__} {error}" for each in ("ickle", "Can't get")):
         return (
-            f"{type(error).__name__}: {error}. A worker has only a copy of what your script defines, which it cannot "
-            "send on to a pool; move those functions into a module, and import them"
+            f"{type(error).__name__}: {error}. A worker has only a copy of what your script defines, which pickle "
+            "cannot find by name; move those functions and classes into a module, and import them"
         )
     return (f"{type(error).__name__}: {error}\n" + "".join(traceback.format_list(frames[-8:]))).rstrip()
 

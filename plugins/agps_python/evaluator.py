@@ -52,7 +52,7 @@ class PythonEvaluator(GuardedEvaluator):
         self._parcel: Parcel | None = None
         self._inspected: Inspection | None = None
         self._footprint = Footprint()
-        self._idle: list[Worker] = []
+        self._idle: list[tuple[int, Worker]] = []  # with the number that each was first given
         self._pooling = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -103,7 +103,9 @@ class PythonEvaluator(GuardedEvaluator):
     async def evaluate(self, request: Request) -> Any:
         with self._pooling:
             pool = self._idle
-            worker = pool.pop() if pool else None
+            # A process keeps its number, since it may have opened a card or a licence by that.
+            own = [at for at, (number, _) in enumerate(pool) if number == request.worker]
+            worker = pool.pop(own[-1])[1] if own else None
         point = call_arguments(request), vars(request)
 
         def load(cancellation: Cancellation) -> None:
@@ -127,18 +129,18 @@ class PythonEvaluator(GuardedEvaluator):
             return await run_cancellable(call)
         finally:
             if worker and worker.alive:
-                self._give_back(worker, pool)
+                self._give_back(request.worker, worker, pool)
 
     def release(self) -> None:
         with self._pooling:
             retired, self._idle = self._idle, []
-        for worker in retired:
+        for _, worker in retired:
             worker.end()
 
-    def _give_back(self, worker: Worker, pool: list[Worker]) -> None:
+    def _give_back(self, number: int, worker: Worker, pool: list[tuple[int, Worker]]) -> None:
         with self._pooling:
             if kept := pool is self._idle:
-                pool.append(worker)
+                pool.append((number, worker))
         if not kept:
             worker.end()
 

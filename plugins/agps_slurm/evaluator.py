@@ -116,6 +116,9 @@ class SlurmEvaluator(SubprocessEvaluator):
         sections: list[Section] = [("submitted with", " ".join(self._submit_command(request)))]
         return await self._carry_out(request, sections), sections
 
+    async def has_job(self, id: str) -> bool:
+        return bool(await self._in_a_thread(self._folder_of(id).job_id))
+
     async def abandon(self, id: str) -> None:
         await self._withdraw(self._folder_of(id))
 

@@ -146,6 +146,17 @@ class SubprocessEvaluator(GuardedEvaluator):
         """The programs, and the other files that were named when `validate` last looked."""
         return self._referred_to
 
+    def named_files(self, request: Request) -> dict[str, Path]:
+        """The files whose names this request's case, precision or choices supply."""
+        forms, templates = self._forms_for(request), self._templates
+        words = forms.supplied(request, in_command=True)
+        names = [
+            name for name in forms.supplied(request) if name in self._files or os.path.isabs(name) or name in words
+        ]
+        found = {name: self._files.named(name) for name in names}
+        found |= {name: Path(templates[name].path or "") for name in forms.supplied(request) if name in templates}
+        return {name: path for name, path in found.items() if path}
+
     def writes(self) -> list[Path]:
         """A workdir that holds the project is not the evaluator's own."""
         home = (self._files.home or Path.cwd()).resolve()
@@ -247,7 +258,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         return {name: finding.value for name, finding in findings.items()}
 
     def _fill(self, folder: Path, texts: dict[str, str], request: Request) -> None:
-        self._files.copy_into(folder)
+        self._files.copy_into(folder, self._forms_for(request).supplied(request, in_command=True))
         for name, text in texts.items():
             if "/" in name:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)

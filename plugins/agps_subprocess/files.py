@@ -6,8 +6,8 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Collection, Mapping
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path, PurePath
 from typing import Any
 
 from agps import EvaluatorUnavailableError, ProblemError
@@ -59,7 +59,8 @@ class Files:
                 listing.add(name, home / source, self._keep_best)
         self.copies = {name: path for name, path in (inputs.files | links.files).items() if name not in self._written}
         """By name in the run's folder. Some of them are only linked."""
-        self._linked, self._loops = set(links.files), inputs.loops | links.loops
+        self._linked, inner = set(links.files), inputs.links | links.links
+        self._inner_links = {name: target for name, target in inner.items() if name not in self._outputs}
         self._folders = [name for name in (*inputs.folders, *links.folders) if name not in self._written]
         self.scripts: dict[int, Path] = {}
         """By place in the command. They run where they lie, since they may need their neighbours."""
@@ -113,14 +114,31 @@ class Files:
             self._digests[self.copies[name]] = self._digests.get(self.copies[name]) or _digest(self.copies[name])
         return {name: self._digests.get(path) or _digest(path) for name, path in named.items()}
 
-    def copy_into(self, folder: Path) -> None:
+    def named(self, name: str) -> Path | None:
+        """The file that a simulation gets under a name that its case or level supplies, if there is one."""
+        if name in self.copies or not self.home:
+            return self.copies.get(name)
+        return self.home / name if name not in self._written and os.path.isfile(self.home / name) else None
+
+    def _is_plain(self, name: str) -> bool:
+        """Whether it is neither one of the links within the run's folder, nor reached through one."""
+        parts = (PurePath(name), *PurePath(name).parents) if self._inner_links else ()
+        return not any(each.as_posix() in self._inner_links for each in parts)
+
+    def copy_into(self, folder: Path, named: Iterable[str]) -> None:
         """A linked folder is made anew, with a link for each file, so that new files stay out of the original."""
         self._check_unchanged()
-        for name in self._folders:
+        for name in filter(self._is_plain, self._folders):
             (folder / name).mkdir(parents=True, exist_ok=True)
-        for name, target in self._loops.items():
-            (folder / name).symlink_to(os.path.relpath(folder / target, (folder / name).parent), True)
-        for name, source in self.copies.items():
+        for name, target in (
+            (name, each) for name, each in self._inner_links.items() if (folder / name).parent.is_dir()
+        ):
+            (folder / name).symlink_to(
+                os.path.relpath(folder / target, (folder / name).parent), target in self._folders
+            )
+        for name, source in ({name: self.named(name) for name in named} | self.copies).items():
+            if source is None or not self._is_plain(name) or name.startswith("../") or os.path.isabs(name):
+                continue
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             if name in self._linked:
                 (folder / name).symlink_to(source)
@@ -154,13 +172,18 @@ class Files:
 
         self._check_unchanged()
         contents = {"copies": packed(self.copies), "scripts": packed(self.scripts)}
-        return {"contents": contents, "folders": self._folders, "loops": self._loops, "linked": self._linked}
+        return {
+            "contents": contents,
+            "folders": self._folders,
+            "inner_links": self._inner_links,
+            "linked": self._linked,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         home = Path(tempfile.mkdtemp(prefix="agps-files-"))
         weakref.finalize(self, shutil.rmtree, home, ignore_errors=True)
         self.home, self.copies, self.scripts = None, {}, {}
-        self._folders, self._loops, self._linked = state["folders"], state["loops"], state["linked"]
+        self._folders, self._inner_links, self._linked = state["folders"], state["inner_links"], state["linked"]
         self.doubts = []
         for attribute, packed in state["contents"].items():
             for key, (name, mode, content) in packed.items():

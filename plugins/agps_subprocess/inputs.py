@@ -51,17 +51,23 @@ class Listing:
     skips_problem_files: bool = False
     files: dict[str, Path] = field(default_factory=dict)
     folders: list[str] = field(default_factory=list)
-    loops: dict[str, str] = field(default_factory=dict)
-    """Links to a folder that holds them, and that folder."""
+    links: dict[str, str] = field(default_factory=dict)
+    """The links that stay within what was listed, and where each leads."""
 
     def add(self, name: str, source: Path, keep_best: Path | None, above: Mapping[Path, str] = {}) -> None:
+        if above and source.is_symlink():
+            (root, root_name), target = next(iter(above.items())), Path(os.path.realpath(source))
+            if target.is_relative_to(root) and not any(
+                part.as_posix() in self.links for part in PurePath(name).parents
+            ):
+                self.links[name] = PurePath(root_name, target.relative_to(root)).as_posix()
         if os.path.isfile(source):
             if not (self.skips_problem_files and _is_problem_file(source)):
                 self.files[name] = source
         elif os.path.isdir(source):
             real = source.resolve()
             if real in above:
-                self.loops[name] = above[real]
+                self.links[name] = above[real]
             elif not above or not (_is_no_input(source) or (keep_best and real == keep_best.resolve())):
                 self.folders.append(name)
                 entries = sorted(os.listdir(source)) if os.access(source, os.R_OK) else []

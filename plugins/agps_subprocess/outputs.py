@@ -25,6 +25,7 @@ _NUMBERED = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?")
 _OF_A_DIALECT = [field.name for field in fields(Dialect)]
 _ALWAYS_IN_THE_KEY = ("file", "marker", "regex", "json_key", "occurrence")
 MAX_CHARACTERS = 128 * 2**20  # JSON has to be read whole
+MOST_VALUES = 5 * MAX_NUMBERS  # in it, each of which then takes up to 100 bytes
 
 
 @dataclass(frozen=True)
@@ -247,6 +248,11 @@ def _find_in_json(path: Path, key: str | None, most: int) -> Finding:
         raise UnreadableError(f"is over the {MAX_CHARACTERS // 2**20} MiB of JSON that agps reads")
     if key is None and text.count(",") >= most:  # before the parsing takes many times the text's memory
         raise TooManyError
+    if text.count(",") >= MOST_VALUES:
+        raise UnreadableError(
+            f"holds over {MOST_VALUES:,} values, and the outputs of a simulation may have {MAX_NUMBERS:,} numbers; let "
+            "the simulator write fewer, or those that are read to a file of their own"
+        )
     value, start = _parse(text, path)
     last = ""
     for last in [] if key is None else [key] if isinstance(value, dict) and key in value else key.split("."):

@@ -1,5 +1,6 @@
 """Templates and their placeholders, such as {{R1}}, {{eps:.3e}} or {{2 * R1}}. All other text stays as it was."""
 
+import contextlib
 import dataclasses
 import difflib
 import mmap
@@ -9,7 +10,7 @@ import sys
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,6 +98,7 @@ def _with_fewer_digits(value: Any, parts: re.Match[str]) -> Iterator[str]:
 _NAME = re.compile(r"[^\W\d][\w.\-\[\]]*")
 _SPEC = r"[\w.+\- <>=^#,]{0,12}?"
 _QUOTED = re.compile(r""""[^"]*"|'[^']*'""")
+_BETWEEN_WORDS = re.compile(r"""[\s"'`=,;()<>|&@]""")
 _LONGEST = 2100  # characters between the delimiters; a little more than an expression may have
 
 
@@ -136,6 +138,19 @@ class Form:
     def fill(self, values: Mapping[str, Any]) -> str:
         """Values are put in once, and never scanned themselves."""
         return "".join(piece if isinstance(piece, str) else piece.text(values) for piece in self.pieces)
+
+    def words(self) -> list["Form"]:
+        """Its parts that hold a placeholder and may be a file's name, such as weather/{{site}}.epw."""
+        words = [Form()]
+        for piece in self.pieces:
+            if isinstance(piece, Field):
+                words[-1].pieces.append(piece)
+            elif first := _BETWEEN_WORDS.search(piece):
+                words[-1].pieces.append(piece[: first.start()])
+                words.append(Form([_BETWEEN_WORDS.split(piece[-_LONGEST:])[-1]]))
+            else:
+                words[-1].pieces.append(piece)
+        return [word for word in words if word.fields]
 
 
 class _DoubtError(Exception):
@@ -191,6 +206,13 @@ class Placeholders:
                 form.pieces += [text[done:start], Field(*meaning, label, in_columns)]
                 done = found.end()
         form.pieces.append(text[done:])
+        if in_columns and self._alike:  # PEST's first line only declares the delimiter
+            form.pieces[0] = re.sub(rf"(?i)\A(\ufeff?)[pj]tf[ \t]+{opening}[ \t]*\r?\n", r"\1", str(form.pieces[0]))
+        elif not in_columns and self.opening != "{{" and (usual := re.search(rf"\{{\{{ *({known}) *[}}:]", text)):
+            form.doubts.append(
+                f"{where} has {{{{{usual[1]}}}}}, which is written as it stands, since the delimiters hold there too; "
+                f"write {self.opening}{usual[1]}{self._closing}"
+            )
         return form
 
     def _interpret(self, inside: str, names: Collection[str], place: str) -> tuple[str | Expression, str] | None:
@@ -369,6 +391,18 @@ class Forms:
         self.fields = [field for form in forms for field in form.fields]
         self.names = frozenset(name for field in self.fields for name in field.names)
         self.doubts = [form.doubts[0] for form in forms if form.doubts]
+        self._words = [[word for form in each for word in form.words()] for each in (forms, self._command)]
+
+    def supplied(self, request: Request, in_command: bool = False) -> list[str]:
+        """The words that a request's case, precision and texts fill in, as paths. Each may name a file."""
+        values, names = placeholder_values(request), dict[str, None]()
+        varying = {name for name, each in {**request.variables, **request.derived}.items() if not isinstance(each, str)}
+        varying |= {"python", "worker", "seed"}
+        for word in self._words[in_command]:
+            if not any(field.names & varying for field in word.fields):
+                with contextlib.suppress(EvaluationError):  # the simulation will fail, and say why
+                    names[PurePath(word.fill(values)).as_posix()] = None
+        return list(names)
 
     def fill(self, request: Request) -> Filled:
         values = placeholder_values(request)

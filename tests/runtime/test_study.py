@@ -58,7 +58,7 @@ def test_each_call_may_be_in_another_process_and_pending_requests_survive(tmp_pa
 def test_a_late_answer_is_still_used(tmp_path):
     options = {"step": 1, "method": "coordinate", "cache": tmp_path}
     with agps.Study([0, 0], **options) as study:
-        study.tell(study.ask(4)[0].id, 10)
+        study.tell(study.ask()[0].id, 10)
         first, *_, last = study.ask(4)
         study.tell(first.id, 9)
         study.tell(last.id, -5)
@@ -69,7 +69,7 @@ def test_a_late_answer_is_still_used(tmp_path):
 
 def test_a_wrong_id_a_second_answer_or_useless_outputs_change_nothing(tmp_path):
     with agps.Study([2, 2], cache=tmp_path) as study:
-        (request,) = study.ask(3)
+        (request,) = study.ask()
         for id, outputs, message in [
             (request.id[:-1], 1, f"no request has the id .* did you mean '{request.id}'"),
             (request.id, {"cots": 1}, "there is no output 'cost'; did you mean 'cots'"),
@@ -169,7 +169,7 @@ def test_a_study_on_the_command_line_through_a_spreadsheet(bakery, here):
 
 @pytest.fixture
 def asked(bakery, here):
-    (start,) = rows_of(bakery("ask", "-n", "3")[1])
+    (start,) = rows_of(bakery("ask")[1])
     write(here, {"start.csv": f"id,taste\n{start['id']},5"})
     bakery("tell", "start.csv")
     rows = rows_of(bakery("ask", "-n", "3")[1])
@@ -222,7 +222,7 @@ def test_a_setting_that_was_rounded_far_is_another_point(bakery, here):
 def test_a_slip_is_mended_through_known(bakery, here, asked):
     write(here, {"told.csv": f"id,taste\n{asked[0]['id']},750", "again.csv": f"id,taste\n{asked[0]['id']},7.5"})
     bakery("tell", "told.csv")
-    assert "as `known`" in bakery("tell", "again.csv")[2]
+    assert "--correct" in bakery("tell", "again.csv")[2]
     exported = command(here, "export", "bread.agps").stdout
     write(here, {"mended.csv": exported.replace("750.0", "7.5"), "bread.toml": PROBLEM + "    known = 'mended.csv'"})
     (start,) = rows_of(bakery("ask", "--cache", "second.agps")[1])

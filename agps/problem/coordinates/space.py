@@ -1,7 +1,7 @@
 """Search coordinates: in units of the first step, without fixed variables and those that equalities decide."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -29,6 +29,7 @@ class Space:
 
     def __init__(self, variables: Sequence[Variable], rows: Sequence[NamedRow] = ()) -> None:
         self.choices = tuple(tuple(variable.choices or ()) for variable in variables)
+        self.was = {variable.name: variable.was for variable in variables if variable.was is not None}
         self.variables = variables = tuple(variable.numbered() for variable in variables)
         self.names = tuple(variable.name for variable in variables)
         self._whole = [variable.is_whole for variable in variables]
@@ -56,6 +57,16 @@ class Space:
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
         return by_name(self.names, x, self._whole, self.choices)
+
+    def numbered(self, values: Mapping[str, Any]) -> tuple[float, ...] | None:
+        """The x that has these values by name. None if one is missing, or is no number or choice of its variable."""
+        x = []
+        for name, choices in zip(self.names, self.choices, strict=True):
+            value = values.get(name)
+            if value not in choices if choices else not isinstance(value, int | float):
+                return None
+            x.append(float(choices.index(value) if choices else value))  # type: ignore[arg-type]
+        return tuple(x)
 
     def chosen(self, x: Sequence[float]) -> tuple[Choice, ...]:
         """What the indices in x stand for."""

@@ -151,7 +151,7 @@ class Expression:
 def _tokens(known: frozenset[str]) -> re.Pattern[str]:
     odd = [name for name in known if not name.isidentifier() and not re.fullmatch(rf"{_NUMERAL}|\W*", name)]
     spelled = "".join(rf"{re.escape(name)}(?!\w|\.\w)|" for name in sorted(odd, key=len, reverse=True))
-    return re.compile(rf""""[^"]*"|'[^']*'|(?P<name>{spelled}[^\W\d]\w*(?:\.\w+)*)|{_NUMERAL}""")
+    return re.compile(rf""""[^"]*"|'[^']*'|(?P<name>{spelled}[^\W\d]\w*(?:(?:\[[0-9,]+\])*\.\w+)*)|{_NUMERAL}""")
 
 
 def _parse(text: str, known: Collection[str]) -> ast.expr:

@@ -43,6 +43,7 @@ class Series:
     labels: Sequence[Hashable] | None = None  # and of their rows
     case: str | None = None  # as the data spell it
     source: str = ""  # where they name it, for messages
+    timed_by: object = None  # its curve, if that counts each case's time from its first row
 
     def in_its_case(self, cases: Cases) -> Self:
         """With the names that its outputs have among those of a whole point."""
@@ -201,6 +202,13 @@ class LeastSquares:
             derived.add(PRIOR + name, f"({name} - {value!r}) / {deviation!r}")
         bound = copy.copy(self)
         bound.series = [each.in_its_case(cases) for each in self._as_given]
+        spellings: dict[object, str | None] = {}
+        for given, each in zip(self._as_given, bound.series, strict=True):
+            if each.timed_by and (other := spellings.setdefault((each.timed_by, each.case), given.case)) != given.case:
+                raise ProblemError(
+                    f"{each.source} spells the case {each.case!r} as {given.case!r}, and other rows as {other!r}, so "
+                    "it would have two origins; spell it in one way"
+                )
         return bound
 
     @property
@@ -284,6 +292,10 @@ def _series(output: str | None, data: Any, sigma: Any) -> Series:
         if measured.ndim and len(spread) != len(measured):
             raise ProblemError(
                 f"sigma{key} has {len(spread)} numbers, but data{key} has {len(measured)}; give one each"
+            )
+        if min(map(len, shapes := (_shape_of(sigma), _shape_of(data)))) > 1 and shapes[0] != shapes[1]:
+            raise ProblemError(
+                f"sigma{key} has the shape {shapes[0]}, but data{key} has {shapes[1]}; transpose one of them"
             )
         measured = measured * np.ones(len(spread))
     rows = ~np.isnan(measured)

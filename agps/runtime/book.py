@@ -1,0 +1,48 @@
+"""All the requests and answers of a study by hand, by id, whichever of its runs handed them out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from agps.events import Evaluation
+from agps.runtime.lineage import EarlierRun
+from agps.search.protocol import Trial
+
+
+@dataclass
+class Entry:
+    trial: Trial | None
+    """None if today's problem has no such simulation."""
+    answer: Evaluation | None = None
+    """The latest."""
+    revision: int = 0
+
+
+class Book:
+    def __init__(self, runs: Iterable[EarlierRun]) -> None:
+        """It blocks."""
+        self.entries: dict[str, Entry] = {}
+        self.cases: dict[str, dict[str, object]] = {}
+        """The settings with which each case was last measured."""
+        # A run with more variables has only taken an id over, and given it the `was` of its time.
+        for run in sorted(runs, key=lambda run: len(run.past.last_start.names) if run.past.last_start else 0):
+            for id, started in run.past.starts.items():
+                entry = self.entries.setdefault(id, Entry(run.translate(started)))
+                if (answer := run.past.evaluations.get(started.number)) and not entry.answer:
+                    entry.answer = answer
+                    self.cases |= {started.case: dict(started.settings or {})} if started.case else {}
+            for id, correction in run.past.corrections.items():
+                entry = self.entries.setdefault(id, Entry(run.translate(correction.evaluation)))
+                if correction.revision > entry.revision:
+                    entry.answer, entry.revision = correction.evaluation, correction.revision
+
+    def results(self) -> dict[Trial, Evaluation]:
+        """Of two answers to one simulation, the one that was corrected counts."""
+        entries = sorted(self.entries.values(), key=lambda entry: entry.revision)
+        return {each.trial: each.answer for each in entries if each.trial and each.answer and not each.answer.error}
+
+    def id_at(self, trial: Trial) -> str | None:
+        """That of the request for this simulation which is pending, or else has a result."""
+        ids = [
+            id for id, each in self.entries.items() if each.trial == trial and not (each.answer and each.answer.error)
+        ]
+        return min(ids, key=lambda id: self.entries[id].answer is not None, default=None)
