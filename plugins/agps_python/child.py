@@ -137,7 +137,7 @@ def explain(error: BaseException) -> str:
     if "__main__" in str(error) and any(each in f"{type(error).__name__} {error}" for each in ("ickle", "Can't get")):
         return (
             f"{type(error).__name__}: {error}. A worker has only a copy of what your script defines, which pickle "
-            "cannot find by name; move those functions and classes into a module, and import them"
+            "cannot find by name; move those functions into a module, and any classes, and import them"
         )
     return (f"{type(error).__name__}: {error}\n" + "".join(traceback.format_list(frames[-8:]))).rstrip()
 

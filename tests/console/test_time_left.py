@@ -10,7 +10,7 @@ from trio.testing import MockClock
 import agps
 from agps.console.dashboard import dashboard
 from agps.console.view import RunView
-from tests.helpers import Events, simulate
+from tests.helpers import Events, bowl, simulate, solve
 
 
 async def slow(x, seed=0):
@@ -47,3 +47,9 @@ def test_a_search_that_ends_by_itself_shows_none():
     simulate(slow, [0.5, 0.5], method="coordinate", max_evaluations=10_000, callback=(events := Events()))
     assert view_at_half_time(events).spent > 20
     assert view_at_half_time(events).time_left is None
+
+
+def test_the_bar_of_a_run_without_a_precision_follows_its_accuracy():
+    view, shares = RunView(), []
+    solve(bowl, [4, 4], accuracy=0.01, callback=lambda event: view.update(event) or shares.append(view.progress))
+    assert shares[0] < 0.5 < shares[-2] < shares[-1] == 1

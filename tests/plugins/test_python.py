@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -277,3 +278,18 @@ def test_a_scripts_cost_with_a_pool_of_its_own_is_told_to_move_to_a_module(tmp_p
     )
     done = subprocess.run([sys.executable, "fit.py"], cwd=tmp_path, capture_output=True, text=True)
     assert "move those functions into a module" in done.stderr
+
+
+def test_a_process_keeps_its_worker_number():
+    def cost(a, worker):
+        time.sleep(0.01 * (a % 3))
+        return {"given": worker, "opened": int(os.environ.setdefault("CARD_IN_USE", str(worker)))}
+
+    table = agps.sweep_sync(PythonEvaluator(agps.by_name(cost)), {"a": 0}, grid={"a": range(24)}, workers=2)
+    assert {(each.outputs["given"], each.outputs["opened"]) for each in table} == {(0, 0), (1, 1)}
+
+
+def test_a_pickle_of_the_scripts_own_class_is_explained():
+    evaluator = PythonEvaluator(lambda x: __import__("pickle").loads(b"c__main__\nRig\n."))
+    with pytest.raises(agps.EvaluationError, match="move those functions into a module, and any classes"):
+        agps.optimize_sync(evaluator, [1.0])

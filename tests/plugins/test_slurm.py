@@ -292,10 +292,19 @@ def test_a_queued_job_is_submitted_anew_with_changed_resources(batch, make_evalu
     assert len(batch.calls("cancel")) == 1
 
 
-def test_a_new_run_tells_of_the_jobs_that_another_has_left(batch, make_evaluator, tmp_path):
+@pytest.mark.parametrize(("lower", "is_taken_over"), [(0, True), (1.5, False)])
+def test_an_edited_run_takes_over_or_cancels_the_jobs_that_were_left(
+    batch, make_evaluator, tmp_path, lower, is_taken_over
+):
+    def edited_run():
+        variables = [agps.Variable("a", 2, lower, 3), agps.Variable("b", 0)]
+        options = {"precision": 0.5, "cache": tmp_path / "run.agps", "max_evaluations": 2, "verify": False}
+        return agps.optimize_sync(make_evaluator(), variables, **options)
+
     leave_a_job_in_the_queue(batch, make_evaluator(), tmp_path / "run.agps")
     (batch.folder / "hold").unlink()
-    options = {"precision": 0.5, "cache": tmp_path / "run.agps", "max_evaluations": 1, "verify": False}
-    with pytest.warns(agps.AgpsWarning, match=r"left simulations in flight \(1\)"):
-        agps.optimize_sync(make_evaluator(), {"a": 2, "b": 0}, **options)
-    assert batch.calls("cancel") == []
+    with pytest.warns(agps.AgpsWarning, match=f"takes over {is_taken_over:d} of them"):
+        result = edited_run()
+    assert (result.history[0].x == (1, 0)) is is_taken_over
+    assert (len(batch.calls("cancel")), len(batch.calls("submit"))) == ((0, 2) if is_taken_over else (1, 3))
+    assert edited_run().nfev == 0

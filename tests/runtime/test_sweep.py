@@ -273,3 +273,9 @@ def test_given_points_are_simulated_in_their_order(points):
 def test_wrong_points_are_refused(arguments, message):
     with pytest.raises(agps.ProblemError, match=message):
         agps.sweep_sync(lambda x: pytest.fail("it was simulated"), LISTED, **arguments)
+
+
+def test_a_plain_sum_of_scattered_values_leaves_nothing_to_noise():
+    scattered = 1 + np.random.default_rng(1).normal(0, 0.02, (40, 8))
+    table = agps.sweep_sync(lambda x: {"mass": x.sum()}, [1.0] * 8, points=scattered)
+    assert sum(table.influence()["mass"].values()) == pytest.approx(1)

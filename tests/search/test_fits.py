@@ -153,3 +153,12 @@ def test_changed_data_repeat_no_simulation(tmp_path):
     assert not simulated[0] & simulated[1]
     assert second.nfev < first.nfev
     assert second.fun == pytest.approx(fit(data=measured(1)).fun, abs=0.01)
+
+
+@pytest.mark.parametrize(("prior", "is_contradicted"), [(-1.2, True), (0.35, False)])
+def test_a_prior_that_the_data_contradict_gets_a_caveat(prior, is_contradicted):
+    times = np.linspace(0, 10, 12)
+    objective = agps.LeastSquares(5 * np.exp(-0.3 * times), 0.2, priors={"rate": [prior, 0.1]})
+    variables = [agps.Variable("size", 3, 0, 10), agps.Variable("rate", 0.1, 1e-3, 10, log=True)]
+    result = solve(lambda x: x[0] * np.exp(-x[1] * times), variables, objective=objective, accuracy=0.01)
+    assert ("standard deviations from its prior" in result.message) is is_contradicted

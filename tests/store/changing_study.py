@@ -17,7 +17,8 @@ PROGRAM = """
 function first(file,  line) { if (file == "") return 0; getline line < file; close(file); return line + 0 }
 BEGIN {
     load = first(loads); error = first(mesh); offset = first(home "/offset.txt")
-    print a, b, gap, lip, (wood == "" ? "oak" : wood), load, error, offset, seed + 0, "(" loads mesh ")" >> (home "/../calls.log")
+    wood = wood == "" ? "oak" : wood
+    print a, b, gap, lip, wood, load, error, offset, seed + 0, "(" loads mesh ")" >> (home "/../calls.log")
     price = wood == "elm" ? 0 : wood == "ash" ? 0.2 : 0.5; noise = seed ? seed % 101 / 500 - 0.1 : 0
     miss = a - load - error - offset
     printf "miss = %.17g\\ntilt = %.17g\\nsize = %.17g\\n", miss, b - 1 + miss / 2, a + b

@@ -68,3 +68,13 @@ def run_random(cache, **options):
         cache=cache,
         **options,
     )
+
+
+def bake(request):
+    return (request.variables["heat"] - 210) ** 2 / 100 + (request.variables.get("salt", 1) - 1) ** 2
+
+
+def study(cache, has_salt):
+    """format_4 has two answers and a point of the user's without salt, and then a correction and a request with it."""
+    salt = [agps.Variable("salt", 1, 0, 2, grid=0.1, was=1)] * has_salt
+    return agps.Study([agps.Variable("heat", 180, 150, 250, grid=1), *salt], cache=cache)

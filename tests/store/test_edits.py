@@ -19,7 +19,8 @@ import agps
 from tests.store.changing_study import ACCURACY, WAS, Problem, calls, logged
 
 CASES, MESHES = {"north": 0.2, "east": 1.0, "south": 0.6}, {"coarse.txt": 0.1, "medium.txt": 0.03, "fine.txt": 0.01}
-EDITS = "variable order choice case load mesh level share formula bound limit model budget copy index".split()
+EDITS = ["variable", "order", "choice", "case", "load", "mesh", "level", "share", "formula", "bound", "limit", "model"]
+EDITS += ["budget", "copy", "index"]
 
 
 class ChangingStudy(RuleBasedStateMachine):
@@ -39,7 +40,11 @@ class ChangingStudy(RuleBasedStateMachine):
         woods, shares = ["oak", "ash"] * has_choices, {"north": 0.5, "east": 0.25} if has_cases else {}
         meshes, limit = [*MESHES][:2] * has_levels, 1.5 if has_a_limit else None
         self.problem = Problem(form, goal, ["a", "b"], woods, shares, meshes, limit)
-        for name, number in {**{f"{case}.txt": load for case, load in CASES.items()}, **MESHES, "offset.txt": 0}.items():
+        for name, number in {
+            **{f"{case}.txt": load for case, load in CASES.items()},
+            **MESHES,
+            "offset.txt": 0,
+        }.items():
             self.problem.write(name, number)
         self.cache, self.paid, self.slips, self.asked = Path("0.agps"), set(), {}, {}
         self.go_on([], ending, 8)
@@ -73,9 +78,9 @@ class ChangingStudy(RuleBasedStateMachine):
         def watch(event):
             if isinstance(event, agps.events.RunStarted):
                 marks.append(len(calls()) - first)
-            is_due = ending != "finish" and len(calls()) - first - marks[0] >= after
+            is_due = ending != "finish" and len(calls()) - first - marks[0] >= after and hasattr(event, "evaluation")
             if is_due and ending == "crash" and len(marks) == 1:
-                marks.append(shutil.copytree(self.cache, "crashed.agps"))
+                marks.append(shutil.copytree(self.cache, Path("crashed.agps")))
             return is_due
 
         result = agps.optimize_sync(
