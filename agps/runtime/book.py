@@ -23,12 +23,12 @@ class Book:
         self.entries: dict[str, Entry] = {}
         self.cases: dict[str, dict[str, object]] = {}
         """The settings with which each case was last measured."""
-        # A run with more variables has only taken an id over, and given it the `was` of its time.
+        # A run with more variables has only taken an id over, so its `was` holds for it only if it got the answer.
         for run in sorted(runs, key=lambda run: len(run.past.last_start.names) if run.past.last_start else 0):
             for id, started in run.past.starts.items():
                 entry = self.entries.setdefault(id, Entry(run.translate(started)))
                 if (answer := run.past.evaluations.get(started.number)) and not entry.answer:
-                    entry.answer = answer
+                    entry.trial, entry.answer = run.translate(started), answer
                     self.cases |= {started.case: dict(started.settings or {})} if started.case else {}
             for id, correction in run.past.corrections.items():
                 entry = self.entries.setdefault(id, Entry(run.translate(correction.evaluation)))

@@ -80,8 +80,9 @@ class HandRun(Run):
         self._has_begun = bool(takes) or past.must_restart
         self._planned_for = self._workers_of_the_last_step()
         told = {trial_of(step.evaluation) for step in takes if step.evaluation}
-        finished = (trial_of(each) for each in past.evaluations.values() if each.status == "finished")
-        self._untold = dict.fromkeys(trial for trial in finished if trial not in told)
+        finished = [trial_of(each) for each in past.evaluations.values() if each.status == "finished"]
+        earlier = [trial.whole for trial in ledger.book] if self._kind.learns else []
+        self._untold = dict.fromkeys(trial for trial in (*finished, *earlier) if trial not in told)
         await self._catch_up_with_the_book()
         if past.must_restart and not self.is_outdated:
             await self._resume()
@@ -91,6 +92,7 @@ class HandRun(Run):
             return
         ledger.remember_failures()
         await self._resume()
+        await ledger.recall(self._untold)  # so that the result and an export have all that was measured
         self._staff(past.workers or self._workers, anew=True)
         await self._advance()
 
@@ -107,7 +109,8 @@ class HandRun(Run):
             self._doubt_the_cases()
         for id, entry in self._book.entries.items():
             if entry.answer and id in self._pending:
-                await self._enter_from_the_book(id, entry)
+                if reply := self._as_told_today(id, entry):  # in another run
+                    await self._enter(self._pending[id], reply)
             elif entry.answer and entry.revision > (past.corrections[id].revision if id in past.corrections else 0):
                 await self._enter_correction(id, entry)
             elif not entry.answer and id not in past.starts:
@@ -119,7 +122,7 @@ class HandRun(Run):
         if left_out:
             ledger.notice(
                 f"the requests {', '.join(left_out)} were asked before the problem was changed, and are no points "
-                "of it now, so they are no longer pending"
+                "of it now, so they are no longer pending. Those that only a bound has excluded can still be told"
             )
 
     def _doubt_the_cases(self) -> None:
@@ -172,7 +175,13 @@ class HandRun(Run):
         if len(wanted) < count and workers > self._planned_for:
             ledger.note(Restaffed(workers))
             self.is_outdated = True
-        new = [] if self.is_outdated else [self._hand_out(trial) for trial in wanted[: int(min(count, self._left))]]
+        wanted = [] if self.is_outdated else wanted[: int(min(count, self._left))]
+        measured = {each.trial: id for id, each in self._book.entries.items() if each.answer and not each.answer.error}
+        new = [self._hand_out(trial, measured.get(trial)) for trial in wanted]
+        if again := [measured[trial] for trial in wanted if trial in measured]:
+            has = set.intersection(*({*getattr(self._book.entries[id].answer, "outputs", ())} for id in again))
+            lacking = ", ".join(map(repr, sorted(self._plan.needed_outputs - has))) or "a usable value"
+            ledger.notice(f"{', '.join(again)} were measured before, and are asked again only for {lacking}")
         await self._save()
         return None if self.is_outdated else [self.request_of(each.id) for each in new]
 
@@ -263,14 +272,6 @@ class HandRun(Run):
             self._untold[trial.whole] = None
             self._has_news = True
 
-    async def _enter_from_the_book(self, id: str, entry: Entry) -> None:
-        """A request that is pending here was answered in another run."""
-        assert entry.answer is not None
-        if reply := self._as_told_today(id, entry):
-            await self._enter(self._pending[id], reply)
-        else:
-            self._ledger.note(Abandoned(self._pending.pop(id).id))
-
     def _as_told_today(self, id: str, entry: Entry) -> Reply | None:
         """None if today's goal needs an output that the answer lacks."""
         with contextlib.suppress(ProblemError):
@@ -292,7 +293,7 @@ class HandRun(Run):
         )
         if not used or differing(used, reply.outputs):
             self._call_for_a_restart()
-        for number in own or [ledger.next_number()]:
+        for number in own or [self._pending[id].number if id in self._pending else ledger.next_number()]:
             evaluation = self._evaluation(number, reply._replace(outputs=await ledger.shelve(reply.outputs)))
             ledger.emit(EvaluationCorrected(ledger.now, evaluation, id, entry.revision))
         self.is_outdated = True

@@ -94,7 +94,9 @@ class Lineage:
         """What has changed since that simulation, in words."""
         parts = {part for part, _ in self._fingerprint.items() ^ stored.fingerprint.items()}
         files = (name for name in self.files.changed_since(stored) if not any(each.endswith(name) for each in parts))
-        return sorted([*parts, *files])
+        space, start = self._plan.space, stored.starts[-1] if stored.starts else None
+        has_moved = start and start.names == space.names and start.choices not in ((), space.choices)
+        return sorted([*parts, *files]) + ["the choices"] * bool(has_moved)
 
     def kin(self, base: StoredSimulation) -> list[StoredSimulation]:
         """The simulations that were shown to agree with this one, under no other `was` than today's."""

@@ -218,8 +218,8 @@ class Verifier:
         return f"(unreadable: {_listing(names)})" if (names := self._surveyor.unreadable) else "(verify is on)"
 
     def _changes(self, stored: StoredSimulation) -> list[str]:
-        changes = [*self.lineage.differences(stored), *self._candidate(stored).changes]
-        return list(dict.fromkeys(changes)) or ["the places of the choices, or `was`"]
+        changes = self.lineage.differences(stored)
+        return changes + [each for each in self._candidate(stored).changes if not any(c.endswith(each) for c in changes)]
 
     def _explain_a_new_simulation(self) -> None:
         last = next((each for each in self.lineage.stored if each.has_results), None)
@@ -227,6 +227,7 @@ class Verifier:
         if cause := self._refuted or (f"(changed: {', '.join(changes)})" if changes else ""):
             has_grown = bool(last and last.starts and {*last.starts[-1].names} < {*self._plan.space.names})
             fix = ". To keep them, say what each new variable `was`" * (has_grown and not self._plan.space.was)
+            fix += ". If `was` is wrong, mend it, and they serve again" * self._refuted.startswith("(with ")
             fix += ". If the simulator does not read one, name it in `withheld`" * (DERIVED in changes)
             self.notices.append(f"the simulation differs from the one last run in {self._cache} {cause}, {KEPT}{fix}")
 

@@ -26,6 +26,9 @@ VERDICTS = {
     "poll_incomplete",
     "infeasible",
     "precision_failed",
+    "stationary",
+    "stalled",
+    "gradient_wrong",
 }
 
 

@@ -312,3 +312,34 @@ def test_a_row_without_an_id_is_a_point_of_ones_own(tell):
     assert "2 told before" in tell(table)
     assert "told 1 answer" in tell("heat,minutes,strength\n190,30,80")
     assert len(outputs()) == 3
+
+
+def test_the_earlier_answers_count_before_a_new_start_is_measured():
+    with agps.Study(OVEN, cache="oven.agps") as study:
+        measure(study, waste, 6)
+        best = study.result.fun
+    with agps.Study([*OVEN, agps.Variable("salt", 2, 0, 5, was=1)], cache="oven.agps") as study:
+        assert (study.result.fun, len(agps.load("oven.agps").history)) == (best, 6)
+
+
+def test_an_answer_that_was_told_beside_a_new_variable_keeps_that_value_when_was_is_mended():
+    def salted(was):
+        return agps.Study([*OVEN, agps.Variable("salt", was, 0, 5, was=was)], cache="oven.agps")
+
+    with agps.Study(OVEN, cache="oven.agps") as study:
+        first, second = study.ask(2)
+        study.tell(first.id, 9.0)
+    with salted(1) as study:
+        study.tell(second.id, 5.0)
+    with salted(3) as study:
+        assert [study.request(each.id).variables["salt"] for each in (first, second)] == [3, 1]
+
+
+def test_an_answer_that_lacks_a_newly_limited_output_is_asked_for_under_its_id():
+    with agps.Study(OVEN, cache="oven.agps") as study:
+        (first,) = measure(study, waste, 1)
+    with agps.Study(OVEN, constraints=agps.OutputConstraint("mass", upper=13), cache="oven.agps") as study:
+        with pytest.warns(agps.AgpsWarning, match="asked again only for 'mass'"):
+            assert [each.id for each in study.ask()] == [first.id]
+        study.tell(first.id, {"mass": 12})
+        assert (study.pending, study.result.outputs) == ([], {"cost": waste(first), "mass": 12})

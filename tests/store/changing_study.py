@@ -82,9 +82,10 @@ class Problem:
         total = "sum(share * loss)" if self.shares else "loss"
         reported = "a" if self.goal == "fit" else "cost"
         options = {"derived": {"cost": total, "report": f"{self.factor} * {reported}"}, "accuracy": ACCURACY}
+        options["withheld"] = ["report"]
         if self.shares:
             cases = {name: {"loads": f"{name}.txt", "share": share} for name, share in self.shares.items()}
-            options |= {"cases": cases, "withheld": ["share"]}
+            options |= {"cases": cases, "withheld": ["report", "share"]}
         if self.meshes:
             options |= {"precision": agps.Levels(self.meshes)}
         if self.limit:
