@@ -24,6 +24,7 @@ from agps.options import (
     seconds,
     whole,
 )
+from agps.problem.goals.gradients import read_gradients
 from agps.problem.goals.trade_off import FRONT_SIZE
 from agps.problem.reading.checks import flag, number
 from agps.problem.replications import Replications, read_replications
@@ -248,6 +249,15 @@ async def optimize(
             elsewhere="weights",
         ),
     ] = (),
+    gradients: Annotated[
+        bool | Mapping[str, str | int] | None,
+        Option(
+            "For a simulator that returns its gradients: True if it returns (cost, gradient), or else the name of the "
+            'output that holds each output\'s gradient, as in {"drag": "d_drag"}.',
+            read_gradients,
+            elsewhere="jac grad gradient jacobian derivatives sensitivities",
+        ),
+    ] = None,
     **unknown: Never,
 ) -> Result:
     """Minimize a simulated cost, starting at a coarse precision and tightening it as the search closes in.

@@ -26,7 +26,7 @@ MAX_WORKERS = 10_000
 NOT_NEEDED = {
     "args": "bind further arguments of the cost with functools.partial",
     "options": "give each option as an argument of its own",
-    **dict.fromkeys(["jac", "hess", "hessp", "grad"], "drop it, since agps uses no derivatives"),
+    **dict.fromkeys(["hess", "hessp"], "drop it, since agps uses no second derivatives"),
     **dict.fromkeys(["integrality", "integer"], "give x0 as a list of agps.Variable, with integer=True for such ones"),
 }
 

@@ -53,7 +53,10 @@ def main(options: argparse.Namespace) -> int:
             "at a point of your own": sum(isinstance(key, Trial) for key, _ in answers),
             "failed": sum(isinstance(answer, EvaluationError) for _, answer in answers),
         }
-        counts = [f"{'told or corrected' if options.correct else 'told'} {counted(new, 'answer')}", *(f"{count} {kind}" for kind, count in others.items() if count)]
+        counts = [
+            f"{'told or corrected' if options.correct else 'told'} {counted(new, 'answer')}",
+            *(f"{count} {kind}" for kind, count in others.items() if count),
+        ]
         print(*map(printable, rows.notes), "; ".join(counts), state_of(study, plan), sep="\n")
     return Exit.SUCCESS
 

@@ -21,6 +21,16 @@ def explain(status: Status, options: Options, aim: Aim, history: Sequence[Evalua
             return "converged: the smallest steps worth taking, at the final precision, found no better point"
         case Status.ACCURACY_MET:
             return f"the accuracy of {aim.accuracy} is met: by the model's estimate, less is left to gain"
+        case Status.STATIONARY:
+            return "stationary: the gradient at the final precision promises less than that precision can resolve"
+        case Status.STALLED:
+            has_failures = any(each.error for each in history[-5:])
+            causes = (
+                f"failures; {commonest_cause(history)}" if has_failures else "a kink or noise; ask for less accuracy"
+            )
+            return f"the steps gain less than the gradients promise, so this may be no optimum. Suspect {causes}"
+        case Status.GRADIENT_WRONG:
+            return "the gradients do not agree with the simulator's own values, so the search cannot go on"
         case Status.TARGET_MET:
             return f"the target {options.target:g} was met at the final precision"
         case Status.MAX_EVALUATIONS:

@@ -23,6 +23,7 @@ from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats
 from agps.problem.goals.derived import Derived, Formula, precision_names
 from agps.problem.goals.expressions import Expression
+from agps.problem.goals.gradients import Gradients
 from agps.problem.goals.least_squares import PRIOR, LeastSquares
 from agps.problem.goals.trade_off import read_goal
 from agps.problem.precision import Schedule
@@ -51,6 +52,8 @@ class Formulation:
         if isinstance(objective, LeastSquares):
             objective = objective.bound_to(self.cases, self.derived, names)
         self.goal = read_goal(objective, options.maximize, options.front_size, limits, self.derived)
+        movable = [len({*each.bounds}) > 1 and not (each.spacing or each.values) for each in self.space.variables]
+        self.gradients = Gradients(options.gradients, np.array(movable))
         seed = next(seeds_of(self.seed)) if self.replications else None
         self.start = Trial(self.space.x(self.space.origin), self.schedule.first, seed=seed)
         self.warnings = self.space.warnings + self.schedule.warnings + (table.notes if table else [])
@@ -114,8 +117,18 @@ class Formulation:
 
     @cached_property
     def needed_outputs(self) -> set[str]:
-        """What the goal uses of one simulation's own outputs."""
+        """What the goal uses of one simulation's own outputs, with their gradients."""
+        return self.used_outputs | {name for each in self.used_outputs if (name := self.gradients.names.get(each))}
+
+    @cached_property
+    def used_outputs(self) -> set[str]:
         return self.per_case.sources({self.cases.split(name)[1] for name in self._sources})
+
+    @property
+    def places(self) -> set[str]:
+        """The outputs along which a fit's curves lie."""
+        curves = self.goal.fit.series if self.goal.fit else ()
+        return {self.cases.split(each.along)[1] for each in curves if each.along}
 
     @cached_property
     def _sources(self) -> set[str]:

@@ -14,15 +14,18 @@ from agps.identity.fingerprint import fingerprint_of
 from agps.outputs import Outputs, differing
 from agps.problem.aim import Aim
 from agps.problem.coordinates.space import spread_starts
+from agps.problem.goals.least_squares import UNNAMED
 from agps.problem.goals.trade_off import TradeOff, share_of
 from agps.problem.precision import Setting
 from agps.problem.replications import SEED
 from agps.runtime import endings
+from agps.runtime.chain_rule import ChainRule
 from agps.runtime.formulation import Formulation
 from agps.search.algorithm import Search, Task
 from agps.search.caveats import unconfirmed
 from agps.search.constants import SAFETY
 from agps.search.front import FrontSearch
+from agps.search.gradient import GradientSearch
 from agps.search.method import PatternSearch
 from agps.search.methods import METHODS
 from agps.search.model.neighbourhood import sites_for
@@ -260,7 +263,55 @@ class Mean(Optimum):
         return super().explain(status, history).replace("to go on", "for a better answer")
 
 
+class Descent(Optimum):
+    """The best point, for a simulator that returns its gradients."""
+
+    def check_options(self) -> None:
+        problem, fit = self.problem, self.problem.goal.fit
+        for is_given, what, fix in [
+            (len(problem.goal.objectives) > 1, "several objectives", "keep one, and put limits on the others"),
+            (problem.replications, "replications", "leave one of them out"),
+            (self.method.name != "model", "another method", "leave method out"),
+            (
+                not problem.space.lattice.continuous and problem.space.dimension,
+                "only discrete variables",
+                "leave gradients out",
+            ),
+            (problem.space.lattice.counts, "an equality that decides a discrete variable", "leave gradients out"),
+        ]:
+            if is_given:
+                raise ProblemError(f"gradients do not work with {what}; {fix}")
+        either = {*UNNAMED} if fit and {*UNNAMED} & problem.gradients.names.keys() else set()
+        problem.gradients.require(problem.used_outputs - problem.places - either)
+
+    def search(self) -> Searcher:
+        problem, space = self.problem, self.problem.space
+        if not space.dimension:
+            return super().search()
+        task = Task(space, problem.schedule, problem.goal, self.method, self.options.target)
+        return GradientSearch(task, ChainRule(problem), spread_starts(space, self.options.starts, problem.seed))
+
+    @property
+    def is_light(self) -> bool:
+        problem = self.problem
+        return problem.space.dimension <= 100 and not (
+            problem.derived or problem.cases or problem.goal.fit or problem.rows
+        )
+
+    def identity(self) -> list[object]:
+        return [*super().identity(), sorted(self.problem.gradients.names.items())]
+
+    def serves(self, start: RunStarted, end: RunEnded) -> bool:
+        if end.status == Status.STATIONARY and (wanted := self.aim.accuracy):
+            return (end.left_to_gain or 0) < wanted.of(end.cost)
+        return (
+            self.aim.accuracy == aim_of(start).accuracy if end.status == Status.STALLED else super().serves(start, end)
+        )
+
+
 def kind_of(problem: Formulation) -> type[Optimum]:
+    if problem.gradients:
+        return Descent
     return Mean if problem.replications else Front if isinstance(problem.goal, TradeOff) else Optimum
 
 

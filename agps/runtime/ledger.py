@@ -162,7 +162,7 @@ class Ledger:
         """Work out the derived values afresh if any may have changed, and forget results whose arrays are lost."""
         plan, past = self._plan, self.past
         stale = any(map(plan.changed_since, {step.derived for step in past.path if isinstance(step, RunStarted)}))
-        needed = plan.needed_outputs if plan.cases else plan.goal.outputs | plan.goal.sources
+        needed = plan.needed_outputs if plan.cases else plan.goal.outputs | plan.goal.sources | plan.needed_outputs
 
         def reviewed(earlier: Evaluation) -> Evaluation | None:
             if earlier.cost is None or not (stale or isinstance(earlier.outputs, LazyOutputs)):
@@ -179,6 +179,7 @@ class Ledger:
         """None if it was stored for another goal, and lacks what this one needs. It blocks."""
         with contextlib.suppress(EvaluationError, StoreError):
             if is_readable(simulated, self._plan.needed_outputs):
+                self._plan.gradients.check(simulated, self._plan.needed_outputs)
                 return self._shelved(self._plan.view(trial, simulated))
         return None
 

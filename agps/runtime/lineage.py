@@ -22,6 +22,7 @@ from agps.store.simulations import StoredSimulation
 
 # The parts that a run adds to its evaluator's fingerprint.
 NAMES, DERIVED, WITHHELD = "the variables' names or order", "the derived values that it is given", "what is withheld"
+CHOICES = "the choices"
 
 
 class EarlierRun(NamedTuple):
@@ -96,7 +97,7 @@ class Lineage:
         files = (name for name in self.files.changed_since(stored) if not any(each.endswith(name) for each in parts))
         space, start = self._plan.space, stored.starts[-1] if stored.starts else None
         has_moved = start and start.names == space.names and start.choices not in ((), space.choices)
-        return sorted([*parts, *files]) + ["the choices"] * bool(has_moved)
+        return sorted([*parts, *files]) + [CHOICES] * bool(has_moved)
 
     def kin(self, base: StoredSimulation) -> list[StoredSimulation]:
         """The simulations that were shown to agree with this one, under no other `was` than today's."""

@@ -14,6 +14,7 @@ from agps.identity.footprint import Footprint
 from agps.outputs import Outputs
 from agps.problem.cases import ALL, CASE, NAME
 from agps.problem.reading.foreign import ArrayWithUnit, WithUnit
+from agps.problem.reading.replies import GRADIENT
 from agps.runtime.callables import FunctionEvaluator, ThreadEvaluator
 from agps.runtime.plan import Plan
 from agps.runtime.sharing import Call, Sharing
@@ -39,7 +40,7 @@ class UnitWatch:
         amount = f"as {bare:g}" if isinstance(bare, float) else "in"
         change = f"the output {name!r} came {amount} {value.unit}, but earlier in {first}, and agps converts no units"
         if name in self._needed:
-            raise ProblemError(f"{change}; make the simulator give it in one unit, or read it from where it does")
+            raise ProblemError(f"{change}; give it in {first} throughout, or read it from where it has one unit")
         if name not in self._given_up:
             self._given_up.add(name)
             self._notice(f"{change}. It is recorded as NaN wherever it is not in {first}")
@@ -102,10 +103,13 @@ class Simulator:
     def checked(self, trial: Trial, reply: Any) -> Outputs:
         """A reply as the goal sees it. Raises EvaluationError."""
         plan = self._plan
+        if plan.gradients.names == {"cost": GRADIENT} and isinstance(reply, tuple) and len(reply) == 2:
+            reply = {"cost": reply[0], GRADIENT: reply[1]}  # that of a single variable may be a bare number
         for series in plan.goal.fit.series if plan.goal.fit and not plan.cases else ():
             series.check_arrangement(reply)
         simulated = self.units.strip(read_outputs(reply))
         plan.cases.check_size(simulated)
+        plan.gradients.check(simulated, plan.needed_outputs)
         if not self._sources_checked:
             (plan.per_case if plan.cases else plan.derived).check_sources(simulated)
             self._sources_checked = True

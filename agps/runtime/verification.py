@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from agps.events import Evaluation
 from agps.identity.survey import Survey, Surveyor
-from agps.runtime.lineage import DERIVED, Lineage
+from agps.runtime.lineage import CHOICES, DERIVED, Lineage
 from agps.runtime.plan import Plan
 from agps.runtime.simulator import Simulator
 from agps.runtime.spot_check import Finding, SpotCheck
@@ -219,7 +219,9 @@ class Verifier:
 
     def _changes(self, stored: StoredSimulation) -> list[str]:
         changes = self.lineage.differences(stored)
-        return changes + [each for each in self._candidate(stored).changes if not any(c.endswith(each) for c in changes)]
+        return changes + [
+            each for each in self._candidate(stored).changes if not any(c.endswith(each) for c in changes)
+        ]
 
     def _explain_a_new_simulation(self) -> None:
         last = next((each for each in self.lineage.stored if each.has_results), None)
@@ -239,7 +241,8 @@ class Verifier:
                 "The others stay in use"
             )
         elif count and len(stored.starts[-1].names) == len(self._plan.space.names):
-            self._explain_adoption(self._candidate(stored)._replace(changes=self._changes(stored)), finding, count)
+            changes = [each for each in self._changes(stored) if each != CHOICES]  # results go by their names
+            self._explain_adoption(self._candidate(stored)._replace(changes=changes), finding, count)
 
     def _explain_adoption(self, candidate: Candidate, finding: Finding, count: int) -> None:
         if candidate.changes or finding.text:

@@ -29,6 +29,7 @@ from agps.search import constants as c
 from agps.search.discretization import final_error
 from agps.search.method import PatternSearch
 from agps.search.model import estimates
+from agps.search.model.loop import ModelSearch
 from agps.search.model.poll import first_moves
 from agps.search.outer_loop import OuterLoop
 from agps.search.pattern.directions import read_base_directions, read_directions, with_stand_ins
@@ -111,8 +112,12 @@ class Search(Searcher):
             trial, outputs = best.trial, best.outputs or {}
         else:
             trial, outputs = memory.best_known(Answer(best.trial, best.outputs) if best else None)
-        fit = None if status is Status.ABORTED else estimates.fit_of(state, trial, outputs, is_optimal)
-        if fit and (objective := state.merit.goal.fit):
+        fit, objective = None, state.merit.goal.fit
+        if objective and outputs and status is not Status.ABORTED:
+            at_the_answer = is_optimal or (state.best and state.best.trial == trial)
+            sensitivity = state.keep(ModelSearch).sensitivity() if at_the_answer else None
+            fit = estimates.fit_of(state, sensitivity, trial, outputs, is_optimal)
+        if fit and objective:
             doubts += estimates.doubts_about(objective, fit, outputs, is_optimal)
         resolution = self.resolution if has_ended else None
         return Findings(trial, outputs, *self.estimates, doubts, fit=fit, resolution=resolution)

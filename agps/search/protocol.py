@@ -77,9 +77,12 @@ class Status(StrEnum):
     ABORTED = "aborted"
     ACCURACY_MET = "accuracy_met"
     COMPLETED = "completed"  # a sweep
+    STATIONARY = "stationary"  # these three are of a run with gradients
+    STALLED = "stalled"
+    GRADIENT_WRONG = "gradient_wrong"
 
 
-OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET
+OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET, Status.STATIONARY
 UNCONFIRMED = "the accuracy of"  # begins each caveat that holds only for the accuracy that was asked
 
 

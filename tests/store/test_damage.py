@@ -143,10 +143,10 @@ def test_a_forked_child_does_not_keep_the_journal_locked(tmp_path, fork, ending)
 
 
 def test_a_newer_format_is_refused_untouched(cache):
-    edit_journal(cache, lambda text: text.replace(b'"format":3', b'"format":4'))
+    edit_journal(cache, lambda text: text.replace(b'"format":4', b'"format":5'))
     before = {path: path.read_bytes() for path in cache.rglob("*") if path.is_file()}
     for use in (rerun, agps.load):
-        with pytest.raises(agps.StoreError, match=r"format 4, newer .* upgrade agps"):
+        with pytest.raises(agps.StoreError, match=r"format 5, newer .* upgrade agps"):
             use(cache)
     assert before == {path: path.read_bytes() for path in cache.rglob("*") if path.is_file()}
 

@@ -47,6 +47,7 @@ class ChangingStudy(RuleBasedStateMachine):
         }.items():
             self.problem.write(name, number)
         self.cache, self.paid, self.slips, self.asked = Path("0.agps"), set(), {}, {}
+        self.may_check_again = False
         self.go_on([], ending, 8)
 
     def teardown(self):
@@ -67,7 +68,8 @@ class ChangingStudy(RuleBasedStateMachine):
             run = self.measure if self.problem.form == "hand" else self.simulate
             result, checks = run(ending, after)
         self.said = [str(each.message) for each in caught]
-        self.check_the_bill(calls()[first:], checks, is_edited=bool(edits))
+        self.check_the_bill(calls()[first:], checks, is_edited=bool(edits) or self.may_check_again)
+        self.may_check_again = bool(checks) and ending == "crash"  # it may have come before the verdict was saved
         if ending == "finish":
             self.check_the_answer(result)
 

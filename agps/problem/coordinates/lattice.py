@@ -31,13 +31,13 @@ class Lattice:
     ) -> None:
         """`grid_spacing`: the least move along each discrete axis. `unordered`: how many choices some of those have."""
         self.unordered = unordered or {}
-        self.grid_spacing, self._counts, self._region = grid_spacing, counts, region
+        self.grid_spacing, self.counts, self._region = grid_spacing, counts, region
         self.continuous = [axis for axis in range(region.dimension) if axis not in grid_spacing]
         self._faces = Faces(region)
 
     def __contains__(self, point: Vector) -> bool:
         return all((point[axis] / notch).denominator == 1 for axis, notch in self.grid_spacing.items()) and all(
-            (offset + rates @ point).denominator == 1 for rates, offset in self._counts
+            (offset + rates @ point).denominator == 1 for rates, offset in self.counts
         )
 
     def choice(self, point: Vector) -> tuple[Fraction, ...]:
@@ -47,7 +47,7 @@ class Lattice:
     def place(self, z: Floats, cells: int) -> Vector | None:
         """A feasible point next to z, with `cells` to the unit on the continuous axes. None if none was found."""
         point = self._rounded(z, cells)
-        return point if point or not (self.grid_spacing or self._counts) else self._repaired(z, cells)
+        return point if point or not (self.grid_spacing or self.counts) else self._repaired(z, cells)
 
     def neighbours(self, point: Vector, axis: int, notches: int, cells: int) -> list[Vector]:
         """So many notches up and down an axis; or, where it has no order, every other choice."""
@@ -79,11 +79,11 @@ class Lattice:
         """By a mixed-integer program in (z, its distances from the wanted one, the counts), with z in notches."""
         from scipy.optimize import Bounds, LinearConstraint, milp
 
-        region, n, extra = self._region, len(z), len(self._counts)
+        region, n, extra = self._region, len(z), len(self.counts)
         discrete = np.array([axis in self.grid_spacing for axis in range(n)], bool)
         unit = np.array([float(self.grid_spacing.get(axis, 1)) for axis in range(n)])
-        rates = np.reshape([count.rates.floats() for count in self._counts], (extra, n))
-        offsets = np.array([float(count.offset) for count in self._counts])
+        rates = np.reshape([count.rates.floats() for count in self.counts], (extra, n))
+        offsets = np.array([float(count.offset) for count in self.counts])
         along, apart, none = np.diag(unit), np.eye(n), np.zeros((n, extra))
         rows = [
             LinearConstraint(np.pad(region.normals * unit, ((0, 0), (0, n + extra))), ub=region.limits),

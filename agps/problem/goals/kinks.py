@@ -134,14 +134,14 @@ def _ranked(rivals: list[Gaps], tops: list[float]) -> Gaps:
     """The pieces of the greatest of several maxima, whose values are `tops`."""
     highest = max(tops)
     gaps = [_shifted(part, top - highest) for rival, top in zip(rivals, tops, strict=True) for part in rival]
-    return gaps if len(gaps) <= MOST_PARTS else [_shortened(_listed(gaps))]
+    return gaps if len(gaps) <= MOST_PARTS else [_shortened(listed(gaps))]
 
 
 def _shifted(part: Floats, by: float) -> Floats:
     return part + by / (part.shape[1] if part.ndim > 1 else 1)
 
 
-def _listed(gaps: Gaps) -> Floats:
+def listed(gaps: Gaps) -> Floats:
     """All the pieces in one array. A sum gives only its leader, and so keeps its kinks."""
     return np.concatenate([part.max(axis=0).sum(keepdims=True) if part.ndim > 1 else part for part in gaps])
 
@@ -159,6 +159,6 @@ def _added(these: Gaps, those: Gaps) -> Gaps:
     if [part.ndim for part in these + those] == [2, 2]:
         return [np.hstack(these + those)]
     few, many = sorted((these, those), key=lambda gaps: sum(part.size for part in gaps))
-    if len(shifts := _listed(few)) * len(many) > MOST_PARTS:
+    if len(shifts := listed(few)) * len(many) > MOST_PARTS:
         return many
     return [_shifted(part, shift) for shift in shifts for part in many]

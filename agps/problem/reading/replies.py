@@ -10,9 +10,16 @@ from agps.outputs import MAX_NUMBERS
 from agps.problem.reading import checks
 from agps.problem.reading.foreign import ArrayWithUnit, WithUnit, has_unit, plain, pure_number
 
+GRADIENT = "gradient"
+
 
 def read_outputs(reply: object) -> dict[str, Any]:
-    """An evaluator's reply as named floats and flat arrays. A bare number or array is the output "cost"."""
+    """An evaluator's reply as named floats and flat arrays. A bare number or array is the output "cost".
+
+    A pair of a cost and an array with one more axis is that, and the output "gradient".
+    """
+    if isinstance(reply, tuple | list) and len(reply) == 2 and _depth(reply[1]) == _depth(reply[0]) + 1:
+        reply = {"cost": reply[0], GRADIENT: reply[1]}
     if not (isinstance(reply, Mapping) or _has_labels(reply)):
         return {"cost": read_output("the cost", reply)}
     named: Any = reply
@@ -41,6 +48,10 @@ def read_output(label: str, value: Any) -> Any:
     except (TypeError, ValueError, OverflowError):
         pass
     raise EvaluationError(f"{label} is {checks.shown(value)}, not a number or an array of real numbers")
+
+
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else getattr(value, "ndim", 0)
 
 
 def _has_labels(reply: Any) -> bool:

@@ -15,7 +15,6 @@ from agps.problem.exact import Floats
 from agps.problem.goals.fit import LOSSES, Fit, FittedCurve, Loss
 from agps.problem.goals.least_squares import PRIOR, LeastSquares, Series
 from agps.search.constants import SIGNIFICANT
-from agps.search.model.loop import ModelSearch
 from agps.search.model.sensitivity import Sensitivity
 from agps.search.protocol import Caveat, Trial
 from agps.search.state import State
@@ -29,13 +28,11 @@ UNDERSTATED = 1.5  # the factor on the standard errors from which correlated res
 EXACT = 1e-3  # residuals under this share of the data's spread are the solver's error, not the measurements'
 
 
-def fit_of(state: State, trial: Trial, outputs: Outputs, finished: bool) -> Fit | None:
+def fit_of(state: State, sensitivity: Sensitivity | None, trial: Trial, outputs: Outputs, finished: bool) -> Fit | None:
     """A run that has not `finished` may just lack the samples to show a slope, so it calls nothing undetermined."""
     objective, space, x = state.merit.goal.fit, state.space, trial.x
     if objective is None or not outputs:
         return None
-    at_the_answer = finished or (state.best and state.best.trial == trial)
-    sensitivity = state.keep(ModelSearch).sensitivity() if at_the_answer else None
     residuals, names = objective.residuals(outputs), np.array(space.names, object)
     lower, upper = np.array([variable.bounds for variable in space.variables]).T
     movable = np.any(space.slopes(x), axis=1)
@@ -200,7 +197,7 @@ class _Bands:
             with contextlib.suppress(StoreError):  # a lost array must not cost the answer
                 if weights is not None and np.all(alike, where=self._current):
                     errors[name] = self.of(itemgetter(name), weights)
-        return errors
+        return {name: each for name, each in errors.items() if not np.isnan(each).all()}
 
     def of(self, function: Callable[[Outputs], Any], weights: Floats | None = None) -> Any:
         weights, here = self._sensitivity.weights if weights is None else weights, function(self._outputs)

@@ -37,7 +37,7 @@ class Slopes:
         self._jacobian = model.jacobian(around.origin)
         self._covariance = model.surrogate.slope_covariance(around.origin)
         self._least = ROUNDING * float(np.linalg.norm(self._jacobian, 2))
-        free = _along(self._firm_normals(step))
+        free = along(self._firm_normals(step))
         spreads, turn = np.linalg.eigh(free.T @ self._covariance @ free * model.residual_variance)
         least = self._least**2 + 1e-300
         even = free @ turn / np.sqrt(np.abs(spreads) + least)  # the doubt is one along each of these, and any mix
@@ -59,8 +59,8 @@ class Slopes:
         )
         holding = (binding.normal_multipliers > 0) & reached
         normals, multipliers = binding.normals[holding], binding.normal_multipliers[holding]
-        leave, along = np.linalg.pinv(normals, 1e-8), _along(normals)
-        leave -= along @ np.linalg.lstsq(self._jacobian @ along, self._jacobian @ leave)[0]  # the others follow
+        leave, free = np.linalg.pinv(normals, 1e-8), along(normals)
+        leave -= free @ np.linalg.lstsq(self._jacobian @ free, self._jacobian @ leave)[0]  # the others follow
         spreads = np.sqrt(np.abs(np.sum(leave * (self._covariance @ leave), axis=0)))
         rounding = 2 * math.sqrt(self._model.observed[0]) * self._least * np.linalg.norm(leave, axis=0)
         return np.asarray(normals[multipliers > c.SIGNIFICANT * (self._model.deviation(step) * spreads + rounding)])
@@ -133,7 +133,8 @@ def surest_slopes(state: State, recent: RecentSamples, region: TrustRegion) -> S
         region.radius *= c.LEVEL_STRIDE
 
 
-def _along(normals: Floats) -> Floats:
+def along(normals: Floats) -> Floats:
+    """Orthonormal columns that span the directions along all these faces."""
     from scipy.linalg import null_space
 
     return np.asarray(null_space(normals, 1e-8)) if len(normals) else np.eye(normals.shape[1])

@@ -24,7 +24,7 @@ from tests.benchmarks.scoreboard.runs import Row
 
 BASELINE = Path(__file__).with_name("baseline.json")
 MODES = ("told", "default")
-PLAIN = {"COBYQA", "DFO-LS"}  # at the final precision throughout
+PLAIN = {"COBYQA", "DFO-LS", "SciPy"}  # at the final precision throughout
 GROUPS = {"quick": QUICK, "programs": PROGRAMS, "more-wild": MORE_WILD}
 LINE = "{:<19}{:<8}{:>8}  {:<20}{:<13}{:<9}{:>6}{:>6}  {}"
 

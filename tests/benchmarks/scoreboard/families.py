@@ -225,6 +225,12 @@ def random():
             yield f"{problem.name} #{seed}", solvers | {"default ASTRO-DF": partial(astro_df, problem, seed)}
 
 
+def gradients(held_out=False):
+    from tests.benchmarks.gradients import designs, runs
+
+    return runs.family(designs.HELD_OUT if held_out else designs.TUNED_ON)
+
+
 def program(name):
     """A job on a third-party simulator. A calibration is posed with its residuals."""
     module, attribute = ("bracket", "BY_ZONE") if name == "bracket_zones" else (name, "JOB")
@@ -253,7 +259,7 @@ QUICK = {
     **{each.__name__: each for each in (smooth, noisy, exact, linear, limits, kinked, derived, fits, large, whole)},
     "earlier": partial(_with_tables, misleading=False),
     "misled": partial(_with_tables, misleading=True),
-    **{each.__name__: each for each in (starts, workers, fronts, random)},
+    **{each.__name__: each for each in (starts, workers, fronts, random, gradients)},
 }
 PROGRAMS = {
     "designs": partial(_programs, "yagi", "bracket_zones", "ponds", "heat_spreader", "marimba", "snubber"),
@@ -262,4 +268,4 @@ PROGRAMS = {
     "hidden-peak": partial(_programs, "bracket", starts=2),
 }
 MORE_WILD = {f"more-wild-{form}": partial(_more_wild, form) for form in ("costs", "fits", "absolute")}
-FAMILIES = QUICK | PROGRAMS | MORE_WILD
+FAMILIES = QUICK | PROGRAMS | MORE_WILD | {"gradients-held-out": partial(gradients, held_out=True)}

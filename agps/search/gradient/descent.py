@@ -1,0 +1,262 @@
+"""One descent, from one start and with its discrete variables fixed, up the ladder of precisions.
+
+A finer precision is simulated only to correct a cheaper one, on which the steps are then taken. Where such a step
+fails at the finer precision, the cheaper one is given up for the next.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from agps.problem.exact import Floats, Vector
+from agps.search import constants as c
+from agps.search.gradient.audit import Audit
+from agps.search.gradient.comparison import Comparison
+from agps.search.gradient.course import Course, Slice
+from agps.search.gradient.curvature import Curvature
+from agps.search.gradient.step import Step, best_step
+from agps.search.gradient.terms import Point
+from agps.search.protocol import Iterate, Status, Steps
+
+
+class Outcome(NamedTuple):
+    """Of the steps at one precision."""
+
+    point: Point
+    step: Step | None  # the next one. None: the limits cannot be approached
+    left: float  # an estimate of what is left to gain. Infinite: the steps have stalled
+
+
+class Descent:
+    here: Point
+    """The best point at the precision that it has reached."""
+
+    def __init__(self, course: Course, start: Vector, number: int = 0, like: "Descent | None" = None) -> None:
+        """It begins with the curvature of another, if that is given."""
+        self.course, self.part, self.number = course, Slice(course, start), number
+        self.rung = -1
+        self.status: Status | None = None
+        self.left: float | None = None
+        self.last_step: Step | None = None
+        self.comparison: Comparison | None = None
+        """The one that has shown the gradients to be wrong or inexact."""
+        self.expected = math.inf, math.inf
+        """The violation and the cost at `next_z`."""
+        self.next_z, self._working, self._radius = self.part.origin, 0, 1.0
+        self._reach = 1.0  # how far from `here` a corrected precision is followed
+        self.curvature: Curvature = copy.deepcopy(like.curvature) if like else Curvature(len(self.next_z))
+        self._prices = np.zeros(len(course.goal.limits))
+        self._noise: dict[int, float] = {}  # by rung, once steps have stalled there
+        self._first_cost = math.nan
+        self._error: float | None = None
+
+    @property
+    def is_final(self) -> bool:
+        return self.rung == len(self.course.ladder) - 1
+
+    def begin(self) -> Steps[None]:
+        if (point := (yield from self.part.simulate(self.next_z, 0))) is None:
+            self.status = Status.START_FAILED
+            return
+        self.here, self.rung, self._first_cost = point, 0, float(point.tops()[0])
+        self.expected = self.course.goal.rank(point.outputs)
+        if not self.curvature.pairs:  # so that the first step is as long as the user's
+            self.curvature.usual = self.curvature.least = float(np.abs(point.pieces[1][0]).max()) or 1.0
+
+    def climb(self) -> Steps[None]:
+        """Go on to the next precision."""
+        for z in (self.next_z, self.here.z):
+            if point := (yield from self.part.simulate(z, self.rung + 1)):
+                self.rung, self.left, self._radius = self.rung + 1, None, max(self._radius, 1.0)
+                self._error = self.course.error
+                self._move_to(point)
+                return
+        self.status = Status.PRECISION_FAILED
+
+    def settle(self) -> Steps[None]:
+        """Descend as far as this precision is worth. At the final one, it ends with a status."""
+        self.status, repairs = None, 0
+        while repairs < c.MOST_REPAIRS:
+            _, step, left = yield from self._descend()
+            self.last_step, self.left = step, left if left < math.inf else None
+            if not self.is_final:
+                return
+            if (violation := self.course.goal.violation(self.here.outputs)) or step is None:
+                self.status = Status.INFEASIBLE if violation else Status.STALLED
+                return
+            hessian, noise = self._hessian(self.here, self.curvature.usual), self._noise.get(self.rung, 0)
+            audit = Audit(self.part, step._replace(origin=self.here), hessian, self.tolerance(self.here), noise)
+            is_sound = yield from audit.passes(self.rung if self.course.repairs else self._working)
+            if lower := (yield from audit.lower_point()):
+                self._learn(audit.step, lower)
+                self._move_to(lower)
+            elif is_sound is False:
+                self.comparison, repairs = (yield from audit.repair()), repairs + 1
+                self.here = (yield from self.part.simulate(self.here.z, self.rung)) or self.here
+                self._noise.clear()
+            else:
+                success = Status.ACCURACY_MET if self.course.state.aim.accuracy else Status.STATIONARY
+                self.status = success if is_sound and self.left is not None else Status.STALLED
+                return
+        self.status, self.left = Status.GRADIENT_WRONG, None
+
+    def tolerance(self, point: Point) -> float:
+        """The accuracy, or else the final precision's own error, or else what the last step size resolves."""
+        state, cost = self.course.state, float(point.tops()[0])
+        if state.aim.accuracy:
+            return state.accuracy_at(cost) or 1e-300
+        resolved = max(self.curvature.least * state.schedule.last_mesh_size**2 / 2, 1e-12 * abs(cost), 1e-100)
+        if len(self.course.ladder) > 1:
+            error = c.FIRST_ERROR * abs(self._first_cost - cost) if self._error is None else self._error
+            resolved = min(resolved, error) if state.schedule.has_tol else max(error, resolved * 1e-4)
+        return max(resolved, self._noise.get(len(self.course.ladder) - 1, 0))
+
+    def _descend(self) -> Steps[Outcome]:
+        """By rounds on the working precision, corrected at `here`, or else directly."""
+        ladder = self.course.ladder
+        while True:
+            if c.LEAST_GRADIENT_SAVING * ladder[self._working].price > ladder[self.rung].price:
+                self._working = self.rung
+                outcome = yield from self._iterate(self.here, None)
+                self.next_z, self.expected = self.here.z, self.course.goal.rank(self.here.outputs)
+                self._working += outcome.left == math.inf and not self.is_final
+                return outcome
+            here, coarse = self.here, (yield from self.part.simulate(self.here.z, self._working))
+            if coarse is None or coarse.counts != here.counts:
+                self._working += 1
+                continue
+            outcome = yield from self._iterate(here, partial(Point.corrected, fine=here, coarse=coarse))
+            if outcome.step is None or outcome.left == math.inf:
+                self._working += 1
+                continue
+            step, tolerance = outcome.step, self.tolerance(here)
+            gain = step.merit(here.tops()) - step.merit(outcome.point.tops())
+            self.next_z, self.expected = outcome.point.z, (0, float(outcome.point.tops()[0]))
+            left = c.COARSE_DOUBT * max(gain, 0) + outcome.left
+            if self.is_final and left < tolerance and not self.course.goal.violation(here.outputs):
+                self.next_z, self.expected = here.z, self.course.goal.rank(here.outputs)
+                return outcome._replace(left=left)
+            if not self.is_final and gain < tolerance:
+                return outcome
+            point = yield from self.part.simulate(self.next_z, self.rung)
+            won = step.merit(here.tops()) - step.merit(point.tops()) if point else -math.inf
+            if point and point.counts == here.counts:
+                self._learn(step._replace(origin=here), point)
+            if point and won > 0:
+                self._move_to(point)
+            self._reach = 2 * self._reach if won > c.GOOD_RATIO * gain else 1.0
+            self._working += not won > c.CORRECTED_RATIO * gain > 0
+
+    def _iterate(self, point: Point, correct: Callable[[Point], Point] | None) -> Steps[Outcome]:
+        """Take steps until little is left to gain. For a claim, that must hold with a far smaller curvature too."""
+        first, rung, curvature = point, self._working, self.curvature
+        gains: list[float] = []
+        best, idle, doubts = math.inf, 0, 0
+        while True:
+            tolerance, radius = self.tolerance(point), self._radius
+            if (step := self._step(point, curvature.usual, radius)) is None:
+                return Outcome(point, None, math.inf)
+            won = step.merit(first.tops()) - step.merit(point.tops()) if correct else 0.0
+            is_claim = self.is_final and c.COARSE_DOUBT * won < tolerance
+            enough = tolerance * (c.CLAIM_SHARE if is_claim else c.PASSING_SHARE)
+            is_probe = False
+            if step.gain() < enough and (correct or not is_claim or not self.course.goal.violation(point.outputs)):
+                flat = curvature.least / max(c.CURVATURE_DOUBT, curvature.spread**0.5) if is_claim else curvature.usual
+                wide = self._step(point, flat, max(radius, c.REACH)) or step
+                recent = sum(
+                    gains[-max(c.GAIN_WINDOW, round(is_claim * c.STEPS_A_DECADE * math.log10(curvature.spread))) :]
+                )
+                if abs(wide.gain()) <= c.NEGLIGIBLE * enough:  # a further step would be too short to test anything
+                    return Outcome(point, step, wide.left)
+                if abs(wide.gain()) + recent < enough and (curvature.pairs or point.is_fit):
+                    return Outcome(point, step, wide.left + recent)
+                if is_probe := is_claim and wide.gain() > c.PROBE_RATIO * step.gain():
+                    step = self._step(point, flat, radius) or step
+            if correct and not is_claim and np.abs(point.z - first.z).max() > self._reach:
+                return Outcome(point, step, tolerance)
+            share, other, gain, smooth = yield from self._try(step, rung, correct, tolerance)
+            length, expected = share * float(np.abs(step.move).max()), step.gain(share)
+            gains.append(max(gain, 0))
+            if other and gain > 0:
+                point = other
+                if not correct:
+                    self._move_to(point)
+            if gain > c.GOOD_RATIO * expected:
+                self._radius = min(max(radius, 2 * length), c.MAX_RADIUS)
+            elif gain < c.POOR_RATIO * expected and not (is_probe and other and length < radius / 2):
+                self._radius = length / (2 if other else 4)
+            # The gradients promise a gain even in hindsight, and the values deny it.
+            doubts = doubts + 1 if gain < c.POOR_RATIO * smooth and smooth > c.GOOD_RATIO * expected > 0 else 0
+            merit = step.merit(point.tops())
+            best, idle = (merit, 0) if abs(merit - best) > enough else (best, idle + 1)
+            if doubts > 1 and rung not in self._noise and self.is_final and not correct:
+                self._noise[rung], self._radius, doubts = smooth - gain, max(radius, self._radius * 4), 0
+            if doubts > 1 or self._radius < 1e-13 or idle > c.PATIENCE * (len(point.z) + 10):
+                self._radius = 1.0
+                return Outcome(point, step, math.inf)
+
+    def _try(
+        self, step: Step, rung: int, correct: Callable[[Point], Point] | None, tolerance: float
+    ) -> Steps[tuple[float, Point | None, float, float]]:
+        """The share of the move that was taken, its point, and its gain by the values and by the gradients.
+
+        Spare workers try shorter moves, which serve if it fails. A gain too small for the values to show goes by the
+        gradients, which the run checks before its end.
+        """
+        state, part, z = self.course.state, self.part, step.origin.z
+        shares = c.STEP_SHARES[: state.workers if state.speculating else 1]
+        places = [part.within(z, share * step.move) for share in shares]
+        for at, share in enumerate(shares):
+            point = yield from self.part.simulate(
+                places[at], rung, [part.trial(each, rung) for each in places[at + 1 :]]
+            )
+            point = correct(point) if point and correct else point
+            gain, smooth = step.gains(point) if point else (-math.inf, -math.inf)
+            if max(abs(gain), abs(smooth)) < max(tolerance, c.NOISE_SIGMAS * self._noise.get(rung, 0)):
+                gain = smooth
+            is_wild = gain < -c.WILD * abs(step.gain(share)) - tolerance and abs(gain - smooth) > -gain / 2
+            if point and point.counts == step.origin.counts and not is_wild:
+                self._learn(step, point)
+            if gain > 0:
+                break
+        return share, point, gain, smooth
+
+    def _step(self, point: Point, unexplored: float, radius: float) -> Step | None:
+        """It aims so far inside the limits that this costs a small share of the tolerance."""
+        slopes = np.bincount(point.groups, np.linalg.norm(point.pieces[1], axis=1))[1:] / np.maximum(
+            point.counts[1:], 1
+        )
+        affordable = (
+            c.MARGIN_SHARE * self.tolerance(point) / np.maximum(self._prices * np.count_nonzero(self._prices), 1e-300)
+        )
+        margins = self.course.state.merit.within_bands(np.minimum(affordable, c.WIDEST_MARGIN * slopes))
+        hessian = self._hessian(point, unexplored)
+        hessian.flat[:: len(hessian) + 1] += c.FLATTEST * np.abs(point.pieces[1][0]).max() / max(radius, c.REACH)
+        step = best_step(self.part, point, hessian, radius, margins)
+        self._prices = np.where(step.prices > 0, step.prices, self._prices) if step else self._prices
+        return step
+
+    def _hessian(self, point: Point, unexplored: float) -> Floats:
+        """That of a fit is Gauss and Newton's, which needs no pairs."""
+        if not point.is_fit:
+            return self.curvature.matrix(unexplored)
+        slopes = point.jacobian[: point.counts[0]]
+        hessian: Floats = 2 * slopes.T @ slopes
+        hessian += np.diag(1e-12 * hessian.diagonal() + 1e-20 * hessian.max() + 1e-200)
+        return hessian + self.curvature.matrix(unexplored) if self.curvature.pairs else hessian
+
+    def _learn(self, step: Step, point: Point) -> None:
+        if point.is_fit:  # only the limits have a curvature that the residuals do not give
+            step = step._replace(weights=np.append(0, step.weights[1:]))
+        if step.weights.any():
+            self.curvature.learn(point.z - step.origin.z, step.change(point))
+
+    def _move_to(self, point: Point) -> None:
+        self.here, size = point, self.course.ladder[self.rung].mesh_size
+        self.course.reports.append(
+            Iterate(point.trial, point.outputs, size, "global", False, False, self.left, None, self.number)
+        )

@@ -1,0 +1,69 @@
+"""What a descent has to say about its gradients, and a fit's sensitivity from them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from agps.problem.coordinates.space import Space
+from agps.problem.goals.goal import Goal
+from agps.search import constants as c
+from agps.search.gradient.comparison import Comparison
+from agps.search.gradient.descent import Descent
+from agps.search.model.sensitivity import ROUNDING, Sensitivity, along
+from agps.search.protocol import Caveat, Status
+from agps.search.state import Sample
+
+MOST_NAMED = 8  # variables
+
+
+def doubts(descent: Descent, status: Status) -> Iterator[Caveat]:
+    course, found = descent.course, descent.comparison
+    if found is None:
+        return
+    is_wrong = status is Status.GRADIENT_WRONG
+    worst = found.errors > found.errors.max(axis=1, keepdims=True) / 3
+    blamed = found.wrong(c.SUSPECT_SHARE) if is_wrong and found.wrong().any() else worst
+    texts = list(disagreements(course.state.space, course.goal, descent.here.trial.x, found, blamed))
+    if texts and is_wrong:
+        yield Caveat(f"{'; '.join(texts)}. Check its sign, its order and its units with `agps check`", alarming=True)
+    elif texts:
+        yield Caveat(
+            f"the gradients are inexact, and differences of the values had to correct them: {'; '.join(texts)}"
+        )
+
+
+def disagreements(
+    space: Space, goal: Goal, x: tuple[float, ...], found: Comparison, blamed: np.ndarray
+) -> Iterator[str]:
+    """For each output, the variables that are blamed, and the two derivatives along the worst in its own units."""
+    slopes = space.slopes(x)[:, space.lattice.continuous]
+    owners = np.argmax((slopes != 0) / np.maximum(np.count_nonzero(slopes, axis=1, keepdims=True), 1), axis=0)
+    names = ["the residuals" if goal.fit else repr(goal.objective), *(repr(limit.output) for limit in goal.limits)]
+    signs, ends = [goal.sign, *(limit.sign for limit in goal.limits)], np.cumsum(found.counts)
+    for name, at in {name: at for at, name in enumerate(names) if blamed[at].any()}.items():
+        axes, rows = np.flatnonzero(blamed[at]), slice(ends[at] - found.counts[at], ends[at])
+        worst = axes[found.errors[at, axes].argmax()]
+        term = np.abs(found.given - found.measured)[rows, worst].argmax()
+        given, measured = (each[rows, worst][term] * signs[at] / slopes[owners[worst], worst] for each in found[:2])
+        listed = ", ".join(repr(space.names[owners[axis]]) for axis in axes[:MOST_NAMED])
+        yield (
+            f"the gradient of {name} disagrees with the values for {listed}"
+            + f" and {len(axes) - MOST_NAMED} more" * (len(axes) > MOST_NAMED)
+            + f" (for {space.names[owners[worst]]!r} it is {given:.4g}, and they give {measured:.4g})"
+        )
+
+
+def sensitivity(descent: Descent) -> Sensitivity:
+    """Along the directions that no bound or limit holds, each scaled so that a slope lost in rounding is unsure."""
+    course, part, point, step = descent.course, descent.part, descent.here, descent.last_step
+    n, count = len(point.z), point.counts[0]
+    faces = np.vstack([part.normals, np.eye(n), np.eye(n)])
+    free = along(np.vstack([faces[step.held], point.pieces[1][1:][step.weights[1:] > 0]]) if step else faces[:0])
+    _, sizes, turn = np.linalg.svd(np.vstack([point.jacobian[:count] @ free, 0 * free]), full_matrices=False)
+    units = np.zeros((course.state.space.dimension, free.shape[1]))
+    units[course.axes] = free @ turn.T
+    scale = 1 / (ROUNDING * sizes.max(initial=0) + 1e-150)
+    moved = (course.chain_rule.moved(point.trial, point.outputs, c.SHORT * way) for way in units.T)
+    samples = [Sample(part.start, point.trial, outputs, 0.0) for outputs in moved]
+    jacobian = point.jacobian[:count] @ units[course.axes] * scale
+    return Sensitivity(units * scale, jacobian, samples, np.eye(len(samples)) * scale / c.SHORT, None)
