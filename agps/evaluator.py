@@ -10,6 +10,7 @@ from agps.problem.cases import Case
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
 from agps.problem.reading.replies import read_outputs
+from agps.problem.variables import flattened
 
 __all__ = ["Evaluator", "Request", "read_outputs"]
 
@@ -21,7 +22,8 @@ class Request:
     x: Floats
     eps: Eps
     variables: Mapping[str, Any]
-    """The same values by name, in the same order. Those of integer variables are ints, and a choice is its text."""
+    """The same values by name, in the same order. Those of integer variables are ints, a choice is its text, and
+    a variable that is an array is NumPy's."""
     derived: Mapping[str, Any] = field(default_factory=dict)
     """The derived values that need no output."""
     made_from: Mapping[str, Collection[str]] = field(default_factory=dict)
@@ -46,7 +48,7 @@ class Request:
         seed: int | None = None,
     ) -> "Request":
         """`x` is needed with choices, for it holds their indices."""
-        values = np.array(list(variables.values()) if x is None else x, float)
+        values = np.array(list(flattened(variables).values()) if x is None else x, float)
         return cls(values, eps, dict(variables), derived or {}, case=case, seed=seed)
 
 

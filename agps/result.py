@@ -9,6 +9,7 @@ from agps.events import Evaluation, Fit
 from agps.notebook import html_page, html_table, output_names, values_of
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
+from agps.problem.variables import flattened
 from agps.search.protocol import Status
 
 
@@ -86,7 +87,9 @@ def _html(result: Result) -> str:
 
 def _point(result: Result) -> list[str]:
     fit = result.fit
-    variables = [[name, value, *([_error(fit, name)] if fit else [])] for name, value in result.variables.items()]
+    variables = [
+        [name, value, *([_error(fit, name)] if fit else [])] for name, value in flattened(result.variables).items()
+    ]
     header = ["variable", "value", *(["standard error"] if fit else [])]
     return [html_table(header, variables), html_table(["output", "value"], list(result.outputs.items()))]
 
@@ -102,6 +105,6 @@ def _front(result: Result) -> str:
     outputs = output_names((point.outputs for point in result.front), result.variables)
     rows = []
     for at, point in enumerate(result.front):
-        label = f"{at} (balanced)" if point.variables == result.variables else at
-        rows.append([label, *point.variables.values(), *values_of(point.outputs, outputs)])
-    return html_table(["front", *result.variables, *outputs], rows)
+        label = f"{at} (balanced)" if point.x.tolist() == result.x.tolist() else at
+        rows.append([label, *flattened(point.variables).values(), *values_of(point.outputs, outputs)])
+    return html_table(["front", *flattened(result.variables), *outputs], rows)

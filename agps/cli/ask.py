@@ -15,6 +15,7 @@ from agps.console.wording import counted, one_line, printable
 from agps.evaluator import Request
 from agps.options import MAX_WORKERS
 from agps.problem.reading import checks
+from agps.problem.variables import flattened
 from agps.runtime.plan import Plan
 from agps.store.export import text_cell
 from agps.study import NOT_BY_HAND, Study
@@ -67,7 +68,7 @@ def row_of(request: Request, outputs: set[str]) -> dict[str, Any]:
         "seed": request.seed,
     }
     row = {name: value for name, value in (row | precisions).items() if value is not None}
-    for name, value in {**(request.case or {}), **request.variables, **request.derived}.items():
+    for name, value in {**(request.case or {}), **flattened(request.variables), **request.derived}.items():
         if isinstance(value, int | float | str):
             row[f"inputs.{name}" if name in (*row, *outputs, ERROR) else name] = value
     return row
@@ -82,7 +83,7 @@ def state_of(study: Study, plan: Plan) -> str:
     elif pending := study.pending:
         lines.append(f"{counted(len(pending), 'request')} still to be told")
     if result.outputs and not result.front:
-        point = ", ".join(f"{name} = {value!r}" for name, value in result.variables.items())
+        point = ", ".join(f"{name} = {value!r}" for name, value in flattened(result.variables).items())
         interval = " (from {:.6g} to {:.6g})".format(*result.interval) if result.interval else ""
         lines.append(one_line(f"best {plan.goal.objective} = {result.fun:.10g}{interval}, at {point}"))
     return "\n".join(lines)

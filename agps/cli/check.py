@@ -7,6 +7,7 @@ from pathlib import Path
 
 from agps.cli import problem_file
 from agps.cli.advice import Probe, advise, compare_repeat, compare_seeds, suggest_aim, watched
+from agps.cli.gradient_check import check_gradients
 from agps.cli.messages import Exit
 from agps.cli.probes import Prober, probing
 from agps.cli.showing import cases_read, data_read, shown, suggest_accuracy
@@ -39,7 +40,9 @@ def main(options: argparse.Namespace) -> int:
             if options.no_run:
                 return Exit.SUCCESS
             with probing(problem) as probe:
-                return Exit.SUCCESS if _try_precisions(problem, probe, options.full) else Exit.SIMULATOR_FAILED
+                works = _try_precisions(problem, probe, options.full)
+                works = works and (not plan.gradients or check_gradients(plan, probe))
+                return Exit.SUCCESS if works else Exit.SIMULATOR_FAILED
     except Interrupted as interrupt:
         return interrupt.exit_code
 

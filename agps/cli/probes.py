@@ -4,9 +4,9 @@ import concurrent.futures
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import anyio
 from anyio.abc import TaskGroup, TaskStatus
@@ -24,8 +24,10 @@ from agps.problem.precision import Eps, Levels
 from agps.result import Result
 from agps.runtime.callables import FunctionEvaluator
 
-Prober = Callable[[Eps, Eps, bool, int | None], Probe]
-"""Of one knob's setting, the whole ε that has it, whether the evaluator is to explain what it does, and a seed."""
+
+class Prober(Protocol):
+    def __call__(self, setting: Eps, eps: Eps, explains: bool, seed: int | None, x: Sequence[float] = ()) -> Probe:
+        """Simulate x, or else the start. `setting` is that of one knob, and `eps` the whole ε that has it."""
 
 
 @contextlib.contextmanager
@@ -87,9 +89,10 @@ class _KeptOpen:
 _KEPT = "timeout", "objective", "derived", "derived_per_case", "workers"
 
 
-def _one_point(problem: ProblemFile) -> dict[str, Any]:
+def _one_point(problem: ProblemFile, x: Sequence[float]) -> dict[str, Any]:
     """A run of one point, with the file's own time-out. Choices cannot be fixed, and the budget stops at them."""
-    given, starts = problem.arguments, zip(problem.arguments["x0"], problem.plan.start.x, strict=True)
+    given = problem.arguments
+    starts = zip(given["x0"], problem.plan.space.named(x).values(), strict=True)
     return {name: given[name] for name in _KEPT if name in given} | {
         **({"objective": without_notes(fit)} if (fit := problem.plan.goal.fit) else {}),
         "x0": [
@@ -111,6 +114,7 @@ def _probe(
     eps: Eps,
     explains: bool,
     seed: int | None,
+    x: Sequence[float] = (),
 ) -> Probe:
     plan = problem.plan
     kept.sections, kept.seed = (), seed
@@ -119,7 +123,7 @@ def _probe(
     for _ in range(1 + plan.options.retries):
         kept.explains = explains
         try:
-            result = _simulate(portal, evaluator, _one_point(problem), eps)
+            result = _simulate(portal, evaluator, _one_point(problem, x or plan.start.x), eps)
         except EvaluationError as error:
             head, _, failure = str(error).partition(", so the set-up is probably wrong: ")
             failure = ": ".join(filter(None, [head.removeprefix("the start point failed").strip(), failure]))

@@ -123,7 +123,7 @@ def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collecti
         if isinstance(each, OutputConstraint)
     }
     for place, name in wanted.items():
-        if name not in known and name in plan.space.names:
+        if name not in known and name in plan.space.given_names:
             raise ProblemError(
                 f"{place} {name!r} is a variable, not an output; give it a second name in [derived], "
                 f'as in size = "{name}", and use that'
@@ -192,7 +192,8 @@ def _read_constraint(number: int, entry: object) -> LinearConstraint | OutputCon
         with _within("coefficients"):
             coefficients = _table(keywords.pop("coefficients"))
             for name, value in coefficients.items():
-                checks.number(name, value)
+                for each in value if isinstance(value, list) else [value]:
+                    checks.number(name, each)
             return LinearConstraint(coefficients, **keywords)
 
 

@@ -18,6 +18,7 @@ from agps.console.fit_text import error_text
 from agps.console.report import feasibility, front_lines, outputs_and_estimates
 from agps.console.view import RunView
 from agps.console.wording import eps_text, one_line, printable
+from agps.problem.variables import flattened
 from agps.result import Result
 from agps.search.protocol import Status
 from agps.store.lines import plain
@@ -136,7 +137,8 @@ def _as_text(result: Result, objective: str, view: RunView) -> str:
         precision = "" if result.eps is None else f" at eps {eps_text(result.eps)}"
         lines.append(f"{one_line(objective)} = {result.fun!r}{view.interval(objective)}{precision}{feasibility(view)}")
         lines += [
-            f"  {one_line(name)} = {value!r}{error_text(result.fit, name)}" for name, value in result.variables.items()
+            f"  {one_line(name)} = {value!r}{error_text(result.fit, name)}"
+            for name, value in flattened(result.variables).items()
         ]
         lines += outputs_and_estimates(view)
     return "\n".join([*lines, view.counts_text()])

@@ -1,8 +1,9 @@
 """One frame of the live display. All text from outside goes in as Text, and so is never markup."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
-from itertools import islice, zip_longest
+from itertools import groupby, islice, zip_longest
 from typing import TypeVar
 
 from rich.cells import cell_len
@@ -15,6 +16,7 @@ from agps.console.wording import counted, duration_text, eps_text, estimates_tex
 from agps.events import EvaluationStarted, RunStarted
 
 T = TypeVar("T")
+MOST_ELEMENTS = 6  # of an array, that each get a row
 
 
 def dashboard(view: RunView, date: float, width: int, height: int, ascii_only: bool) -> list[Text]:
@@ -106,12 +108,16 @@ class _Frame:
 
     def _variables(self, width: int, height: int) -> list[Text]:
         run, leader = self._run, self._view.leader
-        name_width = min(max(cell_len(one_line(name)) for name in run.names), width // 3)
+        groups = _arrays_joined(run)
+        name_width = min(max(cell_len(one_line(name)) for name, _ in groups), width // 3)
 
-        def row(index: int) -> Text:
-            name = _fit(Text(one_line(run.names[index])), name_width, self._ascii_only, pad=True)
+        def row(group: tuple[str, list[int]]) -> Text:
+            label, (index, *others) = group
+            name = _fit(Text(one_line(label)), name_width, self._ascii_only, pad=True)
             if leader is None:
                 return name
+            if others:
+                return Text.assemble(name, self._profile([leader.x[at] for at in group[1]], width - name_width))
             if run.choices and run.choices[index]:  # they have no order, and so no gauge
                 return Text.assemble(name, f" {value_text(run.choices[index][int(leader.x[index])]):>12}")
             places = leader.x[index], run.lower[index], run.upper[index]
@@ -120,7 +126,7 @@ class _Frame:
             gauge = self._gauge(*places, width - name_width - 14)
             return Text.assemble(name, f" {leader.x[index]:>12.6g} ", gauge)
 
-        return _panel("variables", range(len(run.names)), row, height)
+        return _panel("variables", groups, row, height)
 
     def _workers(self, height: int) -> list[Text]:
         def row(job: EvaluationStarted) -> Text:
@@ -151,6 +157,14 @@ class _Frame:
         filled = round(min(share, 1) * width)
         return Text.assemble((self._full * filled, "green"), (self._empty * (width - filled), "dim"))
 
+    def _profile(self, values: Sequence[float], width: int) -> Text:
+        """Draw an array as its range, and a bar for each element, or for as many evenly spread ones as fit."""
+        low, high, bars = min(values), max(values), "_.-=+*#@" if self._ascii_only else "▁▂▃▄▅▆▇█"
+        span = f" {low:.4g} to {high:.4g} "
+        count = min(len(values), width - len(span))
+        shares = ((values[at * len(values) // count] - low) / (high - low or 1) for at in range(count))
+        return Text.assemble(span, ("".join(bars[round(share * (len(bars) - 1))] for share in shares), "cyan"))
+
     def _gauge(self, value: float, lower: float, upper: float, width: int) -> Text:
         if lower == upper:
             return Text("fixed", "dim")
@@ -160,6 +174,16 @@ class _Frame:
         place = round((value - lower) / (upper - lower) * (width - 3))
         before, after = "[" + self._empty * place, self._empty * (width - 3 - place) + "]"
         return Text.assemble((before, "dim"), (self._knob, "yellow" if on_bound else "cyan"), (after, "dim"))
+
+
+def _arrays_joined(run: RunStarted) -> list[tuple[str, list[int]]]:
+    """Return the label and the variables of each row. An array that would crowd the panel has one row."""
+    rows = []
+    for stem, group in groupby(range(len(run.names)), lambda at: re.sub(r"\[\d+\]$", "", run.names[at])):
+        places = list(group)
+        is_long = len(places) > MOST_ELEMENTS and not (run.choices and run.choices[places[0]])
+        rows += [(f"{stem}[:]", places)] if is_long else [(run.names[at], [at]) for at in places]
+    return rows
 
 
 def _decades(value: float) -> float:

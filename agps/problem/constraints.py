@@ -9,6 +9,7 @@ from agps.errors import ProblemError
 from agps.problem.goals.goal import OutputLimit
 from agps.problem.reading import checks
 from agps.problem.reading.labels import Order, labels_of, stand_in_names
+from agps.problem.variables import by_element
 
 MAX_ROWS = 10_000
 MAX_COEFFICIENTS = 1_000_000
@@ -59,7 +60,10 @@ class NamedRow(NamedTuple):
 
 
 def read_constraints(
-    constraints: Any, names: Sequence[str], labels: Sequence[Hashable] | None = None
+    constraints: Any,
+    names: Sequence[str],
+    labels: Sequence[Hashable] | None = None,
+    sizes: Mapping[str, int] | None = None,
 ) -> tuple[list[NamedRow], list[OutputLimit]]:
     """`labels` are those that x0, bounds or step came with. They stand for the names of variables that have none."""
     alone = isinstance(constraints, LinearConstraint | OutputConstraint | Mapping) or hasattr(constraints, "lb")
@@ -80,7 +84,7 @@ def read_constraints(
                 "or an agps.OutputConstraint for a limit that is not linear"
             )
         label = getattr(constraint, "name", None) or f"constraints[{index}]"
-        rows += _read_rows(checks.text("the name of a constraint", label), constraint, order, len(rows))
+        rows += _read_rows(checks.text("the name of a constraint", label), constraint, order, len(rows), sizes or {})
     return rows, limits
 
 
@@ -95,7 +99,7 @@ def _is_linear(constraint: object) -> bool:
     return isinstance(constraint, LinearConstraint) or all(hasattr(constraint, name) for name in ("A", "lb", "ub"))
 
 
-def _read_rows(label: str, constraint: Any, order: Order, earlier: int) -> Iterator[NamedRow]:
+def _read_rows(label: str, constraint: Any, order: Order, earlier: int, sizes: Mapping[str, int]) -> Iterator[NamedRow]:
     ours, names = isinstance(constraint, LinearConstraint), order.names
     lower, upper = (constraint.lower, constraint.upper) if ours else (constraint.lb, constraint.ub)
     if lower is None and upper is None:
@@ -111,7 +115,8 @@ def _read_rows(label: str, constraint: Any, order: Order, earlier: int) -> Itera
         if columns:
             row = order.arranged(label, columns, given, missing=0)
         else:
-            row = order.entries(row_label, given, "a list of coefficients", missing=0)
+            spelled = by_element(row_label, given, sizes) if isinstance(given, Mapping) else given
+            row = order.entries(row_label, spelled, "a list of coefficients", missing=0)
         if len(row) != len(names):
             raise ProblemError(f"{row_label} has {len(row)} coefficients; give {len(names)}, one for each variable")
         coefficients = [checks.number(f"a coefficient of {row_label}", value) for value in row]

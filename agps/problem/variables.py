@@ -1,17 +1,20 @@
 """Design variables, and the values that each kind can take."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from fractions import Fraction
 from numbers import Integral
 from typing import Any
+
+import numpy as np
 
 from agps.errors import ProblemError
 from agps.problem.exact import as_meant
 from agps.problem.reading import checks
 
-MAX_CHOICES = 1000
+MAX_VARIABLES = MAX_CHOICES = 1000
+BY_ELEMENT = "start", "lower", "upper", "step", "was"
 Choice = str | float
 
 
@@ -24,23 +27,30 @@ class Variable:
     list of texts in no order, of which `start` is one.
 
     A variable that is new to a study may say what it `was` in the stored results that lack it, which then stay in use.
+
+    With an array as its `start`, or with a `size`, it is an array: "t" stands for "t[0]", "t[1]" and so on. Its
+    `start`, `lower`, `upper`, `step` and `was` are then each one number for all elements, or a list of them.
     """
 
     name: str
     start: Any
-    lower: float | None = None
-    upper: float | None = None
+    lower: Any = None
+    upper: Any = None
     _: KW_ONLY
-    step: float | None = None
+    step: Any = None
     integer: bool = False
     grid: float | None = None
     values: Sequence[float] | None = None
     log: bool = False
     choices: Sequence[Choice] | None = None
     was: Any = None
+    size: int | None = None
 
     def __post_init__(self) -> None:
         label = f"variable {checks.text('the name of a variable', self.name)!r}"
+        if self.size is not None or (self.choices is None and _is_listed(f"start of {label}", self.start)):
+            self._check_array(label)
+            return
         if self.was is not None:
             is_text = self.choices is not None and isinstance(self.was, str)
             object.__setattr__(self, "was", str(self.was) if is_text else checks.number(f"was of {label}", self.was))
@@ -59,6 +69,29 @@ class Variable:
         self._check_kind(label)
         if not self.admits(start):
             raise ProblemError(f"{label} starts at {start}, but takes {self.kind}; start at one of them")
+
+    def _check_array(self, label: str) -> None:
+        if self.choices is not None:
+            raise ProblemError(f"{label} has both choices and a size; give each its own variable")
+        for name in (name for name in BY_ELEMENT if _is_listed(f"{name} of {label}", getattr(self, name))):
+            entries = tuple(checks.sequence(f"{name} of {label}", getattr(self, name), "a flat list of numbers"))
+            size = len(entries) if self.size is None else self.size
+            if len(entries) != size or any(_is_listed(f"{name} of {label}", each) for each in entries):
+                raise ProblemError(f"{name} of {label} is {checks.shown(entries)}; give a flat list of {size} numbers")
+            object.__setattr__(self, name, entries)
+            object.__setattr__(self, "size", size)
+        checks.whole(f"the size of {label}", self.size, least=1, most=MAX_VARIABLES)
+        self.elements()
+
+    def elements(self) -> list["Variable"]:
+        """Return the elements of an array, or else the variable itself."""
+        if self.size is None:
+            return [self]
+        listed = {name: each for name in BY_ELEMENT if isinstance(each := getattr(self, name), tuple)}
+        return [
+            replace(self, name=name, size=None, **{field: each[at] for field, each in listed.items()})
+            for at, name in enumerate(element_names(self.name, self.size))
+        ]
 
     def _check_choices(self, label: str) -> None:
         for name in ("lower", "upper", "step", "integer", "grid", "values", "log"):
@@ -160,6 +193,37 @@ class Variable:
             return bound
         start = as_meant(self.start)
         return float(start + math.floor((as_meant(bound) - start) / outwards + Fraction(1, 10**12)) * outwards)
+
+
+def _is_listed(label: str, value: Any) -> bool:
+    return isinstance(checks.bare(label, value), list | tuple | np.ndarray)
+
+
+def element_names(name: str, size: int) -> list[str]:
+    return [f"{name}[{at}]" for at in range(size)]
+
+
+def by_element(label: str, values: Mapping[Any, Any], sizes: Mapping[str, int]) -> dict[Any, Any]:
+    """Give each element of these arrays its own entry. A single value stands for all of them."""
+    entries = {}
+    for name, value in values.items():
+        if name not in sizes:
+            entries[name] = value
+            continue
+        own, size = f"{name!r} in {label}", sizes[name]
+        given = checks.sequence(own, value, "a list") if _is_listed(own, value) else [value] * size
+        if len(given) != size:
+            raise ProblemError(f"{own} has {len(given)} numbers; give {size}, one for each element")
+        for each in (each for each in element_names(name, size) if each in values):
+            raise ProblemError(f"{label} has both {name!r} and {each!r}; give the array, or its elements")
+        entries |= zip(element_names(name, size), given, strict=True)
+    return entries
+
+
+def flattened(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a point by name, with an entry for each element of its arrays."""
+    sizes = {name: len(each) for name, each in variables.items() if isinstance(each, np.ndarray) and each.ndim}
+    return by_element("the variables", variables, sizes)
 
 
 def by_name(

@@ -40,10 +40,11 @@ class Formulation:
         self.schedule = Schedule(options.precision, options.tol)
         described = options.x0, options.bounds, options.step
         variables = read_variables(*described)
-        names = [variable.name for variable in variables]
-        rows, limits = read_constraints(options.constraints, names, variable_labels(*described))
+        names = [each.name for variable in variables for each in variable.elements()]
+        sizes = {variable.name: variable.size for variable in variables if variable.size}
+        rows, limits = read_constraints(options.constraints, names, variable_labels(*described), sizes)
         self.space, self.rows = Space(variables, rows), rows
-        choices = dict(zip(names, self.space.choices, strict=True))
+        choices = {variable.name: variable.choices or () for variable in variables}
         self.cases, table = read_cases(options.cases)
         self.derived = Derived(options.derived, choices, self.schedule.first.value, self.cases)
         self.per_case = self.derived.per_case = self._read_per_case(choices)

@@ -207,7 +207,12 @@ class Mean(Optimum):
         ]:
             if is_given:
                 raise ProblemError(f"replications do not work with {what}; {fix}")
-        names = *problem.space.names, *problem.cases.settings, *problem.derived.formulas, *problem.per_case.formulas
+        names = (
+            *problem.space.given_names,
+            *problem.cases.settings,
+            *problem.derived.formulas,
+            *problem.per_case.formulas,
+        )
         if SEED in names:
             raise ProblemError(
                 f"{SEED!r} stands for a replication's seed, so nothing else can have that name; rename it"

@@ -19,7 +19,7 @@ from agps.problem.goals.least_squares import UNNAMED
 from agps.problem.precision import Setting
 from agps.problem.reading import checks
 from agps.problem.reading.replies import read_output
-from agps.problem.variables import Choice
+from agps.problem.variables import Choice, by_element
 from agps.runtime.formulation import Formulation
 from agps.runtime.rows import records_of
 from agps.search.priors import place
@@ -111,7 +111,7 @@ def _rows(given: Any, problem: Formulation) -> Iterator[Row]:
                     **({CASE: entry.case} if entry.case else {}),
                 }
         elif isinstance(entry, Mapping):
-            yield _unnested(entry, precision)
+            yield by_element("known", _unnested(entry, precision), problem.space.sizes)
         else:
             raise ProblemError(f"known holds {checks.shown(entry)}; give {WANTED}")
 

@@ -7,6 +7,7 @@ from agps.errors import ProblemError
 from agps.problem.design import listed_points
 from agps.problem.precision import Setting
 from agps.problem.reading import checks
+from agps.problem.variables import by_element
 from agps.runtime.plan import Plan
 from agps.search.priors import place
 from agps.search.protocol import Trial
@@ -27,7 +28,7 @@ def _x(plan: Plan, point: Any, label: str) -> tuple[float, ...]:
     space, columns = plan.space, {}
     if not isinstance(point, Mapping):
         raise ProblemError(f"{label} is {checks.shown(point)}; give a dict with the value of each variable")
-    for key, value in point.items():
+    for key, value in by_element(label, point, space.sizes).items():
         if (name := only_match(key, space.names)) is None or name in columns:
             raise ProblemError(f"{label} has {key!r}, which is no variable; {checks.suggestion(key, space.names)}")
         columns[name] = [value]

@@ -10,7 +10,7 @@ from agps.problem.cases import NAME, Case, Cases
 from agps.problem.precision import SLACK, Eps, Levels, Precision, Setting
 from agps.problem.reading import checks
 from agps.problem.replications import LARGEST_SEED
-from agps.problem.variables import Choice, Variable
+from agps.problem.variables import Choice, Variable, by_element
 from agps.runtime.plan import Plan
 from agps.search.protocol import Trial
 
@@ -31,7 +31,7 @@ def admit(plan: Plan, body: dict[str, Any], needed: Collection[str] = ()) -> Req
 
     `needed` are the derived values that the evaluator reads.
     """
-    values = _table("variables", body["variables"], plan.space.names)
+    values = by_element("variables", _table("variables", body["variables"], plan.space.given_names), plan.space.sizes)
     given, eps = plan.schedule.given, body["eps"]
     if isinstance(given, dict):
         parts = _table("eps", eps, given)

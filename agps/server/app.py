@@ -100,7 +100,7 @@ class App:
         await simulation.look_for_changes()
         description = {
             "fingerprint": simulation.fingerprint,
-            "variables": simulation.plan.space.names,
+            "variables": simulation.plan.space.given_names,
             "choices": simulation.choices,
             "case": simulation.plan.cases.read if simulation.plan.cases else [],
             "workers": simulation.workers,

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from agps import ProblemError, Request
+from agps.plugin import plain
 from agps_subprocess import failures
 
 POINT_FILE = "agps-point.json"
@@ -23,7 +24,7 @@ def describe(request: Request) -> str:
 
 def _point(request: Request) -> dict[str, Any]:
     seed = {} if request.seed is None else {"seed": request.seed}
-    return {"x": request.x.tolist(), "eps": request.eps, "variables": dict(request.variables), **seed}
+    return {"x": request.x.tolist(), "eps": request.eps, "variables": plain(request.variables), **seed}
 
 
 def _key(request: Request) -> str:

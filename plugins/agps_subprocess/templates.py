@@ -20,6 +20,7 @@ from agps.plugin import Expression, as_latin_1, checks, detect_encoding
 from agps_subprocess import terminal
 from agps_subprocess.inputs import Listing, as_word, inner_folder, inner_name
 
+SEPARATORS = {",": ",", "\\n": "\n", "": " "}  # between an array's elements, by the end of the format
 _FORMAT = re.compile(
     r"(?P<flags>(?:.?[<>=^])?[-+ ]?z?)#?(?P<zero>0?)(?P<width>[0-9]*)(?P<grouping>[,_]?)"
     r"(?:\.(?P<digits>[0-9]+))?(?P<kind>[a-zA-Z%]?)"
@@ -48,12 +49,22 @@ class Field:
             raise EvaluationError(f"{self.label}, but {fault}") from None
         if isinstance(value, np.generic | np.ndarray) and not value.ndim:
             value = value.item()
-        if isinstance(value, np.ndarray) or (not isinstance(self.source, str) and isinstance(value, list | tuple)):
+        if not isinstance(self.source, str) and isinstance(value, list | tuple):
             raise ProblemError(f"{self.label}, which is a list; give each value its own placeholder")
         return value
 
     def text(self, values: Mapping[str, Any]) -> str:
-        value = self.value(values)
+        if isinstance(value := self.value(values), np.ndarray):
+            element, separator = self._for_an_array()
+            return separator.join(element._formatted(each) for each in value.ravel().tolist())
+        return self._formatted(value)
+
+    def _for_an_array(self) -> tuple["Field", str]:
+        """Return the field of each element, and what stands between them."""
+        mark = next(mark for mark in SEPARATORS if self.spec.endswith(mark))
+        return dataclasses.replace(self, spec=self.spec.removesuffix(mark)), SEPARATORS[mark]
+
+    def _formatted(self, value: Any) -> str:
         try:
             if re.search("[1-9][0-9]{4}", self.spec):
                 raise ValueError("too wide")
@@ -75,12 +86,19 @@ class Field:
             "widen the field, narrow the bounds, or leave out the width if columns do not matter"
         )
 
-    def rounded(self, values: Mapping[str, Any], tolerance: float) -> str | None:
-        """The text, if it differs from the value by more than this fraction."""
-        value, parts = self.value(values), _FORMAT.fullmatch(self.spec)
-        if not self.spec or not parts or not isinstance(value, float):
+    def rounded(self, values: Mapping[str, Any], tolerance: float) -> tuple[float, str] | None:
+        """Return a value and its text, if they differ by more than this fraction."""
+        value = self.value(values)
+        field = self._for_an_array()[0] if isinstance(value, np.ndarray) else self
+        for each in value.ravel().tolist() if isinstance(value, np.ndarray) else [value]:
+            if text := field._rounded(each, tolerance):
+                return each, text
+        return None
+
+    def _rounded(self, value: Any, tolerance: float) -> str | None:
+        if not self.spec or not (parts := _FORMAT.fullmatch(self.spec)) or not isinstance(value, float):
             return None
-        text = self.text(values).strip()
+        text = self._formatted(value).strip()
         digits = re.search(r"[0-9][0-9,_]*\.?[0-9]*(?:[eE][-+][0-9]+)?", text)
         written = float(re.sub("[,_]", "", digits[0])) / (100 if parts["kind"] == "%" else 1) if digits else abs(value)
         return text if abs(written - abs(value)) > tolerance * abs(value) else None
@@ -96,7 +114,7 @@ def _with_fewer_digits(value: Any, parts: re.Match[str]) -> Iterator[str]:
 
 
 _NAME = re.compile(r"[^\W\d][\w.\-\[\]]*")
-_SPEC = r"[\w.+\- <>=^#,]{0,12}?"
+_SPEC = r"[\w.+\- <>=^#,]{0,12}?(?:\\n)?"
 _QUOTED = re.compile(r""""[^"]*"|'[^']*'""")
 _BETWEEN_WORDS = re.compile(r"""[\s"'`=,;()<>|&@]""")
 _LONGEST = 2100  # characters between the delimiters; a little more than an expression may have
@@ -434,9 +452,9 @@ class Forms:
         for field in self.fields:
             is_design = field.names & {*request.variables, *request.derived, *(request.case or ())}
             tolerance = VARIABLE_ROUNDING if is_design else PRECISION_ROUNDING
-            if field.names not in told and (text := field.rounded(values, tolerance)):
+            if field.names not in told and (found := field.rounded(values, tolerance)):
                 told.add(field.names)
                 yield (
-                    f"{field.label}, so the simulator saw the answer's {field.value(values):.10g} rounded to {text}; "
+                    f"{field.label}, so the simulator saw the answer's {found[0]:.10g} rounded to {found[1]}; "
                     "take that as the answer, or give the format more digits"
                 )

@@ -36,7 +36,7 @@ def at_final(result):
 def test_the_steps_are_taken_coarse_and_the_claim_is_made_fine():
     result = descend()
     assert (result.status, result.eps, result.caveats) == ("accuracy_met", 1e-6, ())
-    assert max(result.fun, result.gain_left) < ACCURACY
+    assert max(result.fun, result.left_to_gain) < ACCURACY
     assert len(at_final(result)) <= 3
     assert result.nfev < 2.5 * N
 
@@ -201,7 +201,7 @@ def test_a_kink_gives_no_false_success():
 
 def test_spare_workers_try_shorter_steps_and_a_decrease_cancels_them():
     async def cost(x, eps):
-        await trio.sleep(1 + scatter(x, eps))
+        await trio.sleep((1 + scatter(x, eps)) * (25 if eps < 1e-3 else 1))
         return valley(x, eps)
 
     result = descend(cost, run=simulate, workers=4, callback=(events := Events()))
@@ -214,7 +214,7 @@ def test_a_stopped_run_resumes_and_repeats_nothing(tmp_path):
     first = descend(cache=tmp_path, max_evaluations=20)
     rest = descend(cache=tmp_path)
     assert (first.status, rest.x.tolist(), first.nfev + rest.nfev) == ("max_evaluations", whole.x.tolist(), whole.nfev)
-    assert descend(cache=tmp_path, accuracy=2e-3).gain_left < 2e-3
+    assert descend(cache=tmp_path, accuracy=2e-3).left_to_gain < 2e-3
 
 
 FAULTS = {
@@ -321,3 +321,25 @@ def test_the_subproblem_meets_the_conditions_of_an_optimum(seed):
     assert [*(program.gradient + program.hessian @ step + multipliers @ normals), room @ multipliers] == pytest.approx(
         [0] * 7, abs=1e-7
     )
+
+
+@TOLD
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("factor", [0, -1])
+def test_an_error_too_weak_to_show_at_the_start_is_named_at_the_end(factor, seed):
+    def cost(x, eps):
+        value, gradient = valley(x, eps)
+        return value, gradient * np.where(np.arange(N) == 0, factor, 1)
+
+    result = descend(cost, np.random.default_rng(seed).uniform(-2, 2, N))
+    assert result.fun < ACCURACY if result.success else "'x0'" in result.caveats[0]
+
+
+@pytest.mark.parametrize(("accuracy", "status"), [(ACCURACY, "stalled"), (None, "stationary")])
+def test_noise_of_the_values_is_not_blamed_on_the_gradient(accuracy, status):
+    def cost(x, eps):
+        value, gradient = valley(x, eps)
+        return value + 5 * ACCURACY * scatter(x), gradient
+
+    result = descend(cost, accuracy=accuracy)
+    assert (result.status, valley(result.x)[0] < ACCURACY) == (status, True)

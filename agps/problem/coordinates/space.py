@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,10 @@ class Space:
     """
 
     def __init__(self, variables: Sequence[Variable], rows: Sequence[NamedRow] = ()) -> None:
+        self.sizes = {variable.name: variable.size for variable in variables if variable.size}
+        """Of the variables that are arrays. All else but `given_names` has an entry for each of their elements."""
+        self.given_names = [variable.name for variable in variables]
+        variables = [element for variable in variables for element in variable.elements()]
         self.choices = tuple(tuple(variable.choices or ()) for variable in variables)
         self.was = {variable.name: variable.was for variable in variables if variable.was is not None}
         self.variables = variables = tuple(variable.numbered() for variable in variables)
@@ -56,7 +61,12 @@ class Space:
         return point in self.region and point in self.lattice
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
-        return by_name(self.names, x, self._whole, self.choices)
+        """Return a point as the simulator and the expressions get it, with each array whole."""
+        values = iter(by_name(self.names, x, self._whole, self.choices).values())
+        return {
+            name: np.array([*islice(values, self.sizes[name])]) if name in self.sizes else next(values)
+            for name in self.given_names
+        }
 
     def numbered(self, values: Mapping[str, Any]) -> tuple[float, ...] | None:
         """The x that has these values by name. None if one is missing, or is no number or choice of its variable."""

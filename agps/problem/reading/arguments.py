@@ -12,9 +12,8 @@ import numpy as np
 from agps.errors import ProblemError
 from agps.problem.reading import checks
 from agps.problem.reading.labels import Order, by_label, labels_of, stand_in_names
-from agps.problem.variables import Variable
+from agps.problem.variables import MAX_VARIABLES, Variable
 
-MAX_VARIABLES = 1000
 OPEN = -math.inf, math.inf
 ENDS = Order(["lower", "upper"], kind="bound")
 FIELDS = [name for name in inspect.signature(Variable).parameters if name != "name"]
@@ -31,7 +30,8 @@ def read_variables(x0: Any, bounds: Any, step: Any) -> tuple[Variable, ...]:
         start.name if isinstance(start, Variable) else key if isinstance(key, str) else stand_in
         for (key, start), stand_in in zip(starts.items(), stand_in_names(len(starts)), strict=True)
     ]
-    name, count = Counter(names).most_common(1)[0]
+    elements = [each.name for start in starts.values() if _is_array(start) for each in start.elements()]
+    name, count = Counter(names + elements).most_common(1)[0]
     if count > 1:
         raise ProblemError(f"x0 has {count} variables named {name!r}; give each its own name")
     order = Order(names, labels_of(x0))
@@ -62,10 +62,8 @@ def _merge(key: Key, name: str, start: Any, limits: tuple[float, float], step: f
             )
         return Variable(name, inside, lower, upper, step=step)
     if limits != OPEN:
-        if start.given_bounds not in (limits, OPEN):
-            raise ProblemError(
-                f"bounds[{key!r}] is {limits} but variable {name!r} has {start.given_bounds}; give them in one place"
-            )
+        for own in {each.given_bounds for each in start.elements()} - {limits, OPEN}:
+            raise ProblemError(f"bounds[{key!r}] is {limits} but variable {name!r} has {own}; give them in one place")
         start = replace(start, lower=lower, upper=upper)
     variable: Variable = start
     return variable if variable.step is not None or variable.choices else replace(variable, step=step)
@@ -88,9 +86,13 @@ def _read_starts(x0: Any) -> dict[Key, Any]:
         starts = dict(enumerate(checks.sequence("x0", x0, wanted)))
     if not starts:
         raise ProblemError("x0 is empty; give at least one variable")
-    if len(starts) > MAX_VARIABLES:
-        raise ProblemError(f"x0 has {len(starts)} variables; agps takes at most {MAX_VARIABLES}")
+    if (count := sum(each.size if _is_array(each) else 1 for each in starts.values())) > MAX_VARIABLES:
+        raise ProblemError(f"x0 has {count} variables; agps takes at most {MAX_VARIABLES}")
     return starts
+
+
+def _is_array(start: Any) -> bool:
+    return isinstance(start, Variable) and start.size is not None
 
 
 def _named_start(name: str, start: Any) -> Any:
@@ -98,7 +100,7 @@ def _named_start(name: str, start: Any) -> Any:
     if isinstance(start, Variable) and start.name != name:
         raise ProblemError(f"x0[{name!r}] is the variable {start.name!r}; give it one name")
     if not isinstance(start, Mapping):
-        return start
+        return Variable(name, start) if isinstance(start, np.ndarray) and start.ndim else start
     for field in start:
         if field not in FIELDS:
             raise ProblemError(f"x0[{name!r}] has the unknown key {field!r}; {checks.suggestion(field, FIELDS)}")

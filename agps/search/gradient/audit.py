@@ -20,20 +20,22 @@ class Audit:
     χ² variable, however many variables there are.
     """
 
-    def __init__(self, part: Slice, step: Step, hessian: Floats, tolerance: float, noise: float) -> None:
+    def __init__(self, part: Slice, step: Step, hessian: Floats, tolerance: float) -> None:
         """The answer is the step's origin, at the final precision."""
         self.step, self._part, self._hessian, self._tolerance = step, part, hessian, tolerance
         self._here, self._final = step.origin, len(part.course.ladder) - 1
-        rising = math.sqrt(2 * c.AUDIT_RISE * tolerance / len(hessian))
-        self._length = max(rising, c.AUDIT_OVER_NOISE * noise / math.sqrt(tolerance))
+        self._length = math.sqrt(2 * c.AUDIT_RISE * tolerance / len(hessian))
         self._moves: list[tuple[Floats, float]] = []  # each with its length where the Hessian is I
-        self._share = 1.0  # to which they have been shortened
+        self.noise = 0.0
+        """Of the values at the last precision that was tried, if that is what made the moves miss."""
+        self._share = 1.0  # to which they have been shortened or lengthened
         self._best = c.CLAIM_SHARE * tolerance, self._here.z  # the greatest gain that a move has met, and where
 
     def passes(self, cheapest: int) -> Steps[bool | None]:
         """Whether no error can hide the tolerance; None if simulations failed. A cheap rung vouches for the final."""
         verdict = None
         for rung in range(cheapest, self._final + 1):
+            self.noise, self._share = 0.0, min(self._share, 1)
             if verdict := (yield from self._passes_on(rung)):
                 break
         return verdict
@@ -77,13 +79,21 @@ class Audit:
                     break
         if not hidden:
             return None
-        # Third derivatives make a move miss too, but unlike an error of the gradient, they fade on a shorter one.
-        worst, share = max(hidden, key=hidden.__getitem__), self._share * c.AUDIT_SHORTENING
-        shorter = yield from self._hidden(rung, worst, share)
-        if shorter is None or shorter > c.FADING * hidden[worst]:
-            return False
-        self._share = share
-        return (yield from self._passes_on(rung))
+        # Third derivatives and noise make a move miss too. But unlike an error of the gradient, the former fade on a
+        # shorter move, and the latter on a longer one.
+        worst = max(hidden, key=hidden.__getitem__)
+        factors = [c.AUDIT_SHORTENING] * (self._share <= 1) + [c.AUDIT_LENGTHENING] * (self._share >= 1)
+        for share in (self._share * factor for factor in factors):
+            if share > 1 and share * np.abs(self._moves[worst][0]).max() > c.LONGEST_AUDIT:
+                break
+            if (other := (yield from self._hidden(rung, worst, share))) is not None and other < c.FADING * hidden[
+                worst
+            ]:
+                self._share = share
+                return (yield from self._passes_on(rung))
+            if other and share < self._share and other > c.NOISY * hidden[worst]:
+                self.noise = math.sqrt(2 * other) * share * self._moves[worst][1]
+        return False
 
     def _hidden(self, rung: int, number: int, share: float) -> Steps[float | None]:
         """The gain that the gradient's error hides, as this share of one move shows it."""

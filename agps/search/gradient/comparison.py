@@ -28,6 +28,18 @@ class Comparison(NamedTuple):
     def errors(self) -> Floats:
         return self.sizes(self.given - self.measured)
 
+    @property
+    def has_a_gap(self) -> bool:
+        """Whether a derivative that matters is given as exactly zero, so that it shows no curvature either."""
+        return bool(np.any(self.worst & (self.sizes(self.given) == 0)))
+
+    @property
+    def worst(self) -> np.ndarray:
+        """Where the error is near to the greatest of its output."""
+        return np.asarray(
+            self.errors > np.maximum(self.errors.max(axis=1, keepdims=True), 1e-6 * self.errors.max()) / 3
+        )
+
     def wrong(self, least: float = c.WRONG_SIZE) -> np.ndarray:
         """Find where the error is as large as the derivative itself, and this share of the usual derivative."""
         sizes = np.maximum(self.sizes(self.given), measured := self.sizes(self.measured))

@@ -31,6 +31,32 @@ class Outcome(NamedTuple):
     left: float  # an estimate of what is left to gain. Infinite: the steps have stalled
 
 
+class Progress:
+    """What the steps at one precision have gained, and the signs that they have stalled."""
+
+    def __init__(self) -> None:
+        self.gains: list[float] = []
+        self.doubts = 0
+        """The last steps whose gain the gradients confirm in hindsight, and the values deny."""
+        self.idle, self.promised = 0, math.inf
+        """The steps since the values last fell by enough, and the median gain that was expected of them."""
+        self.lost = 0.0
+        """How far the values are above their least so far."""
+        self._expected: list[float] = []
+        self._since = 0.0  # what the values have gained over those steps
+
+    def note(self, gain: float, tried: tuple[float, float], expected: float, enough: float) -> None:
+        seen, smooth = tried
+        self.gains.append(max(gain, 0))
+        self.doubts = self.doubts + 1 if gain < c.POOR_RATIO * smooth and smooth > c.GOOD_RATIO * expected > 0 else 0
+        if gain > 0:
+            self.lost, self._since = max(self.lost - seen, 0), self._since + seen
+        self._expected.append(expected)
+        self.idle, self.promised = len(self._expected), float(np.median(self._expected))
+        if self._since > enough:
+            self.idle, self._expected, self._since = 0, [], 0.0
+
+
 class Descent:
     here: Point
     """The best point at the precision that it has reached."""
@@ -50,7 +76,7 @@ class Descent:
         self._reach = 1.0  # how far from `here` a corrected precision is followed
         self.curvature: Curvature = copy.deepcopy(like.curvature) if like else Curvature(len(self.next_z))
         self._prices = np.zeros(len(course.goal.limits))
-        self._noise: dict[int, float] = {}  # by rung, once steps have stalled there
+        self._noise = 0.0  # of the final precision's values, once steps have stalled there
         self._first_cost = math.nan
         self._error: float | None = None
 
@@ -68,8 +94,9 @@ class Descent:
             self.curvature.usual = self.curvature.least = float(np.abs(point.pieces[1][0]).max()) or 1.0
 
     def climb(self) -> Steps[None]:
-        """Go on to the next precision."""
-        for z in (self.next_z, self.here.z):
+        """Go on to the next precision. Where that fails, it backs off towards the start."""
+        back = (self.part.within(self.here.z, share * (self.part.origin - self.here.z)) for share in c.BACKING_OFF)
+        for z in (self.next_z, self.here.z, *back):
             if point := (yield from self.part.simulate(z, self.rung + 1)):
                 self.rung, self.left, self._radius = self.rung + 1, None, max(self._radius, 1.0)
                 self._error = self.course.error
@@ -79,8 +106,8 @@ class Descent:
 
     def settle(self) -> Steps[None]:
         """Descend as far as this precision is worth. At the final one, it ends with a status."""
-        self.status, repairs = None, 0
-        while repairs < c.MOST_REPAIRS:
+        self.status, changes = None, list[float]()  # that the repairs have made
+        while True:
             _, step, left = yield from self._descend()
             self.last_step, self.left = step, left if left < math.inf else None
             if not self.is_final:
@@ -88,16 +115,23 @@ class Descent:
             if (violation := self.course.goal.violation(self.here.outputs)) or step is None:
                 self.status = Status.INFEASIBLE if violation else Status.STALLED
                 return
-            hessian, noise = self._hessian(self.here, self.curvature.usual), self._noise.get(self.rung, 0)
-            audit = Audit(self.part, step._replace(origin=self.here), hessian, self.tolerance(self.here), noise)
+            hessian = self._hessian(self.here, self.curvature.usual)
+            audit = Audit(self.part, step._replace(origin=self.here), hessian, self.tolerance(self.here))
             is_sound = yield from audit.passes(self.rung if self.course.repairs else self._working)
             if lower := (yield from audit.lower_point()):
                 self._learn(audit.step, lower)
                 self._move_to(lower)
-            elif is_sound is False:
-                self.comparison, repairs = (yield from audit.repair()), repairs + 1
+            elif not is_sound and self._accept_noise(audit.noise):
+                continue
+            elif is_sound is False and not audit.noise:
+                before = self.course.repairs.get(self.here.counts, 0)
+                self.comparison = yield from audit.repair()
                 self.here = (yield from self.part.simulate(self.here.z, self.rung)) or self.here
-                self._noise.clear()
+                changes.append(float(np.linalg.norm(self.course.repairs[self.here.counts] - before)))
+                if self.comparison.has_a_gap or (len(changes) > 2 and changes[-1] > c.SETTLING * changes[-2]):
+                    break
+            elif is_sound and self.left is None and self._working < self.rung:
+                self._working += 1
             else:
                 success = Status.ACCURACY_MET if self.course.state.aim.accuracy else Status.STATIONARY
                 self.status = success if is_sound and self.left is not None else Status.STALLED
@@ -113,7 +147,7 @@ class Descent:
         if len(self.course.ladder) > 1:
             error = c.FIRST_ERROR * abs(self._first_cost - cost) if self._error is None else self._error
             resolved = min(resolved, error) if state.schedule.has_tol else max(error, resolved * 1e-4)
-        return max(resolved, self._noise.get(len(self.course.ladder) - 1, 0))
+        return max(resolved, self._noise)
 
     def _descend(self) -> Steps[Outcome]:
         """By rounds on the working precision, corrected at `here`, or else directly."""
@@ -130,7 +164,7 @@ class Descent:
                 self._working += 1
                 continue
             outcome = yield from self._iterate(here, partial(Point.corrected, fine=here, coarse=coarse))
-            if outcome.step is None or outcome.left == math.inf:
+            if outcome.step is None or (outcome.left == math.inf and not self.course.repairs):
                 self._working += 1
                 continue
             step, tolerance = outcome.step, self.tolerance(here)
@@ -148,14 +182,15 @@ class Descent:
                 self._learn(step._replace(origin=here), point)
             if point and won > 0:
                 self._move_to(point)
+            is_confirmed = won > c.CORRECTED_RATIO * gain > 0 and outcome.left < math.inf
+            if self.course.repairs and not is_confirmed:  # the repair held only near its own place, and is due again
+                return outcome._replace(left=math.inf)
             self._reach = 2 * self._reach if won > c.GOOD_RATIO * gain else 1.0
-            self._working += not won > c.CORRECTED_RATIO * gain > 0
+            self._working += not is_confirmed
 
     def _iterate(self, point: Point, correct: Callable[[Point], Point] | None) -> Steps[Outcome]:
         """Take steps until little is left to gain. For a claim, that must hold with a far smaller curvature too."""
-        first, rung, curvature = point, self._working, self.curvature
-        gains: list[float] = []
-        best, idle, doubts = math.inf, 0, 0
+        first, curvature, progress = point, self.curvature, Progress()
         while True:
             tolerance, radius = self.tolerance(point), self._radius
             if (step := self._step(point, curvature.usual, radius)) is None:
@@ -163,13 +198,11 @@ class Descent:
             won = step.merit(first.tops()) - step.merit(point.tops()) if correct else 0.0
             is_claim = self.is_final and c.COARSE_DOUBT * won < tolerance
             enough = tolerance * (c.CLAIM_SHARE if is_claim else c.PASSING_SHARE)
-            is_probe = False
-            if step.gain() < enough and (correct or not is_claim or not self.course.goal.violation(point.outputs)):
-                flat = curvature.least / max(c.CURVATURE_DOUBT, curvature.spread**0.5) if is_claim else curvature.usual
-                wide = self._step(point, flat, max(radius, c.REACH)) or step
-                recent = sum(
-                    gains[-max(c.GAIN_WINDOW, round(is_claim * c.STEPS_A_DECADE * math.log10(curvature.spread))) :]
-                )
+            window = max(c.GAIN_WINDOW, round(is_claim * c.STEPS_A_DECADE * math.log10(curvature.spread)))
+            may_end, is_probe = correct or not is_claim or not self.course.goal.violation(point.outputs), False
+            if step.gain() < enough and may_end:
+                flat = curvature.least / c.CURVATURE_DOUBT if is_claim else curvature.usual
+                wide, recent = self._step(point, flat, max(radius, c.REACH)) or step, sum(progress.gains[-window:])
                 if abs(wide.gain()) <= c.NEGLIGIBLE * enough:  # a further step would be too short to test anything
                     return Outcome(point, step, wide.left)
                 if abs(wide.gain()) + recent < enough and (curvature.pairs or point.is_fit):
@@ -178,9 +211,14 @@ class Descent:
                     step = self._step(point, flat, radius) or step
             if correct and not is_claim and np.abs(point.z - first.z).max() > self._reach:
                 return Outcome(point, step, tolerance)
-            share, other, gain, smooth = yield from self._try(step, rung, correct, tolerance)
+            is_idle = progress.idle > c.PATIENCE + 2 * window
+            if is_idle or progress.doubts > 1 or radius < 1e-13:
+                self._radius = 1.0
+                is_flat = is_idle and may_end and progress.promised < tolerance / 2  # as where the gradients are noisy
+                return Outcome(point, step, max(progress.promised, enough) if is_flat else math.inf)
+            share, other, gain, tried = yield from self._try(step, correct, tolerance, tolerance - progress.lost)
             length, expected = share * float(np.abs(step.move).max()), step.gain(share)
-            gains.append(max(gain, 0))
+            progress.note(gain, tried, expected, enough)
             if other and gain > 0:
                 point = other
                 if not correct:
@@ -189,41 +227,38 @@ class Descent:
                 self._radius = min(max(radius, 2 * length), c.MAX_RADIUS)
             elif gain < c.POOR_RATIO * expected and not (is_probe and other and length < radius / 2):
                 self._radius = length / (2 if other else 4)
-            # The gradients promise a gain even in hindsight, and the values deny it.
-            doubts = doubts + 1 if gain < c.POOR_RATIO * smooth and smooth > c.GOOD_RATIO * expected > 0 else 0
-            merit = step.merit(point.tops())
-            best, idle = (merit, 0) if abs(merit - best) > enough else (best, idle + 1)
-            if doubts > 1 and rung not in self._noise and self.is_final and not correct:
-                self._noise[rung], self._radius, doubts = smooth - gain, max(radius, self._radius * 4), 0
-            if doubts > 1 or self._radius < 1e-13 or idle > c.PATIENCE * (len(point.z) + 10):
-                self._radius = 1.0
-                return Outcome(point, step, math.inf)
+            if progress.doubts > 1 and self.is_final and not correct and self._accept_noise(tried[1] - tried[0]):
+                progress, self._radius = Progress(), 4 * radius
+
+    def _accept_noise(self, miss: float) -> bool:
+        """Without an accuracy, a slight noise of the values sets the tolerance, as where they have few digits."""
+        noise, most = c.NOISE_SIGMAS * miss, c.FIRST_ERROR * abs(self._first_cost - self.here.tops()[0])
+        if is_accepted := not self.course.state.aim.accuracy and 2 * self._noise < noise < most:
+            self._noise = noise
+        return is_accepted
 
     def _try(
-        self, step: Step, rung: int, correct: Callable[[Point], Point] | None, tolerance: float
-    ) -> Steps[tuple[float, Point | None, float, float]]:
-        """The share of the move that was taken, its point, and its gain by the values and by the gradients.
+        self, step: Step, correct: Callable[[Point], Point] | None, tolerance: float, credit: float
+    ) -> Steps[tuple[float, Point | None, float, tuple[float, float]]]:
+        """Return the share of the move that was taken, its point, its gain, and that by the values and the gradients.
 
         Spare workers try shorter moves, which serve if it fails. A gain too small for the values to show goes by the
-        gradients, which the run checks before its end.
+        gradients, as long as the values lose less than the credit.
         """
-        state, part, z = self.course.state, self.part, step.origin.z
+        state, part, rung = self.course.state, self.part, self._working
         shares = c.STEP_SHARES[: state.workers if state.speculating else 1]
-        places = [part.within(z, share * step.move) for share in shares]
+        places = [part.within(step.origin.z, share * step.move) for share in shares]
         for at, share in enumerate(shares):
-            point = yield from self.part.simulate(
-                places[at], rung, [part.trial(each, rung) for each in places[at + 1 :]]
-            )
+            point = yield from part.simulate(places[at], rung, [part.trial(each, rung) for each in places[at + 1 :]])
             point = correct(point) if point and correct else point
-            gain, smooth = step.gains(point) if point else (-math.inf, -math.inf)
-            if max(abs(gain), abs(smooth)) < max(tolerance, c.NOISE_SIGMAS * self._noise.get(rung, 0)):
-                gain = smooth
+            seen, smooth = step.gains(point) if point else (-math.inf, -math.inf)
+            gain = smooth if -credit < seen < tolerance and abs(smooth) < tolerance else seen
             is_wild = gain < -c.WILD * abs(step.gain(share)) - tolerance and abs(gain - smooth) > -gain / 2
             if point and point.counts == step.origin.counts and not is_wild:
                 self._learn(step, point)
             if gain > 0:
                 break
-        return share, point, gain, smooth
+        return share, point, gain, (seen, smooth)
 
     def _step(self, point: Point, unexplored: float, radius: float) -> Step | None:
         """It aims so far inside the limits that this costs a small share of the tolerance."""

@@ -1,6 +1,6 @@
 """What a descent has to say about its gradients, and a fit's sensitivity from them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from agps.problem.goals.goal import Goal
 from agps.search import constants as c
 from agps.search.gradient.comparison import Comparison
 from agps.search.gradient.descent import Descent
+from agps.search.gradient.terms import by_output
 from agps.search.model.sensitivity import ROUNDING, Sensitivity, along
 from agps.search.protocol import Caveat, Status
 from agps.search.state import Sample
@@ -21,8 +22,7 @@ def doubts(descent: Descent, status: Status) -> Iterator[Caveat]:
     if found is None:
         return
     is_wrong = status is Status.GRADIENT_WRONG
-    worst = found.errors > found.errors.max(axis=1, keepdims=True) / 3
-    blamed = found.wrong(c.SUSPECT_SHARE) if is_wrong and found.wrong().any() else worst
+    blamed = found.wrong(c.SUSPECT_SHARE) if is_wrong and found.wrong().any() else found.worst
     texts = list(disagreements(course.state.space, course.goal, descent.here.trial.x, found, blamed))
     if texts and is_wrong:
         yield Caveat(f"{'; '.join(texts)}. Check its sign, its order and its units with `agps check`", alarming=True)
@@ -32,24 +32,33 @@ def doubts(descent: Descent, status: Status) -> Iterator[Caveat]:
         )
 
 
-def disagreements(
-    space: Space, goal: Goal, x: tuple[float, ...], found: Comparison, blamed: np.ndarray
-) -> Iterator[str]:
-    """For each output, the variables that are blamed, and the two derivatives along the worst in its own units."""
+def output_names(goal: Goal) -> list[str]:
+    return ["residuals" if goal.fit else goal.objective, *(limit.output for limit in goal.limits)]
+
+
+def derivatives(
+    space: Space, goal: Goal, x: Sequence[float], found: Comparison, number: int, axes: Iterable[int]
+) -> Iterator[tuple[str, float, float]]:
+    """For each axis of one output, yield its variable, and the given and measured derivative in the user's units."""
     slopes = space.slopes(x)[:, space.lattice.continuous]
     owners = np.argmax((slopes != 0) / np.maximum(np.count_nonzero(slopes, axis=1, keepdims=True), 1), axis=0)
-    names = ["the residuals" if goal.fit else repr(goal.objective), *(repr(limit.output) for limit in goal.limits)]
-    signs, ends = [goal.sign, *(limit.sign for limit in goal.limits)], np.cumsum(found.counts)
-    for name, at in {name: at for at, name in enumerate(names) if blamed[at].any()}.items():
-        axes, rows = np.flatnonzero(blamed[at]), slice(ends[at] - found.counts[at], ends[at])
-        worst = axes[found.errors[at, axes].argmax()]
-        term = np.abs(found.given - found.measured)[rows, worst].argmax()
-        given, measured = (each[rows, worst][term] * signs[at] / slopes[owners[worst], worst] for each in found[:2])
-        listed = ", ".join(repr(space.names[owners[axis]]) for axis in axes[:MOST_NAMED])
+    sign = [goal.sign, *(limit.sign for limit in goal.limits)][number]
+    given, measured = (by_output(each, found.counts)[number] for each in (found.given, found.measured))
+    for axis in axes:
+        term, unit = np.abs(given - measured)[:, axis].argmax(), sign / slopes[owners[axis], axis]
+        yield space.names[owners[axis]], given[term, axis] * unit + 0.0, measured[term, axis] * unit + 0.0
+
+
+def disagreements(space: Space, goal: Goal, x: Sequence[float], found: Comparison, blamed: np.ndarray) -> Iterator[str]:
+    """For each output, name the variables that are blamed, and give both derivatives for the worst."""
+    for name, at in {name: at for at, name in enumerate(output_names(goal)) if blamed[at].any()}.items():
+        rows = list(derivatives(space, goal, x, found, at, axes := np.flatnonzero(blamed[at])))
+        worst, given, measured = rows[found.errors[at, axes].argmax()]
         yield (
-            f"the gradient of {name} disagrees with the values for {listed}"
-            + f" and {len(axes) - MOST_NAMED} more" * (len(axes) > MOST_NAMED)
-            + f" (for {space.names[owners[worst]]!r} it is {given:.4g}, and they give {measured:.4g})"
+            f"the gradient of {name!r} disagrees with the values for "
+            + ", ".join(repr(variable) for variable, *_ in rows[:MOST_NAMED])
+            + f" and {len(rows) - MOST_NAMED} more" * (len(rows) > MOST_NAMED)
+            + f" (for {worst!r} it is {given:.4g}, and they give {measured:.4g})"
         )
 
 

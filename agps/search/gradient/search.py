@@ -137,7 +137,7 @@ class GradientSearch(Searcher):
                 most_violation = violation + c.RIVAL_VIOLATION
                 most_cost = cost + 2 * abs(change) + each.tolerance(each.here)
             kept += [each] * (each.rung == rung)
-        self._field = kept or field
+        self._field = kept or self._field
         if kept:
             yield from self._race(rung)
 

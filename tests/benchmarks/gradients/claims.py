@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.gradients.claims [--tuned-on] [--reuse] [PROBLEM ...]
 
-The search was tuned on every third problem, and is judged on the third that follows. The accuracy is a millionth of
+The search is judged on every third problem, and was tuned on the others. The accuracy is a millionth of
 what SciPy gains from the start. A claim is false if SciPy, started at the answer, gains more than that.
 """
 
@@ -84,7 +84,9 @@ def claim(name):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     names = sorted(s2mpj_select(SMALL))
-    names = [word for word in sys.argv if word in names] or names["--tuned-on" not in sys.argv :: 3]
+    names = [word for word in sys.argv if word in names] or [
+        name for at, name in enumerate(names) if (at % 3 < 2) == ("--tuned-on" in sys.argv)
+    ]
     with multiprocessing.get_context("fork").Pool() as pool:
         rows = [row for row in pool.imap_unordered(claim, names) if row]
     claims = [left for status, left in rows if status == "accuracy_met"]
