@@ -13,7 +13,6 @@ from agps.problem.reading import checks
 from agps.problem.reading.foreign import WithUnit
 from agps.runtime.callables import as_evaluator, call_arguments, check_signature
 from agps.runtime.stopwatch import leaving, took, waiting
-from agps.store.lines import plain
 from agps.tables import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
 from agps.text import as_latin_1, detect_encoding
 
@@ -39,7 +38,6 @@ __all__ = [
     "fingerprint_of",
     "leaving",
     "own_modules",
-    "plain",
     "printable",
     "read_outputs",
     "scan_table",

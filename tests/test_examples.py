@@ -113,3 +113,11 @@ def test_ngspice_draws_its_parts_from_the_seed():
     result = run_problem("amplifier/problem.toml", "--max-evaluations", "200")
     assert (result["success"], result["caveats"]) == (True, [])
     assert result["outputs"]["collector"] == pytest.approx(6.5, abs=0.6)
+
+
+def test_the_plate_gets_stiffer_for_a_few_fine_runs(tmp_path):
+    lines = run_example("plate.py", tmp_path / "plate.svg").splitlines()
+    before, after = map(float, re.findall(r"[\d.]+(?= J)", lines[1]))
+    assert (lines[0].startswith("the accuracy of 0.1% is met"), after < 0.7 * before) == (True, True)
+    assert int(lines[-1].split()[0]) <= 3
+    assert "<svg" in (tmp_path / "plate.svg").read_text("utf-8")

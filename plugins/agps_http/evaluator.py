@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from agps import Case, EvaluationError, ProblemError, Request
-from agps.plugin import checks, plain
+from agps.plugin import checks
 from agps_http.pool import Pool, blocking
 from agps_http.replies import Reply
 from agps_http.transport import MAX_REPLY_BYTES
@@ -72,7 +72,8 @@ class HttpEvaluator:
         return dict(self._surroundings)
 
     async def evaluate(self, request: Request) -> Any:
-        body: dict[str, Any] = {"variables": plain(request.variables), "eps": request.eps}
+        variables = {name: each.tolist() if hasattr(each, "ndim") else each for name, each in request.variables.items()}
+        body: dict[str, Any] = {"variables": variables, "eps": request.eps}
         if request.case is not None:
             body["case"] = {"name": request.case.name, "settings": dict(request.case)}
         if request.seed is not None:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import anyio
-import numpy as np
 
 from agps import EvaluationError, EvaluatorUnavailableError, ProblemError, Request
 from agps.plugin import MAX_NUMBERS, checks, waiting
@@ -143,7 +142,8 @@ class UMBridgeEvaluator:
     async def _input(self, request: Request, config: dict[str, Any], limited: bool = False) -> list[list[float]]:
         """The variables that are numbers, in their order, cut into the model's input vectors."""
         sizes = await self._sizes("Input", config, limited)
-        numbers = [float(x) for each in request.variables.values() if not isinstance(each, str) for x in np.ravel(each)]
+        given = (each for each in request.variables.values() if not isinstance(each, str))
+        numbers = [float(number) for each in given for number in getattr(each, "flat", [each])]
         if sum(sizes) != len(numbers):
             besides = " besides the choices, which go into its config" * (len(numbers) < len(request.x))
             raise ProblemError(

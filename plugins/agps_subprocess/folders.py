@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from agps import ProblemError, Request
-from agps.plugin import plain
 from agps_subprocess import failures
 
 POINT_FILE = "agps-point.json"
@@ -24,7 +23,8 @@ def describe(request: Request) -> str:
 
 def _point(request: Request) -> dict[str, Any]:
     seed = {} if request.seed is None else {"seed": request.seed}
-    return {"x": request.x.tolist(), "eps": request.eps, "variables": plain(request.variables), **seed}
+    variables = {name: each.tolist() if hasattr(each, "ndim") else each for name, each in request.variables.items()}
+    return {"x": request.x.tolist(), "eps": request.eps, "variables": variables, **seed}
 
 
 def _key(request: Request) -> str:

@@ -150,3 +150,10 @@ def test_a_choice_is_shown_as_its_text():
     assert all(line.isprintable() for line in lines)
     assert any(line.startswith("metal [bold]温度") for line in lines)
     assert any("metal=steel" in line for line in lines)
+
+
+@pytest.mark.parametrize(("ascii_only", "row"), [(False, "t[:] 0 to 7 ▁▂▃▄▅▆▇█"), (True, "t[:] 0 to 7 _.-=+*#@")])
+def test_an_array_has_one_row(ascii_only, row):
+    events, x0 = Events(), [agps.Variable("t", list(range(8)))]
+    solve(lambda x: 1.0, x0, max_evaluations=1, callback=events)
+    assert row in "\n".join(list(frames(events, 80, 23, ascii_only))[-1])

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import textwrap
 
 import numpy as np
 import pytest
@@ -19,13 +20,14 @@ SOLVER = """
 
     def run(t, gap, sign=1):
         away = [each - at / 7 for at, each in enumerate(t)] + [gap - 2]
-        return {"cost": sum(each * each for each in away), "slopes": [2 * each for each in away[:-1]] + [sign * 2 * away[-1]]}
+        slopes = [2 * each for each in away[:-1]] + [sign * 2 * away[-1]]
+        return {"cost": sum(each * each for each in away), "slopes": slopes}
 
-    def by_name(t, gap):
-        return run(t, gap)
+    def right(x):
+        return run(x[:-1], x[-1])
 
-    def mistaken(t, gap):
-        return run(t, gap, -1)
+    def mistaken(x):
+        return run(x[:-1], x[-1], -1)
 
     if __name__ == "__main__":
         print(json.dumps(run([float(line) for line in open("depths.txt")], float(sys.argv[1]))))
@@ -39,16 +41,16 @@ PROBLEM = """
     [evaluator]
 """
 EVALUATORS = {
-    "python": 'kind = "python"\nfunction = "solver:by_name"\nby_name = true',
+    "python": 'kind = "python"\nfunction = "solver:right"',
     "subprocess": 'kind = "subprocess"\ncommand = ["{{python}}", "-IS", "solver.py", "{{gap}}"]\n'
-    'templates = { "depths.txt" = "depths.in" }\ncopy = ["solver.py"]',
+    'templates = { "depths.txt" = "depths.in" }\ninputs = ["solver.py"]',
 }
 
 
 @pytest.fixture
 def folder(tmp_path):
-    files = {f"{kind}.toml": PROBLEM + text for kind, text in EVALUATORS.items()}
-    files["wrong.toml"] = files["python.toml"].replace("solver:by_name", "solver:mistaken")
+    files = {f"{kind}.toml": textwrap.dedent(PROBLEM) + text for kind, text in EVALUATORS.items()}
+    files["wrong.toml"] = files["python.toml"].replace("solver:right", "solver:mistaken")
     return write(tmp_path, files | {"solver.py": SOLVER, "depths.in": "{{t:\\n}}\n"})
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -96,12 +97,19 @@ class Space:
 
     def slopes(self, x: Sequence[float]) -> Floats:
         """Of x along each search coordinate, a row for each variable. Those of discrete ones are zero."""
+        logs = [index for index in self._free if self.variables[index].log]
+        factors = np.ones(len(x))
+        factors[logs] = np.array(x)[logs] * math.log(10)
+        return factors[:, None] * self._linear_slopes
+
+    @cached_property
+    def _linear_slopes(self) -> Floats:
+        """The same, of the logarithm where that is the scale."""
         lines = [line.floats() for line in self._reduction.flat.lines.values()] if self._reduction else None
         along = np.eye(self.dimension) if lines is None else np.reshape(lines, (-1, len(self._free))).T
-        slopes = np.zeros((len(x), self.dimension))
+        slopes = np.zeros((len(self.names), self.dimension))
         for index, scale, row in zip(self._free, self._scales, along, strict=True):
-            if not scale.notch:
-                slopes[index] = row * float(scale.step) * (1 if isinstance(scale, Linear) else x[index] * math.log(10))
+            slopes[index] = 0 if scale.notch else row * float(scale.step)
         return slopes
 
     def first_steps(self) -> Iterator[tuple[Variable, float]]:

@@ -31,7 +31,7 @@ class Curvature:
             along = max(min(self.usual, abs(along) or self.usual) * c.DAMPING, 1e-100)
             change = step * along
         self.least, self.usual = min(self.least, along), along
-        self._greatest = max(self._greatest, float(change @ change) / length / along)
+        self._greatest = max(self._greatest, float(change @ change / length) / along)
         self.pairs.append((step / np.sqrt(length), change / np.sqrt(length)))
         self._conjugate()
 

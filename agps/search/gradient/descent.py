@@ -77,6 +77,7 @@ class Descent:
         self.curvature: Curvature = copy.deepcopy(like.curvature) if like else Curvature(len(self.next_z))
         self._prices = np.zeros(len(course.goal.limits))
         self._noise = 0.0  # of the final precision's values, once steps have stalled there
+        self._latest: Step | None = None  # that was worked out, taken or not
         self._first_cost = math.nan
         self._error: float | None = None
 
@@ -271,7 +272,8 @@ class Descent:
         margins = self.course.state.merit.within_bands(np.minimum(affordable, c.WIDEST_MARGIN * slopes))
         hessian = self._hessian(point, unexplored)
         hessian.flat[:: len(hessian) + 1] += c.FLATTEST * np.abs(point.pieces[1][0]).max() / max(radius, c.REACH)
-        step = best_step(self.part, point, hessian, radius, margins)
+        step = best_step(self.part, point, hessian, radius, margins, self._latest)
+        self._latest = step
         self._prices = np.where(step.prices > 0, step.prices, self._prices) if step else self._prices
         return step
 

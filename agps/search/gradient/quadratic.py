@@ -29,7 +29,7 @@ class QuadraticProgram(NamedTuple):
     lower: Floats
     upper: Floats
 
-    def solve(self) -> Solution | None:
+    def solve(self, guess: Mask | None = None) -> Solution | None:
         """None if no step meets the inequalities.
 
         Guessing the active set from the last guess's signs (Hintermüller, Ito and Kunisch, 2002) is quick, but may
@@ -37,7 +37,7 @@ class QuadraticProgram(NamedTuple):
         """
         size = 1e-12 * np.abs(self.gradient).max(initial=0)
         pushed = [np.zeros(len(self.room), bool), self.gradient < -size, self.gradient > size]
-        active = np.concatenate(pushed) & (self._limits <= 0)
+        active = np.concatenate(pushed) & (self._limits <= 0) if guess is None else guess
         for _ in range(GUESSES):
             solution = self._on_face(active)
             wanted = np.where(active, solution.multipliers >= 0, broken := self._broken(solution.step))

@@ -83,11 +83,12 @@ class GradientSearch(Searcher):
         if leader is None or status is Status.ABORTED:
             return Findings(trial, outputs)
         doubts, is_optimal = list(findings.doubts(leader, status)), status in OPTIMAL
+        is_there = leader.is_final and status is not Status.GRADIENT_WRONG  # or else its error says nothing
         sensitivity = findings.sensitivity(leader) if leader.here.is_fit and trial == leader.here.trial else None
         fit = estimates.fit_of(state, sensitivity, trial, outputs, is_optimal)
         if fit and (objective := self._course.goal.fit):
             doubts += estimates.doubts_about(objective, fit, outputs, is_optimal)
-        return Findings(trial, outputs, leader.left, final_error(state) if leader.is_final else None, doubts, fit=fit)
+        return Findings(trial, outputs, leader.left, final_error(state) if is_there else None, doubts, fit=fit)
 
     def _begin(self, steps: Steps[Status]) -> None:
         self._steps, self.status = steps, None

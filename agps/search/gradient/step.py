@@ -66,7 +66,9 @@ class Step(NamedTuple):
         return np.asarray(self.weights @ (point.pieces[1] - self.origin.pieces[1]))
 
 
-def best_step(part: Slice, point: Point, hessian: Floats, radius: float, margins: Floats) -> Step | None:
+def best_step(
+    part: Slice, point: Point, hessian: Floats, radius: float, margins: Floats, last: Step | None
+) -> Step | None:
     """Within a box of this radius. Limits that are out of reach are approached; None if none can be."""
     (values, slopes), groups, n = point.pieces, point.groups, len(point.z)
     lower, upper = np.maximum(part.lower - point.z, -radius), np.minimum(part.upper - point.z, radius)
@@ -83,7 +85,10 @@ def best_step(part: Slice, point: Point, hessian: Floats, radius: float, margins
     if is_rival := bool(np.any(groups[kept] == 0)):
         program = _with_height(program, np.pad(groups[kept] == 0, (0, len(part.normals))), reach[kept].max())
     broken, share = program.room < 0, float(np.min(c.RESTORING * reach[room < 0] / -room[room < 0], initial=1.0))
-    while not (found := program._replace(room=np.where(broken, share * program.room, program.room)).solve()):
+    guess = None  # what held the last step is likely to hold this one
+    if last and last.origin.counts == point.counts and not is_rival:
+        guess = np.append(last.weights[kept] > 0, last.held)
+    while not (found := program._replace(room=np.where(broken, share * program.room, program.room)).solve(guess)):
         if (share := share / 4) < c.LEAST_RESTORED * radius:
             return None
     if share < c.LEAST_RESTORED * min(radius, 1):
