@@ -85,7 +85,7 @@ def show(family, mode, ours, kept, each):
     cells += [rivals + "  CLEARLY WORSE" * worse]
     print(LINE.format(family, mode, *cells), flush=True)
     for name, row in ours.items() if each else ():
-        others = [("baseline", before[name])] * (name in before) + [best[name]] if name in best else []
+        others = ([("baseline", before[name])] if name in before else []) + ([best[name]] if name in best else [])
         beside = (f"{solver} {other.score:g}, {other.left:g} left" for solver, other in others)
         print(f"    {name:32}{row.score:8g}, {row.left:5g} left{', FALSE' * row.false}", *beside, sep="  |  ")
     return worse
