@@ -16,7 +16,6 @@ from agps.problem.reading import checks
 from agps.result import Result
 from agps.runtime.hand_run import ByHand, HandRun
 from agps.runtime.own_points import read_own_point
-from agps.search.protocol import Trial
 
 NOT_BY_HAND = "timeout", "max_time", "stop", "verify", "depends_on", "retry_failed"
 
@@ -117,7 +116,7 @@ class Study:
             self._enter([(trial := read_own_point(self._plan, point, eps, case), outputs)])
             return self._run.id_at(trial)
 
-    def _enter(self, answers: Iterable[tuple[str | Trial, Any]], may_correct: bool = False) -> int:
+    def _enter(self, answers: Iterable[tuple[Any, Any]], may_correct: bool = False) -> int:
         with self._in_turn() as run:
             self._portal.call(run.tell, replies := run.check(answers, may_correct))
         return len(replies)

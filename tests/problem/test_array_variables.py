@@ -43,7 +43,8 @@ PROBLEM = """
 EVALUATORS = {
     "python": 'kind = "python"\nfunction = "solver:right"',
     "subprocess": 'kind = "subprocess"\ncommand = ["{{python}}", "-IS", "solver.py", "{{gap}}"]\n'
-    'templates = { "depths.txt" = "depths.in" }\noutputs = { cost = { json_key = "cost" }, slopes = { json_key = "slopes" } }',
+    'templates = { "depths.txt" = "depths.in" }\n'
+    'outputs = { cost = { json_key = "cost" }, slopes = { json_key = "slopes" } }',
 }
 
 
