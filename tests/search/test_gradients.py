@@ -72,6 +72,19 @@ def test_it_leaves_a_saddle():
     assert solve(cost, [0.0, 0.0], bounds=[(-2, 2)] * 2, gradients=True, accuracy=1e-6).fun < 1e-6
 
 
+def test_it_leaves_the_saddle_to_which_a_symmetric_design_leads():
+    """From equal values, all gradients are equal too, so no step breaks the symmetry."""
+    powers = np.arange(1, 7)
+
+    def cost(x):
+        misses = (x[:, None] ** powers).sum(axis=0) - (np.array([1, 2, 3, 2, 0, 0])[:, None] ** powers).sum(axis=0)
+        return misses @ misses, 2 * (powers * x[:, None] ** (powers - 1)) @ misses
+
+    result = solve(cost, np.full(6, 2.0), gradients=True, accuracy=0.5)
+    assert result.success
+    assert result.fun < 5
+
+
 def test_bounds_and_rows_hold_at_every_point_and_the_answer_is_scipys():
     rows = [LinearConstraint(np.ones(N), 9, np.inf), LinearConstraint(np.eye(N)[0] - np.eye(N)[1], 0, 0)]
     bounds = [(-0.2, 2)] * N

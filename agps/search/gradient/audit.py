@@ -8,6 +8,7 @@ from agps.problem.exact import Floats
 from agps.search import constants as c
 from agps.search.gradient.comparison import Comparison, compare, random_move
 from agps.search.gradient.course import Slice
+from agps.search.gradient.curvature import Curvature
 from agps.search.gradient.step import Step
 from agps.search.gradient.terms import Point
 from agps.search.protocol import Steps
@@ -30,6 +31,7 @@ class Audit:
         """Of the values at the last precision that was tried, if that is what made the moves miss."""
         self._share = 1.0  # to which they have been shortened or lengthened
         self._best = c.CLAIM_SHARE * tolerance, self._here.z  # the greatest gain that a move has met, and where
+        self._secant: tuple[int, Floats, Floats] | None = None  # the last move's rung, step and change of gradient
 
     def passes(self, cheapest: int) -> Steps[bool | None]:
         """Whether no error can hide the tolerance; None if simulations failed. A cheap rung vouches for the final."""
@@ -40,8 +42,14 @@ class Audit:
                 break
         return verdict
 
-    def lower_point(self) -> Steps[Point | None]:
-        """One that the moves have come upon, as they do at a saddle."""
+    def lower_point(self, curvature: Curvature) -> Steps[Point | None]:
+        """One that the moves have come upon or point to, as they do at a saddle."""
+        if self._secant and not self._here.is_fit:
+            rung, step, change = self._secant
+            step, bend = curvature.unexplored_part(step, change)
+            if bend < 0:
+                move = step * math.sqrt(2 * c.AUDIT_RISE * self._tolerance / -bend)
+                yield from self._misses(rung, move / max(np.abs(move).max() / c.LONGEST_AUDIT, 1))
         point = yield from self._part.simulate(self._best[1], self._final)
         return point if point and min(self.step.gains(point)) > c.CLAIM_SHARE * self._tolerance else None
 
@@ -116,4 +124,5 @@ class Audit:
             return None
         if (gain := min(self.step.gains(other.corrected(here, origin)))) > self._best[0]:
             self._best = gain, other.z
+        self._secant = rung, other.z - origin.z, self.step._replace(origin=origin).change(other)
         return origin.miss(other)

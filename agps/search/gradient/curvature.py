@@ -12,9 +12,9 @@ from agps.search.gradient.quadratic import cholesky
 class Curvature:
     """Secant pairs: a step, and the change of the Lagrangian's gradient over it."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, guess: float = 1.0) -> None:
         self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=c.MOST_PAIRS)
-        self.usual = self.least = 1.0
+        self.usual = self.least = guess
         """The curvature along the latest step, and the least that any has met."""
         self._size, self._greatest = size, 0.0
 
@@ -51,6 +51,13 @@ class Curvature:
                 self.pairs[at] = old_step / length, old_change / length
                 self.least = min(self.least, rest / length**2)
 
+    def unexplored_part(self, step: Floats, change: Floats) -> tuple[Floats, float]:
+        """Return the part of a step that is conjugate to the last few, and twice the rise that it bends by."""
+        for old_step, old_change in list(self.pairs)[: -c.CONJUGATED - 1 : -1]:
+            share = old_step @ change / (old_step @ old_change)
+            step, change = step - share * old_step, change - share * old_change
+        return step, float(step @ change)
+
     def matrix(self, unexplored: float) -> Floats:
         """The BFGS matrix of the pairs, which has this curvature in the directions that they have not explored."""
         if not self.pairs:
@@ -62,7 +69,7 @@ class Curvature:
         taken = np.linalg.solve(cholesky(_symmetric(steps @ bent.T)), bent)
         matrix: Floats = added.T @ added - taken.T @ taken
         matrix.flat[:: self._size + 1] += unexplored
-        if not np.abs(matrix).max() < c.STEEPEST:  # rounding has spoilt it
+        if not (np.abs(matrix).max() < c.STEEPEST and matrix.diagonal().min() > 0):  # rounding has spoilt it
             self.pairs.popleft()
             return self.matrix(unexplored)
         return matrix

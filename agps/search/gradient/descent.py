@@ -92,7 +92,7 @@ class Descent:
         self.here, self.rung, self._first_cost = point, 0, float(point.tops()[0])
         self.expected = self.course.goal.rank(point.outputs)
         if not self.curvature.pairs:  # so that the first step is as long as the user's
-            self.curvature.usual = self.curvature.least = float(np.abs(point.pieces[1][0]).max()) or 1.0
+            self.curvature = Curvature(len(point.z), float(np.abs(point.pieces[1][0]).max()) or 1.0)
 
     def climb(self) -> Steps[None]:
         """Go on to the next precision. Where that fails, it backs off towards the start."""
@@ -119,11 +119,11 @@ class Descent:
             hessian = self._hessian(self.here, self.curvature.usual)
             audit = Audit(self.part, step._replace(origin=self.here), hessian, self.tolerance(self.here))
             is_sound = yield from audit.passes(self.rung if self.course.repairs else self._working)
-            if lower := (yield from audit.lower_point()):
+            if lower := (yield from audit.lower_point(self.curvature)):
                 self._learn(audit.step, lower)
                 self._move_to(lower)
-            elif not is_sound and self._accept_noise(audit.noise):
-                continue
+            elif not is_sound and audit.noise and self._accept_noise(max(audit.noise, self._noise)):
+                continue  # the moves grow with the tolerance, until they rise above the noise
             elif is_sound is False and not audit.noise:
                 before = self.course.repairs.get(self.here.counts, 0)
                 self.comparison = yield from audit.repair()
