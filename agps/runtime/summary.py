@@ -76,11 +76,16 @@ def conclude(
         ledger.notice(doubt)
     if outputs and (broken := endings.broken_limits(plan.goal, outputs)):
         message += f"; {plan.kind.infeasible_answer} breaks {broken}"
-    notes = [] if status is Status.ABORTED else [*remarks.of_aim(plan, ledger, cost, error), *noted]
+    notes = (
+        []
+        if status in (Status.ABORTED, Status.GRADIENT_WRONG)
+        else [*remarks.of_aim(plan, ledger, cost, error), *noted]
+    )
     governing = governing_cases(plan.goal, plan.cases, outputs, plan.inputs_at(trial)) if plan.cases and outputs else {}
     notes += remarks.of_cases(plan, governing, outputs)
     for caveat in (*doubts, *notes):
-        message += f". {'But' if caveat in doubts else 'Note:'} {caveat.text}"
+        lead = "Note:" if caveat not in doubts else "Cause:" if status is Status.GRADIENT_WRONG else "But"
+        message += f". {lead} {caveat.text}"
         if caveat.alarming:
             ledger.notice(caveat.text)
     success = status in (*OPTIMAL, Status.TARGET_MET, Status.COMPLETED) if success is None else success

@@ -41,8 +41,10 @@ class Picker(NamedTuple):
         for column, values in self.where.items():
             labels, matching = list(map(_label, cells[column])), set[str]()
             present = list(dict.fromkeys(labels))
-            for value in map(_label, values):
-                if len(found := [present[at] for at in matches(value, present)] or [""] * (value in present)) > 1:
+            for given, value in zip(values, map(_label, values), strict=True):
+                if not isinstance(given, str) and value:  # a number has no spelling
+                    found = [each for each in present if loosely(each) == loosely(value)]
+                elif len(found := [present[at] for at in matches(value, present)] or [""] * (value in present)) > 1:
                     raise TableError(
                         f"has {found[0]!r} and {found[1]!r} under {column!r}, which may both be {value!r}; list in "
                         "`where` each spelling that counts"

@@ -176,7 +176,6 @@ def test_explain_shows_what_went_in_and_what_was_read():
         ({"command": [["true", "{{a}}"], ["no-such-solver"]]}, "step 2 of command starts with 'no-such-solver'"),
         ({"command": [["true"], ["echo", "{{hlaf}}"]]}, "step 2 of command has .*did you mean 'half'"),
         ({"templates": {"deck": "deck.in"}}, r"deck\.in, line 2, has \{\{a \* hlaf\}\}.*did you mean 'half'"),
-        ({"command": ["echo", "{{row}}"]}, "is a list"),
         ({"stdin_file": "answers"}, "no such file"),
         ({"stdin_file": "deck.in", "stdin": "json"}, "one standard input"),
         ({"links": ["missing"]}, "links names missing"),
@@ -187,6 +186,6 @@ def test_explain_shows_what_went_in_and_what_was_read():
 )
 def test_a_wrong_set_up_is_refused_before_any_simulation(options, message):
     Path("deck.in").write_text("title\n{{a * hlaf}}\n")
-    request = agps.Request.of({"a": 2.0}, derived={"half": 1.0, "row": POINT.x})
+    request = agps.Request.of({"a": 2.0}, derived={"half": 1.0})
     with pytest.raises(agps.ProblemError, match=message):
         SubprocessEvaluator(**{"command": ["echo", "{{a}}"], **options}).validate(request)

@@ -356,3 +356,29 @@ def test_noise_of_the_values_is_not_blamed_on_the_gradient(accuracy, status):
 
     result = descend(cost, accuracy=accuracy)
     assert (result.status, valley(result.x)[0] < ACCURACY) == (status, True)
+
+
+@TOLD
+@pytest.mark.parametrize("fault", ["reversed", "sign at the final precision", "power"])
+def test_a_wrong_gradient_is_not_reported_as_a_limit_that_cannot_be_met(fault):
+    """The start is feasible, and its equal widths hide each fault."""
+
+    def mast(x, eps):
+        above = 1 - (np.arange(len(x) * eps) + 0.5) / (len(x) * eps)
+        bending = (above**3).reshape(len(x), eps).mean(axis=1) / len(x)
+        sign = 1 if fault.startswith("sign") and eps == 16 else -1
+        of_sway = sign * 4 * bending * x ** (-4 if fault == "power" else -5)
+        of_mass = 2 * x[:: -1 if fault == "reversed" else 1] / len(x)
+        return {"cost": np.mean(x**2), "sway": bending @ x**-4, "of_mass": of_mass, "of_sway": of_sway}
+
+    result = solve(
+        mast,
+        np.ones(40),
+        bounds=[(0.1, 2)] * 40,
+        constraints=[agps.OutputConstraint("sway", upper=0.5)],
+        gradients={"cost": "of_mass", "sway": "of_sway"},
+        precision=agps.Levels([1, 4, 16]),
+        accuracy="0.1%",
+    )
+    assert result.status in ("gradient_wrong", "stalled")
+    assert f"the gradient of '{'cost' if fault == 'reversed' else 'sway'}'" in result.caveats[0]

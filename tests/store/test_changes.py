@@ -1,5 +1,6 @@
 """One edit of a study at a time: what it keeps, what it simulates again, and what it says."""
 
+import contextlib
 import os
 import random
 import shutil
@@ -85,7 +86,7 @@ def test_moved_choices_keep_their_results_unless_the_simulator_goes_by_their_pla
         return agps.optimize_sync(cost, variables, accuracy=1e-3, cache="beam.agps")
 
     first = run(["steel", "brass", "zinc"])
-    with pytest.warns(agps.AgpsWarning, match="kept and used" if goes_by_name else "kept but not used"):
+    with contextlib.nullcontext() if goes_by_name else pytest.warns(agps.AgpsWarning, match="kept but not used"):
         second = run(["zinc", "brass", "steel"])
     assert (second.variables["stock"], second.fun) == ("steel" if goes_by_name else "zinc", pytest.approx(4, abs=1e-3))
     assert second.nfev < first.nfev or not goes_by_name

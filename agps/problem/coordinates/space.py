@@ -156,7 +156,7 @@ class Space:
                     "discrete variables on their values; loosen a constraint, or give a feasible x0"
                 )
             self.origin = start
-        moved = ", ".join(f"{value:.6g}" for value in self.x(self.origin)[:12])
+        moved = ", ".join(f"{value:.6g}" for value in self.x(self.origin)[:12]) + ", ..." * (len(self.names) > 12)
         self.warnings.append(f"x0 breaks {listing(broken)}, so it moves to the nearest feasible point ({moved})")
 
     def _bounds(self) -> Iterator[Limit]:

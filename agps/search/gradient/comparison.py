@@ -1,4 +1,4 @@
-"""Gradients beside differences of the values, and the search for a gross error at the start."""
+"""Gradients beside differences of the values, and the search for a gross error."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -76,7 +76,7 @@ def random_move(part: Slice, z: Floats, hessian: Floats, length: float) -> Float
     return max((each.step for each in found if each), key=lambda move: float(move @ hessian @ move), default=0 * z)
 
 
-def gross_errors(part: Slice, start: Point) -> Steps[Comparison | None]:
+def gross_errors(part: Slice, start: Point, rung: int = 0) -> Steps[Comparison | None]:
     """A comparison that shows a wrong gradient, such as one with another sign, order or unit. None if there is none.
 
     One move of all variables tests them all. If it misses, halving it finds a variable to blame, for which the final
@@ -89,7 +89,7 @@ def gross_errors(part: Slice, start: Point) -> Steps[Comparison | None]:
 
     def missed(axes: np.ndarray) -> Steps[Floats]:
         own = move * np.isin(np.arange(n), axes)
-        other = yield from part.simulate(_along(part, start.z, own), 0)
+        other = yield from part.simulate(_along(part, start.z, own), rung)
         if other is None or other.counts != start.counts:
             return 0 * start.values
         return start.miss(other) * float(np.sign((other.z - start.z) @ own))
@@ -109,9 +109,9 @@ def gross_errors(part: Slice, start: Point) -> Steps[Comparison | None]:
         halves, first = np.array_split(axes, 2), (yield from missed(axes[: (len(axes) + 1) // 2]))
         axes, miss = max(zip(halves, (first, miss - first), strict=True), key=lambda half: share(half[1]))
     for share_of_length in c.AUDIT_SHORTENING ** np.arange(c.AUDIT_LENGTHS):  # a move may just be too long
-        if not (yield from compare(part, start, 0, lengths * share_of_length, [*axes])).wrong().any():
+        if not (yield from compare(part, start, rung, lengths * share_of_length, [*axes])).wrong().any():
             return None
     fine = yield from part.simulate(start.z, final)
     if fine is None or not (yield from compare(part, fine, final, lengths, [*axes])).wrong().any():
         return None
-    return (yield from compare(part, start, 0, lengths, range(n)))
+    return (yield from compare(part, start, rung, lengths, [*axes] if rung else range(n)))

@@ -15,7 +15,7 @@ import numpy as np
 from agps.problem.exact import Floats, Vector
 from agps.search import constants as c
 from agps.search.gradient.audit import Audit
-from agps.search.gradient.comparison import Comparison
+from agps.search.gradient.comparison import Comparison, gross_errors
 from agps.search.gradient.course import Course, Slice
 from agps.search.gradient.curvature import Curvature
 from agps.search.gradient.step import Step, best_step
@@ -80,6 +80,7 @@ class Descent:
         self._latest: Step | None = None  # that was worked out, taken or not
         self._first_cost = math.nan
         self._error: float | None = None
+        self._feasible: Point | None = None  # the best such point at the final precision
 
     @property
     def is_final(self) -> bool:
@@ -113,8 +114,8 @@ class Descent:
             self.last_step, self.left = step, left if left < math.inf else None
             if not self.is_final:
                 return
-            if (violation := self.course.goal.violation(self.here.outputs)) or step is None:
-                self.status = Status.INFEASIBLE if violation else Status.STALLED
+            if self.course.goal.violation(self.here.outputs) or step is None:
+                yield from self._give_up()
                 return
             hessian = self._hessian(self.here, self.curvature.usual)
             audit = Audit(self.part, step._replace(origin=self.here), hessian, self.tolerance(self.here))
@@ -138,6 +139,15 @@ class Descent:
                 self.status = success if is_sound and self.left is not None else Status.STALLED
                 return
         self.status, self.left = Status.GRADIENT_WRONG, None
+
+    def _give_up(self) -> Steps[None]:
+        """End where no step approaches the limits. A wrong gradient leads there too, even from a feasible point."""
+        if self._feasible:
+            self._move_to(self._feasible)
+        found = yield from gross_errors(self.part, self.here, self.rung)
+        self.comparison, self.left = found or self.comparison, None
+        is_infeasible = self.course.goal.violation(self.here.outputs) > 0
+        self.status = Status.GRADIENT_WRONG if found else Status.INFEASIBLE if is_infeasible else Status.STALLED
 
     def tolerance(self, point: Point) -> float:
         """The accuracy, or else the final precision's own error, or else what the last step size resolves."""
@@ -294,6 +304,8 @@ class Descent:
 
     def _move_to(self, point: Point) -> None:
         self.here, size = point, self.course.ladder[self.rung].mesh_size
+        if self.is_final and not self.course.goal.violation(point.outputs):
+            self._feasible = min(point, self._feasible or point, key=lambda each: each.tops()[0])
         self.course.reports.append(
             Iterate(point.trial, point.outputs, size, "global", False, False, self.left, None, self.number)
         )

@@ -22,7 +22,7 @@ from agps.search.model.gap import GapCorrection, GapEstimate
 from agps.search.model.kink_watch import KinkWatch
 from agps.search.model.local_model import CANNOT_FIT, LocalModel, limited_step
 from agps.search.model.neighbourhood import Neighbourhood, RecentSamples, sites_for
-from agps.search.model.poll import poll_directions, survey_point
+from agps.search.model.poll import poll_directions, spanning, survey_point
 from agps.search.model.sensitivity import Sensitivity, surest_slopes
 from agps.search.model.stopping import Evidence, face_places, least_sure_places, rise_of_a_test
 from agps.search.model.trust_region import TrustRegion
@@ -311,7 +311,8 @@ class ModelSearch:
             return AccuracyMet()
         ways = [state.mesh.round(axis) * (1 / state.mesh.size) for axis in bundle.region.axes.T]
         ways += [Vector.unit(axis, state.space.dimension) for axis in bundle.region.frozen]
-        self._polled, self._directions = (state.best, state.mesh), [way * sign for way in ways for sign in (1, -1)]
+        self._polled = state.best, state.mesh
+        self._directions = spanning([way * sign for way in ways for sign in (1, -1)], state.mesh)
         return None
 
     def _poll_discrete_neighbours(self, last: bool) -> Steps[None]:
@@ -348,7 +349,7 @@ class ModelSearch:
         units = (Vector.unit(axis, state.space.dimension) for axis in continuous.frozen)
         thorough = last and now.left > c.UNSETTLED * max(now.negligible, now.gap.noise)
         directions = poll_directions(around, state.mesh, thorough) + [unit * sign for unit in units for sign in (1, -1)]
-        self._directions = directions
+        self._directions = directions = spanning(directions, state.mesh)
         poll = state.geometry.poll(around.centre.point, directions, state.mesh)
         points = with_stand_ins(state, sorted(poll.points, key=self.promise, reverse=True), directions)
         inside = [*map(now.model.around.place, face_places(now))] if self._evidence.needs_a_poll(now) else []

@@ -8,6 +8,7 @@ import numpy as np
 from agps.problem.exact import Floats, Vector
 from agps.search import constants as c
 from agps.search.model.neighbourhood import Neighbourhood
+from agps.search.pattern.directions import missed_direction
 from agps.search.pattern.mesh import Mesh
 from agps.search.state import State
 
@@ -50,3 +51,9 @@ def poll_directions(around: Neighbourhood, mesh: Mesh, thorough: bool) -> list[V
     opposite = -(around.sites[known] / around.distances[known, None]).sum(axis=0) - fresh.sum(axis=0)
     directions = [(around.samples[index].point - around.centre.point) * (1 / mesh.size) for index in known]
     return directions + [rounded(u) for u in (*fresh, opposite / np.linalg.norm(opposite))]
+
+
+def spanning(directions: list[Vector], mesh: Mesh) -> list[Vector]:
+    """These, or the mesh's own if rounding to the mesh has left them no positive spanning set."""
+    steps = np.array([direction.floats() for direction in directions])
+    return directions if steps.any(axis=1).all() and missed_direction(steps) is None else list(mesh.directions)
