@@ -1,5 +1,6 @@
 """Helpers for evaluator plugins, beside `agps.processes`. The built-in plugins use nothing else."""
 
+from agps import disk
 from agps.console.wording import printable
 from agps.errors import asks_to_stop
 from agps.evaluator import read_outputs
@@ -35,6 +36,7 @@ __all__ = [
     "checks",
     "contents_of",
     "detect_encoding",
+    "disk",
     "fingerprint_of",
     "leaving",
     "own_modules",

@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 # Several BLAS threads only fight over small matrices, and over the cores with other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -7,6 +8,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import pytest
+
+collect_ignore = [] if sys.platform == "win32" else ["windows"]
 
 
 def pytest_collection_finish():
@@ -32,3 +35,8 @@ def own_temporary_folder(tmp_path_factory, monkeypatch):
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+def pytest_runtest_setup(item):
+    if sys.platform == "win32" and item.get_closest_marker("posix"):
+        pytest.skip("it needs POSIX")

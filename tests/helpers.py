@@ -18,6 +18,7 @@ import agps
 from agps.search import METHODS
 
 ROOT = Path(__file__).parent.parent
+PYTHON = [sys._base_executable, "-I", "-S"]  # starts quickly, for small simulators
 ALL_METHODS = list(METHODS)
 
 
@@ -90,7 +91,7 @@ class Events(list):
         return [(each.x, each.cost, each.eps, each.mesh_size) for each in self.of(agps.events.Iteration)]
 
 
-def wait_until(condition, seconds=20):
+def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "it never happened"

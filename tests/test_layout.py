@@ -20,8 +20,9 @@ MAY_IMPORT = {
     "text": "",
     "tables": "text numpy openpyxl",
     "outputs": "numpy",
-    "identity": "numpy",
-    "processes": "anyio",
+    "disk": "",
+    "identity": "disk numpy",
+    "processes": "errors anyio",
     "problem": "outputs errors text numpy scipy",
     "evaluator": "outputs errors problem numpy",
     "curve": "errors problem tables numpy",
@@ -29,7 +30,7 @@ MAY_IMPORT = {
     "search": "outputs errors problem numpy scipy",
     "notebook": "outputs events",
     "result": "outputs events notebook problem search",
-    "store": "outputs errors events problem diskcache numpy",
+    "store": "disk outputs errors events problem diskcache numpy",
     "console": "outputs errors events problem rich matplotlib numpy",
     "options": "errors problem anyio",
     "runtime": "options outputs errors evaluator events identity problem result search store tables "
@@ -38,10 +39,10 @@ MAY_IMPORT = {
     "api": "errors events optimization result anyio",
     "sweeps": "api optimization options console evaluator events notebook result runtime store anyio rich",
     "study": "errors evaluator optimization options problem result runtime anyio",
-    "server": "outputs errors evaluator identity problem runtime search anyio starlette uvicorn",
-    "cli": "outputs api console errors evaluator events problem result runtime search server store text "
+    "server": "processes outputs errors evaluator identity problem runtime search anyio starlette uvicorn",
+    "cli": "disk processes outputs api console errors evaluator events problem result runtime search server store text "
     "curve optimization options study sweeps tables anyio numpy rich",
-    "plugin": "outputs console evaluator identity errors problem runtime tables text",
+    "plugin": "disk outputs console evaluator identity errors problem runtime tables text",
     "testing": "agps plugin anyio pytest",
     "__init__": "agps api curve errors evaluator optimization problem result runtime search store study sweeps",
     "__main__": "cli",
@@ -57,7 +58,9 @@ PURE |= {"abc", "math", "operator", "statistics", "types", "typing"}
 
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
+        if isinstance(node, ast.ImportFrom) and ast.unparse(node) == "from agps import disk":
+            yield "agps.disk"
+        elif isinstance(node, ast.Import | ast.ImportFrom):
             yield from [node.module] if isinstance(node, ast.ImportFrom) else (alias.name for alias in node.names)
 
 
@@ -95,11 +98,15 @@ def test_heavy_libraries_are_imported_only_where_used():
             agps.search,
             "METHODS PatternSearch Sample State Vector coordinate_directions minimal_directions pattern_move",
         ),
-        (agps.processes, "Cancellation GuardedEvaluator ProcessGuard ProcessTree describe_exit run_cancellable"),
+        (
+            agps.processes,
+            "Cancellation GuardedEvaluator ProcessGuard ProcessTree describe_exit run_cancellable "
+            "find_program shown_command",
+        ),
         (
             agps.plugin,
             "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
-            "MAX_NUMBERS leaving took "
+            "MAX_NUMBERS disk leaving took "
             "PAGE_MARK Dialect Table TableError TableTooLongError scan_table "
             "Contents Footprint asks_to_stop contents_of own_modules read_outputs Expression WithUnit waiting",
         ),

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from agps.cli import problem_file
-from agps.cli.messages import Exit
+from agps.cli.messages import Exit, table_output
 from agps.cli.run import absolute
 from agps.console.wording import counted, one_line, printable
 from agps.evaluator import Request
@@ -37,7 +37,7 @@ def main(options: argparse.Namespace) -> int:
         requests = study.pending if options.pending else study.ask(count or plan.options.workers)
         outputs, state = plan.needed_outputs, state_of(study, plan)
         header = row_of(plan.request(plan.simulations_of(plan.start)[0]), outputs)
-    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer = csv.writer(table_output(), lineterminator="\n")
     writer.writerow(map(text_cell, header))
     for row in (row_of(request, outputs) for request in requests):
         writer.writerow(text_cell(cell) if isinstance(cell, str) else cell for cell in map(row.get, header))

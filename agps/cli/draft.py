@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from agps.console.wording import one_line
 from agps.errors import ProblemError
 from agps.problem.reading import checks
+from agps.processes import shown_command
 
 BLANK = "FILL IN"
 _BLANK = f'"{BLANK}"'
@@ -55,7 +56,7 @@ cost = {_BLANK}    # the text just before the number in the standard output, suc
 # workers = 4           # simulations at a time
 # accuracy = "0.1%"     # end once less than this is left to gain
 """
-_OF_A_SHELL = {"source", ".", "export", "set", "setenv", "unset", "module", "ulimit", "alias"}
+_OF_A_SHELL = {"source", ".", "export", "set", "setenv", "unset", "module", "ulimit", "alias", "call"}
 _NO_SHELL = {
     r"[12&]?>+&?\d?": "leave it out with its file, since agps reads the standard output anyway",
     r"\|+|&|<<+": "join steps with &&, and let them pass files",
@@ -147,7 +148,7 @@ def read_command(words: Sequence[str], placeholder: re.Pattern[str]) -> Command:
             continue
         folder = os.path.normpath(os.path.join(folder, step[-1]))
         if len(step) != 2 or os.path.isabs(folder) or folder.startswith(".."):
-            raise ProblemError(f"the command has {shlex.join(step)}; let cd name one folder, within this one")
+            raise ProblemError(f"the command has {shown_command(step)}; let cd name one folder, within this one")
     if not programs:
         raise ProblemError("give the simulator's command, as in: agps init ngspice -b circuit.cir")
     return Command(programs, stdin_file and os.path.normpath(os.path.join(folder, stdin_file)), folders)
@@ -158,6 +159,7 @@ def _split(line: str, placeholder: re.Pattern[str]) -> list[str]:
     kept = (found[0] for found in placeholder.finditer(line))
     lexer = shlex.shlex(placeholder.sub("\0", line), posix=True, punctuation_chars="<>|&;")
     lexer.whitespace_split, lexer.commenters = True, ""
+    lexer.escape = lexer.escape.replace(os.sep, "")  # on Windows, a backslash is part of a path
     try:
         return [re.sub("\0", lambda _: next(kept), word) for word in lexer]
     except ValueError as error:

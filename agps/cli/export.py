@@ -1,11 +1,10 @@
 """Write a run's evaluations as CSV or JSON lines."""
 
 import argparse
-import sys
 from dataclasses import replace
 from pathlib import Path
 
-from agps.cli.messages import Exit, add_run_argument, check_target, choose_journal
+from agps.cli.messages import Exit, add_run_argument, check_target, choose_journal, table_output
 from agps.errors import ProblemError
 from agps.store.export import write_csv, write_json_lines
 from agps.store.stored import StoredRun, load
@@ -28,7 +27,7 @@ def main(options: argparse.Namespace) -> int:
     run = _front_of(run) if options.front else run
     write = WRITERS[options.format or ("jsonl" if path and path.suffix.lower() == ".jsonl" else "csv")]
     if path is None:
-        write(run, sys.stdout, not options.no_arrays)
+        write(run, table_output(), not options.no_arrays)
         return Exit.SUCCESS
     check_target(path)
     if path.exists() and path.samefile(run.journal):

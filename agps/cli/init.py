@@ -3,7 +3,6 @@
 import argparse
 import glob
 import os
-import shlex
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path, PurePath
 from typing import Any
@@ -13,6 +12,7 @@ from agps.cli.draft import BLANK, Command, draft, is_precision, read_command
 from agps.cli.messages import Exit
 from agps.console.wording import brief, counted, printable
 from agps.errors import ProblemError
+from agps.processes import shown_command
 
 DELIMITERS = ["{{", "}}"]
 TEMPLATE_SUFFIXES = (".in", ".tpl", ".tmpl", ".template")
@@ -61,7 +61,7 @@ def main(options: argparse.Namespace) -> int:
         for old in [each for each in named if each.suffix in deck.suffixes and each not in templates.values()][:1]:
             hint = f"If {deck} is to take its place, write it in the file's templates as {_inner(old)}"
             print(printable(f"But the command reads {old}, which is copied as it is. {hint}"))
-    print(printable(f'Next, replace each "{BLANK}" in it, and run: agps check {shlex.quote(str(path))}'))
+    print(printable(f'Next, replace each "{BLANK}" in it, and run: agps check {shown_command([str(path)])}'))
     return Exit.SUCCESS
 
 
@@ -83,10 +83,14 @@ def _check_names(names: Collection[str], searched: Sequence[Path], delimiters: S
 def _folders(given: Sequence[Path], command: Command, words: Sequence[str], delimiters: list[str]) -> dict[str, Path]:
     """By their names in the run's folder. One that the command never names is taken to be where it runs."""
     entered = [Path(Path(folder).parts[0]) for folder in command.folders if folder != "." and os.path.isdir(folder)]
-    named = [Path(word) for word in words if os.path.isdir(word) and _inner(Path(word)) == word.rstrip("/") != "."]
-    known = {*entered, *named, *(Path(Path(word).parts[0]) for word in words if "/" in word.strip("/"))}
+    named = [Path(word) for word in words if os.path.isdir(word) and _inner(Path(word)) == _slashed(word) != "."]
+    known = {*entered, *named, *(Path(Path(word).parts[0]) for word in words if "/" in _slashed(word).lstrip("/"))}
     found = [*entered, *(folder for folder in named if _decks(folder, delimiters))]
     return {_inner(each) if each in known or len(given) > 1 else ".": each for each in (*found, *given)}
+
+
+def _slashed(word: str) -> str:
+    return word.replace(os.sep, "/").rstrip("/")
 
 
 def _outside(files: Sequence[Path], folders: Collection[Path]) -> list[Path]:

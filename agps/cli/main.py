@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from agps import disk
 from agps.cli import ask, check, export, init, messages, plugins, report, run, serve, steer, sweep, tell, watch
 from agps.cli.messages import Exit
 from agps.cli.signals import Interrupted
@@ -51,9 +52,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as interrupt:
             return interrupt.exit_code if isinstance(interrupt, Interrupted) else 128 + signal.SIGINT
         except OSError as error:
-            if error.errno not in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT):
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT) and not disk.is_closed_pipe(error):
                 raise
-            if error.errno != errno.EPIPE:  # as in `agps export DIR | head`, which is no fault
+            if not disk.is_closed_pipe(error):  # as in `agps export DIR | head`, which is no fault
                 messages.complain(
                     "error", f"cannot write {error.filename or 'the output'}: {error.strerror}; make room"
                 )

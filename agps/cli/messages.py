@@ -3,12 +3,13 @@
 import argparse
 import asyncio
 import contextlib
+import io
 import sys
 import warnings
 from collections.abc import Iterator
 from enum import IntEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from agps.console.view import RunView
 from agps.console.wording import printable
@@ -87,3 +88,10 @@ def check_target(path: Path) -> None:
     resolved = path.resolve()
     if resolved.parent.name in ("runs", "index") and any(resolved.parent.with_name("runs").glob("*.jsonl")):
         raise ProblemError(f"{path} is among a cache's own files; write somewhere else")
+
+
+def table_output() -> TextIO:
+    """Return standard output, which writes a table to a file or a pipe as UTF-8, whatever the system's code page."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors=sys.stdout.errors, newline="")
+    return sys.stdout

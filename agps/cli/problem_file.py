@@ -12,7 +12,7 @@ from agps.cli import toml_file
 from agps.cli.draft import check_filled
 from agps.cli.keys import FILE_OPTIONS, HOMES, OF_A_FIT, OF_PRECISION, SECTIONS, check_keys
 from agps.cli.plugins import find_plugin
-from agps.cli.toml_file import dot_hint
+from agps.cli.toml_file import backslash_hint, dot_hint
 from agps.curve import Curve
 from agps.errors import AgpsError, ProblemError
 from agps.evaluator import Evaluator
@@ -57,7 +57,7 @@ def opened(path: Path, *, has_goal: bool = True, by_hand: bool = False) -> Itera
             problem = _read_problem(absolute, table, has_goal, by_hand)
         except ProblemError as error:
             message = re.sub(r"^(derived(?:_per_case)?)\['(.*?)'\]", r"[\1] \2", str(error))
-            raise ProblemError(f"{path}: {message}{dot_hint(text, message)}") from error
+            raise ProblemError(f"{path}: {message}{dot_hint(text, message)}{backslash_hint(text, message)}") from error
         yield problem
 
 

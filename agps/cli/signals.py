@@ -7,6 +7,8 @@ import threading
 import time
 from collections.abc import Iterator
 
+from agps.processes.trees import stop_signals
+
 GRACE = 5.0  # seconds after the first signal in which later ones cannot break off the ending of the simulations
 SHOW_CURSOR = "\x1b[?25h"
 
@@ -31,9 +33,7 @@ def interruptible() -> Iterator[None]:
             ultimatum = threading.Timer(deadline - time.monotonic(), _exit_now, [number])
             ultimatum.start()
 
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # unless under nohup
-        numbers.append(signal.SIGHUP)
+    numbers = {signal.SIGINT, *stop_signals()}  # a shell starts a background job with that one ignored
     earlier = {number: signal.signal(number, interrupt) for number in numbers}
     try:
         yield

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from agps.cli import messages, problem_file, run
-from agps.cli.messages import Exit, check_target
+from agps.cli.messages import Exit, check_target, table_output
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.picture import check_picture
 from agps.console.view import RunView
@@ -56,7 +56,7 @@ def main(options: argparse.Namespace) -> int:
             if not hasattr(interrupt, "result"):
                 return interrupt.exit_code
             table, code = interrupt.result, interrupt.exit_code
-    write_csv(Rows(table.start, table), sys.stdout, not options.no_arrays)
+    write_csv(Rows(table.start, table), table_output(), not options.no_arrays)
     sys.stdout.flush()
     failures = [f"{each.label}: {brief(each.latest.error or '')}" for each in view.failures]
     lines = [f"{printable(table.message)}; {view.counts_text()}", *failures, table.summary()]

@@ -109,6 +109,16 @@ def dot_hint(text: str, message: str) -> str:
     return ""
 
 
+def backslash_hint(text: str, message: str) -> str:
+    """An ending for a message about a path in which TOML has read a backslash as an escape, as in "bin\\run.bat"."""
+    for quoted in (part for part in _TEXT_OR_COMMENT.findall(text) if part[0] == '"'):
+        for folder, letter, name in re.findall(r"([\w.]+|\w:)\\([bfnrt])([\w.]*)", quoted):
+            sign = json.loads(f'"\\{letter}"')
+            if any(folder + each + name in message for each in (sign, repr(sign)[1:-1])):
+                return f"\n    In double quotes, \\{letter} is a control character. Write the path in 'single quotes'"
+    return ""
+
+
 def _dotted_keys(text: str) -> Iterator[list[str]]:
     for line in text.split("\n"):
         for key in _DOTTED_KEY.findall(_masked(line)):

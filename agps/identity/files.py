@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
+from agps import disk
 from agps.identity import system
 
 MOST_FILES = 30_000  # in all folders together; those nearest to the top come first
@@ -78,7 +79,7 @@ def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:
                 continue
             if not stat.S_ISREG(status.st_mode) or (status.st_dev, status.st_ino) in outlets:
                 continue
-            stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            stamp = status.st_size, status.st_mtime_ns, disk.last_change(path, status)
             if path in known and known[path][1:] == stamp:
                 found[path] = known[path]
             elif status.st_size <= min(MOST_BYTES, allowance):
@@ -95,7 +96,7 @@ def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:
 def whole_digest(path: str, known: Iterable[File]) -> File:
     """Of all its content, however large, unless a known one has its size and dates. Raises OSError."""
     status = os.stat(path)
-    stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    stamp = status.st_size, status.st_mtime_ns, disk.last_change(path, status)
     for file in (each for each in known if each[1:] == stamp):
         return file
     with open(path, "rb") as opened:
@@ -106,9 +107,9 @@ def _listing(folder: str, outlets: Collection[tuple[int, int]]) -> File:
     """A folder stands for the names in it, since a simulation that lists it may read whatever is there."""
     with os.scandir(folder) as entries:
         names = [each for each in islice(entries, MOST_FILES) if not _is_by_product(each)]
-    dates = {each.name: each.stat(follow_symlinks=False) for each in names}
+    dates = {each.name: os.lstat(each) for each in names}  # on Windows, an entry's own status has no inode
     dates = {name: status for name, status in dates.items() if (status.st_dev, status.st_ino) not in outlets}
-    latest = max((status.st_ctime_ns for status in dates.values()), default=0)
+    latest = max((disk.last_change(os.path.join(folder, name), each) for name, each in dates.items()), default=0)
     return File(hashlib.sha256(ascii(sorted(dates)).encode()).hexdigest()[:16], len(dates), latest, latest)
 
 
@@ -121,7 +122,7 @@ def _is_by_product(entry: os.DirEntry[str]) -> bool:
 def _outlets() -> set[tuple[int, int]]:
     """Where this process's own output goes."""
     try:
-        return {(status.st_dev, status.st_ino) for status in map(os.fstat, (1, 2))}
+        return {(status.st_dev, status.st_ino) for status in map(os.fstat, (1, 2)) if status.st_ino}
     except OSError:
         return set()
 

@@ -53,7 +53,9 @@ class Footprint:
         """Any word may name a file, or a folder that the command changes to."""
         given = [command] if isinstance(command, str | bytes | os.PathLike) else command
         words = [
-            part for each in map(os.fsdecode, given) for part in dict.fromkeys([each, *re.split(r"[\s;&|<]+", each)])
+            part
+            for each in map(os.fsdecode, given)  # on Windows, all come as one text, with quotes round their spaces
+            for part in dict.fromkeys([each, *re.split(r"[\s;&|<]+", each), *re.findall('"([^"]*)"', each)])
         ]
         folders = [os.fsdecode(cwd or ".")]
         for place, word in enumerate(filter(None, words)):

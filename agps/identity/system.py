@@ -13,11 +13,12 @@ from pathlib import Path
 _PASSING = re.compile(
     r"""_|__.*|(OLD)?PWD|SHLVL|TE?MP(DIR)?|(COLOR)?TERM.*|COLUMNS|LINES|(WAYLAND_)?DISPLAY|WINDOWID|STY|HOSTNAME|PS\d
     |(NO|FORCE)_COLOR|LS_COLORS|XAUTHORITY|INVOCATION_ID|JOURNAL_STREAM|.*_(PID|SESSION|SESSION_ID|SOCK)|PYTHONHASHSEED
+    |(SESSION|CLIENT)NAME|LOGONSERVER|PROMPT|(EFC|FPS_BROWSER)_.*
     |(SSH|XDG|DBUS|TMUX|GNOME|KONSOLE|ITERM|KITTY|WT|VSCODE|JPY|PYTEST|SLURMD?|PBS|LSB|SGE|JOB|GITHUB|AGPS)(_.*)?""",
     re.VERBOSE,
 )
 _SECRET = re.compile(r"TOKEN|SECRET|PASSW|PASSPHRASE|CREDENTIAL|(^|_)(PASS|PIN|AUTH|(API)?KEY)($|_)", re.IGNORECASE)
-_OWN_FOLDERS = ("agps", "agps_dask", "agps_http", "agps_python", "agps_slurm", "agps_subprocess")
+_OWN_FOLDERS = ("agps", "agps_dask", "agps_fmu", "agps_http", "agps_python", "agps_slurm", "agps_subprocess")
 
 
 def environment(salt: str) -> dict[str, str]:
@@ -59,7 +60,7 @@ def is_library(file: str) -> bool:
 def _library_folders() -> tuple[str, ...]:
     """The standard library, agps, and the packages that were installed into other folders on the path."""
     ours = Path(__file__).parents[2]
-    folders = [Path(sysconfig.get_path("stdlib"))]
+    folders = [Path(sysconfig.get_path("stdlib")), Path(sys.base_exec_prefix, "DLLs")]
     folders += [place / name for name in _OWN_FOLDERS for place in (ours, ours / "plugins")]
     others = [entry for entry in sys.path if entry and "-packages" not in entry]
     folders += [Path(entry, name) for entry in others for name, _ in _installed_in(entry)]

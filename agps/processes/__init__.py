@@ -1,6 +1,15 @@
 """For plugins that start processes: trees that end as a whole, and blocking work that can be cancelled."""
 
 from agps.processes.blocking import Cancellation, run_cancellable
-from agps.processes.trees import GuardedEvaluator, ProcessGuard, ProcessTree, describe_exit
+from agps.processes.trees import GuardedEvaluator, ProcessGuard, ProcessTree, describe_exit, find_program, shown_command
 
-__all__ = ["Cancellation", "GuardedEvaluator", "ProcessGuard", "ProcessTree", "describe_exit", "run_cancellable"]
+__all__ = [
+    "Cancellation",
+    "GuardedEvaluator",
+    "ProcessGuard",
+    "ProcessTree",
+    "describe_exit",
+    "find_program",
+    "run_cancellable",
+    "shown_command",
+]

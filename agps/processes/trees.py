@@ -5,6 +5,8 @@ import errno
 import itertools
 import os
 import secrets
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,7 +20,7 @@ import anyio.to_thread
 
 from agps.processes import posix, windows
 
-START_SECONDS = 2.0  # seconds
+START_SECONDS = 2.0
 _under_way: set[threading.Event] = set()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_under_way.clear)
@@ -44,10 +46,12 @@ class ProcessGuard:
         value = f"{next(self._numbers)}."
         # Some programs believe PWD, rather than ask where they are.
         place = {"PWD": os.path.abspath(popen["cwd"])} if popen.get("cwd") else {}
-        environment = {**os.environ, **place, **(env or {}), self._name: value}
+        environment = _environment({**place, **(env or {}), self._name: value})
         if sys.platform == "win32":
-            popen["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
-        process = start_process(command, env=environment, start_new_session=True, **popen)
+            line = windows.command_line(command, environment, os.path.abspath(popen.get("cwd") or "."))
+            process = subprocess.Popen(line, env=environment, creationflags=windows.SUSPENDED_IN_A_NEW_GROUP, **popen)
+        else:
+            process = start_process(command, env=environment, start_new_session=True, **popen)
         self._tell(b"+%d\n" % process.pid)
         return ProcessTree(process, self, f"{self._name}={value}".encode())
 
@@ -79,7 +83,11 @@ class ProcessTree:
         self._guard, self._mark = guard, mark
         self._ending, self._ended = threading.Lock(), False
         if sys.platform == "win32":
-            self._job = windows.Job(process.pid)
+            try:
+                self._job = windows.Job(process.pid)
+            except OSError:
+                process.kill()
+                raise
 
     def end(self) -> bool:
         """End whatever is left of the tree, from any thread. Returns whether anything was."""
@@ -88,7 +96,7 @@ class ProcessTree:
                 return False
             running = self.process.poll() is None
             if sys.platform == "win32":
-                self._job.end()
+                running = self._job.end(running, self._guard.grace)
             elif (running := running or posix.has_members(self.process.pid)) or self.process.returncode:
                 posix.end_trees([self.process.pid], self._mark, self._guard.grace)
             self.process.wait()
@@ -99,12 +107,36 @@ class ProcessTree:
 
 def describe_exit(code: int) -> str:
     """How a process ended, to follow its name in a sentence."""
+    if code >> 30 == 3:  # the severity of an error in Windows's NTSTATUS
+        return f"was ended by {windows.CRASHES.get(code, 'a crash')} (0x{code:08X})"
     if code >= 0:
         return f"exited with code {code}"
     try:
         return f"was killed by {signal.Signals(-code).name}"
     except ValueError:
         return f"was killed by signal {-code}"
+
+
+def find_program(word: str, env: Mapping[str, str] | None = None) -> str | None:
+    """Return the file that a command's first word starts, if there is one. `env` adds to the environment."""
+    if sys.platform == "win32":
+        return windows.find_program(word, _environment(env or {}), os.getcwd())
+    return shutil.which(word, path=(env or {}).get("PATH"))
+
+
+def shown_command(words: Sequence[str]) -> str:
+    """Join a command's words as one would type them on this system."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+
+def stop_signals() -> list[signal.Signals]:
+    """Return the signals that ask a program to stop. One that is ignored, as SIGHUP under nohup, is left out."""
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    return [each for each in numbers if signal.getsignal(each) != signal.SIG_IGN]
+
+
+def _environment(added: Mapping[str, str]) -> dict[str, str]:
+    return {**os.environ, **{name.upper() if sys.platform == "win32" else name: text for name, text in added.items()}}
 
 
 def start_process(command: Sequence[str], **popen: Any) -> "subprocess.Popen[bytes]":

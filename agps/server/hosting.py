@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 
 import uvicorn
 
+from agps.processes.trees import stop_signals
 from agps.server.app import App
 from agps.server.simulation import Simulation
 
@@ -39,8 +40,7 @@ class Host(uvicorn.Server):
         def stop(number: int, frame: object) -> None:
             self.should_exit, self.stopped_by = True, self.stopped_by or number
 
-        numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-        earlier = {each: signal.signal(each, stop) for each in numbers if signal.getsignal(each) != signal.SIG_IGN}
+        earlier = {each: signal.signal(each, stop) for each in stop_signals()}
         try:
             yield
         finally:

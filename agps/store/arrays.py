@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from agps import disk
 from agps.errors import StoreError
 from agps.outputs import Array, Outputs, Shelved, entries_of, extremes_of, from_entries, joined
 
@@ -60,11 +61,11 @@ class FolderShelf(Shelf):
                 with draft.open("wb") as file:
                     file.write(data)
                     file.flush()
-                    os.fsync(file.fileno())
-                draft.replace(self._folder / key)
+                    disk.sync(file.fileno())
+                disk.replace(draft, self._folder / key)
             finally:
                 draft.unlink(missing_ok=True)
-            sync_folder(self._folder)
+            disk.sync_folder(self._folder)
         return key
 
     def _read(self, key: str, length: int) -> bytes:
@@ -135,18 +136,6 @@ def is_readable(outputs: Outputs, names: Iterable[str]) -> bool:
     except StoreError:
         return False
     return True
-
-
-def sync_folder(folder: Path) -> None:
-    """A new file survives a power cut only once its folder has been written too."""
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        except OSError:  # some network file systems refuse it
-            pass
-        finally:
-            os.close(descriptor)
 
 
 def _digest(data: bytes) -> str:

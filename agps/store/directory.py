@@ -4,12 +4,11 @@ import contextlib
 import hashlib
 import itertools
 import json
-import re
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from agps import disk
 from agps.errors import StoreError
 from agps.events import Evaluation, EvaluationEnded
 from agps.outputs import Outputs
@@ -22,7 +21,6 @@ from agps.store.past import Past
 from agps.store.records import FORMAT, Opened
 
 T = TypeVar("T")
-NETWORK_FILE_SYSTEMS = re.compile(r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster|afs|panfs|9p|sshfs")
 
 
 class Directory:
@@ -116,7 +114,7 @@ class Directory:
         return past
 
     def _check_file_system(self) -> bool:
-        kind = network_file_system(self.path)
+        kind = disk.network_file_system(self.path)
         if kind:
             self.notices.append(
                 f"{self.path} is on a network file system ({kind}), where locks and syncing are less sure; "
@@ -145,7 +143,7 @@ class Directory:
                     self.notices.append(
                         f"the database in {self.path} is damaged ({error}); rebuilding it from the journals"
                     )
-                    shutil.rmtree(self.path / "index", ignore_errors=True)
+                    disk.remove(self.path / "index")
         return None
 
     def _catch_up(self, database: index.Index) -> None:
@@ -167,20 +165,6 @@ class Directory:
         if self._index:
             self._index.close()
         self._index = None
-
-
-def network_file_system(path: Path, mounts: Path = Path("/proc/mounts")) -> str | None:
-    """The kind of network file system that holds a path, as far as the system tells."""
-    resolved = path.resolve()
-    if resolved.drive.startswith("\\\\"):
-        return "a Windows share"
-    try:
-        rows = [line.split() for line in mounts.read_text(errors="replace").splitlines()]
-    except OSError:
-        return None
-    kinds = {Path(row[1].replace("\\040", " ")): row[2] for row in rows if len(row) > 2}
-    kind = next((kinds[folder] for folder in (resolved, *resolved.parents) if folder in kinds), "")
-    return kind if NETWORK_FILE_SYSTEMS.search(kind) else None
 
 
 def _digest(value: object) -> str:

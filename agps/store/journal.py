@@ -7,7 +7,6 @@ import contextlib
 import os
 import re
 import shutil
-import sys
 import threading
 import time
 import weakref
@@ -16,40 +15,22 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
+from agps import disk
 from agps.errors import StoreError
 from agps.store import lines
-from agps.store.arrays import FolderShelf, sync_folder
+from agps.store.arrays import FolderShelf
 from agps.store.records import FORMAT, Record, from_json, to_json
 
 _held: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
 
-if sys.platform == "win32":
-    import msvcrt
 
-    def _lock(file: IO[bytes], shared: bool) -> None:
-        file.seek(2**31 - 2)  # locks here forbid reading too, so take a byte that no journal reaches
-        try:
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        except PermissionError as error:
-            raise BlockingIOError from error
+def _disown() -> None:
+    """A forked child shares its parent's locks, and would keep them after the parent was killed."""
+    for file in list(_held):
+        file.close()
 
-    def _unlock(file: IO[bytes]) -> None:
-        """Closing does it, for there are no forks."""
 
-else:
-    import fcntl
-
-    def _lock(file: IO[bytes], shared: bool) -> None:
-        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-
-    def _unlock(file: IO[bytes]) -> None:
-        fcntl.flock(file, fcntl.LOCK_UN)
-
-    def _disown() -> None:
-        """A forked child shares its parent's locks, and would keep them after the parent was killed."""
-        for file in list(_held):
-            file.close()
-
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_disown)
 BLOCK = 2**20  # bytes
 _CALL_DATE = re.compile(rb'{"kind":"run_started","time":[^,]+,"date":([0-9]+(?:[.][0-9]+)?),')
@@ -60,7 +41,7 @@ def acquire(file: IO[bytes]) -> bool:
     """Lock a file until it is released. False if the file system has no locks; BlockingIOError if it is taken."""
     for _ in range(5):
         try:
-            _lock(file, shared=False)
+            disk.lock(file.fileno(), shared=False)
         except BlockingIOError:
             time.sleep(0.02)  # a watcher holds it for an instant
         except OSError:
@@ -75,14 +56,14 @@ def release(file: IO[bytes]) -> None:
     """Unlock and close. Closing alone would leave the lock with any process that native code has forked."""
     if not file.closed:
         with file, contextlib.suppress(OSError):
-            _unlock(file)
+            disk.unlock(file.fileno())
 
 
 def is_held(path: Path) -> bool | None:
     """None if the file system cannot tell."""
     try:
         with path.open("rb") as file:
-            _lock(file, shared=True)
+            disk.lock(file.fileno(), shared=True)
             release(file)
     except BlockingIOError:
         return True
@@ -154,7 +135,7 @@ class JournalWriter:
         self._writing = threading.Lock()
         try:
             self.locked = acquire(self._file)
-            sync_folder(path.parent)
+            disk.sync_folder(path.parent)
         except OSError:
             self.close()
             raise
@@ -181,7 +162,7 @@ class JournalWriter:
             while self._unwritten:
                 self._unwritten = self._unwritten[self._file.write(self._unwritten) :]
             if durable:
-                os.fsync(self._file.fileno())
+                disk.sync(self._file.fileno())
 
     def restore(self) -> bool:
         """Write the journal again from the open file, if it has been deleted or moved away. Whether it had been."""

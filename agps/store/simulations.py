@@ -14,6 +14,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from agps import disk
 from agps.events import EvaluationEnded, RunStarted
 from agps.store.journal import JournalReader, by_date, journals_in
 from agps.store.records import Opened
@@ -114,7 +115,7 @@ class Simulations:
         draft = self._folder / f"{simulation.name}.{os.getpid()}-{id(self):x}"
         try:
             draft.write_text(_as_text(simulation))
-            draft.replace(self._folder / f"{simulation.name}.json")
+            disk.replace(draft, self._folder / f"{simulation.name}.json")
         finally:
             draft.unlink(missing_ok=True)
 

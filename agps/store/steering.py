@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from agps import disk
+
 LOOK_SECONDS = 0.25
 
 
@@ -23,7 +25,7 @@ def path_of(journal: Path) -> Path:
 def send(journal: Path, order: Order) -> None:
     draft = journal.with_suffix(f".{os.getpid()}")
     draft.write_text(json.dumps(order._asdict()))
-    draft.replace(path_of(journal))
+    disk.replace(draft, path_of(journal))
 
 
 @contextlib.contextmanager

@@ -150,6 +150,8 @@ def main() -> None:
     orders, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")  # type: ignore[union-attr]
     sys.path[:], parcel, levels, footprint_file = pickle.load(orders)
     sys.meta_path.append(KnownFiles(parcel["files"]))
     footprint, told, sending = runpy.run_path(footprint_file)["Footprint"](), 0, threading.Lock()

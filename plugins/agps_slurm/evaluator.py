@@ -107,7 +107,7 @@ class SlurmEvaluator(SubprocessEvaluator):
         super().validate(request)
         self._submit_command(request)
         for name, (program, *_) in self._commands.items():
-            failures.require_program(name, program, None)
+            failures.require_program(name, program, {})
 
     async def evaluate(self, request: Request) -> dict[str, Value]:
         return await self._carry_out(request, None)

@@ -12,7 +12,6 @@ ID/failure     the error, once the job has been judged to have failed
 """
 
 import contextlib
-import fcntl
 import os
 import re
 import secrets
@@ -26,6 +25,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agps import EvaluatorUnavailableError
+from agps.plugin import disk
 from agps_slurm.scheduler import COMMAND_SECONDS
 from agps_subprocess.failures import Streams, is_stream
 from agps_subprocess.simulation import Rules
@@ -48,7 +48,7 @@ class JobFolder:
         try:
             with (self.path / "submitted").open("rb") as file:
                 deadline = time.monotonic() + COMMAND_SECONDS
-                while not _lock(file.fileno(), fcntl.LOCK_SH) and time.monotonic() < deadline:
+                while not _lock(file.fileno(), shared=True) and time.monotonic() < deadline:
                     time.sleep(0.05)
                 last = "".join(file.read().decode(errors="replace").strip().splitlines()[-1:])
         except FileNotFoundError:
@@ -74,7 +74,7 @@ class JobFolder:
         (self.path / "job.sh").write_bytes(os.fsencode(script.replace(_TOKEN, token, 1)))
         (self.path / "job.sh").chmod(0o755)
         with (self.path / "submitted").open("wb") as file:
-            _lock(file.fileno(), fcntl.LOCK_EX)
+            _lock(file.fileno(), shared=False)
             try:
                 done = subprocess.run(
                     [*command, str(self.path / "job.sh")],
@@ -183,10 +183,10 @@ def _steps(folder: JobFolder, rules: Rules, words: Sequence[str], env: Mapping[s
         yield f"case $code in {'|'.join(map(str, rules.exit_codes))}) ;; *) break ;; esac"
 
 
-def _lock(descriptor: int, kind: int) -> bool:
+def _lock(descriptor: int, shared: bool) -> bool:
     """False if someone else has it. A file system without locks counts as free."""
     try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+        disk.lock(descriptor, shared)
     except OSError as error:
         return not isinstance(error, BlockingIOError)
     return True

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import shlex
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
@@ -14,12 +13,12 @@ import numpy as np
 
 from agps import AgpsWarning, EvaluationError, ProblemError, Request
 from agps.plugin import as_latin_1, checks
-from agps.processes import Cancellation, GuardedEvaluator, run_cancellable
+from agps.processes import Cancellation, GuardedEvaluator, run_cancellable, shown_command
 from agps_subprocess import failures, scanning
 from agps_subprocess.failures import STDOUT, spoken
 from agps_subprocess.files import Files
 from agps_subprocess.folders import Folders, describe
-from agps_subprocess.inputs import Command, as_word, inner_name
+from agps_subprocess.inputs import Command, as_word, inner_name, is_relative_path
 from agps_subprocess.outputs import Output, compiled
 from agps_subprocess.references import MOST_CHARACTERS, MOST_FILES, References, Source
 from agps_subprocess.scanning import Finding, Value
@@ -62,6 +61,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         stdin_file: AnyPath | None = None,
         links: Sequence[AnyPath] | Mapping[str, AnyPath] = (),
         success_patterns: Sequence[str] = (),
+        encoding: str | None = None,
     ) -> None:
         super().__init__(checks.positive("grace", grace))
         self._command = Command(command)
@@ -76,10 +76,11 @@ class SubprocessEvaluator(GuardedEvaluator):
         self._command.words = [self._placeholders.respelt(word) for word in self._command.words]
 
         shared = {"file": STDOUT if output is None else inner_name("output", output), "occurrence": occurrence}
+        shared |= {} if encoding is None else {"encoding": encoding}
         wanted = _outputs(outputs, {"marker": marker, "regex": regex, "json_key": json_key}, shared)
         output_files = {inner_name("output", each.file) for each in wanted.values()}
         best, opening = _folder("keep_best", keep_best), self._placeholders.opening
-        self._templates = Templates(_table("templates", templates), opening, output_files, best)
+        self._templates = Templates(_table("templates", templates), opening, output_files, best, encoding)
         needed = checks.sequence("success_patterns", success_patterns, "a list of regular expressions")
         patterns = checks.sequence("error_patterns", error_patterns, "a list of regular expressions")
         codes = checks.sequence("exit_codes", exit_codes, "a list of the codes that mean success")
@@ -90,6 +91,7 @@ class SubprocessEvaluator(GuardedEvaluator):
             [compiled("error_patterns", pattern) for pattern in patterns],
             [checks.whole("an exit code", code, least=0) for code in codes],
             [compiled("success_patterns", pattern) for pattern in needed],
+            encoding,
         )
 
         self._files = Files(self._command, inputs, links, fed, best, self._templates, output_files)
@@ -100,7 +102,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         self._started: set[str] = set()
         settings = (sorted(wanted.items()), patterns, codes, stdin, list(delimiters), version)
         self._settings = repr((*settings, fed) if fed else settings)  # a newer argument counts only if it is given
-        self._settings += repr(needed) * bool(needed)
+        self._settings += repr(needed) * bool(needed) + (encoding or "")
 
     @property
     def fingerprint(self) -> dict[str, str]:
@@ -191,9 +193,9 @@ class SubprocessEvaluator(GuardedEvaluator):
 
     def _require_programs(self, command: list[str], env: dict[str, str]) -> None:
         for step, (program, *_) in enumerate(self._command.split(command)):
-            may_be_built = step and "/" in program and not os.path.isabs(program)
+            may_be_built = step and is_relative_path(program)
             if not may_be_built and not self._is_in_folder(PurePath(self._command.folders[step], program)):
-                failures.require_program(self._command.label(step), program, env.get("PATH"))
+                failures.require_program(self._command.label(step), program, env)
 
     def _is_in_folder(self, path: PurePath) -> bool:
         name = path.as_posix()
@@ -203,7 +205,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         """Note what the simulation may use outside its folder. Returns warnings about old files among that."""
         scripts, copies = self._files.scripts, list(self._files.copies.values())
         sources = [Source("command", "\n".join(command), runs_programs=True)]
-        sources += [Source(f"env.{name}", text) for name, text in env.items() if name != "PATH"]
+        sources += [Source(f"env.{name}", text) for name, text in env.items() if name.upper() != "PATH"]
         sources += [Source.of(script, runs_in_place=True) for script in scripts.values()]
         for template in self._templates.values():
             text = template.text[:MOST_CHARACTERS]
@@ -291,13 +293,13 @@ def _table(name: str, value: Any) -> Mapping[str, Any]:
 
 def sections_of(command: Command, filled: Filled, findings: Mapping[str, Finding], folder: Path) -> Iterator[Section]:
     for step, words in enumerate(command.split(filled.command)):
-        yield command.label(step), shlex.join(words)
+        yield command.label(step), shown_command(words)
     if filled.env:
-        yield "env", "\n".join(f"{name}={shlex.quote(value)}" for name, value in filled.env.items())
+        yield "env", "\n".join(f"{name}={shown_command([value])}" for name, value in filled.env.items())
     for name, text in filled.templates.items():
         yield f"template {name}", as_latin_1(text).removeprefix("\ufeff").replace("\r\n", "\n")
-    for name, (value, path, offset, text, line, options) in findings.items():
-        place = f"{spoken(path.relative_to(folder).as_posix())}, line {line or scanning.line_number(path, offset)}"
+    for name, (value, file, offset, text, line, options) in findings.items():
+        place = f"{spoken(file.path.relative_to(folder).as_posix())}, line {line or scanning.line_number(file, offset)}"
         yield f"output {name} = {_shown(value)}, from {place}" + f", with {options}" * bool(options), text
 
 

@@ -6,12 +6,14 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple, NoReturn, Self
 
 from agps import EvaluatorUnavailableError, ProblemError, ProgramNotFoundError
+from agps.processes import find_program
 from agps_subprocess import scanning
+from agps_subprocess.scanning import TextFile
 
 STDOUT, STDERR = "agps-stdout.txt", "agps-stderr.txt"
 
@@ -42,8 +44,8 @@ _FULL = re.compile("No space left on device|Disk quota exceeded|not enough space
 NEARLY_FULL = 2**20
 
 
-def require_program(label: str, program: str, search_path: str | None) -> None:
-    if shutil.which(program, path=search_path):
+def require_program(label: str, program: str, env: Mapping[str, str]) -> None:
+    if find_program(program, env):
         return
     if os.path.isfile(program):
         raise ProblemError(f"{label} starts with {program}, which is not executable; put its interpreter first")
@@ -114,9 +116,9 @@ _NO_CAUSE = re.compile(
 class OutputTail:
     """The ends of a program's two streams and of its output files, without backtraces."""
 
-    def __init__(self, folder: Path, streams: Streams, files: Sequence[str]) -> None:
-        self._in_files = [line for name in files if not is_stream(name) for line in _without_frames(folder / name)]
-        self.stdout, self.stderr = (_without_frames(folder / name) for name in streams)
+    def __init__(self, streams: Iterable[TextFile], files: Iterable[TextFile]) -> None:
+        self._in_files = [line for file in files for line in _without_frames(file)]
+        self.stdout, self.stderr = map(_without_frames, streams)
 
     def reason(self) -> str:
         """The line that is likeliest to name the cause, if any sounds like one."""
@@ -139,9 +141,9 @@ def _alarms(lines: list[str]) -> list[str]:
     return [line.strip() for line in lines if _ALARM.search(line) and not _NO_CAUSE.search(line)]
 
 
-def _without_frames(path: Path) -> list[str]:
+def _without_frames(file: TextFile) -> list[str]:
     try:
-        lines = scanning.tail(path, LOOKED_AT)
+        lines = scanning.tail(file, LOOKED_AT)
     except OSError:
         return []
     kept, place = [], ""

@@ -11,7 +11,9 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from agps import EvaluatorUnavailableError, ProblemError
-from agps_subprocess.inputs import Command, Listing, read_inputs
+from agps.plugin import disk
+from agps.processes import find_program
+from agps_subprocess.inputs import Command, Listing, is_relative_path, read_inputs
 from agps_subprocess.templates import Templates
 
 SCRIPT_SUFFIXES = frozenset(
@@ -72,9 +74,12 @@ class Files:
     def _find_named(self, home: Path) -> None:
         command = self._command
         # A program that an earlier step names is built by it, so the one in the project is an old one.
-        built = [at for at in command.starts if "/" in command.words[at] and command.earlier_step_with(at) is not None]
+        paths = [at for at in command.starts if is_relative_path(command.words[at])]
+        built = [at for at in paths if command.earlier_step_with(at) is not None]
         provided = {*self._written, *self.copies, *(command.path_at(place).as_posix() for place in built)}
         for place, path in enumerate(Path(command.path_at(at)) for at in range(len(command.words))):
+            if place in command.starts and path.as_posix() not in provided:  # Windows lets one leave out its .exe
+                path = path.with_name(Path(find_program(str(home / path)) or path).name) if path.name else path
             if path.as_posix() in provided or not os.path.isfile(home / path):
                 continue
             if place in command.starts or path.suffix.lower() in SCRIPT_SUFFIXES or _has_shebang(home / path):
@@ -141,7 +146,7 @@ class Files:
                 continue
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             if name in self._linked:
-                (folder / name).symlink_to(source)
+                disk.link(source, folder / name)
             else:
                 shutil.copy(source, folder / name)
 
@@ -181,7 +186,7 @@ class Files:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         home = Path(tempfile.mkdtemp(prefix="agps-files-"))
-        weakref.finalize(self, shutil.rmtree, home, ignore_errors=True)
+        weakref.finalize(self, disk.remove, home)
         self.home, self.copies, self.scripts = None, {}, {}
         self._folders, self._inner_links, self._linked = state["folders"], state["inner_links"], state["linked"]
         self.doubts = []

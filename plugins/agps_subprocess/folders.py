@@ -2,14 +2,16 @@
 
 import contextlib
 import json
-import re
+import os
 import shutil
 import tempfile
 import threading
+import zlib
 from pathlib import Path
 from typing import Any
 
 from agps import ProblemError, Request
+from agps.plugin import disk
 from agps_subprocess import failures
 
 POINT_FILE = "agps-point.json"
@@ -34,11 +36,22 @@ def _key(request: Request) -> str:
 
 def _case_folder(request: Request) -> str:
     """Within the kept one. Any name makes a plain folder of its own."""
-    return (
-        ""
-        if request.case is None
-        else re.sub(r"^\.|[^\w .-]", lambda found: f"%{ord(found[0]):02X}", request.case.name)
-    )
+    return "" if request.case is None else disk.plain_name(request.case.name)
+
+
+def _place_in(best: Path, request: Request) -> Path:
+    """Where a file system takes `Up` for `up`, the case that comes second gets a checksum after its name."""
+    place = best / (name := _case_folder(request))
+    if name and place.exists() and name not in os.listdir(best):
+        return best / f"{name} {zlib.crc32(name.encode()):08x}"
+    return place
+
+
+def _empty(folder: Path, point: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / POINT_FILE).write_text(point)
+    for each in set(folder.iterdir()) - {folder / POINT_FILE}:
+        disk.remove(each)
 
 
 def _text(path: Path) -> str:
@@ -89,7 +102,7 @@ class Folders:
     def discard(self, folder: Path) -> None:
         with self._lock:
             self._in_use -= 1
-        shutil.rmtree(folder, ignore_errors=True)
+        disk.remove(folder)
 
     def failed(self, folder: Path, request: Request) -> bool:
         """Whether the folder is kept. The first ones are, since messages have named them."""
@@ -116,7 +129,7 @@ class Folders:
             while len(self._recent) > 2 + (self._most_in_use > 1) * 2 * (self._most_in_use + len(request.x)):
                 stale += self._recent.pop(next(iter(self._recent))).values()
         for each in filter(None, stale):
-            shutil.rmtree(each, ignore_errors=True)
+            disk.remove(each)
 
     def promote(self, request: Request, simulation: str) -> None:
         """Make this request's folder the kept best one, if it was simulated and did not come from the cache."""
@@ -125,26 +138,21 @@ class Folders:
             if not self._recent.get(_key(request), True):
                 del self._recent[_key(request)]
         if folder and self._keep_best:
-            kept = self._keep_best / _case_folder(request)
-            (folder / POINT_FILE).write_text(describe(request))
-            (folder / SIMULATION_FILE).write_text(simulation)
             if request.case is not None and _text(self._keep_best / POINT_FILE) != _key(request):
-                shutil.rmtree(self._keep_best, ignore_errors=True)  # its cases are those of another point
-                self._keep_best.mkdir(parents=True, exist_ok=True)
-                (self._keep_best / POINT_FILE).write_text(_key(request))
-            kept.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=".agps-", dir=kept.parent) as beside:
-                shutil.move(folder, Path(beside, "new"))  # may be a slow copy, so the old one stays until it is done
-                if kept.exists():
-                    kept.rename(Path(beside, "old"))
-                Path(beside, "new").rename(kept)
+                _empty(self._keep_best, _key(request))  # its cases are those of another point
+            # File by file, since Windows moves no folder in which a viewer has one open. Their point is named last.
+            _empty(kept := _place_in(self._keep_best, request), "")
+            shutil.copytree(folder, kept, symlinks=True, copy_function=shutil.move, dirs_exist_ok=True)
+            (kept / SIMULATION_FILE).write_text(simulation)
+            (kept / POINT_FILE).write_text(describe(request))
+            disk.remove(folder)
 
     def staleness(self, answer: Request, simulation: str) -> list[str]:
         """A warning, unless the kept folder is that of the answer."""
         if not self._keep_best:
             return []
         point, kept_simulation = (
-            _text(self._keep_best / _case_folder(answer) / name) for name in (POINT_FILE, SIMULATION_FILE)
+            _text(_place_in(self._keep_best, answer) / name) for name in (POINT_FILE, SIMULATION_FILE)
         )
         if point == describe(answer) and kept_simulation in (simulation, ""):
             return []
@@ -157,4 +165,4 @@ class Folders:
     def clear(self) -> None:
         while self._recent:
             for folder in self._recent.popitem()[1].values():
-                shutil.rmtree(folder, ignore_errors=True)
+                disk.remove(folder)

@@ -29,6 +29,11 @@ def inner_folder(label: str, name: Any) -> str:
     )
 
 
+def is_relative_path(word: str) -> bool:
+    """Tell whether a program is named from the working directory, as `./model` is, and not looked for on the PATH."""
+    return bool(os.path.dirname(word)) and not os.path.isabs(word)
+
+
 def read_inputs(label: str, inputs: Any) -> Iterator[tuple[str, Path]]:
     def path(source: Any) -> Path:
         return Path(source if isinstance(source, os.PathLike) else checks.text(f"an entry of {label}", source))

@@ -3,12 +3,11 @@
 import re
 from collections.abc import Iterator
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 from agps_subprocess import numbers, scanning, terminal
 from agps_subprocess.numbers import DASHES, DIGIT_SPACES, PREFIX, SPECIAL, SYMBOL, read_number
-from agps_subprocess.scanning import Found, Place, Reading, TooManyError, UnreadableError, Window
+from agps_subprocess.scanning import Found, Place, Reading, TextFile, TooManyError, UnreadableError, Window
 
 BLANK = r"[^\S\n]"
 _LABELS_A_VALUE = rf"{BLANK}*[=:]"
@@ -58,17 +57,17 @@ class Marker:
         gap = rf"""(?:[,;](?=\S)|{BLANK}*+[=:]?+{BLANK}*+)"?+"""
         self._pattern = re.compile(f"{opening}{body}{closing}(){gap}()", re.MULTILINE)
 
-    def read(self, path: Path, last: bool) -> Reading | None:
-        found = scanning.pick(self._matches(path), last)
+    def read(self, file: TextFile, last: bool) -> Reading | None:
+        found = scanning.pick(self._matches(file), last)
         return found and _reading(found)
 
-    def read_all(self, path: Path, most: int) -> Iterator[Reading]:
-        if scanning.are_more(path, self._needle, self._matches(path), most):
+    def read_all(self, file: TextFile, most: int) -> Iterator[Reading]:
+        if scanning.are_more(file, self._needle, self._matches(file), most):
             raise TooManyError
-        return map(_reading, self._matches(path))
+        return map(_reading, self._matches(file))
 
-    def _matches(self, path: Path) -> Iterator[Found]:
-        candidates = scanning.matches(scanning.windows(path), self._pattern, self._needle)
+    def _matches(self, file: TextFile) -> Iterator[Found]:
+        candidates = scanning.matches(scanning.windows(file), self._pattern, self._needle)
         return (each for each in candidates if not _continues_a_word(each.match))
 
 
@@ -202,12 +201,12 @@ class Regex:
     def __init__(self, pattern: re.Pattern[str]) -> None:
         self._parts = RegexParts(pattern)
 
-    def read(self, path: Path, last: bool) -> Reading | None:
-        parts, is_long = self._parts, scanning.is_long(path)
-        whole = None if is_long and not parts.crosses_lines else scanning.one_end(path, last)
+    def read(self, file: TextFile, last: bool) -> Reading | None:
+        parts, is_long = self._parts, scanning.is_long(file)
+        whole = None if is_long and not parts.crosses_lines else scanning.one_end(file, last)
 
         def pieces() -> Iterator[Window]:
-            return iter([whole]) if whole else scanning.windows(path)
+            return iter([whole]) if whole else scanning.windows(file)
 
         found = scanning.pick(scanning.matches(pieces(), parts.pattern, parts.needle), last)
         if found is None and is_long and whole:
@@ -222,21 +221,21 @@ class Regex:
                 raise _passed_over(other)
         return None if found is None or found.match[1] is None else self._reading(found)
 
-    def read_all(self, path: Path, most: int) -> Iterator[Reading]:
-        parts, is_long = self._parts, scanning.is_long(path)
+    def read_all(self, file: TextFile, most: int) -> Iterator[Reading]:
+        parts, is_long = self._parts, scanning.is_long(file)
         if is_long and parts.crosses_lines:
             raise UnreadableError(
                 f"is over the {scanning.WHOLE // 2**20} MiB in which a regex that spans lines can find all its "
                 "matches; give a marker, or a regex for one line"
             )
-        whole = None if is_long else scanning.one_end(path, last=False)
+        whole = None if is_long else scanning.one_end(file, last=False)
 
         def each_of(pattern: re.Pattern[str] | None) -> Iterator[Found]:
-            pieces = iter([whole]) if whole else scanning.windows(path)
+            pieces = iter([whole]) if whole else scanning.windows(file)
             found = scanning.matches(pieces, pattern, parts.needle) if pattern else ()
             return (each for each in found if each.match[1] is not None)
 
-        if scanning.are_more(path, parts.needle, each_of(parts.pattern), most):
+        if scanning.are_more(file, parts.needle, each_of(parts.pattern), most):
             raise TooManyError
         others = each_of(parts.lenient)
         other = next(others, None)

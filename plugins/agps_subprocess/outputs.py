@@ -18,7 +18,17 @@ from agps_subprocess.failures import STDERR, STDOUT, Streams, is_stream, spoken
 from agps_subprocess.inputs import inner_name
 from agps_subprocess.matching import Marker, Regex
 from agps_subprocess.numbers import read_number, unit_beside
-from agps_subprocess.scanning import REACH, AbsentError, Finding, Place, Reading, TooManyError, UnreadableError, Value
+from agps_subprocess.scanning import (
+    REACH,
+    AbsentError,
+    Finding,
+    Place,
+    Reading,
+    TextFile,
+    TooManyError,
+    UnreadableError,
+    Value,
+)
 
 COPIED_IN = 1e9  # the date of an input that an output's pattern matches, by which it is told from a result
 _NUMBERED = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?")
@@ -53,7 +63,7 @@ class Output:
             hint = "; a table begins at after" * (ways[-1] == "column")
             raise ProblemError(f"an output has both {ways[0]} and {ways[1]}; give one of them{hint}")
         limits = [name for name in ("until", "skip") if getattr(self, name) is not None]
-        options = [name for name in _OF_A_DIALECT if getattr(self, name) is not None]
+        options = [name for name in _OF_A_DIALECT if getattr(self, name) is not None and name != "encoding"]
         if (of_a_table := limits + options) and not {"after", "column"} & {*ways}:
             raise ProblemError(f"{of_a_table[0]} belongs to a table; give after or column too, or leave it out")
         try:
@@ -106,7 +116,7 @@ class Output:
             if not (folder / name).is_file():
                 raise EvaluationError(f"the simulator did not write {name}")
             try:
-                findings.append(self._find_in(folder / name, unfinished, most))
+                findings.append(self._find_in(TextFile(folder / name, self.encoding), unfinished, most))
             except AbsentError as fault:
                 absences[name] = fault
                 continue
@@ -162,24 +172,26 @@ class Output:
         names = [*(each.stdout if self.file == STDOUT else each.stderr for each in earlier), self.file]
         return names[::-1] if self.occurrence == "last" else names
 
-    def _find_in(self, path: Path, unfinished: bool, most: int) -> Finding:
+    def _find_in(self, file: TextFile, unfinished: bool, most: int) -> Finding:
         if self.after is not None or self.column is not None:
             wanted = tables.Wanted(self.after, self.column, self.occurrence, self.until, self.skip, self.dialect)
-            return tables.find(path, wanted, unfinished, most)
+            return tables.find(file, wanted, unfinished, most)
         if self.json_key is not None:
-            return _find_in_json(path, self.json_key, most)
+            return _find_in_json(file, self.json_key, most)
         if self.marker is None and self.regex is None:
-            if scanning.beginning(path, 0).lstrip().startswith("[") and scanning.tail(path)[-1].endswith("]"):
-                return _find_in_json(path, None, most)
-            return _single(path, _only_number(path), unfinished)
+            if scanning.beginning(file, 0).lstrip().startswith("[") and scanning.tail(file)[-1].endswith("]"):
+                return _find_in_json(file, None, most)
+            return _single(file, _only_number(file), unfinished)
         finder = _finder(self.marker, self.regex)
         if self.occurrence == "all":
-            finding = _series(path, finder.read_all(path, most), unfinished)
+            finding = _series(file, finder.read_all(file, most), unfinished)
         else:
-            reading = finder.read(path, self.occurrence == "last")
-            finding = reading and _single(path, reading, unfinished)
+            reading = finder.read(file, self.occurrence == "last")
+            finding = reading and _single(file, reading, unfinished)
         if finding is None:
-            raise AbsentError(f"has no {self.marker or self.regex!r}{scanning.ending(path)}")
+            is_plain = self.encoding or f"{self.marker}{self.regex}".isascii()
+            hint = "" if is_plain else '; if the program writes in a code page, name it, as in encoding = "cp850"'
+            raise AbsentError(f"has no {self.marker or self.regex!r}{scanning.ending(file)}{hint}")
         return finding
 
 
@@ -195,13 +207,13 @@ def _finder(marker: str | None, regex: str | None) -> Marker | Regex:
     return Regex(compiled("regex", regex)) if marker is None else Marker(marker)
 
 
-def _single(path: Path, reading: Reading, unfinished: bool) -> Finding:
+def _single(file: TextFile, reading: Reading, unfinished: bool) -> Finding:
     unit = _unit(reading, unfinished)
     value = WithUnit(reading.value, unit) if unit else reading.value
-    return Finding(value, path, reading.place.offset, reading.place.line)
+    return Finding(value, file, reading.place.offset, reading.place.line)
 
 
-def _series(path: Path, readings: Iterator[Reading], unfinished: bool) -> Finding | None:
+def _series(file: TextFile, readings: Iterator[Reading], unfinished: bool) -> Finding | None:
     if (first := next(readings, None)) is None:
         return None
     values, unit, last = [first.value], _unit(first, unfinished), first
@@ -212,7 +224,7 @@ def _series(path: Path, readings: Iterator[Reading], unfinished: bool) -> Findin
                 raise UnreadableError(f"changes its unit from {unit} to {other} at {last.place.line!r}; print one unit")
             unit = other
     lines = [first.place.line, *["..."] * (len(values) > 2), *[last.place.line] * (len(values) > 1)]
-    return Finding(np.array(values), path, first.place.offset, "\n".join(lines))
+    return Finding(np.array(values), file, first.place.offset, "\n".join(lines))
 
 
 def _unit(reading: Reading, unfinished: bool) -> str:
@@ -223,8 +235,8 @@ def _unit(reading: Reading, unfinished: bool) -> str:
     return unit_beside(place.before, rest)
 
 
-def _only_number(path: Path) -> Reading:
-    text = scanning.beginning(path, scanning.BLOCK)
+def _only_number(file: TextFile) -> Reading:
+    text = scanning.beginning(file, scanning.BLOCK)
     words = text.split()
     if not words:
         raise UnreadableError("is empty, where one number was expected")
@@ -232,7 +244,7 @@ def _only_number(path: Path) -> Reading:
         numbers = sum(read_number(word) is not None for word in words)
         what = f"{numbers} numbers" if numbers > 1 else "text beside the number" if numbers else "no number"
         fix = "print just the cost, or give a marker" + ", or a column for an array" * (numbers > 1)
-        raise UnreadableError(f"holds {what}; {fix}{scanning.ending(path)}")
+        raise UnreadableError(f"holds {what}; {fix}{scanning.ending(file)}")
     place = Place.at(text, len(text) - len(text.lstrip()))
     if (number := read_number(place.text)) is None:
         raise UnreadableError.at(place)
@@ -241,9 +253,9 @@ def _only_number(path: Path) -> Reading:
     return Reading(place, *number)
 
 
-def _find_in_json(path: Path, key: str | None, most: int) -> Finding:
+def _find_in_json(file: TextFile, key: str | None, most: int) -> Finding:
     """Without a key, the whole of it is the value."""
-    text = scanning.beginning(path, MAX_CHARACTERS)
+    text = scanning.beginning(file, MAX_CHARACTERS)
     if len(text) > MAX_CHARACTERS:
         raise UnreadableError(f"is over the {MAX_CHARACTERS // 2**20} MiB of JSON that agps reads")
     if key is None and text.count(",") >= most:  # before the parsing takes many times the text's memory
@@ -253,7 +265,7 @@ def _find_in_json(path: Path, key: str | None, most: int) -> Finding:
             f"holds over {MOST_VALUES:,} values, and the outputs of a simulation may have {MAX_NUMBERS:,} numbers; let "
             "the simulator write fewer, or those that are read to a file of their own"
         )
-    value, start = _parse(text, path)
+    value, start = _parse(text, file)
     last = ""
     for last in [] if key is None else [key] if isinstance(value, dict) and key in value else key.split("."):
         try:
@@ -271,14 +283,14 @@ def _find_in_json(path: Path, key: str | None, most: int) -> Finding:
         raise UnreadableError(f"has {checks.shown(wrong)}{within}{where}, which is not a number")
     offset = text.find(f'"{last}"', start) if text.count(f'"{last}"', start) == 1 else start
     shown = checks.shown(value) if key is None else f"{key}: {checks.shown(value)}"
-    return Finding(np.array(value) if items is value else value, path, offset, shown)
+    return Finding(np.array(value) if items is value else value, file, offset, shown)
 
 
-def _parse(text: str, path: Path) -> tuple[Any, int]:
+def _parse(text: str, file: TextFile) -> tuple[Any, int]:
     """The whole text, or its last line, which is where a program that also logs puts it. And where that begins."""
     for start in dict.fromkeys([0, text.rstrip().rfind("\n") + 1]):
         try:
             return json.loads(text[start:], parse_int=float), start
         except (ValueError, RecursionError):
             continue
-    raise UnreadableError(f"is not JSON{scanning.ending(path)}")
+    raise UnreadableError(f"is not JSON{scanning.ending(file)}")

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import tempfile
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agps.plugin import detect_encoding
+from agps.processes import find_program
 from agps_subprocess.files import SCRIPT_SUFFIXES
 
 MOST_FILES, MOST_CHARACTERS, MOST_WORDS = 200, 2**18, 1000  # that are read, in each file, and looked up for each
@@ -19,7 +19,7 @@ _OWN_PLACE = re.compile(
 )
 _WORD = re.compile(r"""[^\s"'`=,;:()<>|&\[\]]+""")
 _QUOTED_OR_DRIVE = re.compile(r"""(?<=["'])[^"'\n]*[/\\][^"'\n]*(?=["'])|\b[A-Za-z]:[/\\][^\s"']+""")
-_SYSTEM = re.compile(r"/(?:dev|proc|sys|run)(?:/|$)|/[^/]*$|/usr/(?:local/)?[^/]*$|/var/[^/]*$")
+_SYSTEM = re.compile(r"/(?:dev|proc|sys|run)(?:/|$)|/[^/]*$|/usr/(?:local/)?[^/]*$|/var/[^/]*$|\w:/(?i:windows.*)?$")
 
 
 class Source(NamedTuple):
@@ -70,6 +70,7 @@ class References:
 
     def _named_in(self, source: Source) -> Iterator[Path]:
         text = re.sub(r"\$\{?(\w+)\}?", lambda name: self._env.get(name[1], "")[:500] or " ", source.text)
+        text = re.sub(r"%(\w+)%", lambda name: self._env.get(name[1].upper(), name[0])[:500], text)
         wholes = [*_QUOTED_OR_DRIVE.findall(text), *re.findall(r"(?m)^/.* .*", text)[:MOST_WORDS], text[:500]]
         for path in filter(os.path.exists, [whole for whole in wholes if " " in whole][:MOST_WORDS]):
             text = text.replace(path, " ")  # or /home/study would be taken from "/home/study 2/run.sh"
@@ -80,7 +81,7 @@ class References:
                 yield path
         names = [word for word in words if re.match(r"[./]*[^\W\d]", word) and len(word) < 200][:MOST_WORDS]
         if source.runs_programs:
-            programs = (shutil.which(name, path=self._env.get("PATH")) for name in names if "/" not in name)
+            programs = (find_program(name, self._env) for name in names if not os.path.dirname(name))
             yield from (Path(program).absolute() for program in programs if program)
         if script := source.script:
             modules = [name.strip(".").replace(".", "/") for name in names]
@@ -94,4 +95,4 @@ class References:
         if os.path.isfile(path):
             return path.parts[1] not in ("dev", "proc", "sys", "run")
         is_common = path in (*self._home.parents, Path(os.path.expanduser("~")), Path(tempfile.gettempdir()))
-        return os.path.isdir(path) and not is_common and not _SYSTEM.match(str(path))
+        return os.path.isdir(path) and not is_common and not _SYSTEM.match(path.as_posix())

@@ -21,6 +21,11 @@ OVERLAP = 4096  # the longest match, with its surroundings, that is found across
 _FORM_FEED = "\u240c"
 
 
+class TextFile(NamedTuple):
+    path: Path
+    encoding: str | None = None  # None: UTF-8 or UTF-16
+
+
 class Window(NamedTuple):
     text: str
     offset: int = 0  # of the text in the file
@@ -39,45 +44,47 @@ class Found(NamedTuple):
         return self.offset + self.match.end(group)
 
 
-def blocks(path: Path, with_pages: bool = False, encoding: str | None = None) -> Iterator[str]:
+def blocks(file: TextFile, with_pages: bool = False) -> Iterator[str]:
     """`with_pages`: form feeds stay, and do not become line ends."""
     if not with_pages:
-        return filter(None, terminal.shown_in_blocks(_decoded(path, encoding)))
-    hidden = (block.replace("\f", _FORM_FEED) for block in _decoded(path, encoding))
+        return filter(None, terminal.shown_in_blocks(_decoded(file)))
+    hidden = (block.replace("\f", _FORM_FEED) for block in _decoded(file))
     return (block.replace(_FORM_FEED, "\f") for block in terminal.shown_in_blocks(hidden) if block)
 
 
-def _decoded(path: Path, encoding: str | None) -> Iterator[str]:
-    with path.open("rb") as file:
-        head = file.read(400)
-        if file.seek(0, 2) > MAX_OUTPUT_BYTES:
-            raise EvaluationError(f"{path.name} is larger than the {MAX_OUTPUT_BYTES // 2**30} GiB that agps reads")
-    encoding = encoding or detect_encoding(head)
-    with path.open(encoding=encoding, errors="surrogateescape" if encoding == "utf-8" else "replace") as text:
+def _decoded(file: TextFile) -> Iterator[str]:
+    with file.path.open("rb") as raw:
+        head = raw.read(400)
+        if raw.seek(0, 2) > MAX_OUTPUT_BYTES:
+            raise EvaluationError(
+                f"{file.path.name} is larger than the {MAX_OUTPUT_BYTES // 2**30} GiB that agps reads"
+            )
+    encoding = file.encoding or detect_encoding(head)
+    with file.path.open(encoding=encoding, errors="surrogateescape" if encoding == "utf-8" else "replace") as text:
         while block := text.read(BLOCK):
             yield as_latin_1(block)
 
 
-def beginning(path: Path, size: int) -> str:
+def beginning(file: TextFile, size: int) -> str:
     """More than `size` characters, unless that is the whole text."""
     taken, count = [], 0
-    for block in blocks(path):
+    for block in blocks(file):
         taken.append(block)
         if (count := count + len(block)) > size:
             break
     return "".join(taken)
 
 
-def is_long(path: Path) -> bool:
-    return path.stat().st_size > WHOLE
+def is_long(file: TextFile) -> bool:
+    return file.path.stat().st_size > WHOLE
 
 
-def one_end(path: Path, last: bool) -> Window:
+def one_end(file: TextFile, last: bool) -> Window:
     """As much of the end, or of the beginning, as a regex sees in one piece."""
     if not last:
-        return Window(beginning(path, WHOLE))
+        return Window(beginning(file, WHOLE))
     kept, count, dropped = deque[str](), 0, 0
-    for block in blocks(path):
+    for block in blocks(file):
         kept.append(block)
         count += len(block)
         while count - len(kept[0]) >= WHOLE:
@@ -86,10 +93,10 @@ def one_end(path: Path, last: bool) -> Window:
     return Window("".join(kept), dropped)
 
 
-def windows(path: Path, with_pages: bool = False, encoding: str | None = None) -> Iterator[Window]:
+def windows(file: TextFile, with_pages: bool = False) -> Iterator[Window]:
     """Overlapping pieces, in each of which a different part counts."""
     text, offset, start = "", 0, 0
-    for block, following in itertools.pairwise(itertools.chain(blocks(path, with_pages, encoding), [""])):
+    for block, following in itertools.pairwise(itertools.chain(blocks(file, with_pages), [""])):
         text += block
         end = max(len(text) - OVERLAP, start) if following else len(text) + 1
         yield Window(text, offset, start, end)
@@ -116,15 +123,15 @@ def pick(found: Iterator[Found], last: bool) -> Found | None:
     return next(iter(deque(found, maxlen=1)) if last else found, None)
 
 
-def are_more(path: Path, needle: str, found: Iterator[Found], most: int) -> bool:
+def are_more(file: TextFile, needle: str, found: Iterator[Found], most: int) -> bool:
     """Counting the needle first spares most files the matching."""
-    if path.stat().st_size <= most or (needle and sum(each.text.count(needle) for each in windows(path)) <= most):
+    if file.path.stat().st_size <= most or (needle and sum(each.text.count(needle) for each in windows(file)) <= most):
         return False
     return next(itertools.islice(found, max(most, 0), None), None) is not None
 
 
-def first_line_with(path: Path, patterns: Sequence[re.Pattern[str]]) -> str | None:
-    for piece in windows(path) if is_long(path) else [one_end(path, last=False)]:
+def first_line_with(file: TextFile, patterns: Sequence[re.Pattern[str]]) -> str | None:
+    for piece in windows(file) if is_long(file) else [one_end(file, last=False)]:
         for pattern in patterns:
             if found := next(matches(iter([piece]), pattern), None):
                 return line_at(piece.text, found.match.start())
@@ -136,27 +143,27 @@ def line_at(text: str, place: int) -> str:
     return (before + text[place : place + 200].partition("\n")[0]).strip()
 
 
-def line_number(path: Path, offset: int) -> int:
+def line_number(file: TextFile, offset: int) -> int:
     count = 1
-    for block in blocks(path):
+    for block in blocks(file):
         count += block.count("\n", 0, offset)
         if (offset := offset - len(block)) <= 0:
             break
     return count
 
 
-def ending(path: Path) -> str:
+def ending(file: TextFile) -> str:
     """For the end of a message."""
-    lines = "\n".join(tail(path)[-3:]).strip()
+    lines = "\n".join(tail(file)[-3:]).strip()
     return f"; it ends with {lines[-300:]!r}" if lines else "; it is empty"
 
 
-def tail(path: Path, size: int = 2000) -> list[str]:
+def tail(file: TextFile, size: int = 2000) -> list[str]:
     """The lines in the last `size` bytes that are not blank."""
-    with path.open("rb") as file:
-        encoding = detect_encoding(file.read(400))
-        file.seek(max(file.seek(0, 2) - size, 0) // 4 * 4)
-        text = file.read(size + 4).decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    with file.path.open("rb") as raw:
+        encoding = file.encoding or detect_encoding(raw.read(400))
+        raw.seek(max(raw.seek(0, 2) - size, 0) // 4 * 4)
+        text = raw.read(size + 4).decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
     lines = terminal.shown(as_latin_1(text).replace("\r", "\n")).split("\n")
     return [line.rstrip() for line in lines if line.strip()]
 
@@ -207,7 +214,7 @@ class Finding(NamedTuple):
     """An output, and the text that it was read from."""
 
     value: Value
-    path: Path
+    file: TextFile
     offset: int
     text: str
     line: int = 0

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import shlex
 import subprocess
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,13 +11,13 @@ from pathlib import Path, PurePath
 import numpy as np
 
 from agps import EvaluationError
-from agps.plugin import MAX_NUMBERS
-from agps.processes import Cancellation, ProcessGuard, describe_exit
+from agps.plugin import MAX_NUMBERS, disk
+from agps.processes import Cancellation, ProcessGuard, describe_exit, shown_command
 from agps_subprocess import failures, scanning
 from agps_subprocess.failures import OutputTail, Streams
-from agps_subprocess.inputs import Command
+from agps_subprocess.inputs import Command, is_relative_path
 from agps_subprocess.outputs import COPIED_IN, Output
-from agps_subprocess.scanning import Finding
+from agps_subprocess.scanning import Finding, TextFile
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,7 @@ class Rules:
     error_patterns: Sequence[re.Pattern[str]]
     exit_codes: Collection[int]
     success_patterns: Sequence[re.Pattern[str]]
+    encoding: str | None  # of all that the program writes, unless an output has its own
 
 
 class Simulation:
@@ -51,7 +51,7 @@ class Simulation:
     def mark_copies(self) -> None:
         """So that no file that was there before is taken for an output."""
         for path in (path for output in self._rules.outputs.values() for path in output.matches_in(self._folder)):
-            os.utime(path, (COPIED_IN, COPIED_IN), follow_symlinks=False)
+            disk.set_date(path, COPIED_IN)
 
     def judge(self, next_code: Callable[[], int]) -> None:
         """Raises EvaluationError at the first step that has failed. `next_code` gives each step's exit code."""
@@ -74,13 +74,14 @@ class Simulation:
 
     def failure(self, error: Exception) -> list[str]:
         """The lines of the message. Raises EvaluatorUnavailableError if the machine is at fault."""
-        words, said = OutputTail(self._folder, self._streams[self._step], self._output_files()), str(error)
+        files = [self._text(name) for name in self._output_files() if not failures.is_stream(name)]
+        words, said = OutputTail(map(self._text, self._streams[self._step]), files), str(error)
         failures.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], self._folder)
         has_crashed = self._code is not None and self._code not in self._rules.exit_codes
         if has_crashed and (reason := words.reason()):
             said += f": {reason}"
         shown = self._steps if self._has_run else [self._steps[self._step]]
-        details = [said, *(f"command: {shlex.join(step)}" for step in shown)]
+        details = [said, *(f"command: {shown_command(step)}" for step in shown)]
         details += [f"exit code: {self._code}"] * (self._code is not None)
         return details + words.details(said, with_stdout=has_crashed or not said.startswith("standard output"))
 
@@ -115,7 +116,7 @@ class Simulation:
             try:
                 tree = guard.start(words, self._env, cwd=cwd, stdin=stdin, stdout=stdout, stderr=stderr)
             except OSError as error:
-                if self._step and "/" in program and not os.path.isabs(program) and not (cwd / program).exists():
+                if self._step and is_relative_path(program) and not (cwd / program).exists():
                     raise EvaluationError(f"no earlier step wrote {program}, which is {self._who}") from None
                 failures.blame_start(self._rules.command.label(self._step), program, error, program in started)
         started.add(program)
@@ -134,8 +135,11 @@ class Simulation:
             if words[place] != given and not os.path.isabs(given) and os.path.isfile(self._cwd / given):
                 words[place] = given
         here = self._cwd / words[0]
-        is_here = os.path.isfile(here) and (not self._step or "/" in words[0] or os.access(here, os.X_OK))
+        is_here = os.path.isfile(here) and (not self._step or is_relative_path(words[0]) or os.access(here, os.X_OK))
         return [str(here), *words[1:]] if is_here and not os.path.isabs(words[0]) else words
+
+    def _text(self, name: str) -> TextFile:
+        return TextFile(self._folder / name, self._rules.encoding)
 
     def _output_files(self) -> list[str]:
         """Those that there are."""
@@ -150,10 +154,10 @@ class Simulation:
             names = dict.fromkeys(
                 [*(name for streams in self._streams[::-1] for name in streams), *self._output_files()]
             )
-            if all(scanning.first_line_with(self._folder / name, [pattern]) is None for name in names):
+            if all(scanning.first_line_with(self._text(name), [pattern]) is None for name in names):
                 raise EvaluationError(f"neither the output files nor any step printed {pattern.pattern!r}")
 
     def _check_for_errors(self, names: Sequence[str]) -> None:
-        for path in (self._folder / name for name in names if self._rules.error_patterns):
-            if path.is_file() and (line := scanning.first_line_with(path, self._rules.error_patterns)) is not None:
+        for file in map(self._text, names if self._rules.error_patterns else ()):
+            if file.path.is_file() and (line := scanning.first_line_with(file, self._rules.error_patterns)) is not None:
                 raise EvaluationError(f"{self._who} reported an error: {line}")

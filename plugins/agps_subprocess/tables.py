@@ -5,7 +5,6 @@ import itertools
 import re
 from collections import deque
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from agps.plugin import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
 from agps_subprocess import scanning
 from agps_subprocess.matching import Phrase
-from agps_subprocess.scanning import AbsentError, Finding, TooManyError, UnreadableError
+from agps_subprocess.scanning import AbsentError, Finding, TextFile, TooManyError, UnreadableError
 
 LONGEST_LINE = 2**20
 _ROW = re.compile(r'^[ \t"|]*[-+.0-9][-+.0-9eEdD]*[-+.,;"| \t]+[0-9][-+.,;"| \t0-9eEdD]*$', re.MULTILINE)
@@ -37,13 +36,13 @@ class Wanted(NamedTuple):
     dialect: Dialect
 
 
-def find(path: Path, wanted: Wanted, unfinished: bool, most: int) -> Finding:
+def find(file: TextFile, wanted: Wanted, unfinished: bool, most: int) -> Finding:
     try:
         if wanted.after is None:
-            text = _trimmed(_lines(path, wanted.dialect.encoding), wanted)
+            text = _trimmed(_lines(file), wanted)
             found = [scan_table(text, [wanted.column], most=most, dialect=wanted.dialect)]
         else:
-            found = _read_after(path, wanted.after, wanted, most)
+            found = _read_after(file, wanted.after, wanted, most)
     except TableTooLongError:
         raise TooManyError from None
     except TableError as fault:
@@ -52,21 +51,21 @@ def find(path: Path, wanted: Wanted, unfinished: bool, most: int) -> Finding:
         raise UnreadableError(f"breaks off in line {found[-1].lines[-1]}; let the command wait until it is written")
     values = np.concatenate([table.columns[0] for table in found])
     excerpt = "\n".join(table.excerpt for table in [*found[:-1][:1], found[-1]])
-    return Finding(values, path, 0, excerpt, found[0].lines[0], str(found[-1].dialect))
+    return Finding(values, file, 0, excerpt, found[0].lines[0], str(found[-1].dialect))
 
 
-def _read_after(path: Path, after: str, wanted: Wanted, most: int) -> list[Table]:
+def _read_after(file: TextFile, after: str, wanted: Wanted, most: int) -> list[Table]:
     (pattern, needle), which = _pattern(after), wanted.occurrence
     titles = deque[_Title]()
-    for title in _titles(path, pattern, needle, wanted.dialect.encoding):
+    for title in _titles(file, pattern, needle):
         if which == "last" and not title.is_paged:
             titles.clear()
         titles.append(title)
         if which == "first":
             break
     if not titles:
-        raise AbsentError(f"has no {after!r}{scanning.ending(path)}")
-    lines, reached, found = _lines(path, wanted.dialect.encoding), 1, list[Table]()
+        raise AbsentError(f"has no {after!r}{scanning.ending(file)}")
+    lines, reached, found = _lines(file), 1, list[Table]()
     for title in titles:
         if title.line < reached or (found and title.line <= found[-1].lines[-1]):
             continue
@@ -105,9 +104,9 @@ def _pattern(after: str) -> tuple[re.Pattern[str], str]:
     return re.compile(opening + body + r"(?!\w|\.[0-9])" * last.isalnum()), needle
 
 
-def _titles(path: Path, pattern: re.Pattern[str], needle: str, encoding: str | None) -> Iterator[_Title]:
+def _titles(file: TextFile, pattern: re.Pattern[str], needle: str) -> Iterator[_Title]:
     line = 1
-    for window in scanning.windows(path, with_pages=True, encoding=encoding):
+    for window in scanning.windows(file, with_pages=True):
         text, counted = window.text, window.start
         for found in scanning.matches(iter([window]), pattern, needle):
             start = found.match.start()
@@ -125,9 +124,9 @@ def _is_paged(text: str, start: int) -> bool:
     return bool(PAGE_MARK.search(text, earlier[0].end() if earlier else low, later.start() if later else high))
 
 
-def _lines(path: Path, encoding: str | None) -> Iterator[str]:
+def _lines(file: TextFile) -> Iterator[str]:
     held = ""
-    for block in scanning.blocks(path, with_pages=True, encoding=encoding):
+    for block in scanning.blocks(file, with_pages=True):
         *whole, held = (held + block).split("\n")
         yield from whole
         if len(held) > LONGEST_LINE:  # too long for a row, and it stays so

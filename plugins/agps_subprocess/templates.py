@@ -297,17 +297,22 @@ class Templates(dict[str, "Template"]):
     """By their names in the run's folder. A folder gives those of its text files that may hold a placeholder."""
 
     def __init__(
-        self, given: Mapping[str, Any], opening: str, outputs: Collection[str], keep_best: Path | None
+        self,
+        given: Mapping[str, Any],
+        opening: str,
+        outputs: Collection[str],
+        keep_best: Path | None,
+        encoding: str | None,
     ) -> None:
         super().__init__()
-        self._opening, self._outputs, self._keep_best = opening, outputs, keep_best
+        self._opening, self._outputs, self._keep_best, self._encoding = opening, outputs, keep_best, encoding
         self._named: dict[str, Template] = {}
         self._folders: dict[str, Path] = {}
         for name, source in given.items():
             if os.path.isdir(source := as_word(f"templates.{name}", source)):
                 self._folders[inner_folder("a name in templates", name)] = Path(source)
             else:
-                self._named[inner_name("a name in templates", name)] = Template(source)
+                self._named[inner_name("a name in templates", name)] = Template(source, encoding)
         for name in self._named.keys() & outputs:
             raise ProblemError(f"{name} is both a template and an output, so a silent crash would be read as a result")
         self._home = Path.cwd()
@@ -328,7 +333,7 @@ class Templates(dict[str, "Template"]):
         self.clear()
         for name, path in self.listing.files.items():
             if name not in self._outputs and _is_text_with(path, self._opening):
-                self[name] = Template(path, os.path.relpath(path, self._home))
+                self[name] = Template(path, self._encoding, os.path.relpath(path, self._home))
         self.update(self._named)
 
 
@@ -344,8 +349,8 @@ def _is_text_with(path: Path, text: str) -> bool:
 class Template:
     """A file's text, and the encoding that gives its bytes back."""
 
-    def __init__(self, source: str | os.PathLike[str], label: str | None = None) -> None:
-        self.source = label or os.fspath(source)
+    def __init__(self, source: str | os.PathLike[str], encoding: str | None = None, label: str | None = None) -> None:
+        self.source, self._encoding = label or os.fspath(source), encoding
         self.path: str | None = os.path.join(os.getcwd(), source)
         self._read(os.fspath(source))
 
@@ -367,7 +372,9 @@ class Template:
                 data = file.read(MAX_TEMPLATE_BYTES)
             self.mode = os.stat(source).st_mode | 0o600
             encoding = detect_encoding(data)
-            self._codec = encoding, "surrogateescape" if encoding == "utf-8" else "surrogatepass"
+            self._codec = (
+                (self._encoding or encoding, "surrogateescape") if encoding == "utf-8" else (encoding, "surrogatepass")
+            )
             self.text = data.decode(*self._codec)
         except OSError as error:
             raise ProblemError(
@@ -378,7 +385,12 @@ class Template:
             raise ProblemError(f"template {self.source} is not valid {error.encoding}; save it as UTF-8") from error
 
     def encode(self, text: str) -> bytes:
-        return text.encode(*self._codec)
+        try:
+            return text.encode(*self._codec)
+        except UnicodeEncodeError as error:
+            raise ProblemError(
+                f"template {self.source} is to get {text[error.start]!r}, which {self._codec[0]} lacks; respell it"
+            ) from None
 
 
 VARIABLE_ROUNDING = 1e-5  # of the value; six digits are no cause for a warning

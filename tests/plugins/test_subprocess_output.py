@@ -114,7 +114,7 @@ def test_a_regex_across_a_table_longer_than_a_block(read):
 
 def test_an_error_that_overprints_a_counter_begins_its_line(tmp_path):
     (tmp_path / "log").write_text("step 12" + "\b" * 7 + "ERROR: diverged\n")
-    assert scanning.first_line_with(tmp_path / "log", [compiled("", "^ERROR")]) == "ERROR: diverged"
+    assert scanning.first_line_with(scanning.TextFile(tmp_path / "log"), [compiled("", "^ERROR")]) == "ERROR: diverged"
 
 
 @pytest.mark.slow

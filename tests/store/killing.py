@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import subprocess
 import sys
 import time
@@ -9,17 +10,18 @@ import time
 import psutil
 
 import agps
-from tests.helpers import wait_until
+from tests.helpers import PYTHON, wait_until
 
-SIMULATOR = r"""
-echo "$1 $2 $3 $4 $6" >> "$5/starts.log"
-sleep 0.0$(( $$ % 4 ))
-awk -v a="$1" -v b="$2" -v c="$3" -v eps="$4" -v more="$6" 'BEGIN {
-    error = eps * sin(1000 * a) + a * sin(more) / 4
-    printf "cost %.17g\n", (a - 1) ^ 2 + 3 * (b - a) ^ 2 + (c + 0.5) ^ 4 + error
-    printf "mass %.17g\n", (a + 1) ^ 2 + b ^ 2 + c ^ 2 + error
-    for (t = 0; t < 6; t++) printf "level %.17g\n", a * exp(b * t / 5) + c * t + error
-}'
+SIMULATOR = """
+import math, os, sys, time
+a, b, c, eps, more = map(float, [*sys.argv[1:5], sys.argv[6]])
+with open(os.path.join(sys.argv[5], "starts", f"{time.time_ns()} {os.getpid()} {a} {b} {c} {eps} {more} .log"), "w"):
+    time.sleep(os.getpid() % 3 / 100)
+error = eps * math.sin(1000 * a) + a * math.sin(more) / 4
+print("cost", (a - 1) ** 2 + 3 * (b - a) ** 2 + (c + 0.5) ** 4 + error)
+print("mass", (a + 1) ** 2 + b**2 + c**2 + error)
+for t in range(6):
+    print("level", a * math.exp(b * t / 5) + c * t + error)
 """
 PROBLEM = """
 precision = { initial = 1e-2, final = 1e-4 }
@@ -29,7 +31,7 @@ b = { start = -2.0, lower = -4, upper = 4 }
 c = { start = 1.0, lower = -4, upper = 4 }
 [evaluator]
 kind = "subprocess"
-command = ["sh", "simulator.sh", "{{a}}", "{{b}}", "{{c}}", "{{eps}}", FOLDER, "MORE"]
+command = [PYTHON, "-IS", "simulator.py", "{{a}}", "{{b}}", "{{c}}", "{{eps}}", FOLDER, "MORE"]
 workdir = FOLDER
 outputs = { cost = "cost", mass = "mass", level = { marker = "level", occurrence = "all" } }
 [options]
@@ -59,7 +61,7 @@ with agps.Study([3, -2, 1], [(-4, 4)] * 3, **options) as study:
     while not study.done:
         for request in study.pending or study.ask(4):
             words = [*map(repr, request.x.tolist()), repr(request.eps), folder, "0"]
-            printed = subprocess.check_output(["sh", folder / "simulator.sh", *words])
+            printed = subprocess.check_output([sys._base_executable, "-IS", folder / "simulator.py", *words])
             study.tell(request.id, float(printed.split()[1]))
     print(json.dumps({name: getattr(study.result, name) for name in ("status", "variables", "outputs", "eps")}))
 """
@@ -70,11 +72,11 @@ class Job:
         self.folder, self.recorded, self._repeated = folder.resolve(), set(), []
         arguments, ending = KINDS[kind]
         folder.mkdir()
-        (folder / "starts.log").touch()  # any other ending would count as a changed input
-        (folder / "simulator.sh").write_text(SIMULATOR)
+        (folder / "starts").mkdir()  # a file for each, since Windows may mix the lines that several append
+        (folder / "simulator.py").write_text(SIMULATOR)
         (folder / "measured.csv").write_text(MEASURED)
         problem = PROBLEM.replace("MORE", MORE.get(kind, "0")).replace("FOLDER", json.dumps(str(self.folder)))
-        (folder / "p.toml").write_text(problem + ending)
+        (folder / "p.toml").write_text(problem.replace("PYTHON", json.dumps(PYTHON[0])) + ending, "utf-8")
         program = ["-c", STUDY] if kind == "study" else ["-m", "agps", *arguments]
         self._command = [sys.executable, *program, self.folder / "p.toml", "--quiet"]
         self._repeats = int(kind == "replications")  # one simulation is run twice, to check the seed
@@ -89,9 +91,10 @@ class Job:
                 more = random.randint(1, 12)
                 wait_until(lambda: len(self._starts()) >= seen + more or run.poll() is not None, 60)
                 time.sleep(random.uniform(0, 0.03))
+            was_running = run.poll() is None
             run.kill()
         self._check(seen)
-        return run.returncode < 0
+        return was_running
 
     def finish(self):
         """Run it to a successful end. Returns the answer, and how many simulations that took."""
@@ -130,7 +133,7 @@ class Job:
         self.recorded = set(finished)
 
     def _starts(self):
-        return [tuple(map(float, line.split())) for line in (self.folder / "starts.log").read_text().splitlines()]
+        return [tuple(map(float, name.split()[2:-1])) for name in sorted(os.listdir(self.folder / "starts"))]
 
     def _processes(self):
         """The run, its simulators, and their children, which work in its folder."""
@@ -138,7 +141,7 @@ class Job:
         return [each for each in found if any(map(self._holds, [each["cwd"] or "", *(each["cmdline"] or ())]))]
 
     def _holds(self, path):
-        return f"{path}/".startswith(f"{self.folder}/")
+        return f"{path}{os.sep}".startswith(f"{self.folder}{os.sep}")
 
 
 def kill_until_done(folder, kind, random, most):

@@ -12,7 +12,7 @@ import pytest
 
 import agps
 from agps_subprocess import SubprocessEvaluator
-from tests.helpers import bowl, solve, write
+from tests.helpers import PYTHON, bowl, solve, write
 
 pytestmark = pytest.mark.usefixtures("here")
 A, B = agps.Variable("a", 3, -5, 5), agps.Variable("b", 3, -5, 5)
@@ -105,13 +105,8 @@ def read_a_load(x, case):
 def with_loads(how, names=("north", "east", "south"), **options):
     """The best `a` is the mean of the numbers in the cases' files."""
     folder = f"{Path.cwd()}/" * (how == "absolute")
-    words = [
-        "awk",
-        "-v",
-        "a={{a}}",
-        '{ print "miss =", (a - $1) ^ 2 }',
-        "{{case}}.txt" if how == "name" else "{{loads}}",
-    ]
+    program = "import sys; print('miss =', ({{a}} - float(open(sys.argv[1]).read())) ** 2)"
+    words = [*PYTHON, "-c", program, "{{case}}.txt" if how == "name" else "{{loads}}"]
     inputs = [f"{name}.txt" for name in names] * (how == "inputs")
     cost = read_a_load if how == "function" else SubprocessEvaluator(words, outputs={"miss": "miss ="}, inputs=inputs)
     cases = {name: {} if how == "name" else {"loads": f"{folder}{name}.txt"} for name in names}

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import json
-import resource
 import shutil
 import sqlite3
 import subprocess
@@ -14,7 +13,7 @@ import anyio
 import pytest
 
 import agps
-from agps.store import directory, index
+from agps.store import index
 from agps.store.journal import is_held
 from tests.helpers import bowl, solve
 
@@ -124,6 +123,7 @@ def test_a_dollar_in_the_path_is_no_variable(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("fork", "ending"), [("os.fork", "os._exit(0)"), ("ctypes.PyDLL(None).fork", "journal.close()")]
 )
+@pytest.mark.posix
 def test_a_forked_child_does_not_keep_the_journal_locked(tmp_path, fork, ending):
     script = f"""if True:
         import ctypes, os, pathlib, sys
@@ -151,7 +151,10 @@ def test_a_newer_format_is_refused_untouched(cache):
     assert before == {path: path.read_bytes() for path in cache.rglob("*") if path.is_file()}
 
 
+@pytest.mark.posix
 def test_a_full_disk_stops_the_run_with_its_best_point_and_it_resumes(tmp_path):
+    import resource
+
     (tmp_path / "p.toml").write_text(
         "variables.a = 3\noptions = { method = 'coordinate', tol = 1e-9 }\n"
         """evaluator = { kind = "subprocess", command = ["awk", "BEGIN { print ({{a}} - 1) ^ 2 }"] }"""
@@ -210,7 +213,7 @@ async def test_two_runs_share_a_directory(tmp_path, recwarn):
 
 def test_a_network_file_system_gets_a_warning(tmp_path, monkeypatch):
     (tmp_path / "mounts").write_text(f"/dev/a / ext4 rw 0 0\nserver:/x {tmp_path}/my\\040share nfs4 rw 0 0\n")
-    monkeypatch.setattr(directory.network_file_system, "__defaults__", (tmp_path / "mounts",))
+    monkeypatch.setattr(agps.disk.network_file_system, "__defaults__", (tmp_path / "mounts",))
     assert rerun(tmp_path / "local").success
     with pytest.warns(agps.AgpsWarning, match=r"network file system \(nfs4\)"):
         assert rerun(tmp_path / "my share/cache").success
@@ -220,7 +223,7 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch):
     def refuse(*_, **__):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr("agps.store.journal._lock", refuse)
+    monkeypatch.setattr("agps.disk.lock", refuse)
     with pytest.warns(agps.AgpsWarning, match="without locks"):
         assert rerun(tmp_path).success
     assert agps.load(tmp_path).state == "ended"

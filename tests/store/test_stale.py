@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import agps
-from tests.helpers import write
+from agps.processes import shown_command
+from tests.helpers import PYTHON, write
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -58,12 +59,16 @@ def test_a_derived_function_that_reads_a_file():
 
 
 @pytest.mark.parametrize(
-    "how", [{"args": ["sh", "run.sh"], "cwd": "model"}, {"args": "cd model;sh run.sh", "shell": True}]
+    "how",
+    [
+        {"args": [*PYTHON, "run.py"], "cwd": "model"},
+        {"args": f"cd model&&{shown_command(PYTHON)} run.py", "shell": True},
+    ],
 )
 def test_a_script_that_is_started_in_another_folder(how):
-    script = write(Path("model"), {"run.sh": "echo 2\n"}) / "run.sh"
+    script = write(Path("model"), {"run.py": "print(2)"}) / "run.py"
     check_a_change_from_2_to_4(
-        lambda x: (x[0] - float(subprocess.check_output(**how))) ** 2, lambda: script.write_text("echo 4.0\n")
+        lambda x: (x[0] - float(subprocess.check_output(**how))) ** 2, lambda: script.write_text("print(4.0)")
     )
 
 
