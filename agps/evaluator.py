@@ -1,11 +1,13 @@
 """The interface between agps and a simulator."""
 
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from agps.errors import ProblemError
 from agps.problem.cases import Case
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
@@ -76,3 +78,24 @@ class Evaluator(Protocol):
 
     async def evaluate(self, request: Request) -> Any:
         """A number, or a dict of numbers and arrays by name."""
+
+
+def placeholder_values(request: Request) -> dict[str, Any]:
+    """Return all that a placeholder may use, by name. A named precision is there as `name` and as `eps.name`."""
+    if isinstance(request.eps, Mapping):
+        precisions = {prefix + name: value for name, value in request.eps.items() for prefix in ("", "eps.")}
+    else:
+        precisions = {} if request.eps is None else {"eps": request.eps}
+    for name in precisions.keys() & request.variables.keys():
+        raise ProblemError(f"{name!r} names both a variable and a precision; rename one of them")
+    case = {} if request.case is None else {**request.case, "case": request.case.name}
+    seed = {} if request.seed is None else {"seed": request.seed}
+    return {
+        "python": sys.executable,
+        "worker": request.worker,
+        **precisions,
+        **case,
+        **seed,
+        **request.variables,
+        **request.derived,
+    }

@@ -3,7 +3,7 @@
 from agps import disk
 from agps.console.wording import printable
 from agps.errors import asks_to_stop
-from agps.evaluator import read_outputs
+from agps.evaluator import placeholder_values, read_outputs
 from agps.identity.contents import Contents, contents_of
 from agps.identity.fingerprint import fingerprint_of
 from agps.identity.footprint import Footprint
@@ -15,6 +15,7 @@ from agps.problem.reading.foreign import WithUnit
 from agps.runtime.callables import as_evaluator, call_arguments, check_signature
 from agps.runtime.stopwatch import leaving, took, waiting
 from agps.tables import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
+from agps.tables.read import read_table
 from agps.text import as_latin_1, detect_encoding
 
 __all__ = [
@@ -40,8 +41,10 @@ __all__ = [
     "fingerprint_of",
     "leaving",
     "own_modules",
+    "placeholder_values",
     "printable",
     "read_outputs",
+    "read_table",
     "scan_table",
     "took",
     "waiting",

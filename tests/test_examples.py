@@ -121,3 +121,14 @@ def test_the_plate_gets_stiffer_for_a_few_fine_runs(tmp_path):
     assert (lines[0].startswith("the accuracy of 0.1% is met"), after < 0.7 * before) == (True, True)
     assert int(lines[-1].split()[0]) <= 3
     assert "<svg" in (tmp_path / "plate.svg").read_text("utf-8")
+
+
+@pytest.mark.skipif(not shutil.which("omc"), reason="OpenModelica is not installed")
+@pytest.mark.timeout(400)
+def test_the_house_is_built_by_openmodelica_then_designed_and_calibrated(tmp_path):
+    house = shutil.copytree(ROOT / "examples/house", tmp_path / "house")
+    subprocess.run(["omc", "build.mos"], cwd=house, check=True, capture_output=True)
+    design, fit = (run_problem(house / name) for name in ("problem.toml", "calibration.toml"))
+    assert (design["success"], design["fun"]) == (True, pytest.approx(1238, abs=1.5))
+    assert max(design["outputs"]["room.T"]) == pytest.approx(26.95, abs=0.05)
+    assert fit["variables"] == pytest.approx({"wall.layer[2].d": 0.06, "leakage": 65, "room.C": 5e6}, rel=0.02)

@@ -49,6 +49,7 @@ MAY_IMPORT = {
     "agps_subprocess": "agps plugin processes anyio numpy",
     "agps_slurm": "agps plugin processes agps_subprocess anyio",
     "agps_python": "agps plugin processes cloudpickle",
+    "agps_fmu": "agps plugin agps_python anyio fmpy numpy",
     "agps_http": "agps plugin anyio httpx2",
     "agps_dask": "agps plugin processes agps_python anyio cloudpickle distributed",
 }
@@ -77,9 +78,9 @@ def test_each_part_imports_only_what_it_may():
 
 
 def test_heavy_libraries_are_imported_only_where_used():
-    script = "import sys, agps.cli.main, agps_dask, agps_http, agps_python; print(*sys.modules)"
+    script = "import sys, agps.cli.main, agps_dask, agps_fmu, agps_http, agps_python; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert {"scipy", "distributed", "matplotlib", "starlette"} & set(loaded) == set()
+    assert {"scipy", "distributed", "fmpy", "matplotlib", "starlette"} & set(loaded) == set()
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ def test_heavy_libraries_are_imported_only_where_used():
         (
             agps.plugin,
             "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
-            "MAX_NUMBERS disk leaving took "
+            "MAX_NUMBERS disk leaving placeholder_values read_table took "
             "PAGE_MARK Dialect Table TableError TableTooLongError scan_table "
             "Contents Footprint asks_to_stop contents_of own_modules read_outputs Expression WithUnit waiting",
         ),

@@ -1,4 +1,4 @@
-"""Write a commented problem file for a command, with the placeholders of its decks as variables."""
+"""Write a commented problem file for an FMU, or for a command with the placeholders of its decks as variables."""
 
 import argparse
 import glob
@@ -10,6 +10,7 @@ from typing import Any
 from agps.cli import decks
 from agps.cli.draft import BLANK, Command, draft, is_precision, read_command
 from agps.cli.messages import Exit
+from agps.cli.plugins import drafter_of
 from agps.console.wording import brief, counted, printable
 from agps.errors import ProblemError
 from agps.processes import shown_command
@@ -27,11 +28,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output", "-o", type=Path, default="problem.toml", metavar="FILE", help="default: %(default)s"
     )
-    command = "the simulator's command, after all options. In quotes, it may have steps joined by && and end in < FILE"
+    command = (
+        "an FMU, or the simulator's command, after all options. In quotes, it may join steps by && and end in < FILE"
+    )
     parser.add_argument("words", nargs=argparse.REMAINDER, metavar="COMMAND", help=command)
 
 
 def main(options: argparse.Namespace) -> int:
+    path, words = options.output, options.words
+    if words and (draft_for := drafter_of(model := Path(words[0]))):
+        if len(words) == 3 and words[1] in ("-o", "--output"):
+            path = Path(words[2])
+        elif words[1:]:
+            raise ProblemError(f"{model} needs no command, but {words[1]} follows it; leave that out")
+        _write(path, draft_for(model, _from(path.parent, model)))
+        print(printable(f"Wrote {path} for {model}"))
+    else:
+        _draft_for_a_command(options)
+    print(printable(f'Next, replace each "{BLANK}" in it, and run: agps check {shown_command([str(path)])}'))
+    return Exit.SUCCESS
+
+
+def _draft_for_a_command(options: argparse.Namespace) -> None:
     path, delimiters, words = options.output, options.delimiters, options.words
     if not all(delimiters):
         raise ProblemError("a delimiter is empty; give two, such as --delimiters % %")
@@ -61,8 +79,12 @@ def main(options: argparse.Namespace) -> int:
         for old in [each for each in named if each.suffix in deck.suffixes and each not in templates.values()][:1]:
             hint = f"If {deck} is to take its place, write it in the file's templates as {_inner(old)}"
             print(printable(f"But the command reads {old}, which is copied as it is. {hint}"))
-    print(printable(f'Next, replace each "{BLANK}" in it, and run: agps check {shown_command([str(path)])}'))
-    return Exit.SUCCESS
+
+
+def _from(home: Path, path: str | Path) -> str:
+    """Return a path as a problem file in `home` must write it."""
+    is_apart = os.path.isabs(path) or Path(path).absolute().drive != home.absolute().drive
+    return PurePath(os.path.abspath(path) if is_apart else os.path.relpath(path, home)).as_posix()
 
 
 def _is_named(name: str, words: Sequence[str]) -> bool:
@@ -143,22 +165,19 @@ def _inner(path: PurePath) -> str:
 def _evaluator(command: Command, templates: dict[str, Path], delimiters: list[str], home: Path) -> dict[str, Any]:
     inputs = {}
 
-    def from_home(path: str | Path) -> str:
-        return PurePath(path if os.path.isabs(path) else os.path.relpath(path, home)).as_posix()
-
     def copied(word: str) -> str:
         name = _inner(PurePath(word))
         if _outside([Path(name)], [*map(Path, templates)]) and os.path.isfile(word):
-            inputs[name] = from_home(word)
+            inputs[name] = _from(home, word)
         return name
 
     def moved(word: str, is_program: bool) -> str:
         """The word as it must be, once the command runs in a fresh folder and not here."""
         if _inner(PurePath(word)) in templates:
             return _inner(PurePath(word))
-        if os.path.isabs(word) or not os.path.isfile(word) or from_home(word) == _inner(PurePath(word)):
+        if os.path.isabs(word) or not os.path.isfile(word) or _from(home, word) == _inner(PurePath(word)):
             return word
-        return from_home(word) if is_program else copied(word)
+        return _from(home, word) if is_program else copied(word)
 
     steps = [
         [moved(word, not place) for place, word in enumerate(step)] if folder == "." else {"run": step, "cwd": folder}
@@ -168,7 +187,7 @@ def _evaluator(command: Command, templates: dict[str, Path], delimiters: list[st
     settings = {
         "kind": "subprocess",
         "command": steps[0] if command.folders == ["."] else steps,
-        "templates": {name: from_home(deck) for name, deck in templates.items()},
+        "templates": {name: _from(home, deck) for name, deck in templates.items()},
         "inputs": inputs,
         "stdin_file": stdin_file,
         "delimiters": delimiters if delimiters != DELIMITERS else None,

@@ -4,6 +4,7 @@ import argparse
 import inspect
 from collections.abc import Callable
 from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
 from typing import Any
 
 from agps.cli.messages import Exit
@@ -37,6 +38,12 @@ def find_plugin(kind: object) -> Callable[..., Any]:
     if len(found) > 1:
         raise ProblemError(f"kind {kind!r} is claimed by {' and '.join(found)}; uninstall one of them")
     return _load(*found.values())
+
+
+def drafter_of(model: Path) -> Callable[[Path, str], str] | None:
+    """Return the `draft` of the plugin that is named as this file ends, such as `fmu`, if there is one."""
+    kind = model.suffix[1:].lower()
+    return getattr(find_plugin(kind), "draft", None) if kind in entry_points(group=GROUP).names else None
 
 
 def _load(entry: EntryPoint) -> Callable[..., Any]:

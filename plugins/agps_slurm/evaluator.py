@@ -19,7 +19,7 @@ import anyio.lowlevel
 import anyio.to_thread
 
 from agps import AgpsWarning, EvaluationError, EvaluatorUnavailableError, ProblemError, Request
-from agps.plugin import checks, leaving, took, waiting
+from agps.plugin import checks, leaving, placeholder_values, took, waiting
 from agps_slurm.job import DISCARDED, LOG, Ending, JobFolder, script_of
 from agps_slurm.scheduler import ENDED, INTERRUPTED, QUEUED, UNKNOWN, Scheduler, State, is_passing
 from agps_subprocess import SubprocessEvaluator, failures
@@ -27,7 +27,6 @@ from agps_subprocess.evaluator import AnyPath, Section, sections_of
 from agps_subprocess.inputs import as_word
 from agps_subprocess.scanning import Value
 from agps_subprocess.simulation import Simulation
-from agps_subprocess.templates import placeholder_values
 
 T = TypeVar("T")
 QUEUE = "the batch queue"

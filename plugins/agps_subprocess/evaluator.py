@@ -12,7 +12,7 @@ import anyio.to_thread
 import numpy as np
 
 from agps import AgpsWarning, EvaluationError, ProblemError, Request
-from agps.plugin import as_latin_1, checks
+from agps.plugin import as_latin_1, checks, placeholder_values
 from agps.processes import Cancellation, GuardedEvaluator, run_cancellable, shown_command
 from agps_subprocess import failures, scanning
 from agps_subprocess.failures import STDOUT, spoken
@@ -23,7 +23,7 @@ from agps_subprocess.outputs import Output, compiled
 from agps_subprocess.references import MOST_CHARACTERS, MOST_FILES, References, Source
 from agps_subprocess.scanning import Finding, Value
 from agps_subprocess.simulation import Rules, Simulation
-from agps_subprocess.templates import Filled, Forms, Placeholders, Templates, placeholder_values
+from agps_subprocess.templates import Filled, Forms, Placeholders, Templates
 
 AnyPath = str | os.PathLike[str]
 Section = tuple[str, str]  # a title and a text

@@ -6,7 +6,6 @@ import difflib
 import mmap
 import os
 import re
-import sys
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agps import EvaluationError, ProblemError, Request
-from agps.plugin import Expression, as_latin_1, checks, detect_encoding
+from agps.plugin import Expression, as_latin_1, checks, detect_encoding, placeholder_values
 from agps_subprocess import terminal
 from agps_subprocess.inputs import Listing, as_word, inner_folder, inner_name
 
@@ -118,27 +117,6 @@ _SPEC = r"[\w.+\- <>=^#,]{0,12}?(?:\\n)?"
 _QUOTED = re.compile(r""""[^"]*"|'[^']*'""")
 _BETWEEN_WORDS = re.compile(r"""[\s"'`=,;()<>|&@]""")
 _LONGEST = 2100  # characters between the delimiters; a little more than an expression may have
-
-
-def placeholder_values(request: Request) -> dict[str, Any]:
-    """The variables, derived values and settings; eps, or each named precision as `name` and `eps.name`; and more."""
-    if isinstance(request.eps, Mapping):
-        precisions = {prefix + name: value for name, value in request.eps.items() for prefix in ("", "eps.")}
-    else:
-        precisions = {} if request.eps is None else {"eps": request.eps}
-    for name in precisions.keys() & request.variables.keys():
-        raise ProblemError(f"{name!r} names both a variable and a precision; rename one of them")
-    case = {} if request.case is None else {**request.case, "case": request.case.name}
-    seed = {} if request.seed is None else {"seed": request.seed}
-    return {
-        "python": sys.executable,
-        "worker": request.worker,
-        **precisions,
-        **case,
-        **seed,
-        **request.variables,
-        **request.derived,
-    }
 
 
 @dataclass

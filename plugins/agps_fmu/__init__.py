@@ -1,0 +1,5 @@
+"""The `fmu` evaluator, which simulates a Functional Mock-up Unit with FMPy."""
+
+from agps_fmu.evaluator import FmuEvaluator
+
+__all__ = ["FmuEvaluator"]
