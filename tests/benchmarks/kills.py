@@ -1,6 +1,6 @@
 """Kills parallel subprocess runs 1,000 times with SIGKILL, at seeded random moments.
 
-python -m tests.benchmarks.kills [KIND ...]
+python -m tests.benchmarks.kills [KILLS] [KIND ...]
 """
 
 import random
@@ -11,7 +11,8 @@ from pathlib import Path
 from tests.benchmarks.targets import at_most, finish
 from tests.store.killing import KINDS, Job, kill_until_done
 
-KILLS = dict.fromkeys(KINDS, 1000 // len(KINDS))
+CHOSEN = [word for word in sys.argv if word in KINDS] or KINDS
+KILLS = dict.fromkeys(CHOSEN, int(next(filter(str.isdigit, sys.argv), 1000)) // len(CHOSEN))
 
 
 def kill_runs(kind):
@@ -26,4 +27,4 @@ def kill_runs(kind):
 
 
 if __name__ == "__main__":
-    finish(*map(kill_runs, sys.argv[1:] or KILLS))
+    finish(*map(kill_runs, KILLS))

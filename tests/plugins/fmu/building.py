@@ -1,6 +1,5 @@
-"""Builds probe.c as an FMU. `python building.py FOLDER COMPILER` compiles its DLLs for a Windows without a compiler."""
+"""Builds probe.c as an FMU. `python building.py FOLDER COMPILER HEADERS` cross-compiles it for the tests in Wine."""
 
-import importlib.util
 import os
 import re
 import subprocess
@@ -59,8 +58,7 @@ def description(version, interfaces):
     )
 
 
-def compiled(folder, version, compiler="gcc"):
-    headers = Path(importlib.util.find_spec("fmpy").origin).with_name("c-code")
+def compiled(folder, version, compiler, headers):
     library, source = Path(folder, f"probe{version}.library"), Path(__file__).with_name("probe.c")
     names = re.findall(r"#define (fmi\d\w+) +fmi\dFullName", (headers / f"fmi{version}Functions.h").read_text("utf-8"))
     unused = set(names) - set(re.findall(r"\w+", source.read_text()))  # FMPy loads them all
@@ -77,8 +75,9 @@ def compiled(folder, version, compiler="gcc"):
 def build(path, version, interfaces=("ModelExchange", "CoSimulation"), system=None):
     import fmpy
 
+    headers = Path(fmpy.__file__).with_name("c-code")
     ready = os.environ.get("PROBE_LIBRARIES")
-    library = Path(ready, f"probe{version}.library") if ready else compiled(path.parent, version)
+    library = Path(ready, f"probe{version}.library") if ready else compiled(path.parent, version, "gcc", headers)
     system = system or (fmpy.platform if version == 2 else fmpy.platform_tuple)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("modelDescription.xml", description(version, interfaces))
@@ -88,4 +87,4 @@ def build(path, version, interfaces=("ModelExchange", "CoSimulation"), system=No
 
 if __name__ == "__main__":
     for version in (2, 3):
-        compiled(sys.argv[1], version, sys.argv[2])
+        compiled(sys.argv[1], version, sys.argv[2], Path(sys.argv[3]))
