@@ -55,7 +55,7 @@ class Footprint:
         words = [
             part
             for each in map(os.fsdecode, given)  # on Windows, all come as one text, with quotes round their spaces
-            for part in dict.fromkeys([each, *re.split(r"[\s;&|<]+", each), *re.findall('"([^"]*)"', each)])
+            for part in dict.fromkeys([each, *re.split(r"[\s;&|<\"]+", each), *re.findall('"([^"]*)"', each)])
         ]
         folders = [os.fsdecode(cwd or ".")]
         for place, word in enumerate(filter(None, words)):
