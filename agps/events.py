@@ -54,6 +54,16 @@ class FrontMark(NamedTuple):
     objectives: tuple[float, ...]
 
 
+class OptimumMark(NamedTuple):
+    """A local optimum, in a run with several starts."""
+
+    x: tuple[float, ...]
+    cost: float
+    eps: Eps
+    hits: int
+    violation: float
+
+
 @dataclass(frozen=True, slots=True)
 class RunStarted:
     time: float
@@ -84,6 +94,8 @@ class RunStarted:
     simulations_per_point: int = 1  # fewer than the cases, if the simulator cannot tell some apart
     confidence: float | None = None  # with replications
     token: str = ""  # random, and the same in all calls of a run; its requests' ids are made from it
+    max_work: float | None = None
+    work: float = 0.0  # that earlier calls have done
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
         return by_name(self.names, x, self.whole or [False] * len(x), self.choices or [()] * len(x))
@@ -99,6 +111,7 @@ class EvaluationStarted:
     settings: Mapping[str, Any] | None = None
     seed: int | None = None
     id: str = ""  # that of its request
+    work: float = 0.0  # its price, in runs at the final precision; only with `max_work`
 
     @property
     def case_key(self) -> str | None:
@@ -162,6 +175,8 @@ class Iteration:
     precision_error: float | None = None
     polled: bool = True  # False: the mesh shrinks on the model's evidence, without a complete poll
     front: tuple[FrontMark, ...] = ()  # with several objectives; x is then a balanced point of it
+    optima: int = 0  # with starts="auto": how many have been found
+    unseen: float | None = None  # as in a Result
 
 
 @dataclass(frozen=True, slots=True)
@@ -191,6 +206,9 @@ class RunEnded:
     resolution: dict[str, float] | None = None
     governing_cases: Mapping[str, str] | None = None
     intervals: Mapping[str, tuple[float, float]] | None = None  # of the means, with replications
+    optima: tuple[OptimumMark, ...] = ()  # with several starts
+    unseen: float | None = None
+    work: float = 0.0
 
 
 Event = (

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Never
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Never
 
 import anyio
 import anyio.to_thread
@@ -13,6 +13,7 @@ from agps.events import Event
 from agps.options import (
     Option,
     Options,
+    count_or_auto,
     count_or_limiter,
     declared,
     directory,
@@ -23,6 +24,7 @@ from agps.options import (
     refuse_unknown,
     seconds,
     whole,
+    work,
 )
 from agps.problem.goals.gradients import read_gradients
 from agps.problem.goals.trade_off import FRONT_SIZE
@@ -111,10 +113,11 @@ async def optimize(
         ),
     ] = False,
     starts: Annotated[
-        int,
+        int | Literal["auto"],
         Option(
-            "How many start points race each other: x0, and others that fill the feasible set.",
-            whole(1, 1000),
+            'How many start points race each other: x0, and others that fill the feasible set. "auto" looks for as '
+            "many optima as the budget allows.",
+            count_or_auto,
             elsewhere="restarts multistart n_starts",
         ),
     ] = 1,
@@ -257,6 +260,10 @@ async def optimize(
             read_gradients,
             elsewhere="jac grad gradient jacobian derivatives sensitivities",
         ),
+    ] = None,
+    max_work: Annotated[
+        float | None,
+        Option("The most work, in runs at the final precision, over all calls of a resumed run.", work),
     ] = None,
     **unknown: Never,
 ) -> Result:

@@ -22,6 +22,8 @@ from agps.problem.reading import checks
 F = TypeVar("F", bound=Callable[..., Any])
 Check = Callable[[str, Any], Any]
 
+AUTO = "auto"
+MAX_STARTS = 1000
 MAX_WORKERS = 10_000
 NOT_NEEDED = {
     "args": "bind further arguments of the cost with functools.partial",
@@ -120,6 +122,20 @@ def whole(least: int, most: float = float("inf")) -> Check:
 
 def count_or_limiter(name: str, value: Any) -> Any:
     return value if isinstance(value, anyio.CapacityLimiter) else checks.whole(name, value, least=1, most=MAX_WORKERS)
+
+
+def count_or_auto(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value != AUTO:
+        raise ProblemError(f'{name} is {checks.shown(value)}; give a whole number, or "{AUTO}"')
+    return value if isinstance(value, str) else checks.whole(name, value, least=1, most=MAX_STARTS)
+
+
+def work(name: str, value: Any) -> float:
+    if (amount := checks.positive(name, value, infinite=True)) < 1:
+        raise ProblemError(
+            f"{name} is {amount:g}, but the answer alone takes one run at the final precision; give more"
+        )
+    return amount
 
 
 def seconds(name: str, value: Any) -> float:

@@ -24,6 +24,19 @@ class FrontPoint:
 
 
 @dataclass(frozen=True, eq=False)
+class Optimum:
+    """A local optimum. One that could not be the best was left at a coarse precision, and may be rough."""
+
+    x: Floats
+    variables: dict[str, Any]
+    fun: float
+    eps: Eps
+    hits: int
+    """The number of starts that have led to it."""
+    feasible: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     x: Floats
     fun: float
@@ -63,6 +76,12 @@ class Result:
     """With `replications`, `fun` is a mean, and this holds the true one at the confidence. Else it is None."""
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The same by name, for every output that is a number."""
+    optima: Sequence[Optimum] = field(default=(), repr=False)
+    """The distinct local optima that were found, with the answer first and then the best."""
+    unseen: float | None = None
+    """The estimated chance that one more start would end in a new optimum. None with one start."""
+    work: float = 0.0
+    """Of all calls of this run, in runs at the final precision."""
 
     def _repr_html_(self) -> str:
         return _html(self)

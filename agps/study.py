@@ -17,7 +17,7 @@ from agps.result import Result
 from agps.runtime.hand_run import ByHand, HandRun
 from agps.runtime.own_points import read_own_point
 
-NOT_BY_HAND = "timeout", "max_time", "stop", "verify", "depends_on", "retry_failed"
+NOT_BY_HAND = "timeout", "max_time", "max_work", "stop", "verify", "depends_on", "retry_failed"
 
 
 class Study:

@@ -28,6 +28,7 @@ OVERRIDES = (
     "workers",
     "max_evaluations",
     "max_time",
+    "max_work",
     "retry_failed",
     "accuracy",
     "speedup",
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     good_enough = "end once less than this is left to gain: a number in the cost's units, or a percentage such as 0.1%%"
     parser.add_argument("--accuracy", type=_number_or_text, metavar="AMOUNT", help=good_enough)
     parser.add_argument("--speedup", type=float, metavar="FACTOR", help="a final run's time over a coarsest run's")
+    parser.add_argument("--max-work", type=float, metavar="RUNS", help="the budget, in runs at the final precision")
     known = parser.add_mutually_exclusive_group()
     known.add_argument("--known", type=absolute, metavar="FILE", help="a table of earlier results to learn from")
     afresh = "learn from no earlier results, not even those of other runs in the cache"
@@ -118,6 +120,7 @@ def _print_json(result: Result, view: RunView) -> None:
     values = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "history"}
     values["fit"] = result.fit and result.fit.to_json()
     values["front"] = [vars(point) for point in result.front]
+    values["optima"] = [vars(each) for each in result.optima]
     head = json.dumps(plain(values | {"fun": None if math.isnan(result.fun) else result.fun}))
     print(head.removesuffix("}"), end=', "history": [')
     for place, each in enumerate(result.history):

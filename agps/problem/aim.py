@@ -1,5 +1,6 @@
 """How good the answer must be, and how much cheaper a coarse run is."""
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ class Aim(NamedTuple):
     accuracy: Accuracy | None = None
     speedup: float | None = None
     budget: int | None = None  # of replications, which a search of a random simulator plans by
+    limits: tuple[float, float, float] = (math.inf,) * 3  # the points, work and seconds that an exploration plans by
 
     @classmethod
     def read(cls, accuracy: Any, speedup: Any) -> "Aim":

@@ -1,5 +1,6 @@
 """Precision rules: the paper's ρ, which ties ε to the mesh size. Mesh sizes here are ratios Δ/Δ₀."""
 
+import functools
 import json
 import math
 import os
@@ -151,6 +152,26 @@ class Schedule:
     def assumed_speedup(self) -> float:
         """If none is given, work is taken to double each time the mesh is halved."""
         return 1 / self.final_mesh_size
+
+    def price(self, setting: Setting, speedup: float | None) -> float:
+        """Return the work of a run at this setting, in runs at the final precision."""
+        return self.price_at(self._own_size(setting), speedup)
+
+    def price_at(self, mesh_size: float, speedup: float | None) -> float:
+        """Between the ends, work is taken to grow as a power of the mesh size."""
+        if self.final_mesh_size >= 1:
+            return 1.0
+        return float((speedup or self.assumed_speedup) ** (math.log(mesh_size) / math.log(self.final_mesh_size) - 1))
+
+    def _own_size(self, setting: Setting) -> float:
+        if setting not in self._sizes:
+            size = self.final_mesh_size if setting == self.final else self.mesh_size_of(setting) or 1.0
+            self._sizes[setting] = max(size, self.final_mesh_size)
+        return self._sizes[setting]
+
+    @functools.cached_property
+    def _sizes(self) -> dict[Setting, float]:
+        return {}
 
     def mesh_size_of(self, setting: Setting) -> float | None:
         """The largest of the sizes 1, 1/2, 1/4, ... that has this setting."""

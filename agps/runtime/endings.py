@@ -35,6 +35,8 @@ def explain(status: Status, options: Options, aim: Aim, history: Sequence[Evalua
             return f"the target {options.target:g} was met at the final precision"
         case Status.MAX_EVALUATIONS:
             return f"the budget of {options.max_evaluations} evaluations is spent; raise max_evaluations to go on"
+        case Status.MAX_WORK:
+            return f"the budget of {options.max_work:g} runs at the final precision is spent; raise max_work to go on"
         case Status.MAX_TIME:
             return f"the time limit of {options.max_time:g} s was reached"
         case Status.START_FAILED:

@@ -11,9 +11,11 @@ from types import SimpleNamespace as Parts
 from agps.errors import ProblemError
 from agps.events import Evaluation, RunEnded, RunStarted
 from agps.identity.fingerprint import fingerprint_of
+from agps.options import AUTO, Options
 from agps.outputs import Outputs, differing
 from agps.problem.aim import Aim
 from agps.problem.coordinates.space import spread_starts
+from agps.problem.exact import Vector
 from agps.problem.goals.least_squares import UNNAMED
 from agps.problem.goals.trade_off import TradeOff, share_of
 from agps.problem.precision import Setting
@@ -23,7 +25,8 @@ from agps.runtime.chain_rule import ChainRule
 from agps.runtime.formulation import Formulation
 from agps.search.algorithm import Search, Task
 from agps.search.caveats import unconfirmed
-from agps.search.constants import SAFETY
+from agps.search.constants import FEW_UNSEEN, SAFETY
+from agps.search.exploration import Exploration
 from agps.search.front import FrontSearch
 from agps.search.gradient import GradientSearch
 from agps.search.method import PatternSearch
@@ -46,6 +49,8 @@ class Optimum:
     """Whether a result is only one draw, so that the best of them means nothing."""
     most_taught: int | None = 1000
     """How many missed outcomes a search is given when it leaves a recorded path. A model is fitted to fewer."""
+    confirms_its_answer = True
+    """Whether a run that a budget cuts short simulates its best point at the final precision."""
     infeasible_answer = "no feasible point was found at this precision, and the least infeasible"
 
     def __init__(self, problem: Formulation, method: PatternSearch, given: Aim) -> None:
@@ -64,17 +69,29 @@ class Optimum:
     @property
     def aim(self) -> Aim:
         """What this call asks of the search."""
-        return self.aim_with(self._given, self.options.max_evaluations)
+        return self.aim_with(self._given, self.options)
 
-    def aim_with(self, aim: Aim, max_evaluations: int | None) -> Aim:
-        return aim
+    def aim_with(self, aim: Aim, call: Options | RunStarted) -> Aim:
+        """Add what the search needs to know of a call's budgets."""
+        points = (call.max_evaluations or math.inf) / self.problem.simulations_per_point
+        return aim._replace(limits=(points, call.max_work or math.inf, call.max_time or math.inf))
 
     def search(self) -> Searcher:
         problem, space, starts = self.problem, self.problem.space, self.options.starts
         task = Task(space, problem.schedule, problem.goal, self.method, self.options.target)
-        if starts == 1 and not (space.lattice.grid_spacing and space.lattice.continuous):
-            return Search(task, space.origin)
-        return Race(task, spread_starts(space, starts, problem.seed))
+        if starts != AUTO or not space.dimension:
+            return self._search_from(task, spread_starts(space, 1 if starts == AUTO else starts, problem.seed))
+        if min(self.aim.limits) == math.inf:
+            raise ProblemError('starts="auto" goes on as long as it may; give max_work, max_evaluations or max_time')
+        for name in (each.name for each in space.variables if not all(map(math.isfinite, each.bounds))):
+            raise ProblemError(
+                f'starts="auto" looks everywhere within the bounds; give {name!r} a lower and an upper one'
+            )
+        return Exploration(task, lambda start: self._search_from(task, [start]), problem.seed)
+
+    def _search_from(self, task: Task, starts: Sequence[Vector]) -> Searcher:
+        is_mixed = task.space.lattice.grid_spacing and task.space.lattice.continuous
+        return Race(task, starts) if is_mixed or self.options.starts not in (1, AUTO) else Search(task, starts[0])
 
     @property
     def is_light(self) -> bool:
@@ -93,7 +110,7 @@ class Optimum:
             goal.objective,
             goal.maximize,
             *goal.limits,
-            *([[starts, problem.seed]] if starts > 1 else []),
+            *([[starts, problem.seed]] if starts != 1 else []),
             *([] if self.learns else ["untaught"]),
             *self._further_objectives(),
             *problem.definitions(goal.outputs),
@@ -114,6 +131,10 @@ class Optimum:
         goal, target = self.problem.goal, self.options.target
         if end.status == Status.TARGET_MET:
             return target is not None and goal.cost(end.outputs) <= goal.sign * target
+        if self.options.starts == AUTO and (end.unseen or 0) >= FEW_UNSEEN:
+            earlier = self.aim_with(aim_of(start), start).limits
+            if any(new > old for new, old in zip(self.aim.limits, earlier, strict=True)):
+                return False
         asked, wanted = aim_of(start).accuracy, self.aim.accuracy
         no_finer = bool(asked and wanted and wanted.of(end.cost) >= asked.of(end.cost))
         if end.status == Status.CONVERGED and wanted and end.left_to_gain is not None:
@@ -153,6 +174,8 @@ class Optimum:
 class Front(Optimum):
     """The trade-offs between several objectives."""
 
+    confirms_its_answer = False
+
     @property
     def _goal(self) -> TradeOff:
         assert isinstance(self.problem.goal, TradeOff)
@@ -160,6 +183,8 @@ class Front(Optimum):
 
     def check_options(self) -> None:
         self._goal.check_options(self.method.name, self.options.target, self.aim)
+        if self.options.starts == AUTO:
+            raise ProblemError('starts="auto" needs one objective; give a number of starts')
 
     def search(self) -> Searcher:
         problem = self.problem
@@ -193,13 +218,14 @@ class Mean(Optimum):
     """The point at which a random simulator's mean is best."""
 
     is_random, most_taught, infeasible_answer = True, None, "the answer's mean"
+    confirms_its_answer = False  # its search measures it
 
     def check_options(self) -> None:
         problem, options = self.problem, self.options
         for is_given, what, fix in [
             (len(problem.goal.objectives) > 1, "several objectives", "keep one, and put limits on the others"),
             (problem.goal.fit, "a fit", "derive the misfit of one replication as the cost, or average inside the cost"),
-            (options.starts > 1, "starts", "make a run from each start, and compare their intervals"),
+            (options.starts != 1, "starts", "make a run from each start, and compare their intervals"),
             (self.method.name != "model", "another method", "leave method out"),
             (options.target is not None, "a target", "give an accuracy instead"),
             (options.known is not None and options.known is not False, "known results", "start at the best of them"),
@@ -218,16 +244,17 @@ class Mean(Optimum):
                 f"{SEED!r} stands for a replication's seed, so nothing else can have that name; rename it"
             )
 
-    def aim_with(self, aim: Aim, max_evaluations: int | None) -> Aim:
+    def aim_with(self, aim: Aim, call: Options | RunStarted) -> Aim:
         """Of the budget, one simulation goes to a check of the seed."""
-        points = max_evaluations and max((max_evaluations - 1) // self.problem.simulations_per_point, 1)
+        points = call.max_evaluations and max((call.max_evaluations - 1) // self.problem.simulations_per_point, 1)
         return aim._replace(budget=points)
 
     def search(self) -> Searcher:
         problem, options = self.problem, self.options
-        if not (options.max_evaluations or options.max_time or self.aim.accuracy):
+        if not (options.max_evaluations or options.max_work or options.max_time or self.aim.accuracy):
             raise ProblemError(
-                "a random simulator's answer gets better for ever, so say when to end: give max_evaluations, max_time "
+                "a random simulator's answer gets better for ever, so say when to end: give max_evaluations, max_work, "
+                "max_time "
                 "or an accuracy"
             )
         return ReplicatedSearch(problem.space, problem.schedule, problem.goal, self._confidence, problem.seed)
@@ -289,12 +316,10 @@ class Descent(Optimum):
         either = {*UNNAMED} if fit and {*UNNAMED} & problem.gradients.names.keys() else set()
         problem.gradients.require(problem.used_outputs - problem.places - either)
 
-    def search(self) -> Searcher:
-        problem, space = self.problem, self.problem.space
-        if not space.dimension:
-            return super().search()
-        task = Task(space, problem.schedule, problem.goal, self.method, self.options.target)
-        return GradientSearch(task, ChainRule(problem), spread_starts(space, self.options.starts, problem.seed))
+    def _search_from(self, task: Task, starts: Sequence[Vector]) -> Searcher:
+        if not task.space.dimension:
+            return super()._search_from(task, starts)
+        return GradientSearch(task, ChainRule(self.problem), starts)
 
     @property
     def is_light(self) -> bool:

@@ -56,6 +56,8 @@ class Ledger:
         self.outcomes: dict[Trial, Evaluation] = {}
         self.history: list[Evaluation] = []
         self.counts: Counter[str] = Counter()
+        self.prefers_the_final = False
+        """Whether any result at the final precision is a better answer than the coarse leader."""
         self.events: deque[Event] = deque()
         self.past = Past()
         self.write_error: OSError | None = None
@@ -229,7 +231,8 @@ class Ledger:
         case = None if trial.case is None else self._plan.cases.by_key[trial.case]
         name, settings = (None, None) if case is None else (case.name, self._plan.cases.read_of(case))
         point = trial.x, trial.setting.value, name, settings, trial.seed
-        self.emit(started := EvaluationStarted(self.now, self.next_number(), *point, self.id_of(trial)))
+        work = self._plan.price(trial.setting) / self._plan.simulations_per_point if self._plan.options.max_work else 0
+        self.emit(started := EvaluationStarted(self.now, self.next_number(), *point, self.id_of(trial), work))
         return started
 
     def emit(self, event: Event, journal: bool = True) -> None:
@@ -362,6 +365,8 @@ class Ledger:
         trial, outputs = leader or (self._plan.start, None)
         if (self.past.path or leader is None) and (last := self.past.last_iteration):  # the replay has not caught up
             trial, outputs = Trial(last.x, Setting.of(last.eps)), None
+        if self.prefers_the_final and trial.setting != (final := self._plan.schedule.final) and self.best_at(final):
+            trial, outputs = trial._replace(setting=final), None
         other, rank = self.best_at(trial.setting), self._plan.goal.rank
         if other and (outputs is None or rank(other.outputs) < rank(outputs)):
             return Trial(other.x, trial.setting), other.outputs

@@ -2,6 +2,7 @@
 
 from agps.options import Options
 from agps.problem.aim import Aim
+from agps.problem.precision import Setting
 from agps.processes import Cancellation
 from agps.runtime.formulation import Formulation
 from agps.runtime.kinds import Optimum, kind_of
@@ -32,6 +33,10 @@ class Plan(Formulation):
         """
         points = round(workers / self.simulations_per_point)
         return (points, deterministic) if points > 1 else (min(workers, 2), deterministic or workers > 1)
+
+    def price(self, setting: Setting) -> float:
+        """Return the work of a whole point at this setting, in runs at the final precision."""
+        return self.schedule.price(setting, self.options.speedup)
 
     def search(self) -> Searcher:
         self.check_objectives()

@@ -114,7 +114,7 @@ class Replay:
         """The next recorded step, if it applies. `ask` is None once the search has ended."""
         step = self._path.popleft()
         if isinstance(step, RunStarted):
-            return self._plan.kind.aim_with(aim_of(step), step.max_evaluations)
+            return self._plan.kind.aim_with(aim_of(step), step)
         if isinstance(step, WoundUp):
             return None if self.lost else step
         if isinstance(step, Restaffed):

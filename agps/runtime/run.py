@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -31,7 +30,7 @@ from agps.runtime.set_up import SetUp
 from agps.runtime.threads import SideThread
 from agps.runtime.workers import count_of
 from agps.search.priors import place
-from agps.search.protocol import Answer, Ask, Caveat, Findings, Searcher, Status, Trial
+from agps.search.protocol import SPENT, Answer, Ask, Basin, Caveat, Findings, Searcher, Status, Trial
 from agps.store import steering
 from agps.store.past import Take
 from agps.store.records import Restaffed, Took, WoundUp
@@ -116,7 +115,12 @@ class Run:
             assert ledger.past.verdict is not None
             date = time.strftime("%Y-%m-%d %H:%M", time.localtime(ledger.past.verdict[0].date + end.time))
             notes = [Caveat(f"this is the stored answer of {date}"), *self._lost_statistics]
-            return self._kind.stored_findings(end, ledger.finished_at(Setting.of(end.eps)))._replace(remarks=notes)
+            stored = self._kind.stored_findings(end, ledger.finished_at(Setting.of(end.eps)))
+            results = ledger.finished() if end.optima else {}
+            marked = ((Trial(each.x, plan.schedule.own(Setting.of(each.eps))), each.hits) for each in end.optima)
+            optima = [Basin(trial, results[trial].outputs, hits) for trial, hits in marked if trial in results]
+            return stored._replace(remarks=notes, optima=optima, unseen=end.unseen)
+        ledger.prefers_the_final = status in SPENT
         findings = self._search.findings(status, ledger)
         if status is Status.ABORTED or not findings.outputs:
             return findings
@@ -175,7 +179,7 @@ class Run:
             yield
 
     async def _search_to_the_end(self) -> Status:
-        search = self._search
+        search, budget = self._search, self._scheduler.budget
         if left := self._set_up.left_in_flight:
             await self._evaluate_all(await self._scheduler.take_over(left))
         await self._resume()
@@ -184,13 +188,31 @@ class Run:
             return Status(self._stored.status)
         self._staff(self._workers, anew=True)
         while search.status is None:
+            budget.keeps_back = self._answer_to_confirm() is not None
             trial = await self._outcome_for(search.ask)
             if trial is None:
-                return self._halt.status or Status.MAX_EVALUATIONS
+                status = self._halt.status or budget.refused
+                assert status is not None
+                await self._confirm_the_answer()
+                return status
             await self._take(trial)
             await self._after_an_outcome()
+        budget.keeps_back = False
         await self._evaluate_all(search.last_checks())
         return search.status
+
+    def _answer_to_confirm(self) -> Trial | None:
+        """The best point at the final precision, if a budget may end the run before the search has asked for that."""
+        options, final = self._options, self._plan.schedule.final
+        if not (self._kind.confirms_its_answer and (options.max_work or options.max_evaluations or options.max_time)):
+            return None
+        leader = self._search.leader or self._ledger.best_known(None)[0]
+        return leader._replace(setting=final) if leader.setting != final else None
+
+    async def _confirm_the_answer(self) -> None:
+        """The search is not told of it, so its path is the same under any budget."""
+        if not self._halt and (trial := self._answer_to_confirm()):
+            await self._evaluate_all([trial])
 
     def _staff(self, workers: int, anew: bool = False) -> None:
         """The journal has each change, since it shapes what the search asks for. A pause changes nothing in that."""
@@ -207,12 +229,13 @@ class Run:
         await self._tell(trial, outcome, new=True, late=late)
 
     async def _after_an_outcome(self) -> None:
-        ledger, scheduler, seconds = self._ledger, self._scheduler, self._options.max_time
+        ledger, scheduler = self._ledger, self._scheduler
         await self._set_up.learn(last := scheduler.last_finished)
         if last and not self._is_seed_checked:
             self._is_seed_checked = bool(first_repetition(ledger.evaluations)) or scheduler.start_a_check(last.trial)
-        points = scheduler.left // self._plan.simulations_per_point if self._options.max_evaluations else math.inf
-        if self._search.must_wind_up(points, 1 - ledger.now / (seconds or math.inf)):
+        if scheduler.budget.is_time_for_the_answer(ledger.history, self._workers) and not self._search.status:
+            await self._confirm_the_answer()
+        if self._search.must_wind_up(scheduler.budget.left):
             ledger.note(WoundUp())
             await self._think(self._search.wind_up)
 
@@ -333,7 +356,7 @@ class Run:
                 continue
             scheduler.cancel_unwanted(ask)
             scheduler.start_wanted(ask)
-            if scheduler.exhausted and not scheduler.busy:
+            if scheduler.is_refused and not scheduler.busy:
                 return None
             if ledger.events:
                 await ledger.flush()
@@ -361,6 +384,8 @@ class Run:
                 precision_error=report.precision_error,
                 polled=report.polled,
                 front=summary.marks(self._plan, report.front),
+                optima=report.optima,
+                unseen=report.unseen,
             )
             last = ledger.past.last_iteration  # a crash may have come between an outcome and its iteration
             ledger.emit(event, journal=new or last is None or event.number > last.number)

@@ -17,6 +17,7 @@ from anyio.abc import TaskGroup
 from agps.errors import EvaluationError, EvaluatorUnavailableError, ProblemError, asks_to_stop, lone_error
 from agps.events import Evaluation, EvaluationWaiting
 from agps.outputs import Outputs
+from agps.runtime.budget import Budget
 from agps.runtime.halting import Halt
 from agps.runtime.ledger import Ledger, simulation_of
 from agps.runtime.plan import Plan
@@ -56,7 +57,9 @@ class Scheduler:
         self.last_finished: Job | None = None
         self._simulator, self._plan, self._ledger, self._halt, self._tasks = simulator, plan, ledger, halt, tasks
         self._options = plan.options
-        self.allowance: float = (plan.options.max_evaluations or math.inf) - ledger.past.spent - ledger.counts.total()
+        self.budget = Budget(plan, ledger)
+        self.is_refused = False
+        """Whether the budget was too small for a trial of the last ask."""
         self._jobs: list[Job] = []
         self._latest: dict[Trial, Job] = {}  # of those, by what they simulate
         self._failures: Counter[Trial] = Counter()
@@ -78,15 +81,6 @@ class Scheduler:
     def busy(self) -> bool:
         return not all(job.recorded for job in self._jobs)
 
-    @property
-    def exhausted(self) -> bool:
-        return self.left <= 0
-
-    @property
-    def left(self) -> float:
-        """Of the budget."""
-        return self.allowance - self.started
-
     def ready(self, ask: Ask) -> Trial | None:
         """The needed trial whose outcome the search is to be told now, if there is one."""
         points, deterministic = self.staffing
@@ -106,10 +100,11 @@ class Scheduler:
         wanted = {*self._needed(ask), *ask.ahead} if self._orphans else ()
         for trial in [each for each in self._orphans.values() if each.whole in wanted]:
             self._start([trial] if trial in self._ledger.missing(trial.whole) else [])
+        self.is_refused = False
         for trial in self._needed(ask):
             self._start(self._ledger.missing(trial))
         for trial in ask.ahead:
-            if self.left > self.workers.count:  # the last of the budget is not for guesses
+            if self.budget.allows(trial, spare=self.workers.count):  # the last of the budget is not for guesses
                 self._start(self._ledger.missing(trial))
         self.workers.pass_on()
 
@@ -207,14 +202,15 @@ class Scheduler:
     def _start(self, simulations: Iterable[Trial]) -> None:
         for simulation in simulations:
             if simulation not in self._latest or self._latest[simulation].recorded:
-                if not (worker := self._free_worker()):
+                if not (worker := self._free_worker(simulation)):
                     return
                 self._latest[simulation] = job = self._new_job(simulation, worker)
                 self._tasks.start_soon(self._work, job)
 
-    def _free_worker(self) -> Worker | None:
+    def _free_worker(self, trial: Trial) -> Worker | None:
         sharing = self._simulator.sharing
-        has_room = not (self.exhausted or self.is_draining or (sharing and len(self._jobs) >= sharing.room))
+        self.is_refused = self.is_refused or not self.budget.allows(trial)
+        has_room = not (self.is_refused or self.is_draining or (sharing and len(self._jobs) >= sharing.room))
         return self.workers.take() if has_room else None
 
     def _new_job(self, trial: Trial, worker: Worker | None, is_check: bool = False) -> Job:
@@ -223,18 +219,19 @@ class Scheduler:
         self._jobs.append(job := Job(started.number, trial, started.id, stopwatch, worker, is_check))
         self._orphans.pop(started.id, None)
         self.started += 1
+        self.budget.charge(trial)
         return job
 
     async def _repeat(self, trial: Trial) -> Outputs | None:
         """Simulate it again, as a check whose result is not for the search."""
-        if self.exhausted:
+        if not self.budget.allows(trial):
             return None
         await self._work(job := self._new_job(trial, None, is_check=True))
         return job.outputs
 
     def start_a_check(self, trial: Trial) -> bool:
         """The same in the background, if a worker is free. No later wish of the search cancels it."""
-        if worker := self._free_worker():
+        if worker := self._free_worker(trial):
             self._tasks.start_soon(self._work, self._new_job(trial, worker, is_check=True))
         return worker is not None
 
@@ -341,7 +338,7 @@ async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trials: S
     with lone_error():
         async with contextlib.aclosing(ledger), anyio.create_task_group() as tasks:
             scheduler = Scheduler(simulator, plan, ledger, halt, tasks)
-            scheduler.allowance = math.inf
+            scheduler.budget = Budget(plan, ledger, is_unlimited=True)
             try:
                 while waiting := [trial for trial in trials if trial not in ended]:
                     scheduler.start_wanted(Ask([] if halt and scheduler.started else waiting))

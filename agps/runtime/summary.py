@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from agps.events import FrontMark, RunEnded, RunStarted
+from agps.events import FrontMark, OptimumMark, RunEnded, RunStarted
 from agps.outputs import Outputs
 from agps.problem.goals.governing import governing_cases
-from agps.result import FrontPoint, Result
+from agps.problem.precision import Setting
+from agps.result import FrontPoint, Optimum, Result
 from agps.runtime import endings, remarks
+from agps.runtime.budget import work_of
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.runtime.workers import count_of
-from agps.search.protocol import OPTIMAL, Findings, Status, Trial
+from agps.search.protocol import OPTIMAL, Basin, Findings, Status, Trial
 from agps.store.arrays import is_readable
 
 
@@ -55,6 +57,8 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             simulations_per_point=plan.simulations_per_point,
             confidence=plan.replications and plan.replications.confidence,
             token=ledger.token,
+            max_work=options.max_work,
+            work=work_of(plan, ledger),
         )
     )
     ledger.events.extend(notices)
@@ -70,7 +74,7 @@ def marks(plan: Plan, front: Iterable[tuple[Trial, Outputs]]) -> tuple[FrontMark
 def conclude(
     plan: Plan, ledger: Ledger, findings: Findings, status: Status, message: str, nit: int, reused: int
 ) -> Result:
-    trial, outputs, left, error, doubts, noted, front, fit, resolution, intervals, success = findings
+    trial, outputs, left, error, doubts, noted, front, fit, resolution, intervals, success, basins, unseen = findings
     request, cost = plan.request(trial), outputs.get(plan.goal.objective, math.nan)
     if status is Status.CONVERGED and (doubt := remarks.too_coarse(plan, trial)):
         ledger.notice(doubt)
@@ -93,7 +97,10 @@ def conclude(
     violation = plan.goal.violation(outputs) if outputs else 0.0
     answer = trial.x, cost, request.eps, outputs, left, error, texts, violation
     details = fit, marks(plan, front), resolution, governing or None, intervals
-    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, *details))
+    optima = tuple(_mark(plan, each) for each in basins)
+    work = work_of(plan, ledger)
+    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, *details, optima, unseen, work))
+    optima = optima or (_mark(plan, Basin(trial, outputs, 1)),) * bool(outputs and not front)
     return Result(
         x=np.array(trial.x),
         fun=cost,
@@ -119,7 +126,21 @@ def conclude(
         governing_cases=governing,
         interval=(intervals or {}).get(plan.goal.objective),
         intervals=dict(intervals or {}),
+        optima=[_optimum(plan, each) for each in optima],
+        unseen=unseen,
+        work=work,
     )
+
+
+def _mark(plan: Plan, basin: Basin) -> OptimumMark:
+    trial, outputs, hits = basin
+    cost, violation = outputs.get(plan.goal.objective, math.nan), plan.goal.violation(outputs)
+    return OptimumMark(trial.x, cost, trial.setting.value, hits, violation)
+
+
+def _optimum(plan: Plan, mark: OptimumMark) -> Optimum:
+    request = plan.request(Trial(mark.x, plan.schedule.own(Setting.of(mark.eps)), seed=plan.start.seed))
+    return Optimum(np.array(mark.x), dict(request.variables), mark.cost, request.eps, mark.hits, not mark.violation)
 
 
 def _front_point(plan: Plan, trial: Trial, outputs: Outputs) -> FrontPoint:

@@ -90,6 +90,7 @@ class Table(Optimum):
     """The kind of a sweep."""
 
     problem: SweepPlan
+    confirms_its_answer = False
 
     @property
     def is_light(self) -> bool:

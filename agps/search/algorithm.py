@@ -36,7 +36,7 @@ from agps.search.pattern.directions import read_base_directions, read_directions
 from agps.search.pattern.geometry import Poll
 from agps.search.pattern.mesh import Mesh
 from agps.search.priors import PriorSample
-from agps.search.protocol import OPTIMAL, Answer, Ask, Findings, Iterate, Memory, Searcher, Status, Steps, Trial
+from agps.search.protocol import OPTIMAL, SPENT, Answer, Ask, Findings, Iterate, Memory, Searcher, Status, Steps, Trial
 from agps.search.state import AccuracyMet, Refine, Sample, State
 
 
@@ -106,7 +106,7 @@ class Search(Searcher):
     def findings_as_leader(self, status: Status, memory: Memory, has_ended: bool) -> Findings:
         """Its findings for a whole run, which `has_ended` only when all its searches have."""
         state, best, is_optimal = self.state, self.best, status in OPTIMAL
-        is_judged = is_optimal or status in (Status.MAX_EVALUATIONS, Status.MAX_TIME)
+        is_judged = is_optimal or status in SPENT
         doubts = list(caveats.of_answer(state, memory.answers(), status)) if is_judged else []
         if best and has_ended:
             trial, outputs = best.trial, best.outputs or {}
@@ -114,7 +114,7 @@ class Search(Searcher):
             trial, outputs = memory.best_known(Answer(best.trial, best.outputs) if best else None)
         fit, objective = None, state.merit.goal.fit
         if objective and outputs and status is not Status.ABORTED:
-            at_the_answer = is_optimal or (state.best and state.best.trial == trial)
+            at_the_answer = is_optimal or (state.best and state.best.trial.x == trial.x)
             sensitivity = state.keep(ModelSearch).sensitivity() if at_the_answer else None
             fit = estimates.fit_of(state, sensitivity, trial, outputs, is_optimal)
         if fit and objective:

@@ -276,3 +276,25 @@ FADING = 0.25  # the share of a hidden gain under which a shorter move blames th
 ALIKE = 0.2  # the share within which two precisions' gradients have the same error
 SETTLING = 0.6  # the share of the last repair that the next may change, or else the gradient is wrong
 NOISY = 16.0  # the factor on a hidden gain by which a shorter move shows noise
+
+# The exploration of many optima. The spread is the way from the sample's least cost to its median
+
+SAMPLE_SHARE = 0.15  # of the budget, for the first sample
+SAMPLE_EACH = (20, 50)  # and its most points for each variable: with only a time limit, and with another budget
+STARTS_A_SAMPLE = 0.25  # the share of its points that are tried as starts before it grows
+BETTER_NEIGHBOURS = 2  # a start must be better than so many nearest points
+EXPLORING_PENALTY = 3.0  # spreads that the sample's usual violation of the limits costs
+POLISHED = 1e-3  # spreads that are left to gain at the bottom of a basin
+BRIEF = 10.0  # times as much is left when a brief descent ends
+SETTLED_MESH = 0.25  # at which a failed poll ends the brief descent of a method without a model
+HOPE = 3.0  # times its estimate is the most that a descent may still gain
+BASIN_REACH = 0.25  # of the bounds' range, within which a descent may be heading for a known optimum
+SAME_OPTIMUM = 0.01  # and within which it has reached it
+BETWEEN = 0.38  # of the way to it, where a hill is looked for; at a half, a periodic cost could have another hollow
+FEW_UNSEEN = 0.05  # the chance of a new optimum at which the exploring ends
+LOOKS, FIRST_LOOKS, LAST_LOOKS = 12, 3, 3  # optima that the second precision simulates at most and at least; the final
+CONTENDERS = 3  # that descend at the second precision. Each finer one has half as many
+POLISHING = 4  # simulations for each variable that such a descent takes
+LAST_RUNS = 7  # that are kept for the final precision
+TIED_FIT = 6.0  # variances of a residual within which two fits count as equal; at 6, one is 20 times likelier
+FIXED_LANES = 8  # descents at once in a deterministic run

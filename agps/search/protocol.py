@@ -58,6 +58,8 @@ class Iterate(NamedTuple):
     precision_error: float | None
     start: int = 0  # which search of a race
     front: Sequence[tuple[Trial, Outputs]] = ()  # with several objectives
+    optima: int = 0  # that an exploration has found so far
+    unseen: float | None = None
 
 
 class Status(StrEnum):
@@ -80,15 +82,33 @@ class Status(StrEnum):
     STATIONARY = "stationary"  # these three are of a run with gradients
     STALLED = "stalled"
     GRADIENT_WRONG = "gradient_wrong"
+    MAX_WORK = "max_work"
 
 
 OPTIMAL = Status.CONVERGED, Status.ACCURACY_MET, Status.STATIONARY
+SPENT = Status.MAX_EVALUATIONS, Status.MAX_WORK, Status.MAX_TIME
 UNCONFIRMED = "the accuracy of"  # begins each caveat that holds only for the accuracy that was asked
 
 
 class Caveat(NamedTuple):
     text: str
     alarming: bool = False  # it is also raised as a warning
+
+
+class Left(NamedTuple):
+    """What is left of a run's budgets, by the tightest. Time counts as the work that fits into it."""
+
+    points: float
+    work: float
+    share: float  # of `max_time` or `max_work`
+
+
+class Basin(NamedTuple):
+    """A local optimum, and the number of starts that have led to it."""
+
+    trial: Trial
+    outputs: Outputs
+    hits: int
 
 
 class Findings(NamedTuple):
@@ -105,6 +125,8 @@ class Findings(NamedTuple):
     resolution: dict[str, float] | None = None
     intervals: Mapping[str, tuple[float, float]] | None = None
     success: bool | None = None  # if the status does not decide it
+    optima: Sequence[Basin] = ()  # of several starts, with the answer first
+    unseen: float | None = None
 
 
 class Memory(Protocol):
@@ -171,8 +193,8 @@ class Searcher(Protocol):
         """Trials whose outcomes its findings need, once it has ended."""
         return []
 
-    def must_wind_up(self, points_left: float, time_left: float) -> bool:
-        """Whether it needs what is left of the budget, and of the time as a share, to confirm its answer."""
+    def must_wind_up(self, left: Left) -> bool:
+        """Whether it needs what is left of the budget to confirm its answer."""
         return False
 
     def wind_up(self) -> None:

@@ -17,9 +17,10 @@ from agps.problem.exact import Vector
 from agps.problem.precision import Setting
 from agps.search import constants as c
 from agps.search.algorithm import Search, Task
+from agps.search.optima import chance_of_another
 from agps.search.pattern.mesh import Mesh
 from agps.search.priors import PriorSample
-from agps.search.protocol import Answer, Ask, Findings, Iterate, Memory, Searcher, Status, Trial
+from agps.search.protocol import Answer, Ask, Basin, Findings, Iterate, Memory, Searcher, Status, Trial
 from agps.search.state import Sample, State
 
 
@@ -30,7 +31,8 @@ class Race(Searcher):
         self.status: Status | None = None
         self._task = task
         self._entrants = [Search(task, start) for start in starts]
-        self._field = self._entrants.copy()
+        self._field, self._starts = self._entrants.copy(), len(starts)
+        self._joined: dict[Search, Search] = {}  # those that were dropped for a better one in their basin
         self._running: list[Search] = []
         self._stage = 1  # the refinements that all are to reach
         self._records: dict[Setting, float] = {}  # the least feasible cost so far
@@ -69,7 +71,19 @@ class Race(Searcher):
         return self._favourite.state
 
     def findings(self, status: Status, memory: Memory) -> Findings:
-        return self._favourite.findings_as_leader(status, memory, has_ended=self.status is not None)
+        favourite = self._favourite
+        found = favourite.findings_as_leader(status, memory, has_ended=self.status is not None)
+        if self._starts == 1 or not found.outputs:
+            return found
+        hits = {favourite: 0}
+        for search in sorted(filter(_can_be_judged, self._entrants[: self._starts]), key=_standing):
+            if search.best:
+                known = self._joined.get(search, search)
+                known = next((each for each in hits if each is known or _in_one_basin(known, each)), known)
+                hits[known] = hits.get(known, 0) + 1
+        optima = [Basin(found.trial, found.outputs, max(hits.pop(favourite), 1))]
+        optima += [Basin(each.best.trial, each.best.outputs or {}, count) for each, count in hits.items() if each.best]
+        return found._replace(optima=optima, unseen=chance_of_another([each.hits for each in optima]))
 
     def first_moves(self) -> Iterator[Trial]:
         return self._entrants[0].first_moves()
@@ -159,7 +173,9 @@ class Race(Searcher):
         """Keep the better half, and of those in one basin only the best."""
         kept: list[Search] = []
         for search in self._field:
-            if not any(_in_one_basin(search, other) for other in kept):
+            if better := next((other for other in kept if _in_one_basin(search, other)), None):
+                self._joined[search] = better
+            else:
                 kept.append(search)
         self._field = kept[: math.ceil(len(self._field) / 2)]
 

@@ -14,6 +14,7 @@ from agps.events import (
     FrontMark,
     Iteration,
     Notice,
+    OptimumMark,
     PointJoined,
     RunEnded,
     RunStarted,
@@ -72,7 +73,7 @@ class Restaffed:
 
 @dataclass(frozen=True, slots=True)
 class WoundUp:
-    """The search of a random simulator was told to measure its answer, since time or budget was running out."""
+    """The search was told to confirm its answer, since time or budget was running out."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +110,7 @@ _NAMES = {kind: name for name, kind in KINDS.items()}
 _FIELDS = {kind: [field.name for field in fields(kind)] for kind in (*KINDS.values(), Evaluation)}
 _LEFT_OUT_IF_EMPTY = {"points", "objectives", "front", "derived", "choices", "fit", "taught"}
 _LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases", "seed", "confidence", "intervals", "late"}
+_LEFT_OUT_IF_EMPTY |= {"max_work", "work", "optima", "unseen"}
 
 
 def to_json(record: Record) -> dict[str, Any]:
@@ -132,7 +134,7 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
     kind = KINDS.get(values["kind"])
     for name in values.keys() & {"x", "lower", "upper"}:
         values[name] = tuple(map(float, values[name]))
-    for name in values.keys() & {"cost", "violation", "max_time", "left_to_gain", "precision_error"}:
+    for name in values.keys() & {"cost", "violation", "max_time", "max_work", "left_to_gain", "precision_error"}:
         values[name] = None if values[name] is None else float(values[name])
     if "outputs" in values:
         values["outputs"] = outputs_from_json(values["outputs"], shelf)
@@ -146,6 +148,8 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values["intervals"] = {name: tuple(map(float, ends)) for name, ends in values["intervals"].items()}
     if "front" in values:
         values["front"] = tuple(FrontMark(tuple(x), tuple(objectives)) for x, objectives in values["front"])
+    if kind is RunEnded and "optima" in values:
+        values["optima"] = tuple(OptimumMark(tuple(x), *rest) for x, *rest in values["optima"])
     if kind is Taught:
         values["results"] = [(tuple(x), eps, outputs_from_json(each, shelf)) for x, eps, each in values["results"]]
     if kind in (EvaluationEnded, EvaluationCorrected, PointJoined):

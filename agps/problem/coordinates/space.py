@@ -147,6 +147,16 @@ class Space:
         unordered = {at: unordered[axis] for at, axis in enumerate(lines) if axis in unordered}
         return Lattice(self.region, notches, counts, unordered)
 
+    @property
+    def box(self) -> Floats:
+        """The lower and the upper ends of the search coordinates, among which starts are spread."""
+        region, origin = self.region, self.origin.floats()
+        box = origin + np.array([[-OPEN_REACH], [OPEN_REACH]])
+        for normal, limit, axis in zip(region.normals, region.limits, region.axis_of_row, strict=True):
+            if axis is not None and limit < 1e6:
+                box[int(normal[axis] > 0), axis] = limit * normal[axis]
+        return np.asarray(box)
+
     def _move_start(self, broken: Sequence[Limit]) -> None:
         if self.origin not in self.lattice:
             start = self.lattice.place(self.origin.floats(), START_CELLS) if self.dimension else None
@@ -199,7 +209,7 @@ def spread_starts(space: Space, count: int, seed: int) -> list[Vector]:
         return [space.origin]
     from scipy.stats import qmc
 
-    random, (lower, upper) = np.random.default_rng(seed), _box(space)
+    random, (lower, upper) = np.random.default_rng(seed), space.box
     if space.region.is_box:
         shares = qmc.Sobol(space.dimension, rng=random).random_base2(count.bit_length())[: count - 1]
         places = lower + shares * (upper - lower)
@@ -207,15 +217,6 @@ def spread_starts(space: Space, count: int, seed: int) -> list[Vector]:
         places = _medoids(hit_and_run(space, lower, upper, WALKS * count, random), count - 1, random)
     points = (space.lattice.place(z, CELLS) for z in places)
     return list(dict.fromkeys([space.origin, *filter(None, points)]))
-
-
-def _box(space: Space) -> Floats:
-    region, origin = space.region, space.origin.floats()
-    box = origin + np.array([[-OPEN_REACH], [OPEN_REACH]])
-    for normal, limit, axis in zip(region.normals, region.limits, region.axis_of_row, strict=True):
-        if axis is not None and limit < 1e6:
-            box[int(normal[axis] > 0), axis] = limit * normal[axis]
-    return np.asarray(box)
 
 
 def hit_and_run(space: Space, lower: Floats, upper: Floats, count: int, random: np.random.Generator) -> Floats:

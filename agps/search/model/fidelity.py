@@ -31,10 +31,8 @@ def levels_ahead(state: State) -> list[FidelityLevel]:
 
 
 def price(state: State, nominal_error: float) -> float:
-    """In runs at the final precision. Between the ends, work is taken to grow as a power of the error."""
-    final = state.schedule.final_mesh_size**2
-    speedup = state.aim.speedup or state.schedule.assumed_speedup
-    return float(speedup ** (math.log(nominal_error) / math.log(final) - 1)) if final < 1 else 1.0
+    """In runs at the final precision."""
+    return state.schedule.price_at(math.sqrt(nominal_error), state.aim.speedup)
 
 
 def divisions_by(state: State, factor: float) -> int:

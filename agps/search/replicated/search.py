@@ -27,6 +27,7 @@ from agps.search.protocol import (
     Caveat,
     Findings,
     Iterate,
+    Left,
     Memory,
     Outputs,
     Searcher,
@@ -117,9 +118,9 @@ class ReplicatedSearch(Searcher):
             success=is_done and is_sound,
         )
 
-    def must_wind_up(self, points_left: float, time_left: float) -> bool:
+    def must_wind_up(self, left: Left) -> bool:
         """It plans by the answers that it gets, but retries and cancelled cases spend the budget too."""
-        return (points_left < self.reserve or time_left < self.share) and not (self.status or self.measurement)
+        return (left.points < self.reserve or left.share < self.share) and not (self.status or self.measurement)
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers, self._at_once = workers, 1 if deterministic else workers
