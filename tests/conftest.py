@@ -11,6 +11,24 @@ import pytest
 
 collect_ignore = [] if sys.platform == "win32" else ["windows"]
 
+# What differs on Windows: processes, files and the store. The rest is the same code as on Linux.
+FOR_WINDOWS = (
+    *("windows/", "plugins/test_subprocess.py", "plugins/test_python.py", "plugins/test_fmu.py"),
+    *("plugins/test_http.py", "server/test_serve.py", "store/"),
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--windows", action="store_true", help="run only the tests of what differs on Windows")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--windows"):
+        chosen = (each for each in items if each.nodeid.removeprefix("tests/").startswith(FOR_WINDOWS))
+        items[:] = [
+            each for each in chosen if not (each.get_closest_marker("posix") or each.get_closest_marker("slow"))
+        ]
+
 
 def pytest_collection_finish():
     """The libraries that the tests have imported would otherwise be walked in every garbage collection."""

@@ -298,3 +298,6 @@ POLISHING = 4  # simulations for each variable that such a descent takes
 LAST_RUNS = 7  # that are kept for the final precision
 TIED_FIT = 6.0  # variances of a residual within which two fits count as equal; at 6, one is 20 times likelier
 FIXED_LANES = 8  # descents at once in a deterministic run
+VARIED = 2  # a new optimum among so many best gives further starts, which differ from it in one variable
+VARIANTS, MOST_VARIED = 4, 10  # the values that are tried for each variable, and the most variables
+LEAST_VARIED = 0.1  # of the bounds' range, by which such a start differs

@@ -18,7 +18,7 @@ class Entrant:
         """What it may still gain at its precision, by its latest estimate."""
         self.shift = 0.0
         """By how much its cost changed at the last change of precision."""
-        self.is_running = self.is_polished = False
+        self.is_running = self.is_polished = self.is_varied = False
         self.tested: dict[int, float] = {}
         """By another's number: the distance at which a hill was last found between them."""
 

@@ -21,6 +21,7 @@ class Landscape:
         """From the least cost of the sample to its median."""
         self._lower, upper = space.box
         self._widths = np.maximum(upper - self._lower, 1e-300)
+        self._random = np.random.default_rng(seed)
         self._sample: list[Trial] = []
         self._unused: list[Trial] = []  # of those, in the order in which they fill the box
         self._promising: list[Trial] = []  # the same, best first, but for those that have a better neighbour
@@ -68,6 +69,17 @@ class Landscape:
         self._promising = sorted([*self._promising, *new], key=self.score)
         for trial in new:
             self.note(trial)
+
+    def vary(self, optimum: Trial) -> Steps[None]:
+        """Offer starts that differ from a good optimum in one variable, since good optima often share the others."""
+        centre, trials = self.space.locate(optimum.x).floats(), []
+        for axis in self._random.permutation(len(centre))[: c.MOST_VARIED]:
+            for share in (np.arange(c.VARIANTS) + self._random.random()) / c.VARIANTS:
+                z = np.where(np.arange(len(centre)) == axis, self._lower + share * self._widths, centre)
+                trials += [self.trial(point)] if (point := self.space.lattice.place(z, CELLS)) else []
+        trials = [each for each in trials if each not in self.outputs and self.distance(each, optimum) > c.LEAST_VARIED]
+        yield from self.simulate(trials)
+        self._promising = sorted([*self._promising, *(each for each in trials if self.outputs[each])], key=self.score)
 
     def _take_the_scale(self) -> None:
         ranks = np.array(

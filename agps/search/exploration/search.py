@@ -52,7 +52,7 @@ class Exploration(Searcher):
         self._first, self._priors = task.space.origin, list[PriorSample]()
         self._aim, self._workers, self._deterministic, self._lanes = Aim(), 1, False, Lanes()
         self._steps: Steps[Status] | None = None
-        self._is_exploring = True
+        self._is_exploring, self._begun = True, set[Vector]()
         self._reserve: Left | None = None  # for the race, once the exploring was ended for its sake
         self._decided_by: Entrant | None = None
 
@@ -235,10 +235,6 @@ class Exploration(Searcher):
             else:
                 yield None
 
-    @cached_property
-    def _begun(self) -> set[Vector]:
-        return set()
-
     def _starts_wanted(self) -> bool:
         """Whether `unseen` would be too large, even if all running descents ended in known optima."""
         hits = [each.hits for each in self._optima if not (each.is_running and each.hits == 1)] or [0]
@@ -266,6 +262,18 @@ class Exploration(Searcher):
         entrant.is_polished |= entrant.rung > 0
         if not entrant.rung:
             yield from self._descend(entrant, is_done)
+        if self._is_exploring and not entrant.is_varied and entrant in self._optima[: c.LOOKS]:
+            yield from self._vary_if_good(entrant)
+
+    def _vary_if_good(self, entrant: Entrant) -> Steps[None]:
+        """The second precision judges, since the coarsest may have false optima. A final run is too dear for that."""
+        rivals = [each for each in self._optima if not each.is_running][: c.LOOKS]
+        second = self._ladder[len(self._ladder) > 2]
+        yield from self._map.simulate([entrant.best._replace(setting=second)])
+        rivals.sort(key=lambda each: self._map.score(each.best._replace(setting=second)))
+        if entrant in rivals[: c.VARIED]:
+            entrant.is_varied = True
+            yield from self._map.vary(entrant.best)
 
     def _descend(self, entrant: Entrant, is_done: Callable[[], bool]) -> Steps[None]:
         search, landscape = entrant.search, self._map
@@ -339,6 +347,8 @@ class Exploration(Searcher):
                 field = [each for each in self._optima if each.rung == rung]
                 field = [each for each in field if self._may_win(each, field[0])]
                 field = field[: math.ceil(share * c.CONTENDERS / 2 ** (rung - 1))]
+                for each in field if rung == 1 else ():
+                    self._begin_afresh(each)
                 yield from side_by_side((self._contend(each) for each in field), self._lanes)
         self._lanes.busy = 1
         for each in [each for each in self._optima if each.rung == top]:
@@ -347,6 +357,12 @@ class Exploration(Searcher):
         while self._optima and not (leader := self._optima[0]).search.status:
             leader.rung = top
             yield from self._descend(leader, lambda: False)
+
+    def _begin_afresh(self, entrant: Entrant) -> None:
+        """A search that has closed in on the coarsest precision's optimum would take too short steps from there."""
+        entrant.search = self._search_from(self._task.space.locate(entrant.best.x))
+        entrant.search.aim_at(self._aim)
+        entrant.search.rejoin(entrant.best.x, self._task.schedule.mesh_size_of(entrant.best.setting) or 1, [])
 
     def _look(self, rung: int, count: int) -> Steps[None]:
         """Simulate the best optima at this precision. The changes of the first show how far behind a winner may be."""
