@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from agps.events import Evaluation, Fit
-from agps.notebook import html_page, html_table, output_names, values_of
+from agps.notebook import MOST_ROWS, html_page, html_table, output_names, values_of
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
 from agps.problem.variables import flattened
@@ -98,10 +98,11 @@ def _html(result: Result) -> str:
         "left to gain": result.left_to_gain,
         "final precision's error": result.precision_error,
         "rms of the residuals": result.fit and result.fit.rms,
+        "chance of another optimum": None if result.unseen is None else f"{result.unseen:.0%}",
         "simulations": counts,
     }
     summary = html_table([], [fact for fact in facts.items() if fact[1] is not None])
-    return html_page(result.message, summary, *([_front(result)] if result.front else _point(result)))
+    return html_page(result.message, summary, *([_front(result)] if result.front else _point(result)), _optima(result))
 
 
 def _point(result: Result) -> list[str]:
@@ -118,6 +119,15 @@ def _error(fit: Fit, name: str) -> str:
         return "undetermined"
     error = fit.standard_errors.get(name, math.nan)
     return "on a bound" if name in fit.on_bounds else f"± {error:.2g}" if math.isfinite(error) else ""
+
+
+def _optima(result: Result) -> str:
+    rows = [
+        [at, each.fun, each.eps, each.hits, "yes" if each.feasible else "no", *flattened(each.variables).values()]
+        for at, each in enumerate(result.optima[:MOST_ROWS])
+    ]
+    header = ["optimum", "fun", "eps", "starts", "feasible", *flattened(result.variables)]
+    return html_table(header, rows if len(rows) > 1 else [])
 
 
 def _front(result: Result) -> str:

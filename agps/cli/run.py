@@ -15,7 +15,7 @@ from agps.cli.messages import Exit
 from agps.cli.signals import Interrupted, interruptible
 from agps.console.display import Progress
 from agps.console.fit_text import error_text
-from agps.console.report import feasibility, front_lines, outputs_and_estimates
+from agps.console.report import feasibility, front_lines, optima_lines, outputs_and_estimates
 from agps.console.view import RunView
 from agps.console.wording import eps_text, one_line, printable
 from agps.problem.variables import flattened
@@ -143,5 +143,5 @@ def _as_text(result: Result, objective: str, view: RunView) -> str:
             f"  {one_line(name)} = {value!r}{error_text(result.fit, name)}"
             for name, value in flattened(result.variables).items()
         ]
-        lines += outputs_and_estimates(view)
+        lines += [*outputs_and_estimates(view), *optima_lines(view)]
     return "\n".join([*lines, view.counts_text()])

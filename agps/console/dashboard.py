@@ -66,17 +66,15 @@ class _Frame:
         goal = "point" if run.points else "precision" if run.final_eps is not None else "mesh"
         bars = Text.assemble(f"to final {goal} ", self._bar(view.progress, bar), f" {view.progress:.0%}")
         bars = Text() if run.confidence else bars  # it has no last mesh to reach
-        if run.max_evaluations:
-            share = view.spent / run.max_evaluations
-            bars.append_text(
-                Text.assemble(
-                    "   " * bool(bars) + "budget ", self._bar(share, bar), f" {view.spent}/{run.max_evaluations}"
-                )
-            )
+        for label, spent, most in ("budget", view.spent, run.max_evaluations), ("work", view.work, run.max_work):
+            if most and math.isfinite(most):
+                parts = "   " * bool(bars) + f"{label} ", self._bar(spent / most, bar), f" {spent:.0f}/{most:.10g}"
+                bars.append_text(Text.assemble(*parts))
         return [
             Text.assemble(("agps ", "bold"), state, title),
             best,
             *self._estimates(),
+            *map(Text, filter(None, [view.optima_text()])),
             Text(view.counts_text()),
             bars,
         ]

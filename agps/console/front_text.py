@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from rich.cells import cell_len
 from rich.text import Text
 
-from agps.console.wording import counted, one_line, value_text
+from agps.console.wording import aligned, counted, one_line, value_text
 from agps.events import FrontMark, Iteration, RunEnded, RunStarted
 
 MARGIN = 10  # for the numbers on the upright axis
@@ -28,9 +27,7 @@ def front_table(run: RunStarted, leader: Iteration | RunEnded) -> list[str]:
     rows = [["", *(one_line(name) for name, _ in run.objectives), *map(one_line, run.names)]]
     for x, objectives in leader.front:
         rows.append(["*" * (x == leader.x), *map(value_text, [*objectives, *run.named(x).values()])])
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(" " * (w - cell_len(cell)) + cell for cell, w in zip(row, widths, strict=True)) for row in rows]
-    return [*lines, "* is the balanced point"]
+    return [*aligned(rows), "* is the balanced point"]
 
 
 def front_plots(run: RunStarted, leader: Iteration | RunEnded, width: int, height: int, ascii_only: bool) -> list[Text]:

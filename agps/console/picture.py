@@ -11,23 +11,19 @@ import numpy as np
 
 from agps.console.fit_text import title
 from agps.console.influence import columns_of, influence
+from agps.console.report import MOST_OPTIMA
 from agps.console.view import breaches
 from agps.console.wording import MOST_SHOWN, brief, eps_text, one_line
 from agps.errors import ProblemError
-from agps.events import Evaluation, Fit, Iteration, RunEnded, RunStarted
+from agps.events import Evaluation, Fit, Iteration, OptimumMark, RunEnded, RunStarted
 from agps.problem.goals.fit import FittedCurve
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
 
 PANEL = 5.0, 5.0  # inches
 BAND = 1.96  # standard errors
 MOST_MARKS = 2000  # beyond that they are drawn as pixels, so that an SVG or PDF stays small
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 BORDER = 0.12  # round the front, as a share of its range; samples further out would dwarf it
 SWEEP_PANEL = 2.6, 2.0  # inches
 MOST_PANELS = 12  # in a row or a column
@@ -48,7 +44,7 @@ def save_picture(
         if leader.front:
             draw_front(figure, run, history, leader)
         else:
-            _draw_convergence(figure, run, history, leader.cost, fit)
+            _draw_convergence(figure, run, history, leader, fit)
 
 
 def check_picture(path: Path) -> None:
@@ -79,21 +75,25 @@ def drawn(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
 
 
 def _draw_convergence(
-    figure: "Figure", run: RunStarted, history: Sequence[Evaluation], best: float, fit: Fit | None
+    figure: "Figure", run: RunStarted, history: Sequence[Evaluation], leader: Iteration | RunEnded, fit: Fit | None
 ) -> None:
     """Each cost against the simulation time spent until then, and below that its distance from the best.
 
-    A fit's curves stand before them.
+    A fit's curves stand before them, and so do the optima of several starts.
     """
     levels: dict[str, list[tuple[float, float]]] = {}
     infeasible: list[tuple[float, float]] = []
-    seconds = 0.0
+    seconds, best = 0.0, leader.cost
     for each in history:
         seconds += each.duration
         if each.cost is not None:
             group = infeasible if breaches(run, each.outputs) else levels.setdefault(eps_text(each.eps), [])
             group.append((seconds, each.cost))
     panel = draw_curves(figure, fit.curves) if fit and fit.curves else figure
+    if isinstance(leader, RunEnded) and len(leader.optima) > 1:
+        figure.set_size_inches(figure.get_figwidth() * (1.5 if panel is figure else 1), figure.get_figheight())
+        above, panel = panel.subfigures(*((1, 2) if panel is figure else (2, 1)))
+        _draw_optima(above, run, leader.optima)
     costs, gaps = panel.subplots(2, sharex=True)
     groups = [(f"eps {eps}", ".", points) for eps, points in levels.items()]
     groups += [("infeasible", "kx", infeasible)] if infeasible else []
@@ -111,6 +111,22 @@ def _draw_convergence(
         figure.legend(loc="outside right upper")
     else:
         costs.legend(fontsize="small")
+
+
+def _draw_optima(panel: "SubFigure", run: RunStarted, optima: Sequence[OptimumMark]) -> None:
+    """Draw a line for each of the best optima, through each variable's place between its bounds."""
+    axes, places = panel.subplots(), np.array([run.lower, run.upper, *(each.x for each in optima[:MOST_OPTIMA])])
+    with np.errstate(all="ignore"):  # a fixed variable has no place, and leaves a gap
+        places = np.where(run.log or False, np.log(places), places)
+        ends = np.where(np.isfinite(places[:2]), places[:2], [places[2:].min(axis=0), places[2:].max(axis=0)])
+        shares = (places[2:] - ends[0]) / (ends[1] - ends[0])
+    for at, (each, share) in enumerate(zip(optima, shares, strict=False)):
+        label = f"{each.cost:.6g} at eps {eps_text(each.eps)}" + ", infeasible" * bool(each.violation)
+        axes.plot(share, "o-", label=label, linewidth=1 if at else 3, zorder=MOST_OPTIMA - at)
+    axes.set(ylim=(-0.05, 1.05), ylabel="from the lower to the upper bound")
+    if len(run.names) <= MOST_PANELS:
+        axes.set_xticks(range(len(run.names)), [brief(name, LABEL) for name in run.names], rotation=30)
+    panel.legend(loc="outside upper center", ncols=2, title=f"{one_line(run.objective)} at each optimum")
 
 
 def draw_curves(figure: "Figure", curves: Sequence[FittedCurve]) -> "SubFigure":

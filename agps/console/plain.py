@@ -39,7 +39,7 @@ class PlainLines:
                 self._write(event, f"started: {one_line(event.method)}, {variables}, {event.workers} at a time")
             case Iteration() if event is view.best:
                 if not earlier or _stage(earlier) != _stage(event) or self._due(Iteration, event):
-                    counts = view.counts_text() + view.time_left_text("; ")
+                    counts = "; ".join(filter(None, [view.optima_text(), view.counts_text(), view.time_left_text("")]))
                     self._write(event, f"iteration {event.number}: {_state(view.run, event)}; {counts}")
             case EvaluationEnded(evaluation=evaluation) if evaluation.error and not self._held:
                 self._held = event if self._due(EvaluationEnded, event) else None

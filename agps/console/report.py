@@ -6,6 +6,7 @@ from agps.console.fit_text import drawings, error_text, fit_lines
 from agps.console.front_text import front_line, front_table
 from agps.console.view import RunView, breaches
 from agps.console.wording import (
+    aligned,
     array_text,
     brief,
     duration_text,
@@ -16,6 +17,7 @@ from agps.console.wording import (
     outputs_by_case,
     plus_minus,
     printable,
+    value_text,
 )
 from agps.outputs import numbers_of
 
@@ -24,6 +26,7 @@ UNFINISHED = {
     "dead": "its process died without a last word, as by kill -9 or a reboot; run it again to resume",
     "unknown": "not finished; this file system cannot tell whether it is still running",
 }
+MOST_OPTIMA, MOST_VARIABLES = 8, 10  # in the table of optima
 
 
 def report(view: RunView, state: str) -> str:
@@ -32,7 +35,7 @@ def report(view: RunView, state: str) -> str:
     outcome = printable(view.end.message) if view.end else UNFINISHED[state]
     kind = f"sweep of {view.swept_text()}" if view.run.points else f"{one_line(view.run.method)} search"
     head = [f"{kind}, last started {began}", outcome, view.counts_text()]
-    sections = [head, _best(view), *drawings(view.fit), _spending(view), _trouble(view)]
+    sections = [head, _best(view), optima_lines(view), *drawings(view.fit), _spending(view), _trouble(view)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -58,6 +61,20 @@ def front_lines(view: RunView) -> list[str]:
     assert leader is not None
     precision = "" if leader.eps is None else f", at eps {eps_text(leader.eps)}"
     return [front_line(run, leader) + precision, *front_table(run, leader)]
+
+
+def optima_lines(view: RunView) -> list[str]:
+    """Return a table of the best local optima, if several starts have found more than one."""
+    run, optima = view.run, view.end.optima if view.end else ()
+    if run is None or len(optima) < 2:
+        return []
+    rows = [["", one_line(run.objective), "eps", "starts", *map(one_line, run.names[:MOST_VARIABLES])]]
+    for each in optima[:MOST_OPTIMA]:
+        values = [value_text(value, 4) for value in [*run.named(each.x).values()][:MOST_VARIABLES]]
+        cost = value_text(each.cost) + " (infeasible)" * bool(each.violation)
+        rows.append(["", cost, eps_text(each.eps), str(each.hits), *values])
+    is_cut = len(optima) > MOST_OPTIMA or len(run.names) > MOST_VARIABLES
+    return [f"{view.optima_text()}:", *aligned(rows), *["  `agps run --json` gives all of them in full"] * is_cut]
 
 
 def feasibility(view: RunView) -> str:

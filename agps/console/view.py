@@ -85,7 +85,9 @@ class RunView:
         self.time = 0.0
         self.counts: Counter[str] = Counter()
         self.spent = self.workers = 0
+        self.work = 0.0
         self.iterations = 0
+        self._explored: tuple[int, float | None] = 0, None  # the latest count of optima, and the chance of another
         self.running: dict[int, EvaluationStarted] = {}
         self.waiting: dict[int, str | None] = {}
         """What each of those is waiting for, if anything."""
@@ -106,6 +108,7 @@ class RunView:
             case EvaluationStarted():
                 self.running[event.number] = event
                 self.spent += 1
+                self.work += event.work
             case EvaluationWaiting() if event.number in self.running:
                 self.waiting[event.number] = event.reason
                 self.running[event.number] = replace(self.running[event.number], time=event.time)
@@ -215,6 +218,13 @@ class RunView:
         )
         return f"workers: {busy}" + f", {waiting} waiting" * bool(waiting)
 
+    def optima_text(self) -> str:
+        """Say how many optima several starts have found, and how likely another is. It is empty with one start."""
+        count, unseen = (len(self.end.optima), self.end.unseen) if self.end else self._explored
+        if unseen is None or not count:
+            return ""
+        return f"{count} optim{'um' if count == 1 else 'a'} found, chance of another about {unseen:.0%}"
+
     def swept_text(self) -> str:
         total = self.run.points if self.run else 0
         return f"{min(len(self._swept), total):,} of {total:,} points"
@@ -239,6 +249,7 @@ class RunView:
             self._spent_before = event.spent
         self._calls += 1
         self.run, self.end, self.spent, self.workers = event, None, event.spent, event.workers
+        self.work = event.work
         self.running.clear()
         self._paced = event.time, 0
 
@@ -276,16 +287,27 @@ class RunView:
 
     def _advance(self, event: Iteration) -> None:
         self.iterations += 1
-        if self.best and self.run and event.start != self.best.start:  # of racing starts, follow the leading one
-            sign = -1 if self.run.maximize else 1
-            worse = (event.violation, sign * event.cost) >= (self.best.violation, sign * self.best.cost)
-            if event.mesh_size > self.best.mesh_size or (event.mesh_size == self.best.mesh_size and worse):
-                return
+        self._explored = event.optima, event.unseen
+        if self._is_behind(event):
+            return
         self.best = event
         if self.iterations % self._stride == 0:
             self.curve.append(Mark(self.counts.total(), event.cost, eps_text(event.eps), event.violation > 0))
         if len(self.curve) > MAX_CURVE:
             self.curve, self._stride = self.curve[::2], self._stride * 2
+
+    def _is_behind(self, event: Iteration) -> bool:
+        """Of several starts, the display follows the one that has come furthest, and of those the best."""
+        best = self.best
+        if not best or not self.run or event.start == best.start:
+            return False
+        precisions, sign = [*self.spending], -1 if self.run.maximize else 1
+
+        def standing(each: Iteration) -> tuple[float, float, float]:
+            rung = precisions.index(eps) if (eps := eps_text(each.eps)) in precisions else 0
+            return -rung if event.optima else each.mesh_size, each.violation, sign * each.cost
+
+        return standing(event) >= standing(best)
 
 
 def breaches(run: RunStarted, outputs: Outputs) -> dict[str, str]:

@@ -231,6 +231,12 @@ def gradients(held_out=False):
     return runs.family(designs.HELD_OUT if held_out else designs.TUNED_ON)
 
 
+def optima():
+    from tests.benchmarks.optima import designs, runs
+
+    return runs.family(designs.DESIGNS)
+
+
 def program(name):
     """A job on a third-party simulator. A calibration is posed with its residuals."""
     module, attribute = ("bracket", "BY_ZONE") if name == "bracket_zones" else (name, "JOB")
@@ -259,7 +265,7 @@ QUICK = {
     **{each.__name__: each for each in (smooth, noisy, exact, linear, limits, kinked, derived, fits, large, whole)},
     "earlier": partial(_with_tables, misleading=False),
     "misled": partial(_with_tables, misleading=True),
-    **{each.__name__: each for each in (starts, workers, fronts, random, gradients)},
+    **{each.__name__: each for each in (starts, workers, fronts, random, gradients, optima)},
 }
 PROGRAMS = {
     "designs": partial(_programs, "yagi", "bracket_zones", "ponds", "heat_spreader", "marimba", "snubber"),
