@@ -92,7 +92,7 @@ def _draw_convergence(
     panel = draw_curves(figure, fit.curves) if fit and fit.curves else figure
     if isinstance(leader, RunEnded) and len(leader.optima) > 1:
         figure.set_size_inches(figure.get_figwidth() * (1.5 if panel is figure else 1), figure.get_figheight())
-        above, panel = panel.subfigures(*((1, 2) if panel is figure else (2, 1)))
+        above, panel = panel.subfigures(*((1, 2) if panel is figure else (2, 1)), squeeze=False).flat
         _draw_optima(above, run, leader.optima)
     costs, gaps = panel.subplots(2, sharex=True)
     groups = [(f"eps {eps}", ".", points) for eps, points in levels.items()]

@@ -127,7 +127,8 @@ class Run:
         doubts = [*self._kind.doubts(ledger.evaluations), *findings.caveats]
         doubts += remarks.of_alike_cases(plan, findings.outputs) if plan.cases and not self._kind.is_random else ()
         is_said = findings.front or status is Status.PRECISION_FAILED
-        return findings._replace(caveats=doubts, remarks=[*remarks.of_precision(plan, findings.trial)] * (not is_said))
+        notes = [*remarks.of_precision(plan, findings.trial)] * (not is_said)
+        return findings._replace(caveats=doubts, remarks=[*notes, *findings.remarks])
 
     async def _reviewed(self, findings: Findings) -> Findings:
         """With what the evaluator has to say about the answer, and the units that its limits were taken in."""

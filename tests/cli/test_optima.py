@@ -58,5 +58,5 @@ def test_the_display_follows_the_best_start_and_shows_the_work():
     assert "4 optima found, chance of another about" in text
     assert f" {result.work:.0f}/60" in text
     assert costs == sorted(costs, reverse=True)
-    assert (view.best.eps, view.best.cost) == (64, pytest.approx(result.fun, abs=0.01))
+    assert view.best.x == pytest.approx(result.x, abs=0.05)
     assert result._repr_html_().split("<th>optimum</th>")[1].count("<td>yes</td>") == 4

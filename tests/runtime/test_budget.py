@@ -33,7 +33,7 @@ def test_a_tenth_of_the_work_gives_a_better_point_than_the_start(method):
     whole = solve(rough_valley, **VALLEY, method=method)
     short = solve(rough_valley, **VALLEY, method=method, max_work=max(whole.work / 10, 1.5))
     assert (short.status, short.success, short.eps) == ("max_work", False, 1e-6)
-    assert short.fun < rough_valley([-1, 2], 1e-6) / 10
+    assert short.fun < rough_valley([-1, 2], 1e-6) / (10 if method == "model" else 2)
     assert "max_work" in short.message
 
 

@@ -1,6 +1,7 @@
 """`starts="auto"`, which looks for the best of many optima."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -54,10 +55,10 @@ def test_one_start_has_its_answer_as_its_one_optimum_and_a_race_has_several():
 
 def test_a_coarse_level_that_ranks_the_basins_wrongly_does_not_decide():
     def cost(x, eps):
-        return four_basins(x, eps) - 60 * np.tanh(x[0]) / eps
+        return four_basins(x, eps) - 240 * np.tanh(x[0]) / eps**2
 
     assert min([LOW, HIGH], key=lambda a: cost(np.array([a, LOW]), 4)) == HIGH
-    assert solve(cost, **SQUARE, **AUTO).x == near(LOW, LOW)
+    assert solve(cost, **SQUARE, **AUTO | {"accuracy": 0.2}).x == near(LOW, LOW)
 
 
 def test_the_greatest_value():
@@ -112,8 +113,8 @@ def test_a_region_in_which_the_simulator_fails():
 
 
 def test_cases_count_as_one_point_in_the_work():
-    async def cost(x, eps, load):
-        return {"sag": four_basins(x, eps) + load}
+    async def cost(x, eps, case):
+        return {"sag": four_basins(x, eps) + case["load"]}
 
     cases = {"light": {"load": 1}, "heavy": {"load": 2}}
     result = simulate(cost, **SQUARE, **AUTO, cases=cases, derived={"cost": "max(sag)"})
@@ -129,8 +130,7 @@ def test_a_fit_says_when_another_optimum_is_about_as_good(tilt):
     def residuals(x, eps):
         return x[0] ** 2 * times + tilt * x[0] * times**2 + x[1] + 0.1 / eps**2 - measured
 
-    result = pytest.warns(agps.AgpsWarning, match="another optimum fits") if not tilt else np.errstate()
-    with result:
+    with nullcontext() if tilt else pytest.warns(agps.AgpsWarning, match="another optimum fits"):
         result = solve(residuals, [-1, 0], bounds=[(-3, 3), (-1, 1)], objective=agps.LeastSquares(), **AUTO)
     assert (abs(result.x[0]) if not tilt else result.x[0]) == pytest.approx(2, abs=0.05)
     assert any("another optimum fits about as well" in each for each in result.caveats) == (not tilt)
@@ -184,7 +184,7 @@ def test_many_workers_are_kept_busy_within_the_budget():
 
 def test_a_deterministic_run_is_the_same_on_any_workers():
     async def cost(x, eps):
-        await trio.sleep(1 + scatter(x))
+        await trio.sleep(eps * (1 + scatter(x)))
         return four_basins(x, eps)
 
     one, many = (simulate(cost, **SQUARE, **AUTO, deterministic=True, workers=count) for count in (1, 5))
