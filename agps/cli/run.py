@@ -29,6 +29,7 @@ OVERRIDES = (
     "max_evaluations",
     "max_time",
     "max_work",
+    "starts",
     "retry_failed",
     "accuracy",
     "speedup",
@@ -44,6 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--accuracy", type=_number_or_text, metavar="AMOUNT", help=good_enough)
     parser.add_argument("--speedup", type=float, metavar="FACTOR", help="a final run's time over a coarsest run's")
     parser.add_argument("--max-work", type=float, metavar="RUNS", help="the budget, in runs at the final precision")
+    starts = "how many start points compete, or `auto` to look for the best of many optima within the budget"
+    parser.add_argument("--starts", type=lambda text: int(text) if text.isdecimal() else text, metavar="N", help=starts)
     known = parser.add_mutually_exclusive_group()
     known.add_argument("--known", type=absolute, metavar="FILE", help="a table of earlier results to learn from")
     afresh = "learn from no earlier results, not even those of other runs in the cache"

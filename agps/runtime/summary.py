@@ -134,7 +134,8 @@ def conclude(
 
 def _mark(plan: Plan, basin: Basin) -> OptimumMark:
     trial, outputs, hits = basin
-    cost, violation = outputs.get(plan.goal.objective, math.nan), plan.goal.violation(outputs)
+    cost = outputs.get(plan.goal.objective, math.nan)
+    violation = plan.goal.violation(outputs) if outputs else 0.0
     return OptimumMark(trial.x, cost, trial.setting.value, hits, violation)
 
 

@@ -11,6 +11,7 @@ from tests.search.test_exploration import AUTO, SQUARE, four_basins
 
 pytestmark = pytest.mark.slow
 
+BUDGET = "--starts", "auto", "--max-work", "60"
 FILES = {
     "wells.py": """
         def cost(x, eps):
@@ -29,14 +30,13 @@ FILES = {
         function = "wells:cost"
 
         [options]
-        starts = "auto"
         speedup = 16
         """,
 }
 
 
 def test_the_command_and_the_report_list_the_optima(tmp_path):
-    run = command(write(tmp_path, FILES), "run", "problem.toml", "--max-work", "60")
+    run = command(write(tmp_path, FILES), "run", "problem.toml", *BUDGET)
     report = command(tmp_path, "report", "problem.toml", "--plot", "optima.svg")
     assert (run.returncode, report.returncode) == (0, 0), run.stderr + report.stderr
     for text in run.stdout, report.stdout:
@@ -44,7 +44,7 @@ def test_the_command_and_the_report_list_the_optima(tmp_path):
         assert header == ["cost", "eps", "starts", "$a$", "b"]
         assert [round(float(row[3])) for row in rows] == [-1, 1]
     assert "cost at each optimum" in (tmp_path / "optima.svg").read_text("utf-8")
-    stored = json.loads(command(tmp_path, "run", "problem.toml", "--max-work", "60", "--json").stdout)
+    stored = json.loads(command(tmp_path, "run", "problem.toml", *BUDGET, "--json").stdout)
     assert (stored["nfev"], [round(each["variables"]["$a$"]) for each in stored["optima"]]) == (0, [-1, 1])
 
 
