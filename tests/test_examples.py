@@ -61,7 +61,9 @@ def test_calculix_lightens_the_bracket_within_its_limit():
     result = run_problem("bracket/problem.toml", "--max-evaluations", "25")
     assert result["failed"] == 0
     assert result["fun"] < 0.8 * result["history"][0]["cost"]
-    assert 100 < result["outputs"]["peak"] <= 200
+    *_, coarse = (each for each in result["history"][:-1] if each["x"] == result["x"])
+    assert 100 < coarse["outputs"]["peak"] <= 200 < result["outputs"]["peak"]  # the final mesh shows what it missed
+    assert not result["feasible"]
 
 
 @pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("cgx")), reason="CalculiX is not installed")
@@ -69,7 +71,8 @@ def test_calculix_lightens_the_bracket_for_several_loads():
     result = run_problem("bracket/loads.toml", "--max-evaluations", "75", "--workers", "1")
     assert result["failed"] == 0
     assert result["fun"] < 0.8 * 557
-    assert max(result["outputs"]["usage"]) == result["outputs"][result["governing_cases"]["usage"] + ".usage"] <= 1
+    assert max(result["outputs"]["usage"]) == result["outputs"][result["governing_cases"]["usage"] + ".usage"] > 1
+    assert not result["feasible"]  # so few runs only meet the limit on the coarsest mesh
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")

@@ -310,7 +310,8 @@ class Run:
         """Follow a finished run to its end again, so that its search gives the statistics of edited formulas."""
         replay.end_at_the_answer()
         await self._follow(replay)
-        if not self._halt and (replay.lost or self._search.status is None):
+        is_at_its_end = self._search.status is not None or stored.status == Status.MAX_EVALUATIONS
+        if not self._halt and (replay.lost or not is_at_its_end):
             await self._repeat(stored, replay)
 
     async def _repeat(self, stored: RunEnded, replay: Replay) -> None:

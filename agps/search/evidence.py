@@ -74,7 +74,8 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
         return None
     spacing, misfit = float(distances[closest].mean()), _misfit(places[closest], rises[closest], settings[closest])
     wider, growth = order[distances[order] > c.WIDER * spacing][: 3 * n + 5], None
-    if len(wider) > n + 2 and misfit and (wide_misfit := _misfit(places[wider], rises[wider], settings[wider])):
+    is_real = misfit > np.spacing(np.abs(centre) @ np.abs(weights))  # and not the rounding of the terms
+    if len(wider) > n + 2 and is_real and (wide_misfit := _misfit(places[wider], rises[wider], settings[wider])):
         growth = math.log(wide_misfit / misfit) / math.log(distances[wider].mean() / spacing)
     far = order[((distances >= 0.5) & (rises != 0))[order]]
     scale = float(np.quantile(np.abs(rises[far]), 0.25)) if len(far) else math.inf

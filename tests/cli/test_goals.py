@@ -122,7 +122,7 @@ def test_arrays_are_exported_elementwise(agps):
 
 
 def test_an_array_beyond_its_limit_is_marked(agps):
-    assert "to 25 (above its limit 20)" in agps(
+    assert "to 30 (above its limit 20)" in agps(
         "run", "--max-evaluations", "1", problem=PROBLEM.replace("40, 50", "50, 60"), code=1
     )
 

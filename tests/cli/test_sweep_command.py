@@ -25,7 +25,7 @@ kind = "subprocess"
 command = ["sh", "-c", "echo {{width}} >> LOG; echo mass = {{(width - 3) ** 2 + (metal != '=brass') + 1 / eps}}"]
 outputs = { mass = "mass =" }
 """
-GOAL = '[options]\nobjective = "mass"\nmax_evaluations = 2\n'
+GOAL = '[options]\nobjective = "mass"\nmax_evaluations = 3\n'
 
 
 @pytest.fixture

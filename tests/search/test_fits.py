@@ -143,7 +143,7 @@ def test_other_ways_to_run_find_the_same(options):
 def test_it_resumes_on_its_path_and_keeps_its_errors(tmp_path):
     whole, first = fit(), fit(cache=tmp_path, max_evaluations=9)
     rest, again = fit(cache=tmp_path), fit(cache=tmp_path)
-    assert (first.nfev + rest.nfev, again.nfev, points(rest)) == (whole.nfev, 0, points(whole))
+    assert (first.nfev - 1 + rest.nfev, again.nfev, points(rest)) == (whole.nfev, 0, points(whole))  # 1 for its answer
     assert errors(again) == pytest.approx(errors(whole))
 
 

@@ -53,7 +53,7 @@ def test_it_is_seeded_and_resumes(tmp_path):
     whole, resumed = Events(), Events()
     first = solve(four_basins, seed=1, callback=whole, **OPTIONS)
     assert points(first)[1] != points(solve(four_basins, seed=2, max_evaluations=2, **OPTIONS))[1]
-    spent = solve(four_basins, seed=1, cache=tmp_path, max_evaluations=70, **OPTIONS).nfev
+    spent = solve(four_basins, seed=1, cache=tmp_path, max_evaluations=70, **OPTIONS).nfev - 1  # for its answer
     assert spent + solve(four_basins, seed=1, cache=tmp_path, callback=resumed, **OPTIONS).nfev == first.nfev
     assert resumed.iterates == whole.iterates
     assert {event.start for event in whole.of(agps.events.Iteration)} == set(range(8))

@@ -225,8 +225,10 @@ def test_the_latest_run_of_a_copied_cache_is_not_told_by_file_dates():
     assert agps.load("run.agps").end.x[0] == pytest.approx(0.7, abs=0.1)
 
 
-def test_a_run_that_is_cut_short_says_that_its_answer_is_coarse():
-    result = solve(bowl, [2, 2], precision=agps.Levels([0.1, 0.01]), max_evaluations=3)
+def test_a_run_that_is_stopped_says_that_its_answer_is_coarse():
+    result = solve(
+        bowl, [2, 2], precision=agps.Levels([0.1, 0.01]), callback=lambda each: isinstance(each, agps.events.Iteration)
+    )
     assert "from eps = 0.1, and not from the final precision" in result.message
 
 

@@ -17,7 +17,6 @@ import numpy as np
 import trio
 from scipy.optimize import minimize
 
-import agps
 from tests.benchmarks.optima.designs import DESIGNS, Design
 from tests.benchmarks.optima.runs import BUDGET, options_for
 from tests.benchmarks.scoreboard import costs
@@ -90,7 +89,9 @@ if __name__ == "__main__":
         gains, found, within = zip(*pool.starmap(on_workers, runs, 1), strict=True)
         kept = pool.starmap(with_a_tenth, runs, 1)
     print(f"{len(tries)} runs had `unseen` under 5%. Of {TRIES} further starts, these were new: {np.sum(tries, 1)}")
-    print(f"On 16 workers, {sum(found)} of {len(runs)} runs found the best basin, {min(gains):.1f} times sooner at least")
+    print(
+        f"On 16 workers, {sum(found)} of {len(runs)} runs found the best basin, {min(gains):.1f} times sooner at least"
+    )
     finish(
         at_most("percent of further starts that found a new optimum", 100 * np.mean(tries), 10),
         at_least("times sooner on 16 workers", geometric_mean(gains), 8),
