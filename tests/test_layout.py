@@ -50,7 +50,7 @@ MAY_IMPORT = {
     "agps_slurm": "agps plugin processes agps_subprocess anyio",
     "agps_python": "agps plugin processes cloudpickle",
     "agps_fmu": "agps plugin agps_python anyio fmpy numpy",
-    "agps_http": "agps plugin anyio httpx2",
+    "agps_http": "agps plugin processes anyio httpx2",
     "agps_dask": "agps plugin processes agps_python anyio cloudpickle distributed",
 }
 PURE = {"collections", "contextlib", "copy", "dataclasses", "enum", "fractions", "functools", "heapq", "itertools"}
@@ -102,7 +102,7 @@ def test_heavy_libraries_are_imported_only_where_used():
         (
             agps.processes,
             "Cancellation GuardedEvaluator ProcessGuard ProcessTree describe_exit run_cancellable "
-            "find_program shown_command",
+            "find_program shown_command keep_alive_options",
         ),
         (
             agps.plugin,

@@ -7,6 +7,7 @@ import socket
 from urllib.parse import urlsplit
 
 from agps.errors import ProblemError
+from agps.processes import keep_alive_options
 
 MIN_TOKEN_LENGTH = 16
 MAKE_TOKEN = 'python -c "import secrets; print(secrets.token_urlsafe())"'
@@ -34,10 +35,8 @@ def listen(host: str, port: int, token: str | None, variable: str) -> socket.soc
     except (OSError, UnicodeError) as error:
         raise ProblemError(f"cannot listen on {host} port {port} ({error}); give another --host or --port") from None
     # Connections inherit this, and it is how a client that vanishes without a word is noticed.
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in (("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 20), ("TCP_KEEPCNT", 6)):
-        if hasattr(socket, name):
-            listener.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    for option in keep_alive_options():
+        listener.setsockopt(*option)
     return listener
 
 

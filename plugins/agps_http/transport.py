@@ -1,7 +1,6 @@
 """One request on a connection of its own: cancelling closes it, and nothing is tied to an event loop."""
 
 import functools
-import socket
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import anyio.to_thread
 
 from agps import EvaluationError, ProblemError
+from agps.processes import keep_alive_options
 from agps_http.addresses import Address
 from agps_http.headers import Headers
 from agps_http.replies import Reply, read_retry_after
@@ -18,12 +18,6 @@ if TYPE_CHECKING:
     import httpx2
 
 MAX_REPLY_BYTES = 2**26  # room for the most numbers that a simulation may give, with all their digits
-# No result is waited for with a time-out, so keep-alive probes are what notices a host that has vanished.
-KEEP_ALIVE = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
-    (socket.IPPROTO_TCP, getattr(socket, name), value)
-    for name, value in (("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 20), ("TCP_KEEPCNT", 6))
-    if hasattr(socket, name)
-]
 
 
 class NoReplyError(Exception):
@@ -89,7 +83,9 @@ class Transport:
 
         verify = _tls_context(self.ca_file)
         try:
-            transport = httpx2.AsyncHTTPTransport(verify=verify, proxy=address.proxy, socket_options=KEEP_ALIVE)
+            transport = httpx2.AsyncHTTPTransport(
+                verify=verify, proxy=address.proxy, socket_options=keep_alive_options()
+            )
         except (ValueError, ImportError, httpx2.InvalidURL):  # its message would quote the proxy's password
             raise ProblemError(
                 f"the environment's proxy cannot be used for {address}; name an http proxy, or add the host to NO_PROXY"

@@ -286,6 +286,7 @@ async def test_the_wait_for_a_silent_server_can_be_cancelled_in_its_thread(silen
     assert await anyio.to_thread.run_sync(ended.wait, 30)
 
 
+@pytest.mark.posix
 def test_ctrl_c_ends_the_wait_for_a_silent_server(silent):
     listener, url = silent
     script = f"""if True:
