@@ -14,7 +14,7 @@ collect_ignore = [] if sys.platform == "win32" else ["windows"]
 # What differs on Windows: processes, files and the store. The rest is the same code as on Linux.
 FOR_WINDOWS = (
     *("windows/", "plugins/test_subprocess.py", "plugins/test_python.py", "plugins/test_fmu.py"),
-    *("plugins/test_http.py", "server/test_serve.py", "store/"),
+    *("plugins/test_http.py", "server/test_serve.py::TestContract", "store/"),
 )
 
 

@@ -76,10 +76,12 @@ def point(a):
 
 class TestContract(EvaluatorContract):
     @pytest.fixture
-    def evaluator(self, server, tmp_path):
-        (server.folder / "heartbeat").unlink(missing_ok=True)
-        (tmp_path / "heartbeat").symlink_to(server.folder / "heartbeat")
+    def evaluator(self, server):
         return HttpEvaluator(server.url)
+
+    async def test_cancelling_ends_the_work(self, evaluator, server):
+        (server.folder / "heartbeat").unlink(missing_ok=True)
+        await super().test_cancelling_ends_the_work(evaluator, server.folder)
 
 
 class TestCases(CaseContract):
@@ -194,6 +196,7 @@ def test_a_decrease_on_the_client_ends_the_simulator(race, tmp_path):
         assert server.poll() is None
 
 
+@pytest.mark.posix
 def test_a_token_a_full_queue_and_a_signal(race, tmp_path, monkeypatch):
     with ThreadPoolExecutor() as threads, serving(race, "--queue", "0", AGPS_TOKEN=TOKEN) as server:
         evaluator = HttpEvaluator(server.url, token_env="KEY", retries=0)

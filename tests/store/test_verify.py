@@ -118,12 +118,11 @@ def solve(cost, **options):
 
 def unseen(x):
     """It reads the file "centre" in a way that Python does not report, as native code would."""
-    return abs(x[0] - float(os.readlink("centre")))
+    return abs(x[0] - os.stat("centre").st_size)
 
 
 def move_centre(to):
-    Path("centre").unlink(missing_ok=True)
-    os.symlink(str(to), "centre")
+    Path("centre").write_bytes(bytes(to))
 
 
 @pytest.mark.parametrize("change", CHANGES)

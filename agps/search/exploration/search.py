@@ -136,6 +136,8 @@ class Exploration(Searcher):
 
     def aim_at(self, aim: Aim) -> None:
         """It begins the search. With a larger budget it explores on, and with another accuracy it races again."""
+        if aim.accuracy:
+            aim = aim._replace(accuracy=aim.accuracy._replace(amount=c.DESCENT_SHARE * aim.accuracy.amount))
         earlier, self._aim = self._aim, aim
         for each in self._entrants:
             each.search.aim_at(aim)
