@@ -13,7 +13,9 @@ from pathlib import Path
 
 # Windows refuses to delete or replace a file that a virus scanner, or any other reader, has open for a moment.
 PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0) if sys.platform == "win32" else ()
-NETWORK_FILE_SYSTEMS = re.compile(r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster|afs|panfs|9p|sshfs")
+NETWORK_FILE_SYSTEMS = re.compile(
+    r"nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster|afs|panfs|9p|sshfs|dvs|daos|gfs2|ocfs2|pvfs|weka|quobyte|virtiofs"
+)
 _RESERVED = r"|^(?=(?i:con|prn|aux|nul|com[\d¹²³]|lpt[\d¹²³]) *(\.|$)).|[. ]$" * (sys.platform == "win32")
 
 if sys.platform == "win32":

@@ -13,13 +13,22 @@ collect_ignore = [] if sys.platform == "win32" else ["windows"]
 
 # What differs on Windows: processes, files and the store. The rest is the same code as on Linux.
 FOR_WINDOWS = (
-    *("windows/", "plugins/test_subprocess.py", "plugins/test_python.py", "plugins/test_fmu.py"),
-    *("plugins/test_http.py", "server/test_serve.py::TestContract", "store/"),
+    *("windows/", "store/", "plugins/test_subprocess.py::Test", "plugins/test_python.py::Test"),
+    *("plugins/test_python.py::test_prints_crashes", "plugins/test_fmu.py::Test", "plugins/test_fmu.py::test_each_"),
+    *("plugins/test_http.py", "server/test_serve.py::TestContract"),
 )
 
 
 def pytest_addoption(parser):
     parser.addoption("--windows", action="store_true", help="run only the tests of what differs on Windows")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """Other modules import what Windows lacks."""
+    if config.getoption("--windows") and collection_path.match("test_*.py"):
+        name = collection_path.relative_to(config.rootpath / "tests").as_posix()
+        return not name.startswith(tuple(each.partition("::")[0] for each in FOR_WINDOWS))
+    return None
 
 
 def pytest_collection_modifyitems(config, items):

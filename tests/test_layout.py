@@ -47,7 +47,8 @@ MAY_IMPORT = {
     "__init__": "agps api curve errors evaluator optimization problem result runtime search store study sweeps",
     "__main__": "cli",
     "agps_subprocess": "agps plugin processes anyio numpy",
-    "agps_slurm": "agps plugin processes agps_subprocess anyio",
+    "agps_queue": "agps plugin processes agps_subprocess anyio",
+    "agps_slurm": "agps_queue",
     "agps_python": "agps plugin processes cloudpickle",
     "agps_fmu": "agps plugin agps_python anyio fmpy numpy",
     "agps_http": "agps plugin processes anyio httpx2",
@@ -72,6 +73,7 @@ def test_each_part_imports_only_what_it_may():
         allowed = {part, *MAY_IMPORT[part].split(), *(PURE if part == "search" else sys.stdlib_module_names)}
         for module in imports(path):
             private = part.startswith("agps_") and module.startswith("agps.") and module.count(".") > 1
+            private |= part == "agps_queue" and module.startswith("agps_subprocess.")
             if private or module.removeprefix("agps.").partition(".")[0] not in allowed:
                 wrong.append(f"{path.relative_to(ROOT)}: {module}")
     assert wrong == []

@@ -13,12 +13,13 @@ from pathlib import Path
 _PASSING = re.compile(
     r"""_|__.*|(OLD)?PWD|SHLVL|TE?MP(DIR)?|(COLOR)?TERM.*|COLUMNS|LINES|(WAYLAND_)?DISPLAY|WINDOWID|STY|HOSTNAME|PS\d
     |(NO|FORCE)_COLOR|LS_COLORS|XAUTHORITY|INVOCATION_ID|JOURNAL_STREAM|.*_(PID|SESSION|SESSION_ID|SOCK)|PYTHONHASHSEED
-    |(SESSION|CLIENT)NAME|LOGONSERVER|PROMPT|(EFC|FPS_BROWSER)_.*
+    |(SESSION|CLIENT)NAME|LOGONSERVER|PROMPT|PE|PE_HOSTFILE|N(SLOTS|HOSTS|QUEUES|CPUS)|QUEUE|REQ(UEST|NAME)|RESTARTED
+    |(EFC|FPS_BROWSER)_.*
     |(SSH|XDG|DBUS|TMUX|GNOME|KONSOLE|ITERM|KITTY|WT|VSCODE|JPY|PYTEST|SLURMD?|PBS|LSB|SGE|JOB|GITHUB|AGPS)(_.*)?""",
     re.VERBOSE,
 )
 _SECRET = re.compile(r"TOKEN|SECRET|PASSW|PASSPHRASE|CREDENTIAL|(^|_)(PASS|PIN|AUTH|(API)?KEY)($|_)", re.IGNORECASE)
-_OWN_FOLDERS = ("agps", "agps_dask", "agps_fmu", "agps_http", "agps_python", "agps_slurm", "agps_subprocess")
+_OWN_FOLDERS = ("agps", *(f"agps_{each}" for each in ("dask", "fmu", "http", "python", "queue", "slurm", "subprocess")))
 
 
 def environment(salt: str) -> dict[str, str]:

@@ -38,9 +38,9 @@ class Directory:
         self._index_given_up = False
         try:
             (path / "runs").mkdir(parents=True, exist_ok=True)
-            if any(map(is_held, journals_in(path))):
-                self.notices.append(f"another run is using {path}; each keeps its own journal, and they share results")
             self.journal = self._claim_journal(self.run, alone)
+            if any(is_held(each) for each in journals_in(path) if each != self.journal.path):
+                self.notices.append(f"another run is using {path}; each keeps its own journal, and they share results")
         except OSError as error:
             raise self._unusable(error) from error
         try:
@@ -117,8 +117,8 @@ class Directory:
         kind = disk.network_file_system(self.path)
         if kind:
             self.notices.append(
-                f"{self.path} is on a network file system ({kind}), where locks and syncing are less sure; "
-                "prefer a local disk, and use it from one host at a time"
+                f"{self.path} is on a network file system ({kind}), where syncing is slower and less sure; "
+                "prefer a local disk, unless the run must move between hosts"
             )
         elif not self.journal.locked:
             self.notices.append(f"{self.path} is on a file system without locks; use it for one run at a time")

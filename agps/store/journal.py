@@ -1,9 +1,10 @@
 """Append-only journal files: one writer, who holds a lock, and any number of readers.
 
-The system drops a lock when its process dies, so none is ever stale.
+The system drops a lock when its process dies, so none is ever stale. Between hosts, a lease does the same job.
 """
 
 import contextlib
+import errno
 import os
 import re
 import shutil
@@ -19,6 +20,7 @@ from agps import disk
 from agps.errors import StoreError
 from agps.store import lines
 from agps.store.arrays import FolderShelf
+from agps.store.lease import Lease, is_leased_elsewhere
 from agps.store.records import FORMAT, Record, from_json, to_json
 
 _held: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
@@ -62,6 +64,8 @@ def release(file: IO[bytes]) -> None:
 def is_held(path: Path) -> bool | None:
     """None if the file system cannot tell."""
     try:
+        if is_leased_elsewhere(path):
+            return True
         with path.open("rb") as file:
             disk.lock(file.fileno(), shared=True)
             release(file)
@@ -136,8 +140,10 @@ class JournalWriter:
         try:
             self.locked = acquire(self._file)
             disk.sync_folder(path.parent)
+            self._lease = Lease(path, self.locked)
+            self._file.seek(0, os.SEEK_END)
         except OSError:
-            self.close()
+            release(self._file)
             raise
 
     def end_last_line(self, torn: bool) -> None:
@@ -159,6 +165,8 @@ class JournalWriter:
         with self._writing:
             records = [self._pending.popleft() for _ in range(len(self._pending))]
             self._unwritten += b"".join(lines.encode(to_json(record)) + b"\n" for record in records)
+            if self._lease.is_lost or os.fstat(self._file.fileno()).st_size > self._file.tell():
+                raise OSError(errno.EBUSY, "a run on another host has taken over the journal")
             while self._unwritten:
                 self._unwritten = self._unwritten[self._file.write(self._unwritten) :]
             if durable:
@@ -172,10 +180,13 @@ class JournalWriter:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             gone, self._file = self._file, self.path.open("a+b", buffering=0)
             acquire(self._file)
+            self._lease.restore()
             gone.seek(0)
             shutil.copyfileobj(gone, self._file)
             release(gone)
             return True
 
     def close(self) -> None:
+        if not self._file.closed:
+            self._lease.end()
         release(self._file)

@@ -27,6 +27,9 @@ class KnownFiles:
         return importlib.util.spec_from_file_location(name, self._files[name]) if known else None
 
 
+ACCESS_VIOLATION = 0xC0000005 - 2**32  # Windows's exit code for it
+
+
 def load(function: bytes | str, settings: Mapping[tuple[str, str], bytes]) -> Callable[..., Any]:
     for (module, name), value in {key: pickle.loads(packed) for key, packed in settings.items()}.items():
         setattr(importlib.import_module(module), name, value)
@@ -145,6 +148,11 @@ def explain(error: BaseException) -> str:
 ORDERS: dict[str, Callable[..., Any]] = {"call": call, "inspect": inspect_function, "snapshot": take_snapshot}
 
 
+def _is_a_crash(error: BaseException | None) -> bool:
+    """On Windows, ctypes raises this for a crash in native code. The memory may be spoilt, so no point may follow."""
+    return sys.platform == "win32" and isinstance(error, OSError) and "exception: access violation" in str(error)
+
+
 def main() -> None:
     # The pipes move aside, so that nothing the function reads or prints, even natively, can touch them.
     orders, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -181,6 +189,9 @@ def main() -> None:
                 send("files", (footprint.read, footprint.written))
             send("ok", value)
         except BaseException as error:
+            if any(_is_a_crash(each) for each in (error, error.__cause__, error.__context__)):
+                print(explain(error), file=sys.stderr, flush=True)
+                os._exit(ACCESS_VIOLATION)
             send(kind_of(error), explain(error))
 
 

@@ -1,5 +1,5 @@
-"""Runs each simulation as a batch job. See docs/slurm.md."""
+"""The SLURM evaluator under its first name. It lives in `agps_queue`."""
 
-from agps_slurm.evaluator import SlurmEvaluator
+from agps_queue import SlurmEvaluator
 
 __all__ = ["SlurmEvaluator"]

@@ -3,8 +3,10 @@
 import contextlib
 import hashlib
 import os
+import signal
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path, PurePath
 from typing import Any, Literal
 
@@ -22,7 +24,7 @@ from agps_subprocess.inputs import Command, as_word, inner_name, is_relative_pat
 from agps_subprocess.outputs import Output, compiled
 from agps_subprocess.references import MOST_CHARACTERS, MOST_FILES, References, Source
 from agps_subprocess.scanning import Finding, Value
-from agps_subprocess.simulation import Rules, Simulation
+from agps_subprocess.simulation import Rules, Simulation, Step
 from agps_subprocess.templates import Filled, Forms, Placeholders, Templates
 
 AnyPath = str | os.PathLike[str]
@@ -35,6 +37,9 @@ class SubprocessEvaluator(GuardedEvaluator):
 
     Relative paths are taken from the working directory as it is now. docs/subprocess.md describes the arguments.
     """
+
+    runs_here = True
+    """A subclass that runs the programs on other machines sets this to False, so that they are not looked for here."""
 
     def __init__(
         self,
@@ -131,7 +136,8 @@ class SubprocessEvaluator(GuardedEvaluator):
         doubts = [*self._files.doubts, *forms.doubts, *(() if self._sends_json else forms.unused(request))]
         with contextlib.suppress(EvaluationError):
             command, env, _ = self._fill_forms(request)
-            self._require_programs(command, env)
+            if self.runs_here:
+                self._require_programs(command, env)
             doubts += self._follow_references(command, env)
         for doubt in dict.fromkeys(doubts):
             warnings.warn(doubt, AgpsWarning, stacklevel=1)
@@ -186,6 +192,61 @@ class SubprocessEvaluator(GuardedEvaluator):
 
     def release(self) -> None:
         self._folders.clear()
+
+    # For a subclass that runs the programs elsewhere
+
+    def filled(self, label: str, text: str, request: Request) -> str:
+        """Fill the placeholders in a text, which an error message calls `label`."""
+        values = placeholder_values(request)
+        return self._placeholders.parse(text, values, label).fill(values)
+
+    def set_up(self, request: Request, folder: Path) -> list[Step]:
+        """Make a new folder with the simulation's templates and inputs, and return what is to be run in it."""
+        filled = self._fill_forms(request)
+        try:
+            folder.mkdir(parents=True)
+            self._fill(folder, filled.templates, request)
+        except OSError as error:
+            raise failures.unusable(folder, error.strerror) from error
+        (simulation := Simulation(self._rules, filled.command, filled.env, folder)).mark_copies()
+        return simulation.steps()
+
+    def reads(self, name: str) -> bool:
+        """Tell whether `collect` needs the file with this path in the simulation's folder."""
+        patterns = (output.file.replace("[", "[[]") for output in self._rules.outputs.values())
+        return failures.is_stream(name) or any(fnmatchcase(name, pattern) for pattern in patterns)
+
+    def collect(
+        self, request: Request, folder: Path, codes: Sequence[int], sections: list[Section] | None = None
+    ) -> dict[str, Value]:
+        """Read the outputs of steps that have ended with these codes in a shell, or raise the reason for failing."""
+        filled, good = self._fill_forms(request), self._rules.exit_codes
+        simulation = Simulation(self._rules, filled.command, filled.env, folder)
+        signed = (128 - code if 0 < code - 128 < signal.NSIG and code not in good else code for code in codes)
+        try:
+            self._files.check_links()
+            simulation.judge(lambda: next(signed))
+            findings = simulation.read()
+        except (EvaluationError, OSError) as error:
+            raise EvaluationError("\n  ".join(simulation.failure(error))) from None
+        if sections is not None:
+            sections += _sections_of(self._command, filled, findings, folder)
+        return {name: finding.value for name, finding in findings.items()}
+
+    def put_away(self, request: Request, folder: Path, has_failed: bool) -> Path | None:
+        """Move a folder to where `keep_failed` or `keep_best` wants it, and return the place of a failed one."""
+        if not (has_failed or self._folders.keeps_best):
+            return None
+        kept = self._folders.create()
+        try:
+            os.replace(folder, kept)
+        except OSError:
+            self._folders.discard(kept)
+        else:
+            if has_failed:
+                return kept if self._folders.failed(kept, request) else None
+            self._folders.finished(kept, request)
+        return None
 
     def _simulation_digest(self) -> str:
         self._digest = self._digest or hashlib.sha256(ascii(sorted(self.fingerprint.items())).encode()).hexdigest()
@@ -245,7 +306,7 @@ class SubprocessEvaluator(GuardedEvaluator):
                     self._files.check_links()
                 findings = simulation.read()
                 if sections is not None:
-                    sections += sections_of(self._command, filled, findings, folder)
+                    sections += _sections_of(self._command, filled, findings, folder)
             except (EvaluationError, OSError) as error:
                 if cancellation.requested:
                     raise
@@ -291,7 +352,7 @@ def _table(name: str, value: Any) -> Mapping[str, Any]:
     return value or {}
 
 
-def sections_of(command: Command, filled: Filled, findings: Mapping[str, Finding], folder: Path) -> Iterator[Section]:
+def _sections_of(command: Command, filled: Filled, findings: Mapping[str, Finding], folder: Path) -> Iterator[Section]:
     for step, words in enumerate(command.split(filled.command)):
         yield command.label(step), shown_command(words)
     if filled.env:

@@ -41,6 +41,7 @@ def spoken(file: str) -> str:
 
 _EXHAUSTED = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN}
 _FULL = re.compile("No space left on device|Disk quota exceeded|not enough space on the disk", re.IGNORECASE)
+_NO_STEP = re.compile(r"srun: error: Unable to (create step|confirm allocation) for job")
 NEARLY_FULL = 2**20
 
 
@@ -84,6 +85,10 @@ def check_not_exhausted(error: Exception, last_lines: list[str], folder: Path) -
         raise unusable(folder.parent, error.strerror) from error
     for line in filter(_FULL.search, last_lines):
         raise unusable(folder.parent, line.strip()) from error
+    for line in filter(_NO_STEP.search, last_lines):
+        raise EvaluatorUnavailableError(
+            f"{line.strip()}; run again in an allocation that has time left, and room for the step"
+        ) from error
 
 
 def unusable(workdir: Path, cause: str | None) -> EvaluatorUnavailableError:

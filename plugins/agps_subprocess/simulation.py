@@ -7,6 +7,7 @@ import subprocess
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,20 @@ class Rules:
     encoding: str | None  # of all that the program writes, unless an output has its own
 
 
+class Step(NamedTuple):
+    """One program of a simulation. Its files are named from the simulation's folder."""
+
+    words: list[str]
+    written: list[str]  # before placeholders were filled and scripts were given their paths
+    folder: str
+    env: Mapping[str, str]
+    stdin: str | None
+    stdout: str
+    stderr: str
+    exit_codes: Collection[int]  # that mean success
+    launcher: Sequence[str] = ()  # words that go before the program
+
+
 class Simulation:
     def __init__(self, rules: Rules, words: Sequence[str], env: Mapping[str, str], folder: Path) -> None:
         self._rules, self._env, self._folder = rules, env, folder
@@ -47,6 +62,14 @@ class Simulation:
         """`started`: the programs that earlier simulations could start. It is added to."""
         self.mark_copies()
         self.judge(lambda: self._execute(guard, started, cancellation))
+
+    def steps(self) -> list[Step]:
+        command, fed = self._rules.command, [*[None] * (len(self._steps) - 1), self._rules.stdin]
+        parts = zip(self._steps, command.split(command.words), command.folders, fed, self._streams, strict=True)
+        return [
+            Step(words, written, folder, self._env, stdin, *streams, self._rules.exit_codes)
+            for words, written, folder, stdin, streams in parts
+        ]
 
     def mark_copies(self) -> None:
         """So that no file that was there before is taken for an output."""

@@ -86,7 +86,7 @@ def test_prints_crashes_and_tracebacks(capsys):
     result = search(PythonEvaluator(cost))
     errors = {each.x[0]: each.error for each in result.history}
     assert result.x == [-1]
-    assert "was killed by SIGSEGV" in errors[1]
+    assert ("0xC0000005" if sys.platform == "win32" else "was killed by SIGSEGV") in errors[1]
     assert errors[-2].startswith("KeyError: 'missing'")
     assert f"line {cost.__code__.co_firstlineno + 6}, in cost" in errors[-2]
     out, err = capsys.readouterr()

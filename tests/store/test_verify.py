@@ -219,12 +219,12 @@ def test_a_change_in_depends_on_is_a_doubt_that_two_points_settle(edit):
     move_centre(3)
     solve(unseen, depends_on=["data"])
     edit()
-    with pytest.warns(agps.AgpsWarning, match="changed: data/m.*came out the same.*To start afresh"):
+    with pytest.warns(agps.AgpsWarning, match="changed: data.m.*came out the same.*To start afresh"):
         assert solve(unseen, depends_on=["data"]).nfev == SPARE
     assert solve(unseen, depends_on=["data"]).nfev == 0
     Path("data/last").touch()
     move_centre(7)
-    with pytest.warns(agps.AgpsWarning, match="differs.*changed: data/last"):
+    with pytest.warns(agps.AgpsWarning, match="differs.*changed: data.last"):
         assert solve(unseen, depends_on=["data"]).x == [7]
 
 
