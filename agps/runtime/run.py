@@ -181,6 +181,7 @@ class Run:
 
     async def _search_to_the_end(self) -> Status:
         search, budget = self._search, self._scheduler.budget
+        await self._scheduler.clear_away_the_stored()
         if left := self._set_up.left_in_flight:
             await self._evaluate_all(await self._scheduler.take_over(left))
         await self._resume()

@@ -144,6 +144,13 @@ class Scheduler:
             )
         return list(dict.fromkeys(trial.whole for trial in useful))
 
+    async def clear_away_the_stored(self) -> None:
+        """A crash may have come between storing an outcome and telling the evaluator, which still keeps the job."""
+        evaluator, past = self._simulator.evaluator, self._ledger.past
+        if self._outlives and hasattr(evaluator, "note_stored") and (has_job := getattr(evaluator, "has_job", None)):
+            last = {each.number for each in list(past.evaluations.values())[-past.workers :] if each.cost is not None}
+            await self._abandon([id for id, start in past.starts.items() if start.number in last and await has_job(id)])
+
     async def _abandon(self, ids: Iterable[str]) -> None:
         async def abandon(id: str) -> None:
             try:

@@ -15,6 +15,8 @@ from typing import Any
 Send = Callable[[str, Any], None]
 SMALL = 100_000  # numbers in one output
 
+ACCESS_VIOLATION = 0xC0000005 - 2**32  # Windows's exit code for it
+
 
 class KnownFiles:
     """Finds the modules that the caller has loaded by their paths."""
@@ -25,9 +27,6 @@ class KnownFiles:
     def find_spec(self, name: str, *_: object) -> Any:
         known = os.path.isfile(self._files.get(name, ""))
         return importlib.util.spec_from_file_location(name, self._files[name]) if known else None
-
-
-ACCESS_VIOLATION = 0xC0000005 - 2**32  # Windows's exit code for it
 
 
 def load(function: bytes | str, settings: Mapping[tuple[str, str], bytes]) -> Callable[..., Any]:

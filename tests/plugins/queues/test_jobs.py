@@ -277,6 +277,16 @@ def test_wrong_settings_are_refused(make_evaluator, options, message):
         one_point(make_evaluator(**options))
 
 
+def test_a_folder_goes_even_if_agps_died_right_after_storing_its_result(make_evaluator, tmp_path, monkeypatch):
+    options = {"precision": 0.5, "cache": tmp_path / "run.agps", "max_evaluations": 1, "verify": False}
+    with monkeypatch.context() as dying:
+        dying.setattr(SlurmEvaluator, "_clear_away", lambda self, request: None)
+        agps.optimize_sync(make_evaluator(), {"a": 1, "b": 0}, **options)
+    assert (tmp_path / "jobs").exists()
+    assert agps.optimize_sync(make_evaluator(), {"a": 1, "b": 0}, **options).nfev == 0
+    assert not (tmp_path / "jobs").exists()
+
+
 def leave_a_job_in_the_queue(batch, evaluator, cache):
     (batch.folder / "hold").touch()
     stop = lambda event: isinstance(event, EvaluationWaiting)  # noqa: E731
