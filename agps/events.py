@@ -96,6 +96,7 @@ class RunStarted:
     token: str = ""  # random, and the same in all calls of a run; its requests' ids are made from it
     max_work: float | None = None
     work: float = 0.0  # that earlier calls have done
+    x0: tuple[float, ...] = ()
 
     def named(self, x: Sequence[float]) -> dict[str, Any]:
         return by_name(self.names, x, self.whole or [False] * len(x), self.choices or [()] * len(x))
@@ -209,6 +210,9 @@ class RunEnded:
     optima: tuple[OptimumMark, ...] = ()  # with several starts
     unseen: float | None = None
     work: float = 0.0
+    limit_prices: Mapping[str, float] | None = None
+    precision_errors: Mapping[str, float] | None = None
+    pass_rate: tuple[float, float, float] | None = None  # of a tolerance study
 
 
 Event = (

@@ -1,15 +1,14 @@
 """What a run returns."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from agps.events import Evaluation, Fit
-from agps.notebook import MOST_ROWS, html_page, html_table, output_names, values_of
+from agps.console.page import page
+from agps.console.view import RunView
+from agps.events import Evaluation, Fit, RunEnded, RunStarted
 from agps.problem.exact import Floats
 from agps.problem.precision import Eps
-from agps.problem.variables import flattened
 from agps.search.protocol import Status
 
 
@@ -82,58 +81,28 @@ class Result:
     """The estimated chance that one more start would end in a new optimum. None with one start."""
     work: float = 0.0
     """Of all calls of this run, in runs at the final precision."""
+    limit_prices: dict[str, float] = field(default_factory=dict)
+    """By limited output: how much the objective would improve for each unit by which the limit is eased."""
+    precision_errors: dict[str, float] = field(default_factory=dict)
+    """By output: an estimate of its own error at the final precision."""
 
-    def _repr_html_(self) -> str:
-        return _html(self)
-
-
-def _html(result: Result) -> str:
-    counts = f"{result.nfev} ({result.cancelled} cancelled, {result.failed} failed), {result.cached} cached"
-    facts = {
-        "status": result.status,
-        "fun": None if result.front else result.fun,
-        "interval": result.interval and "{:.6g} to {:.6g}".format(*result.interval),
-        "feasible": None if result.feasible or not result.outputs else "no",
-        "eps": result.eps,
-        "left to gain": result.left_to_gain,
-        "final precision's error": result.precision_error,
-        "rms of the residuals": result.fit and result.fit.rms,
-        "chance of another optimum": None if result.unseen is None else f"{result.unseen:.0%}",
-        "simulations": counts,
-    }
-    summary = html_table([], [fact for fact in facts.items() if fact[1] is not None])
-    return html_page(result.message, summary, *([_front(result)] if result.front else _point(result)), _optima(result))
+    def _repr_html_(self) -> str | None:
+        return html_of(self)
 
 
-def _point(result: Result) -> list[str]:
-    fit = result.fit
-    variables = [
-        [name, value, *([_error(fit, name)] if fit else [])] for name, value in flattened(result.variables).items()
-    ]
-    header = ["variable", "value", *(["standard error"] if fit else [])]
-    return [html_table(header, variables), html_table(["output", "value"], list(result.outputs.items()))]
+class _Record(NamedTuple):
+    start: RunStarted
+    end: RunEnded
+    points: Sequence[Evaluation]
 
 
-def _error(fit: Fit, name: str) -> str:
-    if name in fit.undetermined:
-        return "undetermined"
-    error = fit.standard_errors.get(name, math.nan)
-    return "on a bound" if name in fit.on_bounds else f"± {error:.2g}" if math.isfinite(error) else ""
+def keep_for_the_report(result: Result, start: RunStarted, end: RunEnded, points: Iterable[Evaluation]) -> None:
+    """Give a result what a notebook needs to show it. That is no field, since it is no part of the answer."""
+    vars(result)["_record"] = _Record(start, end, list(points))
 
 
-def _optima(result: Result) -> str:
-    rows = [
-        [at, each.fun, each.eps, each.hits, "yes" if each.feasible else "no", *flattened(each.variables).values()]
-        for at, each in enumerate(result.optima[:MOST_ROWS])
-    ]
-    header = ["optimum", "fun", "eps", "starts", "feasible", *flattened(result.variables)]
-    return html_table(header, rows if len(rows) > 1 else [])
-
-
-def _front(result: Result) -> str:
-    outputs = output_names((point.outputs for point in result.front), result.variables)
-    rows = []
-    for at, point in enumerate(result.front):
-        label = f"{at} (balanced)" if point.x.tolist() == result.x.tolist() else at
-        rows.append([label, *flattened(point.variables).values(), *values_of(point.outputs, outputs)])
-    return html_table(["front", *flattened(result.variables), *outputs], rows)
+def html_of(result: Result, points: Sequence[Evaluation] | None = None) -> str | None:
+    """Return the report, or None for a result that no run has made."""
+    if (record := vars(result).get("_record")) is None:
+        return None
+    return page(RunView.of(record.start, result.history, record.end), record.points if points is None else points)

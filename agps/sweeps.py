@@ -13,12 +13,11 @@ from agps.console import displayed, influence
 from agps.console.picture import save_sweep_picture
 from agps.evaluator import Evaluator
 from agps.events import Evaluation, Event, RunStarted
-from agps.notebook import sweep_html
 from agps.optimization import OPTIONS, optimize
 from agps.options import Option, Options, declared, documented, refuse_unknown
-from agps.result import Result
+from agps.result import Result, html_of
 from agps.runtime.callables import as_evaluator
-from agps.runtime.sweep_run import SweepPlan, SweepRun
+from agps.runtime.sweep_run import SweepPlan, SweepRun, Wish
 from agps.runtime.threads import detached
 from agps.store.export import Rows, write_csv
 
@@ -32,6 +31,11 @@ class SweepTable(list[Evaluation]):
     def __init__(self, evaluations: Iterable[Evaluation], start: RunStarted, result: Result) -> None:
         super().__init__(evaluations)
         self.start, self.status, self.message = start, result.status, result.message
+        self.pass_rate: tuple[float, float, float] | None = None
+        """Of a tolerance study: the share that meets the limits at the final precision, and its 95% interval."""
+        self.fine: list[Evaluation] = []
+        """The runs at the final precision that such a study has made."""
+        self._result = result
 
     def rows(self) -> list[dict[str, Any]]:
         """The variables, eps and outputs of each point, by name. `pandas.DataFrame` takes them.
@@ -64,10 +68,10 @@ class SweepTable(list[Evaluation]):
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """As `agps export` writes it, and `known` reads it."""
         with open(path, "w", encoding="utf-8", newline="") as file:
-            write_csv(Rows(self.start, self), file)
+            write_csv(Rows(self.start, [*self, *self.fine]), file)
 
-    def _repr_html_(self) -> str:
-        return sweep_html(self.start, self, self.message)
+    def _repr_html_(self) -> str | None:
+        return html_of(self._result, [*self, *self.fine])
 
 
 @documented(OPTIONS)
@@ -113,9 +117,16 @@ async def sweep(
     cases: Any = None,
     derived_per_case: Mapping[str, str | Callable[..., Any]] | None = None,
     withheld: Iterable[str] = (),
+    around: Annotated[
+        Any, Option('The design to scatter: a result, a dict of values, or "best" in the cache. Default: x0.')
+    ] = None,
+    scatter: Annotated[
+        Mapping[str, float | str] | None,
+        Option('By variable, a standard deviation or a percentage such as "5%". It makes a tolerance study.'),
+    ] = None,
     **unknown: Never,
 ) -> SweepTable:
-    """Simulate a grid, a sample or a list of points, at one precision.
+    """Simulate a grid, a sample or a list of points at one precision, or scattered copies of one design.
 
     Raises:
         ProblemError: An argument is wrong, or the points are too many. Nothing was evaluated.
@@ -125,7 +136,7 @@ async def sweep(
     given = dict(locals())
     refuse_unknown(sweep, unknown, OPTIONS | declared(sweep))
     evaluator, starts = as_evaluator(cost), []
-    plan = await detached(lambda: SweepPlan(Options(optimize, given), grid, sample, eps, points))
+    plan = await detached(lambda: SweepPlan(Options(optimize, given), Wish(grid, sample, eps, points, around, scatter)))
     with displayed(progress) as display:
 
         def show(event: Event) -> None:
@@ -140,7 +151,9 @@ async def sweep(
             if starts and (so_far := vars(interrupt).get("result")):  # in a notebook
                 vars(interrupt)["result"] = SweepTable(run.table(), starts[0], so_far)
             raise
-    return SweepTable(run.table(), starts[0], result)
+    table = SweepTable(run.table(), starts[0], result)
+    table.pass_rate, table.fine = run.pass_rate, run.table(finely=True)
+    return table
 
 
 sweep_sync = blocking(sweep, lambda table: table.message)

@@ -1,13 +1,16 @@
 import gc
 import os
+import signal
 import sys
 
 # Several BLAS threads only fight over small matrices, and over the cores with other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Hundreds of tests start Python, which would otherwise compile agps anew each time.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# A shell starts a background job with Ctrl-C ignored, and the programs that the tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
-import pytest
+import pytest  # noqa: E402
 
 collect_ignore = [] if sys.platform == "win32" else ["windows"]
 

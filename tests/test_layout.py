@@ -28,16 +28,15 @@ MAY_IMPORT = {
     "curve": "errors problem tables numpy",
     "events": "outputs problem",
     "search": "outputs errors problem numpy scipy",
-    "notebook": "outputs events",
-    "result": "outputs events notebook problem search",
+    "result": "console events problem search",
     "store": "disk outputs errors events problem diskcache numpy",
-    "console": "outputs errors events problem rich matplotlib numpy",
+    "console": "outputs errors events problem rich jinja2 matplotlib numpy",
     "options": "errors problem anyio",
     "runtime": "options outputs errors evaluator events identity problem result search store tables "
     "processes text anyio numpy",
     "optimization": "console evaluator events options problem result runtime search anyio rich",
     "api": "errors events optimization result anyio",
-    "sweeps": "api optimization options console evaluator events notebook result runtime store anyio rich",
+    "sweeps": "api optimization options console evaluator errors events result runtime store anyio rich",
     "study": "errors evaluator optimization options problem result runtime anyio",
     "server": "processes outputs errors evaluator identity problem runtime search anyio starlette uvicorn",
     "cli": "disk processes outputs api console errors evaluator events problem result runtime search server store text "
@@ -82,7 +81,7 @@ def test_each_part_imports_only_what_it_may():
 def test_heavy_libraries_are_imported_only_where_used():
     script = "import sys, agps.cli.main, agps_dask, agps_fmu, agps_http, agps_python; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert {"scipy", "distributed", "fmpy", "matplotlib", "starlette"} & set(loaded) == set()
+    assert {"scipy", "distributed", "fmpy", "jinja2", "matplotlib", "starlette"} & set(loaded) == set()
 
 
 @pytest.mark.parametrize(

@@ -4,17 +4,24 @@ import argparse
 import asyncio
 import contextlib
 import io
+import math
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from enum import IntEnum
 from pathlib import Path
 from typing import Any, TextIO
 
+from agps.console.page import goal_text
 from agps.console.view import RunView
 from agps.console.wording import printable
 from agps.errors import AgpsWarning, ProblemError
+from agps.events import Iteration, RunEnded, RunStarted
+from agps.store.journal import last_record
 from agps.store.stored import find_journals
+
+MOST_LISTED = 20  # runs
 
 
 class Exit(IntEnum):
@@ -79,9 +86,22 @@ def add_run_argument(parser: argparse.ArgumentParser) -> None:
 def choose_journal(path: Path) -> Path:
     journal, *others = find_journals(path.expanduser())
     if others:
-        listed = "".join(f"\n  {other}" for other in others[:10])
-        print(printable(f"agps: reading the latest run, {journal}. Name another to read it:{listed}"), file=sys.stderr)
+        first, *listed = (f"\n  {each}  {_described(each)}" for each in (journal, *others[:MOST_LISTED]))
+        listed += [f"\n  and {len(others) - MOST_LISTED} earlier ones"] * (len(others) > MOST_LISTED)
+        text = f"agps: reading the latest run:{first}\nName another to read it:{''.join(listed)}"
+        print(printable(text), file=sys.stderr)
     return journal
+
+
+def _described(journal: Path) -> str:
+    """Give a run's date, its goal and its best value."""
+    start, last = last_record(journal, "run_started"), last_record(journal, "run_ended", "iteration")
+    if not isinstance(start, RunStarted):
+        return ""
+    text = f"{time.strftime('%Y-%m-%d %H:%M', time.localtime(start.date))}  {goal_text(start)}"
+    if isinstance(last, RunEnded | Iteration) and not (start.points or start.objectives or math.isnan(last.cost)):
+        text += f" = {last.cost:.6g}" + " (infeasible)" * bool(last.violation)
+    return text + f", {last.status if isinstance(last, RunEnded) else 'unfinished'}"
 
 
 def check_target(path: Path) -> None:

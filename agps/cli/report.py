@@ -5,9 +5,11 @@ from pathlib import Path
 
 from agps.cli.messages import Exit, add_run_argument, check_target, choose_journal
 from agps.console.influence import summary
+from agps.console.page import page
 from agps.console.picture import save_picture, save_sweep_picture
 from agps.console.report import report
 from agps.console.view import RunView
+from agps.errors import ProblemError
 from agps.store.stored import load
 
 
@@ -15,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_argument(parser)
     parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="also draw the run, its fit or its front, as .png, .svg or .pdf"
+    )
+    parser.add_argument(
+        "--html", type=Path, metavar="FILE", help="also write the report as one HTML file, with pictures"
     )
 
 
@@ -31,4 +36,10 @@ def main(options: argparse.Namespace) -> int:
             save_sweep_picture(run.start, run.points, options.plot)
         else:
             save_picture(run.start, run.points, view.leader, options.plot, view.fit)
+    if options.html:
+        check_target(options.html)
+        try:
+            options.html.write_text(page(view, run.points, run.state, is_a_file=True), "utf-8")
+        except OSError as error:
+            raise ProblemError(f"cannot write the report {options.html}: {error.strerror}") from error
     return Exit.SUCCESS

@@ -17,7 +17,7 @@ from agps.console.display import Progress
 from agps.console.fit_text import error_text
 from agps.console.report import feasibility, front_lines, optima_lines, outputs_and_estimates
 from agps.console.view import RunView
-from agps.console.wording import eps_text, one_line, printable
+from agps.console.wording import eps_text, one_line, printable, rounded
 from agps.problem.variables import flattened
 from agps.result import Result
 from agps.search.protocol import Status
@@ -141,9 +141,10 @@ def _as_text(result: Result, objective: str, view: RunView) -> str:
         lines += front_lines(view)
     elif result.outputs:
         precision = "" if result.eps is None else f" at eps {eps_text(result.eps)}"
-        lines.append(f"{one_line(objective)} = {result.fun!r}{view.interval(objective)}{precision}{feasibility(view)}")
+        cost = rounded(result.fun, view.error_of(objective))
+        lines.append(f"{one_line(objective)} = {cost}{view.interval(objective)}{precision}{feasibility(view)}")
         lines += [
-            f"  {one_line(name)} = {value!r}{error_text(result.fit, name)}"
+            f"  {one_line(name)} = {view.variable_text(name, value)}{error_text(result.fit, name)}"
             for name, value in flattened(result.variables).items()
         ]
         lines += [*outputs_and_estimates(view), *optima_lines(view)]

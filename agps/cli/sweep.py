@@ -30,6 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--grid", action="append", metavar="NAME=VALUES", help=grid)
     parser.add_argument("--sample", type=int, metavar="N", help="so many points that fill the feasible set")
     parser.add_argument("--points", type=run.absolute, metavar="FILE", help="a table with a row for each point")
+    scatter = "make a tolerance study: a variable's standard deviation, as in t=0.02 or load=5%%; repeat it for others"
+    parser.add_argument("--scatter", action="append", metavar="NAME=AMOUNT", help=scatter)
+    around = (
+        "the design to scatter: best, for the latest answer in the cache, or NAME=VALUE,NAME=VALUE (default: the start)"
+    )
+    parser.add_argument("--around", metavar="DESIGN", help=around)
     parser.add_argument("--seed", type=int, metavar="N", help="chooses the sample")
     eps = "the precision: a value, final, or NAME=VALUE,NAME=VALUE (default: the coarsest)"
     parser.add_argument("--eps", metavar="E", help=eps)
@@ -39,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace) -> int:
-    if options.grid is None and options.sample is None and options.points is None:
+    if options.grid is None and options.sample is None and options.points is None and not options.scatter:
         raise ProblemError(
             "there is nothing to sweep; give --grid NAME=COUNT, --grid NAME=A,B,C, --sample N or --points FILE"
         )
@@ -56,7 +62,7 @@ def main(options: argparse.Namespace) -> int:
             if not hasattr(interrupt, "result"):
                 return interrupt.exit_code
             table, code = interrupt.result, interrupt.exit_code
-    write_csv(Rows(table.start, table), table_output(), not options.no_arrays)
+    write_csv(Rows(table.start, [*table, *table.fine]), table_output(), not options.no_arrays)
     sys.stdout.flush()
     failures = [f"{each.label}: {brief(each.latest.error or '')}" for each in view.failures]
     lines = [f"{printable(table.message)}; {view.counts_text()}", *failures, table.summary()]
@@ -73,6 +79,8 @@ def _arguments(problem: problem_file.ProblemFile, options: argparse.Namespace, v
     given = run.arguments_of(problem, options, view) | {name: getattr(options, name) for name in _OWN}
     given["seed"] = problem.plan.seed if options.seed is None else options.seed
     given["grid"] = options.grid and _read_grid(options.grid, problem.plan.space)
+    given["scatter"] = options.scatter and _read_named("--scatter", ",".join(options.scatter))
+    given["around"] = options.around if options.around in (None, "best") else _read_named("--around", options.around)
     if options.eps is not None:
         if problem.arguments["precision"] is None:
             raise ProblemError(
@@ -105,9 +113,18 @@ def _read_grid(texts: Sequence[str], space: Space) -> dict[str, Any]:
 
 
 def _read_eps(text: str) -> Any:
-    if "=" not in text:
-        return _value(text)
-    return {name.strip(): _value(value) for name, _, value in (part.partition("=") for part in text.split(","))}
+    return _read_named("--eps", text) if "=" in text else _value(text)
+
+
+def _read_named(flag: str, text: str) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, equals, value in (part.partition("=") for part in text.split(",")):
+        if not equals:
+            raise ProblemError(f"{flag} has {name!r}; write NAME=VALUE, with a point in a decimal number")
+        if name.strip() in values:
+            raise ProblemError(f"{flag} names {name.strip()!r} twice; give it once")
+        values[name.strip()] = _value(value)
+    return values
 
 
 def _value(word: str) -> Any:

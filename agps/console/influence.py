@@ -1,6 +1,7 @@
 """Which variables matter in a sweep: the share of each output's variance that each explains by itself."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agps.console.view import breaches
-from agps.console.wording import one_line
+from agps.console.wording import eps_text, one_line
 from agps.events import Evaluation, RunStarted
 from agps.outputs import extremes_of, numbers_of, sizes_of
 from agps.problem.exact import Floats
@@ -26,10 +27,15 @@ class Columns(NamedTuple):
     variables: dict[int, Floats]  # those that vary, by their index
     outputs: dict[str, Floats]  # an array stands as its least and its greatest element
     feasible: NDArray[np.bool_]
+    coarse: str  # their precision, if it is too coarse to judge the limits by
 
 
 def columns_of(run: RunStarted, history: Iterable[Evaluation]) -> Columns:
-    rows = list({each.x: each for each in history if each.outputs and each.eps == run.final_eps}.values())
+    """Take the points of the usual precision, since a tolerance study also has a few at the final one."""
+    finished = [each for each in history if each.outputs]
+    usual = Counter(eps_text(each.eps) for each in finished).most_common(1)
+    rows = list({each.x: each for each in finished if eps_text(each.eps) == usual[0][0]}.values())
+    is_coarse = bool(rows) and rows[0].eps != run.final_eps
     outputs: dict[str, Floats] = {}
     for at, each in enumerate(rows):
         numbers = numbers_of(each.outputs)
@@ -41,7 +47,8 @@ def columns_of(run: RunStarted, history: Iterable[Evaluation]) -> Columns:
             outputs[name][at] = value
     places = np.array([each.x for each in rows]).T
     variables = {index: values for index, values in enumerate(places) if np.ptp(values)}
-    return Columns(variables, outputs, np.array([not breaches(run, each.outputs) for each in rows], bool))
+    feasible = np.array([is_coarse or not breaches(run, each.outputs) for each in rows], bool)
+    return Columns(variables, outputs, feasible, eps_text(rows[0].eps) if is_coarse else "")
 
 
 def influence(run: RunStarted, columns: Columns) -> dict[str, dict[str, float]]:
@@ -68,7 +75,8 @@ def summary(run: RunStarted, history: Iterable[Evaluation]) -> str:
 def _lines(run: RunStarted, columns: Columns) -> Iterator[str]:
     shares = influence(run, columns)
     if any(shares.values()):
-        yield "Each output's range, and the share of its variance that each variable explains by itself:"
+        place = f" at eps {columns.coarse}" * bool(columns.coarse)
+        yield f"Each output's range{place}, and the share of its variance that each variable explains by itself:"
     for name, values in columns.outputs.items():
         values = values[np.isfinite(values)]
         if not len(values) or not np.ptp(values):
@@ -85,7 +93,7 @@ def _lines(run: RunStarted, columns: Columns) -> Iterator[str]:
     told = [each for each in shares.values() if each]
     if told and (idle := [name for name in told[0] if all(each[name] < SLIGHT for each in told)]):
         yield f"Under {SLIGHT:.0%} of every output: {', '.join(map(one_line, idle))}"
-    if run.limits and len(columns.feasible):
+    if run.limits and len(columns.feasible) and not columns.coarse:
         yield f"{columns.feasible.sum():,} of {len(columns.feasible):,} points meet the limits on outputs"
 
 

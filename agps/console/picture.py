@@ -1,8 +1,12 @@
 """The pictures of a run, a calibration, a front and a sweep. They need matplotlib, which the `plot` extra installs."""
 
+import base64
 import contextlib
+import io
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from importlib import util
 from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from agps.console.fit_text import title
-from agps.console.influence import columns_of, influence
+from agps.console.influence import Columns, columns_of, influence
 from agps.console.report import MOST_OPTIMA
 from agps.console.view import breaches
 from agps.console.wording import MOST_SHOWN, brief, eps_text, one_line
@@ -20,6 +24,8 @@ from agps.problem.goals.fit import FittedCurve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
+
+    Panel = Figure | SubFigure
 
 PANEL = 5.0, 5.0  # inches
 BAND = 1.96  # standard errors
@@ -59,15 +65,33 @@ def check_picture(path: Path) -> None:
         raise ProblemError(f"cannot write the picture {path}: its folder does not exist")
 
 
+def embedded(draw: Callable[..., object], *arguments: Any) -> str:
+    """Return what a function draws, as SVG in base 64. It is empty without matplotlib, or if nothing was drawn."""
+    if not util.find_spec("matplotlib"):
+        return ""
+    with _literal_figure((8, 4.5)) as figure, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # the browser sets the text, in its own fonts
+        draw(figure, *arguments)
+        figure.savefig(svg := io.BytesIO(), format="svg")
+    return base64.b64encode(svg.getvalue()).decode() if figure.axes else ""
+
+
 @contextlib.contextmanager
-def drawn(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
-    """A figure that takes all text literally, and is saved when the block ends."""
-    check_picture(path)
+def _literal_figure(inches: tuple[float, float], fonts: str = "none") -> Iterator["Figure"]:
+    """Make a figure that takes no text for a formula."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
-        yield (figure := Figure(inches, layout="constrained"))
+    with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False, "svg.fonttype": fonts}):
+        yield Figure(inches, layout="constrained")
+
+
+@contextlib.contextmanager
+def drawn(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
+    """Make a figure that is saved when the block ends."""
+    check_picture(path)
+    with _literal_figure(inches, fonts="path") as figure:
+        yield figure
         try:
             figure.savefig(path)
         except (OSError, ValueError) as error:
@@ -77,10 +101,17 @@ def drawn(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
 def _draw_convergence(
     figure: "Figure", run: RunStarted, history: Sequence[Evaluation], leader: Iteration | RunEnded, fit: Fit | None
 ) -> None:
-    """Each cost against the simulation time spent until then, and below that its distance from the best.
+    """Draw the course of a run, beside a fit's curves and the optima of several starts."""
+    panel = draw_curves(figure, fit.curves) if fit and fit.curves else figure
+    if isinstance(leader, RunEnded) and len(leader.optima) > 1:
+        figure.set_size_inches(figure.get_figwidth() * (1.5 if panel is figure else 1), figure.get_figheight())
+        above, panel = panel.subfigures(*((1, 2) if panel is figure else (2, 1)), squeeze=False).flat
+        draw_optima(above, run, leader.optima)
+    draw_course(panel, run, history, leader)
 
-    A fit's curves stand before them, and so do the optima of several starts.
-    """
+
+def draw_course(panel: "Panel", run: RunStarted, history: Sequence[Evaluation], leader: Iteration | RunEnded) -> None:
+    """Draw each cost against the simulation time spent until then, and below that its distance from the best."""
     levels: dict[str, list[tuple[float, float]]] = {}
     infeasible: list[tuple[float, float]] = []
     seconds, best = 0.0, leader.cost
@@ -89,31 +120,27 @@ def _draw_convergence(
         if each.cost is not None:
             group = infeasible if breaches(run, each.outputs) else levels.setdefault(eps_text(each.eps), [])
             group.append((seconds, each.cost))
-    panel = draw_curves(figure, fit.curves) if fit and fit.curves else figure
-    if isinstance(leader, RunEnded) and len(leader.optima) > 1:
-        figure.set_size_inches(figure.get_figwidth() * (1.5 if panel is figure else 1), figure.get_figheight())
-        above, panel = panel.subfigures(*((1, 2) if panel is figure else (2, 1)), squeeze=False).flat
-        _draw_optima(above, run, leader.optima)
     costs, gaps = panel.subplots(2, sharex=True)
+    is_dense = len(history) > MOST_MARKS
     groups = [(f"eps {eps}", ".", points) for eps, points in levels.items()]
     groups += [("infeasible", "kx", infeasible)] if infeasible else []
     for label, style, points in groups:
         times = [time for time, _ in points]
-        costs.plot(times, [cost for _, cost in points], style, label=label)
-        gaps.plot(times, [abs(cost - best) or float("nan") for _, cost in points], style)
+        costs.plot(times, [cost for _, cost in points], style, label=label, rasterized=is_dense)
+        gaps.plot(times, [abs(cost - best) or float("nan") for _, cost in points], style, rasterized=is_dense)
     costs.set_ylabel(one_line(run.objective))
     gaps.set(xlabel="simulation time (s)", ylabel="distance from the best")
     if any(cost != best for *_, points in groups for _, cost in points):
         gaps.set_yscale("log")
         gaps.yaxis.set_major_formatter("{x:.0e}")
         gaps.minorticks_off()
-    if panel is figure:
-        figure.legend(loc="outside right upper")
-    else:
+    if groups and panel.figure is panel:
+        panel.legend(loc="outside right upper")
+    elif groups:
         costs.legend(fontsize="small")
 
 
-def _draw_optima(panel: "SubFigure", run: RunStarted, optima: Sequence[OptimumMark]) -> None:
+def draw_optima(panel: "Panel", run: RunStarted, optima: Sequence[OptimumMark]) -> None:
     """Draw a line for each of the best optima, through each variable's place between its bounds."""
     axes, places = panel.subplots(), np.array([run.lower, run.upper, *(each.x for each in optima[:MOST_OPTIMA])])
     with np.errstate(all="ignore"):  # a fixed variable has no place, and leaves a gap
@@ -129,17 +156,18 @@ def _draw_optima(panel: "SubFigure", run: RunStarted, optima: Sequence[OptimumMa
     panel.legend(loc="outside upper center", ncols=2, title=f"{one_line(run.objective)} at each optimum")
 
 
-def draw_curves(figure: "Figure", curves: Sequence[FittedCurve]) -> "SubFigure":
-    """Returns a last panel, which is left empty."""
+def draw_curves(figure: "Figure", curves: Sequence[FittedCurve], spare: int = 1) -> "SubFigure":
+    """Draw a panel for each curve, or for those that fit worst. Return the next panel, if one is to be spare."""
     if len(curves) > MOST_SHOWN:
         curves = sorted(curves, key=lambda curve: -np.mean((curve.simulated - curve.measured) ** 2))[:MOST_SHOWN]
-    columns = 3 if len(curves) == 2 else math.ceil(math.sqrt(len(curves) + 1))
-    rows = math.ceil((len(curves) + 1) / columns)
+    count = len(curves) + spare
+    columns = 3 if count == 3 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
     figure.set_size_inches(PANEL[0] * columns, PANEL[1] * rows)
     panels: list[SubFigure] = list(figure.subfigures(rows, columns, squeeze=False).flat)
     for panel, curve in zip(panels, curves, strict=False):
         _draw(panel, curve)
-    return panels[len(curves)]
+    return panels[count - 1]
 
 
 def _draw(panel: "SubFigure", curve: FittedCurve) -> None:
@@ -188,36 +216,41 @@ def draw_front(figure: "Figure", run: RunStarted, history: Sequence[Evaluation],
 
 
 def save_sweep_picture(run: RunStarted, history: Iterable[Evaluation], path: Path) -> None:
-    """Of many variables it takes those that matter most, and of many outputs the first."""
     columns = columns_of(run, history)
     if not columns.variables:
         raise ProblemError("fewer than two points of the sweep have finished, so there is nothing to plot")
+    with drawn(path, SWEEP_PANEL) as figure:
+        draw_sweep(figure, run, columns)
+
+
+def draw_sweep(figure: "Figure", run: RunStarted, columns: Columns) -> None:
+    """Draw the first outputs against the variables that matter most."""
     shares, names, feasible = influence(run, columns), list(columns.outputs)[:MOST_PANELS], columns.feasible
     weights = {at: max(each.get(run.names[at], 0) for each in shares.values()) for at in columns.variables}
     shown = sorted(sorted(weights, key=lambda at: -weights[at])[:MOST_PANELS])
     marks = {"markersize": 4 if len(feasible) <= MOST_MARKS else 1, "rasterized": len(feasible) > MOST_MARKS}
-    with drawn(path, (1 + SWEEP_PANEL[0] * len(shown), 0.6 + SWEEP_PANEL[1] * len(names))) as figure:
-        panels = figure.subplots(len(names), len(shown), sharex="col", sharey="row", squeeze=False)
-        for name, row in zip(names, panels, strict=True):
-            row[0].set_ylabel(brief(name, LABEL))
-            for at, panel in zip(shown, row, strict=True):
-                places, values = columns.variables[at], columns.outputs[name]
-                panel.plot(places[~feasible], values[~feasible], "x", color="grey", label="beyond a limit", **marks)
-                panel.plot(places[feasible], values[feasible], "o", **marks)
-                if shares[name]:
-                    panel.set_title(f"explains {shares[name][run.names[at]]:.0%}", fontsize="small", loc="right")
-        for at, panel in zip(shown, panels[-1], strict=True):
-            panel.set_xlabel(brief(run.names[at], LABEL))
-            if run.log and run.log[at]:
-                panel.set_xscale("log")
-                panel.xaxis.set_major_formatter("{x:g}")
-                panel.minorticks_off()
-            elif run.choices and run.choices[at]:
-                used = sorted({int(each) for each in columns.variables[at]})
-                panel.set_xticks(used, [brief(str(run.choices[at][each]), LABEL) for each in used], rotation=30)
-            elif run.whole and run.whole[at]:
-                panel.locator_params("x", integer=True)
-        if not feasible.all():
-            figure.legend(handles=panels[0, 0].lines[:1], loc="outside upper right")
-        if len(shown) < len(weights) or len(names) < len(shares):
-            figure.suptitle(f"{len(shown)} of {len(weights)} variables, and {len(names)} of {len(shares)} outputs")
+    figure.set_size_inches(1 + SWEEP_PANEL[0] * len(shown), 0.6 + SWEEP_PANEL[1] * len(names))
+    panels = figure.subplots(len(names), len(shown), sharex="col", sharey="row", squeeze=False)
+    for name, row in zip(names, panels, strict=True):
+        row[0].set_ylabel(brief(name, LABEL))
+        for at, panel in zip(shown, row, strict=True):
+            places, values = columns.variables[at], columns.outputs[name]
+            panel.plot(places[~feasible], values[~feasible], "x", color="grey", label="beyond a limit", **marks)
+            panel.plot(places[feasible], values[feasible], "o", **marks)
+            if shares[name]:
+                panel.set_title(f"explains {shares[name][run.names[at]]:.0%}", fontsize="small", loc="right")
+    for at, panel in zip(shown, panels[-1], strict=True):
+        panel.set_xlabel(brief(run.names[at], LABEL))
+        if run.log and run.log[at]:
+            panel.set_xscale("log")
+            panel.xaxis.set_major_formatter("{x:g}")
+            panel.minorticks_off()
+        elif run.choices and run.choices[at]:
+            used = sorted({int(each) for each in columns.variables[at]})
+            panel.set_xticks(used, [brief(str(run.choices[at][each]), LABEL) for each in used], rotation=30)
+        elif run.whole and run.whole[at]:
+            panel.locator_params("x", integer=True)
+    if not feasible.all():
+        figure.legend(handles=panels[0, 0].lines[:1], loc="outside upper right")
+    if len(shown) < len(weights) or len(names) < len(shares):
+        figure.suptitle(f"{len(shown)} of {len(weights)} variables, and {len(names)} of {len(shares)} outputs")

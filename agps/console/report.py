@@ -17,6 +17,7 @@ from agps.console.wording import (
     outputs_by_case,
     plus_minus,
     printable,
+    rounded,
     value_text,
 )
 from agps.outputs import numbers_of
@@ -35,7 +36,7 @@ def report(view: RunView, state: str) -> str:
     outcome = printable(view.end.message) if view.end else UNFINISHED[state]
     kind = f"sweep of {view.swept_text()}" if view.run.points else f"{one_line(view.run.method)} search"
     head = [f"{kind}, last started {began}", outcome, view.counts_text()]
-    sections = [head, _best(view), optima_lines(view), *drawings(view.fit), _spending(view), _trouble(view)]
+    sections = [head, _best(view), optima_lines(view), *drawings(view.fit), _spending(view), troubles(view)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -45,13 +46,11 @@ def _best(view: RunView) -> list[str]:
         return []
     if leader.front:
         return front_lines(view)
-    cost = f"{leader.cost!r}{view.interval(run.objective)}{feasibility(view)}"
+    cost = f"{rounded(leader.cost, view.error_of(run.objective))}{view.interval(run.objective)}{feasibility(view)}"
     lines = [f"best {one_line(run.objective)} = {cost}, eps {eps_text(leader.eps)}"]
-    for index, (name, value) in enumerate(run.named(leader.x).items()):
-        lower, upper = run.lower[index], run.upper[index]
-        is_free = lower < upper and not (run.choices and run.choices[index])
-        place = {lower: " (on its lower bound)", upper: " (on its upper bound)"}.get(value, "") if is_free else ""
-        lines.append(f"  {one_line(name)} = {value!r}{error_text(view.fit, name) or place}")
+    for at, (name, value) in enumerate(run.named(leader.x).items()):
+        remark = error_text(view.fit, name) or view.place_text(at)
+        lines.append(f"  {one_line(name)} = {view.variable_text(name, value)}{remark}")
     return [*lines, *outputs_and_estimates(view)]
 
 
@@ -93,40 +92,57 @@ def outputs_and_estimates(view: RunView) -> list[str]:
     lines = []
     for name in dict.fromkeys([*of_the_point(run.cases, outputs), *marks]):
         text = (
-            repr(numbers[name]) + plus_minus(errors.get(name)) + view.interval(name)
+            rounded(numbers[name], view.error_of(name)) + plus_minus(errors.get(name)) + view.interval(name)
             if name in numbers
             else array_text(outputs, name)
         )
         if name != run.objective or name in governing:
             lines.append(f"  output {one_line(name)} = {text}{marks.get(name, '')}")
+    prices = (view.end and view.end.limit_prices) or {}
+    verb = "raise" if run.maximize else "lower"
+    lines += [
+        f"  easing the limit on {one_line(name)} by 1 would {verb} {one_line(run.objective)} by about {price:.2g}"
+        for name, price in prices.items()
+        if price
+    ]
     lines += outputs_by_case(run.cases, outputs, governing.values(), errors)
     lines += fit_lines(view.fit, run.names)
     return [*lines, *filter(None, [estimates_text(leader.left_to_gain, leader.precision_error)])]
 
 
 def _spending(view: RunView) -> list[str]:
+    rows = spending_rows(view)
+    width = max((len(row[0]) for row in rows), default=0)
+    return ["{:>{}} {:>7} {:>9} {:>9} {:>6}".format(eps, width, *cells) for eps, *cells in rows] + spending_texts(view)
+
+
+def spending_rows(view: RunView) -> list[list[str]]:
+    """Return a header and a row for each precision, or nothing if no time was spent."""
+    if not (total := sum(each.seconds for each in view.spending.values())):
+        return []
+    rows = [["eps", "runs", "each", "in all", "share"]]
+    for eps, each in view.spending.items():
+        mean = duration_text(each.mean) if each.finished else "-"
+        rows.append([eps, str(each.runs), mean, duration_text(each.seconds), f"{each.seconds / total:.0%}"])
+    return rows
+
+
+def spending_texts(view: RunView) -> list[str]:
     total = sum(each.seconds for each in view.spending.values())
     if not view.run or not total:
         return []
-    width = max(map(len, ["eps", *view.spending]))
-    lines = [f"{'eps':>{width}} {'runs':>7} {'each':>9} {'in all':>9} {'share':>6}"]
-    for eps, each in view.spending.items():
-        mean = duration_text(each.mean) if each.finished else "-"
-        lines.append(
-            f"{eps:>{width}} {each.runs:>7} {mean:>9} {duration_text(each.seconds):>9} {each.seconds / total:>6.0%}"
-        )
     cached = ", the cached ones included" if view.counts["cached"] else ""
-    lines.append(f"Simulations took {duration_text(total)} in all{cached}.")
+    lines = [f"Simulations took {duration_text(total)} in all{cached}."]
     final = view.spending.get(eps_text(view.run.final_eps))
     if final and final.finished and len(view.spending) > 1:
         fixed = final.mean * sum(each.finished for each in view.spending.values())
         lines.append(
             f"Estimate: the finished ones would have taken {duration_text(fixed)} at the final precision, "
-            f"{fixed / total:.1f} times as long. A run at that precision may need fewer."
+            f"{fixed / total:.1f} times as long." + " A run at that precision may need fewer." * (not view.run.points)
         )
     return lines
 
 
-def _trouble(view: RunView) -> list[str]:
+def troubles(view: RunView) -> list[str]:
     notes = [f"note: {one_line(notice)}" for notice in view.notices]
     return notes + [f"{each.label}: {brief(each.latest.error or '')}" for each in view.failures]

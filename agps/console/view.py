@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter, deque
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line
+from agps.console.wording import cause_of, counted, duration_text, eps_text, one_line, rounded
 from agps.events import (
     Evaluation,
     EvaluationEnded,
@@ -97,6 +98,14 @@ class RunView:
         self._paced = 0.0, 0  # since when the workers and the precision have been as now, and the results since then
         self._swept: set[tuple[float, ...]] = set()  # a retry or a later call meets a point again
         self._cases_swept: dict[tuple[float, ...], set[str | None]] = {}  # of the other points
+
+    @classmethod
+    def of(cls, start: RunStarted, history: Iterable[Evaluation], end: RunEnded) -> "RunView":
+        (view := cls()).update(replace(start, spent=0))
+        for each in history:
+            view.update(EvaluationEnded(0.0, each))
+        view.update(end)
+        return view
 
     def update(self, event: Event) -> None:
         self.time = event.time
@@ -207,7 +216,37 @@ class RunView:
         lower, upper = ((self.end and self.end.intervals) or {}).get(name, (0, 0))
         if not (self.run and self.run.confidence and lower < upper):
             return ""
-        return f" ({100 * self.run.confidence:g}% interval {lower:.6g} to {upper:.6g})"
+        ends = " to ".join(rounded(each, (upper - lower) / 2) for each in (lower, upper))
+        return f" ({100 * self.run.confidence:g}% interval {ends})"
+
+    def error_of(self, output: str) -> float | None:
+        """Return the greatest of the errors that are known of an output at the best point."""
+        end, leader = self.end, self.leader
+        lower, upper = ((end and end.intervals) or {}).get(output, (0, 0))
+        errors = [(upper - lower) / 2, ((end and end.precision_errors) or {}).get(output)]
+        errors += [self.fit.output_errors.get(output)] if self.fit else []
+        if leader and self.run and output == self.run.objective:
+            errors += [leader.left_to_gain, leader.precision_error]
+        return max((each for each in errors if isinstance(each, float) and 0 < each < math.inf), default=None)
+
+    def variable_text(self, name: str, value: float | str) -> str:
+        """Write a value of the best point with the digits that its standard error or the last poll supports."""
+        run, end = self.run, self.end
+        assert run is not None
+        at = run.names.index(name)
+        if not isinstance(value, float):
+            return one_line(str(value))
+        if value in (run.lower[at], run.upper[at]):
+            return f"{value:.12g}"
+        error = self.fit.standard_errors.get(name) if self.fit else None
+        return rounded(value, error if error and error > 0 else ((end and end.resolution) or {}).get(name))
+
+    def place_text(self, at: int) -> str:
+        """Say that this variable of the best point is on a bound, if it is."""
+        run, leader = self.run, self.leader
+        if not run or not leader or run.lower[at] == run.upper[at] or (run.choices and run.choices[at]):
+            return ""
+        return {run.lower[at]: " (on its lower bound)", run.upper[at]: " (on its upper bound)"}.get(leader.x[at], "")
 
     def workers_text(self) -> str:
         waiting = sum(bool(self.waiting.get(number)) for number in self.running)

@@ -56,6 +56,13 @@ def value_text(value: float | str, digits: int = 6) -> str:
     return one_line(value) if isinstance(value, str) else f"{value:.{digits}g}"
 
 
+def rounded(value: float, error: float | None) -> str:
+    """Write a number down to the second digit of its error, with at most ten digits. Without an error it gets six."""
+    if not (error and math.isfinite(error) and math.isfinite(value)):
+        return value_text(value)
+    return f"{round(value, 1 - math.floor(math.log10(error))) + 0.0:.10g}"
+
+
 def plus_minus(error: float | None) -> str:
     return f" +/- {error:#.2g}".rstrip(".") if error is not None and math.isfinite(error) else ""
 

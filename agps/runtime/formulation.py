@@ -108,6 +108,11 @@ class Formulation:
         if self.goal.fit and None not in split and (idle := self.cases.by_name.keys() - {*split}):
             yield f"nothing was measured in the case {', '.join(map(repr, sorted(idle)[:10]))}, yet it is simulated"
 
+    def outlasts_edits(self, output: str) -> bool:
+        """Tell whether a stored figure of this output stays true. A formula that the goal does not use may change."""
+        is_derived = output in self.derived.formulas or self.cases.split(output)[1] in self.per_case.formulas
+        return not is_derived or output in {self.goal.objective, *self.goal.outputs}
+
     def check_objectives(self) -> None:
         for name, _ in self.goal.objectives if self.cases and not self.goal.fit else ():
             if name not in self.derived.formulas and self.cases.split(name)[0] is None:

@@ -158,7 +158,8 @@ class Optimum:
         if accuracy and end.status == Status.CONVERGED and self.method.name == "model" and not self._vouches(end):
             doubts.append(unconfirmed(accuracy, "a run that had ended before; a smaller tol makes it go on"))
         found = self._trial_of(end), end.outputs, end.left_to_gain, end.precision_error
-        return Findings(*found, doubts, fit=end.fit, resolution=end.resolution)
+        known = Findings(*found, doubts, fit=end.fit, resolution=end.resolution)
+        return known._replace(limit_prices=end.limit_prices, precision_errors=end.precision_errors)
 
     def _trial_of(self, end: RunEnded) -> Trial:
         return Trial(end.x, self.problem.schedule.own(Setting.of(end.eps)), seed=self.problem.start.seed)

@@ -62,6 +62,7 @@ class Ledger:
         self.past = Past()
         self.write_error: OSError | None = None
         self.token = secrets.token_hex(8)
+        self.announcement: RunStarted | None = None
         self.book: dict[Trial, Evaluation] | None = None
         """Of a study by hand: all its answers. They may be corrected, so the database is not asked."""
         self._origin: tuple[StoredSimulation, Lineage] | None = None

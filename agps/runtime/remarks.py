@@ -37,6 +37,16 @@ def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iter
             )
 
 
+def of_thin_margins(plan: Plan, outputs: Outputs, errors: Mapping[str, float]) -> Iterator[Caveat]:
+    """Name each limit that a finer precision than the final one may well break."""
+    for limit in (each for each in plan.goal.limits if each.output in errors and each.output in outputs):
+        if 0 <= (margin := -limit.excess(outputs)) < (error := errors[limit.output]):
+            yield Caveat(
+                f"the limit {limit} holds by {margin + 0.0:.2g}, which is less than that output's error at the "
+                f"final precision, about {error:.2g}; tighten the limit by that much, or make the final precision finer"
+            )
+
+
 def of_cases(plan: Plan, governing: Mapping[str, str], outputs: Outputs) -> Iterator[Caveat]:
     """Several cases may hold one limit, each at another place."""
     held = []

@@ -4,6 +4,7 @@ import copy
 import math
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from agps.events import FrontMark, OptimumMark, RunEnded, RunStarted
 from agps.outputs import Outputs
 from agps.problem.goals.governing import governing_cases
 from agps.problem.precision import Setting
-from agps.result import FrontPoint, Optimum, Result
+from agps.result import FrontPoint, Optimum, Result, keep_for_the_report
 from agps.runtime import endings, remarks
 from agps.runtime.budget import work_of
 from agps.runtime.ledger import Ledger
@@ -28,7 +29,7 @@ def announce(plan: Plan, ledger: Ledger) -> None:
     notices = list(ledger.events)
     ledger.events.clear()
     ledger.emit(
-        RunStarted(
+        start := RunStarted(
             time=ledger.now,
             date=time.time(),
             method=plan.kind.method.name,
@@ -59,8 +60,10 @@ def announce(plan: Plan, ledger: Ledger) -> None:
             token=ledger.token,
             max_work=options.max_work,
             work=work_of(plan, ledger),
+            x0=plan.start.x,
         )
     )
+    ledger.announcement = start
     ledger.events.extend(notices)
     for warning in plan.warnings:
         ledger.notice(warning)
@@ -74,7 +77,10 @@ def marks(plan: Plan, front: Iterable[tuple[Trial, Outputs]]) -> tuple[FrontMark
 def conclude(
     plan: Plan, ledger: Ledger, findings: Findings, status: Status, message: str, nit: int, reused: int
 ) -> Result:
-    trial, outputs, left, error, doubts, noted, front, fit, resolution, intervals, success, basins, unseen = findings
+    trial, outputs, left, error, doubts, noted, front, fit, resolution, intervals, success = findings[:11]
+    basins, unseen, prices = findings.optima, findings.unseen, dict(findings.limit_prices or {})
+    errors = {name: each for name, each in (findings.precision_errors or {}).items() if plan.outlasts_edits(name)}
+    doubts = list(dict.fromkeys([*doubts, *remarks.of_thin_margins(plan, outputs, errors)]))
     request, cost = plan.request(trial), outputs.get(plan.goal.objective, math.nan)
     if status is Status.CONVERGED and (doubt := remarks.too_coarse(plan, trial)):
         ledger.notice(doubt)
@@ -99,9 +105,11 @@ def conclude(
     details = fit, marks(plan, front), resolution, governing or None, intervals
     optima = tuple(_mark(plan, each) for each in basins)
     work = work_of(plan, ledger)
-    ledger.emit(RunEnded(ledger.now, success, status.value, message, *answer, *details, optima, unseen, work))
+    end = RunEnded(ledger.now, success, status.value, message, *answer, *details, optima, unseen, work)
+    end = replace(end, limit_prices=prices or None, precision_errors=errors or None, pass_rate=findings.pass_rate)
+    ledger.emit(end)
     optima = optima or (_mark(plan, Basin(trial, outputs, 1)),) * bool(outputs and not front)
-    return Result(
+    result = Result(
         x=np.array(trial.x),
         fun=cost,
         eps=request.eps,
@@ -129,7 +137,12 @@ def conclude(
         optima=[_optimum(plan, each) for each in optima],
         unseen=unseen,
         work=work,
+        limit_prices=prices,
+        precision_errors=errors,
     )
+    if ledger.announcement:
+        keep_for_the_report(result, ledger.announcement, end, ledger.outcomes.values())
+    return result
 
 
 def _mark(plan: Plan, basin: Basin) -> OptimumMark:

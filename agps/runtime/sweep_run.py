@@ -4,21 +4,26 @@ import hashlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import anyio.lowlevel
 import numpy as np
 
 from agps.errors import EvaluationError, ProblemError
 from agps.evaluator import Evaluator
-from agps.events import Evaluation, Event
+from agps.events import Evaluation, Event, RunEnded, RunStarted
 from agps.options import Options
 from agps.outputs import Outputs, extremes_of, numbers_of
 from agps.problem.design import MOST_POINTS, Design, listed_points, read_design
+from agps.problem.exact import Floats
 from agps.problem.goals.goal import Goal
 from agps.problem.precision import Eps, Levels, Schedule, Setting
 from agps.problem.reading import checks
-from agps.result import Result
+from agps.problem.scatter import scattered
+from agps.problem.variables import flattened
+from agps.result import FrontPoint, Result
+from agps.result import Optimum as LocalOptimum
 from agps.runtime import endings
 from agps.runtime.kinds import Optimum
 from agps.runtime.plan import Plan
@@ -27,6 +32,8 @@ from agps.runtime.run import Run
 from agps.search.method import PatternSearch
 from agps.search.protocol import Findings, Status, Trial
 from agps.search.sweep import Sweep
+from agps.search.tolerance import Tolerance
+from agps.store.journal import by_date, journals_in, last_record
 
 LOOK_UPS = 500  # at a time, between which a stop is heeded
 
@@ -47,12 +54,38 @@ class NoGoal(Goal):
                     raise EvaluationError(f"the output {name!r} is {value}")
 
 
+class Wish(NamedTuple):
+    """The arguments that choose a sweep's points and their precision."""
+
+    grid: Any
+    sample: Any
+    eps: Eps
+    points: Any
+    around: Any
+    scatter: Any
+
+
 class SweepPlan(Plan):
-    def __init__(self, options: Options, grid: Any, sample: Any, eps: Eps, listed: Any = None) -> None:
-        eps = _read_eps(eps, Schedule(options.precision, None))
-        super().__init__(options.but(precision=None if eps is None else Levels([eps]), method=_SWEEP), Table)
+    def __init__(self, options: Options, wish: Wish) -> None:
+        grid, sample, eps, listed, around, scatter = wish
+        whole = Schedule(options.precision, None)
+        levels = [_read_eps(eps, whole)]
+        if scatter is not None and whole.final.value is not None and Setting.of(levels[0]) != whole.final:
+            levels.append(whole.final.value)
+        super().__init__(options.but(precision=None if levels[0] is None else Levels(levels), method=_SWEEP), Table)
         self.goal = NoGoal(limits=self.goal.limits, derived=self.derived)
-        if listed is None:
+        self.deviates: dict[str, Floats] = {}
+        """Of a tolerance study."""
+        warnings: list[str] = []
+        if scatter is None and around is not None:
+            raise ProblemError('around is given without scatter; give standard deviations, such as {"t": 0.02}')
+        if scatter is not None and (grid is not None or listed is not None):
+            raise ProblemError("scatter is given beside a grid or points; give only one of them")
+        if scatter is not None:
+            points, self.deviates = scattered(self.space, self._centre(around), scatter, sample, self.seed)
+            if not self.goal.limits:
+                warnings.append("no output has a limit, so there is no pass rate; give the limits in constraints")
+        elif listed is None:
             points, warnings = read_design(self.space, self.rows, grid, sample, self.seed)
         elif grid is None and sample is None:
             points, warnings = self._read_points(listed)
@@ -62,6 +95,21 @@ class SweepPlan(Plan):
         self.trials = [Trial(x, self.schedule.first) for x in points]
         self.points = len(points)
         self.digest = hashlib.sha256(np.array(points).tobytes()).hexdigest()
+
+    def _centre(self, around: Any) -> tuple[float, ...]:
+        """Return the design that is scattered. A variable that `around` lacks stays at its start."""
+        if around is None:
+            return self.start.x
+        values = _latest_answer(self.options.cache_path) if isinstance(around, str) and around == "best" else around
+        values = values.variables if isinstance(values, Result | FrontPoint | LocalOptimum) else values
+        if not isinstance(values, Mapping):
+            raise ProblemError(f'around is {checks.shown(around)}; give a result, a dict of values, or "best"')
+        columns = {name: [value] for name, value in flattened(values).items()}
+        for name in (name for name in columns if name not in self.space.names):
+            raise ProblemError(
+                f"around has {name!r}, which is no variable; {checks.suggestion(name, self.space.names)}"
+            )
+        return listed_points(self.space, self.rows, columns, ["around"])[0]
 
     def _read_points(self, given: Any) -> Design:
         """A column that is no variable may be a misspelt one, unless none is missing."""
@@ -86,6 +134,16 @@ class SweepPlan(Plan):
         return numbers_of(outputs).get(self.goal.objective, math.nan)
 
 
+def _latest_answer(cache: Path | None) -> dict[str, Any]:
+    for journal in by_date(journals_in(cache))[::-1] if cache else ():
+        start, end = last_record(journal, "run_started"), last_record(journal, "run_started", "run_ended")
+        if isinstance(start, RunStarted) and not start.points:
+            if isinstance(end, RunEnded) and end.outputs:
+                return start.named(end.x)
+            raise ProblemError(f'around is "best", but the latest optimization in {cache} has no answer yet; finish it')
+    raise ProblemError('around is "best", but no optimization is in the cache; run one first, or give the values')
+
+
 class Table(Optimum):
     """The kind of a sweep."""
 
@@ -94,12 +152,13 @@ class Table(Optimum):
 
     @property
     def is_light(self) -> bool:
-        return True
+        return not self.problem.deviates
 
     def identity(self) -> list[object]:
         plan = self.problem
         points = plan.digest, plan.space.choices, plan.schedule.first.text
-        return [_SWEEP.name, *points, *plan.goal.limits, *plan.cases.identity()]
+        final = [plan.schedule.final.text] * bool(plan.deviates)
+        return [_SWEEP.name, *points, *plan.goal.limits, *plan.cases.identity(), *final]
 
 
 def _read_eps(eps: Eps, schedule: Schedule) -> Eps:
@@ -147,11 +206,16 @@ _SWEEP = PatternSearch(name="sweep")
 class SweepRun(Run):
     def __init__(self, evaluator: Evaluator, plan: SweepPlan, show: Callable[[Event], None]) -> None:
         self._trials, self._sweep = plan.trials, Sweep(plan.trials, plan.start)
+        if plan.deviates and plan.goal.limits:
+            self._sweep = Tolerance(plan.trials, plan.deviates, plan.goal.limits, plan.schedule.final)
         super().__init__(evaluator, plan, self._sweep, show)
+        self.pass_rate: tuple[float, float, float] | None = None
 
-    def table(self) -> list[Evaluation]:
-        """The outcome of each point that has one, in the order of the points."""
-        known = filter(None, map(self._ledger.outcomes.get, self._trials))
+    def table(self, finely: bool = False) -> list[Evaluation]:
+        """List the outcome of each point that has one, in their order. A tolerance study also has some `finely`."""
+        schedule = self._plan.schedule
+        finer = [each._replace(setting=schedule.final) for each in self._trials if schedule.is_dearest(schedule.final)]
+        known = filter(None, map(self._ledger.outcomes.get, finer if finely else self._trials))
         return [replace(each.as_a_point, status="failed") if each.error else each for each in known]
 
     async def _search_to_the_end(self) -> Status:
@@ -168,7 +232,8 @@ class SweepRun(Run):
                 await ledger.recall(self._trials[first : first + LOOK_UPS])
                 await self._deliver()
                 await anyio.lowlevel.checkpoint()
-        self._sweep.skip(ledger.outcomes)
+        if not isinstance(self._sweep, Tolerance):  # which must be told them all
+            self._sweep.skip(ledger.outcomes)
 
     def _conclude(self, findings: Findings, status: Status, message: str) -> Result:
         table, total = self.table(), len(self._trials)
@@ -177,8 +242,17 @@ class SweepRun(Run):
             message = f"every point failed, so the set-up is probably wrong; {endings.commonest_cause(failed)}"
         elif status is Status.COMPLETED:
             message = f"swept {total:,} point{'s' * (total > 1)}" + f", of which {len(failed):,} failed" * bool(failed)
+            if rate := findings.pass_rate:
+                self.pass_rate, message = rate, f"{message}; {self._pass_text(*rate)}"
         else:
             message = f"swept {len(table):,} of {total:,} points: {message}"
         if status in (Status.MAX_EVALUATIONS, Status.MAX_TIME, Status.STORE_FAILED):  # a list does not show it
             self._ledger.notice(message)
         return super()._conclude(findings, status, message)
+
+    def _pass_text(self, estimate: float, lower: float, upper: float) -> str:
+        digits, fine = int(upper - lower < 0.1) + int(upper - lower < 0.01), self.table(finely=True)
+        text = f"about {estimate:.{digits}%} of such designs meet the limits"
+        text += f" (95% interval {lower:.{digits}%} to {upper:.{digits}%})"
+        text += f", as corrected by {len(fine)} runs at the final precision" * bool(fine)
+        return text + "; a failed one counts as not meeting them" * any(each.error for each in (*self.table(), *fine))

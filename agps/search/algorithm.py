@@ -26,7 +26,7 @@ from agps.problem.goals.goal import Goal
 from agps.problem.precision import SLACK, Schedule, Setting
 from agps.search import caveats
 from agps.search import constants as c
-from agps.search.discretization import final_error
+from agps.search.discretization import final_error, final_errors
 from agps.search.method import PatternSearch
 from agps.search.model import estimates
 from agps.search.model.loop import ModelSearch
@@ -120,7 +120,10 @@ class Search(Searcher):
         if fit and objective:
             doubts += estimates.doubts_about(objective, fit, outputs, is_optimal)
         resolution = self.resolution if has_ended else None
-        return Findings(trial, outputs, *self.estimates, doubts, fit=fit, resolution=resolution)
+        found = Findings(trial, outputs, *self.estimates, doubts, fit=fit, resolution=resolution)
+        has_multipliers = is_optimal and state.merit.goal.limits and state.keep(ModelSearch).has_multipliers
+        prices = state.merit.goal.prices(state.merit.weighting[1:]) if has_multipliers else None
+        return found._replace(limit_prices=prices, precision_errors=final_errors(state) if is_judged else None)
 
     def first_moves(self) -> Iterator[Trial]:
         if not (self.state.history or self.state.priors):

@@ -302,3 +302,15 @@ FIXED_LANES = 8  # descents at once in a deterministic run
 VARIED = 2  # a new optimum among so many best gives further starts, which differ from it in one variable
 VARIANTS, MOST_VARIED = 4, 10  # the values that are tried for each variable, and the most variables
 LEAST_VARIED = 0.1  # of the bounds' range, by which such a start differs
+
+# Tolerance studies
+
+FIRST_FINE_RUNS = 8  # at the final precision, of any copies
+FINE_SHARE = 1 / 8  # of the copies, which is the most that are simulated at the final precision
+MOST_FINE_RUNS = (16, 100)  # the range in which that number is kept
+SETTLED_VARIANCE = 0.05  # of the sampling's, under which that of the correction is not worth more final runs
+PASS_DRAWS = 500  # from the posterior
+CHANGE_LENGTHS = (0.7, 2.0, 6.0)  # in standard deviations, over which the change between precisions may bend
+NOISE_SHARES = (1e-5, 0.02, 0.8)  # of its variance about a plane
+MOST_VIEWS = 12  # inputs along which alone it may bend
+FOURIER_FEATURES = 100

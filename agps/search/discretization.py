@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import numpy as np
 
-from agps.outputs import Outputs
+from agps.outputs import Outputs, numbers_of
 from agps.problem.exact import Floats
 from agps.problem.precision import Setting
 from agps.problem.reading import checks
@@ -45,18 +46,37 @@ class PrecisionErrors:
         return math.exp(min(max(np.interp(place, self._nominal, self._sizes) + beyond, -700), 700))
 
 
-def final_error(state: State) -> float | None:
-    """The error of the cost at the final precision. It is None until that has been compared with a coarser one."""
-    weights = np.eye(1 + len(state.merit.goal.limits))[0]
-    errors = PrecisionErrors(state, weights)
+def final_error(state: State, term: Callable[[Outputs], float] | None = None) -> float | None:
+    """Estimate the error of the cost, or of another term, at the final precision.
+
+    It is None until that precision has been compared with a coarser one.
+    """
     pairs = (pair for level in state.levels.values() for pair in level.paired_outputs)
     if not any(pair.finer_setting == state.schedule.final for pair in pairs):
         return None
-    error = max(errors(state.schedule.final_mesh_size**2), _extrapolated_error(state, weights))
+
+    def terms(outputs: Outputs) -> Floats:
+        return np.array([(term or state.merit.goal.cost)(outputs)])
+
+    fitted = PrecisionErrors(state, np.ones(1), terms)(state.schedule.final_mesh_size**2)
+    error = max(fitted, _extrapolated_error(state, terms))
     return error if error > NONE else 0.0
 
 
-def _extrapolated_error(state: State, weights: Floats) -> float:
+def final_errors(state: State) -> dict[str, float]:
+    """Estimate that error for each output that is a number, and for the worst element of each limited array."""
+    compared = [each for level in state.levels.values() for pair in level.paired_outputs for each in pair[:2]]
+    finite = [{name for name, value in numbers_of(each).items() if math.isfinite(value)} for each in compared]
+    terms: list[tuple[str, Callable[[Outputs], float]]]
+    terms = [(name, itemgetter(name)) for each in compared[:1] for name in each if all(name in e for e in finite)]
+    errors: dict[str, float] = {}
+    for name, term in [*terms, *((limit.output, limit.worst) for limit in state.merit.goal.limits)]:
+        if (error := final_error(state, term)) is not None:
+            errors[name] = max(error, errors.get(name, 0.0))
+    return errors
+
+
+def _extrapolated_error(state: State, terms: Callable[[Outputs], Floats]) -> float:
     """Richardson's estimate for the error C hᵖ, which is far above the last change if the precisions lie close.
 
     The order p is that which the last two changes show, but at least 1. With a single change it is 2.
@@ -67,7 +87,7 @@ def _extrapolated_error(state: State, weights: Floats) -> float:
     for level in levels:
         if len(changes) < 2 and (pairs := [e for e in level.paired_outputs if e.finer_setting == settings[-1]]):
             settings.append(level.setting)
-            changes.append(_usual_change(pairs, weights, state.merit.terms))
+            changes.append(_usual_change(pairs, np.ones(1), terms))
     if not changes or not all(changes):
         return 0.0
     orders = np.linspace(1, 4, 13) if len(changes) > 1 else np.array([2.0])

@@ -127,6 +127,9 @@ class Findings(NamedTuple):
     success: bool | None = None  # if the status does not decide it
     optima: Sequence[Basin] = ()  # of several starts, with the answer first
     unseen: float | None = None
+    limit_prices: Mapping[str, float] | None = None
+    precision_errors: Mapping[str, float] | None = None
+    pass_rate: tuple[float, float, float] | None = None  # of a tolerance study
 
 
 class Memory(Protocol):

@@ -18,6 +18,7 @@ from typing import IO
 
 from agps import disk
 from agps.errors import StoreError
+from agps.events import RunStarted
 from agps.store import lines
 from agps.store.arrays import FolderShelf
 from agps.store.lease import Lease, is_leased_elsewhere
@@ -35,7 +36,6 @@ def _disown() -> None:
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_disown)
 BLOCK = 2**20  # bytes
-_CALL_DATE = re.compile(rb'{"kind":"run_started","time":[^,]+,"date":([0-9]+(?:[.][0-9]+)?),')
 _DECLARED_FORMAT = re.compile(rb'"kind": ?"opened", ?"format": ?(\d+)')
 
 
@@ -86,12 +86,21 @@ def by_date(journals: Sequence[Path]) -> list[Path]:
 
 
 def _last_date(path: Path) -> float:
-    with contextlib.suppress(OSError), path.open("rb") as file:
+    start = last_record(path, "run_started")
+    return start.date if isinstance(start, RunStarted) else 0.0
+
+
+def last_record(path: Path, *kinds: str) -> Record | None:
+    """Find the latest sound record of any of these kinds, without reading all that comes before it."""
+    beginning = re.compile(b'{"kind":"(?:%s)",' % "|".join(kinds).encode())
+    with contextlib.suppress(OSError, TypeError, ValueError), path.open("rb") as file:  # a later format may differ
         for start in reversed(range(0, file.seek(0, os.SEEK_END), BLOCK)):
             file.seek(start)
-            if dates := _CALL_DATE.findall(file.read(BLOCK + 200)):
-                return float(dates[-1])
-    return 0.0
+            for found in reversed(list(beginning.finditer(file.read(BLOCK + 100)))):
+                file.seek(start + found.start())
+                if values := lines.decode(file.readline()):
+                    return from_json(values, FolderShelf(path.absolute().parent.parent))
+    return None
 
 
 class JournalReader:

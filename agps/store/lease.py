@@ -1,8 +1,8 @@
 """Keeps runs on different hosts out of one journal, also where each host has its own locks.
 
-The writer names its host in a file beside the journal, and renews that file's date. Another host takes over only once
-it has seen the date stand still, which needs no agreement between clocks. A writer that was only asleep meanwhile
-finds the file changed, and writes no more.
+The writer names its host in a file of the cache, and renews that file's date. Another host takes over only once it has
+seen the date stand still, which needs no agreement between clocks. A writer that was only asleep meanwhile finds the
+file changed, and writes no more.
 """
 
 import contextlib
@@ -27,6 +27,10 @@ class _Holder(NamedTuple):
         return self.text.rpartition(" ")[0] == socket.gethostname()
 
 
+def _path_of(journal: Path) -> Path:
+    return journal.absolute().parent.with_name(f"{journal.stem}.host")
+
+
 def _holder_of(path: Path) -> _Holder | None:
     try:
         with path.open("rb") as file:  # opening it makes NFS look again
@@ -36,14 +40,14 @@ def _holder_of(path: Path) -> _Holder | None:
 
 
 def is_leased_elsewhere(journal: Path) -> bool:
-    holder = _holder_of(journal.with_suffix(".host"))
+    holder = _holder_of(_path_of(journal))
     return holder is not None and not holder.is_here and abs(time.time() - holder.date) < TERM
 
 
 class Lease:
     def __init__(self, journal: Path, is_locked: bool) -> None:
         """Take it, or raise BlockingIOError. Holding the journal's lock proves that no run on this host has it."""
-        self._path, self._text = journal.with_suffix(".host"), f"{socket.gethostname()} {secrets.token_hex(8)}"
+        self._path, self._text = _path_of(journal), f"{socket.gethostname()} {secrets.token_hex(8)}"
         self._ended = threading.Event()
         if holder := _holder_of(self._path):
             if not (holder.is_here and is_locked) and time.time() - holder.date < CLOCKS_DIFFER:

@@ -110,7 +110,7 @@ _NAMES = {kind: name for name, kind in KINDS.items()}
 _FIELDS = {kind: [field.name for field in fields(kind)] for kind in (*KINDS.values(), Evaluation)}
 _LEFT_OUT_IF_EMPTY = {"points", "objectives", "front", "derived", "choices", "fit", "taught"}
 _LEFT_OUT_IF_EMPTY |= {"case", "settings", "cases", "governing_cases", "seed", "confidence", "intervals", "late"}
-_LEFT_OUT_IF_EMPTY |= {"max_work", "work", "optima", "unseen"}
+_LEFT_OUT_IF_EMPTY |= {"max_work", "work", "optima", "unseen", "limit_prices", "precision_errors", "pass_rate"}
 
 
 def to_json(record: Record) -> dict[str, Any]:
@@ -132,7 +132,7 @@ def to_json(record: Record) -> dict[str, Any]:
 def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
     """None for a kind of record that a later release added within this format."""
     kind = KINDS.get(values["kind"])
-    for name in values.keys() & {"x", "lower", "upper"}:
+    for name in values.keys() & {"x", "x0", "lower", "upper", "pass_rate"}:
         values[name] = tuple(map(float, values[name]))
     for name in values.keys() & {"cost", "violation", "max_time", "max_work", "left_to_gain", "precision_error"}:
         values[name] = None if values[name] is None else float(values[name])
@@ -146,6 +146,8 @@ def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
         values["limits"] = tuple((name, float(lower), float(upper)) for name, lower, upper in values["limits"])
     if "intervals" in values:
         values["intervals"] = {name: tuple(map(float, ends)) for name, ends in values["intervals"].items()}
+    for name in values.keys() & {"limit_prices", "precision_errors"}:
+        values[name] = {output: float(value) for output, value in values[name].items()}
     if "front" in values:
         values["front"] = tuple(FrontMark(tuple(x), tuple(objectives)) for x, objectives in values["front"])
     if kind is RunEnded and "optima" in values:

@@ -41,9 +41,10 @@ def test_a_second_host_gets_a_journal_of_its_own(move_to, tmp_path):
 @pytest.mark.parametrize("has_ended", [False, True])
 def test_a_host_that_has_slept_through_a_take_over_writes_no_more(move_to, tmp_path, monkeypatch, has_ended):
     move_to("first")
+    (tmp_path / "runs").mkdir()
     with monkeypatch.context() as asleep:
         asleep.setattr(lease.Lease, "_renew", lambda self: None)
-        first = JournalWriter(path := tmp_path / "run.jsonl")
+        first = JournalWriter(path := tmp_path / "runs/run.jsonl")
     move_to("second")
     assert is_held(path)
     began, second = time.monotonic(), JournalWriter(path)
@@ -56,5 +57,5 @@ def test_a_host_that_has_slept_through_a_take_over_writes_no_more(move_to, tmp_p
     with pytest.raises(OSError, match="another host has taken over"):
         first.flush(durable=False)
     first.close()
-    assert (path.read_text().count("\n"), path.with_suffix(".host").exists()) == (1, not has_ended)
+    assert (path.read_text().count("\n"), (tmp_path / "run.host").exists()) == (1, not has_ended)
     second.close()

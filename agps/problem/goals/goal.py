@@ -1,7 +1,7 @@
 """Which of a simulation's outputs matter: the objective, and those with limits."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
 
@@ -107,6 +107,13 @@ class Goal:
         kinks = Kinks(self.derived, inputs, outputs)
         gaps = [kinks.gaps(self.objective, self.sign), *(kinks.gaps(name, sign) for name, sign, _ in self.limits)]
         return gaps if any(len(each) > 1 or len(each[0]) > 1 for each in gaps) else []
+
+    def prices(self, multipliers: Iterable[float]) -> dict[str, float]:
+        """Sum the limits' Lagrange multipliers by output, since at most one of its two limits can be active."""
+        prices = dict.fromkeys((limit.output for limit in self.limits), 0.0)
+        for limit, multiplier in zip(self.limits, multipliers, strict=True):
+            prices[limit.output] += float(multiplier)
+        return prices
 
     def violation(self, outputs: Outputs) -> float:
         """The sum of the excesses, each as a share of its bound unless that is zero."""

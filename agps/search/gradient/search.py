@@ -9,7 +9,7 @@ from agps.problem.aim import Aim
 from agps.problem.exact import Vector
 from agps.search import constants as c
 from agps.search.algorithm import Task
-from agps.search.discretization import final_error
+from agps.search.discretization import final_error, final_errors
 from agps.search.gradient import findings
 from agps.search.gradient.comparison import gross_errors
 from agps.search.gradient.course import Course
@@ -88,7 +88,9 @@ class GradientSearch(Searcher):
         fit = estimates.fit_of(state, sensitivity, trial, outputs, is_optimal)
         if fit and (objective := self._course.goal.fit):
             doubts += estimates.doubts_about(objective, fit, outputs, is_optimal)
-        return Findings(trial, outputs, leader.left, final_error(state) if is_there else None, doubts, fit=fit)
+        found = Findings(trial, outputs, leader.left, final_error(state) if is_there else None, doubts, fit=fit)
+        prices = self._course.goal.prices(leader.last_step.prices) if is_optimal and leader.last_step else None
+        return found._replace(limit_prices=prices, precision_errors=final_errors(state) if is_there else None)
 
     def _begin(self, steps: Steps[Status]) -> None:
         self._steps, self.status = steps, None

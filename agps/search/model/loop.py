@@ -135,6 +135,11 @@ class ModelSearch:
             self._region, self._model, self._slice = warm._region, warm._model, warm._slice
         self._region.radius, self._surveyed = radius, True
 
+    @property
+    def has_multipliers(self) -> bool:
+        """Tell whether the merit's multipliers are a model's at the best point. Those of a poll alone are too rough."""
+        return self._model is not None and not self._bundle
+
     def sensitivity(self) -> Sensitivity | None:
         """Of a fit's residuals at the best point, whichever method has found it. None if the samples do not show it."""
         with contextlib.suppress(*CANNOT_FIT):

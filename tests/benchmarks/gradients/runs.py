@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import agps
-from tests.benchmarks.scoreboard.runs import Row
+from tests.benchmarks.scoreboard.runs import Row, vouches
 
 
 class Meter(dict):
@@ -45,7 +45,7 @@ def solve(design, told):
 
 def ours(design, told):
     result, meter = solve(design, told)
-    return Row(meter.work, design.left(result.x), result.success and not result.caveats)
+    return Row(meter.work, design.left(result.x), vouches(result))
 
 
 def scipy(design, levels):

@@ -33,6 +33,11 @@ class Row(NamedTuple):
         return self.vouched and not self.solved
 
 
+def vouches(result):
+    """The caveat of a thin margin excuses nothing, since runs are judged at the final precision."""
+    return result.success and all("error at the final precision, about" in each for each in result.caveats)
+
+
 class OverBudget(Exception):
     """Ends a peer's run."""
 
@@ -101,7 +106,7 @@ def solve(job, told, meter=None):
 
 def ours(job, told):
     result, score = solve(job, told)
-    return Row(score, job.left(result.x), result.success and not result.caveats)
+    return Row(score, job.left(result.x), vouches(result))
 
 
 def peer(descend, rungs, job):
