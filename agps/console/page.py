@@ -123,7 +123,7 @@ def _answer(run: RunStarted, view: RunView, finished: Sequence[Evaluation], outp
     for at, (name, value) in enumerate(run.named(leader.x).items()):
         bounds = "" if run.choices and run.choices[at] else f"{run.lower[at]:g} to {run.upper[at]:g}"
         error = [_standard_error(view, name)] if fit else []
-        best = view.variable_text(name, value) + view.place_text(at)
+        best = value_text(value) if isinstance(value, str) else view.variable_text(name, value) + view.place_text(at)
         variables.append([name, value_text(first[name]), best, *error, bounds.replace("-inf to inf", "")])
     rows = []
     for name in dict.fromkeys([run.objective, *of_the_point(run.cases, outputs)]):

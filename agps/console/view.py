@@ -234,10 +234,8 @@ class RunView:
         run, end = self.run, self.end
         assert run is not None
         at = run.names.index(name)
-        if not isinstance(value, float):
-            return one_line(str(value))
-        if value in (run.lower[at], run.upper[at]):
-            return f"{value:.12g}"
+        if not isinstance(value, float) or value in (run.lower[at], run.upper[at]):
+            return repr(value)
         error = self.fit.standard_errors.get(name) if self.fit else None
         return rounded(value, error if error and error > 0 else ((end and end.resolution) or {}).get(name))
 

@@ -58,9 +58,10 @@ def value_text(value: float | str, digits: int = 6) -> str:
 
 def rounded(value: float, error: float | None) -> str:
     """Write a number down to the second digit of its error, with at most ten digits. Without an error it gets six."""
-    if not (error and math.isfinite(error) and math.isfinite(value)):
-        return value_text(value)
-    return f"{round(value, 1 - math.floor(math.log10(error))) + 0.0:.10g}"
+    text = value_text(value)
+    if error and math.isfinite(error) and math.isfinite(value):
+        text = f"{round(value, 1 - math.floor(math.log10(error))) + 0.0:.10g}"
+    return repr(float(value)) if float(text) == value else text
 
 
 def plus_minus(error: float | None) -> str:

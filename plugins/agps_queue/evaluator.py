@@ -146,7 +146,7 @@ class QueueEvaluator(SubprocessEvaluator):
         except EvaluationError as error:
             raise EvaluationError(await self._in_a_thread(self._fail, folder, request, str(error))) from None
         except (JobError, ProblemError):
-            await self._withdraw(folder)
+            await self._in_a_thread(folder.remove)
             raise
         except anyio.get_cancelled_exc_class():
             has_ended = await self._in_a_thread(folder.has, "ended")
@@ -166,7 +166,11 @@ class QueueEvaluator(SubprocessEvaluator):
         judge, has_recurred = Judge(self._dialect, self.reads, self._latency), False
         for _ in range(MOST_INTERRUPTIONS):
             job = await self._in_a_thread(folder.job) or await self._submitted(folder, request)
-            if not (rerun := await judge.verdict(folder, *await self._follow(job, folder))):
+            row, was_seen = await self._follow(job, folder)
+            if row.state == STUCK:
+                await self._withdraw(folder)
+                raise JobError(f"the job {job.id} cannot start: {row.reason}; mend that, and run again")
+            if not (rerun := await judge.verdict(folder, row, was_seen)):
                 return
             if rerun.may_recur and has_recurred:
                 raise EvaluationError(f"the job {job.id} {rerun.cause}, and the job before it was lost too")

@@ -9,7 +9,7 @@ import anyio.to_thread
 
 from agps import EvaluationError, EvaluatorUnavailableError
 from agps.plugin import waiting
-from agps_queue.dialect import INTERRUPTED, LOG, STUCK, UNKNOWN, Dialect, Row
+from agps_queue.dialect import INTERRUPTED, LOG, UNKNOWN, Dialect, Row
 from agps_queue.job import JobFolder
 
 # A launcher gives up when another node dies. It says so long before the scheduler notices.
@@ -69,8 +69,6 @@ class Judge(NamedTuple):
             raise EvaluationError(f"{job} was cancelled, but not by agps")
         if "CANCELLED" in states:  # perhaps by an earlier call of agps, which then died
             return Rerun("was cancelled", may_recur=False)
-        if row.state == STUCK:
-            raise JobError(f"{job} cannot start: {row.reason}; mend that, and run again")
         if ending is None:
             return self._without_an_ending(folder, row, log)
         if late := folder.missing(ending, self.is_read):

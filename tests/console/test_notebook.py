@@ -77,7 +77,7 @@ def kernel(tmp_path_factory):
 
 
 def rows(html):
-    assert "<img" not in html
+    assert "<img src=x" not in html
     return [re.findall(r"<t[hd]>(.*?)</t[hd]>", row) for row in re.findall("<tr>(.*?)</tr>", html)]
 
 
@@ -106,23 +106,25 @@ def test_an_interrupted_sweep_keeps_its_table(kernel):
 def test_a_result_shows_as_a_table(kernel):
     variables = "[agps.Variable(NASTY, NASTY, choices=[NASTY, 'steel'])]"
     table = rows(kernel.shown(f"agps.optimize_sync(lambda x: {{'cost': x[0], NASTY + 's': [1, 2]}}, {variables})"))
-    assert ["&lt;img src=x&gt;"] * 2 in table
-    assert ["&lt;img src=x&gt;s", "2 numbers"] in table
+    assert [*["&lt;img src=x&gt;"] * 3, ""] in table
+    assert ["&lt;img src=x&gt;s", *["2 numbers from 1 to 2"] * 2, "", ""] in table
     assert ["status", "converged"] in table
 
 
 def test_a_fit_shows_its_errors(kernel):
     fit = "agps.LeastSquares([1, 2, 3, 2], sigma=0.2)"
     table = rows(kernel.shown(f"agps.optimize_sync(lambda x: np.full(4, x[0]), [1, 1], objective={fit})"))
-    assert ["x0", "2", "± 0.1"] in table
-    assert [row[-1] for row in table if row[0] == "x1"] == ["undetermined"]
+    assert [(float(row[2]), row[3]) for row in table if row[0] == "x0"][:1] == [(2, "± 0.1")]
+    assert next(row[3] for row in table if row[0] == "x1") == "undetermined"
 
 
 def test_a_front_shows_its_points(kernel):
     cost = "lambda x: {'mass': x[0], 'sag': (1 - x[0]) ** 2}"
     code = f"result = agps.optimize_sync({cost}, [0.3], [(0, 1)], objective=['mass', 'sag'], front_size=4)\nresult"
     table = rows(kernel.shown(code))
-    points = table[table.index(["front", "x0", "mass", "sag"]) + 1 :]
+    points = table[
+        table.index(["front", "x0", "mass", "sag"]) + 1 : table.index(["eps", "runs", "each", "in all", "share"])
+    ]
     assert len(points) == kernel.value("len(result.front)") > 2
     assert sum("balanced" in row[0] for row in points) == 1
 
@@ -132,7 +134,7 @@ def test_a_sweep_shows_both_its_ends(kernel):
     table = rows(kernel.shown("agps.sweep_sync(fragile, [3], [(0, 99)], grid={'x0': 100})"))
     assert table[0] == ["", "x0", "eps", "cost", "error"]
     assert [row[0] for row in table[15:18]] == ["14", "…", "85"]
-    assert table[-2:] == [["98", "98", "", "196", ""], ["99", "99", "", "", "&lt;img src=x&gt;"]]
+    assert table[30:32] == [["98", "98", "", "196", ""], ["99", "99", "", "", "&lt;img src=x&gt;"]]
 
 
 def test_a_task_that_begins_between_two_cells_has_the_notebooks_display(kernel):

@@ -73,7 +73,8 @@ def test_resources_arrive_in_the_schedulers_words(make, commands, kind, resource
 )
 def test_what_a_killed_job_has_printed_is_no_result(make, commands, kind, ending, error):
     (commands / "ending").write_text(ending)
-    assert error in first_row(make(kind)).error
+    with pytest.raises(agps.EvaluationError, match=error):
+        first_row(make(kind))
 
 
 @pytest.mark.parametrize(
