@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources, util
+from itertools import compress
 from typing import Any, NamedTuple
 
 from agps.console import influence, picture
@@ -46,6 +47,7 @@ def page(view: RunView, points: Sequence[Evaluation], state: str = "ended", is_a
     sections = [*(_of_a_sweep if run.points else _of_a_search)(run, view, points), _work(run, view)]
     if not util.find_spec("matplotlib"):
         sections.append(Section("Pictures", ["Install agps with its extra `plot` to see them here."]))
+    title = f"tolerance study of {run.points:,} copies" if end and end.pass_rate else goal_text(run)
     verdict = end.message if end else UNFINISHED[state]
     for caveat in end.caveats if end else ():
         verdict = verdict.replace(f". But {caveat}", "")
@@ -53,12 +55,21 @@ def page(view: RunView, points: Sequence[Evaluation], state: str = "ended", is_a
         autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined, finalize=_shown
     )
     return environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8")).render(
-        title=goal_text(run).capitalize()[:1] + goal_text(run)[1:],
+        title=title[:1].upper() + title[1:],
         verdict=verdict[:1].upper() + verdict[1:],
         is_doubtful=not end or not end.success or bool(end.caveats),
-        sections=[each for each in sections if any(each.texts) or any(rows for _, rows in each.tables) or each.picture],
+        sections=[each for each in map(_tidied, sections) if any(each.texts) or each.tables or each.picture],
         is_a_file=is_a_file,
     )
+
+
+def _tidied(section: Section) -> Section:
+    """Leave out the tables and the columns that are empty."""
+    tables: list[Table] = []
+    for header, rows in (table for table in section.tables if table[1]):
+        used = [any(column) for column in zip(*rows, strict=True)]
+        tables.append(([*compress(header, used)], [[*compress(row, used)] for row in rows]))
+    return section._replace(tables=tables)
 
 
 def _shown(value: Any) -> Any:
@@ -106,8 +117,8 @@ def _of_a_search(run: RunStarted, view: RunView, points: Sequence[Evaluation]) -
         drawing = picture.embedded(draw_interval, run, runs, end.cost, ends)
         yield Section("The scatter at the answer", picture=drawing)
     if drawing := picture.embedded(draw_surroundings, run, finished, leader):
-        what = "mean of each point's runs" if run.confidence else "simulation"
-        text = f"Each mark is one {what}, and the other variables differ between them too. The star is the answer."
+        what = "the mean of one point's runs" if run.confidence else "one simulation"
+        text = f"Each mark is {what}, and the other variables differ between them too. The star is the answer."
         yield Section("Near the answer", [text], picture=drawing)
     yield _evidence(view)
     yield Section("The course of the search", picture=picture.embedded(picture.draw_course, run, finished, leader))
@@ -135,7 +146,7 @@ def _answer(run: RunStarted, view: RunView, finished: Sequence[Evaluation], outp
             mean, known = statistics.fmean(earlier or [math.nan]), view.error_of(name)
             change = f"{(after - mean) / abs(mean):+.1%}" if mean and math.isfinite(after - mean) else ""
             shown = rounded(after, known) + view.interval(name)
-            rows.append([name, rounded(mean, known) if earlier else "", shown, change, f"{known:.2g}" if known else ""])
+            rows.append([name, value_text(mean) if earlier else "", shown, change, f"{known:.2g}" if known else ""])
     is_coarse = starts and starts[0].eps != leader.eps
     texts = [f"The best point's outputs are from eps = {eps_text(leader.eps)}."] * (leader.eps is not None)
     texts += [f"Those of the start are from eps = {eps_text(starts[0].eps)}, and so are rougher."] if is_coarse else []
@@ -237,7 +248,7 @@ def _of_a_sweep(run: RunStarted, view: RunView, points: Sequence[Evaluation]) ->
         cells = [*map(value_text, run.named(each.x).values()), eps, *(_cell(each.outputs, name) for name in outputs)]
         rows.append([str(at), *cells, *[brief(each.error or "", 200)] * has_errors])
     if count > MOST_ROWS:
-        rows.insert(half, ["…"] * len(header))
+        rows.insert(half, ["…", *[""] * (len(header) - 1)])
     yield Section("The points", tables=[(header, rows)])
 
 

@@ -71,7 +71,7 @@ def plus_minus(error: float | None) -> str:
 def array_text(outputs: Outputs, name: str) -> str:
     """It loads nothing."""
     size, (least, greatest) = sizes_of(outputs)[name], extremes_of(outputs, name)
-    span = "" if not size else ", with NaN" if math.isnan(least) else f" from {least:.9g} to {greatest:.9g}"
+    span = "" if not size else ", with NaN" if math.isnan(least) else f" from {least:.6g} to {greatest:.6g}"
     return f"{counted(size, 'number')}{span}"
 
 
@@ -99,7 +99,7 @@ def case_table(
     shown = [at for at, name in enumerate(cases) if at < MOST_SHOWN or name in vital]
     texts = [["case", *(one_line(cases[at]) for at in shown)]]
     for name, values in columns.items():
-        texts.append([one_line(name), *("" if values[at] is None else value_text(values[at], 9) for at in shown)])
+        texts.append([one_line(name), *("" if values[at] is None else value_text(values[at]) for at in shown)])
     widths = [max(map(len, column)) for column in texts]
     for name, *cells in zip(*texts, strict=True):
         yield "   ".join([f"  {name:{widths[0]}}", *map(str.rjust, cells, widths[1:])]).rstrip()
@@ -111,7 +111,10 @@ def outputs_by_case(
     cases: Sequence[str], outputs: Outputs, vital: Collection[str] = (), errors: Mapping[str, Any] = {}
 ) -> Iterator[str]:
     """Those that are numbers, with any standard errors."""
-    numbers = {name: value_text(value, 9) + plus_minus(errors.get(name)) for name, value in numbers_of(outputs).items()}
+    numbers = {
+        name: rounded(value, errors.get(name)) + plus_minus(errors.get(name))
+        for name, value in numbers_of(outputs).items()
+    }
     names = dict.fromkeys(
         name.removeprefix(f"{case}.") for case in cases[:1] for name in numbers if name.startswith(f"{case}.")
     )

@@ -106,8 +106,8 @@ def test_an_interrupted_sweep_keeps_its_table(kernel):
 def test_a_result_shows_as_a_table(kernel):
     variables = "[agps.Variable(NASTY, NASTY, choices=[NASTY, 'steel'])]"
     table = rows(kernel.shown(f"agps.optimize_sync(lambda x: {{'cost': x[0], NASTY + 's': [1, 2]}}, {variables})"))
-    assert [*["&lt;img src=x&gt;"] * 3, ""] in table
-    assert ["&lt;img src=x&gt;s", *["2 numbers from 1 to 2"] * 2, "", ""] in table
+    assert ["&lt;img src=x&gt;"] * 3 in table
+    assert ["&lt;img src=x&gt;s", *["2 numbers from 1 to 2"] * 2] in [row[:3] for row in table]
     assert ["status", "converged"] in table
 
 
@@ -132,9 +132,9 @@ def test_a_front_shows_its_points(kernel):
 def test_a_sweep_shows_both_its_ends(kernel):
     kernel.run("def fragile(x):\n    if x[0] == 99: raise agps.EvaluationError(NASTY)\n    return 2 * x[0]")
     table = rows(kernel.shown("agps.sweep_sync(fragile, [3], [(0, 99)], grid={'x0': 100})"))
-    assert table[0] == ["", "x0", "eps", "cost", "error"]
+    assert table[0] == ["", "x0", "cost", "error"]
     assert [row[0] for row in table[15:18]] == ["14", "…", "85"]
-    assert table[30:32] == [["98", "98", "", "196", ""], ["99", "99", "", "", "&lt;img src=x&gt;"]]
+    assert table[30:32] == [["98", "98", "196", ""], ["99", "99", "", "&lt;img src=x&gt;"]]
 
 
 def test_a_task_that_begins_between_two_cells_has_the_notebooks_display(kernel):

@@ -20,6 +20,8 @@ with open(os.path.join(sys.argv[5], "starts", f"{time.time_ns()} {os.getpid()} {
 error = eps * math.sin(1000 * a) + a * math.sin(more) / 4
 print("cost", (a - 1) ** 2 + 3 * (b - a) ** 2 + (c + 0.5) ** 4 + error)
 print("mass", (a + 1) ** 2 + b**2 + c**2 + error)
+for each in (2 * (a - 1) - 6 * (b - a) + math.sin(more) / 4, 6 * (b - a), 4 * (c + 0.5) ** 3):
+    print("gradient", each)
 for t in range(6):
     print("level", a * math.exp(b * t / 5) + c * t + error)
 """
@@ -33,13 +35,17 @@ c = { start = 1.0, lower = -4, upper = 4 }
 kind = "subprocess"
 command = [PYTHON, "-IS", "simulator.py", "{{a}}", "{{b}}", "{{c}}", "{{eps}}", FOLDER, "MORE"]
 workdir = FOLDER
-outputs = { cost = "cost", mass = "mass", level = { marker = "level", occurrence = "all" } }
+outputs.cost = "cost"
+outputs.mass = "mass"
+outputs.level = { marker = "level", occurrence = "all" }
+outputs.gradient = { marker = "gradient", occurrence = "all" }
 [options]
 workers = 4
 deterministic = true
 """
 MEASURED = "level\n2.02\n1.13\n0.32\n-0.39\n-1.11\n-1.75\n"
 CASES = "[cases]\nlight = { load = 1 }\nheavy = { load = 2 }\nback = { load = 4 }"
+LIMIT = '[[constraints]]\noutput = "mass"\nupper = 21'
 KINDS = {  # the command, and the end of the problem file
     "model": (["run", "--json"], "tol = 0.1"),
     "hooke-jeeves": (["run", "--json"], 'tol = 0.1\nmethod = "hooke-jeeves"'),
@@ -48,6 +54,9 @@ KINDS = {  # the command, and the end of the problem file
     "sweep": (["sweep", "--grid", "a=5", "--grid", "b=5", "--grid", "c=4"], ""),
     "cases": (["run", "--json"], 'tol = 0.1\nobjective = "worst"\n[derived]\nworst = "max(cost)"\n' + CASES),
     "replications": (["run", "--json"], "max_evaluations = 150\n[replications]"),
+    "optima": (["run", "--json"], 'starts = "auto"\nmax_work = 12\nspeedup = 10\naccuracy = 0.1'),
+    "gradients": (["run", "--json"], 'gradients = { cost = "gradient" }'),
+    "tolerance": (["sweep", "--scatter", "a=0.1,b=5%", "--sample", "60"], LIMIT),
     "study": ([], ""),
 }
 MORE = {"cases": "{{load}}", "replications": "{{seed}}"}
