@@ -63,12 +63,10 @@ class _Frame:
             if view.best and not run.objectives:
                 best.append(f"   mesh {view.best.mesh_size:.3g}")
         bar = max(4, min(30, (width - 60) // 2))
-        goal = "point" if run.points else "precision" if run.final_eps is not None else "mesh"
-        bars = Text.assemble(f"to final {goal} ", self._bar(view.progress, bar), f" {view.progress:.0%}")
-        bars = Text() if run.confidence else bars  # it has no last mesh to reach
+        bars = Text.assemble("progress ", self._bar(view.progress, bar), f" {view.progress:.0%}")
         for label, spent, most in ("budget", view.spent, run.max_evaluations), ("work", view.work, run.max_work):
             if most and math.isfinite(most):
-                parts = "   " * bool(bars) + f"{label} ", self._bar(spent / most, bar), f" {spent:.0f}/{most:.10g}"
+                parts = f"   {label} ", self._bar(spent / most, bar), f" {spent:.0f}/{most:.10g}"
                 bars.append_text(Text.assemble(*parts))
         return [
             Text.assemble(("agps ", "bold"), state, title),

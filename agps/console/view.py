@@ -28,6 +28,7 @@ MAX_CURVE = 2000
 MAX_CAUSES = 8
 LEAST_TIMED = 10  # simulations, before their pace is trusted
 PACE_DOUBT = 2.0  # the factor, either way, by which the pace may yet change
+COARSE_SHARE = 0.35  # of a search's work, which is usually done before the final precision
 RAISED = "start_failed", "aborted"  # the endings whose message is also that of an exception
 
 
@@ -94,7 +95,7 @@ class RunView:
         """What each of those is waiting for, if anything."""
         self.spending: dict[str, Spending] = {}
         self.curve: list[Mark] = []
-        self._stride = 1
+        self._stride, self._furthest = 1, 0.0
         self._paced = 0.0, 0  # since when the workers and the precision have been as now, and the results since then
         self._swept: set[tuple[float, ...]] = set()  # a retry or a later call meets a point again
         self._cases_swept: dict[tuple[float, ...], set[str | None]] = {}  # of the other points
@@ -132,6 +133,8 @@ class RunView:
             case RunEnded():
                 self.end = event
                 self.running.clear()
+        if isinstance(event, EvaluationEnded | Iteration):
+            self._furthest = max(self._furthest, self._way_so_far())
 
     @property
     def leader(self) -> Iteration | RunEnded | None:
@@ -144,25 +147,33 @@ class RunView:
 
     @property
     def progress(self) -> float:
-        """The share of the way to the last mesh size or to the accuracy, on a log scale.
-
-        The final precision halves what is left.
-        """
+        """Estimate the share of the way to the run's end, whichever comes first: its own, or a budget's."""
         if self.end and self.end.success:
             return 1.0
-        if self.run and self.run.points:
-            return min(0.99, len(self._swept) / self.run.points)
-        if not self.best or not self.run:
+        if not (run := self.run):
             return 0.0
-        share = math.log(self.best.mesh_size) / math.log(self.run.last_mesh_size / 2)
-        accuracy, left = Aim.read(self.run.accuracy, None).accuracy, self.best.left_to_gain
+        own = len(self._swept) / run.points if run.points else self._furthest
+        budgets = (self.spent, run.max_evaluations), (self.work, run.max_work), (self.time, run.max_time)
+        return min(0.99, max([own, *(spent / most for spent, most in budgets if most)]))
+
+    def _way_so_far(self) -> float:
+        """Estimate the share of its work that a search has done, of which most is at the final precision."""
+        run, best = self.run, self.best
+        if not run or not best or best.optima or run.confidence:  # those two go on as long as their budget does
+            return 0.0
+        share = math.log(best.mesh_size) / math.log(run.last_mesh_size / 2)
+        accuracy, left = Aim.read(run.accuracy, None).accuracy, best.left_to_gain
         if accuracy and left is not None and self.curve:
-            whole, wanted = abs(self.curve[0].cost - self.best.cost) + left, accuracy.of(self.best.cost)
+            whole, wanted = abs(self.curve[0].cost - best.cost) + left, accuracy.of(best.cost)
             if whole > wanted > 0:  # the last fifth is for the tests of that estimate
                 share = max(share, 0.8 * math.log(whole / max(left, wanted)) / math.log(whole / wanted))
-        final = eps_text(self.run.final_eps)
-        used = {*self.spending, *(eps_text(each.eps) for each in self.running.values())}
-        return min(0.99, (1 + share) / 2 if final in used and len(used) > 1 else share) + 0.0
+        final = self.spending.get(eps_text(run.final_eps), Spending())
+        if final.runs == self.counts.total():
+            return share
+        # The last poll, or the tests of an accuracy, take about so many runs. Without a model there are several polls.
+        usual = 3 if accuracy else (len(run.names) + 3) * (1 if left is not None else 3)
+        coarse = COARSE_SHARE * (1 if final.runs else share)
+        return coarse + (1 - COARSE_SHARE) * (1 - math.exp(-final.runs / run.simulations_per_point / usual))
 
     @property
     def time_left(self) -> tuple[float, float] | None:
@@ -286,7 +297,7 @@ class RunView:
             self._spent_before = event.spent
         self._calls += 1
         self.run, self.end, self.spent, self.workers = event, None, event.spent, event.workers
-        self.work = event.work
+        self.work, self._furthest = event.work, 0.0
         self.running.clear()
         self._paced = event.time, 0
 

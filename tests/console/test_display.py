@@ -84,7 +84,7 @@ def test_a_terminal_gets_the_live_display(monkeypatch):
     console = Console(file=io.StringIO(), force_terminal=True, width=80, height=24)
     solve(bowl, [2, 2], tol=0.1, progress=console)
     assert "\x1b[" in console.file.getvalue()
-    assert "to final mesh" in console.file.getvalue()
+    assert "progress " in console.file.getvalue()
 
 
 def test_a_log_gets_plain_lines_on_request_only(capsys):

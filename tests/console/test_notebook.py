@@ -114,7 +114,7 @@ def test_a_result_shows_as_a_table(kernel):
 def test_a_fit_shows_its_errors(kernel):
     fit = "agps.LeastSquares([1, 2, 3, 2], sigma=0.2)"
     table = rows(kernel.shown(f"agps.optimize_sync(lambda x: np.full(4, x[0]), [1, 1], objective={fit})"))
-    assert [(float(row[2]), row[3]) for row in table if row[0] == "x0"][:1] == [(2, "± 0.1")]
+    assert next((float(row[2]), row[3]) for row in table if row[0] == "x0") == (2, "± 0.1")
     assert next(row[3] for row in table if row[0] == "x1") == "undetermined"
 
 

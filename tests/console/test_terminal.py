@@ -54,7 +54,7 @@ def test_the_bar_is_past_the_half_at_the_final_precision(tmp_path, capsys):
 
     cost.fingerprint = "watched"
     agps.optimize_sync(cost, [3, 3], precision=agps.Levels([4, 16, 64]), accuracy=0.01, cache=tmp_path)
-    assert int(re.findall(r"to final \w+ \S+ (\d+)%", capsys.readouterr().out)[-1]) >= 50
+    assert int(re.findall(r"progress \S+ (\d+)%", capsys.readouterr().out)[-1]) >= 50
 
 
 def test_no_more_is_said_to_be_left_than_the_costs_so_far_can_suggest():
