@@ -101,6 +101,8 @@ def _described(journal: Path) -> str:
     text = f"{time.strftime('%Y-%m-%d %H:%M', time.localtime(start.date))}  {goal_text(start)}"
     if isinstance(last, RunEnded | Iteration) and not (start.points or start.objectives or math.isnan(last.cost)):
         text += f" = {last.cost:.6g}" + " (infeasible)" * bool(last.violation)
+    if isinstance(last, RunEnded) and last.pass_rate:
+        text += f", of which {last.pass_rate[0]:.0%} pass"
     return text + f", {last.status if isinstance(last, RunEnded) else 'unfinished'}"
 
 

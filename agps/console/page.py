@@ -15,7 +15,6 @@ from agps.console.report import UNFINISHED, spending_rows, spending_texts, troub
 from agps.console.view import RunView
 from agps.console.wording import (
     MOST_SHOWN,
-    array_text,
     brief,
     eps_text,
     of_the_point,
@@ -57,7 +56,7 @@ def page(view: RunView, points: Sequence[Evaluation], state: str = "ended", is_a
     return environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8")).render(
         title=title[:1].upper() + title[1:],
         verdict=verdict[:1].upper() + verdict[1:],
-        is_doubtful=not end or not end.success or bool(end.caveats),
+        is_doubtful=not end or not end.success or bool(end.caveats or (end.pass_rate and end.pass_rate[0] < 1)),
         sections=[each for each in map(_tidied, sections) if any(each.texts) or each.tables or each.picture],
         is_a_file=is_a_file,
     )
@@ -139,8 +138,7 @@ def _answer(run: RunStarted, view: RunView, finished: Sequence[Evaluation], outp
     rows = []
     for name in dict.fromkeys([run.objective, *of_the_point(run.cases, outputs)]):
         if name in sizes_of(outputs):
-            before = array_text(starts[0].outputs, name) if starts and name in sizes_of(starts[0].outputs) else ""
-            rows.append([name, before, array_text(outputs, name), "", ""])
+            rows.append([name, _cell(starts[0].outputs, name) if starts else "", _cell(outputs, name), "", ""])
         elif (after := numbers_of(outputs).get(name, leader.cost if name == run.objective else None)) is not None:
             earlier = [each for start in starts if (each := numbers_of(start.outputs).get(name)) is not None]
             mean, known = statistics.fmean(earlier or [math.nan]), view.error_of(name)
@@ -152,7 +150,9 @@ def _answer(run: RunStarted, view: RunView, finished: Sequence[Evaluation], outp
     texts += [f"Those of the start are from eps = {eps_text(starts[0].eps)}, and so are rougher."] if is_coarse else []
     header = ["variable", "start", "best", *["standard error"] * bool(fit), "bounds"]
     return Section(
-        "The answer", [" ".join(texts)], [(header, variables), (["output", "start", "best", "change", "error"], rows)]
+        "The answer",
+        [" ".join(texts)],
+        [(header, variables), (["output", "start", "best", "change", "uncertainty"], rows)],
     )
 
 
@@ -177,13 +177,16 @@ def _limits(run: RunStarted, view: RunView, outputs: Outputs) -> Section:
         value, error = extremes_of(outputs, name)[upper < math.inf], view.error_of(name)
         is_nearer = margin == min(each for key, each in margins.items() if key[0] == name)
         price = f"{prices[name] * is_nearer:.2g}" if name in prices else ""
-        limit = f"{name} ≤ {upper:g}" if upper < math.inf else f"{name} ≥ {lower:g}"
         state = f"holds by {margin:.2g}" if margin >= 0 else f"BROKEN by {-margin:.2g}"
-        cells = [limit, rounded(value, error), state, f"{error:.2g}" if error else "", price]
+        cells = [_limit_text(name, lower, upper), rounded(value, error), state, f"{error:.2g}" if error else "", price]
         rows.append(cells + [governing.get(name, "")] * bool(governing))
     header = ["limit", "value", "state", "error", "price", *["governing case"] * bool(governing)]
     text = f"The price is how much {run.objective} would improve for each unit by which that limit is eased."
     return Section("Limits", [text] * bool(prices), [(header, rows)])
+
+
+def _limit_text(output: str, lower: float, upper: float) -> str:
+    return f"{output} ≤ {upper:g}" if upper < math.inf else f"{output} ≥ {lower:g}"
 
 
 def _cases(run: RunStarted, outputs: Outputs) -> Section:
@@ -235,7 +238,10 @@ def _evidence(view: RunView) -> Section:
 def _of_a_sweep(run: RunStarted, view: RunView, points: Sequence[Evaluation]) -> Iterator[Section]:
     columns = influence.columns_of(run, points)
     drawing = picture.embedded(picture.draw_sweep, run, columns) if columns.variables and columns.outputs else ""
-    yield Section("What matters", influence.summary(run, points).splitlines(), picture=drawing)
+    rough = ["These ranges and pictures are not corrected to the final precision."] * bool(columns.coarse)
+    limits = [[_limit_text(*each)] for each in run.limits]
+    yield Section("Limits", tables=[([], limits)])
+    yield Section("What matters", [*influence.summary(run, points).splitlines(), *rough], picture=drawing)
     half, count = MOST_ROWS // 2, len(points)
     shown = {
         at % count: points[at] for at in (range(count) if count <= MOST_ROWS else [*range(half), *range(-half, 0)])
@@ -253,8 +259,9 @@ def _of_a_sweep(run: RunStarted, view: RunView, points: Sequence[Evaluation]) ->
 
 
 def _cell(outputs: Mapping[str, Any], name: str) -> str:
+    """Write an output. An array stands as its range, which needs no reading of it."""
     if name in sizes_of(outputs):
-        return array_text(outputs, name)
+        return "{:.4g} to {:.4g}".format(*extremes_of(outputs, name))
     return value_text(outputs[name]) if name in outputs else ""
 
 

@@ -17,7 +17,9 @@ MOST_FILES = 30_000  # in all folders together; those nearest to the top come fi
 MOST_BYTES, MOST_BYTES_IN_ALL = 2**24, 2**27  # that are read. Beyond that, size and date stand for the content
 ABSENT = "absent"
 # Pictures, logs, editors' backups and the like, which people leave beside a model and no model reads.
-_BY_PRODUCT = re.compile(r"\..*|~\$.*|.*(~|\.(agps|pyc|log|png|svg|pdf|md|ipynb|bak|swp))|nohup\.out|slurm-.*\.out")
+_BY_PRODUCT = re.compile(
+    r"\..*|~\$.*|.*(~|\.(agps|pyc|log|png|svg|pdf|md|html|ipynb|bak|swp))|nohup\.out|slurm-.*\.out"
+)
 _TABLE_HEAD = b"number,status,eps"
 _TOOLING = re.compile(r"\..*|.*\.agps|__pycache__|node_modules|agps-run-.*|agps-jobs")
 

@@ -10,13 +10,16 @@ from agps.errors import ProblemError
 from agps.problem.coordinates.space import Space
 from agps.problem.exact import Floats
 from agps.problem.reading import checks
+from agps.problem.variables import flattened
 
 MOST_COPIES = 20_000
+MOST_NAMED = 8  # variables
 
 
 class Copies(NamedTuple):
     points: list[tuple[float, ...]]
     deviates: dict[str, Floats]  # by scattered variable: how many standard deviations each copy is off
+    text: str  # the centre and the scatter, so that a mistake in either shows
 
 
 def scattered(space: Space, centre: Sequence[float], scatter: Any, count: Any, seed: int) -> Copies:
@@ -30,8 +33,8 @@ def scattered(space: Space, centre: Sequence[float], scatter: Any, count: Any, s
         places = [at for at, each in enumerate(space.names) if name in (each, re.sub(r"\[\d+\]$", "", each))]
         if not places:
             raise ProblemError(
-                f"scatter has {name!r}, which is no variable; {checks.suggestion(name, space.names)}. "
-                "To scatter a load or a material's value, make it a variable with equal bounds"
+                f"scatter has {name!r}, which is no variable, and a load that scatters must be one, with equal bounds; "
+                + checks.suggestion(name, space.names)
             )
         for at in places:
             if space.variables[at].is_whole or space.choices[at]:
@@ -44,7 +47,14 @@ def scattered(space: Space, centre: Sequence[float], scatter: Any, count: Any, s
     if len(np.unique(points, axis=0)) < count:
         raise ProblemError("the scatter is so small that the copies do not differ; give a larger one")
     named = {space.names[at]: column for at, column in zip(places, deviates.T, strict=True)}
-    return Copies(list(map(tuple, points.tolist())), named)
+    values, order = flattened(space.named(centre)), [*places, *(at for at in range(len(centre)) if at not in places)]
+    texts = [
+        f"{name} = {values[name] if isinstance(values[name], str) else f'{values[name]:.6g}'}"
+        + (f" (standard deviation {deviations[at]:.3g})" if at in deviations else "")
+        for at in order[:MOST_NAMED]
+        for name in [space.names[at]]
+    ]
+    return Copies(list(map(tuple, points.tolist())), named, ", ".join(texts) + ", ..." * (len(order) > MOST_NAMED))
 
 
 def _deviation(label: str, given: Any, value: float) -> float:

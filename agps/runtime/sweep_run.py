@@ -76,13 +76,15 @@ class SweepPlan(Plan):
         self.goal = NoGoal(limits=self.goal.limits, derived=self.derived)
         self.deviates: dict[str, Floats] = {}
         """Of a tolerance study."""
+        self.what = ""
         warnings: list[str] = []
         if scatter is None and around is not None:
-            raise ProblemError('around is given without scatter; give standard deviations, such as {"t": 0.02}')
+            raise ProblemError("around is given without scatter; give each variable's standard deviation there")
         if scatter is not None and (grid is not None or listed is not None):
             raise ProblemError("scatter is given beside a grid or points; give only one of them")
         if scatter is not None:
-            points, self.deviates = scattered(self.space, self._centre(around), scatter, sample, self.seed)
+            points, self.deviates, text = scattered(self.space, self._centre(around), scatter, sample, self.seed)
+            self.what = f"copies of {'the start, ' * (around is None)}{text}"
             if not self.goal.limits:
                 warnings.append("no output has a limit, so there is no pass rate; give the limits in constraints")
         elif listed is None:
@@ -209,6 +211,7 @@ class SweepRun(Run):
         if plan.deviates and plan.goal.limits:
             self._sweep = Tolerance(plan.trials, plan.deviates, plan.goal.limits, plan.schedule.final)
         super().__init__(evaluator, plan, self._sweep, show)
+        self._what = plan.what
         self.pass_rate: tuple[float, float, float] | None = None
 
     def table(self, finely: bool = False) -> list[Evaluation]:
@@ -241,7 +244,8 @@ class SweepRun(Run):
         if status is Status.START_FAILED:
             message = f"every point failed, so the set-up is probably wrong; {endings.commonest_cause(failed)}"
         elif status is Status.COMPLETED:
-            message = f"swept {total:,} point{'s' * (total > 1)}" + f", of which {len(failed):,} failed" * bool(failed)
+            message = f"swept {total:,} {self._what or 'point' + 's' * (total > 1)}"
+            message += f", of which {len(failed):,} failed" * bool(failed)
             if rate := findings.pass_rate:
                 self.pass_rate, message = rate, f"{message}; {self._pass_text(*rate)}"
         else:

@@ -12,6 +12,7 @@ from agps.events import (
     Evaluation,
     EvaluationCorrected,
     EvaluationEnded,
+    EvaluationStarted,
     Event,
     Iteration,
     PointJoined,
@@ -41,15 +42,21 @@ class StoredRun:
 
     @property
     def points(self) -> Sequence[Evaluation]:
-        """The history, but with cases one entry for each point that has finished or failed, with all its outputs."""
+        """The history, but with cases one entry for each point that has finished or failed, with all its outputs.
+
+        Of a sweep, it leaves out the simulations that only checked the cache. Those have no id.
+        """
+        started = (each for each in self.events if isinstance(each, EvaluationStarted))
+        has_ids = all(each.token for each in self.events if isinstance(each, RunStarted))  # since format 3
+        checks = {each.number for each in started if not each.id} if self.start.points and has_ids else set()
         if not self.start.cases:
-            return self.history
+            return [each for each in self.history if each.number not in checks] if checks else self.history
         ended = (
             each.evaluation
             for each in self.events
             if isinstance(each, EvaluationEnded | EvaluationCorrected | PointJoined)
         )
-        whole = (each.as_a_point for each in ended if each.error or not each.case)
+        whole = (each.as_a_point for each in ended if (each.error or not each.case) and each.number not in checks)
         return list({(each.x, Setting.of(each.eps), each.seed): each for each in whole}.values())
 
 

@@ -107,7 +107,7 @@ def test_a_result_shows_as_a_table(kernel):
     variables = "[agps.Variable(NASTY, NASTY, choices=[NASTY, 'steel'])]"
     table = rows(kernel.shown(f"agps.optimize_sync(lambda x: {{'cost': x[0], NASTY + 's': [1, 2]}}, {variables})"))
     assert ["&lt;img src=x&gt;"] * 3 in table
-    assert ["&lt;img src=x&gt;s", *["2 numbers from 1 to 2"] * 2] in [row[:3] for row in table]
+    assert ["&lt;img src=x&gt;s", *["1 to 2"] * 2] in [row[:3] for row in table]
     assert ["status", "converged"] in table
 
 

@@ -77,6 +77,16 @@ def test_the_pass_rate_is_that_of_the_final_precision_though_the_coarse_one_pass
     )
 
 
+def test_the_message_says_what_was_scattered():
+    assert "20 copies of the start, load = 40 (standard deviation 2), t = 2;" in study(around=None, sample=20).message
+
+
+def test_a_check_of_the_cache_is_no_point_of_a_stored_sweep(tmp_path):
+    agps.optimize_sync(plate, objective="mass", cache=tmp_path, **PLATE)
+    table, stored = study(cache=tmp_path, sample=20, verify=True), agps.load(tmp_path)
+    assert {each.x for each in stored.points} == {each.x for each in table} < {each.x for each in stored.history}
+
+
 def test_a_copy_that_fails_does_not_pass():
     def fragile(x, cells):
         return plate(x, cells) | ({"stress": math.nan} if x[1] < 40 else {})
@@ -139,4 +149,4 @@ def test_from_the_command_line(tmp_path):
     assert "of such designs meet the limits (95% interval" in done.stderr
     assert {line.split(",")[2] for line in done.stdout.splitlines()[1:]} == {"4", "64"}
     listed = command(tmp_path, "report", "p.toml").stderr
-    assert ("sweep of 50 points, completed" in listed, "least mass = 7.79" in listed) == (True, True)
+    assert ("sweep of 50 points, of which " in listed, "least mass = 7.79" in listed) == (True, True)
