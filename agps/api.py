@@ -23,7 +23,7 @@ READER_SECONDS = 2.0  # a reader that takes no event for so long is taken to hav
 
 def blocking(run: Callable[P, Coroutine[Any, Any, T]], describe: Callable[[T], str]) -> Callable[P, T]:
     def twin(*args: P.args, **kwargs: P.kwargs) -> T:
-        """The blocking form. It has its own loop in another thread, so it also works inside a running one.
+        """Make the blocking form. It has its own loop in another thread, so it also works inside a running one.
 
         Ctrl-C ends the simulations, then raises KeyboardInterrupt with what it has so far as its `result`.
         """
@@ -48,7 +48,7 @@ def blocking(run: Callable[P, Coroutine[Any, Any, T]], describe: Callable[[T], s
 
 
 def _describe_as(wrapper: Any, name: str, run: Callable[..., Any]) -> None:
-    """So that `help` shows the options that the wrapper passes on."""
+    """Copy the signature, so that `help` shows the options that the wrapper passes on."""
     wrapper.__signature__ = inspect.signature(run)
     wrapper.__qualname__ = wrapper.__name__ = name
     wrapper.__doc__ = f"{inspect.getdoc(wrapper)}\n\n{run.__doc__}"

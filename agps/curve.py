@@ -149,7 +149,10 @@ class Curve:
         return table.select(wanted, texts=texts, optional=wanted)
 
     def _without_gaps(self, found: Selection, rows: Indices) -> Series:
-        """Of these rows. Row by row, a gap still has its place in the simulated array."""
+        """Return the series of those of these rows that have no gap.
+
+        Row by row, a gap still has its place in the simulated array.
+        """
         lines, skipped, count = np.asarray(found.lines)[rows], dict(found.skipped), len(found.lines)
         found = found._replace(columns=[column[rows] for column in found.columns])
         kept = np.ones(len(lines), bool)
@@ -238,7 +241,7 @@ def _wanted(names: Sequence[str], columns: object) -> list[Column]:
 
 
 def _hint(fault: str, names: Sequence[str], columns: Mapping[str, Column] | None) -> str:
-    """For dates, and for a column that was looked for under its output's name."""
+    """Return a hint about dates, or about a column that was looked for under its output's name."""
     if (cell := re.search(r"where '(.*?)' under .* is no number", fault)) and is_date_or_time(cell[1]):
         return ". For dates or clock times along the curve, give `unit` and `origin`"
     unnamed = (name for name in names if name not in (columns or {}))
@@ -247,14 +250,17 @@ def _hint(fault: str, names: Sequence[str], columns: Mapping[str, Column] | None
 
 
 def _labels_of(data: Any) -> Any:
-    """Of the rows of a DataFrame, or of the first Series in a dict. None if they have none."""
+    """Return the labels of a DataFrame's rows, or of the first Series in a dict. Return None if they have none."""
     return next(
         (each.index for each in (data.values() if isinstance(data, Mapping) else [data]) if hasattr(each, "loc")), None
     )
 
 
 def _by_label(name: str, column: Any, labels: Any) -> Any:
-    """A pandas Series in the order of the data's rows. Labels that only count, and are not theirs, say nothing."""
+    """Return a pandas Series in the order of the data's rows.
+
+    Labels that only count, and are not theirs, say nothing.
+    """
     if labels is None or not hasattr(column, "loc") or column.index.equals(labels):
         return column
     if column.index.is_unique and labels.isin(column.index).all():

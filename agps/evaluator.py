@@ -77,7 +77,7 @@ class Evaluator(Protocol):
     """
 
     async def evaluate(self, request: Request) -> Any:
-        """A number, or a dict of numbers and arrays by name."""
+        """Return a number, or a dict of numbers and arrays by name."""
 
 
 def placeholder_values(request: Request) -> dict[str, Any]:

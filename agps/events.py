@@ -41,7 +41,7 @@ class Evaluation:
 
     @property
     def simulated(self) -> Outputs:
-        """What the simulator itself said."""
+        """Return what the simulator itself said."""
         if not self.derived:
             return self.outputs
         return from_entries({name: each for name, each in entries_of(self.outputs).items() if name not in self.derived})

@@ -301,5 +301,5 @@ OPTIONS = declared(optimize)
 
 
 def plan_for(x0: Any, **given: Any) -> Plan:
-    """What `optimize` would do with these arguments."""
+    """Return what `optimize` would do with these arguments."""
     return Plan(Options(optimize, {"x0": x0, **given}))

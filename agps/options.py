@@ -105,7 +105,7 @@ def _bare(parameter: inspect.Parameter) -> inspect.Parameter:
 
 
 def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any], options: Mapping[str, Option]) -> None:
-    """Raises for the first keyword that `function` does not take, with the option that was probably meant."""
+    """Raise for the first keyword that `function` does not take, with the option that was probably meant."""
     known = inspect.signature(function).parameters
     for name in unknown:
         meant = [each for each in known if each in options and name.lower() in options[each].elsewhere.split()]

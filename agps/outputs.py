@@ -60,7 +60,7 @@ class LazyOutputs(Mapping[str, Any]):
 
 
 def entries_of(outputs: Outputs) -> Mapping[str, Any]:
-    """As they are held, so that nothing is loaded."""
+    """Return the outputs as they are held, so that nothing is loaded."""
     return outputs.entries if isinstance(outputs, LazyOutputs) else outputs
 
 
@@ -88,17 +88,17 @@ def is_array(entry: object) -> bool:
 
 
 def numbers_of(outputs: Outputs) -> dict[str, float]:
-    """Those that are single numbers."""
+    """Return those that are single numbers."""
     return {name: entry for name, entry in entries_of(outputs).items() if not is_array(entry)}
 
 
 def sizes_of(outputs: Outputs) -> dict[str, int]:
-    """The length of each array."""
+    """Return the length of each array."""
     return {name: entry.size for name, entry in entries_of(outputs).items() if is_array(entry)}
 
 
 def extremes_of(outputs: Outputs, name: str) -> tuple[float, float]:
-    """The least and the greatest number in an output. Both are NaN if it holds a NaN, or nothing."""
+    """Return the least and the greatest number in an output. Both are NaN if it holds a NaN, or nothing."""
     return _extremes(entries_of(outputs)[name])
 
 
@@ -111,7 +111,7 @@ def _extremes(entry: Any) -> tuple[float, float]:
 
 
 def differing(these: Outputs, those: Outputs) -> set[str]:
-    """The names among `these` whose values `those` do not repeat."""
+    """Return the names among `these` whose values `those` do not repeat."""
     return {name for name, value in these.items() if name not in those or not _repeats(value, those[name])}
 
 

@@ -65,12 +65,12 @@ class Study:
 
     @property
     def done(self) -> bool:
-        """Whether the search has ended."""
+        """Tell whether the search has ended."""
         return self._opened.is_done
 
     @property
     def result(self) -> Result:
-        """The answer, or until the study is done the best so far."""
+        """Return the answer, or until the study is done the best so far."""
         if result := self._opened.result:
             return result
         with self._in_turn() as run:
@@ -78,7 +78,7 @@ class Study:
 
     @property
     def pending(self) -> list[Request]:
-        """The requests that were asked and not told, also by earlier processes."""
+        """Return the requests that were asked and not told, also by earlier processes."""
         return self._opened.pending
 
     def ask(self, count: int = 1) -> list[Request]:
@@ -122,7 +122,7 @@ class Study:
         return len(replies)
 
     def request(self, id: str) -> Request:
-        """The one that was handed out under this id."""
+        """Return the one that was handed out under this id."""
         return self._opened.request_of(id)
 
     @property
@@ -133,7 +133,7 @@ class Study:
 
     @contextlib.contextmanager
     def _in_turn(self) -> Iterator[HandRun]:
-        """The run, for one thread at a time. Before and after, it agrees with its journal."""
+        """Yield the run, for one thread at a time. Before and after, it agrees with its journal."""
         with self._lock:
             if self._opened and self._stack is None:
                 raise ProblemError("the study is closed; make a new one with the same cache, in a `with` block")

@@ -38,7 +38,7 @@ class SweepTable(list[Evaluation]):
         self._result = result
 
     def rows(self) -> list[dict[str, Any]]:
-        """The variables, eps and outputs of each point, by name. `pandas.DataFrame` takes them.
+        """Return the variables, eps and outputs of each point, by name. `pandas.DataFrame` takes them.
 
         Where names clash, the precision is called "precision", and an output "outputs.NAME".
         """
@@ -54,7 +54,7 @@ class SweepTable(list[Evaluation]):
         ]
 
     def influence(self) -> dict[str, dict[str, float]]:
-        """By output and variable: the share of the output's variance that the variable explains by itself."""
+        """Return by output and variable the share of the output's variance that the variable explains by itself."""
         return influence.influence(self.start, influence.columns_of(self.start, self))
 
     def summary(self) -> str:
@@ -62,11 +62,11 @@ class SweepTable(list[Evaluation]):
         return influence.summary(self.start, self)
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Each output against each variable, as .png, .svg or .pdf. It needs matplotlib."""
+        """Draw each output against each variable, as .png, .svg or .pdf. It needs matplotlib."""
         save_sweep_picture(self.start, self, Path(path))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """As `agps export` writes it, and `known` reads it."""
+        """Write the table as `agps export` writes it, and as `known` reads it."""
         with open(path, "w", encoding="utf-8", newline="") as file:
             write_csv(Rows(self.start, [*self, *self.fine]), file)
 

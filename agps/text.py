@@ -21,7 +21,7 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def detect_encoding(head: bytes) -> str:
-    """The encoding of a file that begins so. Decoding with it leaves any byte-order mark in the text."""
+    """Return the encoding of a file that begins so. Decoding with it leaves any byte-order mark in the text."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -38,7 +38,7 @@ def as_latin_1(text: str) -> str:
 
 
 def matches(name: object, candidates: Iterable[object], bare: Callable[[str], str] = str) -> list[int]:
-    """The places of the candidates that a name means: those spelt just so, or else so but for case and spacing.
+    """Return the places of the candidates that a name means: those spelt just so, or else so but for case and spacing.
 
     Several are for the caller to refuse. At each step, a candidate may also match in its `bare` form.
     """
@@ -52,7 +52,7 @@ def matches(name: object, candidates: Iterable[object], bare: Callable[[str], st
 
 
 def only_match(name: object, candidates: Iterable[T]) -> T | None:
-    """The candidate that a name means. None if there is none, or there are several."""
+    """Return the candidate that a name means. Return None if there is none, or there are several."""
     places = matches(name, listed := list(candidates))
     return listed[places[0]] if len(places) == 1 else None
 
@@ -66,7 +66,10 @@ def folded(name: str) -> str:
 
 
 def loosely(name: str) -> str:
-    """Without its spacing. A number goes by its value, since a spreadsheet makes 1 of 01, and keeps all its digits."""
+    """Return the text without its spacing.
+
+    A number goes by its value, since a spreadsheet makes 1 of 01, and keeps all its digits.
+    """
     if _NUMBER.fullmatch(text := folded(name)):
         return str(Decimal(text.replace(",", ".")).normalize(Context(len(text))))
     return _SPACING.sub("", text)

@@ -29,7 +29,10 @@ class Probe(NamedTuple):
     given: Mapping[str, Any] = {}  # the derived values that the evaluator got
 
     def judged(self, goal: Goal) -> "Probe":
-        """With numbers only. Of an array with a limit, the element that is worst off stands for it."""
+        """Return the probe with only those outputs that are numbers.
+
+        Of an array with a limit, the element that is worst off stands for it.
+        """
         numbers = numbers_of(self.outputs)
         for limit in sorted(goal.limits, key=lambda each: each.excess(self.outputs)) if self.outputs else ():
             numbers[limit.output] = limit.worst(self.outputs)
@@ -37,7 +40,7 @@ class Probe(NamedTuple):
 
 
 def watched(goal: Goal) -> list[str]:
-    """The outputs that steer the search."""
+    """Return the outputs that steer the search."""
     others = goal.others if isinstance(goal, TradeOff) else ()
     return list(
         dict.fromkeys([goal.objective, *(each.objective for each in others), *(limit.output for limit in goal.limits)])
@@ -124,7 +127,7 @@ def _coarsest_speedup(probes: Sequence[Probe]) -> float:
 
 
 def _final_error(probes: Sequence[Probe], name: str) -> float:
-    """The last change, reduced as much as it was from the one before."""
+    """Return the last change, reduced as much as it was from the one before."""
     changes: list[float] = [abs(a.outputs[name] - b.outputs[name]) for a, b in pairwise(probes)]
     *_, before, last = [0.0, *changes]
     return last * max(last / before, 0.1) if last < before else last
@@ -159,7 +162,7 @@ def _effect(probes: Sequence[Probe], names: Sequence[str], goal: Goal) -> Iterat
 
 
 def _errors(probes: Sequence[Probe], name: str, goal: Goal) -> list[float]:
-    """Each run's distance from the finest, as a share of the output's size or of its limit's."""
+    """Return each run's distance from the finest, as a share of the output's size or of its limit's."""
     finest = probes[-1].outputs[name]
     scale = max(abs(finest), 1e-300, *(abs(limit.bound) for limit in goal.limits if limit.output == name))
     return [abs(probe.outputs[name] - finest) / scale for probe in probes]

@@ -59,7 +59,10 @@ def opened(path: Path, cache: Path | None) -> Iterator[tuple[Study, Plan]]:
 
 
 def row_of(request: Request, outputs: set[str]) -> dict[str, Any]:
-    """By header. An input that has the name of an output or of another column gets a prefix."""
+    """Return a request's cells by their headers.
+
+    An input that has the name of an output or of another column gets a prefix.
+    """
     eps = request.eps
     precisions = {f"eps.{name}": value for name, value in eps.items()} if isinstance(eps, Mapping) else {"eps": eps}
     row: dict[str, Any] = {

@@ -48,7 +48,7 @@ def main(options: argparse.Namespace) -> int:
 
 
 def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool) -> bool:
-    """Whether they all work."""
+    """Tell whether they all work."""
     goal, names = problem.plan.goal, watched(problem.plan.goal)
     columns = "".join(f" {one_line(name):>20} {'change':>10}" for name in names)
     tried: list[list[Probe]] = []
@@ -93,7 +93,7 @@ def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool
 
 
 def _ladders(schedule: Schedule) -> Iterator[tuple[str, object, list[tuple[Eps, Eps]]]]:
-    """For each knob, its settings and the whole ε that has each. The other knobs stay coarse, and so cheap."""
+    """Yield each precision's settings, and the whole ε that has each. The other knobs stay coarse, and so cheap."""
     if not isinstance(schedule.given, dict):
         yield "eps", schedule.given, [(setting, setting) for setting in _settings(schedule.given)]
         return

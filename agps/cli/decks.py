@@ -60,7 +60,7 @@ def placeholders_in(text: str, where: str, delimiters: Sequence[str]) -> Iterato
 
 
 def names_in(placeholders: Iterable[Placeholder]) -> dict[str, str]:
-    """Each name with its first place."""
+    """Return each name with its first place."""
     places: dict[str, str] = {}
     for inside, place in placeholders:
         places.setdefault(inside, place)
@@ -82,7 +82,7 @@ def names_in(placeholders: Iterable[Placeholder]) -> dict[str, str]:
 
 
 def _used_by(inside: str, known: set[str]) -> list[str]:
-    """None, unless the text is a formula."""
+    """Return the names that a text uses, if it is a formula."""
     words = [
         word
         for word in Expression.words(inside, known)

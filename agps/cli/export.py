@@ -41,7 +41,7 @@ def main(options: argparse.Namespace) -> int:
 
 
 def _front_of(run: StoredRun) -> StoredRun:
-    """With the evaluations of its latest front as its whole history."""
+    """Return the run with the evaluations of its latest front as its whole history."""
     if not run.start.objectives:
         raise ProblemError("this run has one objective, and so no front; leave out --front")
     leader = next((each for each in (run.end, *run.iterations[-1:]) if each and each.front), None)

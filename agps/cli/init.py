@@ -103,7 +103,10 @@ def _check_names(names: Collection[str], searched: Sequence[Path], delimiters: S
 
 
 def _folders(given: Sequence[Path], command: Command, words: Sequence[str], delimiters: list[str]) -> dict[str, Path]:
-    """By their names in the run's folder. One that the command never names is taken to be where it runs."""
+    """Return the folders by their names in the run's folder.
+
+    One that the command never names is taken to be where it runs.
+    """
     entered = [Path(Path(folder).parts[0]) for folder in command.folders if folder != "." and os.path.isdir(folder)]
     named = [Path(word) for word in words if os.path.isdir(word) and _inner(Path(word)) == _slashed(word) != "."]
     known = {*entered, *named, *(Path(Path(word).parts[0]) for word in words if "/" in _slashed(word).lstrip("/"))}
@@ -120,7 +123,7 @@ def _outside(files: Sequence[Path], folders: Collection[Path]) -> list[Path]:
 
 
 def _decks(source: Path, delimiters: Sequence[str]) -> list[Path]:
-    """A file itself, or those with placeholders in a folder."""
+    """Return a file itself, or those with placeholders in a folder."""
     if not source.is_dir():
         return [source]
     files = (path for path in sorted(source.rglob("*")) if path.is_file() and path.suffix != ".toml")
@@ -128,7 +131,9 @@ def _decks(source: Path, delimiters: Sequence[str]) -> list[Path]:
 
 
 def _named_files(words: Sequence[str]) -> Iterator[Path]:
-    """For the word `part`: that file, its template such as part.in, and part.inp.in or part.inp, as CalculiX takes."""
+    """Yield the files that the word `part` may name: itself, its template part.in, and CalculiX's part.inp.in or
+    part.inp.
+    """
     for word in filter(None, words):
         endings = [*TEMPLATE_SUFFIXES, "", *(f".*{suffix}" for suffix in TEMPLATE_SUFFIXES), ".inp"]
         for ending in endings:
@@ -144,7 +149,7 @@ def _has_placeholders(path: Path, delimiters: Sequence[str]) -> bool:
 
 
 def _templates(given: Sequence[Path], found: Sequence[Path], words: Sequence[str]) -> dict[str, Path]:
-    """By the name that the program knows each under."""
+    """Return the templates by the name that the program knows each under."""
     templates: dict[str, Path] = {}
     named = set(map(Path, words))
     for deck in [*given, *found]:
@@ -158,7 +163,7 @@ def _templates(given: Sequence[Path], found: Sequence[Path], words: Sequence[str
 
 
 def _inner(path: PurePath) -> str:
-    """A file's name in the folder of a simulation."""
+    """Return a file's name in the folder of a simulation."""
     return path.name if path.anchor or ".." in path.parts else path.as_posix()
 
 
@@ -172,7 +177,7 @@ def _evaluator(command: Command, templates: dict[str, Path], delimiters: list[st
         return name
 
     def moved(word: str, is_program: bool) -> str:
-        """The word as it must be, once the command runs in a fresh folder and not here."""
+        """Return the word as it must be, once the command runs in a fresh folder and not here."""
         if _inner(PurePath(word)) in templates:
             return _inner(PurePath(word))
         if os.path.isabs(word) or not os.path.isfile(word) or _from(home, word) == _inner(PurePath(word)):

@@ -90,7 +90,7 @@ _KEPT = "timeout", "objective", "derived", "derived_per_case", "workers"
 
 
 def _one_point(problem: ProblemFile, x: Sequence[float]) -> dict[str, Any]:
-    """A run of one point, with the file's own time-out. Choices cannot be fixed, and the budget stops at them."""
+    """Make a run of one point, with the file's own time-out. Choices cannot be fixed, and the budget stops at them."""
     given = problem.arguments
     starts = zip(given["x0"], problem.plan.space.named(x).values(), strict=True)
     return {name: given[name] for name in _KEPT if name in given} | {

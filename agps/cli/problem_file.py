@@ -43,7 +43,7 @@ class ProblemFile:
 
 @contextlib.contextmanager
 def opened(path: Path, *, has_goal: bool = True, by_hand: bool = False) -> Iterator[ProblemFile]:
-    """The checked problem. Within the block the working directory is its folder, so its paths need no resolving.
+    """Yield the checked problem. Within the block the working directory is its folder, so its paths need no resolving.
 
     A file that is only served needs no goal, since each client brings its own. A study needs no evaluator.
     """
@@ -133,7 +133,7 @@ def _check_outputs(plan: Plan, constraints: Sequence[object], provided: Collecti
 
 
 def _with_fit(options: dict[str, Any], entries: object) -> dict[str, Any]:
-    """The options, with any [[fit]] as their objective."""
+    """Return the options, with any [[fit]] as their objective."""
     if entries is None:
         for key in (key for key in OF_A_FIT if key in options):
             raise ProblemError(
@@ -238,7 +238,7 @@ def _read_evaluator(entry: object) -> Evaluator:
 
 
 def _evaluator_keys(entry: Any) -> list[str]:
-    """None, if the section is itself wrong. That is said when it is read."""
+    """Return the evaluator's keys, or none if the section is itself wrong. That is said when it is read."""
     try:
         return list(inspect.signature(find_plugin(entry["kind"])).parameters)
     except (LookupError, TypeError, ValueError):

@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
-    """Those that a sweep has too."""
+    """Add the arguments that a sweep has too."""
     parser.add_argument("problem", type=Path, help="a TOML problem file")
     cache = parser.add_mutually_exclusive_group()
     where = "where results are kept (default: NAME.agps beside NAME.toml)"

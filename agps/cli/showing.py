@@ -124,7 +124,7 @@ def meeting(fit: LeastSquares | None, outputs: Outputs) -> Iterator[str]:
 
 
 def suggest_accuracy(fit: LeastSquares) -> tuple[str, str]:
-    """The reason, and the setting. The start's cost says nothing of the best one, which is far smaller."""
+    """Return the reason, and the setting. The start's cost says nothing of the best one, which is far smaller."""
     reason = "This accuracy leaves each estimate within about a third of its standard error from the best fit."
     if fit.knows_sigma:
         return reason, f"accuracy = {SETTLED:g}"
@@ -133,7 +133,7 @@ def suggest_accuracy(fit: LeastSquares) -> tuple[str, str]:
 
 
 def without_notes(fit: LeastSquares) -> LeastSquares:
-    """For runs that are not to repeat what `check` has said."""
+    """Return the fit without its notes, for runs that are not to repeat what `check` has said."""
     quiet = copy.copy(fit)
     quiet.notes = []
     return quiet

@@ -45,7 +45,7 @@ def interruptible() -> Iterator[None]:
 
 
 def _exit_now(number: int) -> None:
-    """As safe as being killed: the journal survives that, and the guard ends the simulations."""
+    """Exit at once. The journal survives that as it does a kill, and the guard ends the simulations."""
     with contextlib.suppress(OSError):
         os.write(2, f"{SHOW_CURSOR * os.isatty(2)}\nagps: interrupted again, so ending without cleaning up\n".encode())
     os._exit(128 + number)

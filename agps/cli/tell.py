@@ -62,7 +62,7 @@ def main(options: argparse.Namespace) -> int:
 
 
 def _answers(rows: Rows, study: Study, plan: Plan) -> Iterator[tuple[str | Trial, Any]]:
-    """Of each row that has outputs or a failure: its id or its point, and that answer."""
+    """Yield the id or point, and the answer, of each row that has outputs or a failure."""
     needed, ranges = plan.needed_outputs, {each.name: each.bounds[1] - each.bounds[0] for each in plan.space.variables}
     usual = row_of(plan.request(plan.simulations_of(plan.start)[0]), needed)
     inputs = {name: header for name in usual if (header := rows.find(name, {*needed, *usual}))}
@@ -95,7 +95,7 @@ def _answers(rows: Rows, study: Study, plan: Plan) -> Iterator[tuple[str | Trial
 def _own_points(
     rows: Rows, plan: Plan, inputs: Mapping[str, str], usual: Mapping[str, Any], ids: list[str]
 ) -> dict[int, Trial]:
-    """By the index of each row without an id."""
+    """Return the point of each row without an id, by the row's index."""
     columns = {name: rows.values(header, as_text=isinstance(usual[name], str)) for name, header in inputs.items()}
     points = {}
     for at in (at for at, id in enumerate(ids) if not id):
@@ -131,7 +131,7 @@ def _check_unchanged(rows: Rows, header: str, asked: list[Any], span: float | No
 
 
 def _outputs(rows: Rows, headers: list[str], needed: set[str], is_needless: bool) -> Iterator[tuple[str, list[Any]]]:
-    """The columns of numbers, with their units. One of remarks is passed over, and NaN is a gap.
+    """Yield the columns of numbers, with their units. One of remarks is passed over, and NaN is a gap.
 
     `is_needless` says that every row has failed or was told before, so that the needed columns may be missing.
     """

@@ -101,7 +101,7 @@ def explain(text: str, error: tomllib.TOMLDecodeError) -> str:
 
 
 def dot_hint(text: str, message: str) -> str:
-    """An ending for a message about a key that may be the second half of a name with a dot in it."""
+    """Return an ending for a message about a key that may be the second half of a name with a dot in it."""
     for parts in _dotted_keys(text):
         if repr(parts[1]) in message and parts[0] in message:
             name = ".".join(parts)

@@ -25,7 +25,7 @@ def main(options: argparse.Namespace) -> int:
     follower, view, console = Follower(choose_journal(options.run)), RunView(), Console()
 
     def catch_up(show: Callable[[Event], None]) -> bool:
-        """Whether there may be more to come."""
+        """Tell whether there may be more to come."""
         for event in follower.read():
             show(event)
         view.dead = follower.state == "dead"

@@ -20,7 +20,7 @@ MOST_ELEMENTS = 6  # of an array, that each get a row
 
 
 def dashboard(view: RunView, date: float, width: int, height: int, ascii_only: bool) -> list[Text]:
-    """At most `height` lines, of at most `width` cells."""
+    """Draw the display in at most `height` lines, of at most `width` cells."""
     if view.run is None:
         return [Text("agps: starting", "dim")]
     frame = _Frame(view, view.run, date, ascii_only)

@@ -16,7 +16,7 @@ COLUMNS, CURVE_ROWS, RESIDUAL_ROWS, MARGIN = 64, 12, 5, 11
 
 
 def error_text(fit: Fit | None, name: str) -> str:
-    """To follow a variable's value. Empty if it has no error by its nature, as a fixed one."""
+    """Return the text that follows a variable's value. It is empty if it has no error by its nature, as a fixed one."""
     if fit is None:
         return ""
     if name in fit.undetermined:
@@ -66,7 +66,7 @@ def misfit_text(along: str | None, places: Floats, difference: Floats) -> str:
 
 
 def drawings(fit: Fit | None) -> Iterator[list[str]]:
-    """The lines of one for each curve. They are ASCII, since a report is often saved or mailed."""
+    """Yield the lines of a drawing for each curve. They are ASCII, since a report is often saved or mailed."""
     curves = [curve for curve in fit.curves if np.ptp(curve.places)] if fit else []
     for curve in curves[:MOST_DRAWN]:
         places, difference = curve.places, curve.simulated - curve.measured

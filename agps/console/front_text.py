@@ -13,7 +13,7 @@ NARROWEST = 30  # of one plot
 
 
 def front_line(run: RunStarted, leader: Iteration | RunEnded) -> str:
-    """How many points it has, and how far each objective ranges."""
+    """Return how many points it has, and how far each objective ranges."""
     columns = zip(*(mark.objectives for mark in leader.front), strict=True)
     spans = (
         f"{one_line(name)} {min(values):.4g} to {max(values):.4g}"
@@ -23,7 +23,7 @@ def front_line(run: RunStarted, leader: Iteration | RunEnded) -> str:
 
 
 def front_table(run: RunStarted, leader: Iteration | RunEnded) -> list[str]:
-    """A row for each point, with its objectives and then its variables."""
+    """Return a row for each point, with its objectives and then its variables."""
     rows = [["", *(one_line(name) for name, _ in run.objectives), *map(one_line, run.names)]]
     for x, objectives in leader.front:
         rows.append(["*" * (x == leader.x), *map(value_text, [*objectives, *run.named(x).values()])])
@@ -31,7 +31,7 @@ def front_table(run: RunStarted, leader: Iteration | RunEnded) -> list[str]:
 
 
 def front_plots(run: RunStarted, leader: Iteration | RunEnded, width: int, height: int, ascii_only: bool) -> list[Text]:
-    """Each further objective against the first, side by side, as far as they fit."""
+    """Return each further objective against the first, side by side, as far as they fit."""
     count = min(len(run.objectives) - 1, max(width // NARROWEST, 1))
     plots = [_plot(run, leader, 1 + each, width // count - 1, height, ascii_only) for each in range(count)]
     return [Text(" ").join(parts) for parts in zip_longest(*plots, fillvalue=Text())]

@@ -52,7 +52,10 @@ def columns_of(run: RunStarted, history: Iterable[Evaluation]) -> Columns:
 
 
 def influence(run: RunStarted, columns: Columns) -> dict[str, dict[str, float]]:
-    """By output and variable. An output that is constant, or has too few points, has no shares."""
+    """Return the shares of variance by output and variable.
+
+    An output that is constant, or has too few points, has no shares.
+    """
     found = {}
     for name, values in columns.outputs.items():
         rows = np.isfinite(values).nonzero()[0]
@@ -98,7 +101,7 @@ def _lines(run: RunStarted, columns: Columns) -> Iterator[str]:
 
 
 def _tied(columns: Columns) -> list[int]:
-    """The variables of which the others explain most, so that a share could as well be theirs."""
+    """Return the variables of which the others explain most, so that a share could as well be theirs."""
     places = np.array(list(columns.variables.values()))[:, :MOST_ROWS]
     if len(places) < 2 or places.shape[1] < POINTS_PER_KNOT * len(places) or not np.ptp(places, axis=1).all():
         return []
@@ -107,7 +110,10 @@ def _tied(columns: Columns) -> list[int]:
 
 
 def _shares(places: Sequence[Floats], unordered: Sequence[bool], values: Floats) -> list[float]:
-    """From a sum of one curve for each variable, fitted by least squares. What chance would explain is taken off."""
+    """Return each variable's share, from a sum of one curve for each, fitted by least squares.
+
+    What chance would explain is taken off.
+    """
     if not len(places) or len(values) < 2 or not np.ptp(values):
         return []
     values = values / np.abs(values).max()
@@ -131,7 +137,7 @@ def _shares(places: Sequence[Floats], unordered: Sequence[bool], values: Floats)
 
 
 def _basis(values: Floats, knots: int) -> Floats:
-    """Of a broken line with evenly spaced knots. Each column has a mean of zero."""
+    """Return the basis of a broken line with evenly spaced knots. Each column has a mean of zero."""
     knots, shares = min(knots, len(np.unique(values))), (values - values.min()) / (np.ptp(values) or 1)
     hats = np.maximum(1 - np.abs(shares[:, None] * (knots - 1) - np.arange(knots)), 0)
     return np.asarray(hats - hats.mean(axis=0))

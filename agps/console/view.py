@@ -138,7 +138,7 @@ class RunView:
 
     @property
     def leader(self) -> Iteration | RunEnded | None:
-        """The best point to show."""
+        """Return the best point to show."""
         return self.end if self.end and not math.isnan(self.end.cost) else self.best
 
     @property
@@ -177,7 +177,10 @@ class RunView:
 
     @property
     def time_left(self) -> tuple[float, float] | None:
-        """A range of seconds, where the number of simulations is known. A search's own end is too hard to foresee."""
+        """Return a range of seconds, where the number of simulations is known.
+
+        A search's own end is too hard to foresee.
+        """
         run, (since, count) = self.run, self._paced
         if not run or self.end or self.dead or not self.workers or count < max(LEAST_TIMED, 2 * self.workers):
             return None
@@ -195,7 +198,7 @@ class RunView:
 
     @property
     def violation(self) -> float:
-        """Of the leader. Older journals have it only with the iterations."""
+        """Return the leader's violation of the limits. Older journals have it only with the iterations."""
         leader, best = self.leader, self.best
         if leader is self.end and self.run and not self.run.limits and leader and best and best.x == leader.x:
             return best.violation
@@ -203,7 +206,7 @@ class RunView:
 
     @property
     def last_word(self) -> str:
-        """The message of the end, unless it reaches the user in another way."""
+        """Return the message of the end, unless it reaches the user in another way."""
         if self.end is None or not self._tells_end or (self._in_process and self.end.status in RAISED):
             return ""
         return self.end.message
@@ -219,11 +222,11 @@ class RunView:
         return [each for each in self._failures.values() if not self.quotes(each.latest.error or "")]
 
     def quotes(self, error: str) -> bool:
-        """Whether the message of the end gives this cause of failure."""
+        """Tell whether the message of the end gives this cause of failure."""
         return self.end is not None and f": {cause_of(error)}" in cause_of(self.end.message)
 
     def interval(self, name: str) -> str:
-        """To follow a mean. Empty if it has none."""
+        """Return the text of the interval that follows a mean. It is empty if it has none."""
         lower, upper = ((self.end and self.end.intervals) or {}).get(name, (0, 0))
         if not (self.run and self.run.confidence and lower < upper):
             return ""
@@ -359,7 +362,7 @@ class RunView:
 
 
 def breaches(run: RunStarted, outputs: Outputs) -> dict[str, str]:
-    """How each output that is beyond a limit lies to it."""
+    """Return how each output that is beyond a limit lies to it."""
     found = {}
     for name, lower, upper in run.limits:
         least, greatest = extremes_of(outputs, name) if name in outputs else (math.nan, math.nan)

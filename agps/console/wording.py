@@ -27,7 +27,7 @@ def one_line(text: str) -> str:
 
 
 def brief(text: str, length: int = 300) -> str:
-    """One line with both ends of the text: a program gives its reason first, and a traceback last."""
+    """Return one line with both ends of the text: a program gives its reason first, and a traceback last."""
     line = one_line(text)
     return line if len(line) <= length else f"{line[: length * 2 // 3]} ... {line[-length // 3 :]}"
 
@@ -95,7 +95,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 def case_table(
     cases: Sequence[str], columns: Mapping[str, Sequence[Any]], vital: Collection[str] = ()
 ) -> Iterator[str]:
-    """The first cases, and any others that are `vital`. None is a gap."""
+    """Yield the first cases, and any others that are `vital`. None is a gap."""
     shown = [at for at, name in enumerate(cases) if at < MOST_SHOWN or name in vital]
     texts = [["case", *(one_line(cases[at]) for at in shown)]]
     for name, values in columns.items():
@@ -110,7 +110,7 @@ def case_table(
 def outputs_by_case(
     cases: Sequence[str], outputs: Outputs, vital: Collection[str] = (), errors: Mapping[str, Any] = {}
 ) -> Iterator[str]:
-    """Those that are numbers, with any standard errors."""
+    """Yield those that are numbers, with any standard errors."""
     numbers = {
         name: rounded(value, errors.get(name)) + plus_minus(errors.get(name))
         for name, value in numbers_of(outputs).items()
@@ -123,6 +123,6 @@ def outputs_by_case(
 
 
 def of_the_point(cases: Collection[str], outputs: Outputs) -> list[str]:
-    """The names of the outputs that are no single case's."""
+    """Return the names of the outputs that are no single case's."""
     known = set(cases)
     return [name for name in outputs if not any(name[:at] in known for at, each in enumerate(name) if each == ".")]

@@ -49,7 +49,10 @@ class Contents:
 
 
 def contents_of(simulation: Any) -> Contents:
-    """Of a function or evaluator. It is empty for one that declares its fingerprint, unless that has `contents`."""
+    """Return the contents of a function or evaluator.
+
+    It is empty for one that declares its fingerprint, unless that has `contents`.
+    """
     if isinstance(declared := getattr(simulation, "contents", None), Contents):
         return declared
     if (declared := getattr(simulation, "fingerprint", None)) is not None:
@@ -128,7 +131,7 @@ class _Reader(fingerprint.Digester):
         yield from parts.items()
 
     def _through_modules(self, scope: dict[str, Any], names: set[str]) -> Iterator[tuple[str, object]]:
-        """Also what the code may reach as `package.module.name`."""
+        """Yield also what the code may reach as `package.module.name`."""
         waiting, met = deque(scope.items()), set()
         while waiting:
             path, value = waiting.popleft()
@@ -151,7 +154,7 @@ class _Reader(fingerprint.Digester):
             self.contents.unreadable.append(f"{self._path.partition(':')[0] or 'the cost'} ({type(value).__name__})")
 
     def _is_users(self, module_name: str | None) -> bool:
-        """By where it lies rather than by its name."""
+        """Tell whether it is the user's own, by where it lies rather than by its name."""
         package = str(module_name).partition(".")[0]
         if (file := system.file_of(sys.modules.get(str(module_name)))) is None:
             return super()._is_users(module_name)
@@ -168,7 +171,7 @@ def _is_name(key: object) -> bool:
 
 
 def _is_opaque(value: Any) -> bool:
-    """Whether it is native and will not show its data, as a factorized matrix will not."""
+    """Tell whether it is native and will not show its data, as a factorized matrix will not."""
     kind = type(value)
     if kind.__module__.partition(".")[0] in fingerprint.PLUMBING | _HOLD_NO_DATA or kind in _interpreter_types():
         return False
@@ -186,7 +189,10 @@ def _interpreter_types() -> set[type]:
 
 
 def _is_passing(value: Any) -> bool:
-    """Whether it seems to belong to this process or this moment. A wrong guess costs only a check by simulation."""
+    """Tell whether it seems to belong to this process or this moment.
+
+    A wrong guess costs only a check by simulation.
+    """
     if isinstance(value, float):
         clocks = (time.time(), RECENT), (time.perf_counter(), time.perf_counter() - _STARTED + 60)
         return any(0 <= now - value < span for now, span in clocks) and value != round(value, 4)
@@ -202,7 +208,7 @@ def _is_passing(value: Any) -> bool:
 
 
 def _is_scratch(folder: str, name: str) -> bool:
-    """A name that `tempfile` has made up, or a file within such a folder."""
+    """Return a name that `tempfile` has made up, or a file within such a folder."""
     inside = os.path.join(folder, name).removeprefix(tempfile.gettempdir() + os.sep)
     return folder.startswith(tempfile.gettempdir()) and bool(re.match(r"tmp[a-z0-9_]{8}\b", inside))
 

@@ -56,7 +56,10 @@ def files_under(folders: Iterable[str], skipped: Collection[str]) -> Iterator[st
 
 
 def worth_watching(path: str) -> str | None:
-    """The file that stands for one that was opened. None for libraries, which have versions, and for the system."""
+    """Return the file that stands for one that was opened.
+
+    None for libraries, which have versions, and for the system.
+    """
     if path.endswith(".pyc") and "__pycache__" in path:
         try:
             path = importlib.util.source_from_cache(path)
@@ -66,7 +69,7 @@ def worth_watching(path: str) -> str | None:
 
 
 def is_systems(path: str) -> bool:
-    """Whether it only tells of the machine's state. Memory disks and mounted media hold data like any other."""
+    """Tell whether it only tells of the machine's state. Memory disks and mounted media hold data like any other."""
     return path.startswith(("/proc/", "/sys/", "/dev/", "/run/")) and not path.startswith(("/dev/shm/", "/run/media/"))
 
 
@@ -96,7 +99,7 @@ def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:
 
 
 def whole_digest(path: str, known: Iterable[File]) -> File:
-    """Of all its content, however large, unless a known one has its size and dates. Raises OSError."""
+    """Digest all of a file, however large, unless a known one has its size and dates. Raises OSError."""
     status = os.stat(path)
     stamp = status.st_size, status.st_mtime_ns, disk.last_change(path, status)
     for file in (each for each in known if each[1:] == stamp):
@@ -122,7 +125,7 @@ def _is_by_product(entry: os.DirEntry[str]) -> bool:
 
 
 def _outlets() -> set[tuple[int, int]]:
-    """Where this process's own output goes."""
+    """Return where this process's own output goes."""
     try:
         return {(status.st_dev, status.st_ino) for status in map(os.fstat, (1, 2)) if status.st_ino}
     except OSError:
@@ -130,14 +133,14 @@ def _outlets() -> set[tuple[int, int]]:
 
 
 def _is_tooling(names: Collection[str], folder: str) -> bool:
-    """A Python environment, a cache directory, or a simulation's folder that agps has kept."""
+    """Return a Python environment, a cache directory, or a simulation's folder that agps has kept."""
     if "pyvenv.cfg" in names or "conda-meta" in names or "agps-point.json" in names:
         return True
     return "runs" in names and os.path.isfile(os.path.join(folder, "index", "cache.db"))
 
 
 def _is_own(path: str) -> bool:
-    """A problem file, or a table that `sweep` or `export` wrote."""
+    """Return a problem file, or a table that `sweep` or `export` wrote."""
     if path.endswith(".csv") and os.path.isfile(path) and os.access(path, os.R_OK):
         with open(path, "rb") as file:
             return file.read(len(_TABLE_HEAD)) == _TABLE_HEAD

@@ -191,7 +191,9 @@ def nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def _accesses(code: CodeType) -> tuple[list[dis.Instruction], set[object]]:
-    """The instructions, and where each expression begins that is written to, as in `log.append` or `n[0] += 1`."""
+    """Return the instructions, and where each expression begins that is written to, as in `log.append` or
+    `n[0] += 1`.
+    """
     instructions = [instruction for inner in nested(code) for instruction in dis.get_instructions(inner)]
     written = {
         _place(instruction)
@@ -208,14 +210,14 @@ def _place(instruction: dis.Instruction) -> object:
 
 
 def _inputs(code: CodeType) -> set[str]:
-    """The outside names that the code reads, other than those that it rebinds or only writes to."""
+    """Return the outside names that the code reads, other than those that it rebinds or only writes to."""
     instructions, written = _accesses(code)
     read = {each.argval for each in instructions if each.opname in READS and _place(each) not in written}
     return read - {each.argval for each in instructions if each.opname in ("STORE_DEREF", "STORE_GLOBAL")}
 
 
 def _written_attributes(code: CodeType) -> set[str]:
-    """The attributes that a method rebinds or only writes to."""
+    """Return the attributes that a method rebinds or only writes to."""
     instructions, written = _accesses(code)
     loads = [(each.argval, _place(each) in written) for each in instructions if each.opname == "LOAD_ATTR"]
     write_only = {name for name, writes in loads if writes} - {name for name, writes in loads if not writes}

@@ -30,7 +30,7 @@ class Footprint:
 
     @contextlib.contextmanager
     def traced(self) -> Iterator[None]:
-        """In this task, and in the threads that take its context."""
+        """Trace the files that are used in this task, and in the threads that take its context."""
         _listen()
         token = _tracing.set(self)
         try:
@@ -70,7 +70,10 @@ class Footprint:
 
 @functools.cache
 def _listen() -> None:
-    """Once, since an audit hook cannot be removed. It sees all that Python opens, but not what native code does."""
+    """Install the audit hook only once, since it cannot be removed.
+
+    It sees all that Python opens, but not what native code does.
+    """
     sys.addaudithook(_hear)
 
 

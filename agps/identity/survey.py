@@ -72,7 +72,7 @@ class Surveyor:
         return list(dict.fromkeys(self._contents.unreadable))
 
     def look(self, earlier: Survey | None = None) -> Survey:
-        """At all that is known to matter now, and all that mattered earlier."""
+        """Look at all that is known to matter now, and all that mattered earlier."""
         earlier = earlier or Survey(secrets.token_hex(8))
         paths = dict.fromkeys([*sorted(self._named), *earlier.files, *self._listed]).keys() - earlier.written
         found = files.digests(sorted(paths), earlier.files | self._known)
@@ -87,12 +87,15 @@ class Surveyor:
         )
 
     def has_same_contents(self, earlier: Survey) -> bool:
-        """Whether a key that differs from the earlier one can only do so for no real reason."""
+        """Tell whether a key that differs from the earlier one can only do so for no real reason."""
         differing = _differing(earlier.contents, self._contents.digests)
         return bool(earlier.contents) and not differing.difference(earlier.written)
 
     def changes(self, earlier: Survey, now: Survey) -> list[str]:
-        """In words, the likeliest causes first. A module or library that is merely new has changed nothing."""
+        """Describe the changes, the likeliest causes first.
+
+        A module or library that is merely new has changed nothing.
+        """
         contents = _differing(earlier.contents, now.contents).difference(earlier.written)
         listed, unknown = set(self._listed), File(ABSENT)
         changed_files = [

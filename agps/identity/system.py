@@ -40,7 +40,7 @@ def libraries() -> dict[str, str]:
 
 
 def own_modules() -> dict[str, str]:
-    """The files of the loaded modules that are the user's own, by the modules' names."""
+    """Return the files of the loaded modules that are the user's own, by the modules' names."""
     files = {name: file_of(module) for name, module in list(sys.modules.items())}
     return {name: os.path.abspath(file) for name, file in files.items() if file and not is_library(file)}
 
@@ -59,7 +59,7 @@ def is_library(file: str) -> bool:
 
 @functools.cache
 def _library_folders() -> tuple[str, ...]:
-    """The standard library, agps, and the packages that were installed into other folders on the path."""
+    """Return the standard library, agps, and the packages that were installed into other folders on the path."""
     ours = Path(__file__).parents[2]
     folders = [Path(sysconfig.get_path("stdlib")), Path(sys.base_exec_prefix, "DLLs")]
     folders += [place / name for name in _OWN_FOLDERS for place in (ours, ours / "plugins")]

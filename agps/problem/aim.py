@@ -15,7 +15,7 @@ class Accuracy(NamedTuple):
     relative: bool  # whether the amount is a percentage of the cost's size
 
     def of(self, cost: float) -> float:
-        """In the cost's units."""
+        """Return the accuracy in the cost's units."""
         return self.amount / 100 * abs(float(cost)) if self.relative else self.amount
 
     @property

@@ -86,7 +86,7 @@ class Cases:
         return {each: case.name if each == NAME else case[each] for each in self.read}
 
     def as_given(self, case: Case) -> Case:
-        """The case as the simulator gets it."""
+        """Return the case as the simulator gets it."""
         return Case(case.name, {name: each for name, each in case.items() if name not in self.withheld})
 
     def identity(self) -> list[list[str]]:
@@ -100,11 +100,11 @@ class Cases:
             raise ProblemError(f"{CASE!r} stands for the case itself, so nothing else can have that name; rename it")
 
     def find(self, name: str) -> str | None:
-        """The case that a table means by this name."""
+        """Return the case that a table means by this name."""
         return name if name in self.by_name else only_match(name, self.by_name)
 
     def split(self, name: str) -> tuple[str | None, str]:
-        """The case and the rest of a name such as "cruise.drag". No case, if it stands for all.
+        """Return the case and the rest of a name such as "cruise.drag". No case, if it stands for all.
 
         The longest name of a case counts, so "1.5.lift" is of the case 1.5 and not of the case 1.
         """
@@ -128,19 +128,19 @@ class Cases:
             )
 
     def constant(self, name: str) -> Any:
-        """A setting as an array over the cases, or one case's. None if the name is neither."""
+        """Return a setting as an array over the cases, or one case's. Return None if the name is neither."""
         case, setting = self.split(name)
         if setting not in self.settings:
             return None
         return np.array([each[setting] for each in self]) if case is None else self.by_name[case][setting]
 
     def joined_names(self, outputs: Iterable[str]) -> list[str]:
-        """Of a point whose simulations have these outputs."""
+        """Return the names of the outputs of a point whose simulations have these."""
         return [*(names := list(outputs)), *(f"{case}.{name}" for case in self.by_name for name in names)]
 
 
 def join(by_case: Mapping[str, Outputs]) -> Outputs:
-    """A point's outputs: those that all cases have, as arrays in their order, and each case's under its name."""
+    """Return a point's outputs: those that all cases have, as arrays in their order, and each case's under its name."""
     entries = {case: entries_of(outputs) for case, outputs in by_case.items()}
     shared = [name for name in next(iter(entries.values())) if all(name in each for each in entries.values())]
     whole = {name: joined([each[name] for each in entries.values()]) for name in shared}

@@ -127,7 +127,7 @@ def _read_rows(label: str, constraint: Any, order: Order, earlier: int, sizes: M
 
 
 def _read_matrix(label: str, matrix: Any, width: int, earlier: int) -> list[Any]:
-    """Its rows, each with the labels that it came with."""
+    """Return its rows, each with the labels that it came with."""
     name = f"A of {label}"
     if len(getattr(matrix, "shape", ())) == 2:
         _check_size(earlier + matrix.shape[0], matrix.shape[1])

@@ -70,7 +70,10 @@ def read_design(space: Space, rows: Sequence[NamedRow], grid: Any, sample: Any, 
 def listed_points(
     space: Space, rows: Sequence[NamedRow], columns: Mapping[str, Sequence[Any]], labels: Sequence[str]
 ) -> list[tuple[float, ...]]:
-    """One for each label, so that the results line up with the list. A variable without a column stays at its start."""
+    """Return one for each label, so that the results line up with the list.
+
+    A variable without a column stays at its start.
+    """
     _check_size({"points": len(labels)}, None)
     table = np.tile(space.x(space.origin), (len(labels), 1))
     for at, (variable, choices) in enumerate(zip(space.variables, space.choices, strict=True)):
@@ -121,7 +124,7 @@ class Axis:
             raise ProblemError(f"{self._label} is empty; give at least one value")
 
     def values(self) -> list[float]:
-        """As x holds them."""
+        """Return the values as x holds them."""
         if self._listed is not None:
             return self._listed
         shares = (Fraction(index, max(self.size - 1, 1)) for index in range(self.size))
@@ -164,7 +167,7 @@ class Axis:
 
 
 def read_value(variable: Variable, choices: Sequence[Choice], entry: Any, label: str) -> float:
-    """As x holds it."""
+    """Return the value as x holds it."""
     lower, upper = variable.bounds
     if choices:
         if (entry := checks.bare(label, entry)) not in choices:
@@ -246,7 +249,7 @@ def _batches(space: Space, lower: Floats, upper: Floats, random: np.random.Gener
 
 
 def _box(space: Space) -> Floats:
-    """The least and the greatest of each coordinate, which rows may bound as well as bounds."""
+    """Return the least and the greatest of each coordinate, which rows may bound as well as bounds."""
     from scipy.optimize import linprog
 
     region, near = space.region, np.abs(space.region.limits) < FARTHEST

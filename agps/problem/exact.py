@@ -14,12 +14,12 @@ Integers = tuple[int, ...]
 
 
 def as_written(value: float) -> Fraction:
-    """The shortest decimal that reads back as `value`: 0.1 is one tenth."""
+    """Return the shortest decimal that reads back as `value`: 0.1 is one tenth."""
     return Fraction(repr(float(value)))
 
 
 def as_meant(value: float | Fraction) -> Fraction:
-    """The simple fraction that `value` is a rounding of: 0.1 + 0.2 is 3/10, and 1 / 3 a third."""
+    """Return the simple fraction that `value` is a rounding of: 0.1 + 0.2 is 3/10, and 1 / 3 a third."""
     if isinstance(value, Fraction | int):
         return Fraction(value)
     decimal = Fraction(f"{value:.15g}")
@@ -50,7 +50,7 @@ class Vector:
 
     @classmethod
     def rounded(cls, values: Floats, cells: int) -> "Vector":
-        """The nearest vector of the lattice with `cells` to the unit."""
+        """Return the nearest vector of the lattice with `cells` to the unit."""
         return cls.reduced([round(value * cells) for value in values.tolist()], cells)
 
     @classmethod
@@ -95,7 +95,7 @@ def dot(a: Sequence[int], b: Sequence[int]) -> int:
 
 
 def primitive(values: Sequence[int]) -> Integers:
-    """The shortest integer vector that points the same way."""
+    """Return the shortest integer vector that points the same way."""
     common = math.gcd(*values)
     return tuple([value // common for value in values]) if common > 1 else tuple(values)
 
@@ -110,7 +110,7 @@ def cancel(vector: Integers, rate: int, pivot: Integers, pivot_rate: int) -> Int
 
 
 def combination(weights: Sequence[Fraction | int], vectors: Sequence[Vector]) -> Vector:
-    """The sum of weight * vector, reduced once rather than after each term."""
+    """Return the sum of weight * vector, reduced once rather than after each term."""
     terms = [(weight, vector) for weight, vector in zip(weights, vectors, strict=True) if weight]
     if not terms:
         return vectors[0] * 0

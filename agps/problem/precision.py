@@ -95,7 +95,7 @@ class Setting:
 
 
 def _bare(eps: Eps) -> Eps:
-    """Without the arrays of other libraries, which neither the journal nor every evaluator could take."""
+    """Return it without the arrays of other libraries, which neither the journal nor every evaluator could take."""
     eps = checks.bare("a precision", by_label("a precision", eps))
     if type(eps) is dict:
         return {name: _bare(value) for name, value in eps.items()}
@@ -174,19 +174,19 @@ class Schedule:
         return {}
 
     def mesh_size_of(self, setting: Setting) -> float | None:
-        """The largest of the sizes 1, 1/2, 1/4, ... that has this setting."""
+        """Return the largest of the sizes 1, 1/2, 1/4, ... that has this setting."""
         halvings = math.ceil(-math.log2(self.final_mesh_size))
         return next((size for count in range(halvings + 1) if self.at(size := 0.5**count) == setting), None)
 
     def own(self, setting: Setting) -> Setting:
-        """The equal setting of this schedule, if it has one, since a journal does not keep the type of eps."""
+        """Return the equal setting of this schedule, if it has one, since a journal does not keep the type of eps."""
         return self.at(size) if (size := self.mesh_size_of(setting)) else setting
 
     def is_last(self, mesh_size: float) -> bool:
         return mesh_size <= self.last_mesh_size * SLACK
 
     def is_dearest(self, setting: Setting) -> bool:
-        """Whether it is the final setting of a schedule that has cheaper ones."""
+        """Tell whether it is the final setting of a schedule that has cheaper ones."""
         return setting == self.final != self.first
 
     def _read_rule(self, name: str, part: Any) -> Rule:

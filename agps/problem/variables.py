@@ -114,7 +114,7 @@ class Variable:
         object.__setattr__(self, "choices", choices)
 
     def numbered(self) -> "Variable":
-        """As the search has it: choices are their indices."""
+        """Return the variable as the search has it, with choices as their indices."""
         if self.choices is None:
             return self
         return Variable(self.name, self.choices.index(self.start), 0, len(self.choices) - 1, step=1, integer=True)
@@ -145,7 +145,7 @@ class Variable:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The least and the greatest value that it can take."""
+        """Return the least and the greatest value that it can take."""
         if self.choices is not None:
             return self.numbered().bounds
         lower, upper = self.given_bounds
@@ -162,12 +162,12 @@ class Variable:
 
     @property
     def is_whole(self) -> bool:
-        """Whether the simulator gets it as an int."""
+        """Tell whether the simulator gets it as an int."""
         return self.integer or (self.values is not None and all(isinstance(each, Integral) for each in self.values))
 
     @property
     def kind(self) -> str:
-        """Its values, in words."""
+        """Return its values, in words."""
         if self.grid is not None:
             return f"only values {self.grid:g} apart, counted from {self._anchor:g}"
         if self.values is not None:
@@ -175,7 +175,7 @@ class Variable:
         return "only whole numbers" if self.integer else "only positive numbers" if self.log else "any number"
 
     def admits(self, value: float) -> bool:
-        """Whether a value is of its kind, whatever the bounds."""
+        """Tell whether a value is of its kind, whatever the bounds."""
         if self.values is not None:
             return value in self.values
         if spacing := self.spacing:
@@ -229,7 +229,7 @@ def flattened(variables: Mapping[str, Any]) -> dict[str, Any]:
 def by_name(
     names: Sequence[str], x: Sequence[float], whole: Sequence[bool], choices: Sequence[Sequence[Choice]]
 ) -> dict[str, Any]:
-    """A point as its user thinks of it."""
+    """Return a point as its user thinks of it."""
     return {
         name: listed[int(value)] if listed else int(value) if is_whole else value
         for name, value, is_whole, listed in zip(names, x, whole, choices, strict=True)

@@ -31,7 +31,7 @@ class Cancellation:
         _current.set(self)
 
     def check(self) -> None:
-        """For long work that never blocks, to call now and then."""
+        """Raise if the work has been cancelled. Long work that never blocks calls this now and then."""
         if self.requested:
             raise CancelledError
 

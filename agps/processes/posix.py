@@ -16,7 +16,7 @@ KILL_SECONDS = 5.0  # that a killed process may take to go
 
 
 def signal_group(leader: int, number: int) -> bool:
-    """Whether there was anyone to signal."""
+    """Tell whether there was anyone to signal."""
     try:
         os.killpg(leader, number)
     except (ProcessLookupError, PermissionError):
@@ -25,7 +25,10 @@ def signal_group(leader: int, number: int) -> bool:
 
 
 def has_members(leader: int) -> bool:
-    """Whether anyone lives in that session, in any process group. It is asked after every simulation, so is quick."""
+    """Tell whether anyone lives in that session, in any process group.
+
+    It is asked after every simulation, so is quick.
+    """
     if not os.path.exists("/proc/self/stat"):
         return signal_group(leader, 0)
     for name in filter(str.isdigit, os.listdir("/proc")):

@@ -41,7 +41,10 @@ class ProcessGuard:
         return ProcessGuard, (self.grace,)
 
     def start(self, command: Sequence[str], env: Mapping[str, str] | None = None, **popen: Any) -> "ProcessTree":
-        """Like subprocess.Popen, but `env` adds to the environment. The caller must `end` the tree."""
+        """Start a process as subprocess.Popen does, but `env` adds to the environment.
+
+        The caller must `end` the tree.
+        """
         self._tell(b"")
         value = f"{next(self._numbers)}."
         # Some programs believe PWD, rather than ask where they are.
@@ -106,7 +109,7 @@ class ProcessTree:
 
 
 def describe_exit(code: int) -> str:
-    """How a process ended, to follow its name in a sentence."""
+    """Return how a process ended, to follow its name in a sentence."""
     if code >> 30 == 3:  # the severity of an error in Windows's NTSTATUS
         return f"was ended by {windows.CRASHES.get(code, 'a crash')} (0x{code:08X})"
     if code >= 0:

@@ -40,7 +40,7 @@ def as_evaluator(cost: Any) -> Evaluator:
 
 
 def call_arguments(request: Request, function: object = None) -> tuple[Any, ...]:
-    """What a cost function is called with: x, and then those of eps, case and seed that the run has."""
+    """Return what a cost function is called with: x, and then those of eps, case and seed that the run has."""
     if isinstance(function, ByName):
         return function.keywords(request), *([] if request.eps is None else [request.eps])
     return request.x, *_further(request).values()
@@ -70,7 +70,7 @@ def check_signature(function: Callable[..., Any], request: Request) -> None:
 
 
 def _wants_names(function: Callable[..., Any], request: Request) -> bool:
-    """Whether a call by name would work where one with an array cannot."""
+    """Tell whether a call by name would work where one with an array cannot."""
     try:
         ByName(function).check(list(ByName(function).keywords(request)), request.eps is not None)
     except ProblemError:
@@ -191,7 +191,7 @@ class ByName:
         return list(signature.parameters) if (signature := self._signature()) else []
 
     def keywords(self, request: Request) -> dict[str, Any]:
-        """The variables, and what else it names. One that takes any keyword gets all the case's settings."""
+        """Return the variables, and what else it names. One that takes any keyword gets all the case's settings."""
         offered = {**request.derived, **({} if request.case is None else {**request.case, CASE: request.case})}
         wanted = {*self.parameters, *((request.case or ()) if self._takes_any else ())} if offered else ()
         seed = {} if request.seed is None else {SEED: request.seed}

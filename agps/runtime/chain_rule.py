@@ -46,14 +46,14 @@ class ChainRule:
         return Linearization(values, jacobian, tuple(map(len, terms)))
 
     def moved(self, trial: Trial, outputs: Outputs, move: Floats) -> Outputs:
-        """Those that have no gradient are left out, and what is derived from them is NaN."""
+        """Return the moved outputs. Those without a gradient are left out, and what is derived from them is NaN."""
         slopes = self._problem.space.slopes(trial.x)
         with contextlib.suppress(EvaluationError):
             return self._moved(trial, self._rates(outputs, slopes), slopes, move)[1]
         return outputs
 
     def _terms(self, trial: Trial, outputs: Outputs) -> list[Floats]:
-        """The smooth pieces of the cost, or a fit's residuals, and those of each limit's excess."""
+        """Return the smooth pieces of the cost, or a fit's residuals, and those of each limit's excess."""
         goal = self._goal
         tops = [goal.cost(outputs), *(limit.excess(outputs) for limit in goal.limits)]
         gaps = goal.gaps(outputs, self._problem.inputs_at(trial)) or [[np.zeros(1)]] * len(tops)

@@ -99,7 +99,7 @@ class Formulation:
         return {name: value for name, value in derived.items() if name not in self.withheld}
 
     def doubts_about_cases(self) -> Iterator[str]:
-        """Once the evaluator has said what it reads."""
+        """Yield the warnings about the cases, once the evaluator has said what it reads."""
         formulas = [*self.derived.formulas.values(), *self.per_case.formulas.values()]
         used = {self.cases.split(name)[1] for formula in formulas for name in formula.names}
         if unused := [name for name in self.cases.settings if name not in used and name not in self.cases.read]:
@@ -123,7 +123,7 @@ class Formulation:
 
     @cached_property
     def needed_outputs(self) -> set[str]:
-        """What the goal uses of one simulation's own outputs, with their gradients."""
+        """Return what the goal uses of one simulation's own outputs, with their gradients."""
         return self.used_outputs | {name for each in self.used_outputs if (name := self.gradients.names.get(each))}
 
     @cached_property
@@ -132,7 +132,7 @@ class Formulation:
 
     @property
     def places(self) -> set[str]:
-        """The outputs along which a fit's curves lie."""
+        """Return the outputs along which a fit's curves lie."""
         curves = self.goal.fit.series if self.goal.fit else ()
         return {self.cases.split(each.along)[1] for each in curves if each.along}
 
@@ -148,7 +148,7 @@ class Formulation:
         return [point._replace(case=key) for key in self.cases.by_key] or [point]
 
     def request(self, trial: Trial, needed: Collection[str] = ()) -> Request:
-        """Raises EvaluationError if a derived value that is `needed` has none at this point."""
+        """Raise EvaluationError if a derived value that is `needed` has none at this point."""
         variables, eps = self.space.named(trial.x), copy.deepcopy(trial.setting.value)
         derived = self.derived.of_inputs(variables, eps, {*needed, *self.per_case.ingredients(needed)})
         request = Request.of(variables, eps, trial.x, self._offered(derived), seed=trial.seed)
@@ -160,7 +160,9 @@ class Formulation:
         return replace(request, derived=self._offered(derived), case=self.cases.as_given(case))
 
     def view(self, trial: Trial, simulated: Outputs) -> Outputs:
-        """What the simulator said, and what follows from it. Raises EvaluationError unless the goal can judge that.
+        """Return what the simulator said, and what follows from it.
+
+        Raises EvaluationError unless the goal can judge that.
 
         One case is not judged, so that its result is kept whatever becomes of the others.
         """
@@ -176,7 +178,7 @@ class Formulation:
         return outputs
 
     def joined(self, point: Trial, simulated: Mapping[str | None, Outputs]) -> Outputs:
-        """What the simulator said of a whole point, from what it said under each case's key."""
+        """Return what the simulator said of a whole point, from what it said under each case's key."""
         inputs, by_case = self.inputs_at(point), {}
         of_every_case = self._sources & {name for outputs in simulated.values() for name in outputs}
         for case in self.cases:
@@ -190,7 +192,7 @@ class Formulation:
         return join(by_case)
 
     def inputs_at(self, trial: Trial) -> dict[str, Any]:
-        """The variables, the precision, and what is derived from those alone."""
+        """Return the variables, the precision, and what is derived from those alone."""
         variables, eps = self.space.named(trial.x), trial.setting.value
         return precision_names(eps) | variables | self.derived.of_inputs(variables, eps)
 
@@ -235,7 +237,7 @@ class Formulation:
         return Evaluation(*told, derived, self.space.chosen(trial.x), name, settings, trial.seed)
 
     def definitions(self, names: Iterable[str]) -> tuple[str, ...]:
-        """Of the derived values among these, and of those that they are made from."""
+        """Return the definitions of the derived values among these, and of those that they are made from."""
         names = list(names)
         per_case = self.per_case.behind(self.cases.split(name)[1] for name in self.derived.ingredients(names))
         whole = self.derived.behind([*names, *self.per_case.ingredients(per_case)])
@@ -243,7 +245,7 @@ class Formulation:
         return tuple(f"{name} = {_definition(formulas[name])}" for name in (*whole, *per_case))
 
     def changed_since(self, definitions: Collection[str]) -> list[str]:
-        """The derived values that may not be as they were under these definitions.
+        """Return the derived values that may not be as they were under these definitions.
 
         A function may read anything, and only those behind the goal are tried on the stored results.
         """

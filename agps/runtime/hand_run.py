@@ -97,7 +97,7 @@ class HandRun(Run):
         await self._advance()
 
     def _workers_of_the_last_step(self) -> int:
-        """Those for which the search has chosen what it now asks."""
+        """Return those for which the search has chosen what it now asks."""
         steps = (each for each in reversed(self._ledger.past.path) if isinstance(each, Take | Restaffed))
         last = next((each for each in steps if isinstance(each, Restaffed) or not each.late), None)
         return 1 if last is None or (isinstance(last, Take) and last.missed) else last.workers
@@ -149,7 +149,7 @@ class HandRun(Run):
         return [id for id, each in self._book.entries.items() if each.trial == trial][-1]
 
     def _trial_at(self, id: str) -> Trial:
-        """Raises ProblemError unless today's problem has the simulation that was handed out under this id."""
+        """Raise ProblemError unless today's problem has the simulation that was handed out under this id."""
         if (entry := self._book.entries.get(id)) and entry.trial:
             return entry.trial
         if entry:
@@ -161,7 +161,7 @@ class HandRun(Run):
         )
 
     async def ask(self, count: int) -> list[Request] | None:
-        """None if the search must plan again for so many, which it does as the study is opened."""
+        """Return None if the search must plan again for so many, which it does as the study is opened."""
         ledger, search, workers = self._ledger, self._search, len(self._pending) + count
         if self.result is not None:
             return []
@@ -194,7 +194,10 @@ class HandRun(Run):
         return started
 
     def check(self, answers: Iterable[tuple[str | Trial, Any]], may_correct: bool) -> list[Reply]:
-        """The answers that are news, each to an id or at a point of the user's own. It may raise ProblemError."""
+        """Return the answers that are news, each to an id or at a point of the user's own.
+
+        It may raise ProblemError.
+        """
         units, replies = self._set_up.simulator.units.units, dict[object, Reply]()
         before = dict(units)
         try:
@@ -273,7 +276,7 @@ class HandRun(Run):
             self._has_news = True
 
     def _as_told_today(self, id: str, entry: Entry) -> Reply | None:
-        """None if today's goal needs an output that the answer lacks."""
+        """Return None if today's goal needs an output that the answer lacks."""
         with contextlib.suppress(ProblemError):
             if entry.trial and (answer := entry.answer):
                 return self._read(
@@ -305,7 +308,7 @@ class HandRun(Run):
         self.is_outdated = True
 
     async def so_far(self) -> Result:
-        """Without ending the study."""
+        """Return the best result so far, without ending the study."""
         ledger = self._ledger
         with ledger.off_the_record():
             findings = await self._thinker.call(self._findings, Status.STOPPED)
@@ -313,7 +316,7 @@ class HandRun(Run):
 
     @property
     def _left(self) -> float:
-        """Of the budget."""
+        """Return what is left of the budget."""
         return max((self._options.max_evaluations or math.inf) - self._asked, 0)
 
     async def _advance(self) -> None:
@@ -348,7 +351,7 @@ class HandRun(Run):
         return True
 
     def _is_beaten(self, result: Result) -> bool:
-        """Whether an answer that came too late for the search is better than the one that it has ended with."""
+        """Tell whether an answer that came too late for the search is better than the one that it has ended with."""
         plan, best = self._plan, self._ledger.best_at(self._plan.schedule.final)
         if plan.kind.is_random or result.front or not (best and result.outputs and trial_of(best) in self._untold):
             return False

@@ -54,7 +54,7 @@ class Optimum:
     infeasible_answer = "no feasible point was found at this precision, and the least infeasible"
 
     def __init__(self, problem: Formulation, method: PatternSearch, given: Aim) -> None:
-        """Raises ProblemError for an option that does not suit this kind."""
+        """Raise ProblemError for an option that does not suit this kind."""
         self.problem, self.method, self.options = problem, method, problem.options
         self._given = given
         self.learns = self.options.known is not False and not self.is_random
@@ -68,7 +68,7 @@ class Optimum:
 
     @property
     def aim(self) -> Aim:
-        """What this call asks of the search."""
+        """Return what this call asks of the search."""
         return self.aim_with(self._given, self.options)
 
     def aim_with(self, aim: Aim, call: Options | RunStarted) -> Aim:
@@ -95,12 +95,15 @@ class Optimum:
 
     @property
     def is_light(self) -> bool:
-        """Whether each step of the search is too brief to be worth a thread."""
+        """Tell whether each step of the search is too brief to be worth a thread."""
         space = self.problem.space
         return space.region.is_box and space.dimension <= 30 and self.method in _LIGHT_METHODS
 
     def identity(self) -> list[object]:
-        """What must be equal for a call to resume an earlier one. Budgets, workers and the end point may differ."""
+        """Return what must be equal for a call to resume an earlier one.
+
+        Budgets, workers and the end point may differ.
+        """
         problem, goal, method, starts = self.problem, self.problem.goal, self.method, self.options.starts
         built_in = method in METHODS.values()
         return [
@@ -122,12 +125,12 @@ class Optimum:
         return []
 
     def worth_learning(self, results: Results) -> list[Trial]:
-        """Those among earlier results that its search is to begin with."""
+        """Return those among earlier results that its search is to begin with."""
         space, goal = self.problem.space, self.problem.goal
         return choose(space, {trial: goal.rank(outputs) for trial, outputs in results}, 3 * sites_for(space.dimension))
 
     def serves(self, start: RunStarted, end: RunEnded) -> bool:
-        """Whether the answer of the call that began and ended so is all that this call asks for."""
+        """Tell whether the answer of the call that began and ended so is all that this call asks for."""
         goal, target = self.problem.goal, self.options.target
         if end.status == Status.TARGET_MET:
             return target is not None and goal.cost(end.outputs) <= goal.sign * target
@@ -142,14 +145,17 @@ class Optimum:
         return no_finer or end.status != Status.ACCURACY_MET
 
     def _vouches(self, end: RunEnded) -> bool:
-        """Whether a converged run's own estimate shows today's accuracy. A stored one may omit the room to a limit."""
+        """Tell whether a converged run's own estimate shows today's accuracy.
+
+        A stored one may omit the room to a limit.
+        """
         accuracy, left = self.aim.accuracy, end.left_to_gain
         if accuracy is None or left is None or end.caveats or self.problem.goal.limits:
             return False
         return SAFETY * left < accuracy.of(end.cost)
 
     def stored_findings(self, end: RunEnded, results: Sequence[Evaluation]) -> Findings:
-        """What was found then, with the caveats of the accuracy that is asked for now.
+        """Return what was found then, with the caveats of the accuracy that is asked for now.
 
         `results` are the run's at the answer's precision.
         """
@@ -165,7 +171,7 @@ class Optimum:
         return Trial(end.x, self.problem.schedule.own(Setting.of(end.eps)), seed=self.problem.start.seed)
 
     def doubts(self, evaluations: Iterable[Evaluation]) -> Iterator[Caveat]:
-        """What the simulations of all the run's calls show, and no search sees."""
+        """Yield what the simulations of all the run's calls show, and no search sees."""
         return iter(())
 
     def explain(self, status: Status, history: Sequence[Evaluation]) -> str:
@@ -351,7 +357,7 @@ def aim_of(start: RunStarted) -> Aim:
 
 
 def first_repetition(evaluations: Iterable[Evaluation]) -> tuple[Evaluation, Evaluation] | None:
-    """The first two simulations with one point, case and seed."""
+    """Return the first two simulations with one point, case and seed."""
     seen: dict[object, Evaluation] = {}
     for each in islice(evaluations, EARLY):
         simulation = each.x, Setting.of(each.eps), each.case_key, each.seed

@@ -128,7 +128,7 @@ def _variables(evaluation: Evaluation, problem: Formulation) -> dict[str, Any]:
 
 
 def _unnested(entry: Mapping[Any, Any], precision: str) -> Row:
-    """Also a row of an export, as JSON or through pandas."""
+    """Flatten a row, which may be one of an export, as JSON or through pandas."""
     row = {str(name): value for name, value in entry.items()}
     for group in ("outputs", "variables"):
         if f"{group}.eps" in row or (isinstance(row.get(group), Mapping) and "eps" in row[group]):
@@ -306,7 +306,7 @@ def _select(table: DataTable, problem: Formulation, outputs: Sequence[str]) -> R
 
 
 def _find(table: DataTable, *names: str) -> int | None:
-    """The column's number, from 1."""
+    """Return the column's number, from 1."""
     for name in (*names, *map(text_cell, names)):
         try:
             return table.place_of(name) + 1
@@ -323,7 +323,7 @@ def _each_once(table: DataTable, places: dict[str, int]) -> dict[str, int]:
 
 
 def _elements(table: DataTable, name: str) -> list[int]:
-    """The columns name[0], name[1] and so on."""
+    """Return the columns name[0], name[1] and so on."""
     numbers = {header: number for number, header in enumerate(table.names, 1)}
     stem = f"outputs.{name}" if f"outputs.{name}[0]" in numbers else name
     places: list[int] = []

@@ -95,7 +95,7 @@ class Ledger:
         self._disk.close()
 
     def _open(self, fingerprint: Mapping[str, str], simulation: str) -> int:
-        """Returns how many stored results have lost their arrays."""
+        """Return how many stored results have lost their arrays."""
         plan = self._plan
         assert plan.options.cache_path is not None
         for revision in itertools.count():
@@ -179,7 +179,7 @@ class Ledger:
         return past.revise(reviewed)
 
     def _viewed(self, trial: Trial, simulated: Outputs) -> Outputs | None:
-        """None if it was stored for another goal, and lacks what this one needs. It blocks."""
+        """Return None if it was stored for another goal, and lacks what this one needs. It blocks."""
         with contextlib.suppress(EvaluationError, StoreError):
             if is_readable(simulated, self._plan.needed_outputs):
                 self._plan.gradients.check(simulated, self._plan.needed_outputs)
@@ -217,7 +217,10 @@ class Ledger:
         return self._directory.journal.path if self._directory else None
 
     def id_of(self, trial: Trial) -> str:
-        """Of its next simulation. No spreadsheet takes it for a number or a date, and a slip makes no other id."""
+        """Return the id of a trial's next simulation.
+
+        No spreadsheet takes it for a number or a date, and a slip makes no other id.
+        """
         if lent := self._lent_ids.get((trial, self._attempts[trial])):
             return lent
         simulation = self.token, trial.x, trial.setting.text, trial.case, trial.seed, self._attempts[trial]
@@ -285,7 +288,7 @@ class Ledger:
         self._enter(EvaluationEnded(self.now, evaluation), None)
 
     def missing(self, trial: Trial) -> Iterable[Trial]:
-        """The simulations that it still needs, once it has been recalled."""
+        """Yield the simulations that it still needs, once it has been recalled."""
         if trial in self.outcomes:
             return ()
         return self._unjoined[trial].missing if trial in self._unjoined else (trial,)
@@ -317,7 +320,7 @@ class Ledger:
         return await self._disk.call(self._shelved, outputs) if isinstance(outputs, LazyOutputs) else outputs
 
     def earlier_runs(self, inherited_only: bool = False) -> Iterator[EarlierRun]:
-        """All that have had this simulation or one that it inherits from, this run among them. It blocks."""
+        """Yield all that have had this simulation or one that it inherits from, this run among them. It blocks."""
         runs = self._origin[1].runs(self._origin[0]) if self._origin else ()
         return itertools.takewhile(lambda run: run.is_inherited or not inherited_only, runs)
 
@@ -337,7 +340,7 @@ class Ledger:
         self._lent_ids[trial, self._attempts[trial]] = id
 
     def remember_failures(self) -> None:
-        """Also those that the search has not been told of yet, if they have no retries left."""
+        """Remember also the failures that the search has not been told of yet, if they have no retries left."""
         for each in self.past.evaluations.values():
             is_final = each.status == "failed" and self.failures_of(simulation_of(each)) > self._plan.options.retries
             if is_final and simulation_of(each) not in self._remembered:
@@ -378,7 +381,7 @@ class Ledger:
 
     @property
     def evaluations(self) -> Iterator[Evaluation]:
-        """Those of the earlier calls, and then this one's."""
+        """Yield those of the earlier calls, and then this one's."""
         return itertools.chain(self.past.evaluations.values(), self.history)
 
     async def recall(self, trials: Iterable[Trial]) -> None:
@@ -462,7 +465,7 @@ def _is_an_attempt(evaluation: Evaluation) -> bool:
 
 
 def trial_of(evaluation: Evaluation | EvaluationStarted) -> Trial:
-    """The whole point."""
+    """Return the whole point."""
     return Trial(evaluation.x, Setting.of(evaluation.eps), seed=evaluation.seed)
 
 

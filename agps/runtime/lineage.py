@@ -59,7 +59,7 @@ class Lineage:
         self._own_setting = functools.cache(plan.schedule.own)
 
     def fits(self, stored: StoredSimulation) -> bool:
-        """Whether a simulation with today's fingerprint can take today's results as they are."""
+        """Tell whether a simulation with today's fingerprint can take today's results as they are."""
         space = self._plan.space
         if self.files.changed_since(stored) or not space.was.items() <= stored.was.items():
             return False
@@ -68,7 +68,9 @@ class Lineage:
         return space.choices in listed or all(then[: len(now)] == now[: len(then)] for then, now in pairs)
 
     def relatives(self) -> list[StoredSimulation]:
-        """Those that should give today's results, by their fingerprint or by the user's word that `was` gives."""
+        """Return those that should give today's results, by their fingerprint or by the user's word that
+        `was` gives.
+        """
         return [each for each in self.stored if each.starts and self._is_related(each) and each.has_results]
 
     def _is_related(self, stored: StoredSimulation) -> bool:
@@ -82,7 +84,7 @@ class Lineage:
         return stored is self.stored[0] or all(each.starts and {*each.starts[-1].names} <= names for each in heirs)
 
     def _other_parts(self, stored: StoredSimulation) -> set[str]:
-        """The parts of the fingerprint that differ, but for those that say what a simulation is given."""
+        """Return the parts of the fingerprint that differ, but for those that say what a simulation is given."""
         named = tuple(f" {name}" for name in {*self.files.digests, *(stored.files or ())})
         differing = {part for part, _ in self._fingerprint.items() ^ stored.fingerprint.items()}
         return {part for part in differing - {NAMES, DERIVED, WITHHELD} if not part.endswith(named)}
@@ -92,7 +94,7 @@ class Lineage:
         return any(self._definitions.get(name, formula) != formula for name, formula in then)
 
     def differences(self, stored: StoredSimulation) -> list[str]:
-        """What has changed since that simulation, in words."""
+        """Return what has changed since that simulation, in words."""
         parts = {part for part, _ in self._fingerprint.items() ^ stored.fingerprint.items()}
         files = (name for name in self.files.changed_since(stored) if not any(each.endswith(name) for each in parts))
         space, start = self._plan.space, stored.starts[-1] if stored.starts else None
@@ -100,13 +102,13 @@ class Lineage:
         return sorted([*parts, *files]) + [CHOICES] * bool(has_moved)
 
     def kin(self, base: StoredSimulation) -> list[StoredSimulation]:
-        """The simulations that were shown to agree with this one, under no other `was` than today's."""
+        """Return the simulations that were shown to agree with this one, under no other `was` than today's."""
         revised = {name for name, value in self._plan.space.was.items() if base.was.get(name, value) != value}
         related = (each for each in self.stored if each.name in base.inherits or base.name in each.inherits)
         return [each for each in related if each.starts and revised <= {*each.starts[-1].names}]
 
     def runs(self, base: StoredSimulation, is_own: bool = True) -> Iterator[EarlierRun]:
-        """Those of a simulation's kin, and then its own, the earliest first."""
+        """Yield those of a simulation's kin, and then its own, the earliest first."""
         for simulation in (*reversed(self.kin(base)), base):
             changed, was = self.files.changed_since(simulation), base.was | self._plan.space.was
             for path in simulation.journals:
@@ -127,7 +129,8 @@ class Lineage:
         return None if is_void else trial
 
     def left_in_flight(self, own: StoredSimulation, journal: Path) -> dict[str, Trial | None]:
-        """By id, what other runs have left running and nobody has settled since, with its trial if it is of today.
+        """Return by id what other runs have left running and nobody has settled since, with its trial if it is of
+        today.
 
         A sweep is no edit of an optimization, nor the other way round, so each leaves the other's alone.
         """

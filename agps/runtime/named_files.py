@@ -30,7 +30,7 @@ class NamedFiles:
                 self.digests[name] = whole_digest(path, known)
 
     def of(self, trial: Trial) -> dict[str, str]:
-        """The path of each file that this simulation names."""
+        """Return the path of each file that this simulation names."""
         key = trial.case, trial.setting, self._plan.space.chosen(trial.x)
         if key not in self._named:
             self._named[key] = {}
@@ -43,7 +43,7 @@ class NamedFiles:
         return {name for name, file in self.digests.items() if recorded.get(name) not in (None, "", file.digest)}
 
     def unknown_to(self, stored: StoredSimulation) -> list[str]:
-        """Those that its results may have read in another state."""
+        """Return those that its results may have read in another state."""
         return [name for name in self.digests if stored.files is None or stored.files.get(name) == [*RESTLESS]]
 
     def enter(self, stored: StoredSimulation) -> None:
@@ -71,7 +71,7 @@ class NamedFiles:
         return {text: text for text in texts if os.path.exists(text) and os.path.basename(text.rstrip("./"))}
 
     def _each_kind(self) -> Iterator[Trial]:
-        """The start in every case at every precision, and then with each choice in turn."""
+        """Yield the start in every case at every precision, and then with each choice in turn."""
         plan, schedule = self._plan, self._plan.schedule
         halvings = range(math.ceil(-math.log2(schedule.final_mesh_size)) + 1)
         for setting in dict.fromkeys(schedule.at(0.5**count) for count in halvings):

@@ -15,7 +15,7 @@ from agps.text import only_match
 
 
 def read_own_point(plan: Plan, point: Any, eps: Any, case: Any, label: str = "the point") -> Trial:
-    """Raises ProblemError unless it names one simulation of the problem."""
+    """Raise ProblemError unless it names one simulation of the problem."""
     if plan.kind.is_random:
         raise ProblemError(
             "a study with replications compares points under the same seeds, so it has no use for one of your own; "

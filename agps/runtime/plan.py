@@ -26,7 +26,7 @@ class Plan(Formulation):
         self.files += filter(None, [self.known.path and self.known.path.resolve()])
 
     def staffing(self, workers: int, deterministic: bool) -> tuple[int, bool]:
-        """How many points a search is to offer at once, and whether it must keep to a lone worker's path.
+        """Return how many points a search is to offer at once, and whether it must keep to a lone worker's path.
 
         If one point fills the workers, guesses would only be in its way. But the next point of a poll can begin
         while its last cases end.

@@ -16,7 +16,7 @@ MOST_NAMED = 4  # cases
 
 
 def of_aim(plan: Plan, ledger: Ledger, cost: float, error: float | None) -> Iterator[Caveat]:
-    """Where the run has contradicted `accuracy` or `speedup`."""
+    """Say where the run has contradicted `accuracy` or `speedup`."""
     accuracy, given, schedule = plan.kind.aim.accuracy, plan.kind.aim.speedup, plan.schedule
     if accuracy and error and error > accuracy.of(cost):
         yield Caveat(

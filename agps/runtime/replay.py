@@ -76,7 +76,7 @@ def _gather(plan: Plan, ledger: Ledger) -> Taught:
 
 
 def _stored(plan: Plan, ledger: Ledger) -> Iterator[tuple[Trial, Outputs]]:
-    """Of whole points: with cases, those that were simulated in all of today's."""
+    """Yield the stored results of whole points. With cases, those were simulated in all of today's."""
     by_point: dict[Trial, dict[str | None, Outputs]] = {}
     for trial, each in ledger.results_to_learn_from().items():
         by_point.setdefault(trial.whole, {})[trial.case] = each.simulated
@@ -111,7 +111,7 @@ class Replay:
         return bool(self._path)
 
     def next(self, ask: Ask | None) -> Take | Aim | Jump | Restaffed | WoundUp | None:
-        """The next recorded step, if it applies. `ask` is None once the search has ended."""
+        """Return the next recorded step, if it applies. `ask` is None once the search has ended."""
         step = self._path.popleft()
         if isinstance(step, RunStarted):
             return self._plan.kind.aim_with(aim_of(step), step)
@@ -128,14 +128,16 @@ class Replay:
         return None if self.lost else step
 
     def stored_answer(self) -> RunEnded | None:
-        """How an earlier call ended, if this one asks for no more."""
+        """Return how an earlier call ended, if this one asks for no more."""
         if self._ledger.past.verdict is None:
             return None
         start, end = self._ledger.past.verdict
         return end if not self._has_other_ending(start) and self._plan.kind.serves(start, end) else None
 
     def outdated(self, end: RunEnded) -> list[str]:
-        """The derived values whose means or standard errors the stored answer lacks, or has of other formulas."""
+        """Return the derived values whose means or standard errors the stored answer lacks, or has of other
+        formulas.
+        """
         plan, verdict = self._plan, self._ledger.past.verdict
         return plan.changed_since(verdict[0].derived) if verdict and (end.fit or end.intervals) else []
 
@@ -145,13 +147,18 @@ class Replay:
             self._path.pop()
 
     def may_end_otherwise(self, end: RunEnded) -> bool:
-        """Whether a new target or a retried point may end the search elsewhere, which only following it can show."""
+        """Tell whether a new target or a retried point may end the search elsewhere, which only following
+        it can show.
+        """
         goal, target = self._plan.goal, self._plan.options.target
         reached = target is not None and goal.cost(end.outputs) <= goal.sign * target
         return self.has_recovered() or (reached and end.status != Status.TARGET_MET)
 
     def story(self) -> Iterator[Evaluation | Iteration]:
-        """The outcomes that the search was told and the iterations that it reported, in order. It empties the path."""
+        """Yield the outcomes that the search was told and the iterations that it reported, in order.
+
+        It empties the path.
+        """
         iterations = self._ledger.past.iterations
         for position in range(1, len(self._path) + 1):
             if isinstance(step := self._path.popleft(), Take) and step.evaluation:
@@ -160,7 +167,7 @@ class Replay:
                 yield iterations.popleft()[1]
 
     def has_recovered(self) -> bool:
-        """Whether a retry, in this call or an earlier one, has made a failed point the best at its precision."""
+        """Tell whether a retry, in this call or an earlier one, has made a failed point the best at its precision."""
         if self._plan.kind.is_random:
             return False
         bests = (self._ledger.best_at(setting) for setting in {trial.setting for trial in self._failed})
@@ -186,7 +193,7 @@ class Replay:
         return self._jump(step)
 
     def restart(self) -> Jump:
-        """Where a new search is to begin, and all the results for it, after a correction or an addition.
+        """Return where a new search is to begin, and all the results for it, after a correction or an addition.
 
         If the best point has changed, the mesh may have shrunk round the wrong one, so it grows again.
         """
@@ -215,7 +222,7 @@ class Replay:
 
 
 def without_statistics(end: RunEnded, names: Collection[str]) -> RunEnded:
-    """The stored answer without what it says of these derived values, or of one case's."""
+    """Return the stored answer without what it says of these derived values, or of one case's."""
 
     def kept(values: Mapping[str, Any]) -> dict[str, Any]:
         return {key: each for key, each in values.items() if not any(f".{key}".endswith(f".{n}") for n in names)}

@@ -45,7 +45,7 @@ class Rows:
             raise ProblemError(f"{self.label} is empty; give at least one")
 
     def find(self, name: str, others: Collection[str] = ()) -> str | None:
-        """The column that a name means, unless that is the very name of one of the `others`."""
+        """Return the column that a name means, unless that is the very name of one of the `others`."""
         free = [each for each in self.names if each == name or each not in others]
         if len(found := [free[at] for at in matches(name, free) or matches(text_cell(name), free)]) > 1:
             raise ProblemError(f"{self.label} has {found[0]!r} and {found[1]!r}, which may both be {name!r}; keep one")
@@ -56,7 +56,7 @@ class Rows:
         return self._listing.units.get(name, "") if self._listing else ""
 
     def values(self, name: str, as_text: bool = False, words: Collection[str] = ()) -> list[Any]:
-        """None is a gap. In a file, `words` may stand among numbers."""
+        """Return a column's values, with None for a gap. In a file, `words` may stand among numbers."""
         if listing := self._listing:
             found: list[Any] = self._reading(lambda: listing.texts(name) if as_text else listing.values(name, words))
             return [None if each == "" else each for each in found]
@@ -125,7 +125,7 @@ def _held(argument: str, given: Any, most: int) -> list[Mapping[Any, Any]]:
 
 
 def records_of(frame: Any, names_rows: bool = False) -> Any:
-    """A DataFrame as a dict for each row, and anything else as it is. An index of texts may name the rows."""
+    """Return a DataFrame as a dict for each row, and anything else as it is. An index of texts may name the rows."""
     if hasattr(frame, "to_dicts"):  # Polars
         return frame.to_dicts()
     if not (hasattr(frame, "columns") and hasattr(frame, "to_dict")):

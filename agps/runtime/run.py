@@ -131,7 +131,7 @@ class Run:
         return findings._replace(caveats=doubts, remarks=[*notes, *findings.remarks])
 
     async def _reviewed(self, findings: Findings) -> Findings:
-        """With what the evaluator has to say about the answer, and the units that its limits were taken in."""
+        """Add what the evaluator has to say about the answer, and the units that its limits were taken in."""
         notes = [*findings.remarks, *remarks.of_units(self._plan, self._set_up.simulator.units.units)]
         if self._priors and not self._plan.known.results:
             notes.append(Caveat("it began from other runs' results in the cache; known=False begins at x0"))
@@ -204,7 +204,9 @@ class Run:
         return search.status
 
     def _answer_to_confirm(self) -> Trial | None:
-        """The best point at the final precision, if a budget may end the run before the search has asked for that."""
+        """Return the best point at the final precision, if a budget may end the run before the search has asked for
+        that.
+        """
         options, final = self._options, self._plan.schedule.final
         if not (self._kind.confirms_its_answer and (options.max_work or options.max_evaluations or options.max_time)):
             return None

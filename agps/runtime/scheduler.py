@@ -82,7 +82,7 @@ class Scheduler:
         return not all(job.recorded for job in self._jobs)
 
     def ready(self, ask: Ask) -> Trial | None:
-        """The needed trial whose outcome the search is to be told now, if there is one."""
+        """Return the needed trial whose outcome the search is to be told now, if there is one."""
         points, deterministic = self.staffing
         in_order = deterministic or points == 1
         return next((trial for trial in ask.needed[: 1 if in_order else None] if trial in self._ledger.outcomes), None)
@@ -165,7 +165,7 @@ class Scheduler:
                 tasks.start_soon(abandon, id)
 
     async def wait(self) -> None:
-        """Until a job ends or `wake` is called."""
+        """Wait until a job ends or `wake` is called."""
         self._change = anyio.Event()
         await self._change.wait()
 
@@ -237,7 +237,7 @@ class Scheduler:
         return job.outputs
 
     def start_a_check(self, trial: Trial) -> bool:
-        """The same in the background, if a worker is free. No later wish of the search cancels it."""
+        """Do the same in the background, if a worker is free. No later wish of the search cancels it."""
         if worker := self._free_worker(trial):
             self._tasks.start_soon(self._work, self._new_job(trial, worker, is_check=True))
         return worker is not None
@@ -340,7 +340,7 @@ class Scheduler:
 
 
 async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trials: Sequence[Trial]) -> list[Evaluation]:
-    """With the run's workers and time-out, but outside its ledger. After a stop, it waits to be cancelled."""
+    """Simulate with the run's workers and time-out, but outside its ledger. After a stop, it waits to be cancelled."""
     ledger, ended = Ledger(plan), dict[Trial, Evaluation]()
     with lone_error():
         async with contextlib.aclosing(ledger), anyio.create_task_group() as tasks:
@@ -394,7 +394,7 @@ async def cancelled_once(work: Coroutine[Any, Any, T], outer: anyio.CancelScope,
 def _relayed(
     work: Coroutine[Any, Any, T], outer: anyio.CancelScope, grace: anyio.CancelScope
 ) -> Generator[Any, Any, T]:
-    """As `await work`, but that it sees what is thrown in."""
+    """Act as `await work` does, but see what is thrown in."""
     resume: Callable[[Any], Any] = work.send
     message: Any = None
     original: asyncio.CancelledError | None = None

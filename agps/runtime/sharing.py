@@ -53,7 +53,7 @@ class Sharing:
 
     @property
     def room(self) -> float:
-        """For simulations at once."""
+        """Return how many simulations may run at once."""
         return 0 if self._retesting else 1 if self.is_unsafe else math.inf
 
     @contextlib.contextmanager
@@ -70,7 +70,10 @@ class Sharing:
                 self._quiet.set()
 
     async def verify_result(self, outputs: Outputs, repeat: Callable[[], Awaitable[Outputs | None]]) -> bool:
-        """Of a call that overlapped with another. Such results wait here while an earlier one is being retested."""
+        """Check the result of a call that overlapped with another.
+
+        Such results wait here while an earlier one is being retested.
+        """
         if len(self._footprint.entered) > 1 and not self.is_unsafe:  # a process has only one, so this needs no proof
             self.is_unsafe = True
             self._notice(WARNING.format("the working directory, which the cost changes", ""))
@@ -126,7 +129,7 @@ class Sharing:
 
 
 def _generators() -> dict[str, bytes]:
-    """The states of the random generators that all threads share."""
+    """Return the states of the random generators that all threads share."""
     states = {"random": random.getstate(), "numpy.random": np.random.get_state()}
     return {name: pickle.dumps(state) for name, state in states.items()}
 

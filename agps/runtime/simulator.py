@@ -30,7 +30,10 @@ class UnitWatch:
         self._given_up: set[str] = set()
 
     def strip(self, outputs: dict[str, Any]) -> dict[str, Any]:
-        """The bare numbers. Failing just the point would wall off a region, so a goal's changed unit ends the run."""
+        """Return the bare numbers.
+
+        Failing just the point would wall off a region, so a goal's changed unit ends the run.
+        """
         return {name: self._bare(name, value) if hasattr(value, "unit") else value for name, value in outputs.items()}
 
     def _bare(self, name: str, value: WithUnit | ArrayWithUnit) -> Any:
@@ -89,7 +92,7 @@ class Simulator:
             self.sharing = Sharing(self.evaluator, self._plan.needed_outputs, self.footprint, self._notice)
 
     async def simulate(self, trial: Trial, id: str, worker: int) -> tuple[Outputs, bool]:
-        """The outputs, and whether other calls of a Python function ran meanwhile."""
+        """Return the outputs, and whether other calls of a Python function ran meanwhile."""
         with self.footprint.traced() if self.given and self._plan.options.cache else contextlib.nullcontext():
             request = self._plan.request(trial, self.given)  # a derived function may read a file
         request = dataclasses.replace(request, id=id, worker=worker)
@@ -101,7 +104,7 @@ class Simulator:
         return self.checked(trial, reply), call.overlapped
 
     def checked(self, trial: Trial, reply: Any) -> Outputs:
-        """A reply as the goal sees it. Raises EvaluationError."""
+        """Return a reply as the goal sees it. Raises EvaluationError."""
         plan = self._plan
         if plan.gradients.names == {"cost": GRADIENT} and isinstance(reply, tuple) and len(reply) == 2:
             reply = {"cost": reply[0], GRADIENT: reply[1]}  # that of a single variable may be a bare number

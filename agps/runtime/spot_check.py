@@ -30,7 +30,7 @@ class SpotCheck:
         self._plan, self._simulate = plan, simulate
 
     def choose(self, stored: Iterable[Stored]) -> list[Stored]:
-        """For each case, at the cheapest precision: the first point, and the last, which is seldom special.
+        """Choose for each case, at the cheapest precision, the first point and the last, which is seldom special.
 
         A result whose variables or choices have moved comes before those, since a simulator may go by their places.
         None lies outside today's bounds and constraints, since the simulator may not be safe there.

@@ -75,7 +75,7 @@ class Stopwatch:
 
     @property
     def elapsed(self) -> float:
-        """The seconds of simulation."""
+        """Return the seconds of simulation."""
         return self._banked + (anyio.current_time() - self.since if self.waiting_for is None else 0)
 
     @contextlib.contextmanager
@@ -87,7 +87,7 @@ class Stopwatch:
             _running.reset(token)
 
     def switch(self, waiting_for: str | None, restart: bool) -> None:
-        """From any thread."""
+        """Switch between simulating and waiting, from any thread."""
         if threading.get_ident() != self._thread:
             with contextlib.suppress(RuntimeError):  # the run has left this thread behind
                 anyio.from_thread.run_sync(self.switch, waiting_for, restart, token=self._loop)

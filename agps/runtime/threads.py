@@ -36,7 +36,7 @@ class SideThread:
 
 
 async def detached(function: Callable[..., T], *arguments: Any) -> T:
-    """A call that may never return. Cancellation leaves it behind, in a thread that does not delay the exit.
+    """Make a call that may never return. Cancellation leaves it behind, in a thread that does not delay the exit.
 
     So that it leaves no process behind too, it is told through `Cancellation.current()`.
     """

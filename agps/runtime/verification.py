@@ -44,7 +44,7 @@ class Verifier:
 
     @property
     def probes(self) -> list[tuple[Trial, Evaluation]]:
-        """What was simulated for the check."""
+        """Return what was simulated for the check."""
         return [(trial, each) for trial, repetitions in self._check.probes.items() for each in repetitions]
 
     async def identify(self, simulate: Callable[[Sequence[Trial]], Awaitable[list[Evaluation]]]) -> None:
@@ -67,7 +67,7 @@ class Verifier:
             )
 
     async def _recognize(self, candidates: list[Candidate]) -> StoredSimulation | None:
-        """The stored simulation that this call has, if any."""
+        """Return the stored simulation that this call has, if any."""
         if spoilt := [name for each in candidates for name in self._stale_in_use(each.simulation)]:
             self._refuted = f"(an earlier check saw the output {_listing([*map(repr, spoilt)])} change)"
             candidates = [each for each in candidates if not self._stale_in_use(each.simulation)]
@@ -107,7 +107,7 @@ class Verifier:
         return agreeing
 
     async def _compare(self, stored: StoredSimulation, is_own: bool, allow_noise: bool) -> tuple[Finding, int]:
-        """What the check finds, and on how many points. It does not agree if there is none to try."""
+        """Return what the check finds, and on how many points. It does not agree if there is none to try."""
         if self._verify is False:
             return Finding(True, ""), 0
         results = (result for run in self.lineage.runs(stored, is_own) for result in run.results())
@@ -153,7 +153,7 @@ class Verifier:
             self._simulations.save(simulation)
 
     def _look(self, reported: dict[str, str]) -> list[Candidate]:
-        """The candidates that have this call's key, the likeliest first."""
+        """Return the candidates that have this call's key, the likeliest first."""
         simulator, plan, stored = self._simulator, self._plan, self._simulations.stored()
         self.lineage = lineage = Lineage(simulator.evaluator, plan, simulator.given, self._fingerprint, stored)
         # Measurements are no part of the simulation, unless it is seen or said to read them.
@@ -184,7 +184,7 @@ class Verifier:
         return None
 
     def _under_other_keys(self) -> Iterator[Candidate]:
-        """Those whose key differs for no real reason, such as an address or a log that has grown."""
+        """Yield those whose key differs for no real reason, such as an address or a log that has grown."""
         for each in filter(self.lineage.fits, self.lineage.stored):
             earlier = None if each.has_key(self._key) or self._stale_in_use(each) else self._recorded(each)
             if earlier and earlier.names == self._inputs and self._surveyor.has_same_contents(earlier):

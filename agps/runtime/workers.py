@@ -29,7 +29,7 @@ _pools = weakref.WeakKeyDictionary[anyio.CapacityLimiter, _Pool]()
 
 
 def count_of(workers: int | anyio.CapacityLimiter) -> int:
-    """At least one."""
+    """Return the number of workers, which is at least one."""
     return workers if isinstance(workers, int) else int(max(min(workers.total_tokens, MAX_WORKERS), 1))
 
 
@@ -48,7 +48,7 @@ class Workers:
 
     @property
     def count(self) -> int:
-        """Those that the search may count on."""
+        """Return those that the search may count on."""
         share = math.ceil(count_of(self._limiter) / self._pool.runs) if self._limiter else self.most
         return min(share, self.most)
 

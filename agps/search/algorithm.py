@@ -71,7 +71,7 @@ class Search(Searcher):
 
     @property
     def best(self) -> Sample | None:
-        """The best point at the last precision that gave a value."""
+        """Return the best point at the last precision that gave a value."""
         state = self.state
         level = (
             state.level if state.level.champion or not state.iterates else state.levels[state.incumbent.trial.setting]
@@ -88,7 +88,7 @@ class Search(Searcher):
 
     @property
     def estimates(self) -> tuple[float | None, float | None]:
-        """What is left to gain, and the final precision's own error.
+        """Return what is left to gain, and the final precision's own error.
 
         A model that has seen no curvature yet may expect any gain at all. One that dwarfs the changes since the first
         steps is no estimate.
@@ -104,7 +104,7 @@ class Search(Searcher):
         return self.findings_as_leader(status, memory, has_ended=self.status is not None)
 
     def findings_as_leader(self, status: Status, memory: Memory, has_ended: bool) -> Findings:
-        """Its findings for a whole run, which `has_ended` only when all its searches have."""
+        """Return its findings for a whole run, which `has_ended` only when all its searches have."""
         state, best, is_optimal = self.state, self.best, status in OPTIMAL
         is_judged = is_optimal or status in SPENT
         doubts = list(caveats.of_answer(state, memory.answers(), status)) if is_judged else []
@@ -136,7 +136,7 @@ class Search(Searcher):
         self.state.workers, self.state.deterministic = workers, deterministic
 
     def warm_start(self, priors: Sequence[PriorSample]) -> None:
-        """Before the first `tell`."""
+        """Take in earlier results, before the first `tell`."""
         self.state.priors = priors
 
     def aim_at(self, aim: Aim) -> None:
@@ -221,7 +221,10 @@ class Search(Searcher):
         return Status.TARGET_MET
 
     def _iterate(self) -> Steps[Status | Refine | AccuracyMet | None]:
-        """None after a decrease. Else the status that the run would have if it ended here, or advice."""
+        """Make one iteration, and return None after a decrease.
+
+        Else the status that the run would have if it ended here, or advice.
+        """
         state = self.state
         advice = yield from self._global_search()  # Step 1
         if state.improved:

@@ -93,7 +93,7 @@ def _short_arrays(state: State, answers: Mapping[Trial, Outputs | None], answer:
 
 
 def _same(state: State, these: Outputs | None, those: Outputs | None) -> bool:
-    """In all that the goal uses."""
+    """Tell whether two results agree in all that the goal uses."""
     if not these or not those:
         return False
     return np.array_equal(state.merit.terms(these), state.merit.terms(those))
@@ -106,7 +106,7 @@ def _is_constant(state: State) -> bool:
 
 
 def _idle_trials(state: State) -> dict[int, Trial]:
-    """For each variable whose moves changed nothing: the answer with that variable elsewhere."""
+    """Return for each variable whose moves changed nothing the answer with that variable elsewhere."""
     best = state.level.champion
     trials: dict[int, Trial] = {}
     for index, moves in single_moves(state).items():

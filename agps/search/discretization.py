@@ -38,7 +38,7 @@ class PrecisionErrors:
         self._sizes = np.maximum.accumulate((line + sizes) / 2)
 
     def __call__(self, nominal: float) -> float:
-        """Until one is measured, in units of the first precision's."""
+        """Return a precision's error, which until one is measured is in units of the first precision's."""
         if not self.measured:
             return nominal
         place = math.log(nominal)
@@ -97,7 +97,10 @@ def _extrapolated_error(state: State, terms: Callable[[Outputs], Floats]) -> flo
 
 
 def _log_widths(settings: Sequence[Setting]) -> Floats:
-    """Of h, from the finest on. A setting that is a number is h or 1 / h; else h is taken to double each time."""
+    """Return the logarithms of the widths h, from the finest on.
+
+    A setting that is a number is h or 1 / h; else h is taken to double each time.
+    """
     values = [each.value for each in settings]
     if all(checks.is_number(value) and value > 0 for value in values):
         widths = np.abs(np.log(np.array(values, float) / values[0]))
@@ -107,13 +110,13 @@ def _log_widths(settings: Sequence[Setting]) -> Floats:
 
 
 def _usual_change(pairs: Sequence[Pair], weights: Floats, terms: Callable[[Outputs], Floats]) -> float:
-    """The root mean square over the latest pairs."""
+    """Return the root mean square over the latest pairs."""
     changes = [weights * (terms(each.coarse) - terms(each.fine)) for each in pairs[-c.ERROR_PAIRS :]]
     return _length(np.ravel(changes)) / math.sqrt(len(changes))
 
 
 def _length(vector: Floats) -> float:
-    """Without overflow. The first way is slow for long ones."""
+    """Return a vector's length without overflow. The first way is slow for long ones."""
     if len(vector) < 1000 or not (size := np.abs(vector).max()):
         return float(np.hypot.reduce(vector, initial=0.0))
     return float(size * np.linalg.norm(vector / size))

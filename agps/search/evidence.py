@@ -36,7 +36,7 @@ class Smoothness(NamedTuple):
 
 
 def single_moves(state: State) -> dict[int, list[Move]]:
-    """By the variable's index: the first such moves from the start or from the best point so far."""
+    """Return by the variable's index the first such moves from the start or from the best point so far."""
     moves: dict[int, list[Move]] = {}
     samples = [each for each in state.history[: c.MOST_SAMPLES + 2 * state.space.dimension] if each.outputs]
     centres: dict[str, list[Sample]] = {}
@@ -50,7 +50,10 @@ def single_moves(state: State) -> dict[int, list[Move]]:
 
 
 def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None:
-    """Of the sum of the cost and the limited outputs with these weights. None if too few samples are close."""
+    """Measure the smoothness of the sum of the cost and the limited outputs with these weights.
+
+    Return None if too few samples are close.
+    """
     lattice, n = state.space.lattice, state.space.dimension - len(state.space.lattice.grid_spacing)
     choice = lattice.choice(best.point)
     samples = [
@@ -85,7 +88,9 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
 
 
 def scatter_on_grids(state: State, best: Sample) -> float:
-    """The noise among the samples next to the best one, where all variables have grids. It is zero if none shows.
+    """Return the noise among the samples next to the best one, where all variables have grids.
+
+    It is zero if none shows.
 
     A quadratic fits a smooth cost over a few notches. Noise leaves a misfit like the differences themselves.
     """
@@ -106,7 +111,9 @@ def scatter_on_grids(state: State, best: Sample) -> float:
 
 
 def failures_downhill(state: State, best: Sample) -> int:
-    """How many of the samples nearest to the best have failed where a plane through the others promises a gain."""
+    """Return how many of the samples nearest to the best have failed where a plane through the others
+    promises a gain.
+    """
     choice, n = state.space.lattice.choice(best.point), len(state.space.lattice.continuous)
     samples = [each for each in state.history[-c.MOST_SAMPLES :] if state.space.lattice.choice(each.point) == choice]
     worked = np.array([each.outputs is not None for each in samples])
@@ -127,7 +134,7 @@ def _misfit(places: Floats, values: Floats, settings: np.ndarray) -> float:
 
 
 def _plane(places: Floats, values: Floats, settings: np.ndarray) -> tuple[Floats, float]:
-    """The slope of the best plane, each precision having its own offset, and the standard deviation about it."""
+    """Return the slope of the best plane, each precision having its own offset, and the standard deviation about it."""
     size, reach = float(np.abs(values).max()), float(np.abs(places).max())
     if not 0 < size < math.inf or not reach:
         return np.zeros(places.shape[1]), 0.0

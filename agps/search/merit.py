@@ -33,7 +33,7 @@ class Merit(ABC):
         return np.array([limit.excess(outputs) for limit in self.goal.limits])
 
     def terms(self, outputs: Outputs) -> Floats:
-        """The cost, then each limit's excess."""
+        """Return the cost, then each limit's excess."""
         return np.array([self.goal.cost(outputs), *(limit.excess(outputs) for limit in self.goal.limits)])
 
     def within_bands(self, margins: Floats) -> Floats:
@@ -48,7 +48,7 @@ class Merit(ABC):
 
     @abstractmethod
     def is_settled(self, outputs: Outputs, mesh_size: float) -> bool:
-        """Whether the search may end at this point."""
+        """Tell whether the search may end at this point."""
 
 
 class AugmentedLagrangian(Merit):
@@ -72,7 +72,7 @@ class AugmentedLagrangian(Merit):
         return float(np.sum((pull - self._multipliers) / (2 * self.weights) * (pull + self._multipliers)))
 
     def _pull(self, excess: Floats) -> Floats:
-        """The penalty's gradient, which estimates the multipliers."""
+        """Return the penalty's gradient, which estimates the multipliers."""
         with np.errstate(over="ignore"):
             return np.maximum(self._multipliers + self.weights * (excess + self._margins), 0)
 
@@ -101,14 +101,14 @@ class AugmentedLagrangian(Merit):
         self._margins = self.within_bands(wider if last else least)
 
     def is_settled(self, outputs: Outputs, mesh_size: float) -> bool:
-        """Whether the point is feasible, and no multiplier holds it further inside than the mesh can tell."""
+        """Tell whether the point is feasible, and no multiplier holds it further inside than the mesh can tell."""
         excess = self.excess(outputs)
         held_back = (self._pull(excess) > 0) & (-excess > 2 * self._margins + mesh_size * self._slopes)
         return self.barrier or not (np.any(excess > 0) or held_back.any())
 
 
 def _band(goal: Goal, index: int) -> float:
-    """The room between a limit and the opposite ones on the same output."""
+    """Return the room between a limit and the opposite ones on the same output."""
     output, sign, bound = goal.limits[index]
     opposite = (other for other in goal.limits if other.output == output and other.sign != sign)
     return min((abs(bound - other.bound) for other in opposite), default=math.inf)

@@ -22,7 +22,7 @@ class OuterLoop:
             state.rescore()
 
     def advance(self) -> None:
-        """After a failed poll, on the mesh that it has refined."""
+        """Update the penalty after a failed poll, on the mesh that it has refined."""
         state = self._state
         if self._active:
             assert state.incumbent.outputs is not None
@@ -32,7 +32,10 @@ class OuterLoop:
             state.rescore()
 
     def try_again(self) -> Steps[bool]:
-        """After a failed poll on the last mesh. False if the merit stays, and the search is over."""
+        """Tell whether the search is to go on after a failed poll on the last mesh.
+
+        Return False if the merit stays, and the search is over.
+        """
         state, outputs = self._state, self._state.incumbent.outputs
         assert outputs is not None
         if not self._active or state.merit.is_settled(outputs, float(state.mesh.size)):

@@ -23,7 +23,7 @@ class PriorSample(NamedTuple):
 
 
 def place(space: Space, x: tuple[float, ...]) -> Vector | None:
-    """None unless the point is one of this problem's."""
+    """Return None unless the point is one of this problem's."""
     if any(each.log and value <= 0 for each, value in zip(space.variables, x, strict=True)):
         return None
     point = space.locate(x)
@@ -31,7 +31,7 @@ def place(space: Space, x: tuple[float, ...]) -> Vector | None:
 
 
 def choose(space: Space, ranks: Mapping[Trial, tuple[float, float]], count: int) -> list[Trial]:
-    """The best trial in the space, and then those nearest to it: `count` at most."""
+    """Return the best trial in the space, and then those nearest to it: `count` at most."""
     ranked = sorted(ranks, key=ranks.__getitem__)
     best = next((trial for trial in ranked if place(space, trial.x)), None)
     if best is None:
@@ -61,7 +61,7 @@ def choose_for_a_front(
 
 
 def priors_of(space: Space, schedule: Schedule, results: Iterable[Answer]) -> list[PriorSample]:
-    """In the same order, each at the most similar of this run's precisions."""
+    """Return the priors in the same order, each at the most similar of this run's precisions."""
     similar = functools.cache(functools.partial(_most_similar, schedule))
     return [
         PriorSample(point, Trial(space.x(point), similar(trial.setting)), outputs)

@@ -136,10 +136,10 @@ class Memory(Protocol):
     """What a run knows, which may be more than it has told its search."""
 
     def answers(self) -> Mapping[Trial, Outputs | None]:
-        """The outputs of each point that this call has met, in order. A failed one has None."""
+        """Return the outputs of each point that this call has met, in order. A failed one has None."""
 
     def best_known(self, leader: Answer | None) -> tuple[Trial, Outputs]:
-        """The leader of a search that was cut short, or a better result at its precision."""
+        """Return the leader of a search that was cut short, or a better result at its precision."""
 
 
 class Searcher(Protocol):
@@ -156,20 +156,23 @@ class Searcher(Protocol):
     def tell(self, answer: Answer) -> None: ...
 
     def findings(self, status: Status, memory: Memory) -> Findings:
-        """What it has found, when the run ends for this reason. If that is ABORTED, it may be busy in its thread."""
+        """Return what it has found, when the run ends for this reason.
+
+        If that is ABORTED, it may be busy in its thread.
+        """
 
     @property
     def leader(self) -> Trial | None:
-        """The best point so far."""
+        """Return the best point so far."""
         return None
 
     @property
     def reused(self) -> int:
-        """How often it has met a point again."""
+        """Return how often it has met a point again."""
         return 0
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
-        """How many trials it is to ask for at once, and whether its path must not depend on that."""
+        """Say how many trials it is to ask for at once, and whether its path must not depend on that."""
         return
 
     def warm_start(self, priors: Sequence[Any]) -> None:
@@ -177,7 +180,10 @@ class Searcher(Protocol):
         return
 
     def aim_at(self, aim: Aim) -> None:
-        """At the start of each call. A search that had ended goes on if more is asked for now."""
+        """Say what is asked for, at the start of each call.
+
+        A search that had ended goes on if more is asked for now.
+        """
         return
 
     def tell_late(self, answer: Answer) -> None:
@@ -197,7 +203,7 @@ class Searcher(Protocol):
         return []
 
     def must_wind_up(self, left: Left) -> bool:
-        """Whether it needs what is left of the budget to confirm its answer."""
+        """Tell whether it needs what is left of the budget to confirm its answer."""
         return False
 
     def wind_up(self) -> None:

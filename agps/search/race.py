@@ -51,7 +51,7 @@ class Race(Searcher):
 
     @property
     def _favourite(self) -> Search:
-        """The winner; until there is one, whichever leads at the last precision that all have reached."""
+        """Return the winner; until there is one, whichever leads at the last precision that all have reached."""
         rivals = [each for each in self._field if each.best and not each.state.geometry.pinned]
         if self.status or not rivals:
             return self._field[0]
@@ -160,7 +160,7 @@ class Race(Searcher):
         return not search.status and (search.state.mesh.refinements < self._stage or not search.state.best)
 
     def _is_hopeless(self, search: Search) -> bool:
-        """Whether another has done better than this one can still expect to."""
+        """Tell whether another has done better than this one can still expect to."""
         state = search.state
         if state.best is None:
             return search.status is not None and not state.iterates

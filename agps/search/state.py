@@ -108,7 +108,10 @@ class State:
 
     @property
     def speculating(self) -> bool:
-        """Whether idle workers may try guesses. What they find depends on timing, as deterministic runs must not."""
+        """Tell whether idle workers may try guesses.
+
+        What they find depends on timing, as deterministic runs must not.
+        """
         return self.workers > 1 and not self.deterministic
 
     @property
@@ -117,14 +120,14 @@ class State:
 
     @property
     def last_mesh(self) -> Mesh:
-        """The mesh on which the run may end."""
+        """Return the mesh on which the run may end."""
         mesh = self.mesh
         while not self.schedule.is_last(mesh.ratio):
             mesh = mesh.refined(1)
         return mesh
 
     def keep(self, make: Callable[["State"], T]) -> T:
-        """A part's own memory: `make(state)` on first use, and the same object for the rest of the run."""
+        """Return a part's own memory: `make(state)` on first use, and the same object for the rest of the run."""
         if make not in self._kept:
             self._kept[make] = make(self)
         kept: T = self._kept[make]
@@ -135,7 +138,7 @@ class State:
         return self.geometry.move(point, step, self.mesh)
 
     def nearest(self, x: Iterable[float] | Floats) -> Vector:
-        """A feasible mesh point near x, which is in the user's units."""
+        """Return a feasible mesh point near x, which is in the user's units."""
         wanted = self.space.locate(np.fromiter(x, float))
         start = self.incumbent.point
         return self.move(start, self.mesh.round((wanted - start).floats()))
@@ -147,7 +150,7 @@ class State:
         return self.levels[trial.setting].samples.get(trial.x) if trial.setting in self.levels else None
 
     def accuracy_at(self, cost: float) -> float:
-        """In the cost's units. Zero if none was asked for."""
+        """Return the accuracy in the cost's units. Zero if none was asked for."""
         return self.aim.accuracy.of(cost) if self.aim.accuracy else 0.0
 
     def trial(self, point: Vector) -> Trial:
@@ -222,7 +225,7 @@ class State:
                     self.record(point, answer)
 
     def rank(self, sample: Sample | None) -> tuple[float, float]:
-        """How good a result it would be: its violation of the output constraints, then its objective."""
+        """Return how good a result it would be: its violation of the output constraints, then its objective."""
         return self.merit.goal.rank(sample.outputs) if sample and sample.outputs else (math.inf, math.inf)
 
     def rescore(self) -> None:

@@ -20,7 +20,7 @@ class Sweep(Searcher):
         return Findings(self._start, {})
 
     def skip(self, known: Container[Trial]) -> None:
-        """Before `set_workers`."""
+        """Leave out the known trials, before `set_workers` is called."""
         self._waiting = iter([trial for trial in self._waiting if trial not in known])
 
     def set_workers(self, workers: int, deterministic: bool) -> None:

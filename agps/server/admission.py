@@ -75,7 +75,10 @@ def _admit_case(cases: Cases, given: object) -> Case:
 
 
 def _admit_choice(name: str, choices: Sequence[Choice], value: Any) -> float:
-    """Its index in the server's list. A client's index is never taken, since its list may be in another order."""
+    """Return its index in the server's list.
+
+    A client's index is never taken, since its list may be in another order.
+    """
     if isinstance(value, bool) or value not in choices:
         raise ProblemError(
             f"variable {name!r} is {checks.shown(value)}, but the server's choices are {checks.shown(list(choices))}; "

@@ -149,7 +149,7 @@ def _json(status: int, body: object) -> Response:
 
 
 def encode_outputs(outputs: Outputs) -> bytes:
-    """With all the digits. JSON has no words for NaN and the infinities, so they become texts."""
+    """Encode the outputs with all their digits. JSON has no words for NaN and the infinities, so they become texts."""
     members = (
         f"{json.dumps(name)}: {_array(value) if is_array(value) else json.dumps(_plain(value))}"
         for name, value in outputs.items()

@@ -128,7 +128,7 @@ def outputs_from_json(values: Mapping[str, Any], shelf: Shelf) -> Outputs:
 
 
 def is_readable(outputs: Outputs, names: Iterable[str]) -> bool:
-    """Whether the arrays among these are still whole on their shelf."""
+    """Tell whether the arrays among these are still whole on their shelf."""
     try:
         for entry in map(entries_of(outputs).get, names):
             if isinstance(entry, Shelved):

@@ -58,7 +58,7 @@ class Directory:
     def lookup(
         self, x: Sequence[float], eps: Eps, choices: Sequence[Choice], case: str | None, seed: int | None
     ) -> tuple[Outputs, float] | None:
-        """What a finished simulation said, and how long it took."""
+        """Return what a finished simulation said, and how long it took."""
         record = self._with_index(lambda database: database.get(_key(self._simulation, x, eps, choices, case, seed)))
         if record is None:
             return None
@@ -174,7 +174,7 @@ def _digest(value: object) -> str:
 def _key(
     simulation: str, x: Sequence[float], eps: Eps, choices: Sequence[Choice], case: str | None, seed: int | None
 ) -> str:
-    """With the choices' texts, since their list may be reordered or grow."""
+    """Make a result's key with the choices' texts, since their list may be reordered or grow."""
     point = [simulation, ",".join(map(repr, x)), Setting.of(eps).text, *map(json.dumps, choices)]
     return " ".join([*point, *filter(None, [case, f"seed {seed}" if seed else None])])
 

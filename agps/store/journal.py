@@ -62,7 +62,7 @@ def release(file: IO[bytes]) -> None:
 
 
 def is_held(path: Path) -> bool | None:
-    """None if the file system cannot tell."""
+    """Return None if the file system cannot tell."""
     try:
         if is_leased_elsewhere(path):
             return True
@@ -81,7 +81,7 @@ def journals_in(directory: Path) -> list[Path]:
 
 
 def by_date(journals: Sequence[Path]) -> list[Path]:
-    """In the order in which their last calls began. The files' own dates do not survive a copy."""
+    """Sort the journals in the order in which their last calls began. The files' own dates do not survive a copy."""
     return sorted(journals, key=_last_date) if len(journals) > 1 else list(journals)
 
 
@@ -128,7 +128,7 @@ class JournalReader:
                     yield record
 
     def _check_format(self, line: bytes) -> None:
-        """Before the checksum, which a later format may compute otherwise."""
+        """Check the format before the checksum, which a later format may compute otherwise."""
         if (declared := _DECLARED_FORMAT.search(line, 0, 60)) and int(declared[1]) > FORMAT:
             raise StoreError(
                 f"{self.path} has format {int(declared[1])}, newer than the format {FORMAT} that this agps reads; "
@@ -140,7 +140,7 @@ class JournalWriter:
     TORN = b" <torn>"  # closes a line that a crash cut short, so that it is reported only once
 
     def __init__(self, path: Path) -> None:
-        """Raises BlockingIOError if another run is writing this journal."""
+        """Raise BlockingIOError if another run is writing this journal."""
         self.path = path
         self._file = path.open("a+b", buffering=0)
         self._pending: deque[Record] = deque()

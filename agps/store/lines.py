@@ -13,7 +13,7 @@ CHECKSUM_LENGTH = len(CHECKSUM % 0)
 
 
 def plain(value: Any) -> Any:
-    """A value as JSON can hold it. NaN and the infinities become text, which `float` reads back."""
+    """Return a value as JSON can hold it. NaN and the infinities become text, which `float` reads back."""
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
     if value is None or isinstance(value, str | int):
@@ -31,7 +31,7 @@ def encode(record: Mapping[str, Any]) -> bytes:
 
 
 def decode(line: bytes) -> dict[str, Any] | None:
-    """None if the line is damaged. What an editor or a crash adds round a line is no damage."""
+    """Return None if the line is damaged. What an editor or a crash adds round a line is no damage."""
     line = line.removeprefix(b"\xef\xbb\xbf").strip(b"\x00 \t\r\n")
     body = line[:-CHECKSUM_LENGTH]
     if not body or line[-CHECKSUM_LENGTH:] != CHECKSUM % zlib.crc32(body):

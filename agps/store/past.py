@@ -143,7 +143,7 @@ class Past:
 
     @property
     def in_flight(self) -> list[EvaluationStarted]:
-        """What a crash has cut off, or an evaluator was allowed to keep running."""
+        """Return what a crash has cut off, or an evaluator was allowed to keep running."""
         unended = (each for each in self.starts.values() if each.number not in self.evaluations)
         return [each for each in unended if each.id not in self.abandoned]
 

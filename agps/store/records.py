@@ -130,7 +130,7 @@ def to_json(record: Record) -> dict[str, Any]:
 
 
 def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
-    """None for a kind of record that a later release added within this format."""
+    """Return None for a kind of record that a later release added within this format."""
     kind = KINDS.get(values["kind"])
     for name in values.keys() & {"x", "x0", "lower", "upper", "pass_rate"}:
         values[name] = tuple(map(float, values[name]))

@@ -67,7 +67,7 @@ class Simulations:
         self._directory, self._folder = directory, directory / "simulations"
 
     def stored(self) -> list[StoredSimulation]:
-        """The most recently run first. Raises StoreError if the directory has a newer format."""
+        """List them, the most recently run first. Raises StoreError if the directory has a newer format."""
         journals = by_date(journals_in(self._directory))
         names = [path.name.partition("-")[0] for path in reversed(journals)]
         recorded = (path.stem for path in self._folder.glob("*.json"))
@@ -101,7 +101,7 @@ class Simulations:
         return (name for name in itertools.chain([key], later) if name not in used)
 
     def reserve(self, simulation: StoredSimulation) -> bool:
-        """False if another run has just taken its name."""
+        """Return False if another run has just taken its name."""
         self._folder.mkdir(parents=True, exist_ok=True)
         try:
             with (self._folder / f"{simulation.name}.json").open("x") as file:

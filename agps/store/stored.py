@@ -42,7 +42,8 @@ class StoredRun:
 
     @property
     def points(self) -> Sequence[Evaluation]:
-        """The history, but with cases one entry for each point that has finished or failed, with all its outputs.
+        """Return the history, but with cases one entry for each point that has finished or failed, with all its
+        outputs.
 
         Of a sweep, it leaves out the simulations that only checked the cache. Those have no id.
         """
@@ -61,7 +62,7 @@ class StoredRun:
 
 
 def load(path: str | os.PathLike[str]) -> StoredRun:
-    """The latest run in a cache directory, or that of one journal file. It may still be running.
+    """Read the latest run in a cache directory, or that of one journal file. It may still be running.
 
     Raises:
         StoreError: There is no run there, or its format is newer than this agps.

@@ -69,7 +69,7 @@ def kind_of(cell: str) -> Kind:
 
 
 def typed_kind(cell: str) -> Kind:
-    """As `kind_of`, with the marks that people type for a missing value."""
+    """Act as `kind_of` does, but know the marks that people type for a missing value."""
     found = Kind.NUMBER if is_plain(cell) else kind_of(cell)
     return Kind.NO_VALUE if found is Kind.TEXT and _TYPED_GAP.fullmatch(cell) else found
 
@@ -79,7 +79,7 @@ def is_numeric(cell: str) -> bool:
 
 
 def is_like_a_number(cell: str) -> bool:
-    """Also one that cannot be read, such as 40.n, 12% or <0.01."""
+    """Tell whether it looks like a number, even one that cannot be read, such as 40.n, 12% or <0.01."""
     return is_numeric(cell) or bool(_NUMBER_LIKE.fullmatch(cell) and not is_date_or_time(cell))
 
 
@@ -91,7 +91,7 @@ def rough_value(cell: str) -> float:
 def numbers(
     blocks: Sequence[str], lines: Sequence[int], neighbours: Sequence[str], dialect: Dialect, by_people: bool
 ) -> tuple[NDArray[np.float64], str]:
-    """A column's values, with NaN for the numbers that are `missing`, and its decimal mark.
+    """Return a column's values, with NaN for the numbers that are `missing`, and its decimal mark.
 
     Each block holds cells, one to a line. `neighbours` are other cells of the table, which may show the mark.
     `by_people`: whether 1.234 may be over a thousand with no sign of that in its column. A program's never is.
@@ -148,7 +148,7 @@ def _decimal_mark(
 
 
 def _mark_shown_by(cell: str) -> str:
-    """The decimal mark, if this number leaves no doubt of it."""
+    """Return the decimal mark, if this number leaves no doubt of it."""
     point, comma = cell.rfind("."), cell.rfind(",")
     if point == comma or _EITHER.fullmatch(cell):
         return ""
@@ -157,7 +157,7 @@ def _mark_shown_by(cell: str) -> str:
 
 
 def no_number(cell: str) -> str:
-    """The fault of a row with this cell."""
+    """Return the fault of a row with this cell."""
     has_suffix = re.fullmatch(r"[-+]?[0-9.]+ ?(?:[^\W\d]+|%)", cell)
     return f"where {cell!r} is no number" + "; let the program print plain numbers, with no suffix" * bool(has_suffix)
 
@@ -172,7 +172,7 @@ def is_rule(line: str) -> bool:
 
 
 def is_drawn(line: str) -> bool:
-    """A rule that cannot be a row of dashes for missing values."""
+    """Return a rule that cannot be a row of dashes for missing values."""
     return is_rule(line) and bool(re.search(r"[-=_~*#\u2500-\u257f]{3}", line))
 
 
@@ -186,13 +186,13 @@ def is_comment(line: str) -> bool:
 
 
 def has_vectors(line: str) -> bool:
-    """Whether it is a row of numbers of which some are grouped, as in 0.5 (1 2 3)."""
+    """Tell whether it is a row of numbers of which some are grouped, as in 0.5 (1 2 3)."""
     words = line.split() if _VECTOR.search(line) else []
     return bool(words) and all(is_numeric(word.strip("()[]")) for word in words)
 
 
 def separator_of(line: str) -> str | None:
-    """The first that parts this line into cells of which one is a number, and none is several."""
+    """Return the first that parts this line into cells of which one is a number, and none is several."""
     if has_vectors(line) and not re.search(r"[)\]] *\t\s*[-+.0-9]", line):  # there, the tabs count the columns
         return BLANKS
     for separator in (";", "\t", "|", ",", BLANKS):
@@ -210,7 +210,7 @@ def separator_of(line: str) -> str | None:
 
 
 def _parts_a_word(line: str, separator: str) -> bool:
-    """As in 1,0.5,2, which blanks alone would leave as text."""
+    """Tell whether the mark parts a word such as 1,0.5,2, which blanks alone would leave as text."""
     return any(not is_numeric(word) and sum(map(is_numeric, word.split(separator))) > 1 for word in line.split())
 
 
@@ -236,7 +236,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def spans(line: str) -> list[Span]:
-    """Of the cells between blanks. Numbers that touch are parted where their form shows how."""
+    """Return the spans of the cells between blanks. Numbers that touch are parted where their form shows how."""
     found: list[Span] = []
     for token in _TOKEN.finditer(line.translate(_NO_BRACKETS) if has_vectors(line) else line):
         if text := token[0].rstrip(",;|"):
@@ -249,7 +249,7 @@ def spans(line: str) -> list[Span]:
 
 
 def cut_like(line: str, model: str) -> list[str] | None:
-    """The cells of a line whose fixed-width fields touch, by those of a row in which they do not."""
+    """Return the cells of a line whose fixed-width fields touch, by those of a row in which they do not."""
     edges = [0, *(end for _, end in spans(model))]
     if len(line.rstrip()) != edges[-1]:
         return None
@@ -283,13 +283,15 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def is_labelled_like(cells: Sequence[str], row: Sequence[str]) -> bool:
-    """Whether a line that begins with a word goes on as this row does, with as many decimals."""
+    """Tell whether a line that begins with a word goes on as this row does, with as many decimals."""
     forms = [[len(cell.partition(".")[2]) if is_numeric(cell) else None for cell in each[1:]] for each in (cells, row)]
     return forms[0] == forms[1] and any(forms[0]) and not re.search("[=:]", "".join(cells))
 
 
 def footer_length(rows: Sequence[Sequence[str]]) -> int:
-    """How many of the last rows are a count and a word where the others have numbers, as "2 WARNINGS 9999" is."""
+    """Return how many of the last rows are a count and a word where the others have numbers, as "2 WARNINGS
+    9999" is.
+    """
 
     def words(row: Sequence[str]) -> set[int]:
         pairs = enumerate(

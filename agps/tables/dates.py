@@ -21,7 +21,7 @@ _DATE = re.compile(r"([0-9]{1,4})([-./])([0-9]{1,2})\2([0-9]{1,4})(?:[T, ]+(.+))
 
 
 def moments(cells: Sequence[Any], lines: Sequence[int], date_format: str | None) -> list[Moment | None]:
-    """None for a gap. The order of day and month is taken from the whole column."""
+    """Return None for a gap. The order of day and month is taken from the whole column."""
     texts = [each for each in cells if isinstance(each, str)]
     day_first = None if date_format else _day_comes_first(texts)
     _refuse_half_converted(cells, lines)
@@ -35,7 +35,7 @@ def moments(cells: Sequence[Any], lines: Sequence[int], date_format: str | None)
 
 
 def moment(cell: Any, date_format: str | None = None, day_first: bool | None = None) -> Moment | None:
-    """Raises ValueError, worded to follow the cell."""
+    """Raise ValueError, worded to follow the cell."""
     if isinstance(cell, np.datetime64 | np.timedelta64):
         cell = cell.astype("datetime64[us]" if isinstance(cell, np.datetime64) else "timedelta64[us]").item()
     if cell is None or str(cell).strip().casefold() in ("", "nan", "nat", "<na>"):
@@ -63,7 +63,7 @@ def moment(cell: Any, date_format: str | None = None, day_first: bool | None = N
 def elapsed(
     times: Sequence[Moment | None], lines: Sequence[int], origin: Moment | str | None, unit: str
 ) -> NDArray[np.float64]:
-    """With NaN for a gap."""
+    """Return the elapsed times, with NaN for a gap."""
     known = [(each, line) for each, line in zip(times, lines, strict=True) if each is not None]
     kinds = {_kind(each): line for each, line in reversed(known)}
     if len(kinds) > 1:
@@ -138,7 +138,7 @@ def _written_date(text: str, day_first: bool | None) -> dt.datetime:
 
 
 def _day_comes_first(texts: Sequence[str]) -> bool | None:
-    """None unless some number over 12 shows it."""
+    """Return None unless some number over 12 shows it."""
     dates = [date for text in texts if (date := _DATE.fullmatch(text.strip())) and len(date[1]) < 4]
     first, second = (any(int(date[group]) > 12 for date in dates) for group in (1, 3))
     return first if first != second else None

@@ -79,18 +79,21 @@ class Head:
         return [line for _, line in self.taken[max(index - 60, 0) : index]]
 
     def below(self, index: int) -> Iterator[str]:
-        """Those that hold something."""
+        """Yield those that hold something."""
         nearby = islice(self.since(index + 1), 4 * SAMPLE)
         return (line for line in nearby if not (is_blank(line) or is_rule(line) or is_comment(line)))
 
     def headers(self, index: int, rows: Sequence[str], separator: str, numeric: Sequence[int] = ()) -> Headers:
-        """For the rows from this index on."""
+        """Return the headers for the rows from this index on."""
         stated = [line for _, line in self.taken[self.top - 1 : index]] if self.dialect.header else []
         stated[1:] = [line for line in stated[1:] if is_units(split(line, separator))][:1]
         return Headers(self.above(index) if self.dialect.header is None else stated, rows, separator, numeric)
 
     def chosen(self, index: int, separator: str, header: str | None) -> Dialect:
-        """With what was found for the table that begins at this index. A header in the title has no number."""
+        """Return the dialect with what was found for the table that begins at this index.
+
+        A header in the title has no number.
+        """
         number = next((number - self.offset for number, line in self.taken[:index][::-1] if line == header), None)
         found = self.dialect.header or (False if number is None else number or None)
         return replace(self.dialect, separator=separator, header=found)
@@ -159,7 +162,7 @@ class Form:
         return set(self.kinds(cells)[is_indexed:]) == {Kind.TEXT}
 
     def is_spoilt(self, cells: Sequence[str]) -> bool:
-        """Whether it may be a row with a mistyped or missing number."""
+        """Tell whether it may be a row with a mistyped or missing number."""
         if is_units(cells) and Kind.TEXT in map(typed_kind, cells):
             return False
         typed = (re.match(r"[-+(<>~]?[0-9.]+(?!\w)", cell) or typed_kind(cell) is not Kind.TEXT for cell in cells)
@@ -170,7 +173,10 @@ class Form:
 
 
 def separator_of_texts(lines: Sequence[str]) -> str | None:
-    """The mark that parts the most lines, a header among them, for cells that may all be texts. One column has none."""
+    """Return the mark that parts the most lines, a header among them, for cells that may all be texts.
+
+    One column has none.
+    """
     first, counts = lines[:20], dict[str, int]()
     for mark in (";", "\t", "|", ",", BLANKS):
         parted = [cells for line in first if len(cells := split(line, mark)) > 1]
@@ -197,7 +203,7 @@ class _Candidate:
 
     @property
     def is_repeated(self) -> bool:
-        """Whether the next line has its form."""
+        """Tell whether the next line has its form."""
         return any(
             len(cells) == len(self.cells) and starts_with_a_number(cells) != self.is_labelled
             for cells in self.following[:1]
@@ -215,7 +221,7 @@ class _Candidate:
 
     @property
     def is_heading(self) -> bool:
-        """As "step 2" is, or "time,100,200"."""
+        """Tell whether it is a heading, as "step 2" is, or "time,100,200"."""
         given = filled(self.cells)
         if not self.following or not all(map(starts_with_a_number, self.following)):
             return False
@@ -229,7 +235,10 @@ class _Candidate:
 
     @cached_property
     def is_numbering(self) -> bool | None:
-        """Whether it is the 0, 1, 2 with which pandas heads unnamed columns. None if it may be that, or a row."""
+        """Tell whether it is the 0, 1, 2 with which pandas heads unnamed columns.
+
+        Return None if it may be that, or a row.
+        """
         given = filled(self.cells)
         if self.head.dialect.header is not None or given != list(map(str, range(len(given)))) or not self.following:
             return False
@@ -244,7 +253,7 @@ class _Candidate:
 
     @cached_property
     def count(self) -> int | None:
-        """The number of rows that it announces, as the "step rows" of LAMMPS does."""
+        """Return the number of rows that it announces, as the "step rows" of LAMMPS does."""
         place = min(len(self.cells) - 1, 1)
         if self.is_labelled or not (self.cells[0].isdecimal() and self.cells[place].isdecimal()) or not self.following:
             return None
@@ -302,7 +311,9 @@ class _Candidate:
 
 
 def find_layout(head: Head, columns: Sequence[Column] = (), form: Form | None = None) -> Layout:
-    """Of the first table with these columns in a listing, or of the one that gives a whole file its `form`."""
+    """Find the layout of the first table with these columns in a listing, or of the one that gives a whole file its
+    `form`.
+    """
     if form:
         return _by_form(head, form)
     names = [column for column in columns if isinstance(column, str)]
@@ -554,7 +565,7 @@ def _settle_commas(first: _Candidate, columns: Sequence[Column]) -> None:
 
 
 def _has_decimal_commas(head: Head, index: int, rows: Sequence[str]) -> bool:
-    """Whether rows such as "1,5 web" part at their blanks, as the header above them or the user's decimal says."""
+    """Tell whether rows such as "1,5 web" part at their blanks, as the header above them or the user's decimal says."""
     words = [row.split() for row in rows]
     if head.dialect.separator or not all(len(row) > 1 and all(is_numeric(w) for w in row if "," in w) for row in words):
         return False
@@ -567,7 +578,7 @@ def _has_decimal_commas(head: Head, index: int, rows: Sequence[str]) -> bool:
 
 
 def _is_one_number(head: Head, index: int, rows: Sequence[str], is_shown: bool, is_headed: bool = True) -> bool:
-    """Whether rows such as 1,5 are one number each. Only a header, or the user, can tell."""
+    """Tell whether rows such as 1,5 are one number each. Only a header, or the user, can tell."""
     dialect, header = head.dialect, _texts_above(head, index)[-1:] * is_headed
     is_single = rows and all(re.fullmatch(r"\s*[-+−]?[0-9.,]+(?:[eEdD][-+]?[0-9]+)?\s*", row) for row in rows)
     if dialect.separator or not is_single or any(len(split(line, ",")) > 1 for line in header):

@@ -27,7 +27,7 @@ class TableTooLongError(TableError):
 
 
 def without_options(fault: str) -> str:
-    """For a file that is given by its path alone: only the fixes that change the file are left."""
+    """Return the message for a file that is given by its path alone, with only the fixes that change the file."""
     fault = re.sub(r",? or give (?:\w+ = |the column's number).*", "", fault)
     fault = re.sub(r"name one, as in sheet.*", "keep only one", fault)
     return re.sub(r"give its number instead.*", "rename all but one", fault)
@@ -72,17 +72,17 @@ class Dialect:
 
     @property
     def marks(self) -> list[str]:
-        """Those of `missing`, as texts."""
+        """Return those of `missing`, as texts."""
         given = self.missing if isinstance(self.missing, tuple) else [self.missing]
         return [str(each).strip() for each in given if each is not None]
 
     def masked(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """With NaN for each number that is `missing`, however the table spells it."""
+        """Put NaN for each number that is `missing`, however the table spells it."""
         marks = [float(each) for each in self.marks if re.fullmatch(r"[-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?", each)]
         return np.where(np.isin(values, marks), np.nan, values) if marks else values
 
     def unmarked(self, lines: Iterable[str]) -> Iterator[str]:
-        """With nan for each text that is `missing`, so that its row has the form of the others."""
+        """Put nan for each text that is `missing`, so that its row has the form of the others."""
         texts = sorted((each for each in self.marks if not re.fullmatch(r"[-+0-9,]*[0-9]|", each)), key=len)[::-1]
         if not texts:
             return iter(lines)

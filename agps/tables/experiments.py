@@ -25,7 +25,9 @@ class Picker(NamedTuple):
         return [*self.where, *([] if self.by is None else [self.by])]
 
     def all_rows(self, cells: Mapping[Column, Any], groups: Mapping[str | None, Indices]) -> list[Indices]:
-        """Of each of these cases, whatever `where` says: one channel may begin later than its experiment."""
+        """Return the rows of each of these cases, whatever `where` says, since one channel may begin later than its
+        experiment.
+        """
         if self.by is None:
             return list(groups.values())
         rows: dict[str | None, list[int]] = {}
@@ -36,7 +38,7 @@ class Picker(NamedTuple):
     def groups(
         self, cells: Mapping[Column, Any], lines: Sequence[int], unit: str, skipped: dict[str, list[int]]
     ) -> dict[str | None, Indices]:
-        """The rows that count, by their case. Raises TableError if there are none. It adds to `skipped`."""
+        """Return the rows that count, by their case. Raises TableError if there are none. It adds to `skipped`."""
         kept = np.ones(len(lines), bool)
         for column, values in self.where.items():
             labels, matching = list(map(_label, cells[column])), set[str]()

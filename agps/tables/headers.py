@@ -47,7 +47,7 @@ class Headers:
 
     @cached_property
     def readings(self) -> list[tuple[list[str], str]]:
-        """Each way to name the columns, with its line. The likeliest is first."""
+        """Return each way to name the columns, with its line. The likeliest is first."""
         found = [(cells, line) for line in self._lines for cells in self._readings(line)]
         index = {line: at for at, line in enumerate(self._above)}
         units = []
@@ -65,7 +65,7 @@ class Headers:
         return [*found, *units]
 
     def find(self, name: str) -> tuple[int, str, str]:
-        """The index of the column, what the header calls it, and that line."""
+        """Return the index of the column, what the header calls it, and that line."""
         # In a listing, a title may look like a header, and a header like units, so the very name goes first.
         exact = [] if self._numeric else [each for each in self.readings if name in map(bare, each[0])]
         for cells, line in exact or self.readings:
@@ -81,7 +81,7 @@ class Headers:
         raise TableError(self._why_not(name))
 
     def fitting_line(self) -> str | None:
-        """The line above the rows, or above their units, if it has a cell for each column."""
+        """Return the line above the rows, or above their units, if it has a cell for each column."""
         line = next((line for line in self._lines if not _UNITS.fullmatch(line)), None)
         return line if line and any(self._readings(line)) else None
 
@@ -111,7 +111,7 @@ class Headers:
         return f"has no column {name!r} above {row!r}; {f'did you mean {close[0]!r}?' if close else listed}"
 
     def _readings(self, line: str) -> Iterator[list[str]]:
-        """The likeliest way to give each column one cell of this line, and any list of names in brackets."""
+        """Yield the likeliest way to give each column one cell of this line, and any list of names in brackets."""
         line = uncommented(line)
         if cells := next(filter(self._spans, self._ways(line)), None):
             yield cells
@@ -172,7 +172,7 @@ class Headers:
 
 
 def _columns(rows: Sequence[str]) -> list[Span]:
-    """Where each column lies, if the rows are lined up."""
+    """Return where each column lies, if the rows are lined up."""
     each = [spans(row) for row in rows]
     if len(set(map(len, each))) > 1:
         return []
@@ -216,7 +216,7 @@ def _components(line: str, row: str) -> Iterator[list[str]]:
 
 
 def place_of(column: str | int, names: Sequence[str]) -> int:
-    """The index of a column that is given by one of these names, or by its number from 1."""
+    """Return the index of a column that is given by one of these names, or by its number from 1."""
     if isinstance(column, int):
         if not 1 <= column <= len(names):
             raise TableError(f"has no column {column}; give a header, or a number from 1 to {len(names)}")
@@ -240,7 +240,10 @@ def _no_column(name: str, names: Sequence[str]) -> str:
 
 
 def bare(name: str) -> str:
-    """Without its unit, or EnergyPlus's [C](Hourly). u[0] is an element, and v(out) a name as a whole."""
+    """Return a header without its unit, or EnergyPlus's [C](Hourly).
+
+    u[0] is an element, and v(out) a name as a whole.
+    """
     return re.sub(rf"(?:\s{_UNIT}|\[(?![0-9]+\])[^\]]*\]|\s*\[[^\]]*\]\([^)]*\))\Z", "", spaced(name))
 
 

@@ -23,7 +23,7 @@ _FALSE = re.compile("(?i)false|falsch|faux|falso")
 
 class Listing:
     def __init__(self, path: str | os.PathLike[str], most: int) -> None:
-        """Raises OSError, or TableError, whose text is worded to follow the name of the file."""
+        """Raise OSError, or TableError, whose text is worded to follow the name of the file."""
         read = read_lines(path, None, Dialect(), most, lambda: None)
         lines = [(number, line) for number, line in read.numbered() if not (is_blank(line) or is_rule(line))]
         separator = (
@@ -68,7 +68,7 @@ class Listing:
         return cells
 
     def values(self, name: str, words: Collection[str] = ()) -> list[Any]:
-        """All numbers or all texts, but for these words in lower case. None is a gap, and 007 is a text."""
+        """Return all numbers or all texts, but for these words in lower case. None is a gap, and 007 is a text."""
         cells = dict(zip(self.lines, self.texts(name), strict=True))
         said = {number: cell.lower() for number, cell in cells.items() if cell.lower() in words}
         values = self._values(name, cells | dict.fromkeys(said, ""))

@@ -111,13 +111,13 @@ class DataTable:
         """Each column's header, which may be empty."""
 
     def place_of(self, column: Column) -> int:
-        """Its index. A header is also found without its unit, or in another case. Raises TableError."""
+        """Return its index. A header is also found without its unit, or in another case. Raises TableError."""
         return place_of(column, self.names) if isinstance(column, int) else self._layout.headers.find(column)[0]
 
     def select(
         self, columns: Sequence[Column], *, texts: Collection[Column] = (), optional: Collection[Column] = ()
     ) -> Selection:
-        """The rows that have a value in each of these columns. Raises TableError, also if there are none.
+        """Return the rows that have a value in each of these columns. Raises TableError, also if there are none.
 
         Those among `texts` are read as they stand. A gap in one that is `optional` is NaN or "", and skips no row.
         """
@@ -169,7 +169,7 @@ class DataTable:
         return Selection(chosen, names, array("q", numbered[kept].tobytes()), skipped, places, doubts, dialect)
 
     def _rows(self, skipped: dict[str, list[int]]) -> Iterator[Row]:
-        """Raises TableError for one whose cells may have slipped into other columns."""
+        """Raise TableError for one whose cells may have slipped into other columns."""
         layout, form, separator = self._layout, self._form, self._layout.separator
         headers = [split(line, separator) for _, line in layout.headers.readings]
         headers += [
@@ -219,7 +219,7 @@ class DataTable:
         yield from last
 
     def _may_be_last(self, cells: list[str]) -> bool:
-        """Whether it is no note or total, if it stands last. A mistyped number must not make it pass for one."""
+        """Tell whether it is no note or total, if it stands last. A mistyped number must not make it pass for one."""
         first = next(filter(None, cells), "")
         if SUMMARY.fullmatch(first) and sum(first in row for row in self._form.rows) < 2:
             return False
@@ -230,7 +230,7 @@ class DataTable:
         return has_number(cells) or len(filled(cells)) > len(self._form.numeric)
 
     def _is_short(self, number: int, line: str, cells: list[str]) -> bool:
-        """Raises TableError if it is too long: a remark may follow, but a number may be half of one with a comma."""
+        """Raise TableError if it is too long: a remark may follow, but a number may be half of one with a comma."""
         separator, last = self._layout.separator, self._form.numeric[-1]
         first = min(self._width, last + 1) if len(cells) > len(self._layout.cells) and separator != ";" else self._width
         if len(cells) > self._named and has_number(cells[first:]):
@@ -241,7 +241,7 @@ class DataTable:
         return len(cells) <= last and has_number(cells)
 
     def _joined(self, block: Sequence[Row], cells: list[str], name: str) -> str:
-        """A column's cells as `numbers` takes them, with nan for a gap."""
+        """Return a column's cells as `numbers` takes them, with nan for a gap."""
         if not self._is_sheet and _PLAIN_BLOCK.fullmatch((text := "\n".join(cells)) + "\n"):
             return text
         for at, (number, line, _) in enumerate(block):
@@ -269,7 +269,7 @@ class DataTable:
 
 
 def suspect_marks(values: NDArray[np.float64], name: str, lines: Sequence[int]) -> list[str]:
-    """A doubt for each customary mark of a missing reading that lies far outside the other values."""
+    """Return a doubt for each customary mark of a missing reading that lies far outside the other values."""
     is_mark = np.isin(values, _CUSTOMARY_MARKS)
     if not is_mark.any() or not len(others := values[~is_mark & np.isfinite(values)]):
         return []
@@ -290,7 +290,7 @@ def read_table(
     most: int = MOST_ROWS,
     check: Callable[[], None] = lambda: None,
 ) -> DataTable:
-    """Raises OSError, or TableError, whose text is worded to follow the name of the file.
+    """Raise OSError, or TableError, whose text is worded to follow the name of the file.
 
     `sheet` names one of a workbook's. `check` is called every few thousand rows, and may raise to stop the reading.
     """

@@ -107,7 +107,7 @@ class _Rows:
         self.recent = deque[str](maxlen=30)
 
     def take(self, source: Iterator[tuple[int, str]], judge: "_Gaps", most: int) -> bool:
-        """Returns whether the table reaches the end of the text."""
+        """Return whether the table reaches the end of the text."""
         layout, gap = self._layout, list[tuple[int, str]]()
         separator, count = None if layout.separator == BLANKS else layout.separator, len(layout.cells)
         checked, stores = {self._key, *layout.wanted}, list(zip(layout.wanted, self._cells, strict=True))
@@ -163,13 +163,13 @@ class _Rows:
         return True
 
     def values(self, dialect: Dialect) -> tuple[list[NDArray[np.float64]], Dialect]:
-        """With the dialect's decimal mark filled in."""
+        """Return the values, and the dialect with its decimal mark filled in."""
         nearby = [cell for line in (*self._layout.sample, *self.recent) for cell in split(line, self._layout.separator)]
         found = [numbers(["\n".join(cells)], self.lines, nearby, dialect, by_people=False) for cells in self._cells]
         return [values for values, _ in found], replace(dialect, decimal=min(mark for _, mark in found))
 
     def _odd_row(self, line: str) -> list[str]:
-        """Its cells, or none if it is no row."""
+        """Return its cells, or none if it is no row."""
         layout = self._layout
         if is_comment(line) or (self._is_labelled and self._is_other_text(line)):
             return []
@@ -189,7 +189,7 @@ class _Rows:
         )
 
     def _is_other_text(self, line: str) -> bool:
-        """Which has the form of a row with a label."""
+        """Tell whether it is other text that has the form of a row with a label."""
         is_setting = bool(re.search(r"=|:(?!\S)", line)) != bool(re.search(r"=|:(?!\S)", self._layout.model))
         is_title = self._after and self._after.search(line)
         return bool(is_setting or is_title or line == self._layout.header or PAGE_MARK.search(line))
@@ -220,7 +220,7 @@ class _Rows:
 
 
 def _form(cell: str) -> str:
-    """What follows the whole digits, with all digits and signs alike."""
+    """Return what follows the whole digits, with all digits and signs alike."""
     return re.sub("[0-9+-]", "0", re.sub(r"\A[-+−]?[0-9]*", "", cell))
 
 
@@ -244,17 +244,17 @@ class _Keys:
 
     @property
     def are_near(self) -> bool:
-        """Whether the following one is at most a few steps further on."""
+        """Tell whether the following one is at most a few steps further on."""
         return 0 < self._steps_to(self.following) <= NEAR
 
     @property
     def turn_back(self) -> bool:
-        """Whether they were in order, and the following one is not."""
+        """Tell whether they were in order, and the following one is not."""
         were_in_order = (rough_value(self.before_last or self.first) - rough_value(self.first)) * self._step >= 0
         return self.restart or (were_in_order and self._steps_to(self.following) < 0)
 
     def lead_to(self, key: str | None) -> bool:
-        """Whether that is the next in equal steps."""
+        """Tell whether that is the next in equal steps."""
         return abs(self._steps_to(key) - 1) <= 1 / 99
 
     @property
@@ -281,7 +281,10 @@ class _Gaps:
         self._spacing: list[str] = []  # the blank lines or rules that last stood between two rows
 
     def goes_on(self, gap: Gap, keys: _Keys, row: str | None) -> bool:
-        """With the `row` after the gap. Raises TableError if a line of the gap is a broken row, or if in doubt."""
+        """Tell whether the table goes on with the `row` after the gap.
+
+        Raises TableError if a line of the gap is a broken row, or if in doubt.
+        """
         texts = [(number, line) for number, line in gap if not self._is_filler(line)]
         if self._has_another_header(texts, keys, row):
             return False
@@ -319,7 +322,7 @@ class _Gaps:
         return not texts or not keys.restart
 
     def _has_another_header(self, texts: Gap, keys: _Keys, row: str | None) -> bool:
-        """One that is written as a comment, above the first line that is none."""
+        """Return one that is written as a comment, above the first line that is none."""
         comments = list(takewhile(lambda text: _is_aside(text[1]), texts))
         below = texts[len(comments)][1] if len(comments) < len(texts) else row
         if not comments or below is None or any(_plain(line) == self._header for _, line in comments):
@@ -341,7 +344,7 @@ class _Gaps:
         return is_blank(line) or is_rule(line) or is_stars
 
     def _is_like_the_title(self, line: str) -> bool:
-        """As that of another step or set is."""
+        """Tell whether it is like the title, as that of another step or set is."""
         text = _plain(line)
         if not self._title or text in (self._title, self._header) or starts_with_a_number(text.split()):
             return False
@@ -375,7 +378,7 @@ class _Gaps:
             raise TableError.at(number, line, "in the middle of the table; keep other output out of it")
 
     def _has_the_form(self, line: str, cells: list[str]) -> bool:
-        """Whether it has something like a number wherever the rows have one."""
+        """Tell whether it has something like a number wherever the rows have one."""
         model = self._layout.cells
         if len(cells) != len(model) or (self._is_labelled and re.search(r"=|:(?!\S)", line)):
             return False
@@ -418,7 +421,7 @@ class _NextTableDetector:
         self._has_commented_header = is_comment(layout.header or "")
 
     def begins_at_comment(self, number: int, line: str, row: str, keys: _Keys) -> bool:
-        """Whether this comment is the header of `row`, whose first cell is the following key."""
+        """Tell whether this comment is the header of `row`, whose first cell is the following key."""
         cells = split(row, self._layout.separator)
         if not self._heads(line, row) or (len(cells) == 1 and len(self._words(line)) > 1):
             return False
@@ -457,7 +460,7 @@ class _NextTableDetector:
         return Headers([line], [row], self._layout.separator).fitting_line() is not None
 
     def _is_other_row(self, line: str) -> bool:
-        """Of a table of another width, which lies between."""
+        """Tell whether it is a row of a table of another width, which lies between."""
         cells = split(line, self._layout.separator)
         return len(filled(cells)) > 1 and starts_with_a_number(cells) and is_mostly_numbers(cells)
 

@@ -189,7 +189,10 @@ class LastingContract:
     """
 
     async def _sweep(self, evaluator: Any, a: float, folder: Path, until: str | None = None) -> tuple[list[str], Any]:
-        """The ids that were started, and the table. It is stopped once the simulator has written the file `until`."""
+        """Return the ids that were started, and the table.
+
+        It is stopped once the simulator has written the file `until`.
+        """
         events: list[agps.events.Event] = []
         stop = anyio.Event()
 

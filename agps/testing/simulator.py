@@ -31,7 +31,9 @@ def simulate(a: float, b: float, eps: float, folder: str | Path) -> float:
 
 
 def simulate_arrays(a: float, eps: float) -> dict[str, Any]:
-    """The cost a, and a `curve` of eps numbers, the first of which are those that are most easily lost on the way."""
+    """Return the cost a, and a `curve` of eps numbers, the first of which are those that are most easily lost on the
+    way.
+    """
     awkward = [math.nan, a / 3, -0.0, math.inf, -math.inf, 5e-324, sys.float_info.max]
     rest = [0.0 if place % 10 else -a / place for place in range(len(awkward), int(eps))]  # zeros are quick to write
     return {"cost": a, "curve": awkward[: int(eps)] + rest}

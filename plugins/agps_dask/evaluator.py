@@ -48,7 +48,7 @@ class DaskEvaluator:
 
     @property
     def fingerprint(self) -> Evaluator:
-        """The inner evaluator's, so that a run can move between a laptop and a cluster."""
+        """Return the inner evaluator's, so that a run can move between a laptop and a cluster."""
         return self._inner
 
     @property

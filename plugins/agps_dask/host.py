@@ -114,7 +114,7 @@ async def _evaluate(evaluator: Evaluator, request: Request, is_unwanted: Callabl
 
 
 def _reply_for(error: BaseException) -> Reply:
-    """By name, since the error itself may be of a class that the client cannot unpickle."""
+    """Name the kind of error, since the error itself may be of a class that the client cannot unpickle."""
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
     kind = next((name for name, kind in ERRORS.items() if isinstance(error, kind)), EvaluationError.__name__)
@@ -122,7 +122,7 @@ def _reply_for(error: BaseException) -> Reply:
 
 
 def simulate(name: str, key: str, request: Request) -> Reply:
-    """The Dask task."""
+    """Carry out one order, as a Dask task."""
     worker = get_worker()
 
     def is_abandoned() -> bool:

@@ -70,7 +70,7 @@ def proxy_for(url: SplitResult) -> str | None:
 
 
 def _exempts(entry: str, url: SplitResult) -> bool:
-    """Whether an entry of NO_PROXY covers the URL. One that cannot be read covers none."""
+    """Tell whether an entry of NO_PROXY covers the URL. One that cannot be read covers none."""
     scheme, _, pattern = entry.lower().rpartition("://")
     host = (url.hostname or "").rstrip(".")
     if not entry or scheme not in ("", "all", url.scheme):

@@ -62,11 +62,11 @@ class HttpEvaluator:
                 self._read_of_a_case = _read_of(reply, request.case)
 
     def uses(self) -> list[str]:
-        """What the server says that it reads of a case. No derived value is sent: a server works out its own."""
+        """Return what the server says that it reads of a case. No derived value is sent: a server works out its own."""
         return self._read_of_a_case
 
     async def surroundings(self) -> dict[str, str]:
-        """By address, what each server says of the files that its fingerprint leaves out."""
+        """Return by address what each server says of the files that its fingerprint leaves out."""
         if not self._surveyed:
             await self._survey()
         return dict(self._surroundings)
@@ -127,7 +127,7 @@ def _check_choices(reply: Reply, request: Request) -> None:
 
 
 def _read_of(reply: Reply, case: Case) -> list[str]:
-    """All of it, unless the server says otherwise."""
+    """Return all of it, unless the server says otherwise."""
     if not isinstance(read := _description(reply).get("case"), list):
         return ["case.*"]
     if not read:
@@ -138,7 +138,10 @@ def _read_of(reply: Reply, case: Case) -> list[str]:
 
 
 def _description(reply: Reply) -> dict[str, Any]:
-    """What a server says of itself. It need not answer GET at all, and gateways say 403 to a method they lack."""
+    """Return what a server says of itself.
+
+    It need not answer GET at all, and gateways say 403 to a method they lack.
+    """
     if reply.status != 403:
         reply.check_access()
     body = reply.result() if reply.status in (200, 409) else None

@@ -30,7 +30,7 @@ class Headers:
 
     @property
     def public(self) -> list[tuple[str, str]]:
-        """Those without a secret. They may select the simulation."""
+        """Return those without a secret. They may select the simulation."""
         return sorted(item for item in self._templates.items() if not PLACEHOLDER.search(item[1]))
 
     def filled(self) -> dict[str, str]:

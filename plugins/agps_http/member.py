@@ -92,7 +92,9 @@ class Backlog:
             call.answered, call.ahead = True, []
 
     async def _make_apart(self, call: Call, send: Send, outcome: Future[Reply]) -> None:
-        """In a thread that outlasts a cancellation, since only the reply tells that the server's worker is free."""
+        """Make the call in a thread that outlasts a cancellation, since only the reply tells that the server's worker
+        is free.
+        """
         over, ahead = threading.Event(), call.ahead
 
         def follow() -> None:

@@ -76,7 +76,7 @@ class Pool:
                 member.backlog.workers = workers
 
     async def simulate(self, route: str, body: object) -> Reply:
-        """The reply of the least busy member that gives one. Only its work on the point counts as time."""
+        """Return the reply of the least busy member that gives one. Only its work on the point counts as time."""
         troubles: dict[Member, NoReplyError] = {}
         if reply := await self._first_reply(functools.partial(self._simulate_on, route, encode(body)), troubles):
             return reply
@@ -88,7 +88,7 @@ class Pool:
         raise self._unavailable(troubles)
 
     async def inquire(self, route: str, body: object, limited: bool) -> Reply:
-        """The reply to a POST that simulates nothing. Without a limit, it may wait behind simulations."""
+        """Return the reply to a POST that simulates nothing. Without a limit, it may wait behind simulations."""
         troubles: dict[Member, NoReplyError] = {}
         ask = functools.partial(self._inquire_of, route=route, content=encode(body), limited=limited)
         if reply := await self._first_reply(ask, troubles, outwait_silence=False):
@@ -96,7 +96,7 @@ class Pool:
         raise self._unavailable(troubles)
 
     async def survey(self) -> list[Reply]:
-        """The replies to a GET of all members that are up, which is at least one."""
+        """Return the replies to a GET of all members that are up, which is at least one."""
         replies: dict[Member, Reply] = {}
         troubles: dict[Member, NoReplyError] = {}
         errors: list[AgpsError] = []

@@ -36,11 +36,11 @@ class Reply:
 
     @property
     def busy(self) -> bool:
-        """Whether it asks for the same request again, and so says nothing about the point."""
+        """Tell whether it asks for the same request again, and so says nothing about the point."""
         return self.status in BUSY or (self.retry_after > 0 and self.status >= 400 and self.status not in (409, 422))
 
     def json(self) -> Any:
-        """The body, or None if it is not JSON."""
+        """Return the body, or None if it is not JSON."""
         text = self.text.removeprefix("\ufeff")
         if "inf" in text or "nan" in text:
             text = BARE_WORDS.sub(lambda match: {"inf": "Infinity", "nan": "NaN"}.get(match[0], match[0]), text)
@@ -54,7 +54,7 @@ class Reply:
             raise EvaluatorUnavailableError(f"access refused; check token_env, headers and their secrets. {self}")
 
     def result(self) -> Any:
-        """The body of a successful reply. Any other raises the error for whoever has to act."""
+        """Return the body of a successful reply. Any other raises the error for whoever has to act."""
         self.check_access()
         if self.status == 409:
             if isinstance(body := self.json(), dict) and body.get("stop") is True:

@@ -75,7 +75,7 @@ class UMBridgeEvaluator:
         blocking(self._inspect, request, self._config_for(request))
 
     def uses(self) -> list[str]:
-        """A case's settings. No derived value is sent."""
+        """Return a case's settings. No derived value is sent."""
         return self._settings
 
     async def evaluate(self, request: Request) -> dict[str, float | list[float]]:
@@ -140,7 +140,7 @@ class UMBridgeEvaluator:
         raise self._positions.shifted(counted or given, given, self._model)
 
     async def _input(self, request: Request, config: dict[str, Any], limited: bool = False) -> list[list[float]]:
-        """The variables that are numbers, in their order, cut into the model's input vectors."""
+        """Return the variables that are numbers, in their order, cut into the model's input vectors."""
         sizes = await self._sizes("Input", config, limited)
         given = (each for each in request.variables.values() if not isinstance(each, str))
         numbers = [float(number) for each in given for number in getattr(each, "flat", [each])]
@@ -155,7 +155,10 @@ class UMBridgeEvaluator:
         return [list(itertools.islice(values, size)) for size in sizes]
 
     async def _sizes(self, side: str, config: dict[str, Any], limited: bool = False) -> list[int]:
-        """Of the "Input" or "Output" vectors. One request at a time, for a server may start a job to answer it."""
+        """Return the sizes of the "Input" or "Output" vectors.
+
+        One request at a time, for a server may start a job to answer it.
+        """
         config = {name: 1 if name == "seed" and name not in self._config else each for name, each in config.items()}
         key = side, encode(config)
         if self._asking and key not in self._known_sizes:
@@ -241,7 +244,7 @@ class Positions:
             )
 
     def hold(self, counted: list[int], sizes: list[int]) -> bool:
-        """Whether positions that were counted in vectors of some sizes surely mean the same in those of others."""
+        """Tell whether positions that were counted in vectors of some sizes surely mean the same in those of others."""
         return not self._in_doubt(counted, sizes)
 
     def shifted(self, counted: list[int], sizes: list[int], model: str) -> ProblemError:

@@ -43,7 +43,7 @@ def load(function: bytes | str, settings: Mapping[tuple[str, str], bytes]) -> Ca
 
 
 def uses(function: Any) -> list[str]:
-    """What it reads of a request's derived values and case."""
+    """Return what it reads of a request's derived values and case."""
     return list(function.uses()) if takes_names(function) else ["case.*"]
 
 
@@ -72,7 +72,7 @@ def call(function: Callable[..., Any], point: tuple[tuple[Any, ...], dict[str, A
 
 
 def is_plain(value: Any) -> bool:
-    """Whether it can be sent as it is, which spares the worker importing agps."""
+    """Tell whether it can be sent as it is, which spares the worker importing agps."""
     if type(value) in (list, tuple):
         return len(value) <= SMALL and all(isinstance(each, int | float) and is_plain(each) for each in value)
     if type(value).__module__ == "numpy" or type(value).__name__ == "Series":  # a fit checks its shape or labels
@@ -128,7 +128,7 @@ def kind_of(error: BaseException) -> str:
 
 
 def explain(error: BaseException) -> str:
-    """The cause first, then the traceback without the frames of this file and of importing."""
+    """Return the cause first, then the traceback without the frames of this file and of importing."""
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)

@@ -28,7 +28,7 @@ class Parcel:
 
 
 def pack(function: Callable[..., Any], snapshot_in_worker: Callable[[Parcel, list[Setting]], Any]) -> Parcel:
-    """The first way that gives the worker the same function: by name, with the caller's globals, or by value."""
+    """Return the first way that gives the worker the same function: by name, with the caller's globals, or by value."""
     files = {name: file for name, file in own_modules().items() if name not in ("__main__", "__mp_main__")}
     try:
         by_name = Parcel(pickled := _pickled(function), files=files)

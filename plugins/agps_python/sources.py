@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def pack(folder: str, function: str) -> dict[str, bytes]:
-    """The folder's modules and the function's own package, if the function is defined there."""
+    """Return the folder's modules and the function's own package, if the function is defined there."""
     root, top = Path(folder), function.partition(":")[0].partition(".")[0]
     if not (root / f"{top}.py").is_file() and not (root / top).is_dir():
         return {}

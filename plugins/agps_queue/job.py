@@ -201,7 +201,7 @@ def _lines_of(step: Step, is_later: bool) -> Iterator[str]:
 
 
 def _lock(descriptor: int, shared: bool) -> bool:
-    """False if someone else has it. A file system without locks counts as free."""
+    """Return False if someone else has it. A file system without locks counts as free."""
     try:
         disk.lock(descriptor, shared)
     except OSError as error:

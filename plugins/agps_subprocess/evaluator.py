@@ -143,7 +143,7 @@ class SubprocessEvaluator(GuardedEvaluator):
             warnings.warn(doubt, AgpsWarning, stacklevel=1)
 
     def uses(self) -> Collection[str]:
-        """The names that placeholders take, as `validate` has found them."""
+        """Return the names that placeholders take, as `validate` has found them."""
         names = {name for forms in self._forms.values() for name in forms.names}
         return {*names, *["case.name"] * ("case" in names), *["case.*"] * self._sends_json}
 
@@ -151,11 +151,11 @@ class SubprocessEvaluator(GuardedEvaluator):
         return self._rules.outputs.keys()
 
     def depends_on(self) -> list[Path]:
-        """The programs, and the other files that were named when `validate` last looked."""
+        """Return the programs, and the other files that were named when `validate` last looked."""
         return self._referred_to
 
     def named_files(self, request: Request) -> dict[str, Path]:
-        """The files whose names this request's case, precision or choices supply."""
+        """Return the files whose names this request's case, precision or choices supply."""
         forms, templates = self._forms_for(request), self._templates
         words = forms.supplied(request, in_command=True)
         names = [
@@ -174,7 +174,9 @@ class SubprocessEvaluator(GuardedEvaluator):
         return await run_cancellable(lambda cancellation: self._simulate(request, cancellation))
 
     async def explain(self, request: Request) -> tuple[dict[str, Value], list[Section]]:
-        """Like `evaluate`, but also gives titled texts: the commands, the templates, and each output's source."""
+        """Act as `evaluate` does, but also return titled texts: the commands, the templates, and each
+        output's source.
+        """
         sections: list[Section] = []
         return await run_cancellable(lambda cancellation: self._simulate(request, cancellation, sections)), sections
 

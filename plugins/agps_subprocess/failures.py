@@ -33,7 +33,7 @@ def is_stream(file: str) -> bool:
 
 
 def spoken(file: str) -> str:
-    """A file's name in a message."""
+    """Return a file's name in a message."""
     if found := re.fullmatch(r"agps-stdout(?:-([0-9]+))?\.txt", file):
         return "standard output" + f" of step {found[1]}" * bool(found[1])
     return file
@@ -72,7 +72,7 @@ def blame_start(label: str, program: str, error: OSError, has_run: bool) -> NoRe
 
 
 def check_room(folder: Path) -> None:
-    """Raises OSError on a full disk, where a log may have lost its last lines though the program exited with 0."""
+    """Raise OSError on a full disk, where a log may have lost its last lines though the program exited with 0."""
     with contextlib.suppress(FileNotFoundError):
         if shutil.disk_usage(folder).free < NEARLY_FULL:  # only writing tells, for some file systems report nothing
             with tempfile.TemporaryFile(dir=folder) as probe:
@@ -80,7 +80,7 @@ def check_room(folder: Path) -> None:
 
 
 def check_not_exhausted(error: Exception, last_lines: list[str], folder: Path) -> None:
-    """Raises EvaluatorUnavailableError if the error, or the program's last lines, show that something ran out."""
+    """Raise EvaluatorUnavailableError if the error, or the program's last lines, show that something ran out."""
     if isinstance(error, OSError) and error.errno in _EXHAUSTED:
         raise unusable(folder.parent, error.strerror) from error
     for line in filter(_FULL.search, last_lines):
@@ -126,14 +126,14 @@ class OutputTail:
         self.stdout, self.stderr = map(_without_frames, streams)
 
     def reason(self) -> str:
-        """The line that is likeliest to name the cause, if any sounds like one."""
+        """Return the line that is likeliest to name the cause, if any sounds like one."""
         alarms = _alarms(self.stderr)
         if alarms:  # what follows the first is mostly its consequence, but Python ends with what it died of
             return alarms[-1] if re.match(r"[\w.]+(?:Error|Exception)\b", alarms[-1]) else alarms[0]
         return "".join((_alarms(self.stdout) or _alarms(self._in_files))[-1:])
 
     def details(self, said: str, with_stdout: bool) -> list[str]:
-        """What `said` does not hold yet. Alarming lines are shown even if much has followed them."""
+        """Return what `said` does not hold yet. Alarming lines are shown even if much has followed them."""
         details = []
         for name, lines, count in (("stderr", self.stderr, 10), ("stdout", self.stdout, 5 * with_stdout)):
             ending = [*_alarms(lines[:-count])[-3:], *lines[-count:]] if count else []

@@ -120,13 +120,13 @@ class Files:
         return {name: self._digests.get(path) or _digest(path) for name, path in named.items()}
 
     def named(self, name: str) -> Path | None:
-        """The file that a simulation gets under a name that its case or level supplies, if there is one."""
+        """Return the file that a simulation gets under a name that its case or level supplies, if there is one."""
         if name in self.copies or not self.home:
             return self.copies.get(name)
         return self.home / name if name not in self._written and os.path.isfile(self.home / name) else None
 
     def _is_plain(self, name: str) -> bool:
-        """Whether it is neither one of the links within the run's folder, nor reached through one."""
+        """Tell whether it is neither one of the links within the run's folder, nor reached through one."""
         parts = (PurePath(name), *PurePath(name).parents) if self._inner_links else ()
         return not any(each.as_posix() in self._inner_links for each in parts)
 
@@ -151,7 +151,7 @@ class Files:
                 shutil.copy(source, folder / name)
 
     def check_links(self) -> None:
-        """After a simulation, which may have written through one."""
+        """Check the linked files after a simulation, which may have written through one."""
         for name in self._linked & self.copies.keys():
             if _size_and_date(path := self.copies[name]) != self._stamps[path]:
                 raise EvaluatorUnavailableError(

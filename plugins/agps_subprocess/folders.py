@@ -30,12 +30,12 @@ def _point(request: Request) -> dict[str, Any]:
 
 
 def _key(request: Request) -> str:
-    """The same for all cases of a point."""
+    """Return the same for all cases of a point."""
     return json.dumps(_point(request), default=str)
 
 
 def _case_folder(request: Request) -> str:
-    """Within the kept one. Any name makes a plain folder of its own."""
+    """Return the case's folder within the kept one. Any name makes a plain folder of its own."""
     return "" if request.case is None else disk.plain_name(request.case.name)
 
 
@@ -105,7 +105,7 @@ class Folders:
         disk.remove(folder)
 
     def failed(self, folder: Path, request: Request) -> bool:
-        """Whether the folder is kept. The first ones are, since messages have named them."""
+        """Tell whether the folder is kept. The first ones are, since messages have named them."""
         with self._lock:
             self._failed += 1
             kept = self._failed <= self._keep_failed
@@ -148,7 +148,7 @@ class Folders:
             disk.remove(folder)
 
     def staleness(self, answer: Request, simulation: str) -> list[str]:
-        """A warning, unless the kept folder is that of the answer."""
+        """Return a warning, unless the kept folder is that of the answer."""
         if not self._keep_best:
             return []
         point, kept_simulation = (

@@ -13,7 +13,7 @@ from agps.plugin import checks
 
 
 def inner_name(label: str, name: Any) -> str:
-    """A path that stays inside the run's folder."""
+    """Return a path that stays inside the run's folder."""
     path = PurePath(name if isinstance(name, os.PathLike) else checks.text(label, name))
     if path.anchor or ".." in path.parts or not path.parts:
         raise ProblemError(f"{label} is {str(name)!r}; give a name inside the run's own folder, such as {path.name!r}")
@@ -21,7 +21,7 @@ def inner_name(label: str, name: Any) -> str:
 
 
 def inner_folder(label: str, name: Any) -> str:
-    """The same, or "." for the run's folder itself."""
+    """Return the same, or "." for the run's folder itself."""
     return (
         "."
         if isinstance(name, str | os.PathLike) and name and PurePath(name) == PurePath()
@@ -150,7 +150,7 @@ class Command:
         return [list(words[start:end]) for start, end in pairwise([*self.starts, len(words)])]
 
     def earlier_step_with(self, place: int) -> int | None:
-        """An earlier step that has this word's file as an argument, and so may write it."""
+        """Return an earlier step that has this word's file as an argument, and so may write it."""
         path = self.path_at(place)
         for earlier in range(0 if path.anchor else self.starts[self.step_of(place)]):
             if earlier not in self.starts and self.path_at(earlier) == path:

@@ -89,7 +89,10 @@ def _follows_a_digit(match: re.Match[str]) -> bool:
 
 
 def _continues_a_word(match: re.Match[str]) -> bool:
-    """As in co2cost, 5V or 1.5E+03. But `step 12cost = 1.5` may be a line that lacks its break."""
+    """Tell whether it continues a word, as in co2cost, 5V or 1.5E+03.
+
+    But `step 12cost = 1.5` may be a line that lacks its break.
+    """
     if not _follows_a_digit(match):
         return False
     place = Place.at(match.string, match.start())
@@ -156,7 +159,7 @@ def _may_be_a_blank(source: str) -> bool:
 
 
 def _split(source: str) -> tuple[str, str, str]:
-    """What stands before, in and after the group."""
+    """Return what stands before, in and after the group."""
     opened: list[re.Match[str]] = []
     for token in _TOKEN.finditer(source):
         if token[0].startswith("("):
@@ -169,7 +172,7 @@ def _split(source: str) -> tuple[str, str, str]:
 
 
 def _last_sure_word(before: str, after: str) -> str:
-    """The last word before the group that every match must hold, if it is plain to see."""
+    """Return the last word before the group that every match must hold, if it is plain to see."""
     if "|" in re.sub(r"\([^()]*\)", "", before + after) or re.search(r"\\[xuUN0-9]", before):
         return ""
     depth, plain = 0, ""

@@ -32,7 +32,7 @@ _TOUCHING_FIELD = re.compile(r"-[0-9]*\.(?P<decimals>[0-9]+)(?P<exponent>[EDed][
 
 
 def parse(text: str) -> tuple[float, int] | None:
-    """The longest number that `text` begins with, and where it ends, whatever follows."""
+    """Return the longest number that `text` begins with, and where it ends, whatever follows."""
     found = _NUMBER.match(text.replace(MINUS, "-"))
     if not found:
         return None
@@ -48,7 +48,7 @@ def parse(text: str) -> tuple[float, int] | None:
 
 
 def read_number(text: str, separator: str = "") -> tuple[float, int] | None:
-    """Like `parse`, but None unless the number is whole and means one thing.
+    """Act as `parse` does, but return None unless the number is whole and means one thing.
 
     `separator`: a comma or a space, if it is known to part the fields here, and so is no part of a number.
     """
@@ -67,7 +67,7 @@ def read_number(text: str, separator: str = "") -> tuple[float, int] | None:
 
 
 def goes_on(text: str, end: int) -> bool:
-    """Whether more of the same quantity follows, as in `1'000`, `1.5 E+03` or `1.5 x 10^3`."""
+    """Tell whether more of the same quantity follows, as in `1'000`, `1.5 E+03` or `1.5 x 10^3`."""
     return bool(_GOES_ON.match(text, end))
 
 
@@ -105,7 +105,7 @@ _IN_THE_LABEL = re.compile(rf"[\[(]{_UNIT}[\])][^\S\n]*[=:]?[^\S\n]*\Z")
 
 
 def unit_beside(before: str, after: str) -> str:
-    """The unit that follows a number, or that ends its label in brackets. Empty if there is none."""
+    """Return the unit that follows a number, or that ends its label in brackets. It is empty if there is none."""
     has_brackets = before.rstrip(" \t\u00a0=:").endswith(("]", ")"))
     if not has_brackets and after.startswith("\n"):  # quick, for a million of them
         return ""

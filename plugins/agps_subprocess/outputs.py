@@ -95,7 +95,7 @@ class Output:
 
     @classmethod
     def of(cls, name: str, entry: object, defaults: dict[str, Any]) -> "Output":
-        """From an entry of `outputs`: a table of these fields, or just a marker."""
+        """Make one from an entry of `outputs`, which is a table of these fields or just a marker."""
         table: dict[str, Any] = dict(entry) if isinstance(entry, Mapping) else {"marker": entry}
         known = [field.name for field in fields(cls)]
         for key in table.keys() - known:
@@ -140,7 +140,7 @@ class Output:
         return found
 
     def matches_in(self, folder: Path) -> list[Path]:
-        """Of a name with a `*`."""
+        """Return the files that match a name with a `*`."""
         names = glob.glob("*".join(map(glob.escape, self.file.split("*"))), root_dir=folder) if "*" in self.file else []
         return [folder / name for name in sorted(names) if (folder / name).is_file() and not is_stream(name)]
 
@@ -166,7 +166,10 @@ class Output:
         return paths[0].as_posix()
 
     def _files(self, file: str, earlier: Sequence[Streams]) -> list[str]:
-        """In the order to try. Text is looked for in what all steps printed, and all else in what the last did."""
+        """Return the files in the order in which to try them.
+
+        Text is looked for in what all steps printed, and all else in what the last did.
+        """
         if file not in (STDOUT, STDERR) or not (self.marker or self.regex or self.after):
             return [file]
         names = [*(each.stdout if self.file == STDOUT else each.stderr for each in earlier), self.file]
@@ -287,7 +290,10 @@ def _find_in_json(file: TextFile, key: str | None, most: int) -> Finding:
 
 
 def _parse(text: str, file: TextFile) -> tuple[Any, int]:
-    """The whole text, or its last line, which is where a program that also logs puts it. And where that begins."""
+    """Return the whole text, or its last line, which is where a program that also logs puts it.
+
+    And where that begins.
+    """
     for start in dict.fromkeys([0, text.rstrip().rfind("\n") + 1]):
         try:
             return json.loads(text[start:], parse_int=float), start

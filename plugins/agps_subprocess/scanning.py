@@ -80,7 +80,7 @@ def is_long(file: TextFile) -> bool:
 
 
 def one_end(file: TextFile, last: bool) -> Window:
-    """As much of the end, or of the beginning, as a regex sees in one piece."""
+    """Return as much of the end, or of the beginning, as a regex sees in one piece."""
     if not last:
         return Window(beginning(file, WHOLE))
     kept, count, dropped = deque[str](), 0, 0
@@ -153,13 +153,13 @@ def line_number(file: TextFile, offset: int) -> int:
 
 
 def ending(file: TextFile) -> str:
-    """For the end of a message."""
+    """Return the file's ending, for the end of a message."""
     lines = "\n".join(tail(file)[-3:]).strip()
     return f"; it ends with {lines[-300:]!r}" if lines else "; it is empty"
 
 
 def tail(file: TextFile, size: int = 2000) -> list[str]:
-    """The lines in the last `size` bytes that are not blank."""
+    """Return the lines in the last `size` bytes that are not blank."""
     with file.path.open("rb") as raw:
         encoding = file.encoding or detect_encoding(raw.read(400))
         raw.seek(max(raw.seek(0, 2) - size, 0) // 4 * 4)

@@ -72,12 +72,12 @@ class Simulation:
         ]
 
     def mark_copies(self) -> None:
-        """So that no file that was there before is taken for an output."""
+        """Date the copies, so that no file that was there before is taken for an output."""
         for path in (path for output in self._rules.outputs.values() for path in output.matches_in(self._folder)):
             disk.set_date(path, COPIED_IN)
 
     def judge(self, next_code: Callable[[], int]) -> None:
-        """Raises EvaluationError at the first step that has failed. `next_code` gives each step's exit code."""
+        """Raise EvaluationError at the first step that has failed. `next_code` gives each step's exit code."""
         for step, streams in enumerate(self._streams):
             self._step, self._code = step, None
             self._code = next_code()
@@ -96,7 +96,7 @@ class Simulation:
         return findings
 
     def failure(self, error: Exception) -> list[str]:
-        """The lines of the message. Raises EvaluatorUnavailableError if the machine is at fault."""
+        """Return the lines of the message. Raises EvaluatorUnavailableError if the machine is at fault."""
         files = [self._text(name) for name in self._output_files() if not failures.is_stream(name)]
         words, said = OutputTail(map(self._text, self._streams[self._step]), files), str(error)
         failures.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], self._folder)
@@ -123,7 +123,7 @@ class Simulation:
         return f"step {self._step + 1} ({PurePath(self._steps[self._step][0]).name})"
 
     def _execute(self, guard: ProcessGuard, started: set[str], cancellation: Cancellation) -> int:
-        """The exit code. Files take the output, for pipes could hang."""
+        """Return the exit code. Files take the output, for pipes could hang."""
         words, folder = self._words(), self._folder
         if cancellation.requested:
             raise EvaluationError("cancelled")
@@ -165,7 +165,7 @@ class Simulation:
         return TextFile(self._folder / name, self._rules.encoding)
 
     def _output_files(self) -> list[str]:
-        """Those that there are."""
+        """Return the names of the output files that exist."""
         names = set()
         for output in self._rules.outputs.values():
             with contextlib.suppress(EvaluationError):  # reading it will say so

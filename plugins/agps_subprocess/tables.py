@@ -116,7 +116,7 @@ def _titles(file: TextFile, pattern: re.Pattern[str], needle: str) -> Iterator[_
 
 
 def _is_paged(text: str, start: int) -> bool:
-    """Whether a page begins between the rows before this place and those after it."""
+    """Tell whether a page begins between the rows before this place and those after it."""
     low, high = max(start - 2000, 0), start + 2000
     if not PAGE_MARK.search(text, low, high):
         return False

@@ -136,7 +136,7 @@ class Form:
         return "".join(piece if isinstance(piece, str) else piece.text(values) for piece in self.pieces)
 
     def words(self) -> list["Form"]:
-        """Its parts that hold a placeholder and may be a file's name, such as weather/{{site}}.epw."""
+        """Return its parts that hold a placeholder and may be a file's name, such as weather/{{site}}.epw."""
         words = [Form()]
         for piece in self.pieces:
             if isinstance(piece, Field):
@@ -212,7 +212,7 @@ class Placeholders:
         return form
 
     def _interpret(self, inside: str, names: Collection[str], place: str) -> tuple[str | Expression, str] | None:
-        """What to write and its format. None for text that is not meant for agps."""
+        """Return what to write and its format. None for text that is not meant for agps."""
         inside = as_latin_1(inside)
         whole = f"{self.opening}{inside}{self._closing}"
         if (self._alike and inside != inside.strip()) or re.search("[{}]", _QUOTED.sub("", inside)):
@@ -253,7 +253,7 @@ def _is_formula(text: str, names: Collection[str]) -> bool:
 
 
 def _misspelt(body: str, words: list[str], names: Collection[str]) -> str | None:
-    """A word that is nearly a name of the problem, in text that is nearly a placeholder."""
+    """Return a word that is nearly a name of the problem, in text that is nearly a placeholder."""
     lowercase = [name.lower() for name in (*names, "eps") if name not in ("python", "worker")]
     if difflib.get_close_matches(body.lower(), [name for name in lowercase if not name.isidentifier()], cutoff=0.8):
         return body
@@ -402,7 +402,7 @@ class Forms:
         self._words = [[word for form in each for word in form.words()] for each in (forms, self._command)]
 
     def supplied(self, request: Request, in_command: bool = False) -> list[str]:
-        """The words that a request's case, precision and texts fill in, as paths. Each may name a file."""
+        """Return the words that a request's case, precision and texts fill in, as paths. Each may name a file."""
         values, names = placeholder_values(request), dict[str, None]()
         varying = {name for name, each in {**request.variables, **request.derived}.items() if not isinstance(each, str)}
         varying |= {"python", "worker", "seed"}
@@ -437,7 +437,7 @@ class Forms:
             )
 
     def roundings(self, request: Request) -> Iterator[str]:
-        """One warning for each value that a format has changed."""
+        """Yield one warning for each value that a format has changed."""
         values, told = placeholder_values(request), set()
         for field in self.fields:
             is_design = field.names & {*request.variables, *request.derived, *(request.case or ())}

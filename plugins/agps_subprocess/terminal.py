@@ -28,7 +28,7 @@ def shown(text: str) -> str:
 
 
 def shown_in_blocks(blocks: Iterable[str]) -> Iterator[str]:
-    """The same for a text that comes in pieces. They are cut anew, at the ends of lines where there are any."""
+    """Yield the same for a text that comes in pieces. They are cut anew, at the ends of lines where there are any."""
     held = ""
     for block in blocks:
         lines, newline, held = (held + block).rpartition("\n")
@@ -41,7 +41,7 @@ def shown_in_blocks(blocks: Iterable[str]) -> Iterator[str]:
 
 
 def _split_long_line(line: str) -> tuple[str, str]:
-    """What is final, as it is shown, and a short text that has the same effect as the rest."""
+    """Return what is final, as it is shown, and a short text that has the same effect as the rest."""
     cut = len(line) - 1
     if (escape := line.rfind("\x1b", -HELD)) >= 0:  # it may be incomplete, or end one that began before it
         opened = line.rfind("\x1b]", max(escape - HELD, 0), escape)
@@ -78,7 +78,7 @@ def _effect(escape: re.Match[str]) -> str:
 
 
 def _typed(line: str) -> tuple[list[str], int, int]:
-    """The characters on the screen, the cursor, and where the latest writing ended."""
+    """Return the characters on the screen, the cursor, and where the latest writing ended."""
     cells: list[str] = []
     cursor = written = 0
     for piece in re.findall(f"\b+|{_ERASE}|[^\b{_ERASE}]+", line):

@@ -45,12 +45,12 @@ class Flat(NamedTuple):
         )
 
     def at(self, free: Iterable[Fraction]) -> Vector:
-        """The flat's point that has these free coordinates."""
+        """Return the flat's point that has these free coordinates."""
         return combination([1, *free], [self.corner, *self.lines.values()])
 
 
 def independent(normals: Floats, least_sine: float) -> list[int]:
-    """Which unit rows are not, up to this angle, combinations of those before them."""
+    """Return which unit rows are not, up to this angle, combinations of those before them."""
     chosen, basis = [], np.zeros((0, normals.shape[1]))
     for index, normal in enumerate(normals):
         rest = normal - basis.T @ (basis @ normal)
@@ -67,7 +67,9 @@ class Faces:
         self._flat = lru_cache(64)(self._solve)
 
     def place(self, z: Floats, cells: int, pins: Mapping[int, Fraction] | None = None) -> Vector | None:
-        """The point next to z with `cells` to the unit, on the faces that z all but touches. None if z is outside.
+        """Return the point next to z with `cells` to the unit, on the faces that z all but touches.
+
+        Return None if z is outside.
 
         `pins` are exact coordinates that it must keep.
         """

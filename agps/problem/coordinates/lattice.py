@@ -41,23 +41,29 @@ class Lattice:
         )
 
     def choice(self, point: Vector) -> tuple[Fraction, ...]:
-        """The discrete part of a point."""
+        """Return the discrete part of a point."""
         return tuple(point[axis] for axis in self.grid_spacing)
 
     def place(self, z: Floats, cells: int) -> Vector | None:
-        """A feasible point next to z, with `cells` to the unit on the continuous axes. None if none was found."""
+        """Return a feasible point next to z, with `cells` to the unit on the continuous axes.
+
+        Return None if none was found.
+        """
         point = self._rounded(z, cells)
         return point if point or not (self.grid_spacing or self.counts) else self._repaired(z, cells)
 
     def neighbours(self, point: Vector, axis: int, notches: int, cells: int) -> list[Vector]:
-        """So many notches up and down an axis; or, where it has no order, every other choice."""
+        """Return the points so many notches up and down an axis or, where it has no order, every other choice."""
         if count := self.unordered.get(axis):
             others = (point + Vector.unit(axis, len(point)) * shift for shift in range(1 - count, count) if shift)
             return [other for other in others if other in self._region]
         return list(filter(None, (self.neighbour(point, axis, sign * notches, cells) for sign in (1, -1))))
 
     def neighbour(self, point: Vector, axis: int, notches: int, cells: int) -> Vector | None:
-        """The nearest feasible point that is so many notches along an axis. Others make way where rows demand it."""
+        """Return the nearest feasible point that is so many notches along an axis.
+
+        Others make way where rows demand it.
+        """
         wanted = point + Vector.unit(axis, len(point)) * (notches * self.grid_spacing[axis])
         broken = self._region.broken_rows(wanted)
         if not broken and wanted in self:

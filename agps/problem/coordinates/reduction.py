@@ -29,7 +29,7 @@ class Limit(NamedTuple):
         return float(np.hypot.reduce(self.coefficients.floats(), initial=0.0))
 
     def excess(self, w: Vector) -> float:
-        """How far w is outside, beyond rounding."""
+        """Return how far w is outside, beyond rounding."""
         over = float(max(-FAR, self.coefficients @ w - self.bound))
         moved = np.abs(self.coefficients.floats()) @ np.abs(w.floats())
         return (abs(over) if self.equal else over) - self.rounding - ROUNDING * float(moved)

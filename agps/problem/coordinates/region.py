@@ -23,7 +23,7 @@ class Row(NamedTuple):
 
     @classmethod
     def of(cls, coefficients: Vector, limit: Fraction, rounding: float = 0.0) -> "Row":
-        """In lowest terms, so that equal half-spaces are equal rows."""
+        """Make a row in lowest terms, so that equal half-spaces are equal rows."""
         normal = primitive(coefficients.numerators)
         index = next(index for index, value in enumerate(normal) if value)
         return cls(normal, limit * normal[index] / coefficients[index], rounding)
@@ -55,7 +55,7 @@ class Region:
         self._surely_inside = self.limits - 1e-9 * (1 + np.abs(self.limits))
 
     def slack(self, z: Floats) -> Floats:
-        """The distance to each row's face, negative beyond it."""
+        """Return the distance to each row's face, negative beyond it."""
         return self.limits - self.normals @ z
 
     def broken_rows(self, point: Vector) -> list[int]:
@@ -107,7 +107,7 @@ def deepest_point(normals: Floats, limits: Floats) -> Floats:
 
 
 def _largest_ball(normals: Floats, limits: Floats) -> Any:
-    """The linear program for its centre and its radius, which need not exceed one."""
+    """Return the linear program for its centre and its radius, which need not exceed one."""
     from scipy.optimize import linprog
 
     count, n = normals.shape
@@ -127,7 +127,7 @@ def conflicting_rows(normals: Floats, limits: Floats) -> list[int]:
 
 
 def least_point(normals: Floats, limits: Floats) -> Floats | None:
-    """The point nearest to the origin, by Lawson and Hanson's reduction to non-negative least squares."""
+    """Return the point nearest to the origin, by Lawson and Hanson's reduction to non-negative least squares."""
     n = normals.shape[1]
     scale = -limits.min(initial=0.0)
     if not scale:
@@ -142,7 +142,7 @@ def least_point(normals: Floats, limits: Floats) -> Floats | None:
 
 
 def nonnegative_fit(matrix: Floats, wanted: Floats, iterations: int) -> tuple[Floats, float]:
-    """The weights >= 0 that bring the columns' sum nearest to `wanted`, and the distance that is left."""
+    """Return the weights >= 0 that bring the columns' sum nearest to `wanted`, and the distance that is left."""
     from scipy.optimize import lsq_linear, nnls
 
     try:

@@ -70,7 +70,10 @@ class Space:
         }
 
     def numbered(self, values: Mapping[str, Any]) -> tuple[float, ...] | None:
-        """The x that has these values by name. None if one is missing, or is no number or choice of its variable."""
+        """Return the x that has these values by name.
+
+        Return None if one is missing, or is no number or choice of its variable.
+        """
         x = []
         for name, choices in zip(self.names, self.choices, strict=True):
             value = values.get(name)
@@ -80,23 +83,26 @@ class Space:
         return tuple(x)
 
     def chosen(self, x: Sequence[float]) -> tuple[Choice, ...]:
-        """What the indices in x stand for."""
+        """Return what the indices in x stand for."""
         return tuple(choices[int(value)] for choices, value in zip(self.choices, x, strict=True) if choices)
 
     def x(self, point: Vector) -> tuple[float, ...]:
-        """The one place where a mesh point is rounded."""
+        """Return a mesh point in the user's units. This is the one place where it is rounded."""
         x, w = self._x0.copy(), self._reduction.w(point) if self._reduction else point
         for index, scale, above in zip(self._free, self._scales, w.numerators, strict=True):
             x[index] = scale.value(above, w.denominator)
         return tuple(x)
 
     def locate(self, x: Sequence[float] | Floats) -> Vector:
-        """The search coordinates of x, exact to its last digit."""
+        """Return the search coordinates of x, exact to its last digit."""
         w = [scale.locate(x[index]) for index, scale in zip(self._free, self._scales, strict=True)]
         return Vector.of([w[axis] for axis in self._reduction.flat.lines] if self._reduction else w)
 
     def slopes(self, x: Sequence[float]) -> Floats:
-        """Of x along each search coordinate, a row for each variable. Those of discrete ones are zero."""
+        """Return the derivative of x along each search coordinate, a row for each variable.
+
+        Those of discrete ones are zero.
+        """
         logs = [index for index in self._free if self.variables[index].log]
         factors = np.ones(len(x))
         factors[logs] = np.array(x)[logs] * math.log(10)
@@ -104,7 +110,7 @@ class Space:
 
     @cached_property
     def _linear_slopes(self) -> Floats:
-        """The same, of the logarithm where that is the scale."""
+        """Return the same, of the logarithm where that is the scale."""
         lines = [line.floats() for line in self._reduction.flat.lines.values()] if self._reduction else None
         along = np.eye(self.dimension) if lines is None else np.reshape(lines, (-1, len(self._free))).T
         slopes = np.zeros((len(self.names), self.dimension))
@@ -113,13 +119,13 @@ class Space:
         return slopes
 
     def first_steps(self) -> Iterator[tuple[Variable, float]]:
-        """Of the free variables that are neither discrete nor on a log scale."""
+        """Yield the first step of each free variable that is neither discrete nor on a log scale."""
         for index, scale in zip(self._free, self._scales, strict=True):
             if isinstance(scale, Linear) and not scale.notch:
                 yield self.variables[index], float(scale.step)
 
     def identity(self) -> object:
-        """All that shapes the mesh, as JSON. Hexadecimal has no limit on its length."""
+        """Return all that shapes the mesh, as JSON. Hexadecimal has no limit on its length."""
         flat = self._reduction.flat if self._reduction else None
         vectors = [Vector.of([*row.normal, row.limit]) for row in self.region.rows]
         vectors += [flat.corner, *flat.lines.values()] if flat else []
@@ -149,7 +155,7 @@ class Space:
 
     @property
     def box(self) -> Floats:
-        """The lower and the upper ends of the search coordinates, among which starts are spread."""
+        """Return the lower and the upper ends of the search coordinates, among which starts are spread."""
         region, origin = self.region, self.origin.floats()
         box = origin + np.array([[-OPEN_REACH], [OPEN_REACH]])
         for normal, limit, axis in zip(region.normals, region.limits, region.axis_of_row, strict=True):

@@ -93,23 +93,23 @@ class Derived:
         return bool(self.formulas)
 
     def behind(self, names: Iterable[str]) -> list[str]:
-        """The derived values among these names, and those that they are made from, in their order."""
+        """Return the derived values among these names, and those that they are made from, in their order."""
         needed = set(names)
         for name in reversed(self.formulas):
             needed |= self.formulas[name].names if name in needed else set()
         return [name for name in self.formulas if name in needed]
 
     def functions(self, names: Iterable[str]) -> list[str]:
-        """Those behind these names that are Python code, and so may depend on more than their parameters."""
+        """Return those behind these names that are Python code, and so may depend on more than their parameters."""
         return [name for name in self.behind(names) if isinstance(self.formulas[name], Function)]
 
     def ingredients(self, names: Collection[str]) -> set[str]:
-        """The variables, precisions and outputs that these are, or are made from."""
+        """Return the variables, precisions and outputs that these are, or are made from."""
         every = {*names, *(source for name in self.behind(names) for source in self.formulas[name].names)}
         return every - self.formulas.keys()
 
     def sources(self, names: Iterable[str]) -> set[str]:
-        """The simulator's own outputs that these are made from."""
+        """Return the simulator's own outputs that these are made from."""
         wanted = {*names}
         return self.ingredients(wanted) - ({*self._given, *self.constants} - wanted)
 
@@ -128,7 +128,7 @@ class Derived:
         return self._work_out(self.inputs, precision_names(eps) | dict(variables), needed)
 
     def of_outputs(self, values: Mapping[str, Any], outputs: Outputs, needed: Collection[str]) -> dict[str, Any]:
-        """All that are numbers or arrays. `values` are the variables and the precision."""
+        """Return all that are numbers or arrays. `values` are the variables and the precision."""
         self._refuse_clashes(outputs)
         self._refuse_namesakes(values := {**self.constants, **values}, outputs)
         used = {name: outputs[name] for name in self.sources(self.formulas) if name in outputs}

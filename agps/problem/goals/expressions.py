@@ -123,7 +123,7 @@ class Expression:
     """
 
     def __init__(self, text: str, known: Collection[str]) -> None:
-        """Raises ProblemError, worded to follow the place of the formula and a colon."""
+        """Raise ProblemError, worded to follow the place of the formula and a colon."""
         if len(text) > MAX_CHARACTERS:
             raise ProblemError(f"it is over {MAX_CHARACTERS} characters long; split it")
         self.text = text.strip()
@@ -132,11 +132,14 @@ class Expression:
 
     @staticmethod
     def words(text: str, known: Collection[str]) -> list[str]:
-        """All that looks like a name in any text, with each known name in one piece."""
+        """Return all that looks like a name in any text, with each known name in one piece."""
         return [token["name"] for token in _tokens(frozenset(known)).finditer(text) if token["name"]]
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
-        """An int, float, text or array. A comparison gives 0 or 1. An arithmetic fault raises EvaluationError."""
+        """Return an int, float, text or array.
+
+        A comparison gives 0 or 1. An arithmetic fault raises EvaluationError.
+        """
         try:
             return work_out(self.tree, {name: values[name] for name in self.names})
         except EvaluationError as fault:
@@ -181,7 +184,7 @@ def _parse(text: str, known: Collection[str]) -> ast.expr:
 
 
 def _check(node: ast.expr, known: Collection[str], depth: int) -> set[str]:
-    """The known names under a node. A part without any is worked out now, so that its faults show at once."""
+    """Return the known names under a node. A part without any is worked out now, so that its faults show at once."""
     if not depth:
         raise ProblemError("it is nested too deeply; split it")
     if isinstance(node, ast.Name):
@@ -198,7 +201,7 @@ def _check(node: ast.expr, known: Collection[str], depth: int) -> set[str]:
 
 
 def _parts(node: ast.expr) -> list[ast.expr]:
-    """What a node is made from. Whatever is not listed here is refused."""
+    """Return what a node is made from. Whatever is not listed here is refused."""
     match node:
         case ast.Constant(int() | float() | str()):
             return []
@@ -301,7 +304,7 @@ def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:
 
 
 def _truth(value: Any) -> Any:
-    """Of each element of an array."""
+    """Return the truth of a value, or of each element of an array."""
     return value.astype(bool) if isinstance(value, np.ndarray) else bool(value)
 
 

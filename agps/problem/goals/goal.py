@@ -58,7 +58,7 @@ class Goal:
 
     @property
     def objectives(self) -> tuple[tuple[str, bool], ...]:
-        """Each name, and whether it is maximized."""
+        """Return each name, and whether it is maximized."""
         return ((self.objective, self.maximize),)
 
     @property
@@ -67,12 +67,12 @@ class Goal:
 
     @property
     def sources(self) -> set[str]:
-        """The simulator's own outputs that it is made from."""
+        """Return the simulator's own outputs that it is made from."""
         return self.derived.sources(self.outputs)
 
     @property
     def ranges(self) -> tuple[tuple[str, float, float], ...]:
-        """Each limit as (output, lower, upper)."""
+        """Return each limit as (output, lower, upper)."""
         return tuple(
             (name, -math.inf, bound) if sign > 0 else (name, bound, math.inf) for name, sign, bound in self.limits
         )
@@ -98,12 +98,12 @@ class Goal:
                     raise EvaluationError(f"the output {name!r} {verb} {value}")
 
     def cost(self, outputs: Outputs) -> float:
-        """The objective, as something to minimize."""
+        """Return the objective, as something to minimize."""
         cost: float = outputs[self.objective]
         return self.sign * cost
 
     def gaps(self, outputs: Outputs, inputs: Mapping[str, Any]) -> list[Gaps]:
-        """The pieces of the cost, and of each limit's excess. None at all, if no term has any."""
+        """Return the pieces of the cost, and of each limit's excess. None at all, if no term has any."""
         kinks = Kinks(self.derived, inputs, outputs)
         gaps = [kinks.gaps(self.objective, self.sign), *(kinks.gaps(name, sign) for name, sign, _ in self.limits)]
         return gaps if any(len(each) > 1 or len(each[0]) > 1 for each in gaps) else []
@@ -116,7 +116,7 @@ class Goal:
         return prices
 
     def violation(self, outputs: Outputs) -> float:
-        """The sum of the excesses, each as a share of its bound unless that is zero."""
+        """Return the sum of the excesses, each as a share of its bound unless that is zero."""
         return sum((max(limit.excess(outputs), 0) / (abs(limit.bound) or 1) for limit in self.limits), 0.0)
 
     def rank(self, outputs: Outputs) -> tuple[float, float]:

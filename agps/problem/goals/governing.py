@@ -17,7 +17,10 @@ ACTIVE = 0.01  # the share of a bound, or else of the output's own size, within 
 
 
 def governing_cases(goal: Goal, cases: Cases, outputs: Outputs, inputs: Mapping[str, Any]) -> dict[str, str]:
-    """By the name of each objective and limited output that one case sets. Of two limits, the nearer counts."""
+    """Return the governing case of each objective and limited output that one case sets.
+
+    Of two limits, the nearer counts.
+    """
     nearest_last = sorted(goal.limits, key=lambda limit: limit.excess(outputs))
     signs = {name: -1 if maximize else 1 for name, maximize in goal.objectives}
     signs |= {limit.output: limit.sign for limit in nearest_last}
@@ -39,7 +42,7 @@ class _Finder:
         self._inputs, self._sizes = {**goal.derived.constants, **inputs}, sizes_of(outputs)
 
     def leaders(self, node: ast.expr, sign: int | None) -> set[str | None]:
-        """The cases that this value comes from, with None for all together.
+        """Return the cases that this value comes from, with None for all together.
 
         An array counts by its greatest element times `sign`, or as a whole if there is no sign.
         """
@@ -59,7 +62,7 @@ class _Finder:
         return {case for part in parts if isinstance(part, ast.expr) for case in self.leaders(part, None)}
 
     def _owners(self, node: ast.expr, length: int, at: int | None) -> set[str | None]:
-        """Of one element of an array that was worked out element by element, or of all."""
+        """Return the cases behind one element of an array that was worked out element by element, or behind all."""
         owners: set[str | None] = set()
         for source in self._derived.ingredients(_names(node)) - {*self._inputs, *CONSTANTS}:
             case, name = self._cases.split(source)

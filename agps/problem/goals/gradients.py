@@ -13,7 +13,7 @@ from agps.problem.reading.replies import GRADIENT
 
 
 def read_gradients(name: str, given: Any) -> dict[str, str | None] | None:
-    """By output, the name of its gradient, or None if it is the same at every point."""
+    """Return by output the name of its gradient, or None if it is the same at every point."""
     if isinstance(given, bool | np.bool_):
         return {"cost": GRADIENT} if given else None
     if not isinstance(given, Mapping) or not given:
@@ -47,7 +47,7 @@ class Gradients:
             )
 
     def of(self, output: str, outputs: Outputs, prefix: str = "") -> Floats:
-        """A row for each element, and a column for each variable. Raises EvaluationError if it is not that."""
+        """Return a row for each element, and a column for each variable. Raises EvaluationError if it is not that."""
         rows, columns, name = np.size(outputs[prefix + output]), len(self._movable), self.names.get(output)
         if name is None:
             return np.zeros((rows, columns))

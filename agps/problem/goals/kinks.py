@@ -37,7 +37,7 @@ class Kinks:
         self._known: dict[tuple[str, int], Gaps] = {}
 
     def gaps(self, name: str, sign: int) -> Gaps:
-        """Of sign · the named output, and of an array in each element."""
+        """Return the gaps of sign · the named output, and of an array in each element."""
         if (name, sign) not in self._known:
             formula = self._derived.formulas.get(name)
             try:
@@ -48,7 +48,9 @@ class Kinks:
         return self._known[name, sign]
 
     def _in_cases(self, joined: str, sign: int) -> Gaps | None:
-        """Of a value that is derived per case: each case is a rival, with the pieces of its own maximum."""
+        """Return the gaps of a value that is derived per case. Each case is a rival, with the pieces of its own
+        maximum.
+        """
         cases, per_case = self._derived.cases, self._derived.per_case
         only, name = cases.split(joined)
         if not per_case or name not in per_case.formulas:
@@ -104,7 +106,7 @@ class Kinks:
         return []
 
     def _operands(self, node: ast.expr) -> list[tuple[ast.expr, float]]:
-        """Each with the slope of the node's value along it."""
+        """Return each with the slope of the node's value along it."""
         match node:
             case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
                 return [(operand, -1 if isinstance(op, ast.USub) else 1)]
@@ -131,7 +133,7 @@ class Kinks:
 
 
 def _ranked(rivals: list[Gaps], tops: list[float]) -> Gaps:
-    """The pieces of the greatest of several maxima, whose values are `tops`."""
+    """Return the pieces of the greatest of several maxima, whose values are `tops`."""
     highest = max(tops)
     gaps = [_shifted(part, top - highest) for rival, top in zip(rivals, tops, strict=True) for part in rival]
     return gaps if len(gaps) <= MOST_PARTS else [_shortened(listed(gaps))]
@@ -142,7 +144,7 @@ def _shifted(part: Floats, by: float) -> Floats:
 
 
 def listed(gaps: Gaps) -> Floats:
-    """All the pieces in one array. A sum gives only its leader, and so keeps its kinks."""
+    """Return all the pieces in one array. A sum gives only its leader, and so keeps its kinks."""
     return np.concatenate([part.max(axis=0).sum(keepdims=True) if part.ndim > 1 else part for part in gaps])
 
 

@@ -46,7 +46,7 @@ class Series:
     timed_by: object = None  # its curve, if that counts each case's time from its first row
 
     def in_its_case(self, cases: Cases) -> Self:
-        """With the names that its outputs have among those of a whole point."""
+        """Return a copy with the names that its outputs have among those of a whole point."""
         if self.case is None:
             if cases and self.along and cases.split(self.along)[0] is None:
                 raise ProblemError(
@@ -64,7 +64,7 @@ class Series:
 
     @property
     def where(self) -> Floats:
-        """Each measurement's place, or else its row from 1."""
+        """Return each measurement's place, or else its row from 1."""
         if self.places is not None:
             return self.places
         rows = np.arange(np.size(self.measured)) if self.rows is None else np.flatnonzero(self.rows)
@@ -75,7 +75,10 @@ class Series:
         return [*([self.output] if self.output else UNNAMED), *filter(None, [self.along])]
 
     def simulated(self, outputs: Outputs) -> Floats:
-        """At each measurement. Raises EvaluationError if there is no finite value for one."""
+        """Return the simulated value at each measurement.
+
+        Raises EvaluationError if there is no finite value for one.
+        """
         name = self.output or next((name for name in UNNAMED if name in outputs), None)
         if name is None:
             raise EvaluationError(
@@ -193,7 +196,7 @@ class LeastSquares:
         return f"LeastSquares({checks.shown(self.data)}, {checks.shown(self.sigma)}, {self.loss!r})"
 
     def bound_to(self, cases: Cases, derived: Derived, variables: Collection[str]) -> Self:
-        """A copy for one problem, to whose derived values it adds a residual for each prior."""
+        """Return a copy for one problem, to whose derived values it adds a residual for each prior."""
         for name, (value, deviation) in self.priors.items():
             if name not in (known := [*variables, *derived.formulas]):
                 raise ProblemError(
@@ -221,7 +224,7 @@ class LeastSquares:
 
     @property
     def name(self) -> str:
-        """Of the output that holds the cost."""
+        """Return the name of the output that holds the cost."""
         return SUM_OF_SQUARES if self.loss == "linear" else f"{self.loss}_loss"
 
     @property

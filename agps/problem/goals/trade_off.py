@@ -37,12 +37,12 @@ class TradeOff(Goal):
             other.check(outputs)
 
     def terms(self, outputs: Outputs) -> list[float]:
-        """Each objective as something to minimize, then each limit's excess."""
+        """Return each objective as something to minimize, then each limit's excess."""
         costs = [each.cost(outputs) for each in (self, *self.others)]
         return costs + [limit.excess(outputs) for limit in self.limits]
 
     def gaps(self, outputs: Outputs, inputs: Mapping[str, Any]) -> list[Gaps]:
-        """The pieces of each of those terms. None at all, if no term has any."""
+        """Return the pieces of each of those terms. None at all, if no term has any."""
         first, *limits = super().gaps(outputs, inputs) or [SMOOTH] * (1 + len(self.limits))
         gaps = [first, *((other.gaps(outputs, inputs) or [SMOOTH])[0] for other in self.others), *limits]
         return gaps if any(each is not SMOOTH for each in gaps) else []
@@ -63,7 +63,7 @@ class TradeOff(Goal):
 
 
 def share_of(aim: Aim) -> float:
-    """The accuracy of a front, as a share of each objective's range."""
+    """Return the accuracy of a front, as a share of each objective's range."""
     return aim.accuracy.of(1.0) if aim.accuracy else ACCURACY
 
 

@@ -40,7 +40,7 @@ def read_variables(x0: Any, bounds: Any, step: Any) -> tuple[Variable, ...]:
 
 
 def variable_labels(x0: Any, bounds: Any, step: Any) -> list[Hashable] | None:
-    """The labels that the variables came with. They order a constraint's coefficients if there are no names."""
+    """Return the labels that the variables came with. They order a constraint's coefficients if there are no names."""
     across = ENDS.knows(labels_of(bounds))
     return labels_of(x0) or labels_of(bounds, axis=int(across)) or labels_of(step)
 
@@ -96,7 +96,7 @@ def _is_array(start: Any) -> bool:
 
 
 def _named_start(name: str, start: Any) -> Any:
-    """A number, a Variable, or the fields of one as in a problem file."""
+    """Return a number, a Variable, or the fields of one as in a problem file."""
     if isinstance(start, Variable) and start.name != name:
         raise ProblemError(f"x0[{name!r}] is the variable {start.name!r}; give it one name")
     if not isinstance(start, Mapping):

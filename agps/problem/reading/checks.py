@@ -14,7 +14,7 @@ from agps.problem.reading.foreign import has_unit, plain, pure_number
 
 
 def shown(value: object) -> str:
-    """A repr short enough for a message."""
+    """Return a repr short enough for a message."""
     if isinstance(value, np.ndarray | np.generic) and not has_unit(value):
         value = value.tolist()
     short = reprlib.Repr()
@@ -86,7 +86,7 @@ def text(name: str, value: Any) -> str:
 
 
 def sequence(name: str, value: Any, wanted: str) -> list[Any]:
-    """The items of an ordered collection. Text, sets and mappings would be misread as one."""
+    """Return the items of an ordered collection. Text, sets and mappings would be misread as one."""
     if isinstance(value := bare(name, value), np.ndarray):
         value = value.tolist()
     if isinstance(value, str | bytes | Mapping | set | frozenset) or not isinstance(value, Iterable):
@@ -101,7 +101,7 @@ def bare_fields(instance: object, label: str, *names: str) -> None:
 
 
 def interval(name: str, lower: Any, upper: Any) -> tuple[float, float]:
-    """A pair of limits, None being open."""
+    """Return a pair of limits, None being open."""
     low = -math.inf if lower is None else number(f"lower of {name}", lower, infinite=True)
     high = math.inf if upper is None else number(f"upper of {name}", upper, infinite=True)
     if low > high or low == math.inf or high == -math.inf:
@@ -110,7 +110,7 @@ def interval(name: str, lower: Any, upper: Any) -> tuple[float, float]:
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
-    """The likely fix for a word that is not among the choices."""
+    """Return the likely fix for a word that is not among the choices."""
     by_lowercase = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(word).lower(), by_lowercase, n=1)
     if close:

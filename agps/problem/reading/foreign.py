@@ -10,7 +10,10 @@ import numpy as np
 
 
 def plain(value: object) -> object:
-    """A tensor or other foreign array as a NumPy array. All else stays, also what has a mask or a unit to lose."""
+    """Return a tensor or other foreign array as a NumPy array.
+
+    All else stays, also what has a mask or a unit to lose.
+    """
     if isinstance(value, np.ndarray | np.generic | Mapping) or not hasattr(type(value), "__array__") or has_unit(value):
         return value
     array: Any = value
@@ -25,14 +28,17 @@ def plain(value: object) -> object:
 
 
 def has_unit(value: object) -> bool:
-    """Whether it is a quantity of pint, astropy or unyt, or an xarray that holds one."""
+    """Tell whether it is a quantity of pint, astropy or unyt, or an xarray that holds one."""
     if hasattr(type(value), "dims"):
         value = getattr(value, "data", None)
     return any(hasattr(type(value), method) for method in ("m_as", "to_value"))
 
 
 def pure_number(quantity: Any) -> object | None:
-    """The value of a quantity whose units cancel, as those of 5 % and mm/m do. None for any other, and for angles."""
+    """Return the value of a quantity whose units cancel, as those of 5 % and mm/m do.
+
+    None for any other, and for angles.
+    """
     quantity = quantity.data if hasattr(type(quantity), "dims") else quantity
     if hasattr(quantity, "m_as"):
         return quantity.m_as("") if quantity.unitless else None

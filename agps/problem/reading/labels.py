@@ -8,7 +8,7 @@ from agps.problem.reading import checks
 
 
 def labels_of(value: Any, axis: int = 0) -> list[Hashable] | None:
-    """The labels along one axis. None if there are none, or they only count from zero."""
+    """Return the labels along one axis. Return None if there are none, or they only count from zero."""
     if hasattr(type(value), "iloc"):
         index = value.axes[axis] if value.ndim > axis else None
     elif hasattr(type(value), "dims") and hasattr(type(value), "__array__") and not isinstance(value, Mapping):
@@ -20,7 +20,7 @@ def labels_of(value: Any, axis: int = 0) -> list[Hashable] | None:
 
 
 def by_label(name: str, value: Any) -> Any:
-    """A dict if the value has a text of its own for each entry, and else the value."""
+    """Return a dict if the value has a text of its own for each entry, and else the value."""
     labels = labels_of(value)
     if labels and all(isinstance(label, str) and label for label in labels) and len(set(labels)) == len(labels):
         return dict(zip(map(str, labels), checks.sequence(name, value, "a list"), strict=True))
@@ -45,7 +45,7 @@ class Order:
         return bool(labels) and all(label in self._places for label in labels or ())
 
     def entries(self, name: str, given: Any, wanted: str, missing: object = None) -> list[Any]:
-        """One for each name if they are labelled, with `missing` for those left out. Else just as they came."""
+        """Return one for each name if they are labelled, with `missing` for those left out. Else just as they came."""
         if isinstance(given, Mapping):
             return self._placed(name, list(given), list(given.values()), missing)
         return self.arranged(name, labels_of(given), checks.sequence(name, given, wanted), missing)

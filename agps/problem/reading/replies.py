@@ -14,7 +14,7 @@ GRADIENT = "gradient"
 
 
 def read_outputs(reply: object) -> dict[str, Any]:
-    """An evaluator's reply as named floats and flat arrays. A bare number or array is the output "cost".
+    """Return an evaluator's reply as named floats and flat arrays. A bare number or array is the output "cost".
 
     A pair of a cost and an array with one more axis is that, and the output "gradient".
     """
@@ -55,14 +55,14 @@ def _depth(value: Any) -> int:
 
 
 def _has_labels(reply: Any) -> bool:
-    """A pandas Series of several outputs by name, or a DataFrame with a column for each."""
+    """Return a pandas Series of several outputs by name, or a DataFrame with a column for each."""
     if hasattr(reply, "to_dict") and hasattr(reply, "columns"):
         return all(isinstance(name, str) for name in reply.columns)
     return hasattr(reply, "to_dict") and np.ndim(reply) == 1 and len(reply) > 1 and isinstance(reply.index[0], str)
 
 
 def _read_array(label: str, value: Any) -> Any:
-    """A copy, since a model may use its buffer again. Masked elements become NaN."""
+    """Return a copy, since a model may use its buffer again. Masked elements become NaN."""
     _check_count(label, int(np.prod(value.shape)) if hasattr(value, "shape") else _length(value))
     unit = getattr(value, "unit", "") if isinstance(value, ArrayWithUnit) else ""
     if has_unit(value):

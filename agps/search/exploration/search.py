@@ -60,7 +60,10 @@ class Exploration(Searcher):
 
     @property
     def _optima(self) -> list[Entrant]:
-        """The best first. One that has been simulated at a finer precision goes before those that have not."""
+        """List the optima, the best first.
+
+        One that has been simulated at a finer precision goes before those that have not.
+        """
         own = (each for each in self._entrants if each.hits and self._map.score(each.best) < math.inf)
         return sorted(own, key=lambda each: (each is not self._decided_by, -each.rung, self._standing(each)))
 
@@ -221,7 +224,10 @@ class Exploration(Searcher):
         return max(round(min(c.SAMPLE_SHARE * affordable, c.SAMPLE_EACH[affordable < math.inf] * n)), 2)
 
     def _descents(self) -> Iterator[Steps[None] | None]:
-        """From x0, then from the promising points. Then to the very bottom of each basin, and from any points."""
+        """Yield descents from x0, and then from the promising points.
+
+        Then to the very bottom of each basin, and from any points.
+        """
         if self._first not in self._begun:
             self._begun.add(self._first)
             yield self._explore(self._enter(self._map.use(self._map.trial(self._first)), self._priors))
@@ -238,7 +244,7 @@ class Exploration(Searcher):
                 yield None
 
     def _starts_wanted(self) -> bool:
-        """Whether `unseen` would be too large, even if all running descents ended in known optima."""
+        """Tell whether `unseen` would be too large, even if all running descents ended in known optima."""
         hits = [each.hits for each in self._optima if not (each.is_running and each.hits == 1)] or [0]
         running = sum(each.hits for each in self._optima) - sum(hits)
         is_rich = len(self._entrants) > c.STARTS_A_SAMPLE * self._map.size  # a larger sample finds new basins sooner

@@ -53,7 +53,7 @@ class Archive:
         return sample
 
     def at(self, setting: Setting) -> list[Sample]:
-        """Those that did not fail."""
+        """Return those that did not fail."""
         return [each for each in self.samples.values() if each.outputs and each.trial.setting == setting]
 
     def knows(self, point: Vector, setting: Setting) -> bool:
@@ -63,7 +63,7 @@ class Archive:
         return np.reshape([each.reading.terms[: self.objectives] for each in samples], (-1, self.objectives))
 
     def front(self, setting: Setting) -> tuple[list[Sample], Frame]:
-        """The best feasible samples of a precision that has some sample, and their scale."""
+        """Return the best feasible samples of a precision that has some sample, and their scale."""
         samples = self.at(setting)
         feasible, everywhere = [each for each in samples if not each.violation], self.costs(samples)
         spreads = np.mean(np.abs(everywhere - np.median(everywhere, axis=0)), axis=0)
@@ -72,7 +72,7 @@ class Archive:
         return [feasible[index] for index in chosen], frame
 
     def sites(self, places: Floats) -> Floats:
-        """As a model sees them: each unordered choice has an axis of its own."""
+        """Return the places as a model sees them, where each unordered choice has an axis of its own."""
         lattice = self.space.lattice
         if not lattice.unordered:
             return places
@@ -86,7 +86,7 @@ class Archive:
         return np.hstack([ordered, *marks])
 
     def within(self, centre: Floats, places: Floats) -> Floats:
-        """Each place, moved onto the bounds that it breaks, then towards the centre, then onto its notches."""
+        """Return each place, moved onto the bounds that it breaks, then towards the centre, then onto its notches."""
         region, steps = self.space.region, np.clip(places, self.lower, self.upper) - centre
         if not region.is_box:
             rates = steps @ region.normals.T
@@ -98,7 +98,7 @@ class Archive:
         return places
 
     def place(self, z: Floats) -> Vector | None:
-        """The nearest point that may be simulated."""
+        """Return the nearest point that may be simulated."""
         region = self.space.region
         if not region.is_box and (slack := region.slack(z)).min() < 0:
             shift = least_point(region.normals, slack)
@@ -106,6 +106,6 @@ class Archive:
         return self.space.lattice.place(z, c.FRONT_CELLS)
 
     def neighbours(self, point: Vector) -> list[Vector]:
-        """A notch away in one discrete variable."""
+        """Return a notch away in one discrete variable."""
         lattice = self.space.lattice
         return [each for axis in lattice.grid_spacing for each in lattice.neighbours(point, axis, 1, c.FRONT_CELLS)]

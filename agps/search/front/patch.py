@@ -51,11 +51,11 @@ class Patch:
         self._failed, self._worked = np.reshape(failed, (-1, n)), np.array([each.z for each in samples])
 
     def terms(self, places: Floats) -> Floats:
-        """A row for each place: the objectives, then each limit's excess."""
+        """Return a row for each place: the objectives, then each limit's excess."""
         return self._pieces.greatest(self.surrogate.values(self.sites(places)) * self._units + self._base)
 
     def doubts(self, places: Floats) -> Floats:
-        """The standard deviation of each of those."""
+        """Return the standard deviation of each of those."""
         variances = self.surrogate.posterior(np.zeros(len(self._origin)), self.sites(places)).variances
         return np.outer(np.sqrt(variances), self._pieces.greatest(np.sqrt(self.surrogate.amplitudes) * self._units))
 
@@ -69,7 +69,7 @@ class Patch:
         return np.where(distance(places, self._failed) < distance(places, self._worked), np.inf, beyond)
 
     def step(self, start: Floats, radius: float, score: Score) -> Floats:
-        """The best place within the radius. Discrete variables are rounded, and the rest follow."""
+        """Return the best place within the radius. Discrete variables are rounded, and the rest follow."""
         lattice = self.archive.space.lattice
         z = self._best(start, radius, score, [axis for axis in range(len(start)) if axis not in lattice.unordered])
         if len(lattice.grid_spacing) > len(lattice.unordered) and (point := self.archive.place(z)):
@@ -105,7 +105,7 @@ class Patch:
         return values * self._units + self._base, slopes[:, : len(z)] * self._units[:, None]
 
     def _constraints(self, z: Floats) -> tuple[Floats, Floats]:
-        """The faces of the feasible set, and a plane halfway to each of the nearest failed points."""
+        """Return the faces of the feasible set, and a plane halfway to each of the nearest failed points."""
         region, away = self.archive.space.region, self._failed - z
         lengths = np.linalg.norm(away, axis=1)
         nearest = [index for index in np.argsort(lengths, kind="stable")[: 2 * len(z)] if lengths[index]]
@@ -113,7 +113,7 @@ class Patch:
         return normals, np.append(np.maximum(region.slack(z), 0), lengths[nearest] / 2)
 
     def _nearest(self, setting: Setting) -> tuple[list[Sample], Floats, Floats]:
-        """The samples, the centre first; their sites; and their precision's error over this one's."""
+        """Return the samples, the centre first; their sites; and their precision's error over this one's."""
         archive = self.archive
         relative = {each.text: min(error / archive.errors[setting], 1e4) for each, error in archive.errors.items()}
         samples = [each for each in archive.samples.values() if each.outputs and relative[each.trial.setting.text] >= 1]
@@ -125,5 +125,5 @@ class Patch:
 
 
 def distance(places: Floats, others: Floats) -> Floats:
-    """From each place to the nearest of the others."""
+    """Return the distance from each place to the nearest of the others."""
     return np.asarray(np.linalg.norm(places[:, None] - others, axis=2).min(axis=1, initial=np.inf))

@@ -46,7 +46,10 @@ class Planner:
         self._anchored, self._accuracy, self._bar = True, 0.0, 0.0
 
     def steps(self, outsiders: Sequence[Sample], accuracy: float) -> list[Slot]:
-        """Those that are worth simulating. `outsiders` break a limit, and may be near good points that do not."""
+        """Return those that are worth simulating.
+
+        `outsiders` break a limit, and may be near good points that do not.
+        """
         self._accuracy, self._bar = accuracy, worth_a_run(self._boxes(), accuracy, self._m, self._size)
         if not self._front:
             steps = map(self._lowering, outsiders, cycle(end_weights(self._m)))
@@ -60,7 +63,10 @@ class Planner:
         return [slot for slot in self._slots if slot.score]
 
     def forecast(self) -> list[Slot]:
-        """The whole front for the next precision. It goes by the models alone, since a lucky error will not repeat."""
+        """Return the whole front for the next precision.
+
+        It goes by the models alone, since a lucky error will not repeat.
+        """
         self._anchored = False
         for slot in self._slots:
             if patch := self.patch(slot.parent):
@@ -72,7 +78,7 @@ class Planner:
         return self._slots
 
     def patch(self, centre: Sample) -> Patch | None:
-        """None if no model can be fitted."""
+        """Return None if no model can be fitted."""
         if centre not in self._patches:
             self._patches[centre] = None
             with contextlib.suppress(*CANNOT_FIT), np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -108,12 +114,12 @@ class Planner:
         return step if no_worse and gains.sum() > self._accuracy else None
 
     def _lowering(self, parent: Sample, weights: Floats) -> Slot | None:
-        """A step that lowers a weighted sum of the objectives."""
+        """Return a step that lowers a weighted sum of the objectives."""
         gradient = -weights / self._frame.ranges
         return self._step(parent, parent.z, parent.radius, lambda f: (-float(self._frame(f) @ weights), gradient))
 
     def _move_each(self) -> None:
-        """To where it adds most to the others."""
+        """Move each point to where it adds most to the others."""
         ends = self._ends()
         for place, slot in enumerate(self._slots):
             if slot not in ends:
@@ -170,7 +176,7 @@ class Planner:
         return slots
 
     def _step(self, parent: Sample, start: Floats, radius: float, score: Score) -> Slot | None:
-        """None if it leads nowhere new, or cannot get inside the limits although other points are."""
+        """Return None if it leads nowhere new, or cannot get inside the limits although other points are."""
         archive, patch = self._archive, self.patch(parent)
         point = archive.place(patch.step(start, radius, score)) if patch else None
         if patch is None or point is None or (self._anchored and archive.knows(point, parent.trial.setting)):
@@ -203,7 +209,7 @@ def worth_a_run(boxes: NondominatedBoxes, accuracy: float, objectives: int, size
 
 
 def probe_beside(patch: Patch, random: np.random.Generator) -> Floats:
-    """The place nearby that says most about the slopes at the centre."""
+    """Return the place nearby that says most about the slopes at the centre."""
     centre = patch.centre
     away = random.normal(size=(c.FRONT_CANDIDATES, len(centre.z)))
     away *= np.clip(centre.radius, c.FRONT_SHORTEST, 1) / np.linalg.norm(away, axis=1, keepdims=True)
@@ -219,7 +225,9 @@ def probe_beside(patch: Patch, random: np.random.Generator) -> Floats:
 
 
 def probe_leap(patch: Patch, boxes: NondominatedBoxes, frame: Frame, random: np.random.Generator) -> Floats:
-    """A long move of one variable, which may find another part of the front: the most hopeful one, or else any."""
+    """Return a long move of one variable, which may find another part of the front: the most hopeful one,
+    or else any.
+    """
     archive, centre, m = patch.archive, patch.centre, patch.archive.objectives
     axes = random.integers(len(centre.z), size=c.FRONT_CANDIDATES)
     ends = (
@@ -239,7 +247,9 @@ def probe_leap(patch: Patch, boxes: NondominatedBoxes, frame: Frame, random: np.
 def probe_onward(
     patch: Patch, front: Sequence[Sample], planned: Sequence[Floats], random: np.random.Generator
 ) -> Floats:
-    """The least known place on a line through two points of the front, whose other parts often lie on such a line."""
+    """Return the least known place on a line through two points of the front, whose other parts often lie on such a
+    line.
+    """
     archive, centre = patch.archive, patch.centre
     others = [each for each in front if each is not centre]
     way = others[random.integers(len(others))].z - centre.z

@@ -80,7 +80,7 @@ class FrontSearch(Searcher):
         return [] if self.best else [Trial(self.archive.space.x(each), self._setting) for each in self._first_round()]
 
     def warm_start(self, priors: Sequence[PriorSample]) -> None:
-        """Before the first `tell`. Their points join the first round."""
+        """Take in earlier results, before the first `tell`. Their points join the first round."""
         self._suggested = [each.point for each in priors]
 
     def aim_at(self, aim: Aim) -> None:
@@ -160,7 +160,7 @@ class FrontSearch(Searcher):
         return [*self._round_the_start(), *spread_starts(space, count, self._seed), *self._suggested]
 
     def _round_the_start(self) -> list[Vector]:
-        """A step along each axis, so that a good start is of use even if all other points are poor or fail."""
+        """Return a step along each axis, so that a good start is of use even if all other points are poor or fail."""
         z, archive = self.archive.space.origin.floats(), self.archive
         steps = np.diag(np.where(archive.upper - z >= z - archive.lower, 1.0, -1.0))
         return list(filter(None, map(archive.place, archive.within(z, z + steps))))
@@ -197,7 +197,7 @@ class FrontSearch(Searcher):
             idle = 0 if self._take_stock() else idle + 1
 
     def _outsiders(self, batch: list[Sample]) -> list[Sample]:
-        """The least infeasible of the last round, or of all rounds while none is feasible."""
+        """Return the least infeasible of the last round, or of all rounds while none is feasible."""
         samples = batch if self.front else self.archive.at(self._setting)
         outsiders = sorted((each for each in samples if 0 < each.violation < np.inf), key=lambda each: each.violation)
         return outsiders[: self.archive.goal.front_size if self.front else 2 * self.archive.objectives]
@@ -253,7 +253,10 @@ class FrontSearch(Searcher):
         return lost
 
     def _next_precision(self) -> tuple[Setting, float]:
-        """With its mesh size. Between the ends, work is taken to grow as a power of the error."""
+        """Return the next precision, with its mesh size.
+
+        Between the ends, work is taken to grow as a power of the error.
+        """
         schedule, size = self._schedule, self._mesh_size
         speedup, last = self._aim.speedup or schedule.assumed_speedup, schedule.final_mesh_size
 

@@ -55,14 +55,14 @@ class NondominatedBoxes:
         self._upper = np.concatenate([self._upper[~hit], uppers[real]])
 
     def gains(self, points: Floats) -> Floats:
-        """The volume that each point would add by itself."""
+        """Return the volume that each point would add by itself."""
         volumes = np.ones((len(points), len(self._lower)))
         for costs, lower, upper in zip(points.T, self._lower.T, self._upper.T, strict=True):
             volumes *= np.maximum(upper - np.maximum(lower, costs[:, None]), 0)
         return np.asarray(volumes.sum(axis=1))
 
     def gain(self, point: Floats) -> tuple[float, Floats]:
-        """The same for one point, with its gradient."""
+        """Return the same for one point, with its gradient."""
         hit = np.all(point < self._upper, axis=1)
         sides = self._upper[hit] - np.maximum(self._lower[hit], point)
         volumes = sides.prod(axis=1)
@@ -70,7 +70,7 @@ class NondominatedBoxes:
 
 
 def undominated(points: Floats) -> NDArray[np.intp]:
-    """The indices of those that no other point beats or equals in every objective. Of equals, the first."""
+    """Return the indices of those that no other point beats or equals in every objective. Of equals, the first."""
     left, kept = np.lexsort(points.T[::-1]), []
     while len(left):
         kept.append(left[0])
@@ -79,7 +79,7 @@ def undominated(points: Floats) -> NDArray[np.intp]:
 
 
 def end_weights(objectives: int, side: float = c.FRONT_SIDE_WEIGHT) -> Floats:
-    """A row for each end of the front: the point with the least weighted sum."""
+    """Return a row for each end of the front: the point with the least weighted sum."""
     return np.where(np.eye(objectives, dtype=bool), 1.0, side)
 
 
@@ -88,7 +88,7 @@ def ends_of(points: Floats) -> list[int]:
 
 
 def best_subset(points: Floats, size: int) -> list[int]:
-    """The ends, then those that add most volume: chosen greedily, and swapped while that helps."""
+    """Return the ends, then those that add most volume: chosen greedily, and swapped while that helps."""
     pool, objectives = undominated(points), points.shape[1]
     points = points[pool]
     chosen = ends_of(points)

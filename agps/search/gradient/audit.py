@@ -34,7 +34,10 @@ class Audit:
         self._secant: tuple[int, Floats, Floats] | None = None  # the last move's rung, step and change of gradient
 
     def passes(self, cheapest: int) -> Steps[bool | None]:
-        """Whether no error can hide the tolerance; None if simulations failed. A cheap rung vouches for the final."""
+        """Tell whether no error can hide the tolerance; None if simulations failed.
+
+        A cheap rung vouches for the final.
+        """
         verdict = None
         for rung in range(cheapest, self._final + 1):
             self.noise, self._share = 0.0, min(self._share, 1)
@@ -43,7 +46,7 @@ class Audit:
         return verdict
 
     def lower_point(self, curvature: Curvature) -> Steps[Point | None]:
-        """One that the moves have come upon or point to, as they do at a saddle."""
+        """Return one that the moves have come upon or point to, as they do at a saddle."""
         if self._secant and not self._here.is_fit:
             rung, step, change = self._secant
             step, bend = curvature.unexplored_part(step, change)
@@ -104,7 +107,7 @@ class Audit:
         return False
 
     def _hidden(self, rung: int, number: int, share: float) -> Steps[float | None]:
-        """The gain that the gradient's error hides, as this share of one move shows it."""
+        """Return the gain that the gradient's error hides, as this share of one move shows it."""
         here, weights = self._here, self.step.weights
         if number == len(self._moves):
             move = random_move(self._part, here.z, self._hessian, self._length)

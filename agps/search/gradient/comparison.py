@@ -21,7 +21,7 @@ class Comparison(NamedTuple):
     counts: tuple[int, ...]
 
     def sizes(self, matrix: Floats) -> Floats:
-        """A row for the cost and for each limit, with the length of each column of its terms."""
+        """Return a row for the cost and for each limit, with the length of each column of its terms."""
         return np.array([np.linalg.norm(each, axis=0) for each in by_output(matrix, self.counts)])
 
     @property
@@ -30,12 +30,12 @@ class Comparison(NamedTuple):
 
     @property
     def has_a_gap(self) -> bool:
-        """Whether a derivative that matters is given as exactly zero, so that it shows no curvature either."""
+        """Tell whether a derivative that matters is given as exactly zero, so that it shows no curvature either."""
         return bool(np.any(self.worst & (self.sizes(self.given) == 0)))
 
     @property
     def worst(self) -> np.ndarray:
-        """Where the error is near to the greatest of its output."""
+        """Mark where the error is near to the greatest of its output."""
         return np.asarray(
             self.errors > np.maximum(self.errors.max(axis=1, keepdims=True), 1e-6 * self.errors.max()) / 3
         )
@@ -48,7 +48,7 @@ class Comparison(NamedTuple):
 
 
 def compare(part: Slice, point: Point, rung: int, lengths: Floats, axes: Sequence[int]) -> Steps[Comparison]:
-    """By one simulation along each of these axes."""
+    """Compare the gradients with one simulation along each of these axes."""
     given, measured = point.jacobian.copy(), point.jacobian.copy()
     places = [_along(part, point.z, np.eye(1, len(lengths), axis)[0] * lengths[axis]) for axis in axes]
     trials = [part.trial(place, rung) for place in places] if part.course.state.workers > 1 else []
@@ -77,7 +77,9 @@ def random_move(part: Slice, z: Floats, hessian: Floats, length: float) -> Float
 
 
 def gross_errors(part: Slice, start: Point, rung: int = 0) -> Steps[Comparison | None]:
-    """A comparison that shows a wrong gradient, such as one with another sign, order or unit. None if there is none.
+    """Return a comparison that shows a wrong gradient, such as one with another sign, order or unit.
+
+    Return None if there is none.
 
     One move of all variables tests them all. If it misses, halving it finds a variable to blame, for which the final
     precision must confirm the error, since a coarse gradient may be rough.

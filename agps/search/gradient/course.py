@@ -46,7 +46,7 @@ class Course:
 
     @property
     def error(self) -> float | None:
-        """The final precision's, as far as the precisions so far show it."""
+        """Return the final precision's, as far as the precisions so far show it."""
         state = self.state
         if (measured := final_error(state)) is not None:
             return measured
@@ -73,11 +73,11 @@ class Slice:
         self.normals, self._limits = normals[is_slanted], limits[is_slanted]
 
     def room(self, z: Floats) -> Floats:
-        """To each slanted face."""
+        """Return the room to each slanted face."""
         return np.asarray(np.maximum(self._limits - self.normals @ z - INSIDE, 0))
 
     def within(self, z: Floats, step: Floats) -> Floats:
-        """The place that a step leads to, as far as the faces allow."""
+        """Return the place that a step leads to, as far as the faces allow."""
         step = np.clip(z + step, self.lower, self.upper) - z
         rates, room = self.normals @ step, self.room(z) + INSIDE / 2 * (self._limits - self.normals @ z > INSIDE / 2)
         crossed = rates > room + 1e-15 * np.abs(step).sum()
@@ -87,7 +87,7 @@ class Slice:
         return end
 
     def _vector(self, z: Floats) -> Vector:
-        """A hair beyond each bound that it lies on, since the variable is then clipped to that very bound."""
+        """Return a hair beyond each bound that it lies on, since the variable is then clipped to that very bound."""
         whole = np.zeros(self.course.state.space.dimension)
         whole[self.course.axes] = z + 1e-15 * (1 + np.abs(z)) * (1.0 * (z >= self.upper) - (z <= self.lower))
         rounded = Vector.rounded(whole, CELLS)
@@ -97,7 +97,7 @@ class Slice:
         return Trial(self.course.state.space.x(self._vector(z)), self.course.ladder[rung].setting)
 
     def simulate(self, z: Floats, rung: int, ahead: Sequence[Trial] = ()) -> Steps[Point | None]:
-        """None if it fails. Spare workers begin those that are `ahead`."""
+        """Return None if it fails. Spare workers begin those that are `ahead`."""
         course, state, vector = self.course, self.course.state, self._vector(z)
         trial = Trial(state.space.x(vector), course.ladder[rung].setting if state.history else state.schedule.first)
         if (sample := state.sample_of(trial)) is None:

@@ -20,7 +20,7 @@ class Curvature:
 
     @property
     def spread(self) -> float:
-        """The condition number, as far as the steps have shown it."""
+        """Return the condition number, as far as the steps have shown it."""
         return max(self._greatest / self.least, 1)
 
     def learn(self, step: Floats, change: Floats) -> None:
@@ -59,7 +59,9 @@ class Curvature:
         return step, float(step @ change)
 
     def matrix(self, unexplored: float) -> Floats:
-        """The BFGS matrix of the pairs, which has this curvature in the directions that they have not explored."""
+        """Return the BFGS matrix of the pairs, which has this curvature in the directions that they have
+        not explored.
+        """
         if not self.pairs:
             return np.eye(self._size) * unexplored
         steps, changes = map(np.array, zip(*self.pairs, strict=True))

@@ -150,7 +150,7 @@ class Descent:
         self.status = Status.GRADIENT_WRONG if found else Status.INFEASIBLE if is_infeasible else Status.STALLED
 
     def tolerance(self, point: Point) -> float:
-        """The accuracy, or else the final precision's own error, or else what the last step size resolves."""
+        """Return the accuracy, or else the final precision's own error, or else what the last step size resolves."""
         state, cost = self.course.state, float(point.tops()[0])
         if state.aim.accuracy:
             return state.accuracy_at(cost) or 1e-300
@@ -161,7 +161,7 @@ class Descent:
         return max(resolved, self._noise)
 
     def _descend(self) -> Steps[Outcome]:
-        """By rounds on the working precision, corrected at `here`, or else directly."""
+        """Descend by rounds on the working precision, corrected at `here`, or else directly."""
         ladder = self.course.ladder
         while True:
             if c.LEAST_GRADIENT_SAVING * ladder[self._working].price > ladder[self.rung].price:

@@ -63,7 +63,9 @@ def disagreements(space: Space, goal: Goal, x: Sequence[float], found: Compariso
 
 
 def sensitivity(descent: Descent) -> Sensitivity:
-    """Along the directions that no bound or limit holds, each scaled so that a slope lost in rounding is unsure."""
+    """Return the sensitivity along the directions that no bound or limit holds, each scaled so that a derivative lost
+    in rounding is unsure.
+    """
     course, part, point, step = descent.course, descent.part, descent.here, descent.last_step
     n, count = len(point.z), point.counts[0]
     faces = np.vstack([part.normals, np.eye(n), np.eye(n)])

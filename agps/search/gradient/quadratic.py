@@ -30,7 +30,7 @@ class QuadraticProgram(NamedTuple):
     upper: Floats
 
     def solve(self, guess: Mask | None = None) -> Solution | None:
-        """None if no step meets the inequalities.
+        """Return None if no step meets the inequalities.
 
         Guessing the active set from the last guess's signs (Hintermüller, Ito and Kunisch, 2002) is quick, but may
         cycle. The dual problem, which is one of non-negative least squares, is slower and always ends.
@@ -61,7 +61,7 @@ class QuadraticProgram(NamedTuple):
         return np.asarray(np.concatenate([self.rows @ step, step, -step]) - self._limits > ROUNDING * sizes + 1e-300)
 
     def _on_face(self, active: Mask) -> Solution:
-        """The least value where the active inequalities hold with equality."""
+        """Return the least value where the active inequalities hold with equality."""
         m, n = self.rows.shape
         held, at_upper, at_lower = active[:m], active[m : m + n], active[m + n :]
         free, rows = ~(at_upper | at_lower), self.rows[held]
@@ -102,7 +102,7 @@ class QuadraticProgram(NamedTuple):
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor. A matrix that rounding has left indefinite gets as much on its diagonal as it needs."""
+    """Return the lower factor. A matrix that rounding has left indefinite gets as much on its diagonal as it needs."""
     from scipy.linalg.lapack import dpotrf
 
     root, failed = dpotrf(matrix, lower=True)

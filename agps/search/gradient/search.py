@@ -35,7 +35,7 @@ class GradientSearch(Searcher):
 
     @property
     def _leader(self) -> Descent | None:
-        """Of those at the finest precision so far."""
+        """Return the best descent of those at the finest precision so far."""
         begun = (each for each in self._field if each.rung >= 0)
         return min(begun, key=lambda each: (-each.rung, each.expected), default=None)
 
@@ -180,7 +180,7 @@ class GradientSearch(Searcher):
 
 
 def _meet(one: Descent, other: Descent) -> bool:
-    """Whether they have come to the same place."""
+    """Tell whether they have come to the same place."""
     choice = one.course.state.space.lattice.choice
     return choice(one.part.start) == choice(other.part.start) and bool(
         np.abs(one.next_z - other.next_z).max() < c.SAME_PLACE

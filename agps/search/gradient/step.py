@@ -26,11 +26,11 @@ class Step(NamedTuple):
     """Which of the slanted faces, the upper bounds and the lower bounds press on it."""
 
     def merit(self, tops: Floats) -> float:
-        """The exact penalty function of Han and Powell."""
+        """Return the exact penalty function of Han and Powell."""
         return float(tops[0] + c.OVERPRICING * self.prices @ np.maximum(tops[1:] + self.margins, 0))
 
     def gain(self, share: float = 1.0) -> float:
-        """What the model expects of this share of the move."""
+        """Return what the model expects of this share of the move."""
         values, slopes = self.origin.pieces
         after = self.origin.tops(values + share * slopes @ self.move)
         return self.merit(self.origin.tops()) - self.merit(after) - share**2 * self.bend
@@ -41,7 +41,7 @@ class Step(NamedTuple):
         return max(self.gain(), 0) + float(self.prices @ self.margins)
 
     def gains(self, point: Point) -> tuple[float, float]:
-        """What the way to a point has gained: by the values, and by the gradients alone.
+        """Return what the way to a point has gained: by the values, and by the gradients alone.
 
         Near the answer a good step may raise the merit, since a curved limit falls behind its plane (Maratos, 1978).
         So the Lagrangian counts too, as long as the new excess costs no more than the step has gained.
@@ -62,14 +62,17 @@ class Step(NamedTuple):
         return first, second
 
     def change(self, point: Point) -> Floats:
-        """Of the Lagrangian's gradient, on the way to a point with the same terms."""
+        """Return the change of the Lagrangian's gradient, on the way to a point with the same terms."""
         return np.asarray(self.weights @ (point.pieces[1] - self.origin.pieces[1]))
 
 
 def best_step(
     part: Slice, point: Point, hessian: Floats, radius: float, margins: Floats, last: Step | None
 ) -> Step | None:
-    """Within a box of this radius. Limits that are out of reach are approached; None if none can be."""
+    """Return the best step within a box of this radius.
+
+    Limits that are out of reach are approached; None if none can be.
+    """
     (values, slopes), groups, n = point.pieces, point.groups, len(point.z)
     lower, upper = np.maximum(part.lower - point.z, -radius), np.minimum(part.upper - point.z, radius)
     leader = int(np.argmax(values[groups == 0]))

@@ -42,7 +42,7 @@ class Point:
 
     @cached_property
     def pieces(self) -> tuple[Floats, Floats]:
-        """The terms and their gradients, with a fit's residuals summed into one."""
+        """Return the terms and their gradients, with a fit's residuals summed into one."""
         if not self.is_fit:
             return self.values, self.jacobian
         (residuals, excesses), (slopes, others) = (
@@ -52,16 +52,16 @@ class Point:
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """For each piece: 0 if it is of the cost, or else its limit's number."""
+        """Return for each piece 0 if it is of the cost, or else its limit's number."""
         return np.repeat(np.arange(len(self.counts)), [1, *self.counts[1:]] if self.is_fit else self.counts)
 
     def tops(self, pieces: Floats | None = None) -> Floats:
-        """The cost and each limit's excess, of these values of the pieces or else of its own."""
+        """Return the cost and each limit's excess, of these values of the pieces or else of its own."""
         firsts = np.searchsorted(self.groups, np.arange(len(self.counts)))
         return np.asarray(np.maximum.reduceat(self.pieces[0] if pieces is None else pieces, firsts))
 
     def corrected(self, fine: Self, coarse: Self) -> Self:
-        """With the difference of two precisions at one place added to first order, as in Nash's MG/Opt (2000)."""
+        """Add the difference of two precisions at one place to first order, as in Nash's MG/Opt (2000)."""
         if not self.counts == fine.counts == coarse.counts:
             return self
         tilt = fine.jacobian - coarse.jacobian
@@ -69,7 +69,7 @@ class Point:
         return replace(self, values=values, jacobian=self.jacobian + tilt)
 
     def miss(self, other: Self) -> Floats:
-        """How far the terms' change on the way to another point is from what the gradients at both ends say.
+        """Return how far the terms' change on the way to another point is from what the gradients at both ends say.
 
         By the trapezoidal rule, it is of third order in the distance if they are right.
         """
@@ -77,5 +77,5 @@ class Point:
 
 
 def by_output(values: Floats, counts: Sequence[int]) -> list[Floats]:
-    """The terms of the cost, and those of each limit."""
+    """Return the terms of the cost, and those of each limit."""
     return np.split(values, np.cumsum(counts)[:-1])

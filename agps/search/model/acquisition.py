@@ -36,7 +36,7 @@ class Acquisition:
         self.evidence = evidence
 
     def ranked(self, now: Assessment, pending: Sequence[Candidate], free: int) -> Iterator[Candidate]:
-        """All that is worth its price, the best first, for so many free workers."""
+        """Yield all that is worth its price, the best first, for so many free workers."""
         if now.near:
             return self._last_checks(now, pending)
         return self._steps_and_probes(now, list(pending), free)
@@ -93,7 +93,7 @@ def _resolvable_steps(now: Assessment, pending: Sequence[Candidate]) -> Iterator
 
 
 def _steps(gap: GapEstimate, pending: Sequence[Candidate], least_gain: float) -> Iterator[Candidate]:
-    """The model's minimum within one radius, then further off. Each must promise more than all before it."""
+    """Yield the model's minimum within one radius, then further off. Each must promise more than all before it."""
     model, level = gap.model, gap.model.state.level
     promised = gap.decrease - gap.expected
     if places := [each.place for each in pending if each.level is level and each.kind == "step"]:

@@ -63,7 +63,7 @@ class Assessment:
         return min(max(wanted, self.floor), self.ceiling)
 
     def radius_after_refining(self) -> float:
-        """How far the optimum may have moved, now that the best point has a value at a finer precision.
+        """Return how far the optimum may have moved, now that the best point has a value at a finer precision.
 
         It is the radius over which the cost rises by as much as that value has changed, or that reaches the limits.
         """
@@ -77,7 +77,9 @@ class Assessment:
         return min(radius, 1.0)
 
     def has_stalled(self) -> bool:
-        """Whether the noise has held the search up for longer than a new model at the next precision would take."""
+        """Tell whether the noise has held the search up for longer than a new model at the next precision
+        would take.
+        """
         correction, model, rounds = self.correction, self.model, len(self.gap.step) + 2
         if not self.ahead:
             return correction.wait > 2 * rounds
@@ -88,7 +90,7 @@ class Assessment:
         return waited and model.around.radius < 2 * self.floor
 
     def is_as_good_as_final(self, level: Level) -> bool:
-        """Whether its measured error is too small to matter: an error of at most e hides a gain of at most 2e."""
+        """Tell whether its measured error is too small to matter: an error of at most e hides a gain of at most 2e."""
         if level.setting == self.model.state.schedule.final:
             return True
         return self.model.errors.measured and self.model.error_at(level.error) < c.NEGLIGIBLE_ERROR * self.accuracy
@@ -112,27 +114,29 @@ class Assessment:
 
     @property
     def is_kinked(self) -> bool:
-        """Whether the samples' misfit to a plane grows with their distance as it does at a kink."""
+        """Tell whether the samples' misfit to a plane grows with their distance as it does at a kink."""
         return bool(self._smoothness and self._smoothness.is_kinked(self.model.error))
 
     @property
     def shows_a_kink(self) -> bool:
-        """Whether they look kinked, and the model misses them too."""
+        """Tell whether they look kinked, and the model misses them too."""
         return not self.model.is_gauss_newton and self.gap.misfit > c.ROUGH[1] * self.gap.curvature and self.is_kinked
 
     def last_step_at_a_kink(self, slope: float = 0.0) -> float:
-        """The gain that the last mesh resolves where the cost rises in proportion to the step, and not its square."""
+        """Return the gain that the last mesh resolves where the cost rises in proportion to the step, and not its
+        square.
+        """
         slope = max(slope, self._smoothness.slope if self._smoothness else 0.0)
         return c.KINK_STEP * slope * self.model.state.schedule.last_mesh_size
 
     @property
     def gain(self) -> float:
-        """How much the cost has changed since the start."""
+        """Return how much the cost has changed since the start."""
         state = self.model.state
         return max(abs(self.correction.progress), abs(state.rank(state.iterates[0])[1] - self.model.observed[0]))
 
     def _negligible_gain(self) -> float:
-        """The gain that the last mesh, the final precision or a fit's data cannot resolve."""
+        """Return the gain that the last mesh, the final precision or a fit's data cannot resolve."""
         gap, model, state = self.gap, self.model, self.model.state
         final, last = state.schedule.final_mesh_size, state.schedule.last_mesh_size
         last_poll = c.POLL_RADIUS * float(state.mesh.size) * last / state.mesh.ratio

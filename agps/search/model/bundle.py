@@ -99,12 +99,15 @@ class Bundle:
 
     @property
     def matters(self) -> bool:
-        """Whether its gain or its tolerance counts beside the whole gain. In the last digits any cost is rough."""
+        """Tell whether its gain or its tolerance counts beside the whole gain. In the last digits any cost is rough."""
         assert self._state.best is not None
         return self._first_merit - self._state.best.cost + self.tolerance > c.ROUGH_SHARE * self._gain_before
 
     def vouches_for(self, accuracy: float) -> bool:
-        """Whether the cuts leave less than this within a first step. They are a bound only if the merit is convex."""
+        """Tell whether the cuts leave less than this within a first step.
+
+        They are a bound only if the merit is convex.
+        """
         most = self._best_step(self._around(), max(1 / self.region.radius, 1))[1]
         return self._looks_convex and max(self.gap, most) + self.tolerance < accuracy
 
@@ -133,12 +136,12 @@ class Bundle:
         return False
 
     def _any_way(self, around: Neighbourhood, tolerances: float) -> Floats:
-        """A feasible step in no particular direction, over which the merit usually changes by so much."""
+        """Return a feasible step in no particular direction, over which the merit usually changes by so much."""
         way = np.random.default_rng(0).normal(size=len(around.origin))
         return around.open_side(self._radii_for(tolerances) * way / np.linalg.norm(way))
 
     def _radii_for(self, tolerances: float) -> float:
-        """The distance over which the merit usually changes by so much."""
+        """Return the distance over which the merit usually changes by so much."""
         return tolerances * self.tolerance / self._steepness / self.region.radius
 
     def _moved(self, point: Vector, step: Floats) -> Vector:
@@ -149,12 +152,15 @@ class Bundle:
         return Neighbourhood(self._state, self._recent, self.region)
 
     def _within(self, around: Neighbourhood, radii: float) -> list[Cut]:
-        """The cuts that were made so near, or else the nearest."""
+        """Return the cuts that were made so near, or else the nearest."""
         distances = np.array([np.linalg.norm(around.locate(cut.sample.point)) for cut in self._cuts])
         return [cut for cut, far in zip(self._cuts, distances, strict=True) if far <= max(radii, distances.min())]
 
     def _best_step(self, around: Neighbourhood, reach: float) -> tuple[Floats, float]:
-        """The least of the model within so many radii, and its gain. A cut that passes above the centre is lowered."""
+        """Return the least of the model within so many radii, and its gain.
+
+        A cut that passes above the centre is lowered.
+        """
         cuts = self._within(around, 2 * c.NEAR)
         slopes = np.array([cut.gradient for cut in cuts]) @ around.axes
         places = np.array([around.locate(cut.sample.point) for cut in cuts])
@@ -186,7 +192,7 @@ class Bundle:
             self._gained_at, self._idle = state.best.cost, 0
 
     def _stencil(self, around: Neighbourhood, point: Vector) -> list[Vector]:
-        """A short step from the point along each axis, to the side that has more room."""
+        """Return a short step from the point along each axis, to the side that has more room."""
         base, points = around.locate(point), []
         for step in np.eye(len(base)) * self._radii_for(c.DIFFERENCE_RISE):
             sides = np.array([around.project(base + sign * step) - base for sign in (1, -1)])

@@ -29,7 +29,9 @@ EXACT = 1e-3  # residuals under this share of the data's spread are the solver's
 
 
 def fit_of(state: State, sensitivity: Sensitivity | None, trial: Trial, outputs: Outputs, finished: bool) -> Fit | None:
-    """A run that has not `finished` may just lack the samples to show a slope, so it calls nothing undetermined."""
+    """Return a run that has not `finished` may just lack the samples to show a slope, so it calls nothing
+    undetermined.
+    """
     objective, space, x = state.merit.goal.fit, state.space, trial.x
     if objective is None or not outputs:
         return None
@@ -85,7 +87,7 @@ def doubts_about(objective: LeastSquares, fit: Fit, outputs: Outputs, finished: 
 
 
 def _misfits(objective: LeastSquares, fit: Fit) -> Iterator[str]:
-    """Where the residuals contradict what the estimates and their standard errors assume."""
+    """Say where the residuals contradict what the estimates and their standard errors assume."""
     is_robust, has_sigma = objective.loss != "linear", objective.knows_sigma
     scatter = _scatter(fit.residuals)
     for curve in () if is_robust else fit.curves:
@@ -133,12 +135,12 @@ def _understatement(objective: LeastSquares, fit: Fit) -> float:
 
 
 def _scatter(residuals: Floats) -> float:
-    """Their standard deviation, as their median size shows it whatever the outliers."""
+    """Return their standard deviation, as their median size shows it whatever the outliers."""
     return float(np.median(np.abs(residuals))) / NormalDist().inv_cdf(0.75)
 
 
 def _stiffness(loss: Loss, residuals: Floats) -> Floats:
-    """The loss's curvature at each residual.
+    """Return the loss's curvature at each residual.
 
     If they scatter beyond the loss's bend at 1, the few inside it are no guide. The curvature is then averaged over a
     window, as in Powell's sandwich for quantile regression (1991).

@@ -31,10 +31,10 @@ def levels_ahead(state: State) -> list[FidelityLevel]:
 
 
 def price(state: State, nominal_error: float) -> float:
-    """In runs at the final precision."""
+    """Return the price in runs at the final precision."""
     return state.schedule.price_at(math.sqrt(nominal_error), state.aim.speedup)
 
 
 def divisions_by(state: State, factor: float) -> int:
-    """How often the mesh must be divided to shrink by at least this factor."""
+    """Return how often the mesh must be divided to shrink by at least this factor."""
     return max(math.ceil(math.log(factor / SLACK, state.mesh.divider)), 1)

@@ -31,12 +31,12 @@ class FitModel(LocalModel):
         return super().deviation(u) or self.residual_variance
 
     def jacobian(self, u: Floats) -> Floats:
-        """Of the residuals' coordinates."""
+        """Return the Jacobian of the residuals' coordinates."""
         return np.asarray(self._components.T @ self._columns_at(u)[1][: self._count])
 
     @property
     def residual_variance(self) -> float:
-        """What turns the surrogate's variances into the sum of the residuals'."""
+        """Return what turns the surrogate's variances into the sum of the residuals'."""
         return float(np.sum((self.surrogate.amplitudes * self._units**2)[: self._count]))
 
     @property
@@ -51,7 +51,7 @@ class FitModel(LocalModel):
         return np.asarray((np.linalg.norm(places, axis=1) / c.FIT_REACH) ** 2)
 
     def residual_error(self, nominal: float) -> float:
-        """The length of a precision's error in the residuals."""
+        """Return the length of a precision's error in the residuals."""
         return self._residual_errors(nominal) * self._guess
 
     def error_at(self, nominal: float) -> float:
@@ -91,7 +91,7 @@ class FitModel(LocalModel):
         return sizes
 
     def _residuals(self, chosen: Indices) -> tuple[Floats, Floats]:
-        """At the centre, and each sample's change from there."""
+        """Return the residuals at the centre, and each sample's change from there."""
         readings = [self.around.centre_reading, *(self.around.readings[index] for index in chosen)]
         table = stacked([reading.residuals for reading in readings])
         changes = table[1:] - table[0]

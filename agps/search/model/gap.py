@@ -55,7 +55,7 @@ class GapEstimate:
 
     @cached_property
     def curvature(self) -> float:
-        """A typical one, in the cost's units. A limit in the way counts as curvature."""
+        """Return a typical one, in the cost's units. A limit in the way counts as curvature."""
         hessian, multipliers = self.hessian, self.binding.normal_multipliers
         multipliers = multipliers[np.isfinite(multipliers)]
         if self.free.shape[1] < len(self.step):
@@ -68,7 +68,7 @@ class GapEstimate:
         return self.deviation * float(np.sum(squared_slopes / self.curvatures)) / 2
 
     def _free_directions(self) -> tuple[Floats, Floats]:
-        """The principal directions in which nothing surely holds the step back, and the curvature of each."""
+        """Return the principal directions in which nothing surely holds the step back, and the curvature of each."""
         from scipy.linalg import null_space
 
         free = null_space(self.binding.normals[self.firm], 1e-8) if self.firm.any() else np.eye(len(self.step))
@@ -81,7 +81,7 @@ class GapEstimate:
         return free, np.maximum(np.maximum(curvatures, flattest), 1e-4 * curvatures.max(initial=0) + 1e-150)
 
     def _spreads(self, directions: Floats) -> Floats:
-        """The standard deviation of the final precision's slope along each unit column."""
+        """Return the standard deviation of the final precision's slope along each unit column."""
         variances = np.sum(directions * (self.covariance @ directions), axis=0)
         return np.asarray(np.sqrt(np.maximum(variances, 0) + self._unseen))
 
@@ -127,12 +127,12 @@ class GapCorrection:
 
     @property
     def misfit(self) -> float:
-        """The usual one of the last fits at this precision. That of a single fit may be near zero by chance."""
+        """Return the usual one of the last fits at this precision. That of a single fit may be near zero by chance."""
         return float(np.median(self._misfits))
 
     @property
     def wait(self) -> float:
-        """The rounds since the last gain beyond the noise."""
+        """Return the rounds since the last gain beyond the noise."""
         return self.rounds - self._waiting_since
 
     def restart_the_wait(self) -> None:

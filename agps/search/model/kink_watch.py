@@ -26,13 +26,13 @@ class KinkWatch:
         self._has_warned = self._has_tried_lines = self._was_rough = self._was_kinked = False
 
     def warns_on_arrival(self, now: Assessment) -> bool:
-        """Whether the precision before was left at a kink. Its misfit then passes for an error that has gone."""
+        """Tell whether the precision before was left at a kink. Its misfit then passes for an error that has gone."""
         warns = self._was_kinked and self._is_on_watch(now)
         self._has_warned |= warns
         return warns
 
     def warns_at_the_end(self, now: Assessment, confirmed: bool) -> Steps[bool]:
-        """Whether the run must not end yet. It is asked whenever a precision or a mesh is about to be left."""
+        """Tell whether the run must not end yet. It is asked whenever a precision or a mesh is about to be left."""
         self._was_rough |= len(now.ahead) < 2 and now.gap.misfit > c.ROUGH[0] * now.gap.curvature
         self._was_kinked = bool(now.ahead) and now.model.pieces.are_terms and now.shows_a_kink
         if not (self._is_on_watch(now) and (confirmed or now.on_last_mesh)):
@@ -46,7 +46,9 @@ class KinkWatch:
         return not is_idle and bool(self._state.space.lattice.continuous)
 
     def _is_in_doubt(self, now: Assessment) -> bool:
-        """Whether the model has stayed rough at the least radius, or is itself unsure of an accuracy that was asked."""
+        """Tell whether the model has stayed rough at the least radius, or is itself unsure of an accuracy that was
+        asked.
+        """
         accuracy, misfit = self._state.accuracy_at(now.model.observed[0]), now.correction.misfit
         is_unsure = 0 < accuracy < max(c.SAFETY * now.left, misfit / c.MOST_UNEXPLAINED_MISFIT)
         return is_unsure or now.is_kinked or (now.at_floor and misfit > c.ROUGH_SHARE * now.gain)
@@ -77,7 +79,7 @@ class KinkWatch:
         return False
 
     def _lines(self, now: Assessment) -> Iterator[Sample]:
-        """The near samples whose line through the best point has room at both ends, the farthest first."""
+        """Yield the near samples whose line through the best point has room at both ends, the farthest first."""
         space, around, centre = self._state.space, now.model.around, now.model.around.centre.point
         for at in np.argsort(-around.distances):
             point = around.samples[at].point

@@ -75,34 +75,37 @@ class LocalModel:
         self._at_centre = self.pieces.observed - self.observed[0] * (self.pieces.owners == 0)
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
-        """The pieces of the cost, less its value at the centre, and those of each excess; and their Jacobian."""
+        """Return the pieces of the cost, less its value at the centre, and those of each excess; and their Jacobian."""
         changes, slopes = self._columns_at(u)
         return self._to_pieces(changes) + self._at_centre, self._chain(changes, slopes)
 
     def hessian(self, u: Floats) -> Floats:
-        """Of the Lagrangian."""
+        """Return the Hessian of the Lagrangian."""
         return np.tensordot(self.multipliers, self._chain(self._columns_at(u)[0], self._hessians), 1)
 
     def deviation(self, u: Floats) -> float:
-        """What turns the surrogate's standard deviations into those of the Lagrangian."""
+        """Return what turns the surrogate's standard deviations into those of the Lagrangian."""
         each = self._chain(self._columns_at(u)[0], np.diag(np.sqrt(self.surrogate.amplitudes) * self._units))
         return float(np.hypot.reduce(self.multipliers @ each))
 
     def piece_changes(self, places: Floats) -> Floats:
-        """From the centre, a row for each place."""
+        """Return the pieces' changes from the centre, a row for each place."""
         return self._to_pieces((self.surrogate.values(places) - self._base) * self._units)
 
     def changes(self, places: Floats) -> Floats:
-        """The same for each term."""
+        """Return the same for each term."""
         gaps = self.pieces.observed - self.observed[self.pieces.owners]
         return self.pieces.greatest(self.piece_changes(places) + gaps)
 
     def lagrangian(self) -> dict[Sample, float]:
-        """At the fitted samples, less its value at the centre. It is smooth where a term is not."""
+        """Return the Lagrangian at the fitted samples, less its value at the centre.
+
+        It is smooth where a term is not.
+        """
         return dict(zip(self.fitted, self.pieces.changes @ self.multipliers, strict=True))
 
     def decreases(self, places: Floats) -> Floats:
-        """Of the merit."""
+        """Return the merit's expected decrease at each place."""
         changes, merit = self.changes(places), self.state.merit
         if not isinstance(merit, ExactPenalty):
             return -changes[:, 0]
@@ -114,7 +117,7 @@ class LocalModel:
 
     @cached_property
     def slopes(self) -> Floats:
-        """How much each term changes over a first step, here or else on average over the samples."""
+        """Return how much each term changes over a first step, here or else on average over the samples."""
         around = self.around
         here = np.hypot.reduce(self(around.origin)[1][self.pieces.leaders()] @ around.inverse, axis=1, initial=0.0)
         reach = np.linalg.norm(self.sites @ around.axes.T, axis=1).max() or 1.0
@@ -123,12 +126,12 @@ class LocalModel:
 
     @property
     def scatter(self) -> float:
-        """The variance of the data, which a plain cost does not have."""
+        """Return the variance of the data, which a plain cost does not have."""
         return 0.0
 
     @property
     def room(self) -> float:
-        """What the margins inside the limits cost, which the search does not try to gain."""
+        """Return what the margins inside the limits cost, which the search does not try to gain."""
         merit = self.state.merit
         return float(self.weighting[1:] @ merit.margins) if isinstance(merit, ExactPenalty) else 0.0
 
@@ -136,7 +139,7 @@ class LocalModel:
         return PrecisionErrors(self.state, self.weights)
 
     def error_at(self, nominal: float) -> float:
-        """Of a precision, in the cost's units. Until one is measured, it is a guess."""
+        """Return a precision's error in the cost's units. Until one is measured, it is a guess."""
         return self.errors(nominal) * (1 if self.errors.measured else self._first_error())
 
     @property
@@ -145,20 +148,23 @@ class LocalModel:
         return [self.levels[0], *sorted(self.levels[1:], key=lambda level: level.error)[: c.PROBE_LEVELS]]
 
     def offset_gap(self) -> float:
-        """What a constant error of this precision hides. In a cost it moves no optimum."""
+        """Return what a constant error of this precision hides. In a cost it moves no optimum."""
         return 0.0
 
     def relative_error(self, nominal: float) -> float:
         return min(self.errors(nominal) / self.errors(self.state.level.error), 1e8)
 
     def mean_curvatures_in(self, around: Neighbourhood) -> Floats:
-        """Of each piece. A region that follows the contours makes the curvature much the same in all directions."""
+        """Return the mean curvature of each piece.
+
+        A region that follows the contours makes the curvature much the same in all directions.
+        """
         turn = self.around.inverse @ around.axes
         hessians = self._chain(np.zeros(len(self._units)), self._hessians)
         return np.asarray(np.sum(hessians * (turn @ turn.T), axis=(1, 2)) / turn.shape[1])
 
     def step(self, reach: float = 1.0) -> Floats:
-        """The best place within `reach` radii. Discrete variables are rounded, and the rest follow."""
+        """Return the best place within `reach` radii. Discrete variables are rounded, and the rest follow."""
         around = self.around
         u = best_step(self._limited, self.hessian(around.origin), *around.constraints, reach, self.pieces.costs)
         if not len(around.discrete):
@@ -168,7 +174,7 @@ class LocalModel:
         return max((self._best_on_slice(each, reach) for each in choices.values()), key=self.decrease)
 
     def _best_on_slice(self, u: Floats, reach: float) -> Floats:
-        """The best place within `reach` of u that has its discrete values."""
+        """Return the best place within `reach` of u that has its discrete values."""
         from scipy.linalg import null_space
 
         along, (normals, slack) = null_space(self.around.discrete), self.around.constraints
@@ -184,7 +190,9 @@ class LocalModel:
         return np.asarray(u + along @ v)
 
     def binding(self, u: Floats) -> Binding:
-        """It also sets the multipliers, which the next fit weighs the limits by."""
+        """Return the first-order conditions at u, and keep their multipliers for the next fit to weigh the
+        limits by.
+        """
         from scipy.optimize import nnls
 
         (values, slopes), (faces, slack), gradients = self._limited(u), self.around.constraints, self(u)[1]
@@ -209,7 +217,7 @@ class LocalModel:
         return Binding(multipliers, normals, normal_multipliers, slope)
 
     def _limited(self, u: Floats) -> tuple[Floats, Floats]:
-        """The pieces as the subproblem wants them: each limit with its margin, and in about radii."""
+        """Return the pieces as the subproblem wants them: each limit with its margin, and in about radii."""
         values, slopes = self(u)
         if isinstance(merit := self.state.merit, ExactPenalty):
             costs, limits = self.pieces.costs, self.pieces.owners[self.pieces.costs :] - 1
@@ -219,16 +227,18 @@ class LocalModel:
         return values, slopes
 
     def _columns_at(self, u: Floats) -> tuple[Floats, Floats]:
-        """Their changes from the centre, and their Jacobian."""
+        """Return their changes from the centre, and their Jacobian."""
         values, slopes = self.surrogate(u)
         return (values - self._base) * self._units, slopes * self._units[:, None]
 
     def _to_pieces(self, changes: Floats) -> Floats:
-        """From the columns' changes, along the last axis. Here the columns are the pieces."""
+        """Turn the columns' changes into the pieces', along the last axis. Here the columns are the pieces."""
         return changes
 
     def _chain(self, changes: Floats, of_columns: Floats) -> Floats:
-        """The chain rule at these changes: from derivatives of the columns, along the first axis, to the pieces'."""
+        """Return the chain rule at these changes: from derivatives of the columns, along the first axis, to the
+        pieces'.
+        """
         return of_columns
 
     def _columns(self, chosen: Indices, oversize: Floats, earlier: "LocalModel | None") -> Columns:
@@ -253,7 +263,7 @@ class LocalModel:
         return np.where(self.spreads > 0, self.spreads, np.where(self.observed, np.abs(self.observed), 1.0))
 
     def _choose(self, errors: PrecisionErrors) -> Indices:
-        """The nearest samples, a coarse one counting as far."""
+        """Return the nearest samples, a coarse one counting as far."""
         state, around, here = self.state, self.around, errors(self.state.level.error)
         by_setting = {
             setting.text: min(errors(level.error) / here, 1e8) if level.error >= state.level.error else 0
@@ -265,11 +275,11 @@ class LocalModel:
         return np.asarray(chosen[np.all([_is_ordinary(each) for each in self._sizes(chosen).T], axis=0)])
 
     def _oversize(self, chosen: Indices) -> Floats:
-        """How much less closely each sample is fitted than those nearby."""
+        """Return how much less closely each sample is fitted than those nearby."""
         return _oversize(self._sizes(chosen), nearest=2 * len(self.around.origin) + 2)
 
     def _sizes(self, chosen: Indices) -> Floats:
-        """How far each term of these samples is from the centre's."""
+        """Return how far each term of these samples is from the centre's."""
         return np.asarray(np.abs(self.around.terms[chosen] - self.observed))
 
     def _number_levels(self, samples: list[Sample]) -> NDArray[np.intp]:
@@ -292,7 +302,7 @@ class LocalModel:
 
 
 def _leading(values: Floats, slopes: Floats, normals: Floats) -> tuple[int, NDArray[np.intp]]:
-    """Of the cost's pieces that tie for the top: the one with the greatest multiplier, and the others."""
+    """Of the cost's pieces that tie for the top, return the one with the greatest multiplier, and the others."""
     from scipy.optimize import nnls
 
     leader = int(values.argmax())
@@ -308,7 +318,7 @@ def _leading(values: Floats, slopes: Floats, normals: Floats) -> tuple[int, NDAr
 
 
 def _oversize(changes: Floats, nearest: int) -> Floats:
-    """At least one, for each sample. The first is the centre."""
+    """Return a factor of at least one for each sample. The first is the centre."""
     usual = np.median(np.abs(changes[1 : nearest + 1]), axis=0) if len(changes) > 1 else np.zeros(changes.shape[1])
     return np.asarray(
         np.max(np.abs(changes) / c.DOWNWEIGHT_RATIO / np.where(usual > 0, usual, np.inf), axis=1, initial=1.0)

@@ -94,11 +94,11 @@ class ModelSearch:
 
     @property
     def directions(self) -> list[Vector] | None:
-        """Of the poll that has just failed, so that Step 2 finds all its points known."""
+        """Return the directions of the poll that has just failed, so that Step 2 finds all its points known."""
         return self._directions if self._polled == (self._state.best, self._state.mesh) else None
 
     def promise(self, point: Vector) -> float:
-        """The decrease that the last model expects."""
+        """Return the decrease that the last model expects."""
         return self._model.decrease(self._model.around.locate(point)) if self._model else 0.0
 
     def increment(self) -> int:
@@ -141,7 +141,10 @@ class ModelSearch:
         return self._model is not None and not self._bundle
 
     def sensitivity(self) -> Sensitivity | None:
-        """Of a fit's residuals at the best point, whichever method has found it. None if the samples do not show it."""
+        """Return the sensitivity of a fit's residuals at the best point, whichever method has found it.
+
+        Return None if the samples do not show it.
+        """
         with contextlib.suppress(*CANNOT_FIT):
             if self._state.best and self._state.space.lattice.continuous:
                 slopes = surest_slopes(self._state, self._recent, self._region)
@@ -150,7 +153,7 @@ class ModelSearch:
 
     @property
     def _workers(self) -> int:
-        """Those that one model has a use for."""
+        """Return those that one model has a use for."""
         state = self._state
         most = math.ceil(c.MOST_PENDING * sites_for(state.space.dimension))
         return min(state.workers, most) if state.speculating else 1
@@ -182,7 +185,7 @@ class ModelSearch:
         return now
 
     def _is_finished(self, now: Assessment) -> bool:
-        """Whether this precision has given all that is worth its price."""
+        """Tell whether this precision has given all that is worth its price."""
         if now.near:
             return not (self._evidence.needs_a_test(now) or self._acquisition.has_a_last_step(now))
         return now.settled or now.here < now.enough or now.has_stalled()
@@ -368,7 +371,10 @@ class ModelSearch:
             self._evidence.enter_failed_poll(now)
 
     def _measure_slopes(self, now: Assessment) -> Steps[bool]:
-        """For a fit's standard errors, simulate a probe where a slope is unsure. Whether that added a sample."""
+        """For a fit's standard errors, simulate a probe where a derivative is unsure.
+
+        Tell whether that added a sample.
+        """
         state = self._state
         if not (now.model.is_gauss_newton and state.space.lattice.continuous):
             return False
@@ -381,7 +387,10 @@ class ModelSearch:
         return (yield from self._evaluate([slopes.around.place(probe.place)], probe.level.setting))
 
     def _survey(self) -> Steps[None]:
-        """A step along each axis, unless a resumed run has the samples. A lone worker goes on from each decrease."""
+        """Simulate a step along each axis, unless a resumed run has the samples.
+
+        A lone worker goes on from each decrease.
+        """
         self._surveyed, state = True, self._state
         axes = [axis for axis in range(state.space.dimension) if axis not in self._region.frozen]
         if len(state.history) <= len(axes):

@@ -21,7 +21,7 @@ SPARE = 40  # residual vectors
 
 
 def sites_for(n: int) -> int:
-    """How many samples a model is fitted to: twice what a quadratic and a poll have."""
+    """Return how many samples a model is fitted to: twice what a quadratic and a poll have."""
     return min((n + 1) * (n + 2) + 4 * n + 8, max(c.MAX_SITES, 2 * n + 20))
 
 
@@ -35,7 +35,7 @@ class RecentSamples:
         self._entries: deque[tuple[Sample, Floats, Reading]] = deque(maxlen=3 * sites_for(state.space.dimension))
 
     def recall(self) -> tuple[list[Sample], Floats, list[Reading]]:
-        """The samples, the best among them, and their places and readings."""
+        """Return the samples, the best among them, and their places and readings."""
         state = self._state
         self._entries.extend(map(self._entry, state.history[self._seen :][-(self._entries.maxlen or 0) :]))
         self._seen = len(state.history)
@@ -103,13 +103,13 @@ class Neighbourhood:
         return np.asarray(self.inverse @ (point.floats() - self._z))
 
     def place(self, u: Floats) -> Vector:
-        """The feasible mesh point at u, exactly on the faces that u touches."""
+        """Return the feasible mesh point at u, exactly on the faces that u touches."""
         state, step = self._state, self.axes @ u
         point = state.space.lattice.place(self._z + step, state.mesh.cells)
         return point or state.move(self.centre.point, state.mesh.round(step))
 
     def project(self, u: Floats) -> Floats:
-        """The nearest place that is not known to be out of bounds."""
+        """Return the nearest place that is not known to be out of bounds."""
         normals, slack = self.constraints
         shift = least_point(normals, slack - normals @ u) if np.any(normals @ u > slack) else None
         return u if shift is None else u + shift
@@ -143,7 +143,7 @@ class Neighbourhood:
         return rows[:, :-1], rows[:, -1]
 
     def _edge_of_failure(self) -> Floats:
-        """The plane with the widest margin between the failed and the other samples, if any, as one row."""
+        """Return the plane with the widest margin between the failed and the other samples, if any, as one row."""
         close = self.current & (self.distances < 4 * c.NEAR)
         plane = None
         if not self.worked[close].all():

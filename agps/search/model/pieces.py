@@ -62,24 +62,26 @@ class Pieces:
         return len(self.owners) == len(self._firsts)
 
     def greatest(self, values: Floats) -> Floats:
-        """For each term, along the last axis."""
+        """Return the greatest piece of each term, along the last axis."""
         return np.maximum.reduceat(values, self._firsts, axis=-1)
 
     def total(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self._firsts, axis=-1)
 
     def leaders(self) -> Indices:
-        """Of each term, at the centre."""
+        """Return the leading piece of each term at the centre."""
         return np.asarray(self._firsts + [part.argmax() for part in np.split(self.observed, self._firsts[1:])])
 
     def nearest_in(self, other: "Pieces") -> Indices:
-        """For each piece, that of another fit which it most resembles."""
+        """Return for each piece that of another fit which it most resembles."""
         apart = np.abs(self._places[:, None] - other._places)
         return np.asarray(np.where(self.owners[:, None] == other.owners, apart, np.inf).argmin(axis=1))
 
 
 def _pieces_of_a_sum(tables: Sequence[Floats], allowed: int) -> Floats:
-    """Their gaps, a row for each sample. They are those that lead at the samples, or between the nearest of them.
+    """Return their gaps, a row for each sample.
+
+    They are those that lead at the samples, or between the nearest of them.
 
     Each element is smooth, so a mix of the samples' tables shows which rival leads at the same mix of their places.
     """
@@ -95,7 +97,7 @@ def _pieces_of_a_sum(tables: Sequence[Floats], allowed: int) -> Floats:
 
 
 def _cuts(arrays: Sequence[Floats], allowed: int) -> Floats:
-    """From zero to one, on the borders of the first array's elements."""
+    """Return the cuts from zero to one, on the borders of the first array's elements."""
     length = len(arrays[0])
     if length <= min(allowed, c.EVEN_ZONES) or (length <= allowed and all(len(array) == length for array in arrays)):
         return np.arange(length + 1) / length
@@ -134,7 +136,7 @@ class Basis:
         return np.append(found, length)
 
     def vectors(self, coordinates: Floats) -> Floats:
-        """A column for each column."""
+        """Return a column for each column."""
         return self._rows[: len(coordinates)].T @ coordinates
 
 

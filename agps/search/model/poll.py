@@ -14,7 +14,7 @@ from agps.search.state import State
 
 
 def first_moves(state: State) -> Iterator[Vector]:
-    """The points round the start that determine a quadratic: the survey, its opposites, and its sums."""
+    """Yield the points round the start that determine a quadratic: the survey, its opposites, and its sums."""
     start, n = state.space.origin, state.space.dimension
     moves = [survey_point(state, start, axis) - start for axis in range(n)]
     yield from (start + move for move in moves)
@@ -23,7 +23,7 @@ def first_moves(state: State) -> Iterator[Vector]:
 
 
 def survey_point(state: State, centre: Vector, axis: int) -> Vector:
-    """A mesh size from the centre along this axis, or the other way if a face allows under half of that."""
+    """Return a mesh size from the centre along this axis, or the other way if a face allows under half of that."""
     size = state.mesh.size
     step = Vector.unit(axis, state.space.dimension) * size
     forwards = state.move(centre, step)
@@ -33,7 +33,7 @@ def survey_point(state: State, centre: Vector, axis: int) -> Vector:
 
 
 def poll_directions(around: Neighbourhood, mesh: Mesh, thorough: bool) -> list[Vector]:
-    """A positive spanning set of n + 1 directions, as many as possible of which lead to known samples.
+    """Return a positive spanning set of n + 1 directions, as many as possible of which lead to known samples.
 
     A thorough poll has the 2n axes. So has one near a failed point, which says nothing of the slope.
     """

@@ -47,11 +47,14 @@ class Slopes:
 
     @property
     def merit(self) -> float:
-        """The sum of the logarithms of the sureness, up to where more does not matter."""
+        """Return the sum of the logarithms of the sureness, up to where more does not matter."""
         return float(np.log(np.clip(self.sureness, 1, c.SURE**2)).sum()) if self.are_known else -math.inf
 
     def _firm_normals(self, step: Floats) -> Floats:
-        """Of what surely holds the point. A search can also just drift to a bound, along a flat valley."""
+        """Return the normals of what surely holds the point.
+
+        A search can also just drift to a bound, along a flat valley.
+        """
         binding = self._model.binding(step)
         first_step = np.linalg.norm(binding.normals @ self._model.around.inverse, axis=1)  # in radii, along each
         reached = (binding.normals @ step < c.HOLDING * np.minimum(first_step, 1)) | np.isinf(
@@ -73,7 +76,8 @@ class Slopes:
         return Sensitivity(around.axes @ self._ways, jacobian, *of_outputs)
 
     def _beyond_the_noise(self) -> Candidate | None:
-        """A point of a central difference that is long enough to stand out of the noise, if no sample is that far.
+        """Return a point of a central difference that is long enough to stand out of the noise, if no sample is that
+        far.
 
         The model cannot say what that is worth, since among close samples it takes some of the noise for curvature.
         """
@@ -91,7 +95,10 @@ class Slopes:
         return None
 
     def best_probe(self) -> Candidate | None:
-        """For the best known of the unsure directions, since the worst may be flat. None if no probe is worth it."""
+        """Return a probe for the best known of the unsure directions, since the worst may be flat.
+
+        Return None if no probe is worth it.
+        """
         if not self.are_known:
             unsampled = self._model.surrogate.unsampled_directions
             way = unsampled[0] if len(unsampled) else -self._model.sites.sum(axis=0) + 1e-3
@@ -118,7 +125,7 @@ class Slopes:
 
 
 def surest_slopes(state: State, recent: RecentSamples, region: TrustRegion) -> Slopes:
-    """Along the continuous variables, from the samples at the distance that shows them best.
+    """Return the derivatives along the continuous variables, from the samples at the distance that shows them best.
 
     The search ends among samples so close that they may differ by little but noise, or the rounding of a printed
     number. So the region is widened until the slopes are sure, and most of the samples in its core are left out.

@@ -30,7 +30,7 @@ class Evidence:
         self._progress_at_poll = self._progress_at_wrong_constraint = -math.inf
 
     def is_against(self, gap: GapEstimate, progress: float, accuracy: float) -> bool:
-        """Whether the model has forfeited its claim, so that the run goes on as if it had no accuracy.
+        """Tell whether the model has forfeited its claim, so that the run goes on as if it had no accuracy.
 
         Its tests may keep failing. Or the cost fell off a constraint that it held to be active, and the search has not
         followed that slope far: it may be stuck at the mouth of a narrow valley.
@@ -40,7 +40,9 @@ class Evidence:
         return stuck or self.rounds > c.MOST_TESTS * (len(gap.step) + 2)
 
     def needs_a_test(self, now: Assessment) -> bool:
-        """Whether the tests fail to show a gap under the accuracy. Each is the gap times a χ² variable, so they add up.
+        """Tell whether the tests fail to show a gap under the accuracy.
+
+        Each is the gap times a χ² variable, so they add up.
 
         The model learns from every test, and after n + 1 of them it owes nothing to its errors before.
         """
@@ -54,7 +56,9 @@ class Evidence:
         return not sum(gaps) < now.accuracy * chdtri(len(gaps), 1 - c.TEST_RISK)
 
     def needs_a_poll(self, now: Assessment) -> bool:
-        """Whether a gain calls for a poll here: at the first precision to resolve the accuracy, or at a cheap one."""
+        """Tell whether a gain calls for a poll here: at the first precision to resolve the accuracy, or at
+        a cheap one.
+        """
         gained = now.correction.progress - self._progress_at_poll
         if now.model.is_gauss_newton:
             return False
@@ -111,7 +115,9 @@ def rise_of_a_test(now: Assessment) -> float:
 
 
 def least_sure_places(gap: GapEstimate, rise: float, pending: Floats, random: np.random.Generator) -> Iterator[Floats]:
-    """Where the model expects this rise, and its forecast is least sure given the pending places and those before."""
+    """Yield places where the model expects this rise, and its forecast is least sure given the pending places and those
+    before.
+    """
     around, axes = gap.model.around, _contour_axes(gap, rise)
     if not axes.size:
         return
@@ -151,7 +157,7 @@ def _contour_axes(gap: GapEstimate, rise: float) -> Floats:
 
 
 def _miss(gap: GapEstimate, sample: Sample) -> float:
-    """Of the Lagrangian's forecast, beyond the usual miss of the near samples at this precision."""
+    """Return the miss of the Lagrangian's forecast, beyond the usual miss of the near samples at this precision."""
     if sample.outputs is None:
         return math.inf
     model, around = gap.model, gap.model.around

@@ -12,7 +12,8 @@ Terms = Callable[[Floats], tuple[Floats, Floats]]
 
 
 def best_step(terms: Terms, hessian: Floats, normals: Floats, slack: Floats, radius: float, costs: int = 1) -> Floats:
-    """In Byrd and Omojokun's two parts: as near to the limits as it can get, and then as cheap as that allows.
+    """Find the step in Byrd and Omojokun's two parts: as near to the limits as it can get, and then as cheap as that
+    allows.
 
     The cost is the greatest of the first `costs` terms. `hessian` is about that of the Lagrangian, and only speeds
     the solver up.
@@ -53,7 +54,9 @@ def best_step(terms: Terms, hessian: Floats, normals: Floats, slack: Floats, rad
 def _minimize(
     terms: Terms, start: Floats, axes: Floats, normals: Floats, slack: Floats, radius: float, costs: int
 ) -> Floats:
-    """A local minimum of the greatest of the first terms, with the others at most zero and normals · u <= slack."""
+    """Return a local minimum of the greatest of the first terms, with the others at most zero and normals ·
+    u <= slack.
+    """
     from scipy.optimize import minimize
 
     normals, slack = normals[slack < radius] / radius, slack[slack < radius] / radius
@@ -63,7 +66,7 @@ def _minimize(
         first = np.append(first, terms(start)[0][:costs].max())
 
     def at(v: Floats) -> tuple[Floats, Floats, Floats]:
-        """The place; the cost, and all that must stay under zero; and their Jacobian."""
+        """Return the place; the cost, and all that must stay under zero; and their Jacobian."""
         if (key := v.tobytes()) not in last:
             values, slopes = terms(u := start + axes @ v[:n])
             slopes = slopes @ axes

@@ -60,7 +60,9 @@ class Posterior:
         self._covariances_with, self._factors = covariances_with, np.zeros((0, len(variances)))
 
     def condition_on(self, at: int, noise: float) -> None:
-        """As if that sample were known, up to a noise of this variance: a step of a pivoted Cholesky factorization."""
+        """Update as if that sample were known, up to a noise of this variance. This is a step of a pivoted Cholesky
+        factorization.
+        """
         root = math.sqrt(max(self.variances[at] + noise, self.rounding[at]))
         factor = (self._covariances_with(at) - self._factors[:, at] @ self._factors) / root
         self.with_slope = self.with_slope - np.outer(self.with_slope[:, at] / root, factor)
@@ -111,14 +113,14 @@ class Surrogate:
         self._slopes, self._weights = coefficients[:n].T, (weights * self._trust[:, None]).T
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
-        """Each output, up to a constant, and their Jacobian."""
+        """Return each output, up to a constant, and their Jacobian."""
         away, rise = self._away(u)
         bent = np.outer(self._curvatures, u)
         values = (self._slopes + bent / 2) @ u + self._weights @ rise**2 / 2
         return values, self._slopes + bent + (self._weights * (rise / (1 + rise))) @ away / (2 * self._fit.length)
 
     def values(self, places: Floats) -> Floats:
-        """A row for each place."""
+        """Return a row for each place."""
         rough = self._weights @ self._kernel(self._data.sites, places)
         return np.asarray(places @ self._slopes.T + self._bowls(places) + rough.T)
 
@@ -133,25 +135,33 @@ class Surrogate:
         return self._learnt(slope).T @ slope.trend - slope.trend.T @ slope.kernel - slope.rest.T @ slope.rest
 
     def slope_weights(self, u: Floats) -> Floats:
-        """Of the samples, m × n: with these, any other quantity's values at the sites give its slope at u."""
+        """Return m × n weights of the samples, with which any other quantity's values at the sites give its gradient at
+        u.
+        """
         slope = self._slope(u)
         return np.asarray(self._trust[:, None] * (slope.trend + self._fit.whiten.T @ slope.rest))
 
     def plane_weights(self) -> Floats | None:
-        """The same by a plane through the samples at the current precision alone. None if they are too few."""
+        """Return the same by a plane through the samples at the current precision alone.
+
+        Return None if they are too few.
+        """
         trust = np.where(self._data.levels == 0, self._trust, 0)[:, None]
         rows = trust * np.column_stack([self._data.sites, np.ones(len(trust))])
         return trust * np.linalg.pinv(rows)[:-1].T if np.linalg.matrix_rank(rows) == rows.shape[1] else None
 
     def curvature_variances(self, u: Floats, directions: Floats) -> Floats:
-        """Along each column, which has unit length."""
+        """Return the variance of the curvature along each column, which has unit length."""
         away, rise = self._away(u)
         kernel = (rise / (1 + rise) / 2)[:, None] + (away @ directions) ** 2 / (4 * (1 + rise[:, None]) ** 3)
         learnt = np.sum((self._fit.whiten @ (kernel * self._trust[:, None])) ** 2, axis=0)
         return np.asarray(np.maximum(0.75 - learnt, 0) / self._fit.length**4)
 
     def posterior(self, u: Floats, places: Floats, levels: NDArray[np.intp] | None = None) -> Posterior:
-        """Of a noise-free sample at each of m places, jointly with the slope at u. By default all are at level 0."""
+        """Return the posterior of a noise-free sample at each of m places, jointly with the gradient at u.
+
+        By default all are at level 0.
+        """
         data, levels = self._data, np.zeros(len(places), int) if levels is None else levels
         biases = np.append(0, [self._bias[data.levels == level][0] for level in self._coarser])[levels]
 
@@ -171,7 +181,7 @@ class Surrogate:
         return Posterior(with_slope - slope.rest.T @ new.rest, np.maximum(variances, 0), covariances_with)
 
     def _discrepancy(self, products: Floats, these: Floats, those: Floats) -> Floats:
-        """Its covariance between places with these inner products, at precisions with these and those errors."""
+        """Return its covariance between places with these inner products, at precisions with these and those errors."""
         products = products / self._data.span**2
         scaled = self._fit.discrepancy * _overlap(these, those) * smooth_kernel(products)
         return np.asarray(scaled + self._extra * (these * those > 0) * products)
@@ -282,13 +292,18 @@ class Surrogate:
 
 
 def _overlap(these: Floats, those: Floats) -> Floats:
-    """The covariance of two precisions' discrepancies: one shape that scales with the error, and independent steps."""
+    """Return the covariance of two precisions' discrepancies: one shape that scales with the error, and independent
+    steps.
+    """
     correlation = c.DISCREPANCY_CORRELATION
     return np.asarray(correlation * these * those + (1 - correlation) * np.minimum(these, those) ** 2)
 
 
 def smooth_kernel(products: Floats) -> Floats:
-    """Of a discrepancy: a random slope and curvature. It takes the inner products of places, in spans."""
+    """Return the kernel of a discrepancy, which is a random gradient and curvature.
+
+    It takes the inner products of places, in spans.
+    """
     return products + products**2 / 4
 
 

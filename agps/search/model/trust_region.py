@@ -21,7 +21,9 @@ class TrustRegion:
         return self._shape * self.radius
 
     def after_success(self, radius: float, ratio: float, length: float, least: float) -> None:
-        """Of a step that was chosen at this radius: its decrease over the expected one, and its length in radii."""
+        """Resize after a step that was chosen at this radius, by its decrease over the expected one and its length in
+        radii.
+        """
         good, exact = ratio > c.GOOD_RATIO, abs(ratio - 1) < c.POOR_RATIO
         factor = max(c.LEAST_SHRINK[int(good)], length * (c.GROWTH[int(exact)] if good else 1))
         self.radius = min(max(radius * factor, least), c.MAX_RADIUS)
@@ -35,7 +37,7 @@ class TrustRegion:
         self.radius = min(self.radius, max(wanted, floor))
 
     def sliced(self, axes: Iterable[int]) -> "TrustRegion":
-        """Its slice through the centre on which these coordinates are frozen too."""
+        """Return its slice through the centre on which these coordinates are frozen too."""
         new = [axis for axis in axes if axis not in self.frozen]
         if not new:
             return self
@@ -58,7 +60,7 @@ class TrustRegion:
 
 
 def curvatures_of(hessian: Floats) -> tuple[Floats, Floats]:
-    """Its eigenvalues' sizes, none of them near zero, and its eigenvectors."""
+    """Return its eigenvalues' sizes, none of them near zero, and its eigenvectors."""
     values, directions = np.linalg.eigh(hessian)
     return np.maximum(np.abs(values), 1e-3 * np.abs(values).max() + 1e-300), directions
 

@@ -33,11 +33,11 @@ class WarmStartModel(NamedTuple):
 
     @property
     def doubt(self) -> float:
-        """What may be left to gain at its point, even if the priors are right."""
+        """Return what may be left to gain at its point, even if the priors are right."""
         return self.gap.total - self.gap.expected + self.gap.misfit
 
     def forecast(self, sample: Sample) -> Floats:
-        """The cost, and each limit's excess."""
+        """Return the cost, and each limit's excess."""
         model = self.gap.model
         return np.asarray(model.observed + model.changes(model.around.locate(sample.point)[None])[0])
 
@@ -45,7 +45,7 @@ class WarmStartModel(NamedTuple):
         return self.gap.model.state.merit.terms(sample.outputs or {})
 
     def size(self, changes: Floats) -> float:
-        """In the cost's units."""
+        """Return its size in the cost's units."""
         return float(np.hypot.reduce(np.ravel(self.gap.model.weighting * changes), initial=0.0))
 
     def miss(self, sample: Sample) -> float:
@@ -62,7 +62,7 @@ def warm_start(state: State, search: ModelSearch) -> Steps[None]:
 
 
 def _model_of(state: State, priors: Sequence[PriorSample]) -> WarmStartModel | None:
-    """At the finest precision that has enough priors for a slope. Coarser ones help, as in a run."""
+    """Fit a model at the finest precision that has enough priors for a gradient. Coarser ones help, as in a run."""
     if fit := state.merit.goal.fit:  # a table may be of other measurements
         count = len(fit.softened(state.incumbent.outputs or {}))
         priors = [each for each in priors if len(fit.softened(each.outputs)) == count]
@@ -109,7 +109,9 @@ def _follow(state: State, search: ModelSearch, warm: WarmStartModel) -> Steps[No
 
 
 def _climb(state: State, warm: WarmStartModel, sample: Sample) -> Steps[tuple[Sample, int, float]]:
-    """To the first precision that could improve on the priors: its sample, divisions of the mesh, and error."""
+    """Go to the first precision that could improve on the priors, and return its sample, the divisions of the mesh, and
+    its error.
+    """
     divisions = 0
     for level in [] if state.racing else levels_ahead(state)[:-1]:  # the final is too dear to learn the curvature at
         finer = yield from state.sample(sample.point, level.setting)
@@ -124,12 +126,12 @@ def _climb(state: State, warm: WarmStartModel, sample: Sample) -> Steps[tuple[Sa
 
 
 def _small_enough(state: State, sample: Sample) -> float:
-    """An error that the user's accuracy can bear."""
+    """Return an error that the user's accuracy can bear."""
     return state.accuracy_at(state.rank(sample)[1]) / c.SAFETY
 
 
 def _survey(warm: WarmStartModel, radius: float) -> list[Vector]:
-    """A step along each axis of its region, to the side that has more room."""
+    """Return a step along each axis of its region, to the side that has more room."""
     around, centre = warm.gap.model.around, warm.gap.step
     steps = np.eye(len(centre)) * radius / around.radius
     sides = ([around.project(centre + sign * step) for sign in (1, -1)] for step in steps)

@@ -18,18 +18,18 @@ Matrix = Sequence[Sequence[float | Fraction]] | Floats
 
 
 def coordinate_directions(n: int) -> list[Vector]:
-    """The 2n directions +e₁, −e₁, …, +eₙ, −eₙ."""
+    """Return the 2n directions +e₁, −e₁, …, +eₙ, −eₙ."""
     units = (Vector.unit(axis, n) for axis in range(n))
     return [direction for unit in units for direction in (unit, -unit)]
 
 
 def minimal_directions(n: int) -> list[Vector]:
-    """The n + 1 directions e₁, …, eₙ and minus their sum."""
+    """Return the n + 1 directions e₁, …, eₙ and minus their sum."""
     return [*(Vector.unit(axis, n) for axis in range(n)), Vector((-1,) * n)]
 
 
 def read_base_directions(given: Matrix | Callable[[int], Iterable[Any]], n: int) -> list[Vector]:
-    """From an n × p matrix, or from a function of n that gives the columns."""
+    """Read the directions from an n × p matrix, or from a function of n that gives the columns."""
     if given is coordinate_directions:
         return list(coordinate_directions(n))
     if callable(given):
@@ -67,7 +67,7 @@ def _read_column(name: str, column: Any) -> Vector:
 
 
 def missed_direction(directions: Floats) -> Floats | None:
-    """A unit vector at 90° or more to every row, or None if the rows span positively (Definition 4.1).
+    """Return a unit vector at 90° or more to every row, or None if the rows span positively (Definition 4.1).
 
     They do exactly when they span linearly and minus their sum is a positive combination of them.
     """
@@ -82,7 +82,7 @@ def missed_direction(directions: Floats) -> Floats | None:
 
 
 def with_stand_ins(state: State, points: Iterable[Vector], directions: Sequence[Vector]) -> list[Vector]:
-    """The points that are still needed, in their order, then the known ones that stand in for the others.
+    """Return the points that are still needed, in their order, then the known ones that stand in for the others.
 
     A failed poll shows that the cost does not fall along its directions, up to the error and the curvature. So it does
     not along a positive combination of them with bounded weights, and that direction need not be polled.

@@ -26,7 +26,7 @@ class Cone:
     complete: bool = True  # False: rays were dropped, and those left generate only part of the cone
 
     def cut(self, normal: Integers) -> "Cone":
-        """The part where normal · d <= 0."""
+        """Return the part where normal · d <= 0."""
         rates = [_rate(normal, line) for line in self.lines]
         return self._cut_line(normal, rates) if any(rates) else self._cut_rays(normal)
 
@@ -107,14 +107,18 @@ class Geometry:
         return point if share < c.TOUCHING else self._lattice.place(z + share * way, mesh.cells) or point
 
     def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
-        """The mesh's own steps, or those along the slanted faces that the point lies on; and the discrete ones."""
+        """Return the mesh's own steps, or those along the slanted faces that the point lies on; and the
+        discrete ones.
+        """
         if not self._lattice.grid_spacing:
             return self._continuous_steps(point, mesh)
         jumps = [neighbour - point for neighbour in self.neighbours(point, mesh)] if self._is_coarse(mesh) else []
         return [*self._flattened(self._continuous_steps(point, mesh)), *jumps]
 
     def neighbours(self, point: Vector, mesh: Mesh, last: bool = False) -> list[Vector]:
-        """A mesh size up and down each discrete axis, but at least one notch; in the last poll, few count as one."""
+        """Return a mesh size up and down each discrete axis, but at least one notch; in the last poll, few count as
+        one.
+        """
         found = []
         for axis, notch in () if self.pinned else self._lattice.grid_spacing.items():
             notches = round(mesh.size / notch)
@@ -123,7 +127,9 @@ class Geometry:
         return list(dict.fromkeys(found))
 
     def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh, last: bool = False) -> Poll:
-        """The local search set (13c), and the discrete neighbours while the mesh is coarse and on the last one."""
+        """Return the local search set (13c), and the discrete neighbours while the mesh is coarse and on
+        the last one.
+        """
         poll = self._continuous_poll(point, directions, mesh)
         if self._lattice.grid_spacing:
             return poll._replace(points=chain(poll.points, self.neighbours_to_poll(point, mesh, last)))
@@ -138,7 +144,10 @@ class Geometry:
         return not self._lattice.continuous or 2 * mesh.size >= min(self._lattice.grid_spacing.values())
 
     def _flattened(self, directions: Sequence[Vector]) -> Sequence[Vector]:
-        """Without their discrete parts. What spans the space positively then spans the continuous axes so."""
+        """Return the vectors without their discrete parts.
+
+        What spans the space positively then spans the continuous axes so.
+        """
         notches = self._lattice.grid_spacing
         if not notches:
             return directions
@@ -182,13 +191,13 @@ class Geometry:
         return Poll(targets(), lambda: self._cone(nearby).complete)
 
     def _distances(self, point: Vector, metric: Floats, mesh: Mesh) -> Floats:
-        """To each face, in lengths of a poll step that heads straight for it."""
+        """Return the distance to each face, in lengths of a poll step that heads straight for it."""
         lengths = np.linalg.norm(self._region.normals @ metric, axis=1) * float(mesh.size)
         with np.errstate(over="ignore"):
             return np.asarray(self._region.slack(point.floats()) / lengths)
 
     def _nearby(self, distances: Floats) -> tuple[tuple[int, ...], Fraction]:
-        """The faces within a step's reach, which is halved while they outnumber the dimensions."""
+        """Return the faces within a step's reach, which is halved while they outnumber the dimensions."""
         reach = Fraction(1)
         while (
             reach > c.SHORTEST_POLL and not self._region.is_box and np.sum(distances < float(reach)) > self._dimension
@@ -241,7 +250,7 @@ def _rows_within(distances: Floats, reach: float) -> tuple[int, ...]:
 
 
 def metric_of(directions: Sequence[Vector]) -> Floats:
-    """The axes of an ellipsoid shaped like these directions, and just holding them."""
+    """Return the axes of an ellipsoid shaped like these directions, and just holding them."""
     rows = np.array([direction.floats() for direction in directions])
     axes = np.linalg.qr(rows).R.T
     return np.ascontiguousarray(axes * np.linalg.norm(np.linalg.solve(axes, rows.T), axis=0).max())

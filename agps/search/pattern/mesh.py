@@ -30,7 +30,7 @@ class Mesh:
 
     @cached_property
     def steps(self) -> list[Vector]:
-        """The columns of Δ_k D̂."""
+        """Return the columns of Δ_k D̂."""
         return [direction * self.size for direction in self.directions]
 
     def offset(self, counts: Sequence[int]) -> Vector:
@@ -39,11 +39,11 @@ class Mesh:
 
     @property
     def cells(self) -> int:
-        """Of the fine lattice, to a first step."""
+        """Return the number of cells of the fine lattice in a first step."""
         return c.MESH_CELLS * self.size.denominator
 
     def round(self, z: Floats) -> Vector:
-        """The nearest vector of the fine lattice."""
+        """Return the nearest vector of the fine lattice."""
         return Vector.rounded(z, self.cells)
 
     def refined(self, increment: int) -> "Mesh":

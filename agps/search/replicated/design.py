@@ -35,19 +35,19 @@ class Design:
 
     @property
     def inverse(self) -> Floats:
-        """From a change of place to u, which is in radii."""
+        """Return the map from a change of place to u, which is in radii."""
         inverse, count = np.eye(len(self._ordered) + len(self._choices)), len(self._ordered)
         inverse[:count, :count] = np.linalg.inv(self._ways * self._radii)
         return inverse
 
     @property
     def size(self) -> float:
-        """The geometric mean of the radii."""
+        """Return the geometric mean of the radii."""
         return math.exp(np.log(self._radii).mean()) if len(self._radii) else 1.0
 
     @property
     def free(self) -> NDArray[np.intp]:
-        """The coordinates along which a block spreads. The others have only their neighbours tried."""
+        """Return the coordinates along which a block spreads. The others have only their neighbours tried."""
         return np.flatnonzero((self._notches == 0) | (self._radii > self._least))
 
     @property
@@ -59,13 +59,13 @@ class Design:
         return np.append(z[self._ordered], [z[axis] == value for axis, value in self._choices])
 
     def faces(self, centre: Vector) -> tuple[Floats, Floats]:
-        """As normals · u <= slack, with u in radii from the centre."""
+        """Return the faces as normals · u <= slack, with u in radii from the centre."""
         region = self._space.region
         normals = np.pad(region.normals[:, self._ordered] @ self._ways * self._radii, ((0, 0), (0, len(self._choices))))
         return normals, region.slack(centre.floats())
 
     def moved(self, point: Vector, u: Floats) -> Vector:
-        """The feasible point nearest to so many radii away along the ordered axes."""
+        """Return the feasible point nearest to so many radii away along the ordered axes."""
         region, z = self._space.region, point.floats().copy()
         normals, shift = region.normals[:, self._ordered] @ self._ways * self._radii, u[: len(self._radii)]
         if np.any((slack := region.slack(z) - normals @ shift) < 0):

@@ -52,13 +52,13 @@ class Measurement:
         return any(np.any(self._squares.get(name, 0)) for name in names)
 
     def intervals(self, confidence: float) -> dict[str, tuple[float, float]]:
-        """For each output that is a number."""
+        """Return the interval of each output that is a number."""
         numbers = [name for name, mean in self._means.items() if not np.ndim(mean)] if self.count > 1 else []
         share = (1 + confidence) / 2
         return {name: (self._bound(name, share, -1), self._bound(name, share, 1)) for name in numbers}
 
     def unproven(self, limits: Sequence[OutputLimit], confidence: float) -> list[OutputLimit]:
-        """Those that a one-sided test does not show to hold. To claim all, each needs only its own test."""
+        """Return those that a one-sided test does not show to hold. To claim all, each needs only its own test."""
 
         def holds(limit: OutputLimit) -> bool:
             excess = limit.sign * (self._means[limit.output] - limit.bound)

@@ -85,19 +85,19 @@ class Regression:
         return np.concatenate([np.ones((*u.shape[:-1], 1)), u, u**2 / 2, u**3 / 6, u[..., one] * u[..., other]], -1)
 
     def slope_features(self, u: Floats) -> Floats:
-        """A row for each coordinate."""
+        """Return a row for each coordinate."""
         (one, other), axes = self._pairs, np.eye(self.size)
         crossed = axes[:, one] * u[other] + axes[:, other] * u[one]
         return np.hstack([np.zeros((self.size, 1)), axes, axes * u, axes * u**2 / 2, crossed])
 
     def hessian(self, coefficients: Floats) -> Floats:
-        """At the centre."""
+        """Return the Hessian at the centre."""
         n, half = self.size, np.zeros((self.size, self.size))
         half[self._pairs] = coefficients[1 + 3 * n :]
         return np.asarray(half + half.T + np.diag(coefficients[1 + n : 1 + 2 * n]))
 
     def scatters(self, u: Floats) -> Floats:
-        """The standard deviation of each term in one replication, near u."""
+        """Return the standard deviation of each term in one replication, near u."""
         weights = ~self._is_coarse / (1 + np.sum((self._sites - u) ** 2, axis=1) / max(self.size, 1)) ** 2
         return np.asarray(np.sqrt(2 * weights @ self._halves**2 / weights.sum()))
 
@@ -127,7 +127,10 @@ class Regression:
         return Polynomial(coefficients[:own], root[:own] @ root[:own].T, noise, self._mean(squares, within))
 
     def _variances(self, squares: Floats, noise: float) -> Floats:
-        """Of each kind of contrast. Each begins from a guess that is worth one sample, as a few may be near zero."""
+        """Return the variance of each kind of contrast.
+
+        Each begins from a guess that is worth one sample, as a few may be near zero.
+        """
 
         def estimate(kind: int, guess: float) -> float:
             weights = self._nearness * (self._kinds == kind)
@@ -141,6 +144,6 @@ class Regression:
         return float(weights @ values / (weights.sum() or 1))
 
     def _by_block(self, values: Floats, chosen: NDArray[np.bool_] | bool = True) -> Floats:
-        """For each row, the mean over its block."""
+        """Return for each row the mean over its block."""
         counts = np.bincount(self._owners, np.ones(len(values)) * chosen)
         return np.asarray((np.bincount(self._owners, values * chosen) / np.maximum(counts, 1))[self._owners])

@@ -73,12 +73,12 @@ class ReplicatedSearch(Searcher):
 
     @property
     def share(self) -> float:
-        """Of the budget, for the measurement."""
+        """Return the share of the budget that goes to the measurement."""
         return c.MEASURING_SHARES[bool(self._goal.limits)]
 
     @property
     def reserve(self) -> int:
-        """The replications that the measurement is to have."""
+        """Return the replications that the measurement is to have."""
         budget = self._aim.budget or math.inf
         wanted = self.share * (budget if self._aim.budget else self.used / (1 - self.share))
         return int(max(wanted, min(c.LEAST_MEASURED, budget / 4)))
@@ -89,7 +89,7 @@ class ReplicatedSearch(Searcher):
 
     @property
     def is_flat(self) -> bool:
-        """Whether the cost has been the same at every point and for every seed."""
+        """Tell whether the cost has been the same at every point and for every seed."""
         return bool(self._blocks) and self._least[0] == self._greatest[0]
 
     def findings(self, status: Status, memory: Memory) -> Findings:
@@ -186,7 +186,7 @@ class ReplicatedSearch(Searcher):
         return (yield from self._measure())
 
     def _next_designs(self) -> list[list[Vector]]:
-        """As many blocks as the round is due, and as the budget allows."""
+        """Return as many blocks as the round is due, and as the budget allows."""
         left = (self._aim.budget or math.inf) - self.reserve - self.used
         designs = [self._design.block(self._centre, self._rivals)]
         size, most = 2 * len(designs[0]), 1 + (self._aim.budget or math.inf) / 20
@@ -229,7 +229,7 @@ class ReplicatedSearch(Searcher):
         stepper = Stepper(model, multipliers, self._margins(model), *design.faces(centre))
 
         def completed(point: Vector) -> tuple[Step, Vector]:
-            """With the best continuous values for its discrete ones."""
+            """Return the point with the best continuous values for its discrete ones."""
             step = stepper.step(anchor := model.locate(design.place(point)), design.continuous)
             return step, design.moved(point, step.place - anchor)
 
@@ -292,7 +292,7 @@ class ReplicatedSearch(Searcher):
             self._level, self._settled = level, 0
 
     def _margins(self, model: Regression) -> Floats:
-        """How far inside each limit to aim, so that the measurement is likely to show that it holds."""
+        """Return how far inside each limit to aim, so that the measurement is likely to show that it holds."""
         measured = model.scatters(np.zeros(model.size)) / math.sqrt(max(self.reserve, 1))
         fitted = np.sqrt([term.covariance[0, 0] for term in model.terms])
         return np.append(0, (self._quantile * measured + np.hypot(measured, fitted))[1:])
@@ -309,14 +309,14 @@ class ReplicatedSearch(Searcher):
         return self._centre
 
     def _retreat(self) -> None:
-        """To the nearest point that has worked."""
+        """Go back to the nearest point that has worked."""
         design, here, inverse = self._design, self._design.place(self._centre), self._design.inverse
         working = [(point, place) for point, place, worked in self._tried if worked]
         self._centre = min(working, key=lambda each: float(np.linalg.norm(inverse @ (each[1] - here))))[0]
         design.scale(c.BLOCK_FACTORS[0])
 
     def _measure(self) -> Steps[Status]:
-        """In the order of the seeds, since those that end first may be the light ones."""
+        """Measure the answer in the order of the seeds, since those that end first may be the light ones."""
         is_accurate = self._accurate >= c.BLOCK_PATIENCE
         spare = (self._aim.budget or math.inf) - self.used
         count = min(spare, max(self.share * self.used / (1 - self.share), c.LEAST_MEASURED)) if is_accurate else spare
@@ -349,7 +349,9 @@ class ReplicatedSearch(Searcher):
         return Status.ACCURACY_MET if is_accurate else Status.MAX_EVALUATIONS
 
     def _jumps(self) -> dict[tuple[str, int], float]:
-        """The most by which one seed has raised and lowered the cost beside another, after the first few rounds."""
+        """Return the most by which one seed has raised and lowered the cost beside another, after the first
+        few rounds.
+        """
         if not (blocks := self._blocks[len(self._blocks) // 4 :]):
             return {}
         means, halves = np.hstack([(block.means[:, 0], block.halves[:, 0]) for block in blocks])
@@ -367,7 +369,9 @@ class ReplicatedSearch(Searcher):
                 yield seed
 
     def _terms(self, outputs: Outputs) -> Floats:
-        """The cost, and the excess of each number that is limited: a limit on an array holds for each one's mean."""
+        """Return the cost, and the excess of each number that is limited: a limit on an array holds for each one's
+        mean.
+        """
         limited = {limit.output: outputs[limit.output] for limit in self._goal.limits}
         for name, values in limited.items():
             if np.shape(values) != self._sizes.setdefault(name, np.shape(values)) or np.size(values) > c.MOST_LIMITED:

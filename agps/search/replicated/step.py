@@ -34,7 +34,7 @@ class Stepper:
         self._multipliers = multipliers
 
     def lagrangian(self, multipliers: Floats) -> tuple[Floats, Floats]:
-        """Its coefficients and their covariance. The terms' errors are taken to be independent."""
+        """Return its coefficients and their covariance. The terms' errors are taken to be independent."""
         pairs = zip(multipliers, self._model.terms, strict=True)
         covariance = np.sum([weight**2 * term.covariance for weight, term in pairs if weight], axis=0)
         return multipliers @ self._coefficients, covariance
@@ -68,7 +68,7 @@ class Stepper:
         return Step(violation, reached[0], place, free, multipliers / units, holding)
 
     def gap(self, step: Step, confidence: float) -> tuple[float, float]:
-        """How much better a point within reach may be: the median, and the quantile at this confidence.
+        """Return how much better a point within reach may be: the median, and the quantile at this confidence.
 
         Each draw of the slope g gives Σ g² / 2h along the axes of the curvature h, which is lowered by its error.
         """
@@ -88,7 +88,10 @@ class Stepper:
         return float(middle), float(most)
 
     def violation(self, step: Step, nearest: Step) -> float:
-        """The step's, for ranking. While none meets the limits, it is the least one's unless it is surely greater."""
+        """Return the step's, for ranking.
+
+        While none meets the limits, it is the least one's unless it is surely greater.
+        """
         change = self._model.features(step.place) - self._model.features(nearest.place)
         errors = np.sqrt([abs(change @ term.covariance @ change) for term in self._model.terms[1:]])
         excesses = (self._coefficients @ self._model.features(step.place) + self._margins)[1:]
@@ -96,7 +99,10 @@ class Stepper:
         return step.violation if is_worse or not nearest.violation else nearest.violation
 
     def lead(self, best: Step, other: Step) -> tuple[float, float]:
-        """By how much the best step beats another, and the standard error of that. A limit decides before the cost."""
+        """Return by how much the best step beats another, and the standard error of that.
+
+        A limit decides before the cost.
+        """
         features = self._model.features(other.place)
         if other.violation > best.violation:
             excesses = (self._coefficients @ features + self._margins)[1:]
@@ -107,7 +113,7 @@ class Stepper:
         return other.cost - best.cost, float(np.sqrt(abs(change @ self.lagrangian(best.multipliers)[1] @ change)))
 
     def _to_the_faces(self, step: Step, coefficients: Floats) -> float:
-        """What the rest of the way gains, since a step stops short of a face."""
+        """Return what the rest of the way gains, since a step stops short of a face."""
         slope = (self._model.slope_features(step.place) @ coefficients)[step.free]
         normals, slack = self._normals[:, step.free], self._slack - self._normals @ step.place
         lengths = np.linalg.norm(normals, axis=1) + TINY
@@ -115,7 +121,7 @@ class Stepper:
         return float(np.sum(np.abs(normals[held] @ slope) * np.maximum(slack[held], 0) / lengths[held] ** 2))
 
     def _curvatures(self, multipliers: Floats, free: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
-        """Of the Lagrangian: the principal ones, their standard errors, and their axes."""
+        """Return the Lagrangian's principal curvatures, their standard errors, and their axes."""
         coefficients, covariance = self.lagrangian(multipliers)
         curvatures, axes = np.linalg.eigh(self._model.hessian(coefficients)[np.ix_(free, free)])
         return curvatures, np.sqrt(covariance.diagonal()[1 + self._model.size + free]) @ axes**2 + TINY, axes
@@ -123,7 +129,7 @@ class Stepper:
     def _held(
         self, place: Floats, free: NDArray[np.intp], reached: Floats, jacobian: Floats, faces: Floats
     ) -> tuple[Floats, Floats]:
-        """The multipliers, by non-negative least squares, and the normals whose multipliers are beyond doubt."""
+        """Return the multipliers, by non-negative least squares, and the normals whose multipliers are beyond doubt."""
         multipliers, active = np.eye(len(reached))[0], 1 + np.flatnonzero(reached[1:] > -1e-2)
         normals = np.vstack([jacobian[active], faces])
         if not normals.size:
