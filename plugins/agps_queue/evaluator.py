@@ -174,6 +174,7 @@ class QueueEvaluator(SubprocessEvaluator):
                 return
             if rerun.may_recur and has_recurred:
                 raise EvaluationError(f"the job {job.id} {rerun.cause}, and the job before it was lost too")
+            _log.warning("the job %s %s, so it is submitted again", job.id, rerun.cause)
             has_recurred |= rerun.may_recur
             await self._in_a_thread(folder.remove)
         raise EvaluatorUnavailableError(

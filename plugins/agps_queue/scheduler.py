@@ -22,7 +22,8 @@ class Listing(NamedTuple):
         return row if row and row.is_about(job) else Row(job.id, UNKNOWN)
 
     def id_of(self, name: str) -> str | None:
-        return next((row.id for row in self.rows.values() if row.name == name), None)
+        """Find a live job by its name. SLURM also lists one that it has refused, as FAILED."""
+        return next((row.id for row in self.rows.values() if row.name == name and row.state not in ENDED), None)
 
 
 class Scheduler:

@@ -20,6 +20,7 @@ from agps_subprocess import Step, require_program
 
 _OVER = re.compile(r"srun: error: .*(already completing or completed|job \d+ has expired|Invalid job id)")
 _SIGNALLED = re.compile(r"STEP \S+ ON \S+ CANCELLED|srun: (Job step aborted|Force Terminated)")
+_WRONG_OPTION = re.compile(r"srun: (unrecognized option|option \S+ is ambiguous|error: [Ii]nvalid).*")
 _ALLOCATION_SIZE = "unset SLURM_NTASKS SLURM_NPROCS SLURM_NTASKS_PER_NODE"  # which srun would take for the step's
 
 
@@ -55,6 +56,8 @@ class SlurmEvaluator(QueueEvaluator):
                 await self._in_a_thread(folder.remove)
                 warnings.warn("the allocation has ended; run again in another to go on", AgpsWarning, stacklevel=1)
                 raise Stop
+            if refusal := _WRONG_OPTION.search(words):
+                raise ProblemError(f"srun refuses the step: {refusal[0]}; mend that in resources")
             if "DUE TO TIME LIMIT" in words:
                 raise EvaluationError("the step reached its time limit; raise `time` in resources")
             if re.search(Slurm.NOTICES["OUT_OF_MEMORY"], words):

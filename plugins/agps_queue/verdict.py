@@ -40,7 +40,7 @@ class Judge(NamedTuple):
 
     async def verdict(self, folder: JobFolder, row: Row, was_seen: bool) -> Rerun | None:
         """Return None if the outputs may be read. Raise EvaluationError if the job has failed for good."""
-        with waiting("the job's files to reach this machine"):
+        with waiting(f"the files of a job that has ended, for up to {self.latency:g} s"):
             deadline, pause = anyio.current_time() + self.latency, 0.05
             while True:
                 try:

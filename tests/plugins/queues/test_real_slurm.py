@@ -1,6 +1,5 @@
 """Runs with MPI across nodes, on a real SLURM of three."""
 
-import json
 import re
 import signal
 import subprocess
@@ -141,6 +140,11 @@ def test_a_memory_limit_is_named(study):
     assert "exceeded its memory limit" in study.journal()
 
 
+def test_a_job_that_no_node_can_hold_is_refused_though_slurm_lists_it(study):
+    study.write(f'{SCRIPT}resources.mem = "4000G"').start().communicate()
+    assert "refuses the job: sbatch: error: Memory specification" in study.journal()
+
+
 def test_a_percent_sign_in_the_path(cluster, study, tmp_path):
     (folder := tmp_path / "at-50%uptake").mkdir()
     Study(cluster, folder, study.jobs).write(SCRIPT).finish()
@@ -160,7 +164,8 @@ def submit_agps(study, *options):
 def check_its_end(study, repeats):
     study.hold.unlink()
     wait_until(lambda: not study.jobs(), 200)
-    study.check(json.loads((study.folder / "result.json").read_text()), repeats)
+    assert "converged" in "".join(each.read_text() for each in study.folder.glob("study-*.log"))
+    study.finish(repeats=repeats)
 
 
 def test_agps_in_a_job_that_reaches_its_time_limit(cluster, study):
@@ -171,6 +176,14 @@ def test_agps_in_a_job_that_reaches_its_time_limit(cluster, study):
     cluster.say("scontrol", "update", f"JobId={first}", "EndTime=now+2")
     wait_until(lambda: first in study.jobs("timeout"), 100)
     check_its_end(study, repeats=0)
+
+
+def test_steering_ends_the_chain_of_jobs(cluster, study):
+    submit_agps(study, "--ntasks=1")
+    cluster.say(sys.executable, "-m", "agps", "steer", "problem.toml", "--stop", cwd=study.folder)
+    study.hold.unlink()
+    wait_until(lambda: not study.jobs())
+    assert (study.journal().count('"run_started"'), '"stopped"' in study.journal()) == (1, True)
 
 
 def test_agps_in_a_job_whose_node_crashes(cluster, study):

@@ -278,6 +278,13 @@ def test_another_jobs_id_is_not_cancelled(cluster):
     assert (cost(cluster.run()), cluster.states()[0]) == (2, "RUNNING")
 
 
+def test_an_option_that_srun_does_not_know_is_not_blamed_on_the_simulator(cluster):
+    cluster.prepare(keys="steps = true\nresources.walltime = 4")
+    cluster.install("srun", "#!/bin/sh\necho \"srun: unrecognized option '--walltime=4'\" >&2; exit 255")
+    cluster.install("squeue", "#!/bin/sh\necho '7|RUNNING|N/A|None|study|/'")
+    assert "srun refuses the step: srun: unrecognized option" in cluster.run(SLURM_JOB_ID="7").stderr
+
+
 def test_steps_need_an_allocation(cluster):
     cluster.prepare(keys="steps = true")
     cluster.install("srun", "#!/bin/sh\nexit 1")
