@@ -54,7 +54,7 @@ KINDS = {  # the command, and the end of the problem file
     "sweep": (["sweep", "--grid", "a=5", "--grid", "b=5", "--grid", "c=4"], ""),
     "cases": (["run", "--json"], 'tol = 0.1\nobjective = "worst"\n[derived]\nworst = "max(cost)"\n' + CASES),
     "replications": (["run", "--json"], "max_evaluations = 150\n[replications]"),
-    "optima": (["run", "--json"], 'starts = "auto"\nmax_work = 12\nspeedup = 10\naccuracy = 0.1'),
+    "optima": (["run", "--json"], 'starts = "auto"\nmax_work = 50\nspeedup = 10\naccuracy = 0.1'),
     "gradients": (["run", "--json"], 'gradients = { cost = "gradient" }'),
     "tolerance": (["sweep", "--scatter", "a=0.1,b=5%", "--sample", "60"], LIMIT),
     "study": ([], ""),
