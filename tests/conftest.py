@@ -20,6 +20,13 @@ FOR_WINDOWS = (
     *("plugins/test_python.py::test_prints_crashes", "plugins/test_fmu.py::Test", "plugins/test_fmu.py::test_each_"),
     *("plugins/test_http.py", "server/test_serve.py::TestContract"),
 )
+# These modules start many processes or make many whole runs, so all their tests count as slow.
+SLOW = (
+    *("plugins/queues/", "plugins/test_python.py", "plugins/test_fmu.py", "server/test_serve.py"),
+    *("search/test_traps.py", "search/test_replicated.py", "search/test_accuracy.py", "search/test_resolution.py"),
+    *("search/test_front.py", "runtime/test_invariants.py", "runtime/test_budget.py", "runtime/test_study_changes.py"),
+    *("store/test_resume.py", "store/test_changes.py"),
+)
 
 
 def pytest_addoption(parser):
@@ -34,12 +41,16 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--windows"):
         chosen = (each for each in items if each.nodeid.removeprefix("tests/").startswith(FOR_WINDOWS))
         items[:] = [
             each for each in chosen if not (each.get_closest_marker("posix") or each.get_closest_marker("slow"))
         ]
+    for each in items:
+        if each.nodeid.removeprefix("tests/").startswith(SLOW):
+            each.add_marker("slow")
 
 
 def pytest_collection_finish():

@@ -152,9 +152,10 @@ class RunView:
             return 1.0
         if not (run := self.run):
             return 0.0
-        own = len(self._swept) / run.points if run.points else self._furthest
+        if run.points:
+            return min(0.99, len(self._swept) / run.points)
         budgets = (self.spent, run.max_evaluations), (self.work, run.max_work), (self.time, run.max_time)
-        return min(0.99, max([own, *(spent / most for spent, most in budgets if most)]))
+        return min(0.99, max([self._furthest, *(spent / most for spent, most in budgets if most)]))
 
     def _way_so_far(self) -> float:
         """Estimate the share of its work that a search has done, of which most is at the final precision."""
