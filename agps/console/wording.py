@@ -112,7 +112,7 @@ def outputs_by_case(
 ) -> Iterator[str]:
     """Yield those that are numbers, with any standard errors."""
     numbers = {
-        name: rounded(value, errors.get(name)) + plus_minus(errors.get(name))
+        name: rounded(value, errors.get(name)).removesuffix(".0") + plus_minus(errors.get(name))
         for name, value in numbers_of(outputs).items()
     }
     names = dict.fromkeys(

@@ -12,6 +12,7 @@ import pytest
 import trio
 
 import agps
+from agps.console.wording import rounded
 from agps.events import Iteration
 from agps.search import constants
 from agps_subprocess import SubprocessEvaluator
@@ -311,7 +312,9 @@ def test_a_program_gets_its_seed_and_the_commands_show_the_interval(tmp_path):
     result = json.loads(command(tmp_path, "run", "problem.toml", "--json").stdout)
     assert (result["success"], result["caveats"], result["x"]) == (True, [], pytest.approx([1], abs=0.3))
     assert float((tmp_path / "best/deck").read_text().split()[0]) == result["x"][0]
-    interval = "(90% interval {:.6g} to {:.6g})".format(*result["interval"])
+    interval = "(90% interval {} to {})".format(
+        *(rounded(each, np.ptp(result["interval"]) / 2) for each in result["interval"])
+    )
     assert interval in command(tmp_path, "report", "problem.toml").stdout
     assert interval in command(tmp_path, "run", "problem.toml").stdout
     rows = csv.DictReader(io.StringIO(command(tmp_path, "export", "problem.toml").stdout))
