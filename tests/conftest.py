@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import signal
 import sys
 
@@ -45,6 +46,8 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--windows"):
         chosen = (each for each in items if each.nodeid.removeprefix("tests/").startswith(FOR_WINDOWS))
+        # Starting Python is slow there, so of the evaluators that use worker processes one event loop must do.
+        chosen = (each for each in chosen if not re.search(r"test_(python|fmu|serve)\.py.*\[trio", each.nodeid))
         items[:] = [
             each for each in chosen if not (each.get_closest_marker("posix") or each.get_closest_marker("slow"))
         ]

@@ -356,7 +356,8 @@ def test_noise_of_the_values_is_not_blamed_on_the_gradient(accuracy, status):
         return value + 5 * ACCURACY * scatter(x), gradient
 
     result = descend(cost, accuracy=accuracy)
-    assert (result.status, valley(result.x)[0] < ACCURACY) == (status, True)
+    # A run that has stalled claims no accuracy, so it need only have come within the noise.
+    assert (result.status, valley(result.x)[0] < (5 if accuracy else 1) * ACCURACY) == (status, True)
 
 
 @TOLD
