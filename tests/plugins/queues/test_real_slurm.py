@@ -112,6 +112,15 @@ def test_pre_emption_without_and_with_a_grace_time(cluster, study, partition):
     study.finish(process, repeats=3)
 
 
+def test_pre_emption_of_mpi_across_nodes_with_a_grace_time(cluster, study):
+    problem = with_mpi(study).folder / "problem.toml"
+    problem.write_text(problem.read_text().replace("nodes = 2,", 'nodes = 2, partition = "patient",'))
+    process, before = study.start_and_hold(), len(study.starts())
+    cluster.say("sbatch", "-p", "urgent", "-n", "9", "-o", "/dev/null", "--wrap", "sleep 1")
+    wait_until(lambda: len(study.starts()) > before + 1, 100)
+    study.finish(process, repeats=3)
+
+
 def test_a_drained_partition(cluster, study):
     process = study.start_and_hold()
     cluster.say("scontrol", "update", "PartitionName=main", "State=DRAIN")
