@@ -17,7 +17,7 @@ from agps.optimization import OPTIONS, optimize
 from agps.options import Option, Options, declared, documented, refuse_unknown
 from agps.result import Result, html_of
 from agps.runtime.callables import as_evaluator
-from agps.runtime.sweep_run import SweepPlan, SweepRun, Wish
+from agps.runtime.sweep_run import SweepPlan, SweepRun
 from agps.runtime.threads import detached
 from agps.store.export import Rows, write_csv
 
@@ -136,7 +136,7 @@ async def sweep(
     given = dict(locals())
     refuse_unknown(sweep, unknown, OPTIONS | declared(sweep))
     evaluator, starts = as_evaluator(cost), []
-    plan = await detached(lambda: SweepPlan(Options(optimize, given), Wish(grid, sample, eps, points, around, scatter)))
+    plan = await detached(lambda: SweepPlan(Options(optimize, given), grid, sample, eps, points, around, scatter))
     with displayed(progress) as display:
 
         def show(event: Event) -> None:

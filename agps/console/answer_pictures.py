@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agps.console.picture import LABEL, MOST_PANELS
+from agps.console.picture import LABEL, MOST_PANELS, label_choices
 from agps.console.view import breaches
 from agps.console.wording import MOST_SHOWN, brief, eps_text
 from agps.events import Evaluation, Iteration, RunEnded, RunStarted
@@ -19,13 +19,11 @@ NEAREST_SHARE, MOST_NEAREST = 0.6, 300  # of a run's points
 IN_A_ROW = 3  # panels
 
 
-def _panels(figure: "Figure", count: int, height: float, share_y: bool) -> list["Axes"]:
-    columns, rows = (
-        min(count, IN_A_ROW + (count > 2 * IN_A_ROW)),
-        math.ceil(count / (IN_A_ROW + (count > 2 * IN_A_ROW))),
-    )
+def _panels(figure: "Figure", count: int, height: float) -> list["Axes"]:
+    columns = min(count, IN_A_ROW + (count > 2 * IN_A_ROW))
+    rows = math.ceil(count / columns)
     figure.set_size_inches(2.4 + 2.3 * max(columns, 1.5), 0.5 + height * rows)
-    panels = list(figure.subplots(rows, columns, sharey=share_y, squeeze=False).flat)
+    panels = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
     for spare in panels[count:]:
         spare.remove()
     return panels[:count]
@@ -46,9 +44,9 @@ def draw_surroundings(
     near = np.sort(np.argsort(distances)[: min(math.ceil(NEAREST_SHARE * len(costs)), MOST_NEAREST)])
     means = np.array([np.mean(each) for each in costs.values()])
     varied = np.flatnonzero(np.ptp(places[near], axis=0))[:MOST_PANELS]
-    for number, (at, panel) in enumerate(
-        zip(varied, _panels(figure, len(varied), 2.3, True) if len(varied) else [], strict=True)
-    ):
+    if not len(varied):
+        return
+    for number, (at, panel) in enumerate(zip(varied, _panels(figure, len(varied), 2.3), strict=True)):
         for label in dict.fromkeys(labels[near].tolist()):
             own = near[labels[near] == label]
             style = {"marker": "x", "color": "grey"} if label == "infeasible" else {"marker": "."}
@@ -57,8 +55,7 @@ def draw_surroundings(
         panel.set_xlabel(brief(run.names[at], LABEL))
         panel.locator_params("x", nbins=3)
         if run.choices and run.choices[at]:
-            used = sorted({int(each) for each in places[near, at]})
-            panel.set_xticks(used, [brief(str(run.choices[at][each]), LABEL) for each in used], rotation=30)
+            label_choices(panel, run.choices[at], places[near, at])
         if not number:
             figure.supylabel(brief(run.objective, LABEL), fontsize="medium")
             figure.legend(loc="outside right upper")
@@ -66,7 +63,7 @@ def draw_surroundings(
 
 def draw_cases(figure: "Figure", run: RunStarted, columns: Mapping[str, Sequence[float]]) -> None:
     """Draw a bar for each case and output, with a line at each limit."""
-    panels = _panels(figure, len(columns), 0.9 + 0.22 * min(len(run.cases), MOST_SHOWN), True)
+    panels = _panels(figure, len(columns), 0.9 + 0.22 * min(len(run.cases), MOST_SHOWN))
     for panel, (name, values) in zip(panels, columns.items(), strict=True):
         panel.barh(range(len(values)), np.where(np.isfinite(values), values, 0))
         panel.set(xlabel=brief(name, LABEL), ylim=(len(values) - 0.4, -0.6))

@@ -23,6 +23,7 @@ from agps.events import Evaluation, Fit, Iteration, OptimumMark, RunEnded, RunSt
 from agps.problem.goals.fit import FittedCurve
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
     Panel = Figure | SubFigure
@@ -223,6 +224,12 @@ def save_sweep_picture(run: RunStarted, history: Iterable[Evaluation], path: Pat
         draw_sweep(figure, run, columns)
 
 
+def label_choices(axes: "Axes", choices: Sequence[object], places: Iterable[float]) -> None:
+    """Put the text of each choice that occurs on the horizontal axis."""
+    used = sorted({int(each) for each in places})
+    axes.set_xticks(used, [brief(str(choices[each]), LABEL) for each in used], rotation=30)
+
+
 def draw_sweep(figure: "Figure", run: RunStarted, columns: Columns) -> None:
     """Draw the first outputs against the variables that matter most."""
     shares, names, feasible = influence(run, columns), list(columns.outputs)[:MOST_PANELS], columns.feasible
@@ -246,8 +253,7 @@ def draw_sweep(figure: "Figure", run: RunStarted, columns: Columns) -> None:
             panel.xaxis.set_major_formatter("{x:g}")
             panel.minorticks_off()
         elif run.choices and run.choices[at]:
-            used = sorted({int(each) for each in columns.variables[at]})
-            panel.set_xticks(used, [brief(str(run.choices[at][each]), LABEL) for each in used], rotation=30)
+            label_choices(panel, run.choices[at], columns.variables[at])
         elif run.whole and run.whole[at]:
             panel.locator_params("x", integer=True)
     if not feasible.all():

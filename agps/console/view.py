@@ -95,7 +95,7 @@ class RunView:
         """What each of those is waiting for, if anything."""
         self.spending: dict[str, Spending] = {}
         self.curve: list[Mark] = []
-        self._stride, self._furthest = 1, 0.0
+        self._stride, self._furthest, self._aim = 1, 0.0, Aim()
         self._paced = 0.0, 0  # since when the workers and the precision have been as now, and the results since then
         self._swept: set[tuple[float, ...]] = set()  # a retry or a later call meets a point again
         self._cases_swept: dict[tuple[float, ...], set[str | None]] = {}  # of the other points
@@ -163,7 +163,7 @@ class RunView:
         if not run or not best or best.optima or run.confidence:  # those two go on as long as their budget does
             return 0.0
         share = math.log(best.mesh_size) / math.log(run.last_mesh_size / 2)
-        accuracy, left = Aim.read(run.accuracy, None).accuracy, best.left_to_gain
+        accuracy, left = self._aim.accuracy, best.left_to_gain
         if accuracy and left is not None and self.curve:
             whole, wanted = abs(self.curve[0].cost - best.cost) + left, accuracy.of(best.cost)
             if whole > wanted > 0:  # the last fifth is for the tests of that estimate
@@ -301,7 +301,7 @@ class RunView:
             self._spent_before = event.spent
         self._calls += 1
         self.run, self.end, self.spent, self.workers = event, None, event.spent, event.workers
-        self.work, self._furthest = event.work, 0.0
+        self.work, self._furthest, self._aim = event.work, 0.0, Aim.read(event.accuracy, None)
         self.running.clear()
         self._paced = event.time, 0
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import anyio.lowlevel
 import numpy as np
@@ -54,20 +54,10 @@ class NoGoal(Goal):
                     raise EvaluationError(f"the output {name!r} is {value}")
 
 
-class Wish(NamedTuple):
-    """The arguments that choose a sweep's points and their precision."""
-
-    grid: Any
-    sample: Any
-    eps: Eps
-    points: Any
-    around: Any
-    scatter: Any
-
-
 class SweepPlan(Plan):
-    def __init__(self, options: Options, wish: Wish) -> None:
-        grid, sample, eps, listed, around, scatter = wish
+    def __init__(
+        self, options: Options, grid: Any, sample: Any, eps: Eps, listed: Any, around: Any, scatter: Any
+    ) -> None:
         whole = Schedule(options.precision, None)
         levels = [_read_eps(eps, whole)]
         if scatter is not None and whole.final.value is not None and Setting.of(levels[0]) != whole.final:
@@ -216,9 +206,12 @@ class SweepRun(Run):
 
     def table(self, finely: bool = False) -> list[Evaluation]:
         """List the outcome of each point that has one, in their order. A tolerance study also has some `finely`."""
-        schedule = self._plan.schedule
-        finer = [each._replace(setting=schedule.final) for each in self._trials if schedule.is_dearest(schedule.final)]
-        known = filter(None, map(self._ledger.outcomes.get, finer if finely else self._trials))
+        schedule, trials = self._plan.schedule, self._trials
+        if finely:
+            trials = (
+                [each._replace(setting=schedule.final) for each in trials] if schedule.first != schedule.final else []
+            )
+        known = filter(None, map(self._ledger.outcomes.get, trials))
         return [replace(each.as_a_point, status="failed") if each.error else each for each in known]
 
     async def _search_to_the_end(self) -> Status:

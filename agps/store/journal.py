@@ -62,7 +62,7 @@ def release(file: IO[bytes]) -> None:
 
 
 def is_held(path: Path) -> bool | None:
-    """Return None if the file system cannot tell."""
+    """Tell whether a run is writing this journal, or return None if the file system cannot tell."""
     try:
         if is_leased_elsewhere(path):
             return True

@@ -35,21 +35,24 @@ class Slurm(Dialect):
         "CANCELLED": r"JOB \S+ ON \S+ CANCELLED",
     }
 
+    @property
+    def _is_sbatch(self) -> bool:
+        return os.path.basename(self.commands["submit"][0]) == "sbatch"
+
     def _name_of(self, key: str) -> str:
         """Hyphens may be written as underscores. Behind another submit command, only sbatch's own names are respelt."""
         if not re.fullmatch(r"[a-z][a-z0-9_-]+", name := key.removeprefix("--")):
             raise ProblemError(f"resources has {key!r}; give the long name of an option of sbatch, such as ntasks")
         respelt = name.replace("_", "-")
-        is_sbatch = os.path.basename(self.commands["submit"][0]) == "sbatch"
-        return respelt if is_sbatch or _WITH_HYPHENS.fullmatch(respelt) else name
+        return respelt if self._is_sbatch or _WITH_HYPHENS.fullmatch(respelt) else name
 
     def _option(self, name: str, value: str | bool) -> list[str]:
         return [f"--{name}"] * value if isinstance(value, bool) else [f"--{name}={value}"]
 
     def submission(self, options: Sequence[str], name: str, script: str) -> list[str]:
         # SLURM puts the folder before a relative name of the log, and then replaces the percent codes in both.
-        folder, is_sbatch = os.path.dirname(script), os.path.basename(self.commands["submit"][0]) == "sbatch"
-        log = [f"--output={folder.replace('%', '%%')}/{LOG}"] * (is_sbatch and "%" in folder)
+        folder = os.path.dirname(script)
+        log = [f"--output={folder.replace('%', '%%')}/{LOG}"] * (self._is_sbatch and "%" in folder)
         return [*self.commands["submit"], *log, *options, script]
 
     def directives(self, name: str) -> list[str]:

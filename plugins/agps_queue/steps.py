@@ -52,7 +52,8 @@ class SlurmEvaluator(QueueEvaluator):
             await run_cancellable(lambda cancellation: self._run_steps(folder, request, cancellation))
             ending, words = await self._in_a_thread(lambda: (folder.ending(), folder.last_words()))
             is_signalled = ending is None or _SIGNALLED.search(words)
-            if (is_signalled or (ending and any(ending.codes))) and await self._is_over(words):
+            has_failed = ending is not None and any(ending.codes)
+            if (is_signalled or has_failed) and await self._is_over(words):
                 await self._in_a_thread(folder.remove)
                 warnings.warn("the allocation has ended; run again in another to go on", AgpsWarning, stacklevel=1)
                 raise Stop
@@ -63,7 +64,7 @@ class SlurmEvaluator(QueueEvaluator):
             if re.search(Slurm.NOTICES["OUT_OF_MEMORY"], words):
                 raise EvaluationError("the step exceeded its memory limit; raise `mem` in resources")
             # srun also cancels a step whose task has failed, and that is the simulator's own failure.
-            is_broken = is_signalled and not (ending and any(ending.codes))
+            is_broken = is_signalled and not has_failed
             if not (is_broken or lost_node(words)):
                 judge = Judge(self._dialect, self.reads, self._latency)
                 await judge.verdict(folder, Row(os.environ[Slurm.JOB_ID], "COMPLETED"), was_seen=True)

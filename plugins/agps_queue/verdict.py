@@ -56,9 +56,10 @@ class Judge(NamedTuple):
     def _judge(self, folder: JobFolder, row: Row, was_seen: bool) -> Rerun | None:
         """The scheduler's word comes first, since a program may print a half-way value and exit well on its signal."""
         log, ending, job = folder.text(LOG), folder.ending(), f"the job {row.id}"
-        has_failed = ending is None or any(ending.codes)
         noticed = {state for state, notice in self.dialect.NOTICES.items() if re.search(notice, log)}
-        states = {row.state, *noticed} - ({"OUT_OF_MEMORY"} - {row.state} if not has_failed else set())
+        if ending and not any(ending.codes):  # the simulation has outlived whatever was killed for its memory
+            noticed.discard("OUT_OF_MEMORY")
+        states = {row.state, *noticed}
         if states & INTERRUPTED or folder.has("preempted"):
             return Rerun("was pre-empted, or its node failed", may_recur=False)
         for limit, reached in (("time", {"TIMEOUT", "DEADLINE"}), ("memory", {"OUT_OF_MEMORY"})):

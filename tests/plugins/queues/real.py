@@ -120,6 +120,13 @@ class Study:
             kills += process.returncode not in (0, 1)
         return kills
 
+    def survive(self, kills, keys):
+        """The kills may take more than one run, since the jobs go on while agps is dead."""
+        while kills:
+            (folder := self.log.with_name(f"before-{kills}")).mkdir()
+            kills -= (study := Study(self.cluster, folder, self.jobs).write(keys)).kill(kills)
+            study.finish()
+
     def finish(self, process=None, repeats=0, failures=0):
         self.hold.unlink(missing_ok=True)
         return self.check(json.loads((process or self.start()).communicate()[0]), repeats, failures)

@@ -31,12 +31,8 @@ def study(cluster, tmp_path):
     cluster.say("qdel", "-u", "root")
 
 
-def test_ten_kills(cluster, study, tmp_path):
-    kills = 0
-    while kills < 10:
-        (folder := tmp_path / f"after-{kills}").mkdir()
-        kills += (study := Study(cluster, folder, study.jobs).write(SCRIPT)).kill(10 - kills)
-        study.finish()
+def test_ten_kills(study):
+    study.survive(10, SCRIPT)
 
 
 def test_a_deleted_job_runs_again(cluster, study):

@@ -80,13 +80,8 @@ def test_ctrl_c(study, on_exit):
     assert [each.x[0] for each in history if each.status == "finished"].count(4) == 1
 
 
-def test_twenty_kills(cluster, study, tmp_path):
-    """They may take more than one run, since the jobs go on while agps is dead."""
-    kills = 0
-    while kills < 20:
-        (folder := tmp_path / f"after-{kills}").mkdir()
-        kills += (study := Study(cluster, folder, study.jobs).write(SCRIPT)).kill(20 - kills)
-        study.finish()
+def test_twenty_kills(study):
+    study.survive(20, SCRIPT)
 
 
 @pytest.mark.parametrize("is_power_cut", [False, True], ids=["crash", "power cut"])

@@ -67,7 +67,11 @@ class Cluster:
         return [file.read_text().strip() for file in sorted(self.bin.glob("*.state"))]
 
     def reuse_the_id(self):
-        """The first job is long forgotten, and its id is now that of another job of the same user."""
+        """A kept job ends and is forgotten, and its id is now that of another job of the same user."""
+        self.prepare(UNTIL_LET_GO.format(self.folder), 'on_exit = "keep"')
+        self.interrupt()
+        (self.folder / "go").touch()
+        wait_until(lambda: self.states() == ["COMPLETED"])
         other = json.loads((self.bin / "101.job").read_text()) | {
             "name": "thesis",
             "folder": "/",
@@ -217,10 +221,6 @@ def test_a_job_that_is_held_after_a_requeue_counts_to_no_time_out(cluster):
 
 def test_an_id_that_now_names_another_job_is_not_waited_for(cluster):
     """Ids wrap, and clusters that share a home folder count alike. The result lies ready in the job's folder."""
-    cluster.prepare(UNTIL_LET_GO.format(cluster.folder), 'on_exit = "keep"')
-    cluster.interrupt()
-    (cluster.folder / "go").touch()
-    wait_until(lambda: cluster.states() == ["COMPLETED"])
     cluster.reuse_the_id()
     done = cluster.run(seconds=4)
     assert (cost(done), cluster.states()[0]) == (1, "RUNNING")
@@ -269,10 +269,6 @@ def test_a_half_way_value_is_no_result_even_if_the_scheduler_has_forgotten_the_p
 
 
 def test_another_jobs_id_is_not_cancelled(cluster):
-    cluster.prepare(UNTIL_LET_GO.format(cluster.folder), 'on_exit = "keep"')
-    cluster.interrupt()
-    (cluster.folder / "go").touch()
-    wait_until(lambda: cluster.states() == ["COMPLETED"])
     cluster.reuse_the_id()
     cluster.prepare("echo cost = 2")
     assert (cost(cluster.run()), cluster.states()[0]) == (2, "RUNNING")
