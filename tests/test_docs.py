@@ -1,5 +1,6 @@
 """The manual's code runs, its problem files parse, and its links lead somewhere."""
 
+import os
 import re
 import subprocess
 import sys
@@ -10,6 +11,8 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+# A LocalCluster that closes in the middle of a worker's heartbeat logs a traceback, with or without agps.
+QUIET_DASK = {"DASK_LOGGING": '{"distributed": "critical", "tornado.application": "critical"}'}
 
 
 def blocks(page, language):
@@ -20,7 +23,8 @@ def blocks(page, language):
 @pytest.mark.slow
 def test_the_python_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    command = [sys.executable, "page.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | QUIET_DASK, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
 
 
