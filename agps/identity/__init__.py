@@ -1,4 +1,4 @@
-"""What identifies a simulation, and what else might change its results.
+"""This package works out what identifies a simulation, and what else might change its results.
 
 - `fingerprint`: the key of a Python simulation, from its code and values. It can never change
 - `contents`: the same walk through them, finer and wider

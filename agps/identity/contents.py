@@ -1,4 +1,4 @@
-"""A Python simulation's code and values, read more widely than for the fingerprint, and one by one.
+"""This module reads a Python simulation's code and values one by one, and more widely than the fingerprint does.
 
 The fingerprint is a key, so it can never change. This reading can: it includes what the code seems only to write, and
 leaves out what belongs to one process, such as addresses. It tells why two keys differ, and doubts equal ones.
@@ -38,20 +38,20 @@ _HOLD_NO_DATA = {"ctypes", "_ctypes", "weakref", "_contextvars", "_abc", "typing
 @dataclass
 class Contents:
     digests: dict[str, str] = field(default_factory=dict)
-    """By a path such as `model.load`."""
+    """The digest of each value, by a path such as `model.load`."""
     unreadable: list[str] = field(default_factory=list)
     files: set[str] = field(default_factory=set)
-    """Those that some text names."""
+    """The files that a text among the values names."""
     settings: set[tuple[str, str]] = field(default_factory=set)
     """The globals of the user's modules that were met, as (module, name)."""
     sizes: dict[str, int | None] = field(default_factory=dict)
-    """Of the collections, and None for whole numbers. Logs grow and counters count, and neither is overwritten."""
+    """Each collection's length, or None for an int. Logs grow and counters count, and neither is overwritten."""
 
 
 def contents_of(simulation: Any) -> Contents:
     """Return the contents of a function or evaluator.
 
-    It is empty for one that declares its fingerprint, unless that has `contents`.
+    They are empty for one that declares its fingerprint, unless it has `contents` or wraps another evaluator.
     """
     if isinstance(declared := getattr(simulation, "contents", None), Contents):
         return declared
@@ -131,7 +131,7 @@ class _Reader(fingerprint.Digester):
         yield from parts.items()
 
     def _through_modules(self, scope: dict[str, Any], names: set[str]) -> Iterator[tuple[str, object]]:
-        """Yield also what the code may reach as `package.module.name`."""
+        """Yield the values of a scope, and those that the code may reach through them as `package.module.name`."""
         waiting, met = deque(scope.items()), set()
         while waiting:
             path, value = waiting.popleft()
@@ -143,7 +143,10 @@ class _Reader(fingerprint.Digester):
                     waiting.append((f"{path}.{name}", vars(value)[name]))
 
     def _note_imports(self, code: CodeType, names: set[str]) -> None:
-        """A module that the code imports itself may or may not be loaded yet, so its values give no digests."""
+        """Note the globals that the code uses in modules that it imports itself.
+
+        Such a module may or may not be loaded yet, so its values give no digests.
+        """
         instructions = (each for inner in fingerprint.nested(code) for each in dis.get_instructions(inner))
         imported = {each.argval for each in instructions if each.opname == "IMPORT_NAME"} & sys.modules.keys()
         deque(self._through_modules({name: sys.modules[name] for name in imported}, names), 0)
@@ -154,7 +157,7 @@ class _Reader(fingerprint.Digester):
             self.contents.unreadable.append(f"{self._path.partition(':')[0] or 'the cost'} ({type(value).__name__})")
 
     def _is_users(self, module_name: str | None) -> bool:
-        """Tell whether it is the user's own, by where it lies rather than by its name."""
+        """Tell whether a module is the user's own, by where it lies rather than by its name."""
         package = str(module_name).partition(".")[0]
         if (file := system.file_of(sys.modules.get(str(module_name)))) is None:
             return super()._is_users(module_name)
@@ -166,12 +169,12 @@ def _names_in(code: CodeType) -> set[str]:
 
 
 def _is_name(key: object) -> bool:
-    """Fit to be written to disk as part of a path."""
+    """Tell whether a dict's key is fit to be written to disk as part of a path."""
     return isinstance(key, str) and len(key) <= 24 and key not in os.environ.values()
 
 
 def _is_opaque(value: Any) -> bool:
-    """Tell whether it is native and will not show its data, as a factorized matrix will not."""
+    """Tell whether an object is native and will not show its data, as a factorized matrix will not."""
     kind = type(value)
     if kind.__module__.partition(".")[0] in fingerprint.PLUMBING | _HOLD_NO_DATA or kind in _interpreter_types():
         return False
@@ -189,7 +192,7 @@ def _interpreter_types() -> set[type]:
 
 
 def _is_passing(value: Any) -> bool:
-    """Tell whether it seems to belong to this process or this moment.
+    """Tell whether a value seems to belong only to this process or this moment, as an address or a clock reading does.
 
     A wrong guess costs only a check by simulation.
     """
@@ -208,7 +211,7 @@ def _is_passing(value: Any) -> bool:
 
 
 def _is_scratch(folder: str, name: str) -> bool:
-    """Return a name that `tempfile` has made up, or a file within such a folder."""
+    """Tell whether a path has a name that `tempfile` has made up, or lies within a folder with such a name."""
     inside = os.path.join(folder, name).removeprefix(tempfile.gettempdir() + os.sep)
     return folder.startswith(tempfile.gettempdir()) and bool(re.match(r"tmp[a-z0-9_]{8}\b", inside))
 

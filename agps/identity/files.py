@@ -1,4 +1,4 @@
-"""Digests of files and of whole folders, quick enough to take at the start of every call."""
+"""This module digests files and whole folders, quickly enough to do so at the start of every call."""
 
 import hashlib
 import importlib.util
@@ -56,10 +56,7 @@ def files_under(folders: Iterable[str], skipped: Collection[str]) -> Iterator[st
 
 
 def worth_watching(path: str) -> str | None:
-    """Return the file that stands for one that was opened.
-
-    None for libraries, which have versions, and for the system.
-    """
+    """Return the file to watch for one that was opened, or None for a system file or a library, which has a version."""
     if path.endswith(".pyc") and "__pycache__" in path:
         try:
             path = importlib.util.source_from_cache(path)
@@ -69,12 +66,12 @@ def worth_watching(path: str) -> str | None:
 
 
 def is_systems(path: str) -> bool:
-    """Tell whether it only tells of the machine's state. Memory disks and mounted media hold data like any other."""
+    """Tell whether a path only shows the machine's state. Memory disks and mounted media hold data like any other."""
     return path.startswith(("/proc/", "/sys/", "/dev/", "/run/")) and not path.startswith(("/dev/shm/", "/run/media/"))
 
 
 def digests(paths: Iterable[str], known: Mapping[str, File]) -> dict[str, File]:
-    """A file whose size and dates are the known ones is not read again."""
+    """Return the digest of each path. A file whose size and dates are the known ones is not read again."""
     found, allowance, outlets = {}, MOST_BYTES_IN_ALL, _outlets()
     for path in paths:
         try:
@@ -109,7 +106,7 @@ def whole_digest(path: str, known: Iterable[File]) -> File:
 
 
 def _listing(folder: str, outlets: Collection[tuple[int, int]]) -> File:
-    """A folder stands for the names in it, since a simulation that lists it may read whatever is there."""
+    """Digest the names in a folder, since a simulation that lists it may read whatever is there."""
     with os.scandir(folder) as entries:
         names = [each for each in islice(entries, MOST_FILES) if not _is_by_product(each)]
     dates = {each.name: os.lstat(each) for each in names}  # on Windows, an entry's own status has no inode
@@ -125,7 +122,7 @@ def _is_by_product(entry: os.DirEntry[str]) -> bool:
 
 
 def _outlets() -> set[tuple[int, int]]:
-    """Return where this process's own output goes."""
+    """Return the device and inode of each file that this process's own output goes to."""
     try:
         return {(status.st_dev, status.st_ino) for status in map(os.fstat, (1, 2)) if status.st_ino}
     except OSError:
@@ -133,14 +130,14 @@ def _outlets() -> set[tuple[int, int]]:
 
 
 def _is_tooling(names: Collection[str], folder: str) -> bool:
-    """Return a Python environment, a cache directory, or a simulation's folder that agps has kept."""
+    """Tell whether a folder is a Python environment, a cache directory, or a simulation's folder that agps has kept."""
     if "pyvenv.cfg" in names or "conda-meta" in names or "agps-point.json" in names:
         return True
     return "runs" in names and os.path.isfile(os.path.join(folder, "index", "cache.db"))
 
 
 def _is_own(path: str) -> bool:
-    """Return a problem file, or a table that `sweep` or `export` wrote."""
+    """Tell whether a file is a problem file, or a table that `sweep` or `export` wrote."""
     if path.endswith(".csv") and os.path.isfile(path) and os.access(path, os.R_OK):
         with open(path, "rb") as file:
             return file.read(len(_TABLE_HEAD)) == _TABLE_HEAD
@@ -148,7 +145,10 @@ def _is_own(path: str) -> bool:
 
 
 def _is_problem_file(path: str) -> bool:
-    """What it says of the simulation is in the fingerprint, and the rest is meant to be edited between calls."""
+    """Tell whether a file is a problem file.
+
+    What it says of the simulation is in the fingerprint, and the rest is meant to be edited between calls.
+    """
     if not path.endswith(".toml") or not os.path.isfile(path):
         return False
     with open(path, "rb") as file:

@@ -1,4 +1,4 @@
-"""What identifies a Python simulation: its code, and the values that the code reads.
+"""A fingerprint identifies a Python simulation by its code, and by the values that the code reads.
 
 A missed change serves stale results, and a spurious one only costs simulations, so doubt counts as change.
 The exception is what the code itself writes, such as a call counter or a log: that is state, not input.
@@ -51,7 +51,7 @@ READS = frozenset({"LOAD_DEREF", "LOAD_GLOBAL", "LOAD_NAME"})
 
 
 def fingerprint_of(simulation: Any) -> dict[str, str]:
-    """Digests of the named parts of a function or evaluator: its own `fingerprint`, else its code and data."""
+    """Return digests of the named parts of a function or evaluator: its own `fingerprint`, else its code and data."""
     declared = getattr(simulation, "fingerprint", None)
     if hasattr(declared, "evaluate"):  # a wrapper that gives the same results as the evaluator inside it
         return fingerprint_of(declared)
@@ -191,9 +191,7 @@ def nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def _accesses(code: CodeType) -> tuple[list[dis.Instruction], set[object]]:
-    """Return the instructions, and where each expression begins that is written to, as in `log.append` or
-    `n[0] += 1`.
-    """
+    """Return the instructions, and where each expression begins that is written to, as in `a.append` or `n[0] += 1`."""
     instructions = [instruction for inner in nested(code) for instruction in dis.get_instructions(inner)]
     written = {
         _place(instruction)

@@ -1,4 +1,4 @@
-"""The files and folders that Python code opens, and the programs that it starts, while it simulates.
+"""A Footprint holds the files and folders that Python code opens, and the programs it starts, while it simulates.
 
 It needs only the standard library, so that a worker process can run it by its path without importing agps.
 """
@@ -50,7 +50,7 @@ class Footprint:
                 self.rewritten[path] += 1
 
     def started(self, command: Any, cwd: Any = None) -> None:
-        """Any word may name a file, or a folder that the command changes to."""
+        """Note the files that a command may use. Any word may name a file, or a folder that the command changes to."""
         given = [command] if isinstance(command, str | bytes | os.PathLike) else command
         words = [
             part

@@ -1,4 +1,4 @@
-"""One look at a simulation's surroundings, how it differs from an earlier one, and what a run adds to it."""
+"""A Survey is one look at a simulation's surroundings. This module takes, compares and completes surveys."""
 
 import os
 import secrets
@@ -30,7 +30,7 @@ class Survey:
     written: list[str] = field(default_factory=list)  # the contents and files that the simulation itself changes
 
     def to_json(self, home: str) -> dict[str, Any]:
-        """Paths within `home` are made relative, so that a project can be moved with its cache."""
+        """Return the survey as JSON, with paths within `home` relative, so that a project can move with its cache."""
         inside = os.path.join(home, "")
         relative = {path.replace(inside, "./", path.startswith(inside)): file for path, file in self.files.items()}
         written = [name.replace(inside, "./", name.startswith(inside)) for name in self.written]
@@ -48,7 +48,7 @@ class Survey:
 
 
 class Surveyor:
-    """Looks at one evaluator during one call. Every method blocks."""
+    """A Surveyor looks at the surroundings of one evaluator during one call. Every method blocks."""
 
     def __init__(
         self, evaluator: Any, depends_on: Iterable[Path], skipped: Iterable[Path], footprint: Footprint
@@ -87,7 +87,7 @@ class Surveyor:
         )
 
     def has_same_contents(self, earlier: Survey) -> bool:
-        """Tell whether a key that differs from the earlier one can only do so for no real reason."""
+        """Tell whether the code and values are as in an earlier survey, so that a new key means no real change."""
         differing = _differing(earlier.contents, self._contents.digests)
         return bool(earlier.contents) and not differing.difference(earlier.written)
 

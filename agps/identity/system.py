@@ -1,4 +1,4 @@
-"""The process that a simulation runs in: its environment, its libraries, and which code is the user's own."""
+"""This module describes the process that a simulation runs in: its environment, its libraries, and the user's code."""
 
 import functools
 import hashlib
@@ -23,7 +23,7 @@ _OWN_FOLDERS = ("agps", *(f"agps_{each}" for each in ("dask", "fmu", "http", "py
 
 
 def environment(salt: str) -> dict[str, str]:
-    """Sixteen salted bits of each variable: enough to notice a change, and too few to give a value away."""
+    """Return 16 salted bits of each environment variable: enough to notice a change, too few to give a value away."""
     return {
         name: hashlib.sha256(os.fsencode(f"{salt} {name} {value}")).hexdigest()[:4]
         for name, value in list(os.environ.items())
@@ -32,7 +32,7 @@ def environment(salt: str) -> dict[str, str]:
 
 
 def libraries() -> dict[str, str]:
-    """Versions by name. That of agps is left out: an upgrade must not cost a stored run anything."""
+    """Return each library's version by name, but for that of agps: an upgrade must not cost a stored run anything."""
     versions = dict(each for folder in reversed(sys.path) for each in _installed_in(folder))
     return {name: version for name, version in versions.items() if name != "agps"} | {
         "Python": platform.python_version()
@@ -59,7 +59,7 @@ def is_library(file: str) -> bool:
 
 @functools.cache
 def _library_folders() -> tuple[str, ...]:
-    """Return the standard library, agps, and the packages that were installed into other folders on the path."""
+    """Return the folders of the standard library, of agps, and of packages installed elsewhere on the path."""
     ours = Path(__file__).parents[2]
     folders = [Path(sysconfig.get_path("stdlib")), Path(sys.base_exec_prefix, "DLLs")]
     folders += [place / name for name in _OWN_FOLDERS for place in (ours, ours / "plugins")]

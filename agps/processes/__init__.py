@@ -1,4 +1,4 @@
-"""For plugins that start processes: trees that end as a whole, and blocking work that can be cancelled."""
+"""This package gives plugins process trees that end as a whole, and blocking work that can be cancelled."""
 
 from agps.processes.blocking import Cancellation, run_cancellable
 from agps.processes.keep_alive import keep_alive_options

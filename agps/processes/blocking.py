@@ -1,4 +1,4 @@
-"""Blocking work in a thread that is told of cancellation, and is waited for."""
+"""This module runs blocking work in a thread that is told of cancellation, and is waited for."""
 
 import math
 import threading
@@ -15,7 +15,7 @@ _current: "ContextVar[Cancellation]" = ContextVar("cancellation")
 
 
 class Cancellation:
-    """How blocking work learns that it is no longer wanted."""
+    """A Cancellation tells blocking work that it is no longer wanted."""
 
     def __init__(self) -> None:
         self.requested = False
@@ -24,7 +24,7 @@ class Cancellation:
 
     @staticmethod
     def current() -> "Cancellation":
-        """That of the set-up step, such as `validate`, which this thread is doing. Elsewhere it never comes."""
+        """Return the cancellation of this thread's set-up step, such as `validate`, or else one that never comes."""
         return _current.get(None) or Cancellation()
 
     def make_current(self) -> None:

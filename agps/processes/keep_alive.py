@@ -1,4 +1,4 @@
-"""Probes that notice a host which has vanished, for connections that wait for a result with no time-out."""
+"""Keep-alive probes notice a host that has vanished, for connections that wait for a result with no time-out."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""Ending process trees on POSIX. Run as a script it is the watchdog, so it imports the standard library only.
+"""This module ends process trees on POSIX. As a script it is the watchdog, so it imports only the standard library.
 
 A tree is a session. Where there is a /proc, it also takes in every process that inherited its mark in the
 environment, which catches those that left the session, and one that was started an instant before a crash.
@@ -16,7 +16,7 @@ KILL_SECONDS = 5.0  # that a killed process may take to go
 
 
 def signal_group(leader: int, number: int) -> bool:
-    """Tell whether there was anyone to signal."""
+    """Send a signal to a process group, and return whether the group had any process to signal."""
     try:
         os.killpg(leader, number)
     except (ProcessLookupError, PermissionError):
@@ -25,10 +25,7 @@ def signal_group(leader: int, number: int) -> bool:
 
 
 def has_members(leader: int) -> bool:
-    """Tell whether anyone lives in that session, in any process group.
-
-    It is asked after every simulation, so is quick.
-    """
+    """Tell whether any process lives in the leader's session. This is asked after every simulation, so it is quick."""
     if not os.path.exists("/proc/self/stat"):
         return signal_group(leader, 0)
     for name in filter(str.isdigit, os.listdir("/proc")):
@@ -41,7 +38,7 @@ def has_members(leader: int) -> bool:
 
 
 def end_trees(leaders: Collection[int], mark: bytes, grace: float) -> None:
-    """Ask them to end, wait out the grace, then kill what is left.
+    """Ask the trees' processes to end, wait out the grace, then kill what is left.
 
     They are asked only once, so that what they start in order to clean up, such as `scancel`, has the grace too.
     """
@@ -62,7 +59,7 @@ def end_trees(leaders: Collection[int], mark: bytes, grace: float) -> None:
 
 
 def _living(leaders: Collection[int], mark: bytes) -> set[int]:
-    """Process ids; or, without a /proc, group ids made negative, as `kill` takes them."""
+    """Return the ids of the trees' living processes, or without a /proc negative group ids, as `kill` takes them."""
     if not os.path.exists("/proc/self/stat"):
         return {-leader for leader in leaders if signal_group(leader, 0)}
     return {int(name) for name in os.listdir("/proc") if name.isdigit() and _belongs(name, leaders, mark)}

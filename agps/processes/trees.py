@@ -1,4 +1,4 @@
-"""Processes that end with all their descendants, also when agps itself is killed. Every call here blocks."""
+"""This module starts processes that end with all their descendants, also when agps is killed. Every call blocks."""
 
 import contextlib
 import errno
@@ -27,10 +27,10 @@ if hasattr(os, "register_at_fork"):
 
 
 class ProcessGuard:
-    """Starts process trees, and keeps a watchdog that ends them should this process die."""
+    """A ProcessGuard starts process trees, and keeps a watchdog that ends them should this process die."""
 
     def __init__(self, grace: float = 2.0) -> None:
-        """`grace`: the seconds between asking a tree to end and killing it."""
+        """`grace` is the number of seconds between asking a tree to end and killing it."""
         self.grace = grace
         self._name = f"AGPS_TREE_{secrets.token_hex(8)}"
         self._numbers = itertools.count()
@@ -93,7 +93,7 @@ class ProcessTree:
                 raise
 
     def end(self) -> bool:
-        """End whatever is left of the tree, from any thread. Returns whether anything was."""
+        """End whatever is left of the tree, from any thread. Return whether any process was left."""
         with self._ending:
             if self._ended:
                 return False
@@ -143,7 +143,7 @@ def _environment(added: Mapping[str, str]) -> dict[str, str]:
 
 
 def start_process(command: Sequence[str], **popen: Any) -> "subprocess.Popen[bytes]":
-    """Starts a process from any thread, without "Text file busy".
+    """Start a process from any thread, without the error "Text file busy".
 
     Between its fork and its exec, a child holds every file that this process had open. A program that another thread
     has just written cannot run until all such children have let go of it. So this waits for the earlier starts, which
@@ -167,7 +167,7 @@ def start_process(command: Sequence[str], **popen: Any) -> "subprocess.Popen[byt
 
 
 class GuardedEvaluator:
-    """Owns a `guard` to start processes with. Several runs may share it, and the last to leave cleans up."""
+    """A GuardedEvaluator owns a `guard` to start processes with. Runs may share it, and the last to leave cleans up."""
 
     def __init__(self, grace: float = 2.0) -> None:
         self.guard = ProcessGuard(grace)

@@ -1,4 +1,4 @@
-"""Processes on Windows: how a program is found and started, and the job object that holds its tree."""
+"""This module finds and starts programs on Windows, and holds each process tree in a job object."""
 
 import os
 import re
@@ -47,7 +47,7 @@ def command_line(words: Sequence[str], env: Mapping[str, str], cwd: str) -> str:
 
 
 def _one_argument(word: str) -> str:
-    """A batch file also parts its arguments at commas, semicolons and equals signs."""
+    """Quote a word for a batch file, which also parts its arguments at commas, semicolons and equals signs."""
     return '"' + re.sub(r"\\+$", r"\g<0>\g<0>", word) + '"' if re.search(r"^$|[\s,;=()]", word) else word
 
 
@@ -66,7 +66,7 @@ if sys.platform == "win32":
         return result
 
     class Job:
-        """The system ends a job's processes when its last handle closes, and so also when agps is killed."""
+        """A Job holds a process tree, which Windows ends when the last handle closes, so also when agps is killed."""
 
         def __init__(self, pid: int) -> None:
             """Take in a process that was started suspended, so that it has no child yet, and let it run."""
@@ -94,7 +94,7 @@ if sys.platform == "win32":
             return is_running
 
         def _shares_the_console(self) -> bool:
-            """Ctrl-Break reaches no other process, and one that is aimed at such a process may hit agps itself."""
+            """Tell whether the process shares our console. A Ctrl-Break aimed at one that does not may hit agps."""
             pids = (wintypes.DWORD * 4096)()
             return self._pid in pids[: kernel.GetConsoleProcessList(pids, len(pids))]
 

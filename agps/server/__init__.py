@@ -1,1 +1,1 @@
-"""What `agps serve` runs. `app` and `hosting` need the `serve` extra. docs/http.md describes the protocol."""
+"""`agps serve` runs this package. `app` and `hosting` need the `serve` extra. docs/http.md describes the protocol."""

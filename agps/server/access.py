@@ -1,4 +1,4 @@
-"""Where the server listens, and who may use it."""
+"""This module decides where the server listens, and who may use it."""
 
 import hmac
 import ipaddress
@@ -46,7 +46,7 @@ def bears_token(authorization: str, token: str) -> bool:
 
 
 def names_loopback(host_header: str) -> bool:
-    """A web page can reach loopback by pointing its own name there, but it then sends that name."""
+    """Tell whether a Host header names loopback. A web page that points its own name there still sends that name."""
     try:
         host = urlsplit(f"//{host_header}").hostname or ""
     except ValueError:

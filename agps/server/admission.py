@@ -1,4 +1,4 @@
-"""Lets through only the requests that the problem file declares."""
+"""This module lets through only the requests that the problem file declares."""
 
 import json
 from collections.abc import Collection, Sequence
@@ -27,8 +27,9 @@ def read_body(content: bytes) -> dict[str, Any]:
 
 
 def admit(plan: Plan, body: dict[str, Any], needed: Collection[str] = ()) -> Request:
-    """ProblemError means that the client is set up wrongly; EvaluationError, that only this point is refused.
+    """Check a request's body against the plan, and return it as a Request.
 
+    ProblemError means that the client is set up wrongly; EvaluationError, that only this point is refused.
     `needed` are the derived values that the evaluator reads.
     """
     values = by_element("variables", _table("variables", body["variables"], plan.space.given_names), plan.space.sizes)
@@ -52,7 +53,7 @@ def admit(plan: Plan, body: dict[str, Any], needed: Collection[str] = ()) -> Req
 
 
 def _admit_case(cases: Cases, given: object) -> Case:
-    """A client may bring cases of its own, but only with texts that the server's file has."""
+    """Return the client's case. It may bring cases of its own, but only with texts that the server's file has."""
     parts = _table("case", given, ("name", "settings"))
     if not isinstance(parts["name"], str) or not isinstance(parts["settings"], dict):
         raise ProblemError(f"case is {checks.shown(given)}; give a text as its name, and an object as its settings")
@@ -75,10 +76,7 @@ def _admit_case(cases: Cases, given: object) -> Case:
 
 
 def _admit_choice(name: str, choices: Sequence[Choice], value: Any) -> float:
-    """Return its index in the server's list.
-
-    A client's index is never taken, since its list may be in another order.
-    """
+    """Return a choice's index in the server's list. A client sends no index, since its list may be in another order."""
     if isinstance(value, bool) or value not in choices:
         raise ProblemError(
             f"variable {name!r} is {checks.shown(value)}, but the server's choices are {checks.shown(list(choices))}; "

@@ -1,4 +1,4 @@
-"""The protocol, as an ASGI application: GET describes the simulation, and POST evaluates a point."""
+"""This ASGI application speaks the protocol: GET describes the simulation, and POST evaluates a point."""
 
 import json
 import math
@@ -138,7 +138,7 @@ async def _read(request: Request) -> bytes:
 
 
 async def _cancel_on_disconnect(request: Request, work: anyio.CancelScope) -> None:
-    """Neither Starlette nor uvicorn cancels a handler whose client has gone."""
+    """Cancel the work once its client has gone, which neither Starlette nor uvicorn does."""
     while (await request.receive())["type"] != "http.disconnect":
         pass
     work.cancel()

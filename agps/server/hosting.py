@@ -1,4 +1,4 @@
-"""Runs the application under uvicorn until a signal comes."""
+"""This module runs the application under uvicorn until a signal comes."""
 
 import contextlib
 import signal
@@ -32,7 +32,7 @@ class Host(uvicorn.Server):
 
     @contextlib.contextmanager
     def capture_signals(self) -> Generator[None, None, None]:
-        """Uvicorn's own handling raises the signal again, which would break off the evaluator's clean-up."""
+        """Turn off uvicorn's handling, which raises a signal again and so would break off the evaluator's clean-up."""
         yield
 
     @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""The evaluator behind the server: its identity, its workers and its queue."""
+"""This module holds the evaluator behind the server, with its identity, its workers and its queue."""
 
 import dataclasses
 import hashlib
@@ -46,7 +46,10 @@ class Simulation:
         self._inspection = anyio.Lock()
 
     async def look_for_changes(self) -> None:
-        """After an edit, warm workers run the old files and new ones the new, so no fingerprint is true any more."""
+        """Survey the surroundings, and raise ChangedError if the simulation has been edited.
+
+        After an edit, warm workers run the old files and new ones the new, so no fingerprint is true any more.
+        """
         async with self._inspection:
             self._changed = self._changed or await anyio.to_thread.run_sync(self._differs)
             self.expect(None)
@@ -78,7 +81,10 @@ class Simulation:
         raise EvaluationError(f"timed out after {self.plan.options.timeout:g} s")
 
     def _differs(self) -> bool:
-        """Both steps passed at the start, so an error is a change, unless a further server is away."""
+        """Tell whether the simulation has changed since the start.
+
+        Both steps passed then, so an error is a change, unless a further server is away.
+        """
         try:
             if validated(self.evaluator, self.plan) != self.given:  # which is when evaluators read their files
                 return True
@@ -106,7 +112,10 @@ class Lookout:
         self._digest = ""
 
     def digest(self) -> str:
-        """It stays as it is when the simulation has only written files, or has shown which it reads. It blocks."""
+        """Return a digest of the surroundings. This blocks.
+
+        The digest stays as it is when the simulation has only written files, or has shown which it reads.
+        """
         since, self._looked_at = self._looked_at, time.time_ns()
         surveyor = Surveyor(self._evaluator, self._depends_on, self._skipped, Footprint())
         written = [os.path.abspath(path) for path in getattr(self._evaluator, "writes", list)()]

@@ -1,4 +1,4 @@
-"""Where long arrays are kept, so that neither memory nor the journal grows with them. Every call here blocks."""
+"""A shelf keeps long arrays, so that neither memory nor the journal grows with them. Every call here blocks."""
 
 import functools
 import hashlib
@@ -45,7 +45,7 @@ class Shelf(ABC):
 
 
 class FolderShelf(Shelf):
-    """In a cache directory. A file is named by the digest of its bytes, so equal arrays are kept once."""
+    """A FolderShelf keeps arrays in a cache directory, in files named by digest, so equal arrays are kept once."""
 
     def __init__(self, directory: Path) -> None:
         self._folder = directory / "arrays"
@@ -80,7 +80,7 @@ class FolderShelf(Shelf):
 
 
 class ScratchShelf(Shelf):
-    """For a run without a cache: one nameless file, which goes when the last of its arrays does."""
+    """A ScratchShelf serves a run without a cache. It is one nameless file, which goes when its last array does."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -128,7 +128,7 @@ def outputs_from_json(values: Mapping[str, Any], shelf: Shelf) -> Outputs:
 
 
 def is_readable(outputs: Outputs, names: Iterable[str]) -> bool:
-    """Tell whether the arrays among these are still whole on their shelf."""
+    """Tell whether the arrays among the named outputs are still whole on their shelf."""
     try:
         for entry in map(entries_of(outputs).get, names):
             if isinstance(entry, Shelved):

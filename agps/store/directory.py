@@ -1,4 +1,4 @@
-"""One run's use of a cache directory. Every call but `append` blocks, and all must come from one thread."""
+"""A Directory is one run's use of a cache directory. Every call but `append` blocks, and all come from one thread."""
 
 import contextlib
 import hashlib
@@ -125,7 +125,7 @@ class Directory:
         return bool(kind)
 
     def _with_index(self, use: Callable[[index.Index], T]) -> T | None:
-        """The index only saves time, so trouble with it never ends a run: rebuild it, or else do without."""
+        """Call `use` with the index. That only saves time, so on trouble it is rebuilt, or the run does without."""
         for last_try in (False, True):
             if self._index_given_up:
                 return None

@@ -1,4 +1,4 @@
-"""A stored run's evaluations as a table."""
+"""This module writes a stored run's evaluations as a table."""
 
 import csv
 import json
@@ -18,7 +18,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
 
 
 class Rows(NamedTuple):
-    """Evaluations that need not be those of a stored run."""
+    """Rows holds evaluations to export that need not be those of a stored run."""
 
     start: RunStarted
     history: Sequence[Evaluation]
@@ -30,7 +30,7 @@ def write_json_lines(run: StoredRun, file: IO[str], arrays: bool = True) -> None
 
 
 def write_csv(run: StoredRun | Rows, file: IO[str], arrays: bool = True) -> None:
-    """A nested entry becomes columns such as `variables.R1`, so that no name can collide with another.
+    """Write the evaluations as CSV. A nested entry becomes columns such as `variables.R1`, so no two names collide.
 
     An array has a column for each element of its longest instance. Only one row's arrays are in memory at a time.
     """

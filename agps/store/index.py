@@ -1,4 +1,4 @@
-"""The database of results by (simulation, point, ε). All of it can be rebuilt from the journals."""
+"""The index is a database of results by (simulation, point, ε). All of it can be rebuilt from the journals."""
 
 import contextlib
 import os
@@ -22,7 +22,7 @@ class BusyError(Exception):
 
 
 class TextDisk(diskcache.Disk):  # type: ignore[misc]
-    """Text in the database and nothing else: the default would unpickle rows, and open and delete files they name."""
+    """A TextDisk stores only text. The default disk would unpickle rows, and open and delete files that they name."""
 
     def put(self, key: str) -> tuple[str, bool]:
         return key, True
@@ -41,7 +41,7 @@ class TextDisk(diskcache.Disk):  # type: ignore[misc]
 
 
 class Database(diskcache.Cache):  # type: ignore[misc]
-    """A cache that takes its path literally, and whose waits are ours: diskcache's own last a minute each."""
+    """A Database is a cache that takes its path literally, and has its own waits: diskcache's last a minute each."""
 
     def __init__(self, folder: Path, networked: bool, patience: float) -> None:
         self._folder, self.patience = folder, patience
@@ -76,7 +76,7 @@ class Database(diskcache.Cache):  # type: ignore[misc]
 
 
 class Index:
-    """Use it from one thread: diskcache keeps a connection for each.
+    """An Index holds records by key. Use it from one thread, since diskcache keeps a connection for each.
 
     While another process has the database locked, what is put stays in memory, and is written with a later put.
     """
@@ -102,7 +102,7 @@ class Index:
         return record
 
     def put(self, records: dict[str, dict[str, Any]]) -> None:
-        """All or nothing is written, so that a journal is never marked as indexed before its results are."""
+        """Write all the records or none, so that a journal is never marked as indexed before its results are."""
         self._unwritten |= {key: lines.encode({"key": key, **record}).decode() for key, record in records.items()}
         with self._unless_busy():
             database = self._opened()

@@ -1,4 +1,4 @@
-"""Append-only journal files: one writer, who holds a lock, and any number of readers.
+"""A journal is an append-only file with one writer, who holds a lock, and any number of readers.
 
 The system drops a lock when its process dies, so none is ever stale. Between hosts, a lease does the same job.
 """
@@ -28,7 +28,7 @@ _held: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
 
 
 def _disown() -> None:
-    """A forked child shares its parent's locks, and would keep them after the parent was killed."""
+    """Close the locked files in a forked child, which would else keep their locks after its parent was killed."""
     for file in list(_held):
         file.close()
 
@@ -40,7 +40,7 @@ _DECLARED_FORMAT = re.compile(rb'"kind": ?"opened", ?"format": ?(\d+)')
 
 
 def acquire(file: IO[bytes]) -> bool:
-    """Lock a file until it is released. False if the file system has no locks; BlockingIOError if it is taken."""
+    """Lock a file. Return False if the file system has no locks, and raise BlockingIOError if the lock is taken."""
     for _ in range(5):
         try:
             disk.lock(file.fileno(), shared=False)
@@ -55,7 +55,7 @@ def acquire(file: IO[bytes]) -> bool:
 
 
 def release(file: IO[bytes]) -> None:
-    """Unlock and close. Closing alone would leave the lock with any process that native code has forked."""
+    """Unlock and close a file. Closing alone would leave the lock with any process that native code has forked."""
     if not file.closed:
         with file, contextlib.suppress(OSError):
             disk.unlock(file.fileno())
@@ -104,7 +104,7 @@ def last_record(path: Path, *kinds: str) -> Record | None:
 
 
 class JournalReader:
-    """Reads a journal, and on each later call what has been added since."""
+    """A JournalReader reads a journal, and on each later call what has been added since."""
 
     def __init__(self, path: Path, offset: int = 0) -> None:
         self.path, self.offset = path, offset
@@ -140,7 +140,7 @@ class JournalWriter:
     TORN = b" <torn>"  # closes a line that a crash cut short, so that it is reported only once
 
     def __init__(self, path: Path) -> None:
-        """Raise BlockingIOError if another run is writing this journal."""
+        """Open and lock the journal, or raise BlockingIOError if another run is writing it."""
         self.path = path
         self._file = path.open("a+b", buffering=0)
         self._pending: deque[Record] = deque()
@@ -170,7 +170,7 @@ class JournalWriter:
         self._pending.append(record)
 
     def flush(self, durable: bool) -> None:
-        """After an OSError the rest stays queued, so a later flush carries on in mid-line."""
+        """Write the queued records. After an OSError the rest stays queued, and a later flush goes on in mid-line."""
         with self._writing:
             records = [self._pending.popleft() for _ in range(len(self._pending))]
             self._unwritten += b"".join(lines.encode(to_json(record)) + b"\n" for record in records)
@@ -182,7 +182,7 @@ class JournalWriter:
                 disk.sync(self._file.fileno())
 
     def restore(self) -> bool:
-        """Write the journal again from the open file, if it has been deleted or moved away. Whether it had been."""
+        """Write the journal again from the open file if it was deleted or moved away, and return whether it was."""
         with self._writing:
             if self.path.exists():
                 return False

@@ -1,4 +1,4 @@
-"""Keeps runs on different hosts out of one journal, also where each host has its own locks.
+"""A lease keeps runs on different hosts out of one journal, also where each host has its own locks.
 
 The writer names its host in a file of the cache, and renews that file's date. Another host takes over only once it has
 seen the date stand still, which needs no agreement between clocks. A writer that was only asleep meanwhile finds the
@@ -46,7 +46,7 @@ def is_leased_elsewhere(journal: Path) -> bool:
 
 class Lease:
     def __init__(self, journal: Path, is_locked: bool) -> None:
-        """Take it, or raise BlockingIOError. Holding the journal's lock proves that no run on this host has it."""
+        """Take the lease, or raise BlockingIOError. The journal's lock proves that no run on this host has it."""
         self._path, self._text = _path_of(journal), f"{socket.gethostname()} {secrets.token_hex(8)}"
         self._ended = threading.Event()
         if holder := _holder_of(self._path):

@@ -1,4 +1,4 @@
-"""Records as lines of strict JSON that end in their own checksum."""
+"""This module writes and reads records as lines of strict JSON that end in their own checksum."""
 
 import json
 import math
@@ -31,7 +31,7 @@ def encode(record: Mapping[str, Any]) -> bytes:
 
 
 def decode(line: bytes) -> dict[str, Any] | None:
-    """Return None if the line is damaged. What an editor or a crash adds round a line is no damage."""
+    """Return a line's record, or None if it is damaged. What an editor or a crash adds round a line is no damage."""
     line = line.removeprefix(b"\xef\xbb\xbf").strip(b"\x00 \t\r\n")
     body = line[:-CHECKSUM_LENGTH]
     if not body or line[-CHECKSUM_LENGTH:] != CHECKSUM % zlib.crc32(body):

@@ -1,4 +1,4 @@
-"""What earlier calls of a run left in its journal."""
+"""A Past holds what earlier calls of a run left in its journal."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -33,7 +33,7 @@ VERDICTS = {
 
 
 class Take(NamedTuple):
-    """An outcome that the search was told, and how the search was staffed then, which shapes what it asks next."""
+    """A Take is an outcome that the search was told, with its workers at the time, which shape what it asks next."""
 
     evaluation: Evaluation | None  # None: its record is damaged
     workers: int
@@ -48,11 +48,11 @@ class Past:
         self.path: deque[Take | Rejoined | Restaffed | WoundUp | RunStarted] = deque()
         """All that shaped the search, in order. Each call brings its own accuracy and speedup."""
         self.iterations: deque[tuple[int, Iteration]] = deque()
-        """Each with the length that the path had by then."""
+        """Each iteration, after the length that the path had by then."""
         self.last_start: RunStarted | None = None
         self.last_iteration: Iteration | None = None
         self.finest_iteration: Iteration | None = None
-        """The latest on the finest mesh. In a race, the last one may be that of a newcomer."""
+        """The latest iteration on the finest mesh. In a race, the last one may be that of a newcomer."""
         self.verdict: tuple[RunStarted, RunEnded] | None = None
         """The call in which the search came to its end, unless it has gone on since."""
         self.taught = Taught()
@@ -66,7 +66,7 @@ class Past:
         """The latest under each id."""
         self.must_restart = False
         self.workers = 0
-        """The latest number to which they were changed."""
+        """The latest number to which the workers were changed, or 0."""
         self.next_number = 1
         self.closed = False
         staffing = 1, False
@@ -143,12 +143,12 @@ class Past:
 
     @property
     def in_flight(self) -> list[EvaluationStarted]:
-        """Return what a crash has cut off, or an evaluator was allowed to keep running."""
+        """Return the starts of simulations that a crash cut off, or that an evaluator was allowed to keep running."""
         unended = (each for each in self.starts.values() if each.number not in self.evaluations)
         return [each for each in unended if each.id not in self.abandoned]
 
     def revise(self, reviewed: Callable[[Evaluation], Evaluation | None]) -> int:
-        """Replace each evaluation, or drop it. Returns how many were dropped."""
+        """Replace each evaluation by what `reviewed` returns, or drop it for None. Return how many were dropped."""
         before = self.evaluations
         self.evaluations = {number: now for number, each in before.items() if (now := reviewed(each))}
         self.path = deque(
@@ -170,7 +170,10 @@ class Past:
         point_of: Callable[[Evaluation], Evaluation | None],
         outcome_at: Callable[[tuple[float, ...], Any], Evaluation | None],
     ) -> None:
-        """With cases, the search was told of whole points, each under the number of its last simulation."""
+        """Replace each case's evaluation in the path and the verdict by that of its whole point.
+
+        With cases, the search was told of whole points, each under the number of its last simulation.
+        """
         self.path = deque(
             step._replace(evaluation=point_of(step.evaluation))
             if isinstance(step, Take) and step.evaluation and step.evaluation.cost is not None
@@ -183,5 +186,5 @@ class Past:
 
     @property
     def spent(self) -> int:
-        """Starts that count against the budget. One that a crash cut off is repeated, and charged only then."""
+        """Return how many starts count against the budget. One that a crash cut off is charged only when repeated."""
         return sum(evaluation.status != "cached" for evaluation in self.evaluations.values())

@@ -1,4 +1,4 @@
-"""The journal's records: a run's events, and the other kinds that resuming needs. See docs/storage.md."""
+"""A journal's records are a run's events, and the other kinds that resuming needs. See docs/storage.md."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -29,7 +29,7 @@ FORMAT = 4  # each format has only added fields and records, so the earlier ones
 
 @dataclass(frozen=True, slots=True)
 class Opened:
-    """The first record of each call."""
+    """Opened is the first record of each call."""
 
     format: int
     fingerprint: Mapping[str, str]
@@ -78,7 +78,7 @@ class WoundUp:
 
 @dataclass(frozen=True, slots=True)
 class Taught:
-    """The earlier results that the search began with, each as x, eps and outputs. They may be wrong."""
+    """The search began with these earlier results, each as x, eps and outputs. They may be wrong."""
 
     results: Sequence[tuple[tuple[float, ...], Any, Outputs]] = ()
     known: str = ""  # a digest of those that the user gave
@@ -130,7 +130,7 @@ def to_json(record: Record) -> dict[str, Any]:
 
 
 def from_json(values: dict[str, Any], shelf: Shelf) -> Record | None:
-    """Return None for a kind of record that a later release added within this format."""
+    """Rebuild a record from its JSON, or return None for a kind that a later release added within this format."""
     kind = KINDS.get(values["kind"])
     for name in values.keys() & {"x", "x0", "lower", "upper", "pass_rate"}:
         values[name] = tuple(map(float, values[name]))

@@ -1,4 +1,4 @@
-"""The simulations whose results a cache directory holds, each with a record of its surroundings.
+"""This module lists the simulations whose results a cache directory holds, each with a record of its surroundings.
 
 One key may stand for several simulations, since a change can escape the fingerprint, and one simulation may have had
 several keys. Every call here blocks.
@@ -31,9 +31,9 @@ def key_of(fingerprint: Mapping[str, str]) -> str:
 @dataclass(eq=False)
 class StoredSimulation:
     name: str
-    """Its journals' names begin with this. That of a key's first simulation is the key."""
+    """The name that its journals' names begin with. A key's first simulation has the key as its name."""
     surroundings: dict[str, Any] | None = None
-    """None if there is no record, and empty if the record is damaged."""
+    """The last survey of its surroundings. None if there is no record, and empty if the record is damaged."""
     aliases: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     stale: list[str] = field(default_factory=list)
@@ -45,7 +45,7 @@ class StoredSimulation:
     inherits: list[str] = field(default_factory=list)
     """The earlier simulations whose results hold for it too."""
     journals: list[Path] = field(default_factory=list)
-    """The earliest first. They are no part of the record, and nor is what is read from them."""
+    """Its journals, the earliest first. They are no part of the record, and nor is what is read from them."""
     starts: list[RunStarted] = field(default_factory=list)
     fingerprint: Mapping[str, str] = field(default_factory=dict)
 
@@ -67,7 +67,7 @@ class Simulations:
         self._directory, self._folder = directory, directory / "simulations"
 
     def stored(self) -> list[StoredSimulation]:
-        """List them, the most recently run first. Raises StoreError if the directory has a newer format."""
+        """List the simulations, the most recently run first. Raise StoreError if the directory has a newer format."""
         journals = by_date(journals_in(self._directory))
         names = [path.name.partition("-")[0] for path in reversed(journals)]
         recorded = (path.stem for path in self._folder.glob("*.json"))
@@ -101,7 +101,7 @@ class Simulations:
         return (name for name in itertools.chain([key], later) if name not in used)
 
     def reserve(self, simulation: StoredSimulation) -> bool:
-        """Return False if another run has just taken its name."""
+        """Claim a new simulation's name by writing its record. Return False if another run has just taken the name."""
         self._folder.mkdir(parents=True, exist_ok=True)
         try:
             with (self._folder / f"{simulation.name}.json").open("x") as file:

@@ -1,4 +1,4 @@
-"""An order from `agps steer`: a file beside a run's journal, which the run deletes once it has obeyed."""
+"""An order from `agps steer` is a file beside a run's journal, which the run deletes once it has obeyed."""
 
 import contextlib
 import json
@@ -30,7 +30,7 @@ def send(journal: Path, order: Order) -> None:
 
 @contextlib.contextmanager
 def listening(journal: Path, obey: Callable[[Order], None]) -> Iterator[None]:
-    """`obey` is called from a thread, since a shared file system can hang. An order to an earlier call is void."""
+    """Pass each order to `obey`, in a thread, as a shared file system can hang. Orders to earlier calls are void."""
     path, done = path_of(journal), threading.Event()
 
     def listen() -> None:

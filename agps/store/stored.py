@@ -1,4 +1,4 @@
-"""Reading a run from its journal, whether it is finished or not. Nothing here writes."""
+"""This module reads a run from its journal, whether it is finished or not. Nothing here writes."""
 
 import os
 import warnings
@@ -27,13 +27,13 @@ RunState = Literal["running", "ended", "dead", "unknown"]
 
 @dataclass(frozen=True, eq=False)
 class StoredRun:
-    """All the calls of one run."""
+    """A StoredRun holds all the calls of one run."""
 
     journal: Path
     state: RunState
     """Dead: its process went without a last word. Unknown: the file system has no locks to tell by."""
     start: RunStarted
-    """Of the latest call. It has the variables' names and bounds."""
+    """The start of the latest call. It has the variables' names and bounds."""
     end: RunEnded | None
     """The result, if the latest call has ended."""
     history: Sequence[Evaluation] = field(repr=False)
@@ -42,8 +42,7 @@ class StoredRun:
 
     @property
     def points(self) -> Sequence[Evaluation]:
-        """Return the history, but with cases one entry for each point that has finished or failed, with all its
-        outputs.
+        """Return the history, or with cases one entry with all outputs for each point that has finished or failed.
 
         Of a sweep, it leaves out the simulations that only checked the cache. Those have no id.
         """
@@ -86,7 +85,7 @@ def load(path: str | os.PathLike[str]) -> StoredRun:
 
 
 class Follower:
-    """Each `read` gives the events that are new, and brings `state` up to date."""
+    """A Follower follows a run's journal. Each `read` gives the events that are new, and brings `state` up to date."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.journal = find_journals(Path(path).expanduser())[0]
@@ -113,7 +112,7 @@ class Follower:
 
 
 def find_journals(path: Path) -> list[Path]:
-    """Running ones first, then the most recently begun."""
+    """Return the journals that a path leads to: those of running runs first, then the most recently begun."""
     folder = path.with_suffix(".agps") if path.suffix == ".toml" else path
     if folder.is_file():
         return [folder]

@@ -1,4 +1,4 @@
-"""How a line parts into cells, what a cell holds, and the numbers in a column of them."""
+"""This module parts a line into cells, tells what a cell holds, and reads the numbers in a column of cells."""
 
 import csv
 import re
@@ -49,7 +49,7 @@ SUMMARY = re.compile(r"(?i:(?:grand |sub)?totals?|sum|mean|average|avg|median|st
 
 
 class SheetRow(str):
-    """A line of a workbook, whose cells need no parting."""
+    """A SheetRow is a line of a workbook, whose cells need no parting."""
 
     cells: list[str]
     names: list[str]  # the same, with a merged cell's text in each of its columns
@@ -69,7 +69,7 @@ def kind_of(cell: str) -> Kind:
 
 
 def typed_kind(cell: str) -> Kind:
-    """Act as `kind_of` does, but know the marks that people type for a missing value."""
+    """Return a cell's kind as `kind_of` does, but know the marks that people type for a missing value."""
     found = Kind.NUMBER if is_plain(cell) else kind_of(cell)
     return Kind.NO_VALUE if found is Kind.TEXT and _TYPED_GAP.fullmatch(cell) else found
 
@@ -79,12 +79,12 @@ def is_numeric(cell: str) -> bool:
 
 
 def is_like_a_number(cell: str) -> bool:
-    """Tell whether it looks like a number, even one that cannot be read, such as 40.n, 12% or <0.01."""
+    """Tell whether a cell looks like a number, even one that cannot be read, such as 40.n, 12% or <0.01."""
     return is_numeric(cell) or bool(_NUMBER_LIKE.fullmatch(cell) and not is_date_or_time(cell))
 
 
 def rough_value(cell: str) -> float:
-    """Enough to put rows in order. NaN for anything but a plain number."""
+    """Return a cell's value well enough to put rows in order, or NaN for anything but a plain number."""
     return float(cell.replace(",", ".").translate(_FOR_FLOAT)) if is_plain(cell) else np.nan
 
 
@@ -148,7 +148,7 @@ def _decimal_mark(
 
 
 def _mark_shown_by(cell: str) -> str:
-    """Return the decimal mark, if this number leaves no doubt of it."""
+    """Return the decimal mark that a number shows, or "" if it has none or an ambiguous one."""
     point, comma = cell.rfind("."), cell.rfind(",")
     if point == comma or _EITHER.fullmatch(cell):
         return ""
@@ -157,7 +157,7 @@ def _mark_shown_by(cell: str) -> str:
 
 
 def no_number(cell: str) -> str:
-    """Return the fault of a row with this cell."""
+    """Return the words of the error for a row in which this cell is no number."""
     has_suffix = re.fullmatch(r"[-+]?[0-9.]+ ?(?:[^\W\d]+|%)", cell)
     return f"where {cell!r} is no number" + "; let the program print plain numbers, with no suffix" * bool(has_suffix)
 
@@ -167,12 +167,12 @@ def is_blank(line: str) -> bool:
 
 
 def is_rule(line: str) -> bool:
-    """A row of ***** is none, but overflowed fields. Nor are the dots for rows that were left out."""
+    """Tell whether a line is a rule. Overflowed fields of ***** are none, nor are the dots for omitted rows."""
     return bool(_RULE.fullmatch(line)) and not is_left_out(line) and not re.fullmatch(r"[\s*]+", line)
 
 
 def is_drawn(line: str) -> bool:
-    """Return a rule that cannot be a row of dashes for missing values."""
+    """Tell whether a line is a rule that cannot be a row of dashes for missing values."""
     return is_rule(line) and bool(re.search(r"[-=_~*#\u2500-\u257f]{3}", line))
 
 
@@ -181,18 +181,18 @@ def is_left_out(line: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    """A spreadsheet's error, such as #N/A in any language, is none."""
+    """Tell whether a line is a comment. A spreadsheet's error, such as #N/A in any language, is none."""
     return bool(_COMMENT.match(line)) and not isinstance(line, SheetRow)
 
 
 def has_vectors(line: str) -> bool:
-    """Tell whether it is a row of numbers of which some are grouped, as in 0.5 (1 2 3)."""
+    """Tell whether a line is a row of numbers of which some are grouped, as in 0.5 (1 2 3)."""
     words = line.split() if _VECTOR.search(line) else []
     return bool(words) and all(is_numeric(word.strip("()[]")) for word in words)
 
 
 def separator_of(line: str) -> str | None:
-    """Return the first that parts this line into cells of which one is a number, and none is several."""
+    """Return the first separator that parts this line into cells of which one is a number, and none is several."""
     if has_vectors(line) and not re.search(r"[)\]] *\t\s*[-+.0-9]", line):  # there, the tabs count the columns
         return BLANKS
     for separator in (";", "\t", "|", ",", BLANKS):
@@ -210,7 +210,7 @@ def separator_of(line: str) -> str | None:
 
 
 def _parts_a_word(line: str, separator: str) -> bool:
-    """Tell whether the mark parts a word such as 1,0.5,2, which blanks alone would leave as text."""
+    """Tell whether the separator parts a word such as 1,0.5,2, which blanks alone would leave as text."""
     return any(not is_numeric(word) and sum(map(is_numeric, word.split(separator))) > 1 for word in line.split())
 
 
@@ -289,9 +289,7 @@ def is_labelled_like(cells: Sequence[str], row: Sequence[str]) -> bool:
 
 
 def footer_length(rows: Sequence[Sequence[str]]) -> int:
-    """Return how many of the last rows are a count and a word where the others have numbers, as "2 WARNINGS
-    9999" is.
-    """
+    """Count the last rows that have a count, then a word where the others have numbers, as "2 WARNINGS 9999" has."""
 
     def words(row: Sequence[str]) -> set[int]:
         pairs = enumerate(
@@ -304,7 +302,7 @@ def footer_length(rows: Sequence[Sequence[str]]) -> int:
         }
 
     def is_footer(row: Sequence[str]) -> bool:
-        """Not if it has a number with as many decimals as the rows give it."""
+        """Tell whether a row is a footer. One that has a number with as many decimals as the first row's is none."""
         decimals = [[len(re.sub(r"^[^.,]*", "", cell)) * is_numeric(cell) for cell in each] for each in (row, rows[0])]
         is_alike = any(ours == usual > 0 for ours, usual in zip(*decimals, strict=False))
         return row[0].isdecimal() and bool(words(row)) and not is_alike
@@ -314,7 +312,7 @@ def footer_length(rows: Sequence[Sequence[str]]) -> int:
 
 
 def records(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    """Numbered lines, with those joined that a quoted cell spans."""
+    """Yield the numbered lines, joining those that a quoted cell spans."""
     for number, line in lines:
         held = [(number, line)]
         if '"' in line and line.count('"') % 2 and re.search(r'(?:^|[,;\t])"(?:[^"]|"")*$', line):

@@ -1,4 +1,4 @@
-"""A column of dates or clock times, as the time since an origin."""
+"""This module reads a column of dates or clock times as the time since an origin."""
 
 import datetime as dt
 import re
@@ -21,7 +21,7 @@ _DATE = re.compile(r"([0-9]{1,4})([-./])([0-9]{1,2})\2([0-9]{1,4})(?:[T, ]+(.+))
 
 
 def moments(cells: Sequence[Any], lines: Sequence[int], date_format: str | None) -> list[Moment | None]:
-    """Return None for a gap. The order of day and month is taken from the whole column."""
+    """Return each cell's date or clock time, or None for a gap. The whole column settles the order of day and month."""
     texts = [each for each in cells if isinstance(each, str)]
     day_first = None if date_format else _day_comes_first(texts)
     _refuse_half_converted(cells, lines)
@@ -35,7 +35,7 @@ def moments(cells: Sequence[Any], lines: Sequence[int], date_format: str | None)
 
 
 def moment(cell: Any, date_format: str | None = None, day_first: bool | None = None) -> Moment | None:
-    """Raise ValueError, worded to follow the cell."""
+    """Return a cell's date or clock time, or None for a gap. A ValueError's text is worded to follow the cell."""
     if isinstance(cell, np.datetime64 | np.timedelta64):
         cell = cell.astype("datetime64[us]" if isinstance(cell, np.datetime64) else "timedelta64[us]").item()
     if cell is None or str(cell).strip().casefold() in ("", "nan", "nat", "<na>"):
@@ -92,14 +92,17 @@ def _kind(time: Moment) -> str:
 
 
 def _seconds(time: Any, start: Any) -> float:
-    """Python subtracts two times of one zone by their clocks, which may have been put forward between them."""
+    """Return the seconds from `start` to `time`, by UTC, since a zone's clocks may have been put forward meanwhile."""
     if getattr(time, "tzinfo", None):
         time, start = time.astimezone(dt.UTC), start.astimezone(dt.UTC)
     return float((time - start).total_seconds())
 
 
 def _refuse_half_converted(cells: Sequence[Any], lines: Sequence[int]) -> None:
-    """A spreadsheet that expects the month first makes the third of May of 05/03, and leaves 13/03 a text."""
+    """Raise TableError if a spreadsheet has converted only some of the dates.
+
+    One that expects the month first makes the third of May of 05/03, and leaves 13/03 a text.
+    """
     kinds: dict[bool, str] = {}
     for cell, line in zip(cells, lines, strict=True):
         if date := _DATE.fullmatch(str(cell).strip()):
@@ -138,7 +141,7 @@ def _written_date(text: str, day_first: bool | None) -> dt.datetime:
 
 
 def _day_comes_first(texts: Sequence[str]) -> bool | None:
-    """Return None unless some number over 12 shows it."""
+    """Tell whether the day comes before the month in these dates, or return None unless a number over 12 shows it."""
     dates = [date for text in texts if (date := _DATE.fullmatch(text.strip())) and len(date[1]) < 4]
     first, second = (any(int(date[group]) > 12 for date in dates) for group in (1, 3))
     return first if first != second else None

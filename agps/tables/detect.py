@@ -1,4 +1,4 @@
-"""Finds a table's separator, its header and its first row, as far as the user has not stated them."""
+"""This module finds a table's separator, its header and its first row, as far as the user has not stated them."""
 
 import re
 from collections import Counter
@@ -48,7 +48,7 @@ _STARTS_A_NUMBER = re.compile(r"\s*[-+−]?[0-9]").match
 
 
 class Head:
-    """The first numbered lines of a text, taken as they are needed, and what the user has said of them.
+    """A Head holds the first numbered lines of a text, taken as they are needed, and what the user has said of them.
 
     `has_title`: the first is the one that the table is said to follow, and `header` counts from the next.
     """
@@ -79,7 +79,7 @@ class Head:
         return [line for _, line in self.taken[max(index - 60, 0) : index]]
 
     def below(self, index: int) -> Iterator[str]:
-        """Yield those that hold something."""
+        """Yield the nearby lines below this index, but for blank ones, rules and comments."""
         nearby = islice(self.since(index + 1), 4 * SAMPLE)
         return (line for line in nearby if not (is_blank(line) or is_rule(line) or is_comment(line)))
 
@@ -117,7 +117,7 @@ class Layout:
 
 
 class Form:
-    """What most rows look like in a file that holds one table. `sample` are lines from all over it."""
+    """A Form is what most rows look like in a file that holds one table. `sample` holds lines from all over it."""
 
     def __init__(self, sample: Sequence[str], separator: str | None) -> None:
         self.lines = [line for line in sample if not is_comment(line)]
@@ -162,7 +162,7 @@ class Form:
         return set(self.kinds(cells)[is_indexed:]) == {Kind.TEXT}
 
     def is_spoilt(self, cells: Sequence[str]) -> bool:
-        """Tell whether it may be a row with a mistyped or missing number."""
+        """Tell whether these cells may be a row with a mistyped or missing number."""
         if is_units(cells) and Kind.TEXT in map(typed_kind, cells):
             return False
         typed = (re.match(r"[-+(<>~]?[0-9.]+(?!\w)", cell) or typed_kind(cell) is not Kind.TEXT for cell in cells)
@@ -173,10 +173,7 @@ class Form:
 
 
 def separator_of_texts(lines: Sequence[str]) -> str | None:
-    """Return the mark that parts the most lines, a header among them, for cells that may all be texts.
-
-    One column has none.
-    """
+    """Return the separator that parts the most lines alike, for cells that may all be texts, or None for one column."""
     first, counts = lines[:20], dict[str, int]()
     for mark in (";", "\t", "|", ",", BLANKS):
         parted = [cells for line in first if len(cells := split(line, mark)) > 1]
@@ -188,7 +185,7 @@ def separator_of_texts(lines: Sequence[str]) -> str | None:
 
 
 class _Candidate:
-    """A line with a number in it, as the first row."""
+    """A _Candidate is a line with a number in it that is tried as the first row."""
 
     def __init__(self, head: Head, index: int, separator: str) -> None:
         self.head, self.index, self.line = head, index, head.taken[index][1]
@@ -203,7 +200,7 @@ class _Candidate:
 
     @property
     def is_repeated(self) -> bool:
-        """Tell whether the next line has its form."""
+        """Tell whether the next line has the form of this one."""
         return any(
             len(cells) == len(self.cells) and starts_with_a_number(cells) != self.is_labelled
             for cells in self.following[:1]
@@ -211,7 +208,7 @@ class _Candidate:
 
     @property
     def is_stated(self) -> bool:
-        """The user has said where the header is, so this is no heading if it has the form of a row."""
+        """Tell whether the user has said where the header is, and this line has a row's form, so is no heading."""
         if self.head.dialect.header is None or self.is_setting:
             return False
         if not self.following:
@@ -221,7 +218,7 @@ class _Candidate:
 
     @property
     def is_heading(self) -> bool:
-        """Tell whether it is a heading, as "step 2" is, or "time,100,200"."""
+        """Tell whether the line is a heading, as "step 2" is, or "time,100,200"."""
         given = filled(self.cells)
         if not self.following or not all(map(starts_with_a_number, self.following)):
             return False
@@ -235,10 +232,7 @@ class _Candidate:
 
     @cached_property
     def is_numbering(self) -> bool | None:
-        """Tell whether it is the 0, 1, 2 with which pandas heads unnamed columns.
-
-        Return None if it may be that, or a row.
-        """
+        """Tell whether the line is the 0, 1, 2 with which pandas heads unnamed columns, or return None if unsure."""
         given = filled(self.cells)
         if self.head.dialect.header is not None or given != list(map(str, range(len(given)))) or not self.following:
             return False
@@ -253,7 +247,7 @@ class _Candidate:
 
     @cached_property
     def count(self) -> int | None:
-        """Return the number of rows that it announces, as the "step rows" of LAMMPS does."""
+        """Return the number of rows that the line announces, as the "step rows" of LAMMPS does, or None."""
         place = min(len(self.cells) - 1, 1)
         if self.is_labelled or not (self.cells[0].isdecimal() and self.cells[place].isdecimal()) or not self.following:
             return None
@@ -268,7 +262,7 @@ class _Candidate:
 
     @property
     def is_title(self) -> bool:
-        """A lone line of words and a number, with no header of its own, above a table or its header."""
+        """Tell whether this is a lone line of words and a number, without a header, above a table or its header."""
         if is_mostly_numbers(self.cells) or self.is_crowded or self.is_repeated:
             return False
         header, previous = self.headers().fitting_line(), self.head.above(self.index)[-1:]
@@ -288,7 +282,7 @@ class _Candidate:
 
     @property
     def is_sure(self) -> bool:
-        """A line that begins with text may as well be a setting, such as "samples,100"."""
+        """Tell whether the line is surely a row. One that begins with text may be a setting, such as "samples,100"."""
         if self.is_labelled:
             return is_mostly_numbers(self.cells) and self.is_repeated and not self.is_setting
         is_plain = self.is_crowded or is_mostly_numbers(self.cells)
@@ -311,9 +305,7 @@ class _Candidate:
 
 
 def find_layout(head: Head, columns: Sequence[Column] = (), form: Form | None = None) -> Layout:
-    """Find the layout of the first table with these columns in a listing, or of the one that gives a whole file its
-    `form`.
-    """
+    """Find the layout of a listing's first table with these columns, or of the one that gives a file its `form`."""
     if form:
         return _by_form(head, form)
     names = [column for column in columns if isinstance(column, str)]
@@ -347,12 +339,12 @@ def _candidates(head: Head, form: Form | None = None) -> Iterator[_Candidate]:
 
 
 def _is_crowded(cell: str) -> bool:
-    """Numbers that touch, with nothing to show where."""
+    """Tell whether a cell holds numbers that touch, with nothing to show where one ends."""
     return bool(re.fullmatch(r"[-+0-9]*\.[0-9][-+.0-9]{3,}", cell)) and not (is_numeric(cell) or _DATE.fullmatch(cell))
 
 
 def _is_starred_rule(head: Head, index: int) -> bool:
-    """Or a title between stars. Overflowed fields are as wide as the row below them, and so are their gaps."""
+    """Tell whether a line is a rule of stars or a title between stars. Overflowed fields line up with the next row."""
     line = head.taken[index][1].rstrip()
     if not line.lstrip().startswith("**") or re.fullmatch(r"[-+*.,;\s0-9eEdD]*[0-9][\s*]*", line):
         return False
@@ -467,7 +459,7 @@ def _numbering_fault(first: _Candidate) -> TableError:
 
 
 def _with_no_row_above(first: _Candidate, layout: Layout, is_named: bool) -> Layout:
-    """A first row that is broken, or that alone has a label, must not pass as a title."""
+    """Return the layout, but raise TableError if the line above may be a first row that is broken or has a label."""
     index = first.index - 1
     line = first.head.taken[index][1] if index >= first.head.top else ""
     if is_comment(line) or is_rule(line) or PAGE_MARK.search(line):
@@ -493,7 +485,7 @@ def _with_no_row_above(first: _Candidate, layout: Layout, is_named: bool) -> Lay
 
 
 def _check_label(above: _Candidate, layout: Layout, is_named: bool) -> None:
-    """ "root 95.0" between a header and its rows may be one of them, or a heading such as "time 0.5"."""
+    """Raise TableError if a line like "root 95.0" above the rows may be one of them, and no heading like "time 0.5"."""
     head, pairs = above.head, list(zip(above.cells[1:], layout.cells[1:], strict=False))
     if len(above.cells) != len(layout.cells) or any(is_numeric(ours) != is_numeric(theirs) for ours, theirs in pairs):
         return
@@ -540,7 +532,7 @@ def _model(first: _Candidate) -> str:
 
 
 def _settle_tabs(first: _Candidate) -> None:
-    """Tabs that only line the columns up part no empty cells."""
+    """Part the rows at blanks if their tabs only line the columns up, since such tabs part no empty cells."""
     last = max((place for place, cell in enumerate(first.cells) if cell), default=0)
     holes = [place for place in range(last) if not first.cells[place]]
     if first.separator == "\t" and holes and not first.head.dialect.separator:
@@ -591,7 +583,10 @@ def _is_one_number(head: Head, index: int, rows: Sequence[str], is_shown: bool, 
 
 
 def _check_commas(head: Head, index: int, rows: Sequence[str], has_padding: bool) -> None:
-    """Without a header that fits, 0,5,1,25 may be two numbers. `has_padding`: some cell is like the 05 of 1,05."""
+    """Raise TableError if commas may part both cells and decimals, as in 0,5,1,25 without a header that fits.
+
+    `has_padding` says that some cell is like the 05 of 1,05.
+    """
     names = [len(filled(split(line, ","))) for line in _texts_above(head, index)[-1:]]
     is_short = names and 1 < names[0] < len(split(rows[-1], ","))
     if (is_short or has_padding) and head.dialect.decimal != "." and not any("." in row or '"' in row for row in rows):

@@ -1,4 +1,4 @@
-"""How a table is written, and the errors of one that cannot be read."""
+"""This module holds the options that say how a table is written, and the errors of one that cannot be read."""
 
 import json
 import math
@@ -15,7 +15,7 @@ BLANKS = " "  # as a separator: any run of white space
 
 
 class TableError(ValueError):
-    """The text is worded to follow the name of the file. An option that would settle it comes last."""
+    """A table cannot be read. The text is worded to follow the file's name, and ends with any option that helps."""
 
     @classmethod
     def at(cls, number: int, line: str, fault: str) -> Self:
@@ -23,7 +23,7 @@ class TableError(ValueError):
 
 
 class TableTooLongError(TableError):
-    """It has more rows than were allowed."""
+    """A table has more rows, columns or bytes than are allowed."""
 
 
 def without_options(fault: str) -> str:
@@ -35,7 +35,7 @@ def without_options(fault: str) -> str:
 
 @dataclass(frozen=True)
 class Dialect:
-    """The options of docs/tables.md. One that is None is detected. Raises ValueError."""
+    """A Dialect holds the options of docs/tables.md. One that is None is detected; a wrong one raises ValueError."""
 
     separator: str | None = None
     decimal: str | None = None
@@ -72,7 +72,7 @@ class Dialect:
 
     @property
     def marks(self) -> list[str]:
-        """Return those of `missing`, as texts."""
+        """Return the marks that `missing` gives, as texts."""
         given = self.missing if isinstance(self.missing, tuple) else [self.missing]
         return [str(each).strip() for each in given if each is not None]
 

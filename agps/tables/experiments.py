@@ -1,4 +1,4 @@
-"""One long table of several experiments: which rows count, the case of each, and its time."""
+"""This module reads one long table of several experiments: which rows count, the case of each, and its time."""
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -25,9 +25,7 @@ class Picker(NamedTuple):
         return [*self.where, *([] if self.by is None else [self.by])]
 
     def all_rows(self, cells: Mapping[Column, Any], groups: Mapping[str | None, Indices]) -> list[Indices]:
-        """Return the rows of each of these cases, whatever `where` says, since one channel may begin later than its
-        experiment.
-        """
+        """Return all rows of each case, whatever `where` says, since a channel may begin after its experiment."""
         if self.by is None:
             return list(groups.values())
         rows: dict[str | None, list[int]] = {}
@@ -38,7 +36,7 @@ class Picker(NamedTuple):
     def groups(
         self, cells: Mapping[Column, Any], lines: Sequence[int], unit: str, skipped: dict[str, list[int]]
     ) -> dict[str | None, Indices]:
-        """Return the rows that count, by their case. Raises TableError if there are none. It adds to `skipped`."""
+        """Return the rows that count, by their case, and add to `skipped`. Raise TableError if there are none."""
         kept = np.ones(len(lines), bool)
         for column, values in self.where.items():
             labels, matching = list(map(_label, cells[column])), set[str]()
@@ -81,14 +79,14 @@ class Timing(NamedTuple):
     date_format: str | None
 
     def places(self, cells: Sequence[Any], lines: Sequence[int], groups: Iterable[Indices]) -> NDArray[np.float64]:
-        """NaN in the rows that do not count."""
+        """Return each row's time since its group's origin, with NaN in the rows that do not count."""
         places, times = np.full(len(cells), np.nan), dates.moments(cells, lines, self.date_format)
         for rows in groups:
             places[rows] = dates.elapsed([times[at] for at in rows], [lines[at] for at in rows], self.origin, self.unit)
         return places
 
     def doubts(self, cells: Sequence[Any], lines: Sequence[int], rows: Indices) -> Iterator[str]:
-        """Rows that `where` leaves out, and that begin before these and overlap them, may be channels of one test."""
+        """Yield a warning if rows that `where` leaves out begin before these and overlap them, as channels may."""
         if self.origin == dates.FIRST and len(rows) < len(cells):
             with contextlib.suppress(TableError):  # the times of the other rows may be anything
                 places = self.places(cells, lines, [np.arange(len(cells))])

@@ -1,4 +1,4 @@
-"""Which column a name stands over."""
+"""This module works out which column a name stands over."""
 
 import difflib
 import re
@@ -35,7 +35,7 @@ _AXES = {1: "-", 2: "x y", 3: "x y z", 6: "xx xy xz yy yz zz", 9: "xx xy xz yx y
 
 
 class Headers:
-    """The lines above a table's first rows, as names for its columns.
+    """Headers reads the lines above a table's first rows as names for its columns.
 
     `numeric` are the columns with numbers, where rows may have gaps. A header then need only span those.
     """
@@ -121,7 +121,7 @@ class Headers:
                 yield columns
 
     def _spans(self, cells: list[str]) -> bool:
-        """One that falls short may be a title, or stand over the wrong columns."""
+        """Tell whether these cells span the columns. A line that falls short may be a title, or stand over others."""
         if not self._numeric or self._separator == BLANKS:
             return len(cells) == self._count
         named = [at for at in self._numeric if any(cells[at : at + 1])]
@@ -181,7 +181,7 @@ def _columns(rows: Sequence[str]) -> list[Span]:
 
 
 def _flush(line: str, columns: Sequence[Span]) -> list[str]:
-    """Names that end where their columns do. pandas gives none to the first."""
+    """Return a line's names if they end where their columns do. pandas gives none to the first column."""
     ends, edges = {word.end() for word in re.finditer(r"\S+", line)}, [0, *(end for _, end in columns)]
     if len(columns) < 2 or len(line.rstrip()) != edges[-1] or not ends.issuperset(edges[2:]):
         return []
@@ -191,7 +191,7 @@ def _flush(line: str, columns: Sequence[Span]) -> list[str]:
 
 
 def _overhead(line: str, columns: Sequence[Span]) -> list[str]:
-    """Names that are set out over their columns. One that spans several of them names none."""
+    """Return a line's names if they are set out over their columns. One that spans several columns names none."""
     phrases = list(_PHRASE.finditer(line))
     under = [
         [place for place, (start, end) in enumerate(columns) if start < phrase.end() and phrase.start() < end]
@@ -205,7 +205,7 @@ def _overhead(line: str, columns: Sequence[Span]) -> list[str]:
 
 
 def _components(line: str, row: str) -> Iterator[list[str]]:
-    """Names for a row with vectors: one for each number, or one for each vector, as in forces(pressure viscous)."""
+    """Yield names for a row with vectors. The line may name each number, or each vector: forces(pressure viscous)."""
     yield re.findall(r"[^\s(),]+", line)
     sizes = [len(each.split()) for each in re.findall(r"[(\[][^()\[\]]+|[^\s()\[\]]+", row)]
     groups = re.findall(r"([^\s(),]+)(?:\(([^()]*[ ,][^()]*)\)|\S*)", line)

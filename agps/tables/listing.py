@@ -1,4 +1,4 @@
-"""A list of things, such as cases or points: a header, and below it a row for each, whose cells may all be texts.
+"""A listing of things, such as cases or points, has a header and a row for each, whose cells may all be texts.
 
 Unlike a row of measurements, none may be passed over as a total or for a gap.
 """
@@ -23,7 +23,7 @@ _FALSE = re.compile("(?i)false|falsch|faux|falso")
 
 class Listing:
     def __init__(self, path: str | os.PathLike[str], most: int) -> None:
-        """Raise OSError, or TableError, whose text is worded to follow the name of the file."""
+        """Read the file, or raise OSError or TableError, whose text is worded to follow the name of the file."""
         read = read_lines(path, None, Dialect(), most, lambda: None)
         lines = [(number, line) for number, line in read.numbered() if not (is_blank(line) or is_rule(line))]
         separator = (
@@ -68,7 +68,7 @@ class Listing:
         return cells
 
     def values(self, name: str, words: Collection[str] = ()) -> list[Any]:
-        """Return all numbers or all texts, but for these words in lower case. None is a gap, and 007 is a text."""
+        """Return a column as all numbers or all texts, but for `words`, in lower case. A gap is None; 007 is a text."""
         cells = dict(zip(self.lines, self.texts(name), strict=True))
         said = {number: cell.lower() for number, cell in cells.items() if cell.lower() in words}
         values = self._values(name, cells | dict.fromkeys(said, ""))
@@ -97,13 +97,16 @@ class Listing:
 
 
 def _is_units(cells: Sequence[str], below: Sequence[str] = ()) -> bool:
-    """It has texts only where the row below has numbers, and no digit but for powers."""
+    """Tell whether a row holds units: texts that do not begin as numbers, and stand only above numbers."""
     pairs = [(cell, other) for cell, other in zip_longest(cells, below, fillvalue="") if cell.strip("-[]() ")]
     return bool(pairs) and all(has_number([other]) and not re.match(r"[-+.]?[0-9]", cell) for cell, other in pairs)
 
 
 def _places(top: int, header: Sequence[str], rows: Sequence[Row]) -> dict[str, int]:
-    """A first column without a header names the rows or only counts them, as pandas writes it."""
+    """Return each column's index by its name.
+
+    A first column without a header names the rows or only counts them, as pandas writes it.
+    """
     if not header[0] and "name" not in header and all(cells[0] and not has_number(cells[:1]) for _, cells in rows):
         header = ["name", *header[1:]]
     for number, cells in rows:

@@ -1,4 +1,4 @@
-"""Reads a file of measurements or earlier results: text with any usual separator and encoding, or a workbook.
+"""This module reads measurements or earlier results, from a workbook or from text in any usual dialect.
 
 A row with a gap is skipped and counted. Whatever could be misread is refused.
 """
@@ -71,9 +71,9 @@ _is_odd = re.compile(r"[^-+.0-9eE \t]|[0-9.][-+]").search  # blanks alone may no
 
 class Selection(NamedTuple):
     columns: list[Any]
-    """One for each that was asked for: an array of floats, or a list of texts."""
+    """Each column that was asked for, as an array of floats or a list of texts."""
     names: list[str]
-    """What the file calls each."""
+    """What the file calls each column."""
     lines: Sequence[int]
     """The number of each row's line."""
     skipped: dict[str, list[int]]
@@ -81,18 +81,21 @@ class Selection(NamedTuple):
     places: list[int]
     """Each column's index."""
     doubts: Sequence[str] = ()
-    """What may have been misread, worded as a TableError is."""
+    """Warnings about what may have been misread, worded as a TableError is."""
     dialect: Dialect = Dialect()
-    """With what was detected."""
+    """The dialect, with what was detected filled in."""
 
     @property
     def note(self) -> str | None:
-        """Counts the skipped rows. It is worded to follow the name of the file."""
+        """Return a note that counts the skipped rows, worded to follow the name of the file, or None."""
         return skipped_note(self.skipped, len(self.lines))
 
 
 class DataTable:
-    """`lines` gives the numbered lines anew each time, since holding them all would take many times the file's size."""
+    """A DataTable is the one table of a file, from which columns can be selected.
+
+    `lines` gives the numbered lines anew each time, since holding them all would take many times the file's size.
+    """
 
     def __init__(
         self, lines: Callable[[], Iterator[tuple[int, str]]], count: int, dialect: Dialect, is_sheet: bool
@@ -111,7 +114,7 @@ class DataTable:
         """Each column's header, which may be empty."""
 
     def place_of(self, column: Column) -> int:
-        """Return its index. A header is also found without its unit, or in another case. Raises TableError."""
+        """Return a column's index, or raise TableError. A header is also found without its unit, or in another case."""
         return place_of(column, self.names) if isinstance(column, int) else self._layout.headers.find(column)[0]
 
     def select(
@@ -169,7 +172,7 @@ class DataTable:
         return Selection(chosen, names, array("q", numbered[kept].tobytes()), skipped, places, doubts, dialect)
 
     def _rows(self, skipped: dict[str, list[int]]) -> Iterator[Row]:
-        """Raise TableError for one whose cells may have slipped into other columns."""
+        """Yield the rows, and add to `skipped`. Raise TableError for a row whose cells may have slipped sideways."""
         layout, form, separator = self._layout, self._form, self._layout.separator
         headers = [split(line, separator) for _, line in layout.headers.readings]
         headers += [
@@ -208,7 +211,7 @@ class DataTable:
             skipped["a note or total below the table"] = [row[0] for row in held]
 
     def _without_footer(self, rows: Iterator[Row], skipped: dict[str, list[int]]) -> Iterator[Row]:
-        """Between blanks, a line of prose may have as many cells as a row."""
+        """Yield the rows but for a footer. Between blanks, a line of prose may have as many cells as a row."""
         last = deque(islice(rows, 30 if self._layout.separator == BLANKS else 0))
         for row in rows:
             last.append(row)
@@ -219,7 +222,7 @@ class DataTable:
         yield from last
 
     def _may_be_last(self, cells: list[str]) -> bool:
-        """Tell whether it is no note or total, if it stands last. A mistyped number must not make it pass for one."""
+        """Tell whether these cells, if they stand last, are a row and no note or total, even with a mistyped number."""
         first = next(filter(None, cells), "")
         if SUMMARY.fullmatch(first) and sum(first in row for row in self._form.rows) < 2:
             return False
@@ -230,7 +233,10 @@ class DataTable:
         return has_number(cells) or len(filled(cells)) > len(self._form.numeric)
 
     def _is_short(self, number: int, line: str, cells: list[str]) -> bool:
-        """Raise TableError if it is too long: a remark may follow, but a number may be half of one with a comma."""
+        """Tell whether a row has too few cells, and raise TableError if it has too many.
+
+        A remark may follow a row, but a further number may be half of one with a decimal comma.
+        """
         separator, last = self._layout.separator, self._form.numeric[-1]
         first = min(self._width, last + 1) if len(cells) > len(self._layout.cells) and separator != ";" else self._width
         if len(cells) > self._named and has_number(cells[first:]):
@@ -259,7 +265,7 @@ class DataTable:
         return "\n".join(cells)
 
     def _slip(self, columns: Sequence[Column]) -> Iterator[str]:
-        """R writes no header for its row names, so a header that is one short may belong one column further right."""
+        """Yield a warning if the header is one name short, and so may belong one column further right, as R's does."""
         rows, header = self._form.rows, self._layout.header
         keys = [row[0] for row in rows]
         are_names = keys[:2] == ["1", "2"] or (len(set(keys)) == len(keys) and not has_number(keys))
@@ -269,7 +275,7 @@ class DataTable:
 
 
 def suspect_marks(values: NDArray[np.float64], name: str, lines: Sequence[int]) -> list[str]:
-    """Return a doubt for each customary mark of a missing reading that lies far outside the other values."""
+    """Return a warning for each customary mark of a missing reading that lies far outside the other values."""
     is_mark = np.isin(values, _CUSTOMARY_MARKS)
     if not is_mark.any() or not len(others := values[~is_mark & np.isfinite(values)]):
         return []
@@ -290,7 +296,7 @@ def read_table(
     most: int = MOST_ROWS,
     check: Callable[[], None] = lambda: None,
 ) -> DataTable:
-    """Raise OSError, or TableError, whose text is worded to follow the name of the file.
+    """Read a file's table, or raise OSError or TableError, whose text is worded to follow the name of the file.
 
     `sheet` names one of a workbook's. `check` is called every few thousand rows, and may raise to stop the reading.
     """

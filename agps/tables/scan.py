@@ -1,4 +1,4 @@
-"""Reads one table of a program's listing: where it goes on, where it ends, and that no row of it is broken."""
+"""This module reads one table of a program's listing, finds where it ends, and checks that no row of it is broken."""
 
 import difflib
 import math
@@ -55,15 +55,15 @@ _MESSAGE = re.compile(r"\W*(?:warning|note|info|caution)\b", re.IGNORECASE)
 
 class Table(NamedTuple):
     columns: list[NDArray[np.float64]]
-    """One for each that was asked for."""
+    """The values of each column that was asked for."""
     lines: list[int]
     """The number of each row's line."""
     excerpt: str
     """The header, and the first and last rows."""
     reaches_the_end: bool
-    """Whether nothing follows it."""
+    """Whether nothing follows the table."""
     dialect: Dialect = Dialect()
-    """With what was detected."""
+    """The dialect, with what was detected filled in."""
 
 
 def scan_table(
@@ -76,7 +76,7 @@ def scan_table(
     most: int = sys.maxsize,
     dialect: Dialect = Dialect(),  # noqa: B008 (it is frozen)
 ) -> Table:
-    """The first table in these lines. Raises TableError, or TableTooLongError beyond `most` rows.
+    """Read the first table in these lines. Raise TableError, or TableTooLongError beyond `most` rows.
 
     `text` is as `split("\\n")` gives it, so its last item is empty unless the last line was left open. A column is a
     header, a number from 1, or None for the only one. With `after`, the first line is a title that this matches, and
@@ -107,7 +107,7 @@ class _Rows:
         self.recent = deque[str](maxlen=30)
 
     def take(self, source: Iterator[tuple[int, str]], judge: "_Gaps", most: int) -> bool:
-        """Return whether the table reaches the end of the text."""
+        """Take the table's rows from the lines, and return whether it reaches the end of the text."""
         layout, gap = self._layout, list[tuple[int, str]]()
         separator, count = None if layout.separator == BLANKS else layout.separator, len(layout.cells)
         checked, stores = {self._key, *layout.wanted}, list(zip(layout.wanted, self._cells, strict=True))
@@ -146,7 +146,7 @@ class _Rows:
         return len(gap) <= LONGEST_GAP and not any(line.strip() for _, line in gap)
 
     def drop_footer(self) -> bool:
-        """A line such as "2 WARNINGS 9999" has as many cells as a row. Returns whether there was one."""
+        """Drop a footer such as "2 WARNINGS 9999", which has as many cells as a row. Return whether there was one."""
         recent = list(self.recent)
         rows = [self._odd_row(line) or split(line, self._layout.separator) for line in recent]
         if not (count := footer_length(rows)):
@@ -169,7 +169,7 @@ class _Rows:
         return [values for values, _ in found], replace(dialect, decimal=min(mark for _, mark in found))
 
     def _odd_row(self, line: str) -> list[str]:
-        """Return its cells, or none if it is no row."""
+        """Return the cells of a line that the quick test has refused, or an empty list if it is no row."""
         layout = self._layout
         if is_comment(line) or (self._is_labelled and self._is_other_text(line)):
             return []
@@ -189,7 +189,7 @@ class _Rows:
         )
 
     def _is_other_text(self, line: str) -> bool:
-        """Tell whether it is other text that has the form of a row with a label."""
+        """Tell whether a line is a setting, title, header or page mark, which may look like a row with a label."""
         is_setting = bool(re.search(r"=|:(?!\S)", line)) != bool(re.search(r"=|:(?!\S)", self._layout.model))
         is_title = self._after and self._after.search(line)
         return bool(is_setting or is_title or line == self._layout.header or PAGE_MARK.search(line))
@@ -207,7 +207,7 @@ class _Rows:
         return (self._odd_row(line) or split(line, self._layout.separator))[self._key]
 
     def _check_last_row(self) -> None:
-        """It has no line end, so it may have lost digits. That shows if all before it have one format."""
+        """Raise TableError if the last row, which has no line end, lacks digits that all rows before it have."""
         *earlier, last = ((self._odd_row(line) or split(line, self._layout.separator))[-1] for line in self.recent)
         forms = {_form(cell) for cell in earlier}
         if len(forms) != 1 or not all(map(is_numeric, earlier)):
@@ -226,7 +226,7 @@ def _form(cell: str) -> str:
 
 @dataclass
 class _Keys:
-    """The first cells of some rows, which often count them."""
+    """_Keys holds the first cells of the rows round a gap. Such cells often count the rows."""
 
     first: str
     before_last: str | None
@@ -244,17 +244,17 @@ class _Keys:
 
     @property
     def are_near(self) -> bool:
-        """Tell whether the following one is at most a few steps further on."""
+        """Tell whether the following key is at most a few steps further on than the last."""
         return 0 < self._steps_to(self.following) <= NEAR
 
     @property
     def turn_back(self) -> bool:
-        """Tell whether they were in order, and the following one is not."""
+        """Tell whether the keys were in order, and the following one is not."""
         were_in_order = (rough_value(self.before_last or self.first) - rough_value(self.first)) * self._step >= 0
         return self.restart or (were_in_order and self._steps_to(self.following) < 0)
 
     def lead_to(self, key: str | None) -> bool:
-        """Tell whether that is the next in equal steps."""
+        """Tell whether `key` is the next in equal steps."""
         return abs(self._steps_to(key) - 1) <= 1 / 99
 
     @property
@@ -266,10 +266,10 @@ class _Keys:
 
 
 class _Gaps:
-    """Judges the lines between rows: whether the table goes on after them, has ended, or is broken."""
+    """_Gaps judges the lines between rows: whether the table goes on after them, has ended, or is broken."""
 
     def __init__(self, layout: Layout, known: Sequence[str], title: str | None, after: re.Pattern[str] | None) -> None:
-        """`known`: the lines above the first row. `title`: the one in which `after` was found."""
+        """`known` holds the lines above the first row, and `title` is the one in which `after` was found."""
         self._layout, self._after = layout, after
         self._known = set(map(_plain, known))
         self._title = _plain(title or "")
@@ -322,7 +322,7 @@ class _Gaps:
         return not texts or not keys.restart
 
     def _has_another_header(self, texts: Gap, keys: _Keys, row: str | None) -> bool:
-        """Return one that is written as a comment, above the first line that is none."""
+        """Tell whether the gap has another table's header, written as a comment above its first line that is none."""
         comments = list(takewhile(lambda text: _is_aside(text[1]), texts))
         below = texts[len(comments)][1] if len(comments) < len(texts) else row
         if not comments or below is None or any(_plain(line) == self._header for _, line in comments):
@@ -344,14 +344,14 @@ class _Gaps:
         return is_blank(line) or is_rule(line) or is_stars
 
     def _is_like_the_title(self, line: str) -> bool:
-        """Tell whether it is like the title, as that of another step or set is."""
+        """Tell whether a line is like the title, as that of another step or set is."""
         text = _plain(line)
         if not self._title or text in (self._title, self._header) or starts_with_a_number(text.split()):
             return False
         return difflib.SequenceMatcher(None, self._title[:200], text[:200]).ratio() > 0.6
 
     def _check(self, number: int, line: str, gap: Gap, keys: _Keys, is_new_page: bool) -> None:
-        """The first line that is no row, header or filler."""
+        """Raise TableError if a gap's first line that is no header or filler may be a broken row or stray text."""
         cells, count = split(line, self._layout.separator), len(self._layout.cells)
         follows_a_row = all(_is_aside(text) for place, text in gap if place < number)
         leads_a_row = number == gap[-1][0] and keys.following is not None
@@ -378,14 +378,14 @@ class _Gaps:
             raise TableError.at(number, line, "in the middle of the table; keep other output out of it")
 
     def _has_the_form(self, line: str, cells: list[str]) -> bool:
-        """Tell whether it has something like a number wherever the rows have one."""
+        """Tell whether a line has something like a number wherever the rows have one."""
         model = self._layout.cells
         if len(cells) != len(model) or (self._is_labelled and re.search(r"=|:(?!\S)", line)):
             return False
         return all(is_like_a_number(cell) for cell, ours in zip(cells, model, strict=True) if is_numeric(ours))
 
     def _is_next(self, cells: list[str], keys: _Keys) -> bool:
-        """Whatever else it holds. But "4 rows" may well follow row 3."""
+        """Tell whether a line begins with the next key, whatever else it holds. But "4 rows" may well follow row 3."""
         return keys.lead_to("".join(cells[:1])) and not re.search(r"(?i)\b(?:rows|lines|items)\b", " ".join(cells))
 
     def _looks_like_a_row(self, line: str, cells: list[str], keys: _Keys, leads_a_row: bool) -> bool:
@@ -413,7 +413,7 @@ def _plain(line: str) -> str:
 
 
 class _NextTableDetector:
-    """Tells the header of another table from a comment or a page's banner, and refuses where it cannot."""
+    """This detector tells another table's header from a comment or a page's banner, and refuses where it cannot."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -437,7 +437,7 @@ class _NextTableDetector:
         return False
 
     def check_end(self, texts: Gap, unknown: Gap, row: str, keys: _Keys, is_paged: bool, repeats_header: bool) -> None:
-        """The table seems to end at `texts`, though `row` follows them. Raises TableError if it may go on."""
+        """Raise TableError if the table may go on with `row`, though it seems to end at the `texts` before that."""
         layout, given = self._layout, [line for _, line in texts]
         if keys.restart or (self._turn_back(keys) and not is_paged) or (len(texts) > PAGE_TOP and not is_paged):
             return
@@ -460,7 +460,7 @@ class _NextTableDetector:
         return Headers([line], [row], self._layout.separator).fitting_line() is not None
 
     def _is_other_row(self, line: str) -> bool:
-        """Tell whether it is a row of a table of another width, which lies between."""
+        """Tell whether a line in a gap is a row of a table of another width."""
         cells = split(line, self._layout.separator)
         return len(filled(cells)) > 1 and starts_with_a_number(cells) and is_mostly_numbers(cells)
 
@@ -471,7 +471,7 @@ class _NextTableDetector:
         return split(line.lstrip("#%!/ \f"), self._layout.separator)
 
     def _are_near(self, keys: _Keys) -> bool:
-        """A lone column holds values, which count nothing."""
+        """Tell whether the following key is near the last. A lone column holds values, which count nothing."""
         return len(self._layout.cells) > 1 and keys.are_near
 
     def _turn_back(self, keys: _Keys) -> bool:

@@ -1,4 +1,4 @@
-"""One sheet of an .xlsx workbook, as lines of cells."""
+"""This module reads one sheet of an .xlsx workbook as lines of cells."""
 
 import io
 import re
@@ -14,15 +14,15 @@ MOST_BYTES = 512 * 2**20  # unpacked
 
 
 class Stored(str):
-    """A number that a workbook holds as one, so that no decimal mark is in doubt."""
+    """A Stored cell is one that a workbook holds as a number, so that no decimal mark is in doubt."""
 
 
 class Uncalculated(Stored):
-    """What a script has left in the place of a formula's value."""
+    """An Uncalculated cell is what a script has left in the place of a formula's value."""
 
 
 def read_sheet(data: bytes, sheet: str | None, dialect: Dialect, check: Callable[[], None]) -> list[SheetRow]:
-    """Without a name, the only sheet that holds numbers, or else the only one that holds anything."""
+    """Return the rows of the named sheet, else of the only one with numbers, else of the only one with anything."""
     sheets: dict[str, list[SheetRow]] = {}
     for count, (name, row) in enumerate(_rows(data, sheet, set(dialect.marks) - {""})):
         sheets.setdefault(name, []).append(row)

@@ -1,4 +1,4 @@
-"""Contract tests for evaluator plugins. They need pytest; see docs/plugins.md."""
+"""This package holds contract tests for evaluator plugins. They need pytest; see docs/plugins.md."""
 
 import pytest
 

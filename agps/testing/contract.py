@@ -1,4 +1,4 @@
-"""What agps relies on in every evaluator, and in one with arrays, cases, seeds or lasting simulations."""
+"""These tests check what agps relies on in every evaluator, and in one with arrays, cases, seeds or lasting jobs."""
 
 import array
 import contextlib
@@ -189,10 +189,7 @@ class LastingContract:
     """
 
     async def _sweep(self, evaluator: Any, a: float, folder: Path, until: str | None = None) -> tuple[list[str], Any]:
-        """Return the ids that were started, and the table.
-
-        It is stopped once the simulator has written the file `until`.
-        """
+        """Sweep one point, stopping once the file `until` exists. Return the ids that were started, and the table."""
         events: list[agps.events.Event] = []
         stop = anyio.Event()
 

@@ -1,4 +1,4 @@
-"""The simulator that the contract tests expect behind an evaluator.
+"""This is the simulator that the contract tests expect behind an evaluator.
 
 As a program it needs only the standard library: `python simulator.py A B EPS FOLDER` prints the cost.
 """
@@ -11,7 +11,7 @@ from typing import Any
 
 
 def simulate(a: float, b: float, eps: float, folder: str | Path) -> float:
-    """(a − 1)² + (b + 2)² + eps. It fails if a < −100; if a > 100 it works for a minute, writing a heartbeat.
+    """Return (a − 1)² + (b + 2)² + eps. It fails if a < −100; if a > 100 it works for a minute, writing a heartbeat.
 
     If a is 50, it adds a line to the file `starts`, and waits for up to a minute until there is a file `go`.
     """
@@ -31,9 +31,7 @@ def simulate(a: float, b: float, eps: float, folder: str | Path) -> float:
 
 
 def simulate_arrays(a: float, eps: float) -> dict[str, Any]:
-    """Return the cost a, and a `curve` of eps numbers, the first of which are those that are most easily lost on the
-    way.
-    """
+    """Return the cost a, and a `curve` of eps numbers that begins with those that are most easily lost on the way."""
     awkward = [math.nan, a / 3, -0.0, math.inf, -math.inf, 5e-324, sys.float_info.max]
     rest = [0.0 if place % 10 else -a / place for place in range(len(awkward), int(eps))]  # zeros are quick to write
     return {"cost": a, "curve": awkward[: int(eps)] + rest}
