@@ -1,4 +1,4 @@
-"""Runs any evaluator on the workers of a dask.distributed cluster. See docs/dask.md."""
+"""This plugin runs any evaluator on the workers of a dask.distributed cluster. See docs/dask.md."""
 
 from agps_dask.evaluator import DaskEvaluator
 

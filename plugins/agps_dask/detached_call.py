@@ -1,4 +1,4 @@
-"""A blocking call to Dask that nobody has to wait for, since a scheduler that has hung would never let it return."""
+"""This module makes a blocking call to Dask that nobody has to wait for, since a hung scheduler would never answer."""
 
 import contextlib
 import queue
@@ -14,7 +14,7 @@ from agps.plugin import waiting
 
 T = TypeVar("T")
 Report = Callable[[str | None], None]
-"""Tells what the work is now waiting for, or None while it simulates."""
+"""A Report is called with what the work is now waiting for, or with None while it simulates."""
 
 
 class Errand(Generic[T]):
@@ -29,7 +29,7 @@ class Errand(Generic[T]):
         return self._outcome.result()
 
     async def allow(self, seconds: float) -> bool:
-        """Wait for its end even if cancelled, but no longer than this. True if it has ended."""
+        """Wait up to so many seconds for the call to end, even if cancelled. Return whether it has ended."""
         with anyio.move_on_after(seconds, shield=True):
             await self._follow()
         return self._outcome.done()

@@ -1,4 +1,4 @@
-"""The evaluator as the optimizer sees it. It imports Dask only once there is something to simulate."""
+"""This module holds the evaluator as the optimizer sees it. It imports Dask only once there is work to do."""
 
 import importlib.util
 import inspect
@@ -48,12 +48,12 @@ class DaskEvaluator:
 
     @property
     def fingerprint(self) -> Evaluator:
-        """Return the inner evaluator's, so that a run can move between a laptop and a cluster."""
+        """Return the inner evaluator to share its fingerprint, so that a run can move between laptop and cluster."""
         return self._inner
 
     @property
     def uses(self) -> Any:
-        """To lack this hook has a meaning, so it is missing whenever the inner evaluator's is."""
+        """Return the inner evaluator's hook. To lack it has a meaning, so it is missing whenever that one is."""
         return self._inner.uses  # type: ignore[attr-defined]
 
     @property
@@ -119,7 +119,7 @@ class DaskEvaluator:
         return session.simulate(request, cancellation, report)
 
     def _drop_idle_session(self) -> None:
-        """One that is open from an earlier run holds the evaluator as it was then."""
+        """Close a session that is still open from an earlier run, since it holds the evaluator as it was then."""
         if self._lock.acquire(blocking=False):
             if not self._in_flight and (session := self._session):
                 self._session = None

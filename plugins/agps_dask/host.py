@@ -1,4 +1,4 @@
-"""The part that lives in each Dask worker: it keeps the evaluator, and an event loop to run it in."""
+"""A Host lives in each Dask worker, where it keeps the evaluator and an event loop to run it in."""
 
 import asyncio
 import contextlib
@@ -122,11 +122,11 @@ def _reply_for(error: BaseException) -> Reply:
 
 
 def simulate(name: str, key: str, request: Request) -> Reply:
-    """Carry out one order, as a Dask task."""
+    """Simulate one request on the worker's host, as a Dask task."""
     worker = get_worker()
 
     def is_abandoned() -> bool:
-        """The scheduler cancels a dead client's tasks, which shows only in the worker's own state."""
+        """Tell whether the task is no longer wanted. A dead client's cancellation shows only in the worker's state."""
         task = worker.state.tasks.get(key)
         return task is None or task.state == "cancelled" or worker.status in (Status.closing, Status.closed)
 

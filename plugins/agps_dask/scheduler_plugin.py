@@ -1,4 +1,4 @@
-"""The part that lives in the Dask scheduler, where it can still act when a client or a worker has been killed."""
+"""A Steward lives in the Dask scheduler, where it can still act when a client or a worker has been killed."""
 
 import contextlib
 from typing import Any
@@ -16,12 +16,12 @@ class Steward(SchedulerPlugin):  # type: ignore[misc]
         self._scheduler = scheduler
 
     def transition(self, key: object, start: str, finish: str, *_: object, **__: object) -> None:
-        """A point whose worker has died is back in the queue."""
+        """Tell the client when a point is back in the queue, since its worker has died."""
         if start == "processing" and finish not in ("memory", "erred") and str(key).startswith(self.name):
             self._scheduler.log_event(self.name, [key, host.QUEUED])
 
     def remove_client(self, scheduler: Any, client: str) -> None:
-        """Dask would keep a killed run's host, and install it on every later worker."""
+        """Remove a run's plugins when its client goes. Dask would keep them, and install the host on later workers."""
         if client == self._client:
             scheduler.remove_plugin(self.name)
             scheduler.loop.add_callback(self._remove_hosts)

@@ -1,4 +1,4 @@
-"""One run's use of a cluster. Every call blocks: Dask's async client does not work under trio."""
+"""A Session is one run's use of a cluster. Every call blocks, since Dask's async client does not work under trio."""
 
 import contextlib
 import json
@@ -97,7 +97,7 @@ class Session:
         return reply
 
     def _stop(self, future: Future) -> None:
-        """Cancelling a future stops no running task, so its worker is told, and waited for."""
+        """Cancel a task, tell its worker to stop it, and wait for that. Cancelling alone stops no running task."""
         busy = [worker for worker, keys in self._client.processing().items() if future.key in keys]
         future.cancel()
         if busy:
@@ -124,7 +124,7 @@ def connect(place: Any, timeout: float, cancellation: Cancellation) -> Client:
 
 
 def _address_in(file: Path, timeout: float, cancellation: Cancellation) -> str:
-    """A scheduler that is starting has yet to write its file. Dask itself would wait for that for ever."""
+    """Return the address in a scheduler's file, which may be yet to come. Dask itself would wait for it for ever."""
     deadline, cancelled = time.monotonic() + timeout, threading.Event()
     cancellation.on_request(cancelled.set)
     while True:

@@ -1,4 +1,4 @@
-"""The URLs of a pool. No message quotes one whole, for it might hold a secret."""
+"""This module reads the URLs of a pool. No message quotes one whole, for it might hold a secret."""
 
 import contextlib
 import ipaddress
@@ -56,7 +56,7 @@ def _read_address(label: str, url: str) -> Address:
 
 
 def proxy_for(url: SplitResult) -> str | None:
-    """Loopback never has one."""
+    """Return the proxy that the environment sets for a URL, or None. Loopback never has one."""
     from urllib.request import getproxies, proxy_bypass
 
     proxies = getproxies()

@@ -1,4 +1,4 @@
-"""The client of the JSON protocol that `agps serve` speaks."""
+"""This module is the client of the JSON protocol that `agps serve` speaks."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -116,7 +116,10 @@ class HttpEvaluator:
 
 
 def _check_choices(reply: Reply, request: Request) -> None:
-    """Only texts are sent, so the order of the lists does not matter. The server refuses any other text later."""
+    """Raise ProblemError if the server does not take this request's choices.
+
+    Only texts are sent, so the order of the lists does not matter. The server refuses any other text later.
+    """
     if not isinstance(offered := _description(reply).get("choices"), dict):
         return
     for name, value in request.variables.items():
@@ -127,7 +130,7 @@ def _check_choices(reply: Reply, request: Request) -> None:
 
 
 def _read_of(reply: Reply, case: Case) -> list[str]:
-    """Return all of it, unless the server says otherwise."""
+    """Return the names that the server reads of a case, which is all of them unless it says otherwise."""
     if not isinstance(read := _description(reply).get("case"), list):
         return ["case.*"]
     if not read:

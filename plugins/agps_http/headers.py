@@ -1,4 +1,4 @@
-"""Request headers. Secrets are read from the environment for each request, so that no object keeps them."""
+"""This module makes request headers. Secrets are read from the environment each time, so that no object keeps them."""
 
 import html
 import json
@@ -30,14 +30,14 @@ class Headers:
 
     @property
     def public(self) -> list[tuple[str, str]]:
-        """Return those without a secret. They may select the simulation."""
+        """Return the headers without a secret. They may select the simulation."""
         return sorted(item for item in self._templates.items() if not PLACEHOLDER.search(item[1]))
 
     def filled(self) -> dict[str, str]:
         return {name: _fill(name, template) for name, template in self._templates.items()}
 
     def redact(self, text: str) -> str:
-        """Servers echo headers in error pages, escaped in one way or another."""
+        """Put *** for each secret in a text. Servers echo headers in error pages, escaped in one way or another."""
         names = [name for template in self._templates.values() for name in PLACEHOLDER.findall(template)]
         values = [os.environ.get(name, "").strip() for name in names]
         forms = set()

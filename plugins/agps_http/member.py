@@ -1,4 +1,4 @@
-"""One server of a pool: how it has behaved, and which of our calls it may still be working on."""
+"""A Member is one server of a pool, with how it has behaved, and which of our calls it may still be working on."""
 
 import contextlib
 import math
@@ -17,7 +17,7 @@ from agps_http.addresses import Address
 from agps_http.replies import Reply
 
 Send = Callable[[Callable[[], object]], Awaitable[Reply]]
-"""Makes a request. It is given what to call once it has a connection."""
+"""A Send makes a request. It is given what to call once it has a connection."""
 
 POLL = 0.01
 SPACING = 0.02  # seconds between calls that may be queued, so that they arrive in our order
@@ -37,7 +37,7 @@ class Call:
 
 
 class Backlog:
-    """Keeps connecting and queueing out of a simulation's time. A server is taken to work in the order of arrival."""
+    """A Backlog keeps connecting and queueing out of a simulation's time. It assumes first come, first served."""
 
     def __init__(self, address: Address, cancellable: bool) -> None:
         self.cancellable = cancellable
@@ -92,9 +92,7 @@ class Backlog:
             call.answered, call.ahead = True, []
 
     async def _make_apart(self, call: Call, send: Send, outcome: Future[Reply]) -> None:
-        """Make the call in a thread that outlasts a cancellation, since only the reply tells that the server's worker
-        is free.
-        """
+        """Make the call in a thread that outlasts a cancellation, since only the reply shows the worker to be free."""
         over, ahead = threading.Event(), call.ahead
 
         def follow() -> None:

@@ -1,4 +1,4 @@
-"""Servers that run the same simulation: which one to ask, and what to do when it does not answer."""
+"""A Pool holds servers that run the same simulation. It decides which to ask, and what to do when one is silent."""
 
 import concurrent.futures
 import contextlib
@@ -59,7 +59,7 @@ class Pool:
         )
 
     def identity(self, version: str | None, reported: str | None = None) -> dict[str, str]:
-        """Parts of a fingerprint. The URLs stand for the simulation only when nothing better does."""
+        """Return the pool's parts of a fingerprint. The URLs stand for the simulation only when nothing better does."""
         parts = {"the headers": repr(self._transport.headers.public)}
         if version is not None:
             parts["the version"] = version
@@ -228,7 +228,7 @@ def encode(body: object) -> bytes:
 
 
 def blocking(function: Callable[..., Awaitable[T]], *arguments: object) -> T:
-    """Call it on a loop of its own, since the calling thread may or may not have one.
+    """Call an async function on a loop of its own, since the calling thread may or may not have one.
 
     It yields to Ctrl-C in the main thread, and to cancellation in a worker thread of anyio.
     """

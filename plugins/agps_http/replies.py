@@ -1,4 +1,4 @@
-"""What a server said, as numbers or as the right kind of error."""
+"""This module turns what a server said into numbers, or into the right kind of error."""
 
 import contextlib
 import email.utils
@@ -36,7 +36,7 @@ class Reply:
 
     @property
     def busy(self) -> bool:
-        """Tell whether it asks for the same request again, and so says nothing about the point."""
+        """Tell whether the reply asks for the same request again, and so says nothing about the point."""
         return self.status in BUSY or (self.retry_after > 0 and self.status >= 400 and self.status not in (409, 422))
 
     def json(self) -> Any:
@@ -101,7 +101,7 @@ class Reply:
 
 
 def read_retry_after(header: str) -> float:
-    """Seconds to wait, given as such or as a date."""
+    """Return the seconds to wait that a Retry-After header gives, as such or as a date."""
     if re.fullmatch(r"[0-9]+(\.[0-9]+)?", header):
         return float(header)
     with contextlib.suppress(ValueError, OverflowError):

@@ -1,4 +1,4 @@
-"""One request on a connection of its own: cancelling closes it, and nothing is tied to an event loop."""
+"""Each request has a connection of its own, so cancelling closes it, and nothing is tied to an event loop."""
 
 import functools
 import ssl

@@ -1,4 +1,4 @@
-"""The client of UM-Bridge, protocol 1.0. It has no way to cancel, so an abandoned evaluation runs on."""
+"""This is the client of UM-Bridge, protocol 1.0. That has no way to cancel, so an abandoned evaluation runs on."""
 
 import itertools
 import json
@@ -75,7 +75,7 @@ class UMBridgeEvaluator:
         blocking(self._inspect, request, self._config_for(request))
 
     def uses(self) -> list[str]:
-        """Return a case's settings. No derived value is sent."""
+        """Return the names of a case's settings. No derived value is sent."""
         return self._settings
 
     async def evaluate(self, request: Request) -> dict[str, float | list[float]]:
@@ -157,7 +157,7 @@ class UMBridgeEvaluator:
     async def _sizes(self, side: str, config: dict[str, Any], limited: bool = False) -> list[int]:
         """Return the sizes of the "Input" or "Output" vectors.
 
-        One request at a time, for a server may start a job to answer it.
+        Only one request is made at a time, for a server may start a job to answer it.
         """
         config = {name: 1 if name == "seed" and name not in self._config else each for name, each in config.items()}
         key = side, encode(config)
@@ -194,7 +194,7 @@ def _listed(reply: Reply, key: str) -> list[Any]:
 
 @dataclass(frozen=True)
 class Span:
-    """An array: a vector, or a slice of it."""
+    """A Span is the position of an output that is an array: a vector, or a slice of it."""
 
     vector: int
     start: int | None = None

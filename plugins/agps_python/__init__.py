@@ -1,4 +1,4 @@
-"""Runs a Python function in worker processes that can be killed. See docs/python.md."""
+"""This plugin runs a Python function in worker processes that can be killed. See docs/python.md."""
 
 from agps_python.evaluator import PythonEvaluator
 

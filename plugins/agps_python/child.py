@@ -1,4 +1,4 @@
-"""The worker process. It is run by its path, and imports little, so that it starts quickly."""
+"""This is the worker process. It is run by its path, and imports little, so that it starts quickly."""
 
 import importlib
 import importlib.util
@@ -19,7 +19,7 @@ ACCESS_VIOLATION = 0xC0000005 - 2**32  # Windows's exit code for it
 
 
 class KnownFiles:
-    """Finds the modules that the caller has loaded by their paths."""
+    """KnownFiles is an import finder for the modules that the caller has loaded by their paths."""
 
     def __init__(self, files: Mapping[str, str]) -> None:
         self._files = files
@@ -43,7 +43,7 @@ def load(function: bytes | str, settings: Mapping[tuple[str, str], bytes]) -> Ca
 
 
 def uses(function: Any) -> list[str]:
-    """Return what it reads of a request's derived values and case."""
+    """Return the names that a function reads of a request's derived values and case."""
     return list(function.uses()) if takes_names(function) else ["case.*"]
 
 
@@ -52,7 +52,7 @@ def takes_names(function: Any) -> bool:
 
 
 def call(function: Callable[..., Any], point: tuple[tuple[Any, ...], dict[str, Any]]) -> Any:
-    """`point` has the plain arguments, and the request's fields."""
+    """Call the function, and return a value that can be sent. `point` has the arguments and the request's fields."""
     arguments, fields = point
     if takes_names(function):
         from agps import Request
@@ -72,7 +72,7 @@ def call(function: Callable[..., Any], point: tuple[tuple[Any, ...], dict[str, A
 
 
 def is_plain(value: Any) -> bool:
-    """Tell whether it can be sent as it is, which spares the worker importing agps."""
+    """Tell whether a value can be sent as it is, which spares the worker importing agps."""
     if type(value) in (list, tuple):
         return len(value) <= SMALL and all(isinstance(each, int | float) and is_plain(each) for each in value)
     if type(value).__module__ == "numpy" or type(value).__name__ == "Series":  # a fit checks its shape or labels
@@ -128,7 +128,7 @@ def kind_of(error: BaseException) -> str:
 
 
 def explain(error: BaseException) -> str:
-    """Return the cause first, then the traceback without the frames of this file and of importing."""
+    """Describe an error: its cause first, then the traceback without the frames of this file and of importing."""
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
@@ -148,7 +148,7 @@ ORDERS: dict[str, Callable[..., Any]] = {"call": call, "inspect": inspect_functi
 
 
 def _is_a_crash(error: BaseException | None) -> bool:
-    """On Windows, ctypes raises this for a crash in native code. The memory may be spoilt, so no point may follow."""
+    """Tell whether ctypes reports a native crash on Windows. The memory may be spoilt, so no point may follow."""
     return sys.platform == "win32" and isinstance(error, OSError) and "exception: access violation" in str(error)
 
 

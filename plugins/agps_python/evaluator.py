@@ -1,4 +1,4 @@
-"""A pool of warm workers, which grows to the number of evaluations in flight."""
+"""The evaluator keeps a pool of warm workers, which grows to the number of evaluations in flight."""
 
 import os
 import re
@@ -27,7 +27,7 @@ from agps_python.worker import Worker
 
 
 class Inspection(NamedTuple):
-    """What a worker has found out about a function that is not loaded here."""
+    """An Inspection is what a worker has found out about a function that is not loaded here."""
 
     fingerprint: dict[str, str]
     contents: Contents
@@ -145,7 +145,7 @@ class PythonEvaluator(GuardedEvaluator):
             worker.end()
 
     def _inspect(self, request: Request | None) -> Inspection:
-        """A named function is never imported here, where another module may have its name."""
+        """Have a worker inspect a named function. It is never imported here, where another module may have its name."""
         self._parcel = self._parcel or self._pack()
         inspected = Inspection(*self._ask_once(self._parcel, "inspect", request))
         self._inspected = inspected if request else self._inspected

@@ -1,4 +1,4 @@
-"""Sending a function to a worker so that it runs there as the caller has it.
+"""This module sends a function to a worker so that it runs there as the caller has it.
 
 Pickle sends a module's function by name, and the worker imports it afresh. That loses what the caller has set in the
 module, and picks up later edits of its file. So the worker's copy is compared with the caller's.
@@ -28,7 +28,7 @@ class Parcel:
 
 
 def pack(function: Callable[..., Any], snapshot_in_worker: Callable[[Parcel, list[Setting]], Any]) -> Parcel:
-    """Return the first way that gives the worker the same function: by name, with the caller's globals, or by value."""
+    """Pack a function in the first way that keeps it the same: by name, with the caller's globals, or by value."""
     files = {name: file for name, file in own_modules().items() if name not in ("__main__", "__mp_main__")}
     try:
         by_name = Parcel(pickled := _pickled(function), files=files)
@@ -67,7 +67,7 @@ def pack(function: Callable[..., Any], snapshot_in_worker: Callable[[Parcel, lis
 
 
 def snapshot(function: Callable[..., Any], settings: list[Setting]) -> dict[str, str]:
-    """Digests of a function, and of the globals of the modules that it imports only as it runs."""
+    """Return digests of a function, and of the globals of the modules that it imports only as it runs."""
     values = [getattr(importlib.import_module(module), name, None) for module, name in settings]
     in_bulk = contents_of(functools.partial(print, *values)).digests
     return contents_of(function).digests | {"the globals of its modules": repr(in_bulk)}

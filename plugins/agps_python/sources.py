@@ -1,4 +1,4 @@
-"""The Python files beside a named function, which go with it to a machine that shares no disk."""
+"""This module sends the Python files beside a named function with it, to a machine that shares no disk."""
 
 import shutil
 import tempfile
@@ -16,7 +16,7 @@ def pack(folder: str, function: str) -> dict[str, bytes]:
 
 
 def unpack(sources: dict[str, bytes], owner: object) -> str:
-    """Into a folder that lasts as long as its owner."""
+    """Write the files into a folder that lasts as long as `owner`, and return that folder."""
     home = tempfile.mkdtemp(prefix="agps-sources-")
     weakref.finalize(owner, shutil.rmtree, home, ignore_errors=True)
     for name, content in sources.items():

@@ -1,4 +1,4 @@
-"""One worker process, as its parent sees it. Every call here blocks."""
+"""A Worker is one worker process, as its parent sees it. Every call here blocks."""
 
 import contextlib
 import inspect
@@ -59,7 +59,7 @@ class Worker:
         return value
 
     def printed(self) -> str:
-        """Return the end of what it has printed since last asked."""
+        """Return the end of what the worker has printed since it was last asked."""
         if self._log.closed:
             return ""
         self._log.seek(max(self._log.seek(0, os.SEEK_END) - MAX_PRINTED_BYTES, 0))
@@ -69,11 +69,11 @@ class Worker:
         return text
 
     def kill(self) -> None:
-        """Kill it from another thread than the one that asks, which must still `end` it."""
+        """Kill the worker from another thread than the one that asks it, which must still call `end`."""
         self._tree.end()
 
     def end(self) -> str:
-        """Return its last words."""
+        """End the worker process, and return the last of what it has printed."""
         self.alive = False
         self._tree.end()
         assert self._tree.process.stdin is not None
@@ -130,10 +130,7 @@ class Worker:
 
 
 def log_levels() -> dict[str, int]:
-    """Return the levels of the caller's loggers.
-
-    It is empty if it has no handlers, so that a worker's own set-up of logging holds.
-    """
+    """Return the levels of the caller's loggers, or none if it has no handlers, so that a worker's own set-up holds."""
     named = [each for each in list(logging.root.manager.loggerDict.values()) if isinstance(each, logging.Logger)]
     loggers = [logging.root, *named]
     if all(isinstance(handler, logging.NullHandler) for logger in loggers for handler in logger.handlers):
@@ -142,9 +139,7 @@ def log_levels() -> dict[str, int]:
 
 
 def deliver_log(fields: dict[str, Any], served: Collection[str]) -> None:
-    """Deliver a record as if it had been logged here, but not again to the loggers that have `served` it in
-    the worker.
-    """
+    """Deliver a record as if it were logged here, but not again to the loggers that have `served` it in the worker."""
     record = logging.makeLogRecord(fields)
     origin = logging.getLogger(record.name)
     handlers: list[logging.Handler] = []

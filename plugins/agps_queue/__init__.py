@@ -1,4 +1,4 @@
-"""Runs each simulation as a batch job. See docs/slurm.md."""
+"""This plugin runs each simulation as a batch job. See docs/slurm.md."""
 
 from agps_queue.gridengine import GridEngineEvaluator
 from agps_queue.lsf import LsfEvaluator

@@ -1,4 +1,4 @@
-"""What differs between schedulers: their commands, options and messages. Every call that asks one blocks.
+"""A Dialect holds what differs between schedulers: commands, options and messages. Every call that asks one blocks.
 
 The states of jobs have SLURM's names, into which each dialect translates its own.
 """
@@ -34,7 +34,7 @@ class Job(NamedTuple):
 
 
 class Row(NamedTuple):
-    """A job as the scheduler lists it. Its name is None if the status command gives none."""
+    """A Row is a job as the scheduler lists it. Its name is None if the status command gives none."""
 
     id: str
     state: str
@@ -43,7 +43,7 @@ class Row(NamedTuple):
     folder: str = ""
 
     def is_about(self, job: Job) -> bool:
-        """Tell whether this is that job, since an id may have passed to another."""
+        """Tell whether this row describes the job, whose id may have passed to another."""
         is_named = self.name is None or f"{self.name}-".startswith(f"agps-{job.simulation}-")
         return self.id == job.id and (is_named or self.folder.endswith(f"/{job.simulation}"))
 
@@ -66,7 +66,7 @@ class Dialect(ABC):
     NOTICES: ClassVar[Mapping[str, str]] = {}  # by the state that it means: what the scheduler writes in a job's log
 
     def __init__(self, commands: Mapping[str, Sequence[str]]) -> None:
-        """`commands` holds those that the user has replaced."""
+        """`commands` holds the scheduler's commands that the user has replaced."""
         self.commands, self._replaced = {**self.PROGRAMS, **commands}, set(commands)
 
     @property

@@ -1,4 +1,4 @@
-"""The evaluator: submits a job or takes one up, follows it through the queue, and reads what it has left."""
+"""The evaluator submits a job or takes one up, follows it through the queue, and reads what it has left."""
 
 import contextlib
 import inspect
@@ -127,7 +127,7 @@ class QueueEvaluator(SubprocessEvaluator):
         await self._withdraw(self._folder_of(id))
 
     async def note_stored(self, id: str) -> None:
-        """Until now, a crash would have needed the folder to find the outcome again."""
+        """Clear away a job's folder, which a crash would have needed until agps had stored the outcome."""
         if request := self._judged.pop(id, None):
             await self._in_a_thread(self._clear_away, request)
 
@@ -183,7 +183,7 @@ class QueueEvaluator(SubprocessEvaluator):
         )
 
     async def _submitted(self, folder: JobFolder, request: Request) -> Job:
-        """Submit the job, and again for as long as the refusal may pass."""
+        """Submit the job, and again for as long as the refusal may be transient."""
         assert self._scheduler is not None
         with waiting(QUEUE, restart=True):
             was_tried = await self._in_a_thread(folder.has, "submitted")
@@ -221,7 +221,7 @@ class QueueEvaluator(SubprocessEvaluator):
         return await self._in_a_thread(folder.job)
 
     async def _follow(self, job: Job, folder: JobFolder) -> tuple[Row, bool]:
-        """Return how it has ended, and whether it was ever seen alive. Only its running time is the simulation's."""
+        """Return a job's last row, and whether it was ever seen alive. Only its running time is the simulation's."""
         assert self._scheduler is not None
         awaited: str | None = QUEUE
         was_seen, restart = False, True
@@ -245,11 +245,11 @@ class QueueEvaluator(SubprocessEvaluator):
             self._scheduler.followed.discard(job)
 
     async def _is_running(self, row: Row, folder: JobFolder) -> bool:
-        """In a state that agps does not know, the job's own mark tells."""
+        """Tell whether the job is running. In a state that agps does not know, the job's own mark tells."""
         return row.state in RUNNING or (row.state not in QUEUED and await self._in_a_thread(folder.has, "started"))
 
     async def _withdraw(self, folder: JobFolder) -> None:
-        """Without its folder, a job that the scheduler could not cancel ends as soon as it starts."""
+        """Cancel a job and remove its folder. Without that, a job that could not be cancelled ends as it starts."""
         assert self._scheduler is not None
         with anyio.CancelScope(shield=True):
             if job := await self._in_a_thread(folder.job):
@@ -257,7 +257,7 @@ class QueueEvaluator(SubprocessEvaluator):
             await self._in_a_thread(folder.remove)
 
     async def _in_a_thread(self, function: Callable[..., T], *arguments: Any) -> T:
-        """It is never left half done, and it is done even for a simulation that has been cancelled."""
+        """Call a function in a thread. It is never left half done, and is called even for a cancelled simulation."""
         with anyio.CancelScope(shield=True):
             result = await anyio.to_thread.run_sync(function, *arguments, limiter=self._threads)
         return result  # noqa: RET504 (mypy takes the scope for one that may swallow an error)
@@ -280,7 +280,7 @@ class QueueEvaluator(SubprocessEvaluator):
         return steps
 
     def _submit(self, folder: JobFolder, steps: Sequence[Step], request: Request) -> str:
-        """Return the scheduler's complaint, if it has one."""
+        """Write the job's script and submit it. Return the scheduler's complaint, or "" if it has none."""
         dialect = self._dialect
         try:
             token, name = folder.new_token(), folder.job_name
@@ -304,7 +304,7 @@ class QueueEvaluator(SubprocessEvaluator):
         return outputs
 
     def _fail(self, folder: JobFolder, request: Request, error: str) -> str:
-        """Return the whole message. The files are moved to where failed runs are kept, so the verdict is noted."""
+        """Note a failure in the job's folder, move its files to where failed runs are kept, and return the message."""
         self._judged[request.id] = request
         if folder.has("failure") or not folder.path.exists():
             return error

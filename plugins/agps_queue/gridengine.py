@@ -1,4 +1,4 @@
-"""Grid Engine's commands, options and messages. It forgets a job as soon as that ends, and never says why it did."""
+"""This module holds the dialect of Grid Engine, which forgets a job as soon as it ends, and never says why it ended."""
 
 import getpass
 import re
@@ -67,7 +67,7 @@ class GridEngine(Dialect):
             yield Row(id, state, reason, name)
 
     def _look_up(self, cluster: str, ids: Sequence[str]) -> Iterator[Row]:
-        """This form of qstat tells no state, but no filter in a site's or a user's defaults hides a job from it."""
+        """Yield the jobs' rows. This form of qstat tells no state, but no default filter hides a job from it."""
         for part in self._ask("status", "-j", ",".join(ids), harmless="do not exist").split("job_number:")[1:]:
             fields = dict(re.findall(r"(?m)^(job_name|error reason)[ \d]*: *(.*)", part))
             state = STUCK if "error reason" in fields else "LISTED"

@@ -1,4 +1,4 @@
-"""A job's folder, which holds all that a later process needs to take the job up. Every call here blocks.
+"""A job's folder holds all that a later process needs to take the job up. Every call here blocks.
 
 ID/input/      the filled templates and the inputs
 ID/run/        the job's own copy of those, made anew if the job is requeued
@@ -44,7 +44,7 @@ class JobFolder:
         self.path, self.input, self.run = path, path / "input", path / "run"
 
     def job(self) -> Job | None:
-        """Return None if nothing was submitted. A submit command that has outlived its caller is waited for."""
+        """Return the submitted job, or None. A submit command that has outlived its caller is waited for."""
         try:
             with (self.path / "submitted").open("rb") as file:
                 deadline = time.monotonic() + COMMAND_SECONDS
@@ -66,7 +66,7 @@ class JobFolder:
         return f"agps-{self.path.name}-{self.text('token')}"
 
     def new_token(self) -> str:
-        """Make any job that was submitted before end as soon as it starts."""
+        """Write and return a new token, which makes any job that was submitted before end as soon as it starts."""
         (self.path / "token").write_text(token := secrets.token_hex(4))
         for script in self.path.glob("job-*.sh"):
             script.unlink()
@@ -81,11 +81,11 @@ class JobFolder:
         (self.path / "command").write_text(ascii(command))
 
     def is_queued_with_other(self, command: Sequence[str]) -> bool:
-        """With the resources that it asked for then, it might never start."""
+        """Tell whether the job is queued under another submit command, with whose resources it might never start."""
         return not self.has("started") and self.text("command").strip() not in ("", ascii(command))
 
     def submit(self, command: Sequence[str], environment: Mapping[str, str]) -> str:
-        """Return the last lines of the complaint, if the job was refused.
+        """Run the submit command. Return the last lines of its complaint if the job was refused, and else "".
 
         The command writes the job's id to the folder itself, so no crash can come between the two.
         """
@@ -113,7 +113,7 @@ class JobFolder:
         return "" if self.job() else complaint or f"{command[0]} exited with code {done.returncode}, and gave no job id"
 
     def has(self, name: str) -> bool:
-        """Listing the folder makes NFS forget that the file was missing."""
+        """Tell whether the folder has this file. Listing the folder makes NFS forget that the file was missing."""
         with contextlib.suppress(FileNotFoundError):
             return name in os.listdir(self.path)
         return False
@@ -150,7 +150,7 @@ class JobFolder:
         return None
 
     def remove(self) -> None:
-        """It is renamed first, so that neither a crash nor a dying job leaves half of it under its id."""
+        """Remove the folder. It is renamed first, so that no crash or dying job leaves half of it under its id."""
         with contextlib.suppress(OSError):
             shutil.rmtree(self.path.rename(self.path.with_name(f"{DISCARDED}{secrets.token_hex(8)}")))
 
@@ -163,7 +163,7 @@ def script_of(
     job_id: str = "",
     was_preempted: str = "false",
 ) -> str:
-    """Write a job's shell script. Every word and value is quoted, and none is in a line that the scheduler reads."""
+    """Return a job's shell script. Every word and value is quoted, and none is in a line that the scheduler reads."""
     lines = [
         "#!/bin/sh",
         *first,
@@ -201,7 +201,7 @@ def _lines_of(step: Step, is_later: bool) -> Iterator[str]:
 
 
 def _lock(descriptor: int, shared: bool) -> bool:
-    """Return False if someone else has it. A file system without locks counts as free."""
+    """Lock a file, or return False if someone else has the lock. A file system without locks counts as free."""
     try:
         disk.lock(descriptor, shared)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""LSF's commands, options and messages."""
+"""This module holds LSF's commands, options and messages."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""The commands, options and messages of OpenPBS and PBS Professional."""
+"""This module holds the commands, options and messages of OpenPBS and PBS Professional."""
 
 import getpass
 import re
@@ -14,7 +14,7 @@ _GONE = "Unknown Job Id|Job has finished"
 
 
 class Pbs(Dialect):
-    """Not every site keeps a history of jobs, so why one has ended is read from its log."""
+    """This is the dialect of PBS. Not every site keeps a history of jobs, so why one has ended is read from its log."""
 
     PROGRAMS: ClassVar = {"submit": ("qsub",), "status": ("qstat",), "cancel": ("qdel",)}
     JOB_ID = "PBS_JOBID"

@@ -1,4 +1,4 @@
-"""A run's talk with the scheduler. However many jobs there are, it is asked about them once in each interval."""
+"""This module talks to the scheduler. However many jobs there are, it asks about them once in each interval."""
 
 import contextlib
 import math
@@ -27,7 +27,7 @@ class Listing(NamedTuple):
 
 
 class Scheduler:
-    """It serves one event loop."""
+    """A Scheduler lists and cancels the jobs of an evaluator. It serves one event loop."""
 
     def __init__(self, dialect: Dialect, interval: float) -> None:
         self._dialect, self._interval = dialect, interval
@@ -39,10 +39,10 @@ class Scheduler:
         self.ours: set[Job] = set()
         """The jobs that this process has submitted or has seen listed, whose ids cannot yet have passed to others."""
         self.doomed: set[Job] = set()
-        """The jobs that are no longer wanted, and that it has not yet agreed to cancel."""
+        """The jobs that are no longer wanted, and that the scheduler has not yet agreed to cancel."""
 
     async def next_listing(self) -> Listing:
-        """Wait for one that was asked for after this call began, so that it knows every job followed before."""
+        """Return a listing that was asked for after this call began, so that it knows every job followed before."""
         wanted = self._looks + 1
         async with self._asking:
             while self._answered < wanted:

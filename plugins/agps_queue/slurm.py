@@ -1,4 +1,4 @@
-"""SLURM's commands, options and messages."""
+"""This module holds SLURM's commands, options and messages."""
 
 import os
 import re
@@ -40,7 +40,10 @@ class Slurm(Dialect):
         return os.path.basename(self.commands["submit"][0]) == "sbatch"
 
     def _name_of(self, key: str) -> str:
-        """Hyphens may be written as underscores. Behind another submit command, only sbatch's own names are respelt."""
+        """Return the name of the option that a key of `resources` stands for.
+
+        Hyphens may be written as underscores. Behind another submit command, only sbatch's own names are respelt.
+        """
         if not re.fullmatch(r"[a-z][a-z0-9_-]+", name := key.removeprefix("--")):
             raise ProblemError(f"resources has {key!r}; give the long name of an option of sbatch, such as ntasks")
         respelt = name.replace("_", "-")
@@ -59,7 +62,7 @@ class Slurm(Dialect):
         return [f"#SBATCH {each}" for each in (f"--job-name={name}", f"--output={LOG}", "--open-mode=truncate")]
 
     def was_preempted(self) -> str:
-        """With a grace time only the steps are signalled, and SLURM soon forgets why."""
+        """Return a shell test for pre-emption. With a grace time only steps get a signal, and SLURM soon forgets."""
         if not self.lists_names:  # then it may not be SLURM
             return "false"
         return 'squeue --noheader --jobs="$SLURM_JOB_ID" --Format=PreemptTime 2> /dev/null | grep -q "[0-9]:[0-9]"'

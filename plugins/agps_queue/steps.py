@@ -1,4 +1,4 @@
-"""The SLURM evaluator, which can also run each simulation as a step of the allocation that agps itself runs in."""
+"""The SLURM evaluator runs each simulation as a job, or as a step of the allocation that agps itself runs in."""
 
 import os
 import re
@@ -113,7 +113,7 @@ def _launched(steps: Sequence[Step], options: Sequence[str]) -> list[Step]:
 
 
 def _launcher(options: Sequence[str], has_own_options: bool = False) -> list[str]:
-    """A step takes only what it asks for, and not the whole allocation as srun's default is."""
+    """Return srun's words for a step that takes only what it asks for, and not by default the whole allocation."""
     given = dict(each.removeprefix("--").partition("=")[::2] for each in options)
     defaults = ["--exact", "--export=ALL"]
     if "nodes" not in given:

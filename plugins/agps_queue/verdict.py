@@ -1,4 +1,4 @@
-"""What the end of a job means. A result counts only if its job ran undisturbed to its end."""
+"""This module judges what the end of a job means. A result counts only if its job ran undisturbed to its end."""
 
 import re
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _LOST_NODE = re.compile(
 
 
 class Rerun(NamedTuple):
-    """The job must run again."""
+    """A Rerun is the verdict that a job must run again."""
 
     cause: str
     may_recur: bool  # for all that is known, the point itself was the cause
@@ -39,7 +39,7 @@ class Judge(NamedTuple):
     latency: float
 
     async def verdict(self, folder: JobFolder, row: Row, was_seen: bool) -> Rerun | None:
-        """Return None if the outputs may be read. Raise EvaluationError if the job has failed for good."""
+        """Return a Rerun, or None if the outputs may be read. Raise EvaluationError if the job has failed for good."""
         with waiting(f"the files of a job that has ended, for up to {self.latency:g} s"):
             deadline, pause = anyio.current_time() + self.latency, 0.05
             while True:
@@ -54,7 +54,7 @@ class Judge(NamedTuple):
                         return late.verdict
 
     def _judge(self, folder: JobFolder, row: Row, was_seen: bool) -> Rerun | None:
-        """The scheduler's word comes first, since a program may print a half-way value and exit well on its signal."""
+        """Judge a job, by the scheduler's word first: on a signal, a program may print a half-way value and exit 0."""
         log, ending, job = folder.text(LOG), folder.ending(), f"the job {row.id}"
         noticed = {state for state, notice in self.dialect.NOTICES.items() if re.search(notice, log)}
         if ending and not any(ending.codes):  # the simulation has outlived whatever was killed for its memory

@@ -1,4 +1,4 @@
-"""The SLURM evaluator under its first name. It lives in `agps_queue`."""
+"""This package offers the SLURM evaluator under its first name. The evaluator lives in `agps_queue`."""
 
 from agps_queue import SlurmEvaluator
 

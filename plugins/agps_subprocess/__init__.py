@@ -1,4 +1,4 @@
-"""Runs an external program as the simulator. See docs/subprocess.md, and docs/plugins.md for the other names."""
+"""This plugin runs a program as the simulator. See docs/subprocess.md, and docs/plugins.md for the other names."""
 
 from agps_subprocess.evaluator import AnyPath, Section, SubprocessEvaluator
 from agps_subprocess.failures import require_program

@@ -1,4 +1,4 @@
-"""The evaluator: checks its arguments, and gives each simulation a fresh, filled folder."""
+"""The evaluator checks its arguments, and gives each simulation a fresh, filled folder."""
 
 import contextlib
 import hashlib
@@ -111,7 +111,7 @@ class SubprocessEvaluator(GuardedEvaluator):
 
     @property
     def fingerprint(self) -> dict[str, str]:
-        """Scripts count by their contents, not their place, so a project can be moved with its cache."""
+        """Return the fingerprint. Scripts count by contents, not place, so a project can be moved with its cache."""
         words = [None if place in self._files.scripts else word for place, word in enumerate(self._command.words)]
         steps = self._command.split(words)
         folders = repr(self._command.folders) * ({*self._command.folders} != {"."})
@@ -166,7 +166,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         return {name: path for name, path in found.items() if path}
 
     def writes(self) -> list[Path]:
-        """A workdir that holds the project is not the evaluator's own."""
+        """Return the folders that the evaluator writes, but for a workdir that holds the project."""
         home = (self._files.home or Path.cwd()).resolve()
         return [folder for folder in self._folders.written if not home.is_relative_to(folder.resolve())]
 
@@ -174,9 +174,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         return await run_cancellable(lambda cancellation: self._simulate(request, cancellation))
 
     async def explain(self, request: Request) -> tuple[dict[str, Value], list[Section]]:
-        """Act as `evaluate` does, but also return titled texts: the commands, the templates, and each
-        output's source.
-        """
+        """Simulate as `evaluate` does, but also return titled texts: the commands, templates and outputs' sources."""
         sections: list[Section] = []
         return await run_cancellable(lambda cancellation: self._simulate(request, cancellation, sections)), sections
 
@@ -265,7 +263,7 @@ class SubprocessEvaluator(GuardedEvaluator):
         return name in self._templates or name in self._files
 
     def _follow_references(self, command: list[str], env: dict[str, str]) -> list[str]:
-        """Note what the simulation may use outside its folder. Returns warnings about old files among that."""
+        """Note the files that the simulation may use outside its folder, and return warnings about old ones."""
         scripts, copies = self._files.scripts, list(self._files.copies.values())
         sources = [Source("command", "\n".join(command), runs_programs=True)]
         sources += [Source(f"env.{name}", text) for name, text in env.items() if name.upper() != "PATH"]
@@ -335,7 +333,7 @@ class SubprocessEvaluator(GuardedEvaluator):
 
 
 def _outputs(outputs: Any, cost: dict[str, Any], shared: dict[str, Any]) -> dict[str, Output]:
-    """`cost`: the arguments that describe the cost beside `outputs`."""
+    """Return the outputs by name. `cost` holds the arguments that describe the cost beside `outputs`."""
     named = {name: Output.of(name, entry, shared) for name, entry in _table("outputs", outputs).items()}
     if named and all(way is None for way in cost.values()):
         return named

@@ -1,4 +1,4 @@
-"""Why a program failed: by its own last words, or by a fault of the machine, for which no point is to blame."""
+"""This module tells why a program failed: from its last output, or by a fault of the machine and of no point."""
 
 import contextlib
 import errno
@@ -33,7 +33,7 @@ def is_stream(file: str) -> bool:
 
 
 def spoken(file: str) -> str:
-    """Return a file's name in a message."""
+    """Return what a message calls a file, such as "standard output"."""
     if found := re.fullmatch(r"agps-stdout(?:-([0-9]+))?\.txt", file):
         return "standard output" + f" of step {found[1]}" * bool(found[1])
     return file
@@ -56,7 +56,7 @@ def require_program(label: str, program: str, env: Mapping[str, str]) -> None:
 
 
 def blame_start(label: str, program: str, error: OSError, has_run: bool) -> NoReturn:
-    """Raise what it means that a program could not be started."""
+    """Raise the error that says who is to blame for a program that could not be started."""
     if error.errno in _EXHAUSTED or error.errno == errno.E2BIG:
         raise error
     if has_run:
@@ -119,7 +119,7 @@ _NO_CAUSE = re.compile(
 
 
 class OutputTail:
-    """The ends of a program's two streams and of its output files, without backtraces."""
+    """An OutputTail holds the ends of a program's two streams and of its output files, without backtraces."""
 
     def __init__(self, streams: Iterable[TextFile], files: Iterable[TextFile]) -> None:
         self._in_files = [line for file in files for line in _without_frames(file)]
@@ -133,7 +133,7 @@ class OutputTail:
         return "".join((_alarms(self.stdout) or _alarms(self._in_files))[-1:])
 
     def details(self, said: str, with_stdout: bool) -> list[str]:
-        """Return what `said` does not hold yet. Alarming lines are shown even if much has followed them."""
+        """Return the streams' last lines that `said` lacks. Alarming lines are shown even if much has followed them."""
         details = []
         for name, lines, count in (("stderr", self.stderr, 10), ("stdout", self.stdout, 5 * with_stdout)):
             ending = [*_alarms(lines[:-count])[-3:], *lines[-count:]] if count else []

@@ -1,4 +1,4 @@
-"""The files that a simulation depends on: inputs, whether copied or linked, and the scripts that its command names."""
+"""A simulation depends on files: its inputs, whether copied or linked, and the scripts that its command names."""
 
 import copy
 import hashlib
@@ -23,7 +23,7 @@ SCRIPT_SUFFIXES = frozenset(
 
 
 class Files:
-    """Pickling packs their contents, so that they reach a machine that shares no disk."""
+    """Files holds a simulation's inputs and scripts. Pickling packs their contents for other machines."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class Files:
         templates: Templates,
         outputs: Collection[str],
     ) -> None:
-        """`outputs`: the names of the files that are read."""
+        """`outputs` holds the names of the files that the outputs are read from."""
         self._command, self._stdin_file, self._keep_best = command, stdin_file, keep_best
         self._templates, self._outputs = templates, outputs
         self._given = {key: list(read_inputs(key, value)) for key, value in (("inputs", inputs), ("links", links))}
@@ -60,12 +60,12 @@ class Files:
                     raise ProblemError(f"{key} names {source}, which does not exist; mend the path")
                 listing.add(name, home / source, self._keep_best)
         self.copies = {name: path for name, path in (inputs.files | links.files).items() if name not in self._written}
-        """By name in the run's folder. Some of them are only linked."""
+        """The inputs, by name in the run's folder. Some of them are only linked."""
         self._linked, inner = set(links.files), inputs.links | links.links
         self._inner_links = {name: target for name, target in inner.items() if name not in self._outputs}
         self._folders = [name for name in (*inputs.folders, *links.folders) if name not in self._written]
         self.scripts: dict[int, Path] = {}
-        """By place in the command. They run where they lie, since they may need their neighbours."""
+        """The scripts, by place in the command. They run where they lie, since they may need their neighbours."""
         self.doubts = []
         self._find_named(home)
         if self._stdin_file and self._stdin_file not in {*self._written, *self.copies}:
@@ -126,12 +126,12 @@ class Files:
         return self.home / name if name not in self._written and os.path.isfile(self.home / name) else None
 
     def _is_plain(self, name: str) -> bool:
-        """Tell whether it is neither one of the links within the run's folder, nor reached through one."""
+        """Tell whether a name is neither one of the links within the run's folder, nor reached through one."""
         parts = (PurePath(name), *PurePath(name).parents) if self._inner_links else ()
         return not any(each.as_posix() in self._inner_links for each in parts)
 
     def copy_into(self, folder: Path, named: Iterable[str]) -> None:
-        """A linked folder is made anew, with a link for each file, so that new files stay out of the original."""
+        """Copy or link the inputs into a folder. Linked folders are made anew, so no new file reaches the original."""
         self._check_unchanged()
         for name in filter(self._is_plain, self._folders):
             (folder / name).mkdir(parents=True, exist_ok=True)

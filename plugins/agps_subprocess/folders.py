@@ -1,4 +1,4 @@
-"""A fresh folder for each simulation, and the few that are kept afterwards."""
+"""This module makes a fresh folder for each simulation, and keeps a few of them afterwards."""
 
 import contextlib
 import json
@@ -30,7 +30,7 @@ def _point(request: Request) -> dict[str, Any]:
 
 
 def _key(request: Request) -> str:
-    """Return the same for all cases of a point."""
+    """Return a key that is the same for all cases of a point."""
     return json.dumps(_point(request), default=str)
 
 
@@ -40,7 +40,7 @@ def _case_folder(request: Request) -> str:
 
 
 def _place_in(best: Path, request: Request) -> Path:
-    """Where a file system takes `Up` for `up`, the case that comes second gets a checksum after its name."""
+    """Return a case's folder in `best`. If the file system takes `Up` for `up`, the second name gets a checksum."""
     place = best / (name := _case_folder(request))
     if name and place.exists() and name not in os.listdir(best):
         return best / f"{name} {zlib.crc32(name.encode()):08x}"
@@ -105,7 +105,10 @@ class Folders:
         disk.remove(folder)
 
     def failed(self, folder: Path, request: Request) -> bool:
-        """Tell whether the folder is kept. The first ones are, since messages have named them."""
+        """Keep or discard a failed simulation's folder, and return whether it is kept.
+
+        The first ones are kept, since messages have named them.
+        """
         with self._lock:
             self._failed += 1
             kept = self._failed <= self._keep_failed

@@ -1,4 +1,4 @@
-"""What a simulation is given: a command of one or several steps, and the files and folders that it lists."""
+"""A simulation is given a command of one or several steps, and the files and folders that it lists."""
 
 import os
 from bisect import bisect_right
@@ -21,7 +21,7 @@ def inner_name(label: str, name: Any) -> str:
 
 
 def inner_folder(label: str, name: Any) -> str:
-    """Return the same, or "." for the run's folder itself."""
+    """Return a folder's path inside the run's folder, or "." for the run's folder itself."""
     return (
         "."
         if isinstance(name, str | os.PathLike) and name and PurePath(name) == PurePath()
@@ -51,7 +51,7 @@ def read_inputs(label: str, inputs: Any) -> Iterator[tuple[str, Path]]:
 
 @dataclass
 class Listing:
-    """All by their names in the run's folder."""
+    """A Listing holds files, folders and links, all by their names in the run's folder."""
 
     skips_problem_files: bool = False
     files: dict[str, Path] = field(default_factory=dict)
@@ -81,14 +81,14 @@ class Listing:
 
 
 def _is_problem_file(path: Path) -> bool:
-    """Its options change between calls, which must not make another simulation."""
+    """Tell whether a file is a problem file, whose options may change without making another simulation."""
     return (
         path.suffix == ".toml" and path.stat().st_size < 2**23 and b"evaluator" in path.read_bytes().replace(b"\0", b"")
     )
 
 
 def _is_no_input(folder: Path) -> bool:
-    """Tools' own folders, agps's among them, which change with every run."""
+    """Tell whether a folder is a tool's own, such as git's or agps's, which changes with every run."""
     name = folder.name
     if (
         name in (".git", "__pycache__", "agps-jobs")
@@ -118,7 +118,7 @@ def _read_step(step: Any) -> tuple[Sequence[Any], str]:
 
 
 class Command:
-    """The words of all steps stand in one list, so that each has one place."""
+    """A Command holds the words of all its steps in one list, so that each word has one place."""
 
     def __init__(self, command: Any) -> None:
         items = checks.sequence("command", command, _WANTED)
@@ -127,7 +127,7 @@ class Command:
             raise ProblemError('command mixes words and lists; give each step a list, as in [["mesher"], ["solver"]]')
         steps, folders = zip(*map(_read_step, items if any(nested) else [items]), strict=True)
         self.folders: list[str] = list(folders)
-        """In which each step runs, within the run's folder."""
+        """The folder in which each step runs, within the run's folder."""
         self.starts = [0, *accumulate(map(len, steps[:-1]))]
         for number, step in enumerate(steps):
             if not step:
@@ -141,12 +141,12 @@ class Command:
         return bisect_right(self.starts, place) - 1
 
     def path_at(self, place: int) -> PurePath:
-        """This word as a path from the run's folder."""
+        """Return the word at this place as a path from the run's folder."""
         folder, word = self.folders[self.step_of(place)], self.words[place]
         return PurePath(word if folder == "." else os.path.normpath(PurePath(folder, word)))
 
     def split(self, words: Sequence[T]) -> list[list[T]]:
-        """Any list with one item for each word, by step."""
+        """Split a list that has one item for each word into a list for each step."""
         return [list(words[start:end]) for start, end in pairwise([*self.starts, len(words)])]
 
     def earlier_step_with(self, place: int) -> int | None:

@@ -1,4 +1,4 @@
-"""Finds the number after a marker or in a regex's group, and checks that it is whole and the right one."""
+"""This module finds the number after a marker or in a regex's group, and checks that it is whole and the right one."""
 
 import re
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ _TOUCHING_DIGITS = rf"(?:{_FRACTION}|[0-9]{{3,}}(?!\w)|[0-9]+\.?{BLANK}*$)(?![\w
 
 
 class Phrase(NamedTuple):
-    """A text as a regex that allows any padding."""
+    """A Phrase is a text as a regex that allows any padding."""
 
     pattern: str
     needle: str  # its longest word
@@ -42,7 +42,7 @@ class Phrase(NamedTuple):
 
 
 class Marker:
-    """It matches with any padding, and never inside a word or number."""
+    """A Marker finds the number after a text, which matches with any padding, and never inside a word or number."""
 
     def __init__(self, marker: str) -> None:
         body, self._needle, first, last = Phrase.of(marker)
@@ -89,7 +89,7 @@ def _follows_a_digit(match: re.Match[str]) -> bool:
 
 
 def _continues_a_word(match: re.Match[str]) -> bool:
-    """Tell whether it continues a word, as in co2cost, 5V or 1.5E+03.
+    """Tell whether a marker's match continues a word, as in co2cost, 5V or 1.5E+03.
 
     But `step 12cost = 1.5` may be a line that lacks its break.
     """
@@ -119,7 +119,7 @@ _ODD_VALUE = rf"(?<![\w.])(?:{_NO_VALUE}|{_SIGN}?[0-9]*\.[0-9]+{_EXPONENT}?|{_SI
 
 
 class RegexParts:
-    """`pattern` has exactly one group."""
+    """RegexParts is a regex with exactly one group, taken apart into what stands before, in and after that."""
 
     def __init__(self, pattern: re.Pattern[str]) -> None:
         self.pattern = pattern
@@ -305,7 +305,7 @@ class Regex:
         return bool(_START_OF_A_NUMBER.search(before[-40:]))
 
     def _free_field(self, place: Place, group: str, matched_after: str) -> tuple[float, int] | None:
-        """It reads on past the group, so that a pattern which stops in mid-number is no misreading."""
+        """Read the group's number, also past the group, so that a pattern that stops in mid-number misreads nothing."""
         starts_a_row = place.before[-1:] in ("", "\n") and (self._parts.names_commas or matched_after[:1] == ",")
         follows_a_comma = place.before.endswith(",") and self._parts.names_commas
         separator = "," if starts_a_row or follows_a_comma else " " if re.match(" [0-9]", matched_after) else ""
@@ -332,7 +332,7 @@ def _has_own_point(before: str, group: str) -> bool:
 
 
 def _fixed_field(text: str, group: str, width: int) -> tuple[float, int] | None:
-    """Its neighbour may touch it. A few more digits are no neighbour, but show that the field has overflowed."""
+    """Read a fixed-width field, which its neighbour may touch. A few more digits are no neighbour, but an overflow."""
     number = numbers.read_number(group)
     if number is None or re.search("[0-9]", group[number[1] :]):
         return None

@@ -1,4 +1,4 @@
-"""Reads one number as simulators print them, and the unit beside it. It refuses what could be misread."""
+"""This module reads one number as simulators print them, and the unit beside it. It refuses what could be misread."""
 
 import re
 
@@ -48,7 +48,7 @@ def parse(text: str) -> tuple[float, int] | None:
 
 
 def read_number(text: str, separator: str = "") -> tuple[float, int] | None:
-    """Act as `parse` does, but return None unless the number is whole and means one thing.
+    """Return a number and its end as `parse` does, but None unless the number is whole and means one thing.
 
     `separator`: a comma or a space, if it is known to part the fields here, and so is no part of a number.
     """
@@ -76,7 +76,10 @@ def is_one_with_commas(text: str) -> bool:
 
 
 def _touches_its_like(number: str, rest: str) -> bool:
-    """In a row of Fortran fields, a minus sign may fill the only gap. A range such as 1.5-2.5 has few decimals."""
+    """Tell whether a number is directly followed by a negative one of the same format.
+
+    In a row of Fortran fields, a minus sign may fill the only gap. A range such as 1.5-2.5 has few decimals.
+    """
     this, following = _TOUCHING_FIELD.match("-" + number.lstrip("+-")), _TOUCHING_FIELD.match(rest)
     if not this or not following:
         return False

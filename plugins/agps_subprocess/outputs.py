@@ -1,4 +1,4 @@
-"""Where each named output is found: in which file, and by marker, regular expression, JSON key or table."""
+"""An Output says where a named output is found: in which file, and by marker, regular expression, JSON key or table."""
 
 import functools
 import glob
@@ -85,7 +85,7 @@ class Output:
             raise ProblemError(f"regex is {self.regex!r}; give it exactly one (group), round the number")
 
     def __repr__(self) -> str:
-        """It is part of the evaluator's fingerprint, so a newer field stays out of it unless it is set."""
+        """Return the text for the evaluator's fingerprint, which a newer field stays out of unless it is set."""
         given = [(name, value) for name, value in vars(self).items() if name in _ALWAYS_IN_THE_KEY or value is not None]
         return f"Output({', '.join(f'{name}={value!r}' for name, value in given)})"
 
@@ -95,7 +95,7 @@ class Output:
 
     @classmethod
     def of(cls, name: str, entry: object, defaults: dict[str, Any]) -> "Output":
-        """Make one from an entry of `outputs`, which is a table of these fields or just a marker."""
+        """Make an Output from an entry of `outputs`, which is a table of these fields or just a marker."""
         table: dict[str, Any] = dict(entry) if isinstance(entry, Mapping) else {"marker": entry}
         known = [field.name for field in fields(cls)]
         for key in table.keys() - known:
@@ -109,7 +109,10 @@ class Output:
         return self.find(folder, unfinished).value
 
     def find(self, folder: Path, unfinished: bool, earlier: Sequence[Streams] = (), most: int = MAX_NUMBERS) -> Finding:
-        """`unfinished`: a process that might still have been writing had to be ended. `most`: room for numbers."""
+        """Find the output in a simulation's folder, with room for `most` numbers.
+
+        `unfinished` says that a process that might still have been writing had to be ended.
+        """
         findings: list[Finding] = []
         absences = {}
         for name in self._files(file := self.file_in(folder), earlier):
@@ -145,7 +148,7 @@ class Output:
         return [folder / name for name in sorted(names) if (folder / name).is_file() and not is_stream(name)]
 
     def file_in(self, folder: Path) -> str:
-        """A `*` stands for one file that the simulation wrote, or for the greatest of folders that are all numbers."""
+        """Return the file's name. A `*` stands for one file that was written, or the greatest of numbered folders."""
         if "*" not in self.file:
             return self.file
         paths = [path.relative_to(folder) for path in self.matches_in(folder) if path.lstat().st_mtime != COPIED_IN]
@@ -231,7 +234,7 @@ def _series(file: TextFile, readings: Iterator[Reading], unfinished: bool) -> Fi
 
 
 def _unit(reading: Reading, unfinished: bool) -> str:
-    """That of a number which is whole."""
+    """Return a reading's unit, or raise UnreadableError if its number may have been cut off."""
     place, rest = reading.place, reading.place.text[reading.length :]
     if not rest and (unfinished or place.text.endswith(".") or reading.length == REACH):
         raise UnreadableError(f"breaks off at {place.line!r}; let the command wait until it is written")
@@ -257,7 +260,7 @@ def _only_number(file: TextFile) -> Reading:
 
 
 def _find_in_json(file: TextFile, key: str | None, most: int) -> Finding:
-    """Without a key, the whole of it is the value."""
+    """Find the value under a key in a JSON file. Without a key, the whole of the file is the value."""
     text = scanning.beginning(file, MAX_CHARACTERS)
     if len(text) > MAX_CHARACTERS:
         raise UnreadableError(f"is over the {MAX_CHARACTERS // 2**20} MiB of JSON that agps reads")
@@ -290,10 +293,7 @@ def _find_in_json(file: TextFile, key: str | None, most: int) -> Finding:
 
 
 def _parse(text: str, file: TextFile) -> tuple[Any, int]:
-    """Return the whole text, or its last line, which is where a program that also logs puts it.
-
-    And where that begins.
-    """
+    """Parse the whole text as JSON, or else its last line, as after a log. Return the value, and where it begins."""
     for start in dict.fromkeys([0, text.rstrip().rfind("\n") + 1]):
         try:
             return json.loads(text[start:], parse_int=float), start

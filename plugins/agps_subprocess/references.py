@@ -1,4 +1,4 @@
-"""What the command, scripts and templates refer to outside the run's folder. It is a generous guess from their text."""
+"""This module guesses generously what the command, scripts and templates refer to outside the run's folder."""
 
 import os
 import re
@@ -26,7 +26,7 @@ class Source(NamedTuple):
     label: str
     text: str
     script: Path | None = None
-    """Where it lies, if it runs from there."""
+    """The script's path, if it runs where it lies."""
     runs_programs: bool = False
 
     @classmethod
@@ -55,7 +55,7 @@ class References:
                     waiting.append(Source.of(path, runs_in_place=True))
 
     def ways_back(self, names: Collection[str]) -> Iterator[str]:
-        """Warnings about texts that lead to a file in the project where its namesake in the run's folder is meant."""
+        """Yield warnings about texts that lead to a project's file where its namesake in the run's folder is meant."""
         for source in self._sources:
             knows_its_place = source.script and _OWN_PLACE.search(source.text)
             for folder in dict.fromkeys([source.script.parent if source.script else self._home, self._home]):
@@ -91,7 +91,7 @@ class References:
             yield from map(Path, filter(os.path.isfile, paths))
 
     def _may_matter(self, path: Path) -> bool:
-        """Folders such as /tmp or the home directory change all the time, and say nothing of the simulation."""
+        """Tell whether a path may affect the simulation. Folders such as /tmp or home do not, and always change."""
         if os.path.isfile(path):
             return path.parts[1] not in ("dev", "proc", "sys", "run")
         is_common = path in (*self._home.parents, Path(os.path.expanduser("~")), Path(tempfile.gettempdir()))

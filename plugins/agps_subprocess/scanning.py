@@ -1,4 +1,4 @@
-"""Searches a simulator's output, of any size and encoding, in bounded memory, and says where a number was found."""
+"""This module searches a simulator's output, of any size and encoding, in bounded memory, and locates numbers in it."""
 
 import itertools
 import re
@@ -45,7 +45,7 @@ class Found(NamedTuple):
 
 
 def blocks(file: TextFile, with_pages: bool = False) -> Iterator[str]:
-    """`with_pages`: form feeds stay, and do not become line ends."""
+    """Yield a file's text in blocks, as a terminal shows it. Form feeds become line ends, unless `with_pages`."""
     if not with_pages:
         return filter(None, terminal.shown_in_blocks(_decoded(file)))
     hidden = (block.replace("\f", _FORM_FEED) for block in _decoded(file))
@@ -66,7 +66,7 @@ def _decoded(file: TextFile) -> Iterator[str]:
 
 
 def beginning(file: TextFile, size: int) -> str:
-    """More than `size` characters, unless that is the whole text."""
+    """Return the file's beginning: more than `size` characters, unless that is the whole text."""
     taken, count = [], 0
     for block in blocks(file):
         taken.append(block)
@@ -94,7 +94,7 @@ def one_end(file: TextFile, last: bool) -> Window:
 
 
 def windows(file: TextFile, with_pages: bool = False) -> Iterator[Window]:
-    """Overlapping pieces, in each of which a different part counts."""
+    """Yield a file's text in overlapping pieces, in each of which a different part counts."""
     text, offset, start = "", 0, 0
     for block, following in itertools.pairwise(itertools.chain(blocks(file, with_pages), [""])):
         text += block
@@ -105,7 +105,7 @@ def windows(file: TextFile, with_pages: bool = False) -> Iterator[Window]:
 
 
 def matches(pieces: Iterator[Window], pattern: re.Pattern[str], needle: str = "", since: int = 0) -> Iterator[Found]:
-    """Each match holds `needle`. Text without it is passed over, which is far quicker than matching."""
+    """Yield the pattern's matches, each of which holds `needle`. Text without that is passed over, for speed."""
     for text, offset, start, end in pieces:
         last_needle, start = text.rfind(needle), max(start, since - offset)
         if start > last_needle:
@@ -124,7 +124,7 @@ def pick(found: Iterator[Found], last: bool) -> Found | None:
 
 
 def are_more(file: TextFile, needle: str, found: Iterator[Found], most: int) -> bool:
-    """Counting the needle first spares most files the matching."""
+    """Tell whether there are more than `most` matches. Counting the needle first spares most files the matching."""
     if file.path.stat().st_size <= most or (needle and sum(each.text.count(needle) for each in windows(file)) <= most):
         return False
     return next(itertools.islice(found, max(most, 0), None), None) is not None
@@ -153,7 +153,7 @@ def line_number(file: TextFile, offset: int) -> int:
 
 
 def ending(file: TextFile) -> str:
-    """Return the file's ending, for the end of a message."""
+    """Return a clause that quotes the file's last lines, for the end of a message."""
     lines = "\n".join(tail(file)[-3:]).strip()
     return f"; it ends with {lines[-300:]!r}" if lines else "; it is empty"
 
@@ -175,9 +175,9 @@ REACH = 2000  # characters, which is more than any float has digits
 class Place(NamedTuple):
     before: str
     text: str
-    """From the number on."""
+    """The text from the number on."""
     offset: int
-    """In the file."""
+    """The number's offset in the file."""
 
     @classmethod
     def at(cls, text: str, start: int, offset: int = 0) -> Self:
@@ -189,7 +189,7 @@ class Place(NamedTuple):
 
 
 class UnreadableError(Exception):
-    """The text is worded to follow the name of the file."""
+    """An output cannot be read. The text is worded to follow the name of the file."""
 
     @classmethod
     def at(cls, place: Place, advice: str = "") -> Self:
@@ -211,13 +211,13 @@ class Reading(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """An output, and the text that it was read from."""
+    """A Finding is an output's value, with the text that it was read from."""
 
     value: Value
     file: TextFile
     offset: int
     text: str
     line: int = 0
-    """Its number, where that is known in place of the offset."""
+    """The line's number, where that is known in place of the offset."""
     options: str = ""
-    """Those with which a table was read."""
+    """The options with which a table was read."""

@@ -1,4 +1,4 @@
-"""One simulation in its folder: runs the steps, reads the outputs, and says what went wrong."""
+"""A Simulation runs the steps in its folder, reads the outputs, and says what went wrong."""
 
 import contextlib
 import os
@@ -23,7 +23,7 @@ from agps_subprocess.scanning import Finding, TextFile
 
 @dataclass(frozen=True)
 class Rules:
-    """What all simulations of an evaluator share."""
+    """Rules holds what all simulations of an evaluator share."""
 
     command: Command
     stdin: str | None  # the file in the run's folder that the last step reads
@@ -35,7 +35,7 @@ class Rules:
 
 
 class Step(NamedTuple):
-    """One program of a simulation. Its files are named from the simulation's folder."""
+    """A Step is one program of a simulation. Its files are named from the simulation's folder."""
 
     words: list[str]
     written: list[str]  # before placeholders were filled and scripts were given their paths
@@ -59,7 +59,7 @@ class Simulation:
         self._has_run = False
 
     def run(self, guard: ProcessGuard, started: set[str], cancellation: Cancellation) -> None:
-        """`started`: the programs that earlier simulations could start. It is added to."""
+        """Run all steps. `started` holds the programs that earlier simulations could start, and is added to."""
         self.mark_copies()
         self.judge(lambda: self._execute(guard, started, cancellation))
 
@@ -96,7 +96,7 @@ class Simulation:
         return findings
 
     def failure(self, error: Exception) -> list[str]:
-        """Return the lines of the message. Raises EvaluatorUnavailableError if the machine is at fault."""
+        """Return the lines of a failure's message, or raise EvaluatorUnavailableError if the machine is at fault."""
         files = [self._text(name) for name in self._output_files() if not failures.is_stream(name)]
         words, said = OutputTail(map(self._text, self._streams[self._step]), files), str(error)
         failures.check_not_exhausted(error, [*words.stderr[-20:], *words.stdout[-20:]], self._folder)
@@ -123,7 +123,7 @@ class Simulation:
         return f"step {self._step + 1} ({PurePath(self._steps[self._step][0]).name})"
 
     def _execute(self, guard: ProcessGuard, started: set[str], cancellation: Cancellation) -> int:
-        """Return the exit code. Files take the output, for pipes could hang."""
+        """Run the current step, and return its exit code. Files take the output, for pipes could hang."""
         words, folder = self._words(), self._folder
         if cancellation.requested:
             raise EvaluationError("cancelled")
@@ -152,7 +152,7 @@ class Simulation:
         return code
 
     def _words(self) -> list[str]:
-        """A file in the run's folder comes before its namesake in the project, for an earlier step has made it."""
+        """Return the step's words. A file that an earlier step has made comes before its namesake in the project."""
         words, command = self._steps[self._step], self._rules.command
         for place, given in enumerate(command.split(command.words)[self._step] if self._step else ()):
             if words[place] != given and not os.path.isabs(given) and os.path.isfile(self._cwd / given):

@@ -1,4 +1,4 @@
-"""Finds the table that follows a text in a simulator's output."""
+"""This module finds the table that follows a text in a simulator's output."""
 
 import functools
 import itertools
@@ -26,7 +26,7 @@ class _Title(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """The keys of an output that describe a table."""
+    """Wanted holds the keys of an output that describe a table."""
 
     after: str | None
     column: str | int | None
@@ -87,7 +87,7 @@ def _read_after(file: TextFile, after: str, wanted: Wanted, most: int) -> list[T
 
 
 def _trimmed(lines: Iterator[str], wanted: Wanted) -> Iterator[str]:
-    """Skipped lines become blank, so that all keep their numbers."""
+    """Yield the lines up to `until`. Those that `skip` matches become blank, so that all keep their numbers."""
     until, skip = (None if text is None else _pattern(text)[0] for text in (wanted.until, wanted.skip))
     for line in lines:
         if until and until.search(line):
@@ -98,7 +98,7 @@ def _trimmed(lines: Iterator[str], wanted: Wanted) -> Iterator[str]:
 
 @functools.lru_cache(256)
 def _pattern(after: str) -> tuple[re.Pattern[str], str]:
-    """It matches with any padding, and never inside a word or number."""
+    """Return a regex that finds a text with any padding, never inside a word or number, and the text's longest word."""
     body, needle, first, last = Phrase.of(after)
     opening = r"(?<![^\W\d])" if first.isalpha() else r"(?<![\w.])" * first.isdigit()
     return re.compile(opening + body + r"(?!\w|\.[0-9])" * last.isalnum()), needle

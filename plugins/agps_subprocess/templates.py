@@ -1,4 +1,4 @@
-"""Templates and their placeholders, such as {{R1}}, {{eps:.3e}} or {{2 * R1}}. All other text stays as it was."""
+"""This module fills placeholders, such as {{R1}}, {{eps:.3e}} or {{2 * R1}}, in templates. All other text stays."""
 
 import contextlib
 import dataclasses
@@ -32,7 +32,7 @@ class Field:
     """A name, or a formula."""
     spec: str
     label: str
-    """For messages, such as "deck.in, line 2, has {{a:.2f}}"."""
+    """The field's place, for messages, such as "deck.in, line 2, has {{a:.2f}}"."""
     in_columns: bool = False
     """Whether a width is a limit, as in a file. In an argument nothing can be pushed aside."""
     is_padded: bool = False
@@ -104,7 +104,7 @@ class Field:
 
 
 def _with_fewer_digits(value: Any, parts: re.Match[str]) -> Iterator[str]:
-    """The point always stays, for without it Fortran would supply one of its own."""
+    """Yield a value with ever fewer digits. The point stays, for without it Fortran would supply one of its own."""
     kind = parts["kind"] or ("g" if isinstance(value, float) else "d")
     if isinstance(value, str) or kind not in "eEfFgG":
         return
@@ -121,7 +121,7 @@ _LONGEST = 2100  # characters between the delimiters; a little more than an expr
 
 @dataclass
 class Form:
-    """A text, taken apart once to be filled many times."""
+    """A Form is a text that is taken apart once, to be filled many times."""
 
     pieces: list[str | Field] = dataclasses.field(default_factory=list)
     doubts: list[str] = dataclasses.field(default_factory=list)
@@ -132,11 +132,11 @@ class Form:
         return [piece for piece in self.pieces if isinstance(piece, Field)]
 
     def fill(self, values: Mapping[str, Any]) -> str:
-        """Values are put in once, and never scanned themselves."""
+        """Return the text with its placeholders filled. Values are put in once, and never scanned themselves."""
         return "".join(piece if isinstance(piece, str) else piece.text(values) for piece in self.pieces)
 
     def words(self) -> list["Form"]:
-        """Return its parts that hold a placeholder and may be a file's name, such as weather/{{site}}.epw."""
+        """Return the form's words that hold a placeholder and may be a file's name, such as weather/{{site}}.epw."""
         words = [Form()]
         for piece in self.pieces:
             if isinstance(piece, Field):
@@ -162,7 +162,7 @@ class Placeholders:
         self._alike = pair[0] == pair[1]  # then prose, such as "5% of a 10% share", often stands between two
 
     def respelt(self, word: str) -> str:
-        """The interpreter's placeholder is the same under any delimiters."""
+        """Respell {{python}} with these delimiters, since the interpreter's placeholder works under any."""
         return f"{self.opening}python{self._closing}" if word == "{{python}}" else word
 
     def parse(self, text: str, names: Collection[str], where: str, in_columns: bool = False) -> Form:
@@ -212,7 +212,7 @@ class Placeholders:
         return form
 
     def _interpret(self, inside: str, names: Collection[str], place: str) -> tuple[str | Expression, str] | None:
-        """Return what to write and its format. None for text that is not meant for agps."""
+        """Return a placeholder's name or formula and its format, or None for text that is not meant for agps."""
         inside = as_latin_1(inside)
         whole = f"{self.opening}{inside}{self._closing}"
         if (self._alike and inside != inside.strip()) or re.search("[{}]", _QUOTED.sub("", inside)):
@@ -272,7 +272,10 @@ MAX_TEMPLATE_BYTES = 256 * 2**20
 
 
 class Templates(dict[str, "Template"]):
-    """By their names in the run's folder. A folder gives those of its text files that may hold a placeholder."""
+    """Templates holds each template by its name in the run's folder.
+
+    A folder gives those of its text files that may hold a placeholder.
+    """
 
     def __init__(
         self,
@@ -325,7 +328,7 @@ def _is_text_with(path: Path, text: str) -> bool:
 
 
 class Template:
-    """A file's text, and the encoding that gives its bytes back."""
+    """A Template holds a file's text, and the encoding that gives its bytes back."""
 
     def __init__(self, source: str | os.PathLike[str], encoding: str | None = None, label: str | None = None) -> None:
         self.source, self._encoding = label or os.fspath(source), encoding
@@ -390,7 +393,7 @@ class Forms:
         env: Mapping[str, str],
         templates: Mapping[str, Template],
     ) -> None:
-        """`command`: each word, with its place for messages."""
+        """`command` holds each word, with its place for messages."""
         parse = placeholders.parse
         self._command = [parse(word, names, place) for word, place in command]
         self._env = {name: parse(text, names, f"env.{name}") for name, text in env.items()}

@@ -1,4 +1,4 @@
-"""A log as a terminal would show it: without colours or invisible characters, and with backspaces carried out.
+"""This module shows a log as a terminal would: with no colours or invisible characters, and backspaces carried out.
 
 Whatever moves the cursor to another line, or to the start of this one, begins a new line, so no result is lost.
 """
@@ -28,7 +28,7 @@ def shown(text: str) -> str:
 
 
 def shown_in_blocks(blocks: Iterable[str]) -> Iterator[str]:
-    """Yield the same for a text that comes in pieces. They are cut anew, at the ends of lines where there are any."""
+    """Yield what `shown` gives for a text that comes in pieces. They are cut anew, at line ends where there are any."""
     held = ""
     for block in blocks:
         lines, newline, held = (held + block).rpartition("\n")
