@@ -91,7 +91,7 @@ class _Reader(fingerprint.Digester):
             digests[path] = self.digest(list(value))
             for key, item in list(value.items()):
                 self._read(f"{path}[{key!r}]", item)
-        elif crowded or isinstance(value, _ATOMS + _BULK) or _is_passing(value):
+        elif crowded or isinstance(value, _ATOMS + _BULK) or _is_transient(value):
             digests[path] = self.digest(value)
             if isinstance(value, int | list | deque | set | dict):
                 self.contents.sizes[path] = len(value) if isinstance(value, Sized) else None
@@ -101,7 +101,7 @@ class _Reader(fingerprint.Digester):
     def digest(self, value: Any) -> str:
         if isinstance(value, str | os.PathLike):
             self._note_file(os.fsdecode(value))
-        return "passing" if _is_passing(value) else super().digest(value)
+        return "passing" if _is_transient(value) else super().digest(value)  # caches hold this word
 
     def _note_file(self, text: str) -> None:
         if len(text) < 1000 and ("." in text or os.sep in text) and self._texts_tried < MOST_ITEMS:
@@ -191,7 +191,7 @@ def _interpreter_types() -> set[type]:
     return {kind for kind in vars(types).values() if isinstance(kind, type)} | views | {property}
 
 
-def _is_passing(value: Any) -> bool:
+def _is_transient(value: Any) -> bool:
     """Tell whether a value seems to belong only to this process or this moment, as an address or a clock reading does.
 
     A wrong guess costs only a check by simulation.
@@ -205,7 +205,7 @@ def _is_passing(value: Any) -> bool:
         folder, name = os.path.split(os.fsdecode(value))
         return bool(re.search(r" at 0x[0-9a-fA-F]+>", name) or _is_scratch(folder, name))
     if isinstance(value, datetime.datetime):
-        return value.year > 2000 and value.microsecond > 0 and _is_passing(value.timestamp() + 1e-6)
+        return value.year > 2000 and value.microsecond > 0 and _is_transient(value.timestamp() + 1e-6)
     random_states = random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator
     return isinstance(value, (uuid.UUID, type(os.environ), *random_states))
 

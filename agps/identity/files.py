@@ -62,10 +62,10 @@ def worth_watching(path: str) -> str | None:
             path = importlib.util.source_from_cache(path)
         except ValueError:
             return None
-    return None if system.is_library(path) or is_systems(path) else path
+    return None if system.is_library(path) or is_system_path(path) else path
 
 
-def is_systems(path: str) -> bool:
+def is_system_path(path: str) -> bool:
     """Tell whether a path only shows the machine's state. Memory disks and mounted media hold data like any other."""
     return path.startswith(("/proc/", "/sys/", "/dev/", "/run/")) and not path.startswith(("/dev/shm/", "/run/media/"))
 

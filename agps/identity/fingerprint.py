@@ -1,6 +1,6 @@
 """A fingerprint identifies a Python simulation by its code, and by the values that the code reads.
 
-A missed change serves stale results, and a spurious one only costs simulations, so doubt counts as change.
+A missed change serves stale results, and a spurious one only costs simulations, so a possible change counts as one.
 The exception is what the code itself writes, such as a call counter or a log: that is state, not input.
 """
 

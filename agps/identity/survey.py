@@ -58,7 +58,7 @@ class Surveyor:
         self._contents = contents_of(evaluator)
         self._skipped = {os.path.abspath(path) for path in (*skipped, *self._ask("writes"))}
         reported = map(os.path.abspath, self._ask("depends_on"))
-        named = {*map(os.path.abspath, depends_on), *(each for each in reported if not files.is_systems(each))}
+        named = {*map(os.path.abspath, depends_on), *(each for each in reported if not files.is_system_path(each))}
         self._folders = sorted(filter(os.path.isdir, named))
         self._named = (named - {*self._folders}) | self._contents.files | {*system.own_modules().values()}
         self._listed = list(files.files_under(self._folders, self._skipped))

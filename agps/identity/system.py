@@ -10,7 +10,7 @@ import sysconfig
 from pathlib import Path
 
 # These differ from one terminal, login or batch job to the next.
-_PASSING = re.compile(
+_TRANSIENT = re.compile(
     r"""_|__.*|(OLD)?PWD|SHLVL|TE?MP(DIR)?|(COLOR)?TERM.*|COLUMNS|LINES|(WAYLAND_)?DISPLAY|WINDOWID|STY|HOSTNAME|PS\d
     |(NO|FORCE)_COLOR|LS_COLORS|XAUTHORITY|INVOCATION_ID|JOURNAL_STREAM|.*_(PID|SESSION|SESSION_ID|SOCK)|PYTHONHASHSEED
     |(SESSION|CLIENT)NAME|LOGONSERVER|PROMPT|PE|PE_HOSTFILE|N(SLOTS|HOSTS|QUEUES|CPUS)|QUEUE|REQ(UEST|NAME)|RESTARTED
@@ -27,7 +27,7 @@ def environment(salt: str) -> dict[str, str]:
     return {
         name: hashlib.sha256(os.fsencode(f"{salt} {name} {value}")).hexdigest()[:4]
         for name, value in list(os.environ.items())
-        if not _PASSING.fullmatch(name) and not _SECRET.search(name)
+        if not _TRANSIENT.fullmatch(name) and not _SECRET.search(name)
     }
 
 

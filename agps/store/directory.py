@@ -1,4 +1,7 @@
-"""A Directory is one run's use of a cache directory. Every call but `append` blocks, and all come from one thread."""
+"""A Directory is one run's use of a cache directory.
+
+Every call but `journal.append` blocks, and all must come from one thread.
+"""
 
 import contextlib
 import hashlib

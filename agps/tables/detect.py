@@ -112,7 +112,7 @@ class Layout:
     headers: Headers
     header: str | None
     wanted: list[int]
-    doubt: str | None = None  # a fault that does not stop the reading
+    caution: str | None = None  # a fault that does not stop the reading
     count: int | None = None  # of rows, if a line above them states it
 
 
@@ -444,9 +444,9 @@ def _by_form(head: Head, form: Form) -> Layout:
     header = headers.readings[0][1] if headers.readings else None
     if form.separator == "," and not header:
         _check_commas(head, start, form.sample, any(re.match("0[0-9]|-0$", cell) for row in form.rows for cell in row))
-    doubt = str(_numbering_fault(first)) if first.is_numbering is None else None
+    caution = str(_numbering_fault(first)) if first.is_numbering is None else None
     return Layout(
-        start, form.separator, form.model, split(form.model, form.separator), form.sample, headers, header, [], doubt
+        start, form.separator, form.model, split(form.model, form.separator), form.sample, headers, header, [], caution
     )
 
 

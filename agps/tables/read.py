@@ -148,7 +148,7 @@ class DataTable:
         if not lines:
             raise TableError("has no row with numbers in all the usual places; give one table in a file")
         nearby = [cell.strip() for cell in nearby if not isinstance(cell, Stored) and has_number([cell.strip()])]
-        values, marks, doubts = list[Any](), ["."], [*filter(None, [layout.doubt]), *self._slip(columns)]
+        values, marks, cautions = list[Any](), ["."], [*filter(None, [layout.caution]), *self._slip(columns)]
         numbered, kept = np.frombuffer(lines, np.int64), np.ones(len(lines), bool)
         for column, name, store in zip(columns, names, held, strict=True):
             if column in texts:
@@ -157,7 +157,7 @@ class DataTable:
             else:
                 found, mark = numbers(store, lines, nearby, dialect, by_people=True)
                 values, marks, present = [*values, found], [*marks, mark], np.isfinite(found)
-                doubts += suspect_marks(found, name, lines) if dialect.missing is None else []
+                cautions += suspect_marks(found, name, lines) if dialect.missing is None else []
             store.clear()
             if column not in optional:
                 if not present.any():
@@ -169,7 +169,7 @@ class DataTable:
             raise TableError(f"has no row with a value in each of {', '.join(map(repr, names))}; fill in the gaps")
         chosen = [each[kept].tolist() if each.dtype == object else each[kept] for each in values]
         dialect = replace(dialect, separator=None) if self._is_sheet else replace(dialect, decimal=min(marks))
-        return Selection(chosen, names, array("q", numbered[kept].tobytes()), skipped, places, doubts, dialect)
+        return Selection(chosen, names, array("q", numbered[kept].tobytes()), skipped, places, cautions, dialect)
 
     def _rows(self, skipped: dict[str, list[int]]) -> Iterator[Row]:
         """Yield the rows, and add to `skipped`. Raise TableError for a row whose cells may have slipped sideways."""

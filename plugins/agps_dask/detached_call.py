@@ -17,7 +17,7 @@ Report = Callable[[str | None], None]
 """A Report is called with what the work is now waiting for, or with None while it simulates."""
 
 
-class Errand(Generic[T]):
+class DetachedCall(Generic[T]):
     def __init__(self, work: Callable[[Report], T], waiting_for: str | None = None) -> None:
         self._waiting_for = waiting_for
         self._outcome: Future[T] = Future()

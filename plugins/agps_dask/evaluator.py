@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from agps import EvaluationError, Evaluator, ProblemError, ProgramNotFoundError, Request
 from agps.plugin import as_evaluator, checks
 from agps.processes import Cancellation
-from agps_dask.detached_call import Errand, Report
+from agps_dask.detached_call import DetachedCall, Report
 from agps_python import PythonEvaluator
 
 if TYPE_CHECKING:
@@ -90,18 +90,18 @@ class DaskEvaluator:
         self._users -= 1
         if not self._users:
             connected = self._session is not None and not self._unresponsive
-            await Errand(self._close).allow(ENDING_SECONDS if connected else 0)
+            await DetachedCall(self._close).allow(ENDING_SECONDS if connected else 0)
 
     async def evaluate(self, request: Request) -> dict[str, Any]:
         cancellation = Cancellation()
         self._in_flight += 1
-        errand = Errand(lambda report: self._simulate(request, cancellation, report), self._awaited)
+        call = DetachedCall(lambda report: self._simulate(request, cancellation, report), self._awaited)
         try:
-            return await errand.result()
+            return await call.result()
         except BaseException:
             cancellation.request()
             if self._session is not None:
-                self._unresponsive = not await errand.allow(ENDING_SECONDS)
+                self._unresponsive = not await call.allow(ENDING_SECONDS)
             raise
         finally:
             self._in_flight -= 1
@@ -123,7 +123,7 @@ class DaskEvaluator:
         if self._lock.acquire(blocking=False):
             if not self._in_flight and (session := self._session):
                 self._session = None
-                Errand(lambda _: session.close())
+                DetachedCall(lambda _: session.close())
             self._lock.release()
 
     def _close(self, _: Report) -> None:

@@ -25,7 +25,7 @@ Ask = Callable[[Member], Awaitable[Reply]]
 MAX_BACKOFF = 60.0
 MAX_RETRY_AFTER = 3600.0
 REPLY_TIMEOUTS = 3  # times connect_timeout, for the reply to a request that needs no simulation
-OVERDUE = 0.5  # seconds beyond twice the slowest reply, after which a call that is given up casts doubt on its server
+OVERDUE = 0.5  # seconds beyond twice the slowest reply, after which giving up a call marks its server as doubtful
 
 
 class Pool:

@@ -53,7 +53,7 @@ class Worker:
             with contextlib.suppress(queue.Empty):
                 kind, value = self._replies.get(timeout=CANCEL_SECONDS)
         if kind in ("cancelled", "died"):
-            raise EvaluationError(self._obituary())
+            raise EvaluationError(self._end_and_explain())
         if kind != "ok":
             raise _FATAL.get(kind, EvaluationError)(value)
         return value
@@ -87,8 +87,8 @@ class Worker:
         if kind == "cancelled":  # nothing is being simulated, so it may go on loading for the next point
             raise EvaluationError("cancelled")
         if kind != "ok":
-            obituary = self._obituary()
-            raise ProblemError(f"function cannot be loaded in a worker process: {value or obituary}")
+            ending = self._end_and_explain()
+            raise ProblemError(f"function cannot be loaded in a worker process: {value or ending}")
         self.loaded = True
 
     def _reply(self, cancellation: Cancellation) -> tuple[str, Any]:
@@ -100,7 +100,7 @@ class Worker:
             if reply is not _CANCELLED or cancellation.requested:  # else it was meant for an earlier call
                 return reply
 
-    def _obituary(self) -> str:
+    def _end_and_explain(self) -> str:
         last_words = "\n  ".join(self.end().strip().splitlines()[-12:])[-2000:]
         return f"the worker process {describe_exit(self._tree.process.returncode)}\n  {last_words}".rstrip()
 

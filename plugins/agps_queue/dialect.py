@@ -62,7 +62,7 @@ class Dialect(ABC):
     MISLEADING: ClassVar[str] = "(?!)"  # variables that would change what the commands do
     INHERITED: ClassVar[str] = "(?!)"  # variables that describe the job that agps itself runs in
     FINAL_REFUSAL: ClassVar[str]
-    PASSING_REFUSAL: ClassVar[str]
+    TRANSIENT_REFUSAL: ClassVar[str]
     NOTICES: ClassVar[Mapping[str, str]] = {}  # by the state that it means: what the scheduler writes in a job's log
 
     def __init__(self, commands: Mapping[str, Sequence[str]]) -> None:

@@ -195,13 +195,13 @@ class QueueEvaluator(SubprocessEvaluator):
                 with waiting(f"the scheduler, which says: {complaint}"):
                     if job := await self._found_after_all(folder, listing := await self._scheduler.next_listing()):
                         return job
-                is_final, is_passing = (
+                is_final, is_transient = (
                     bool(listing.fault is None and re.search(each, complaint, re.IGNORECASE))
-                    for each in (self._dialect.FINAL_REFUSAL, self._dialect.PASSING_REFUSAL)
+                    for each in (self._dialect.FINAL_REFUSAL, self._dialect.TRANSIENT_REFUSAL)
                 )
-                is_final, is_passing = is_final > is_passing, is_passing > is_final  # a banner may hold any words
+                is_final, is_transient = is_final > is_transient, is_transient > is_final  # a banner may hold any words
                 # A limit on the number of jobs has many wordings, so the patience runs only while none of ours can end.
-                if is_passing or listing.fault or self._scheduler.followed or deadline is None:
+                if is_transient or listing.fault or self._scheduler.followed or deadline is None:
                     deadline = anyio.current_time() + self._patience
                 if is_final or anyio.current_time() > deadline:
                     lasting = f", and has for {self._patience:g} s" * (not is_final)

@@ -40,7 +40,7 @@ class GridEngine(Dialect):
 
     INHERITED = r"JOB_.*|PE|PE_HOSTFILE|NSLOTS|NHOSTS|NQUEUES|SGE_(O|TASK|STD\w+|JOB)_.*|TMP|TMPDIR"
     FINAL_REFUSAL = r"unknown|invalid|does not exist|is not a .*value|no suitable queues|no permission"
-    PASSING_REFUSAL = r"jobs are allowed|unable to (contact|send message)|commlib error|failed receiving gdi"
+    TRANSIENT_REFUSAL = r"jobs are allowed|unable to (contact|send message)|commlib error|failed receiving gdi"
 
     def _option(self, name: str, value: str | bool) -> list[str]:
         if name not in _OPTIONS:

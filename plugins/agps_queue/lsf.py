@@ -22,7 +22,7 @@ class Lsf(Dialect):
     MISLEADING = r"BSUB_(BLOCK|QUIET2?|STDERR)|LSB_BJOBS_.*"
     INHERITED = r"LSB_(JOB|DJOB_|HOSTS|MCPU_|MAX_NUM_|AFFINITY_|BIND_|SUB_|BATCH_|QUEUE).*"
     FINAL_REFUSAL = r"no such|bad (argument|resource)|illegal|invalid|usage:|cannot exceed|too many|cannot use the"
-    PASSING_REFUSAL = r"pending job threshold|LSF is down|not responding|cannot connect|queue has been closed"
+    TRANSIENT_REFUSAL = r"pending job threshold|LSF is down|not responding|cannot connect|queue has been closed"
     NOTICES: ClassVar = {
         "PREEMPTED": r"TERM_(PREEMPT|WINDOW|LOAD|ZOMBIE|REQUEUE|RERUN)",
         "TIMEOUT": r"TERM_(RUNLIMIT|CPULIMIT|DEADLINE)",

@@ -23,7 +23,7 @@ class Pbs(Dialect):
 
     INHERITED = r"PBS_(JOB|O_|ARRAY_|NODE|TASK|QUEUE|ENVIRONMENT|MOMPORT).*|NCPUS|OMP_NUM_THREADS|TMPDIR"
     FINAL_REFUSAL = r"unknown (queue|resource)|illegal|invalid|violates queue|usage:|unauthorized|bad UID"
-    PASSING_REFUSAL = r"would exceed|maximum number of jobs|cannot connect|connection refused|queue is not enabled"
+    TRANSIENT_REFUSAL = r"would exceed|maximum number of jobs|cannot connect|connection refused|queue is not enabled"
     NOTICES: ClassVar = {
         "TIMEOUT": r"PBS: job killed: (walltime|cput)",
         "OUT_OF_MEMORY": r"PBS: job killed: v?mem|Cgroup mem",

@@ -26,8 +26,8 @@ class Slurm(Dialect):
     MISLEADING = r"SQUEUE_.*|SCANCEL_.*|SBATCH_(ARRAY_INX|ERROR|INPUT|JOB_NAME|OPEN_MODE|OUTPUT|SIGNAL|WAIT)"
     INHERITED = r"SLURMD?_(?!CONF|JWT|CLUSTERS|ACCOUNT|QOS|MPI_TYPE|EXPORT_ENV).*|SRUN_CPUS_PER_TASK|PMIX?_(?!MCA_).*"
     FINAL_REFUSAL = r"invalid|unrecognized|can ?not be satisfied|node configuration|denied|Per(Job|Node)|(QOS|Assoc)Min"
-    PASSING_REFUSAL = r"unable to contact|timed out|temporarily|try again|zero bytes|standby|drain|(Max|Grp)Submit"
-    PASSING_REFUSAL += "|rate limit"
+    TRANSIENT_REFUSAL = r"unable to contact|timed out|temporarily|try again|zero bytes|standby|drain|(Max|Grp)Submit"
+    TRANSIENT_REFUSAL += "|rate limit"
     NOTICES: ClassVar = {
         "PREEMPTED": r"DUE TO (PREEMPTION|NODE FAILURE|JOB REQUEUE)",
         "TIMEOUT": r"DUE TO TIME LIMIT",

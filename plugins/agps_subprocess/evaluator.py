@@ -133,14 +133,14 @@ class SubprocessEvaluator(GuardedEvaluator):
         for field in forms.fields:
             with contextlib.suppress(EvaluationError):  # the fault of this point, which will fail in its turn
                 field.text(values)
-        doubts = [*self._files.doubts, *forms.doubts, *(() if self._sends_json else forms.unused(request))]
+        cautions = [*self._files.cautions, *forms.cautions, *(() if self._sends_json else forms.unused(request))]
         with contextlib.suppress(EvaluationError):
             command, env, _ = self._fill_forms(request)
             if self.runs_here:
                 self._require_programs(command, env)
-            doubts += self._follow_references(command, env)
-        for doubt in dict.fromkeys(doubts):
-            warnings.warn(doubt, AgpsWarning, stacklevel=1)
+            cautions += self._follow_references(command, env)
+        for caution in dict.fromkeys(cautions):
+            warnings.warn(caution, AgpsWarning, stacklevel=1)
 
     def uses(self) -> Collection[str]:
         """Return the names that placeholders take, as `validate` has found them."""

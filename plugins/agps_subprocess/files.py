@@ -41,7 +41,7 @@ class Files:
         self._given = {key: list(read_inputs(key, value)) for key, value in (("inputs", inputs), ("links", links))}
         self.home: Path | None = Path.cwd()
         """What relative paths start from. None in a copy that was unpacked."""
-        self.doubts: list[str] = []
+        self.cautions: list[str] = []
         self.refresh()
 
     def refresh(self) -> None:
@@ -66,7 +66,7 @@ class Files:
         self._folders = [name for name in (*inputs.folders, *links.folders) if name not in self._written]
         self.scripts: dict[int, Path] = {}
         """The scripts, by place in the command. They run where they lie, since they may need their neighbours."""
-        self.doubts = []
+        self.cautions = []
         self._find_named(home)
         if self._stdin_file and self._stdin_file not in {*self._written, *self.copies}:
             self._find_stdin_file(home, self._stdin_file)
@@ -91,19 +91,19 @@ class Files:
                     )
                 self.copies[path.as_posix()] = home / path
                 if (earlier := command.earlier_step_with(place)) is not None:
-                    self._doubt(path, f"steps {earlier + 1} and {command.step_of(place) + 1} both name")
+                    self._caution(path, f"steps {earlier + 1} and {command.step_of(place) + 1} both name")
 
     def _find_stdin_file(self, home: Path, name: str) -> None:
         has_steps = len(self._command.starts) > 1
         if os.path.isfile(home / name):
             self.copies[name] = home / name
             if has_steps:
-                self._doubt(name, "stdin_file names")
+                self._caution(name, "stdin_file names")
         elif not has_steps:
             raise ProblemError(f"stdin_file is {name}, but there is no such file; name one of templates or inputs")
 
-    def _doubt(self, name: str | Path, who: str) -> None:
-        self.doubts.append(
+    def _caution(self, name: str | Path, who: str) -> None:
+        self.cautions.append(
             f"{who} {name}, so the project's {name} is copied into each run's folder; delete it if a step writes it, "
             "and otherwise list it in inputs"
         )
@@ -189,7 +189,7 @@ class Files:
         weakref.finalize(self, disk.remove, home)
         self.home, self.copies, self.scripts = None, {}, {}
         self._folders, self._inner_links, self._linked = state["folders"], state["inner_links"], state["linked"]
-        self.doubts = []
+        self.cautions = []
         for attribute, packed in state["contents"].items():
             for key, (name, mode, content) in packed.items():
                 # Scripts lie among the inputs, so that they find the modules that were sent along.

@@ -124,7 +124,7 @@ class Form:
     """A Form is a text that is taken apart once, to be filled many times."""
 
     pieces: list[str | Field] = dataclasses.field(default_factory=list)
-    doubts: list[str] = dataclasses.field(default_factory=list)
+    cautions: list[str] = dataclasses.field(default_factory=list)
     """Warnings about text that stays, but may have been meant as a placeholder."""
 
     @property
@@ -149,7 +149,7 @@ class Form:
         return [word for word in words if word.fields]
 
 
-class _DoubtError(Exception):
+class _AmbiguousError(Exception):
     """The text uses a name of the problem, but may well be the simulator's own syntax."""
 
 
@@ -181,7 +181,7 @@ class Placeholders:
             if found and found.re is not plain and (wide := padded.match(text, start)):
                 # As for PEST, the blanks give the field's width. But "5% a %" may be prose.
                 if wide[1] and "  " not in wide[0]:
-                    form.doubts.append(
+                    form.cautions.append(
                         f"{label}, which is written as it stands; if it is a placeholder, drop the blanks"
                     )
                     continue
@@ -194,9 +194,9 @@ class Placeholders:
                 else:
                     meaning = self._interpret(found[1], names, place) if found else None
                 if not meaning and not self._alike and unclosed.match(text, start):
-                    raise _DoubtError
-            except _DoubtError:
-                form.doubts.append(f"{label}, which is no placeholder, and so is written as it stands")
+                    raise _AmbiguousError
+            except _AmbiguousError:
+                form.cautions.append(f"{label}, which is no placeholder, and so is written as it stands")
                 continue
             if found and meaning:
                 form.pieces += [text[done:start], Field(*meaning, label, in_columns)]
@@ -205,7 +205,7 @@ class Placeholders:
         if in_columns and self._alike:  # PEST's first line only declares the delimiter
             form.pieces[0] = re.sub(rf"(?i)\A(\ufeff?)[pj]tf[ \t]+{opening}[ \t]*\r?\n", r"\1", str(form.pieces[0]))
         elif not in_columns and self.opening != "{{" and (usual := re.search(rf"\{{\{{ *({known}) *[}}:]", text)):
-            form.doubts.append(
+            form.cautions.append(
                 f"{where} has {{{{{usual[1]}}}}}, which is written as it stands, since the delimiters hold there too; "
                 f"write {self.opening}{usual[1]}{self._closing}"
             )
@@ -233,9 +233,9 @@ class Placeholders:
             if self._alike and not _is_formula(body, [*names, *used]):
                 if re.search(r"\s", body):
                     return None
-                raise _DoubtError from None
+                raise _AmbiguousError from None
             if "," in re.sub(r"\(.*\)|\[.*\]", "", body):  # a row of a matrix, as in Modelica or C
-                raise _DoubtError from None
+                raise _AmbiguousError from None
             raise ProblemError(f"{place} has {whole}: {fault}") from None
 
 
@@ -401,7 +401,7 @@ class Forms:
         forms = [*self._command, *self._env.values(), *self._templates.values()]
         self.fields = [field for form in forms for field in form.fields]
         self.names = frozenset(name for field in self.fields for name in field.names)
-        self.doubts = [form.doubts[0] for form in forms if form.doubts]
+        self.cautions = [form.cautions[0] for form in forms if form.cautions]
         self._words = [[word for form in each for word in form.words()] for each in (forms, self._command)]
 
     def supplied(self, request: Request, in_command: bool = False) -> list[str]:

@@ -162,7 +162,7 @@ def test_pre_emption_with_a_grace_time_fails_no_point(cluster):
 
 
 def test_a_job_that_no_node_can_ever_hold_ends_the_run(cluster):
-    """Its words "not available" also occur in a passing refusal."""
+    """Its words "not available" also occur in a transient refusal."""
     refusal = "sbatch: error: Memory specification can not be satisfied\n"
     refusal += f"{REFUSED}Requested node configuration is not available"
     cluster.prepare(keys='resources = { mem = "900G" }', refusals=12, refusal=refusal)
@@ -178,7 +178,7 @@ def test_a_job_that_no_node_can_ever_hold_ends_the_run(cluster):
     ],
     ids=["slurm", "grid engine"],
 )
-def test_a_passing_refusal_is_waited_out(cluster, refusal):
+def test_a_transient_refusal_is_waited_out(cluster, refusal):
     cluster.prepare(refusals=1, refusal=refusal)
     done = cluster.run()
     assert cost(done) == 1, done.stderr
@@ -249,13 +249,13 @@ def test_a_refusal_that_is_not_recognised_ends_the_run_once_the_patience_is_spen
 
 
 @pytest.mark.parametrize(
-    ("limit", "is_passing"), [("QOSMaxSubmitJobPerUser", True), ("QOSMaxWallDurationPerJob", False)]
+    ("limit", "is_transient"), [("QOSMaxSubmitJobPerUser", True), ("QOSMaxWallDurationPerJob", False)]
 )
-def test_a_limit_is_read_from_the_end_of_a_long_complaint(cluster, limit, is_passing):
+def test_a_limit_is_read_from_the_end_of_a_long_complaint(cluster, limit, is_transient):
     banner = "sbatch: Welcome. Invalid jobs are denied; do not try again.\n" + "sbatch: Have a good day.\n" * 40
     refusal = f"{banner}sbatch: error: {limit}Limit\n{REFUSED}Job violates accounting/QOS policy (job submit limit)"
     cluster.prepare(keys="patience = 0.1", refusals=6, refusal=refusal)
-    assert (cost(cluster.run()), len(cluster.lines("bin/attempts"))) == ((1, 7) if is_passing else (None, 1))
+    assert (cost(cluster.run()), len(cluster.lines("bin/attempts"))) == ((1, 7) if is_transient else (None, 1))
 
 
 def test_a_half_way_value_is_no_result_even_if_the_scheduler_has_forgotten_the_pre_emption(cluster):
