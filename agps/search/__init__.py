@@ -1,4 +1,4 @@
-"""Generalized pattern search, and the parts to assemble a method from. No I/O, no clock, no async."""
+"""This package holds the searches, and the parts to assemble a method from. It has no I/O, clock or async."""
 
 from agps.problem.exact import Vector
 from agps.search.method import PatternSearch

@@ -1,4 +1,4 @@
-"""The Model GPS Algorithm 4.10 of Polak and Wetter (2001), without I/O: it asks for trials and is told outcomes.
+"""This is Polak and Wetter's Model GPS Algorithm 4.10 (2001), without I/O: it asks for trials and is told outcomes.
 
 paper   here
 x_k     state.incumbent
@@ -49,7 +49,7 @@ class Task(NamedTuple):
 
 
 class Search(Searcher):
-    """One run of the algorithm."""
+    """A Search is one run of Algorithm 4.10, from one start."""
 
     def __init__(self, task: Task, start: Vector, pinned: bool = False) -> None:
         space, schedule, goal, method, target = task
@@ -104,10 +104,10 @@ class Search(Searcher):
         return self.findings_as_leader(status, memory, has_ended=self.status is not None)
 
     def findings_as_leader(self, status: Status, memory: Memory, has_ended: bool) -> Findings:
-        """Return its findings for a whole run, which `has_ended` only when all its searches have."""
+        """Return this search's findings as those of a whole run, which `has_ended` once all its searches have."""
         state, best, is_optimal = self.state, self.best, status in OPTIMAL
         is_judged = is_optimal or status in SPENT
-        doubts = list(caveats.of_answer(state, memory.answers(), status)) if is_judged else []
+        all_caveats = list(caveats.of_answer(state, memory.answers(), status)) if is_judged else []
         if best and has_ended:
             trial, outputs = best.trial, best.outputs or {}
         else:
@@ -118,9 +118,9 @@ class Search(Searcher):
             sensitivity = state.keep(ModelSearch).sensitivity() if at_the_answer else None
             fit = estimates.fit_of(state, sensitivity, trial, outputs, is_optimal)
         if fit and objective:
-            doubts += estimates.doubts_about(objective, fit, outputs, is_optimal)
+            all_caveats += estimates.caveats_about(objective, fit, outputs, is_optimal)
         resolution = self.resolution if has_ended else None
-        found = Findings(trial, outputs, *self.estimates, doubts, fit=fit, resolution=resolution)
+        found = Findings(trial, outputs, *self.estimates, all_caveats, fit=fit, resolution=resolution)
         has_multipliers = is_optimal and state.merit.goal.limits and state.keep(ModelSearch).has_multipliers
         prices = state.merit.goal.prices(state.merit.weighting[1:]) if has_multipliers else None
         return found._replace(limit_prices=prices, precision_errors=final_errors(state) if is_judged else None)
@@ -140,7 +140,7 @@ class Search(Searcher):
         self.state.priors = priors
 
     def aim_at(self, aim: Aim) -> None:
-        """A search that had ended under another accuracy goes on, if it makes estimates at all."""
+        """Set the aim. A search that had ended under another accuracy goes on, if it makes estimates at all."""
         earlier, self.state.aim = self.state.aim, aim
         may_gain = self.status is Status.CONVERGED and aim.accuracy and self.state.left_to_gain is not None
         if (self.status is Status.ACCURACY_MET or may_gain) and aim.accuracy != earlier.accuracy:
@@ -164,7 +164,7 @@ class Search(Searcher):
     def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
         """Go on from a point and a mesh size that an earlier run reached, with outcomes that this search has missed.
 
-        At the first size, all else is forgotten.
+        At the first mesh size, all else is forgotten.
         """
         state = self.state
         if mesh_size >= 1:
@@ -223,7 +223,7 @@ class Search(Searcher):
     def _iterate(self) -> Steps[Status | Refine | AccuracyMet | None]:
         """Make one iteration, and return None after a decrease.
 
-        Else the status that the run would have if it ended here, or advice.
+        Otherwise return the global search's advice, or the status that the run would have if it ended here.
         """
         state = self.state
         advice = yield from self._global_search()  # Step 1
@@ -243,7 +243,7 @@ class Search(Searcher):
         return self._verdict(poll, polled)
 
     def _skip_the_poll(self, advice: Refine) -> None:
-        """A start-up phase (Remark 4.11): finitely often, the mesh shrinks on the global search's evidence."""
+        """Shrink the mesh on the global search's advice, as a start-up phase may finitely often (Remark 4.11)."""
         state = self.state
         state.best = advice.sample
         self._accept(None, polled=False)
@@ -314,7 +314,7 @@ class Search(Searcher):
         return state.best is not None
 
     def _poll_ahead(self) -> Iterator[Vector]:
-        """Lazy, so that it costs nothing with one worker. A user's map is not called out of turn."""
+        """Yield points for idle workers, lazily, so that one worker pays nothing. No user's map is called early."""
         if self._method.look_ahead:
             yield from self._method.look_ahead(self.state)
         elif self._method.local_directions is None:
@@ -324,7 +324,7 @@ class Search(Searcher):
         return self._target is not None and self.state.rank(sample) <= (0, self.state.merit.goal.sign * self._target)
 
     def _target_confirmed(self) -> Steps[bool]:
-        """A coarse cost that meets the target is checked at the final precision, once for each level."""
+        """Tell whether a cost that meets the target does so at the final precision. Each level is checked once."""
         state, incumbent = self.state, self.state.incumbent
         if not self._meets_target(incumbent) or state.level.setting in self._checked_for_target:
             return False

@@ -1,4 +1,4 @@
-"""Reasons to doubt an answer that the search itself takes for a success."""
+"""This module finds the caveats of an answer that the search itself takes for a success."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -23,7 +23,7 @@ ROUGH = 1e-3  # the model's misfit, as a share of that or of the whole gain
 
 
 def trials_to_confirm(state: State) -> list[Trial]:
-    """A variable may have had no effect at the start only, so it is moved once more, at the answer."""
+    """Return trials that move each idle variable again at the answer, since it may have an effect only there."""
     return [] if _is_constant(state) else list(_idle_trials(state).values())
 
 
@@ -66,10 +66,11 @@ def unconfirmed(accuracy: Accuracy, causes: str) -> Caveat:
 
 
 def _short_arrays(state: State, answers: Mapping[Trial, Outputs | None], answer: Trial) -> Iterator[Caveat]:
-    """A solver that leaves out the rows at which it failed may make just that design look best.
+    """Yield a caveat for each array that is shorter than usual at the answer.
 
-    The search then dwells among the short ones, so the usual length is that of most results with another length. If
-    all at the answer's precision are alike, the best point at the precision before stands in for the answer.
+    A solver that leaves out the rows at which it failed may make just that design look best. The search then dwells
+    among the short ones, so the usual length is that of most results with another length. If all at the answer's
+    precision are alike, the best point at the precision before stands in for the answer.
     """
     goal = state.merit.goal
     curves = [series for series in (goal.fit.series if goal.fit else ()) if series.along]
@@ -106,7 +107,7 @@ def _is_constant(state: State) -> bool:
 
 
 def _idle_trials(state: State) -> dict[int, Trial]:
-    """Return for each variable whose moves changed nothing the answer with that variable elsewhere."""
+    """Return a trial for each variable whose moves changed nothing: the answer, with that variable elsewhere."""
     best = state.level.champion
     trials: dict[int, Trial] = {}
     for index, moves in single_moves(state).items():
@@ -119,7 +120,10 @@ def _idle_trials(state: State) -> dict[int, Trial]:
 
 
 def _faint_steps(state: State, best: Sample) -> Iterator[Caveat]:
-    """With no step, a variable's scale is guessed from its bounds, or from a start that may stand for zero."""
+    """Yield a caveat for each variable whose guessed first step hardly changes the cost.
+
+    With no `step`, a variable's scale is guessed from its bounds, or from a start that may stand for zero.
+    """
     cost = state.rank(best)[1]
     for index, (move, *_) in single_moves(state).items():
         if 2 * np.abs((move.after.point - move.before.point).floats()).max() < 1:  # a warm start makes no first steps
@@ -141,7 +145,7 @@ def _faint_steps(state: State, best: Sample) -> Iterator[Caveat]:
 
 
 def _too_small_to_resolve(state: State, best: Sample) -> Iterator[Caveat]:
-    """A variable that ends by its bound of zero, where the least step changes the cost by much of its size."""
+    """Yield a caveat for each variable that ends by its bound of zero, where its least step changes the cost much."""
     cost, samples = state.rank(best)[1], [each for each in state.history[-MOST_SAMPLES:] if each.outputs]
     lowest = {setting: state.rank(level.champion)[1] for setting, level in state.levels.items()}
     places = np.array([each.trial.x for each in samples])

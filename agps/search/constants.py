@@ -1,4 +1,4 @@
-"""The constants of the search. docs/model-search.md has the equations that they appear in.
+"""These are the constants of the search. docs/model-search.md has the equations that they appear in.
 
 Distances are in first steps, or in trust radii where that is said. n is the number of variables.
 """
@@ -10,11 +10,11 @@ LENGTH_RETRY = 25  # with so many samples one more changes little, and the other
 NUGGET_DECADES = 13  # the noise variances to choose from, down from the kernel's largest
 FEW_SAMPLES_DECADES = 7  # of those are left out while the samples are too few to tell noise from curvature
 CURVATURE_DRIFT = 0.3  # the share by which the last fit's curvature may be off
-DISCREPANCY_SPAN = 2.0  # the distance over which the slope of a precision's error changes by its own size
+DISCREPANCY_SPAN = 2.0  # the distance over which the gradient of a precision's error changes by its own size
 DISCREPANCY_CORRELATION = 0.8  # between the errors of two precisions
 EXTRA_DISCREPANCY_PENALTY = 2.0  # in −2 log likelihood, for a tilt that all coarser precisions share
 MAX_SITES = 300  # samples in a fit, which takes their cube in time
-NEAR = 2.1  # radii within which a sample says something about the slope
+NEAR = 2.1  # radii within which a sample says something about the gradient
 OUTLIER_RATIO = 1e3  # a value this many times the median's size is left out
 DOWNWEIGHT_RATIO = 30.0  # and one this many times that of the nearest samples is fitted only in proportion
 PENALTY_RATIO = 1e3  # a repeated cost that stands so far above the spread of all others counts as a failure
@@ -65,9 +65,9 @@ ACTIVE = 1e-3  # radii within which a constraint or a tie counts as reached
 STEP_REACHES = (1.0, 2.5)  # radii; the second is for an idle worker
 LEAST_STEP_GAIN = 0.3  # in units of the noise
 PROBE_LENGTHS = (0.15, 0.4, 1.0, 2.0)  # radii
-PROBE_DIRECTIONS = 3  # those in which the slope is least sure
+PROBE_DIRECTIONS = 3  # those in which the gradient is least sure
 PROBE_LEVELS = 2  # coarser precisions at which a probe may be simulated
-LEAST_PROBE_GAIN = 0.15  # of the slope's uncertainty, over n
+LEAST_PROBE_GAIN = 0.15  # of the gradient's uncertainty, over n
 LEAST_UNCERTAINTY = 0.1  # of the gain at stake; under it no probe is taken
 MOST_PENDING = 0.5  # of the number of samples in a fit
 CANCEL_DISTANCE = 3.0  # radii from the best point, beyond which a running simulation is cancelled
@@ -134,7 +134,7 @@ SURE = 10.0  # and at so many, it is known well enough for the standard errors
 HOLDING = 0.1  # radii or first steps: a bound that is further off does not hold the point
 SLOPE_PROBE_LENGTHS = (1 / 16, 1 / 4, 1, 4, 16, 64)  # radii, of a probe for the standard errors
 LONGEST_SLOPE_PROBE = 2.0  # the same in first steps
-SLOPE_CORE = 0.5  # radii, within which most samples are left out when the slopes are sought further off
+SLOPE_CORE = 0.5  # radii, within which most samples are left out when the Jacobian is sought further off
 LEAST_SLOPE_GAIN = 0.3  # the share of a slope's variance that such a probe must remove
 
 # Earlier results
@@ -193,7 +193,7 @@ FRONT_FIRST_RADIUS = 2.0  # trust radius at the start
 FRONT_APART = 2.0  # how far two unordered choices are taken to be from each other
 FRONT_TALL = 5.0  # a value this many times the size of the nearest ones is fitted only in proportion to its size
 FRONT_IDLE_WEIGHT = 0.1  # of a limit that none of the nearest samples breaks
-FRONT_SPAN = 4.0  # first steps over which the slope of a precision's error changes by its own size
+FRONT_SPAN = 4.0  # first steps over which the gradient of a precision's error changes by its own size
 FRONT_GUESSED_ERROR = 0.02  # of the last precision, as a share of the terms' spread; the fit corrects it
 FRONT_MARGIN = 0.003  # how far a step aims inside a limit, in trust radii
 FRONT_MOST_SITES = 120  # samples in a fit
@@ -218,7 +218,7 @@ BLOCK_TURNING = 2.5  # standard errors, from which a cross term turns the axes
 BLOCK_SKEW = 3.0  # the condition of the axes' directions, beyond which they are squared up
 BLOCK_MISFIT = 1.5  # the misfit over the noise, in variance, beyond which all radii shrink
 BLOCK_FAR = (6.0, 150.0)  # mean fourth powers of a block's distance, over three, at which its weight is halved
-BLOCK_PRIORS = (30.0, 4.0, 1.5, 3.0)  # the variances of slopes, curvatures, cubes and all cross terms of one axis
+BLOCK_PRIORS = (30.0, 4.0, 1.5, 3.0)  # the variances of gradients, curvatures, cubes and all cross terms of one axis
 BLOCK_CAUTION = 0.7  # standard errors, by which a step takes the curvature to be greater
 BLOCK_APPROACH = 0.8  # the share of the way to a face that one step may go, since a cost often rises steeply there
 BLOCK_LEAST_NOTCHES = 0.7  # a discrete axis with a smaller radius is left to its neighbours
@@ -237,7 +237,7 @@ CONJUGATED = 5  # earlier pairs that are made conjugate to each new one
 ASYMMETRY = 0.02  # the squared share up to which two pairs could belong to one quadratic
 LEAST_CONJUGATE = 1e-3  # the share of a pair's curvature that must then remain
 DAMPING = 0.2  # of the last curvature, for a step that has met none
-CURVATURE_DOUBT = 10.0  # for a claim, unexplored directions are taken to be so much flatter than any explored
+CURVATURE_SAFETY = 10.0  # for a claim, unexplored directions are taken to be so much flatter than any explored
 CLAIM_SHARE = 0.2  # of the tolerance: the most that may then be left
 PASSING_SHARE = 0.1  # the same where a finer precision follows, with the usual curvature
 NEGLIGIBLE = 1e-6  # of that: so small a gain needs no more steps to confirm it
@@ -246,7 +246,7 @@ STEPS_A_DECADE = 3  # for a claim, that is at least so many steps for each decad
 FLATTEST = 1e-9  # of the gradient over the reach: the least curvature, which keeps the subproblem regular
 PROBE_RATIO = 10.0  # where flatter directions would multiply the gain by this, a step tests them
 REACH = 10.0  # within which a gain is looked for
-COARSE_DOUBT = 2.0  # the factor on a gain that a corrected, cheaper precision has measured
+COARSE_SAFETY = 2.0  # the safety factor on a gain that a corrected, cheaper precision has measured
 CORRECTED_RATIO = 0.25  # the share of that gain under which the cheaper precision is given up
 LEAST_GRADIENT_SAVING = 2.5  # by which a precision must be cheaper, to be corrected
 STEP_SHARES = (1.0, 0.4, 0.15, 0.05)  # of a step, which several workers try at once

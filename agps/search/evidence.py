@@ -1,4 +1,4 @@
-"""What a search's samples show about the cost, whichever method took them. Distances are in first steps."""
+"""This module finds what the samples of any method show about the cost. Distances are in first steps."""
 
 import math
 from typing import NamedTuple
@@ -11,14 +11,14 @@ from agps.search.state import Sample, State
 
 
 class Move(NamedTuple):
-    """Two samples of one precision that differ in a single variable."""
+    """A Move is two samples of one precision that differ in a single variable."""
 
     before: Sample
     after: Sample
 
 
 class Smoothness(NamedTuple):
-    """Of an output round the best point."""
+    """A Smoothness holds measures of how smooth an output is round the best point."""
 
     spacing: float  # the distance of the closest samples
     width: float  # their extent where it is least, since a search that has met a kink samples along it
@@ -29,14 +29,14 @@ class Smoothness(NamedTuple):
     slope: float  # and a steep one, not far away
 
     def is_kinked(self, error: float | None) -> bool:
-        """`error` is that of the precision, which may explain the misfit."""
+        """Tell whether the misfit grows as at a kink, and is more than the precision's `error` explains."""
         if self.growth is None or not c.KINKED[0] < self.growth < c.KINKED[1]:
             return False
         return self.misfit > max(c.SHARP * self.slope * self.width, 10 * (error or 0))
 
 
 def single_moves(state: State) -> dict[int, list[Move]]:
-    """Return by the variable's index the first such moves from the start or from the best point so far."""
+    """Return the early moves of a single variable from the start or the best point so far, by that variable's index."""
     moves: dict[int, list[Move]] = {}
     samples = [each for each in state.history[: c.MOST_SAMPLES + 2 * state.space.dimension] if each.outputs]
     centres: dict[str, list[Sample]] = {}
@@ -88,9 +88,7 @@ def smoothness(state: State, best: Sample, weights: Floats) -> Smoothness | None
 
 
 def scatter_on_grids(state: State, best: Sample) -> float:
-    """Return the noise among the samples next to the best one, where all variables have grids.
-
-    It is zero if none shows.
+    """Return the noise among the samples next to the best one, where all variables have grids; zero if none shows.
 
     A quadratic fits a smooth cost over a few notches. Noise leaves a misfit like the differences themselves.
     """
@@ -111,9 +109,7 @@ def scatter_on_grids(state: State, best: Sample) -> float:
 
 
 def failures_downhill(state: State, best: Sample) -> int:
-    """Return how many of the samples nearest to the best have failed where a plane through the others
-    promises a gain.
-    """
+    """Count the failed samples near the best one at which a plane through the other samples promises a gain."""
     choice, n = state.space.lattice.choice(best.point), len(state.space.lattice.continuous)
     samples = [each for each in state.history[-c.MOST_SAMPLES :] if state.space.lattice.choice(each.point) == choice]
     worked = np.array([each.outputs is not None for each in samples])
@@ -125,8 +121,8 @@ def failures_downhill(state: State, best: Sample) -> int:
     good, failed = nearest[worked[nearest]], nearest[~worked[nearest]]
     terms = np.array([state.merit.terms(samples[index].outputs or {}) for index in good])
     rises = (terms - state.merit.terms(best.outputs)) @ state.merit.weighting
-    slope, misfit = _plane(places[good], rises, np.array([samples[index].trial.setting.text for index in good]))
-    return int(np.sum(places[failed] @ slope < -misfit))
+    gradient, misfit = _plane(places[good], rises, np.array([samples[index].trial.setting.text for index in good]))
+    return int(np.sum(places[failed] @ gradient < -misfit))
 
 
 def _misfit(places: Floats, values: Floats, settings: np.ndarray) -> float:
@@ -134,7 +130,7 @@ def _misfit(places: Floats, values: Floats, settings: np.ndarray) -> float:
 
 
 def _plane(places: Floats, values: Floats, settings: np.ndarray) -> tuple[Floats, float]:
-    """Return the slope of the best plane, each precision having its own offset, and the standard deviation about it."""
+    """Return the gradient of the best plane, with an offset for each precision, and the standard deviation about it."""
     size, reach = float(np.abs(values).max()), float(np.abs(places).max())
     if not 0 < size < math.inf or not reach:
         return np.zeros(places.shape[1]), 0.0

@@ -1,4 +1,4 @@
-"""What the search minimizes: the objective and, with limits on outputs, a penalty for breaking them."""
+"""The merit is what the search minimizes: the objective and, with limits on outputs, a penalty for breaking them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ class Merit(ABC):
         self.barrier = False
         """The last resort: an infeasible point counts as failed."""
         self.weighting: Floats = np.eye(1 + len(goal.limits))[0]
-        """Of the terms in the Lagrangian: one for the cost, then the latest estimate of each limit's multiplier."""
+        """The terms' weights in the Lagrangian: one for the cost, then the latest estimate of each multiplier."""
         self._bands = np.array([_band(goal, index) for index in range(len(goal.limits))])
 
     def __call__(self, outputs: Outputs | None) -> float:
@@ -44,7 +44,7 @@ class Merit(ABC):
 
     @abstractmethod
     def update(self, outputs: Outputs, mesh_size: float, last: bool) -> None:
-        """The outer iteration, at the point whose poll has failed."""
+        """Make one outer iteration, at the point whose poll has failed."""
 
     @abstractmethod
     def is_settled(self, outputs: Outputs, mesh_size: float) -> bool:
@@ -52,7 +52,7 @@ class Merit(ABC):
 
 
 class AugmentedLagrangian(Merit):
-    """merit = cost + Σ (max(0, λ + w (excess + margin))² − λ²) / 2w
+    """An AugmentedLagrangian is the merit cost + Σ (max(0, λ + w (excess + margin))² − λ²) / 2w.
 
     It is smooth, which a search without a model needs. The multipliers λ are updated after each failed poll, as in
     Lewis and Torczon's pattern search (2002). A margin that shrinks with the mesh aims the iterates just inside the

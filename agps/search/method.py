@@ -1,4 +1,4 @@
-"""The parts that Algorithm 4.10 leaves open."""
+"""A PatternSearch holds the parts that Algorithm 4.10 leaves open."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -15,15 +15,15 @@ from agps.search.state import State
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PatternSearch:
-    """A method assembled from parts. With none given it is coordinate search."""
+    """A PatternSearch is a method that is assembled from parts. With none given it is coordinate search."""
 
     name: str = "custom"
     directions: Matrix | Callable[[int], Iterable[Any]] = coordinate_directions
     """D̂: a rational n × p matrix in units of the first step, or a function of n that gives its columns."""
     divider: int = 2
-    """r."""
+    """r: the factor by which one division shrinks the mesh."""
     first_exponent: int = 0
-    """s₀."""
+    """s₀: the first mesh size is 1 / r to this power."""
     increment: int | Callable[[State], int] = 1
     """t_k: how many times the mesh is divided after a failed poll."""
     global_search: Callable[[State], Steps[object]] | None = None

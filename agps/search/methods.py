@@ -1,4 +1,4 @@
-"""The built-in methods, each assembled from parts."""
+"""This module assembles the built-in methods from their parts."""
 
 from collections.abc import Iterable, Iterator
 from types import MappingProxyType

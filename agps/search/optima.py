@@ -1,4 +1,4 @@
-"""What the optima of several starts say together: how likely another is, and whether a fit has a rival."""
+"""This module judges the optima of several starts: how likely another is, and whether a fit has a rival."""
 
 from collections.abc import Iterator, Sequence
 
@@ -31,7 +31,7 @@ def tie_of(goal: Goal, space: Space, outputs: Outputs, accuracy: float) -> float
 
 
 def rival_of_a_fit(goal: Goal, space: Space, optima: Sequence[Basin], accuracy: float) -> Iterator[Caveat]:
-    """The standard errors know only the curvature at the answer, and so nothing of a rival."""
+    """Yield a caveat if another optimum fits about as well. The standard errors, being local, know nothing of it."""
     best, *others = optima
     if not (goal.fit and best.outputs):
         return

@@ -1,4 +1,4 @@
-"""The outer loop: when the merit changes. Without output constraints it never does."""
+"""The OuterLoop decides when the merit changes. Without output constraints it never does."""
 
 import numpy as np
 
@@ -32,10 +32,7 @@ class OuterLoop:
             state.rescore()
 
     def try_again(self) -> Steps[bool]:
-        """Tell whether the search is to go on after a failed poll on the last mesh.
-
-        Return False if the merit stays, and the search is over.
-        """
+        """Tell whether the search goes on after a failed poll on the last mesh, which it does if the merit changes."""
         state, outputs = self._state, self._state.incumbent.outputs
         assert outputs is not None
         if not self._active or state.merit.is_settled(outputs, float(state.mesh.size)):

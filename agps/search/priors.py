@@ -1,4 +1,4 @@
-"""Earlier results that a search may learn from. They only suggest: no verdict ever rests on one."""
+"""Priors are earlier results that a search may learn from. They only suggest: no verdict ever rests on one."""
 
 import functools
 import math
@@ -23,7 +23,7 @@ class PriorSample(NamedTuple):
 
 
 def place(space: Space, x: tuple[float, ...]) -> Vector | None:
-    """Return None unless the point is one of this problem's."""
+    """Return the point at x in search coordinates, or None if x is not a point of this problem."""
     if any(each.log and value <= 0 for each, value in zip(space.variables, x, strict=True)):
         return None
     point = space.locate(x)
@@ -46,7 +46,7 @@ def choose(space: Space, ranks: Mapping[Trial, tuple[float, float]], count: int)
 def choose_for_a_front(
     space: Space, terms: Mapping[Trial, Sequence[float]], objectives: int, count: int
 ) -> list[Trial]:
-    """Feasible trials that no other beats, spread over the first objective. The objectives lead the terms."""
+    """Return feasible trials that no other beats, spread over the first objective. The objectives lead the terms."""
     trials = sorted(
         (each for each in terms if max(terms[each][objectives:], default=0) <= 0), key=lambda t: [*terms[t]]
     )
@@ -61,7 +61,7 @@ def choose_for_a_front(
 
 
 def priors_of(space: Space, schedule: Schedule, results: Iterable[Answer]) -> list[PriorSample]:
-    """Return the priors in the same order, each at the most similar of this run's precisions."""
+    """Turn the usable results into priors, in the same order, each at the most similar of this run's precisions."""
     similar = functools.cache(functools.partial(_most_similar, schedule))
     return [
         PriorSample(point, Trial(space.x(point), similar(trial.setting)), outputs)
@@ -71,7 +71,7 @@ def priors_of(space: Space, schedule: Schedule, results: Iterable[Answer]) -> li
 
 
 def _most_similar(schedule: Schedule, setting: Setting) -> Setting:
-    """One that cannot be compared with them is taken for the final, until a simulation shows otherwise."""
+    """Return this run's precision that is most like the setting, or the final one if they cannot be compared."""
     if schedule.mesh_size_of(setting):
         return setting
     own = [schedule.at(0.5**count) for count in range(math.ceil(-math.log2(schedule.final_mesh_size)) + 1)]

@@ -1,4 +1,4 @@
-"""What passes between a search and whatever drives it."""
+"""This module defines what passes between a search and whatever drives it."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from enum import StrEnum
@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Trial(NamedTuple):
-    """A point at a precision, and its key in the memo. With cases, the runtime makes a trial of it for each."""
+    """A Trial is a point at a precision, and its key in the memo. With cases, the runtime makes one for each case."""
 
     x: tuple[float, ...]
     setting: Setting
@@ -26,7 +26,7 @@ class Trial(NamedTuple):
 
 
 class Ask(NamedTuple):
-    """All that the search wants just now; anything else that is running is pointless.
+    """An Ask lists all the trials that the search wants just now; anything else that is running is pointless.
 
     The answer is the outcome of one `needed` trial: the first, or whichever is ready if order is free.
     """
@@ -46,7 +46,7 @@ Steps = Generator[Ask, Answer, T]
 
 
 class Iterate(NamedTuple):
-    """The report of one iteration of Algorithm 4.10."""
+    """An Iterate is the report of one iteration of Algorithm 4.10."""
 
     trial: Trial
     outputs: Outputs
@@ -63,7 +63,7 @@ class Iterate(NamedTuple):
 
 
 class Status(StrEnum):
-    """Why a run ended."""
+    """A Status says why a run ended."""
 
     CONVERGED = "converged"
     TARGET_MET = "target_met"
@@ -96,7 +96,7 @@ class Caveat(NamedTuple):
 
 
 class Left(NamedTuple):
-    """What is left of a run's budgets, by the tightest. Time counts as the work that fits into it."""
+    """A Left says what is left of a run's budgets, by the tightest. Time counts as the work that fits into it."""
 
     points: float
     work: float
@@ -104,7 +104,7 @@ class Left(NamedTuple):
 
 
 class Basin(NamedTuple):
-    """A local optimum, and the number of starts that have led to it."""
+    """A Basin is a local optimum, and the number of starts that have led to it."""
 
     trial: Trial
     outputs: Outputs
@@ -112,7 +112,7 @@ class Basin(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """A search's answer, and all that it can say about it. The fields are those of a Result."""
+    """Findings hold a search's answer, and all that it can say about it. The fields are those of a Result."""
 
     trial: Trial
     outputs: Outputs
@@ -133,7 +133,7 @@ class Findings(NamedTuple):
 
 
 class Memory(Protocol):
-    """What a run knows, which may be more than it has told its search."""
+    """A Memory holds what a run knows, which may be more than it has told its search."""
 
     def answers(self) -> Mapping[Trial, Outputs | None]:
         """Return the outputs of each point that this call has met, in order. A failed one has None."""
@@ -143,22 +143,22 @@ class Memory(Protocol):
 
 
 class Searcher(Protocol):
-    """All that the runtime drives. It reads `ask`, calls `tell`, and repeats until there is a `status`.
+    """A Searcher is any search that the runtime drives: it reads `ask` and calls `tell` until there is a `status`.
 
-    What has a body here is a default, for a search to which it makes no difference.
+    A method that has a body here is a default, for a search to which it makes no difference.
     """
 
     ask: Ask
     status: Status | None
     reports: list[Iterate]
-    """Since the runtime last emptied it."""
+    """The iterations since the runtime last emptied this list."""
 
     def tell(self, answer: Answer) -> None: ...
 
     def findings(self, status: Status, memory: Memory) -> Findings:
-        """Return what it has found, when the run ends for this reason.
+        """Return what the search has found, when the run ends with this status.
 
-        If that is ABORTED, it may be busy in its thread.
+        If the status is ABORTED, the search may still be busy in its thread.
         """
 
     @property
@@ -168,44 +168,41 @@ class Searcher(Protocol):
 
     @property
     def reused(self) -> int:
-        """Return how often it has met a point again."""
+        """Return how often the search has met a point again."""
         return 0
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
-        """Say how many trials it is to ask for at once, and whether its path must not depend on that."""
+        """Set how many trials the search is to ask for at once, and whether its path must not depend on that."""
         return
 
     def warm_start(self, priors: Sequence[Any]) -> None:
-        """Earlier results that may be wrong, before the first `tell`."""
+        """Take in earlier results, which may be wrong, before the first `tell`."""
         return
 
     def aim_at(self, aim: Aim) -> None:
-        """Say what is asked for, at the start of each call.
-
-        A search that had ended goes on if more is asked for now.
-        """
+        """Set the aim, at the start of each call. A search that had ended goes on if more is asked for now."""
         return
 
     def tell_late(self, answer: Answer) -> None:
-        """The outcome of a trial that it no longer asks for."""
+        """Take in the outcome of a trial that the search no longer asks for."""
         return
 
     def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
-        """Go on from where an earlier run was, whose path it cannot follow."""
+        """Go on from where an earlier run was, whose path this search cannot follow."""
         return
 
     def first_moves(self) -> Iterable[Trial]:
-        """Trials that it has a use for whatever the start gives, for a user who measures in batches."""
+        """Return the trials that are of use whatever the start gives, for a user who measures in batches."""
         return ()
 
     def last_checks(self) -> list[Trial]:
-        """Trials whose outcomes its findings need, once it has ended."""
+        """Return the trials whose outcomes the findings need, once the search has ended."""
         return []
 
     def must_wind_up(self, left: Left) -> bool:
-        """Tell whether it needs what is left of the budget to confirm its answer."""
+        """Tell whether the search needs what is left of the budget to confirm its answer."""
         return False
 
     def wind_up(self) -> None:
-        """Time or budget is running out."""
+        """Turn to confirming the answer, since the time or the budget is running out."""
         return

@@ -1,4 +1,4 @@
-"""Several searches that share the workers, and that compete at coarse precision for the right to go on.
+"""In a Race, several searches share the workers, and compete at coarse precision for the right to go on.
 
 The field is the starts, and the discrete neighbours of whichever leads: moving an integer often pays only once the
 continuous variables follow, so each neighbour gets a search of its own with the discrete variables pinned.
@@ -67,7 +67,7 @@ class Race(Searcher):
 
     @property
     def state(self) -> State:
-        """That of the search whose point is `best`."""
+        """Return the state of the search whose point is `best`."""
         return self._favourite.state
 
     def findings(self, status: Status, memory: Memory) -> Findings:
@@ -95,7 +95,7 @@ class Race(Searcher):
         self._workers, self._deterministic = workers, deterministic
 
     def warm_start(self, priors: Sequence[PriorSample]) -> None:
-        """The other starts are there to look elsewhere."""
+        """Give the priors to the first start only, since the others are there to look elsewhere."""
         self._entrants[0].warm_start(priors)
 
     def aim_at(self, aim: Aim) -> None:
@@ -156,11 +156,11 @@ class Race(Searcher):
             )
 
     def _is_behind(self, search: Search) -> bool:
-        """A stage ends once the iterate has its value at the new precision."""
+        """Tell whether a search has yet to reach this stage's mesh, or to get its value at the new precision."""
         return not search.status and (search.state.mesh.refinements < self._stage or not search.state.best)
 
     def _is_hopeless(self, search: Search) -> bool:
-        """Tell whether another has done better than this one can still expect to."""
+        """Tell whether another search has done better than this one can still expect to."""
         state = search.state
         if state.best is None:
             return search.status is not None and not state.iterates
@@ -170,7 +170,7 @@ class Race(Searcher):
         )
 
     def _halve(self) -> None:
-        """Keep the better half, and of those in one basin only the best."""
+        """Keep the better half of the field, and of the searches in one basin only the best."""
         kept: list[Search] = []
         for search in self._field:
             if better := next((other for other in kept if _in_one_basin(search, other)), None):
@@ -197,7 +197,10 @@ class Race(Searcher):
         return False
 
     def _round_the_leader(self, centre: Vector, mesh: Mesh) -> Iterator[Vector | None]:
-        """Twice its last move, so that a long way takes few searches; then each notch that the mesh can resolve."""
+        """Yield the leader's discrete neighbours: twice its last move on, then each notch that the mesh resolves.
+
+        The doubled move lets a long way take few searches.
+        """
         lattice = self._task.space.lattice
         before, self._last_centre = self._last_centre, centre
         coarse = [axis for axis, notch in lattice.grid_spacing.items() if 2 * notch >= mesh.size]
@@ -215,7 +218,7 @@ def _can_be_judged(search: Search) -> bool:
 
 
 def _standing(search: Search) -> tuple[object, ...]:
-    """Lower is better."""
+    """Return a search's sort key, of which lower is better."""
     state, best = search.state, search.best
     if best is None:
         return (math.inf,)

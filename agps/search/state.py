@@ -1,4 +1,4 @@
-"""What the parts of a search may see and do."""
+"""A State holds what the parts of a search may see and do."""
 
 import functools
 import math
@@ -23,7 +23,7 @@ from agps.search.protocol import Answer, Ask, Outputs, Steps, T, Trial
 
 @dataclass(slots=True, eq=False)
 class Sample:
-    """A point that was tried. Its cost is its merit. A failed one has no outputs, and an infinite cost."""
+    """A Sample is a point that was tried. Its cost is its merit. A failed one has no outputs, and an infinite cost."""
 
     point: Vector
     trial: Trial
@@ -32,7 +32,7 @@ class Sample:
 
 
 class Pair(NamedTuple):
-    """The outputs of one point at two precisions."""
+    """A Pair holds the outputs of one point at two precisions."""
 
     coarse: Outputs
     fine: Outputs
@@ -41,7 +41,7 @@ class Pair(NamedTuple):
 
 @dataclass(eq=False)
 class Level:
-    """One precision, and the samples taken at it. Only samples of one level are ever compared."""
+    """A Level is one precision, with the samples taken at it. Only samples of one level are ever compared."""
 
     setting: Setting
     error: float  # nominal: the square of its mesh size
@@ -51,18 +51,18 @@ class Level:
 
 
 class Refine(NamedTuple):
-    """What a global search returns to go on to a finer precision with no poll."""
+    """A global search returns a Refine to go on to a finer mesh or precision with no poll."""
 
     sample: Sample  # the one to go on from
     divisions: int  # of the mesh
 
 
 class AccuracyMet:
-    """What a global search returns when it has evidence that less than the accuracy is left to gain."""
+    """A global search returns an AccuracyMet when it has evidence that less than the accuracy is left to gain."""
 
 
 class State:
-    """The history of a search, and its means to try points."""
+    """A State holds the history of a search, and its means to try points."""
 
     def __init__(self, space: Space, schedule: Schedule, mesh: Mesh, goal: Goal, pinned: bool = False) -> None:
         self.space, self.schedule, self.mesh = space, schedule, mesh
@@ -84,9 +84,9 @@ class State:
         self.left_to_gain: float | None = None
         """The global search's latest estimate, if it makes one."""
         self.misfit = 0.0
-        """And how far its model is from the samples round the best point."""
+        """How far the global search's model is from the samples round the best point."""
         self.is_kinked = False
-        """Whether it has left its model to follow a kink that matters."""
+        """Whether the global search has left its model to follow a kink that matters."""
         self.lagrangian: Mapping[Sample, float] | None = None
         """Where a term is the greatest of several pieces: the model's smooth blend of them, at its samples."""
         self.priors: Sequence[PriorSample] = ()
@@ -108,10 +108,7 @@ class State:
 
     @property
     def speculating(self) -> bool:
-        """Tell whether idle workers may try guesses.
-
-        What they find depends on timing, as deterministic runs must not.
-        """
+        """Tell whether idle workers may try guesses. A deterministic run bars them, since they depend on timing."""
         return self.workers > 1 and not self.deterministic
 
     @property
@@ -134,7 +131,7 @@ class State:
         return kept
 
     def move(self, point: Vector, step: Vector) -> Vector:
-        """point + step, cut short at the boundary."""
+        """Return point + step, cut short at the boundary."""
         return self.geometry.move(point, step, self.mesh)
 
     def nearest(self, x: Iterable[float] | Floats) -> Vector:
@@ -225,7 +222,7 @@ class State:
                     self.record(point, answer)
 
     def rank(self, sample: Sample | None) -> tuple[float, float]:
-        """Return how good a result it would be: its violation of the output constraints, then its objective."""
+        """Return how good a result a sample would be: its violation of the output constraints, then its objective."""
         return self.merit.goal.rank(sample.outputs) if sample and sample.outputs else (math.inf, math.inf)
 
     def rescore(self) -> None:

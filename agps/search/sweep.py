@@ -1,4 +1,4 @@
-"""The simplest search: it asks for given trials in turn, whatever it is told."""
+"""This is the simplest search: it asks for given trials in turn, whatever it is told."""
 
 from collections.abc import Container, Sequence
 from itertools import islice
@@ -7,7 +7,7 @@ from agps.search.protocol import Answer, Ask, Findings, Iterate, Memory, Searche
 
 
 class Sweep(Searcher):
-    """It asks for one trial a worker, so a step's time does not grow with its length."""
+    """A Sweep asks for one trial for each worker, so the time of a step does not grow with the sweep's length."""
 
     def __init__(self, trials: Sequence[Trial], start: Trial) -> None:
         self.reports: list[Iterate] = []
@@ -16,7 +16,7 @@ class Sweep(Searcher):
         self._waiting, self._workers, self._start = iter(trials), 1, start
 
     def findings(self, status: Status, memory: Memory) -> Findings:
-        """A sweep seeks nothing."""
+        """Return the start with no outputs, since a sweep seeks nothing."""
         return Findings(self._start, {})
 
     def skip(self, known: Container[Trial]) -> None:

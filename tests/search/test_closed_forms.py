@@ -59,7 +59,7 @@ def test_conditioning_on_samples_gives_the_schur_complement():
         posterior.condition_on(at - 2, 0.1)
     exact = joint - joint[:, seen] @ np.linalg.solve(joint[np.ix_(seen, seen)] + 0.1 * np.eye(2), joint[seen])
     assert posterior.variances == pytest.approx(exact.diagonal()[2:])
-    assert posterior.with_slope == pytest.approx(exact[:2, 2:])
+    assert posterior.with_gradient == pytest.approx(exact[:2, 2:])
 
 
 def test_the_surrogate_finds_a_quadratics_slope_and_curvature_and_is_sure_of_its_samples():
@@ -99,11 +99,11 @@ def test_the_tests_of_the_stop_are_pooled_under_a_chi_square_bound(monkeypatch):
     now = assessed(0)
 
     def passes(*gaps):
-        evidence, sample = stopping.Evidence(None), now.model.around.centre
+        checks, sample = stopping.AccuracyChecks(None), now.model.around.centre
         for gap in gaps:  # at a rise of n / 4, the gap that a test measures is its squared miss
             monkeypatch.setattr(stopping, "_miss", lambda *_, gap=gap: (gap * now.accuracy) ** 0.5)
-            evidence.enter_test(now.gap, sample, 3 / 4)
-        return not evidence.needs_a_test(now)
+            checks.enter_test(now.gap, sample, 3 / 4)
+        return not checks.needs_a_test(now)
 
     two, four = chi2.ppf(constants.TEST_RISK, [2, 4])
     assert not passes(0)

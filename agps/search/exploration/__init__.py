@@ -1,4 +1,4 @@
-"""The race for `starts="auto"`, whose field grows from a sample for as long as the budget allows."""
+"""This package is the search for `starts="auto"`: a race whose field grows from a sample while the budget lasts."""
 
 from agps.search.exploration.search import Exploration
 

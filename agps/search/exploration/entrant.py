@@ -1,4 +1,4 @@
-"""One descent of an exploration: any local search, which is paused whenever it asks for more than it is allowed."""
+"""An Entrant is one descent of an exploration: a local search, paused whenever it asks for more than is allowed."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -26,7 +26,7 @@ class Entrant:
         other.hits, self.hits = other.hits + self.hits, 0
 
     def take(self, answer: Answer) -> list[Iterate]:
-        """Tell its search, and return what that reports."""
+        """Tell the entrant's search an answer, and return the reports that this brings."""
         self.search.tell(answer)
         reports = [each._replace(start=self.number) for each in self.search.reports]
         self.search.reports.clear()
@@ -59,6 +59,6 @@ def side_by_side(pieces: Iterable[Steps[None] | None], lanes: "Lanes") -> Steps[
 
 
 class Lanes:
-    """How many descents may run at once, and how many do."""
+    """Lanes holds how many descents may run at once, and how many do."""
 
     count = busy = 1

@@ -1,4 +1,4 @@
-"""All that the descents have seen of the cost: where to start the next one, and whether two points share a basin."""
+"""A Landscape holds the costs seen so far, and says where to start a descent and whether two points share a basin."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ class Landscape:
         self.space, self.goal, self.coarsest, self._seed = space, goal, coarsest, seed
         self.outputs: dict[Trial, Outputs | None] = {}
         self.spread = self._penalty = 0.0
-        """From the least cost of the sample to its median."""
+        """The spread is the way from the sample's least cost to its median."""
         self._lower, upper = space.box
         self._widths = np.maximum(upper - self._lower, 1e-300)
         self._random = np.random.default_rng(seed)
@@ -35,7 +35,7 @@ class Landscape:
         return Trial(self.space.x(point), self.coarsest)
 
     def place(self, trial: Trial) -> Floats:
-        """Return its coordinates in the unit cube. Two different choices are always far apart."""
+        """Return the trial's coordinates in the unit cube. Two different choices are always far apart."""
         z = self.space.locate(trial.x).floats()
         place: Floats = (z - self._lower) / self._widths
         for axis, count in self.space.lattice.unordered.items():
@@ -43,7 +43,7 @@ class Landscape:
         return place
 
     def score(self, trial: Trial | None) -> float:
-        """Return the cost, with a price for the limits that it breaks. Lower is better."""
+        """Return the trial's cost, plus a penalty for the limits that it breaks. Lower is better."""
         if trial is None or not (outputs := self.outputs.get(trial)):
             return math.inf
         return self.goal.cost(outputs) + self._penalty * self.goal.violation(outputs)
@@ -56,7 +56,7 @@ class Landscape:
         self.outputs[answer.trial] = answer.outputs
 
     def grow(self, count: int, suggested: list[Vector]) -> Steps[None]:
-        """Simulate a sample of so many points, which begins with the one so far."""
+        """Grow the sample to `count` points, and simulate the new ones and the `suggested` ones."""
         points = [*suggested, *spread_starts(self.space, count, self._seed)]
         known = set(self._sample)
         new = [each for each in dict.fromkeys(map(self.trial, points)) if each not in known]
@@ -106,7 +106,7 @@ class Landscape:
                 yield self.use(trial)
 
     def any_start(self) -> Trial | None:
-        """Return a point of the sample whatever its cost, as a user's own further start would be."""
+        """Return an unused point of the sample whatever its cost, as a user's own further start would be."""
         return self.use(self._unused[0]) if self._unused else None
 
     def use(self, trial: Trial) -> Trial:
@@ -119,7 +119,7 @@ class Landscape:
         return float(np.abs(self.place(one) - self.place(other)).max(initial=0))
 
     def leads_down(self, higher: Trial, lower: Trial) -> Steps[bool]:
-        """Tell by one point between them whether the cost falls from one to the other, with no hill or other hollow."""
+        """Tell whether the cost falls from `higher` to `lower` with no hill or hollow, by one point between them."""
         if self.distance(higher, lower) < c.SAME_OPTIMUM:
             return True
         ends = [self.space.locate(each.x).floats() for each in (higher, lower)]

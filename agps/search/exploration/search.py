@@ -1,4 +1,4 @@
-"""A sample, brief descents at the coarsest precision, and then a race of the best optima up the ladder.
+"""An Exploration takes a sample, descends briefly at the coarsest precision, and races the best optima onwards.
 
 The descents are ordinary searches, so all that those can solve is explored too. Each is told its outcomes only while
 it asks for precisions that it is allowed.
@@ -60,15 +60,12 @@ class Exploration(Searcher):
 
     @property
     def _optima(self) -> list[Entrant]:
-        """List the optima, the best first.
-
-        One that has been simulated at a finer precision goes before those that have not.
-        """
+        """List the optima, the best first. Those that were simulated at a finer precision go before the others."""
         own = (each for each in self._entrants if each.hits and self._map.score(each.best) < math.inf)
         return sorted(own, key=lambda each: (each is not self._decided_by, -each.rung, self._standing(each)))
 
     def _standing(self, entrant: Entrant) -> tuple[bool, float]:
-        """At the end, only a feasible point can win."""
+        """Return an entrant's sort key. Once its search has ended, only a feasible point can win."""
         outputs = self._map.outputs.get(entrant.best)
         is_over = entrant.search.status is not None and outputs is not None
         return is_over and bool(self._task.goal.violation(outputs or {})), self._map.score(entrant.best)
@@ -138,7 +135,7 @@ class Exploration(Searcher):
         self._priors = list(priors)
 
     def aim_at(self, aim: Aim) -> None:
-        """It begins the search. With a larger budget it explores on, and with another accuracy it races again."""
+        """Set the aim, and begin. With a larger budget it explores on, and with another accuracy it races again."""
         if aim.accuracy:
             aim = aim._replace(accuracy=aim.accuracy._replace(amount=c.DESCENT_SHARE * aim.accuracy.amount))
         earlier, self._aim = self._aim, aim
@@ -151,7 +148,7 @@ class Exploration(Searcher):
             self._begin()
 
     def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
-        """The optima so far are kept, and that point is one more start."""
+        """Go on from an earlier run: keep the optima so far, and take x as one more start."""
         self._first, self._priors = self._task.space.locate(x), []
         self._map.outputs |= dict(missed)
         self._is_exploring, self._reserve = True, None
@@ -185,7 +182,7 @@ class Exploration(Searcher):
         self._is_exploring, self._reserve = False, self._fair_need()
 
     def _need(self) -> Left:
-        """Estimate what the race will take."""
+        """Estimate the points and the work that the race will take."""
         n, (_, *between) = self._task.space.dimension, self._ladder[:-1] or self._ladder
         counts = [(c.LOOKS + c.CONTENDERS * c.POLISHING * n) / 2**at for at in range(len(between))]
         last = c.LAST_RUNS + (not self._aim.accuracy) * (n + 1) + (not between) * c.POLISHING * n / 2
@@ -193,7 +190,7 @@ class Exploration(Searcher):
         return Left(sum(counts) + last, work, 0)
 
     def _fair_need(self) -> Left:
-        """The race gets no more than the exploring has had."""
+        """Return the points and the work that the race needs, but no more than the exploring has had."""
         need, count = self._need(), len(self._map.outputs)
         return Left(min(need.points, count), min(need.work, count * self._price(self._ladder[0])), 0)
 
@@ -224,10 +221,7 @@ class Exploration(Searcher):
         return max(round(min(c.SAMPLE_SHARE * affordable, c.SAMPLE_EACH[affordable < math.inf] * n)), 2)
 
     def _descents(self) -> Iterator[Steps[None] | None]:
-        """Yield descents from x0, and then from the promising points.
-
-        Then to the very bottom of each basin, and from any points.
-        """
+        """Yield descents: from x0, from promising points, to the very bottom of each basin, then from any point."""
         if self._first not in self._begun:
             self._begun.add(self._first)
             yield self._explore(self._enter(self._map.use(self._map.trial(self._first)), self._priors))
@@ -274,7 +268,10 @@ class Exploration(Searcher):
             yield from self._vary_if_good(entrant)
 
     def _vary_if_good(self, entrant: Entrant) -> Steps[None]:
-        """The second precision judges, since the coarsest may have false optima. A final run is too dear for that."""
+        """Offer variants of an optimum as starts, if it is among the best at the second precision.
+
+        The coarsest precision may have false optima, and a final run is too dear for this.
+        """
         rivals = [each for each in self._optima if not each.is_running][: c.LOOKS]
         second = self._ladder[len(self._ladder) > 2]
         yield from self._map.simulate([entrant.best._replace(setting=second)])
@@ -331,7 +328,7 @@ class Exploration(Searcher):
         self.reports += [each._replace(optima=len(self._optima), unseen=self._unseen) for each in reports]
 
     def _join_a_known_basin(self, entrant: Entrant, has_arrived: bool = False) -> Steps[None]:
-        """Drop whichever of two neighbours is higher, if the cost falls from it to the other."""
+        """Merge an entrant and its nearest optimum into the lower of the two, if the cost falls all the way there."""
         landscape = self._map
         peers = (each for each in self._optima if each is not entrant and each.rung >= entrant.rung)
         other = min(peers, key=lambda each: landscape.distance(entrant.best, each.best), default=None)
@@ -367,7 +364,7 @@ class Exploration(Searcher):
             yield from self._descend(leader, lambda: False)
 
     def _begin_afresh(self, entrant: Entrant) -> None:
-        """A search that has closed in on the coarsest precision's optimum would take too short steps from there."""
+        """Give an entrant a new search, since one that has closed in on a coarse optimum takes too short steps."""
         entrant.search = self._search_from(self._task.space.locate(entrant.best.x))
         entrant.search.aim_at(self._aim)
         entrant.search.rejoin(entrant.best.x, self._task.schedule.mesh_size_of(entrant.best.setting) or 1, [])
@@ -388,7 +385,10 @@ class Exploration(Searcher):
                     shifts.append(each.shift)
 
     def _tie(self, entrant: Entrant) -> float:
-        """A fit goes on with a rival that is only a little worse, to be able to say so. Others need a real gain."""
+        """Return by how much a rival may be worse than this entrant, and still go on.
+
+        A fit goes on with a rival that is only a little worse, to be able to say so. Other goals need a real gain.
+        """
         outputs = self._map.outputs[entrant.best] or {}
         return (
             tie_of(self._task.goal, self._task.space, outputs, self._accuracy(entrant)) or -self._accuracy(entrant) / 2

@@ -1,4 +1,4 @@
-"""The samples of a front's search at all precisions, and the places that may be simulated."""
+"""An Archive holds the samples of a front's search at all precisions, and knows which places may be simulated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -53,7 +53,7 @@ class Archive:
         return sample
 
     def at(self, setting: Setting) -> list[Sample]:
-        """Return those that did not fail."""
+        """Return the samples at this precision that did not fail."""
         return [each for each in self.samples.values() if each.outputs and each.trial.setting == setting]
 
     def knows(self, point: Vector, setting: Setting) -> bool:
@@ -63,7 +63,7 @@ class Archive:
         return np.reshape([each.reading.terms[: self.objectives] for each in samples], (-1, self.objectives))
 
     def front(self, setting: Setting) -> tuple[list[Sample], Frame]:
-        """Return the best feasible samples of a precision that has some sample, and their scale."""
+        """Return the best feasible samples at a precision, which must have some sample, and their frame."""
         samples = self.at(setting)
         feasible, everywhere = [each for each in samples if not each.violation], self.costs(samples)
         spreads = np.mean(np.abs(everywhere - np.median(everywhere, axis=0)), axis=0)
@@ -106,6 +106,6 @@ class Archive:
         return self.space.lattice.place(z, c.FRONT_CELLS)
 
     def neighbours(self, point: Vector) -> list[Vector]:
-        """Return a notch away in one discrete variable."""
+        """Return the points that are one notch away in one discrete variable."""
         lattice = self.space.lattice
         return [each for axis in lattice.grid_spacing for each in lattice.neighbours(point, axis, 1, c.FRONT_CELLS)]

@@ -1,4 +1,4 @@
-"""The model of all terms round one sample. Every patch draws on the samples of the whole front, at all precisions."""
+"""A Patch models the objectives and limits near one sample, from the samples of the whole front at all precisions."""
 
 from collections.abc import Callable
 
@@ -15,12 +15,12 @@ from agps.search.model.subproblem import best_step
 from agps.search.model.surrogate import Data, Scales, Surrogate
 
 Score = Callable[[Floats], tuple[float, Floats]]
-"""From the objectives to something to maximize, and its gradient."""
+"""A function from the objectives to a value to maximize, and its gradient."""
 
 
 class Patch:
     def __init__(self, archive: Archive, centre: Sample, anchored: bool = True) -> None:
-        """An `anchored` patch never promises more at its centre than was simulated there."""
+        """Fit the patch. An `anchored` one never promises more at its centre than was simulated there."""
         self.archive, self.centre, setting = archive, centre, centre.trial.setting
         n, m, self._origin = len(centre.z), archive.objectives, archive.sites(centre.z[None])[0]
         samples, sites, errors = self._nearest(setting)
@@ -54,8 +54,8 @@ class Patch:
         """Return a row for each place: the objectives, then each limit's excess."""
         return self._pieces.greatest(self.surrogate.values(self.sites(places)) * self._units + self._base)
 
-    def doubts(self, places: Floats) -> Floats:
-        """Return the standard deviation of each of those."""
+    def standard_deviations(self, places: Floats) -> Floats:
+        """Return a row for each place: the standard deviation of each term's forecast."""
         variances = self.surrogate.posterior(np.zeros(len(self._origin)), self.sites(places)).variances
         return np.outer(np.sqrt(variances), self._pieces.greatest(np.sqrt(self.surrogate.amplitudes) * self._units))
 
@@ -63,7 +63,7 @@ class Patch:
         return np.asarray(self.archive.sites(places) - self._origin)
 
     def outside(self, places: Floats) -> Floats:
-        """About how far each place is beyond the modelled limits. Infinite where the nearest sample has failed."""
+        """Estimate how far each place is beyond the modelled limits: infinitely, if its nearest sample failed."""
         excess = self.surrogate.values(self.sites(places)) * self._units + self._base
         beyond = np.max((excess / self._slopes)[:, self._limits], axis=1, initial=0.0)
         return np.where(distance(places, self._failed) < distance(places, self._worked), np.inf, beyond)
@@ -84,25 +84,25 @@ class Patch:
         owned, limits = [np.flatnonzero(owners == each) for each in range(m)], np.flatnonzero(self._limits)
 
         def terms(u: Floats) -> tuple[Floats, Floats]:
-            """An objective that is the greatest of several pieces gives a cost for each, as if that one led."""
-            values, slopes = self._at(start + along @ u)
-            slopes, leaders = slopes @ along, np.array([each[values[each].argmax()] for each in owned])
+            """Return the costs, the excesses and their Jacobian. Each piece of a maximum gives a cost, as if it led."""
+            values, jacobian = self._at(start + along @ u)
+            jacobian, leaders = jacobian @ along, np.array([each[values[each].argmax()] for each in owned])
             value, gradient = score(values[leaders])
-            costs, cost_slopes = np.array([-value]), -gradient[None] @ slopes[leaders]
+            costs, cost_gradients = np.array([-value]), -gradient[None] @ jacobian[leaders]
             if len(rivals):
                 ahead, weights = leaders[owners[rivals]], -gradient[owners[rivals]]
                 costs = costs + weights * (values[rivals] - values[ahead])
-                cost_slopes = cost_slopes + weights[:, None] * (slopes[rivals] - slopes[ahead])
+                cost_gradients = cost_gradients + weights[:, None] * (jacobian[rivals] - jacobian[ahead])
             excess = (values + self._margins)[limits] / self._slopes[limits]
-            return np.append(costs, excess), np.vstack([cost_slopes, slopes[limits] / self._slopes[limits, None]])
+            return np.append(costs, excess), np.vstack([cost_gradients, jacobian[limits] / self._slopes[limits, None]])
 
         normals, slack = self._constraints(start)
         hessian = np.zeros((len(axes), len(axes)))
         return np.asarray(start + along @ best_step(terms, hessian, normals @ along, slack, radius, len(rivals) or 1))
 
     def _at(self, z: Floats) -> tuple[Floats, Floats]:
-        values, slopes = self.surrogate(self.sites(z[None])[0])
-        return values * self._units + self._base, slopes[:, : len(z)] * self._units[:, None]
+        values, jacobian = self.surrogate(self.sites(z[None])[0])
+        return values * self._units + self._base, jacobian[:, : len(z)] * self._units[:, None]
 
     def _constraints(self, z: Floats) -> tuple[Floats, Floats]:
         """Return the faces of the feasible set, and a plane halfway to each of the nearest failed points."""
@@ -113,7 +113,7 @@ class Patch:
         return normals, np.append(np.maximum(region.slack(z), 0), lengths[nearest] / 2)
 
     def _nearest(self, setting: Setting) -> tuple[list[Sample], Floats, Floats]:
-        """Return the samples, the centre first; their sites; and their precision's error over this one's."""
+        """Return the nearest samples, the centre first, with their sites and their precisions' relative errors."""
         archive = self.archive
         relative = {each.text: min(error / archive.errors[setting], 1e4) for each, error in archive.errors.items()}
         samples = [each for each in archive.samples.values() if each.outputs and relative[each.trial.setting.text] >= 1]

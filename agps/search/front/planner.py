@@ -1,4 +1,4 @@
-"""One round: the set of points that the models expect to be the best front, of which the new ones are simulated."""
+"""A Planner plans one round: the points that the models expect to be the best front. The new ones are simulated."""
 
 import contextlib
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from agps.search.model.local_model import CANNOT_FIT
 
 @dataclass(eq=False)
 class Slot:
-    """A point of the planned front."""
+    """A Slot is a point of the planned front."""
 
     point: Vector
     costs: Floats  # simulated, or else expected
@@ -46,7 +46,7 @@ class Planner:
         self._anchored, self._accuracy, self._bar = True, 0.0, 0.0
 
     def steps(self, outsiders: Sequence[Sample], accuracy: float) -> list[Slot]:
-        """Return those that are worth simulating.
+        """Return the slots of the planned front that are worth simulating.
 
         `outsiders` break a limit, and may be near good points that do not.
         """
@@ -63,10 +63,7 @@ class Planner:
         return [slot for slot in self._slots if slot.score]
 
     def forecast(self) -> list[Slot]:
-        """Return the whole front for the next precision.
-
-        It goes by the models alone, since a lucky error will not repeat.
-        """
+        """Return the whole front for the next precision, by the models alone, since a lucky error will not repeat."""
         self._anchored = False
         for slot in self._slots:
             if patch := self.patch(slot.parent):
@@ -78,7 +75,7 @@ class Planner:
         return self._slots
 
     def patch(self, centre: Sample) -> Patch | None:
-        """Return None if no model can be fitted."""
+        """Return the patch round a sample, or None if no model can be fitted."""
         if centre not in self._patches:
             self._patches[centre] = None
             with contextlib.suppress(*CANNOT_FIT), np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -103,14 +100,14 @@ class Planner:
         self._slots = self._trimmed(self._slots)
 
     def _tidied(self, leader: Slot, end: int) -> Slot | None:
-        """An end that is better in the other objectives and, as far as the model can tell, no worse in its own."""
+        """Return an end that is better in the other objectives and, by the model, no worse in its own; or None."""
         weights, patch = end_weights(self._m, c.FRONT_TIDYING)[end], self.patch(leader.parent)
         if leader.score or not patch or not (step := self._lowering(leader.parent, weights)):
             return None
         step.to_beat = -float(self._frame(leader.costs) @ weights)
         gains = self._frame(leader.costs) - self._frame(step.costs)
-        doubt = patch.doubts(step.point.floats()[None])[0, end] / self._frame.ranges[end]
-        no_worse = gains @ end_weights(self._m)[end] > -min(doubt, self._accuracy)
+        deviation = patch.standard_deviations(step.point.floats()[None])[0, end] / self._frame.ranges[end]
+        no_worse = gains @ end_weights(self._m)[end] > -min(deviation, self._accuracy)
         return step if no_worse and gains.sum() > self._accuracy else None
 
     def _lowering(self, parent: Sample, weights: Floats) -> Slot | None:
@@ -119,7 +116,7 @@ class Planner:
         return self._step(parent, parent.z, parent.radius, lambda f: (-float(self._frame(f) @ weights), gradient))
 
     def _move_each(self) -> None:
-        """Move each point to where it adds most to the others."""
+        """Move each point but the ends to where it adds most volume to the others."""
         ends = self._ends()
         for place, slot in enumerate(self._slots):
             if slot not in ends:
@@ -176,7 +173,10 @@ class Planner:
         return slots
 
     def _step(self, parent: Sample, start: Floats, radius: float, score: Score) -> Slot | None:
-        """Return None if it leads nowhere new, or cannot get inside the limits although other points are."""
+        """Return a step that raises the score.
+
+        Return None if the step leads nowhere new, or cannot get inside the limits although other points are.
+        """
         archive, patch = self._archive, self.patch(parent)
         point = archive.place(patch.step(start, radius, score)) if patch else None
         if patch is None or point is None or (self._anchored and archive.knows(point, parent.trial.setting)):
@@ -204,12 +204,12 @@ class Planner:
 
 
 def worth_a_run(boxes: NondominatedBoxes, accuracy: float, objectives: int, size: int) -> float:
-    """About the volume that one point adds by getting better by the accuracy in every objective."""
+    """Estimate the volume that one point adds by getting better by the accuracy in every objective."""
     return accuracy * objectives * boxes.volume / size
 
 
 def probe_beside(patch: Patch, random: np.random.Generator) -> Floats:
-    """Return the place nearby that says most about the slopes at the centre."""
+    """Return the place nearby that says most about the gradients at the patch's centre."""
     centre = patch.centre
     away = random.normal(size=(c.FRONT_CANDIDATES, len(centre.z)))
     away *= np.clip(centre.radius, c.FRONT_SHORTEST, 1) / np.linalg.norm(away, axis=1, keepdims=True)
@@ -219,15 +219,13 @@ def probe_beside(patch: Patch, random: np.random.Generator) -> Floats:
     if len(unsampled) and (seen := np.linalg.norm(sites @ unsampled.T, axis=1)).max() > 1e-6:
         return np.asarray(places[seen.argmax()])
     joint = patch.surrogate.posterior(np.zeros(sites.shape[1]), sites)
-    covariances, variances = joint.with_slope, joint.variances
+    covariances, variances = joint.with_gradient, joint.variances
     worth = np.sum(covariances**2, axis=0) / (variances + patch.surrogate.nugget + 1e-300)
     return np.asarray(places[worth.argmax()])
 
 
 def probe_leap(patch: Patch, boxes: NondominatedBoxes, frame: Frame, random: np.random.Generator) -> Floats:
-    """Return a long move of one variable, which may find another part of the front: the most hopeful one,
-    or else any.
-    """
+    """Return a long move of one variable, which may find another part of the front: the most hopeful, or else any."""
     archive, centre, m = patch.archive, patch.centre, patch.archive.objectives
     axes = random.integers(len(centre.z), size=c.FRONT_CANDIDATES)
     ends = (
@@ -239,7 +237,7 @@ def probe_leap(patch: Patch, boxes: NondominatedBoxes, frame: Frame, random: np.
     places = np.vstack(
         [archive.within(centre.z, places), *(each.floats() for each in archive.neighbours(centre.point))]
     )
-    hoped = patch.terms(places) - c.FRONT_OPTIMISM * patch.doubts(places)
+    hoped = patch.terms(places) - c.FRONT_OPTIMISM * patch.standard_deviations(places)
     possible = np.all(hoped[:, m:] <= 0, axis=1) & (patch.outside(places) < np.inf)
     return np.asarray(places[np.argmax(boxes.gains(frame(hoped[:, :m])) * possible)])
 
@@ -247,9 +245,7 @@ def probe_leap(patch: Patch, boxes: NondominatedBoxes, frame: Frame, random: np.
 def probe_onward(
     patch: Patch, front: Sequence[Sample], planned: Sequence[Floats], random: np.random.Generator
 ) -> Floats:
-    """Return the least known place on a line through two points of the front, whose other parts often lie on such a
-    line.
-    """
+    """Return the least known place on a line through two points of the front, where its other parts often lie."""
     archive, centre = patch.archive, patch.centre
     others = [each for each in front if each is not centre]
     way = others[random.integers(len(others))].z - centre.z

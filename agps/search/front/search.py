@@ -1,4 +1,4 @@
-"""The search for a front, without I/O: rounds of steps at the coarsest precision, then corrections at finer ones.
+"""A FrontSearch takes rounds of steps at the coarsest precision, and then corrects the front at finer ones.
 
 A round is a batch, whose outcomes are taken in together. The path thus depends neither on workers nor on timing.
 """
@@ -42,7 +42,7 @@ class FrontSearch(Searcher):
         self.status: Status | None = None
         self._reused = 0
         self.front: list[Sample] = []
-        """Of the last round, in the order of the first objective. All are feasible, and of one precision."""
+        """The last round's front, sorted by the first objective. All are feasible, and of one precision."""
         self.best: Sample | None = None
         """A balanced point of the front, or else the least infeasible one."""
         self.unsettled = False
@@ -74,7 +74,7 @@ class FrontSearch(Searcher):
             self._cut_short([Answer(trial, known[trial]) for trial in self.ask.needed if known.get(trial)])
         space, best = self.archive.space, self.best
         trial = best.trial if best else Trial(space.x(space.origin), self._schedule.first)
-        return Findings(trial, (best and best.outputs) or {}, caveats=list(self._doubts(status)), front=self.results)
+        return Findings(trial, (best and best.outputs) or {}, caveats=list(self._caveats(status)), front=self.results)
 
     def first_moves(self) -> list[Trial]:
         return [] if self.best else [Trial(self.archive.space.x(each), self._setting) for each in self._first_round()]
@@ -84,7 +84,7 @@ class FrontSearch(Searcher):
         self._suggested = [each.point for each in priors]
 
     def aim_at(self, aim: Aim) -> None:
-        """A search that had ended goes on, if the accuracy is now finer."""
+        """Set the aim. A search that had ended goes on, if the accuracy is now finer."""
         earlier, self._aim = self._aim, aim
         if self.status in OPTIMAL and share_of(aim) < share_of(earlier):
             self._begin(self._descend([]))
@@ -114,7 +114,7 @@ class FrontSearch(Searcher):
                 self.archive.record(self.archive.space.locate(answer.trial.x), answer)
             self._take_stock()
 
-    def _doubts(self, status: Status) -> Iterator[Caveat]:
+    def _caveats(self, status: Status) -> Iterator[Caveat]:
         archive, schedule = self.archive, self._schedule
         if not self.front or self.best is None:
             return
@@ -180,7 +180,7 @@ class FrontSearch(Searcher):
         return Status.ACCURACY_MET if self._aim.accuracy and not self.unsettled else Status.CONVERGED
 
     def _improve(self, batch: list[Sample]) -> Steps[None]:
-        """Rounds at one precision."""
+        """Simulate rounds at the current precision, until they no longer improve the front."""
         archive, idle = self.archive, 0
         first = self._setting == self._schedule.first
         while idle < c.FRONT_PATIENCE * (1 if self.front else 2):
@@ -197,7 +197,7 @@ class FrontSearch(Searcher):
             idle = 0 if self._take_stock() else idle + 1
 
     def _outsiders(self, batch: list[Sample]) -> list[Sample]:
-        """Return the least infeasible of the last round, or of all rounds while none is feasible."""
+        """Return the least infeasible samples of the last round, or of all rounds while none is feasible."""
         samples = batch if self.front else self.archive.at(self._setting)
         outsiders = sorted((each for each in samples if 0 < each.violation < np.inf), key=lambda each: each.violation)
         return outsiders[: self.archive.goal.front_size if self.front else 2 * self.archive.objectives]
@@ -233,7 +233,7 @@ class FrontSearch(Searcher):
         return batch + again
 
     def _lost(self, slots: list[Slot], batch: list[Sample]) -> list[Vector]:
-        """Points of the coarser front that would add much to the new one, since a model has led away from them."""
+        """Return the points of the coarser front that a model led away from, and that would add much to the new one."""
         archive, frame = self.archive, self._frame
         errors = archive.costs(batch) - [slot.costs for slot in slots]
         errors = errors[[bool(each.outputs) for each in batch]]
@@ -270,7 +270,7 @@ class FrontSearch(Searcher):
 
     @property
     def _mesh_size(self) -> float:
-        """That at which the other searches have this precision."""
+        """Return the mesh size at which the other searches have the current precision."""
         return float(self.archive.errors[self._setting] ** 0.5)
 
     def _enter(self, setting: Setting, mesh_size: float) -> None:
@@ -289,7 +289,7 @@ class FrontSearch(Searcher):
         return [archive.samples[trial] for trial, _ in trials]
 
     def _take_stock(self) -> bool:
-        """Choose the front, and report it. Whether it has gained."""
+        """Choose the front, report it, and tell whether it has gained."""
         archive, before, earlier = self.archive, self.front, self.best
         front, self._frame = archive.front(self._setting)
         self.front = sorted(front, key=lambda each: tuple(each.reading.terms))

@@ -1,4 +1,4 @@
-"""The hypervolume of a set of points: how much of the objectives' space they dominate. All objectives are minimized."""
+"""This module measures hypervolume: how much of the objectives' space some points dominate. All are minimized."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,14 +11,14 @@ from agps.search import constants as c
 
 
 class Frame(NamedTuple):
-    """The scale on which the front spans 0 to 1 in each objective."""
+    """A Frame is the scale on which the front spans 0 to 1 in each objective."""
 
     least: Floats
     ranges: Floats
 
     @classmethod
     def of(cls, costs: Floats, spreads: Floats) -> "Frame":
-        """`spreads` are those of all samples, and stand in while the front is a single point."""
+        """Return the frame of these costs. The `spreads` of all samples stand in while the front is one point."""
         frame = cls(costs.min(axis=0), spreads)
         costs = costs[undominated(costs)]
         for _ in range(3):  # a point that is best in one objective by a hair must not stretch the others
@@ -34,12 +34,12 @@ class Frame(NamedTuple):
 
 
 class NondominatedBoxes:
-    """The space that a set of points leaves undominated, as boxes that do not overlap."""
+    """NondominatedBoxes holds the space that a set of points leaves undominated, as boxes that do not overlap."""
 
     def __init__(self, points: Sequence[Floats] | Floats, objectives: int) -> None:
         self._lower, self._upper = np.full((1, objectives), -np.inf), np.full((1, objectives), c.FRONT_REFERENCE)
         self.volume = 0.0
-        """Of what they dominate."""
+        """The volume that the points dominate."""
         for point in points:
             self.add(point)
 
@@ -62,7 +62,7 @@ class NondominatedBoxes:
         return np.asarray(volumes.sum(axis=1))
 
     def gain(self, point: Floats) -> tuple[float, Floats]:
-        """Return the same for one point, with its gradient."""
+        """Return the volume that one point would add, and the gradient of that volume."""
         hit = np.all(point < self._upper, axis=1)
         sides = self._upper[hit] - np.maximum(self._lower[hit], point)
         volumes = sides.prod(axis=1)
@@ -70,7 +70,7 @@ class NondominatedBoxes:
 
 
 def undominated(points: Floats) -> NDArray[np.intp]:
-    """Return the indices of those that no other point beats or equals in every objective. Of equals, the first."""
+    """Return the indices of the points that no other dominates. Of equal points, only the first counts."""
     left, kept = np.lexsort(points.T[::-1]), []
     while len(left):
         kept.append(left[0])
@@ -79,7 +79,7 @@ def undominated(points: Floats) -> NDArray[np.intp]:
 
 
 def end_weights(objectives: int, side: float = c.FRONT_SIDE_WEIGHT) -> Floats:
-    """Return a row for each end of the front: the point with the least weighted sum."""
+    """Return a row of weights for each end of the front. That end is the point with the least weighted sum."""
     return np.where(np.eye(objectives, dtype=bool), 1.0, side)
 
 
@@ -88,7 +88,7 @@ def ends_of(points: Floats) -> list[int]:
 
 
 def best_subset(points: Floats, size: int) -> list[int]:
-    """Return the ends, then those that add most volume: chosen greedily, and swapped while that helps."""
+    """Return the indices of the ends, then of the points that add most volume: chosen greedily, then swapped."""
     pool, objectives = undominated(points), points.shape[1]
     points = points[pool]
     chosen = ends_of(points)

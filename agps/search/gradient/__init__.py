@@ -1,4 +1,4 @@
-"""The search for a simulator that returns its gradients. docs/gradients.md has the method."""
+"""This package is the search for a simulator that returns its gradients. docs/gradients.md has the method."""
 
 from agps.search.gradient.search import GradientSearch
 

@@ -1,4 +1,4 @@
-"""The test of the gradients at an answer, before any claim, and their repair if they fail it."""
+"""This module tests the gradients at an answer before any claim, and repairs them if they fail."""
 
 import math
 
@@ -15,28 +15,28 @@ from agps.search.protocol import Steps
 
 
 class Audit:
-    """Where the Hessian is I, an error e of the gradient hides a gain of |e|² / 2.
+    """An Audit measures, by random moves, how much gain an error of the gradient may hide.
 
-    It makes a random move of length a along each axis miss by a |e| on average. So each move gives that gain times a
-    χ² variable, however many variables there are.
+    Where the Hessian is I, an error e hides a gain of |e|² / 2. It makes a random move of length a along each axis miss
+    by a |e| on average. So each move gives that gain times a χ² variable, however many variables there are.
     """
 
     def __init__(self, part: Slice, step: Step, hessian: Floats, tolerance: float) -> None:
-        """The answer is the step's origin, at the final precision."""
+        """Prepare to audit the answer, which is the step's origin, at the final precision."""
         self.step, self._part, self._hessian, self._tolerance = step, part, hessian, tolerance
         self._here, self._final = step.origin, len(part.course.ladder) - 1
         self._length = math.sqrt(2 * c.AUDIT_RISE * tolerance / len(hessian))
         self._moves: list[tuple[Floats, float]] = []  # each with its length where the Hessian is I
         self.noise = 0.0
-        """Of the values at the last precision that was tried, if that is what made the moves miss."""
+        """The noise of the values at the last precision that was tried, if that is what made the moves miss."""
         self._share = 1.0  # to which they have been shortened or lengthened
         self._best = c.CLAIM_SHARE * tolerance, self._here.z  # the greatest gain that a move has met, and where
         self._secant: tuple[int, Floats, Floats] | None = None  # the last move's rung, step and change of gradient
 
     def passes(self, cheapest: int) -> Steps[bool | None]:
-        """Tell whether no error can hide the tolerance; None if simulations failed.
+        """Tell whether no error of the gradients can hide a gain of the tolerance; None if simulations failed.
 
-        A cheap rung vouches for the final.
+        A cheap rung vouches for the final one.
         """
         verdict = None
         for rung in range(cheapest, self._final + 1):
@@ -46,7 +46,7 @@ class Audit:
         return verdict
 
     def lower_point(self, curvature: Curvature) -> Steps[Point | None]:
-        """Return one that the moves have come upon or point to, as they do at a saddle."""
+        """Return a lower point that the moves have come upon or point to, as they do at a saddle; or None."""
         if self._secant and not self._here.is_fit:
             rung, step, change = self._secant
             step, bend = curvature.unexplored_part(step, change)

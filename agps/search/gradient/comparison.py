@@ -1,4 +1,4 @@
-"""Gradients beside differences of the values, and the search for a gross error."""
+"""This module compares gradients with differences of the values, and looks for a gross error."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,14 +14,17 @@ from agps.search.protocol import Steps
 
 
 class Comparison(NamedTuple):
-    """A row for each term, and a column for each continuous coordinate. One that could not be moved agrees."""
+    """A Comparison holds the given and the measured Jacobian.
+
+    Each has a row for each term, and a column for each continuous coordinate. They agree where that could not move.
+    """
 
     given: Floats
     measured: Floats
     counts: tuple[int, ...]
 
     def sizes(self, matrix: Floats) -> Floats:
-        """Return a row for the cost and for each limit, with the length of each column of its terms."""
+        """Return a row for the cost and for each limit, with the norm of each column over that output's terms."""
         return np.array([np.linalg.norm(each, axis=0) for each in by_output(matrix, self.counts)])
 
     @property
@@ -35,13 +38,13 @@ class Comparison(NamedTuple):
 
     @property
     def worst(self) -> np.ndarray:
-        """Mark where the error is near to the greatest of its output."""
+        """Mark the derivatives whose error is near to the greatest of their output."""
         return np.asarray(
             self.errors > np.maximum(self.errors.max(axis=1, keepdims=True), 1e-6 * self.errors.max()) / 3
         )
 
     def wrong(self, least: float = c.WRONG_SIZE) -> np.ndarray:
-        """Find where the error is as large as the derivative itself, and this share of the usual derivative."""
+        """Mark the derivatives whose error is over WRONG_SHARE of their own size, and `least` of the usual size."""
         sizes = np.maximum(self.sizes(self.given), measured := self.sizes(self.measured))
         usual = np.sqrt(np.mean(measured**2, axis=1, keepdims=True))
         return np.asarray((self.errors > c.WRONG_SHARE * sizes) & (self.errors > least * usual))
@@ -61,7 +64,7 @@ def compare(part: Slice, point: Point, rung: int, lengths: Floats, axes: Sequenc
 
 
 def _along(part: Slice, z: Floats, move: Floats) -> Floats:
-    """Forwards, or else backwards if that has more room."""
+    """Return the place that a move leads to, or that its opposite does if that has more room."""
     return max(
         (part.within(z, sign * move) for sign in (1, -1)),
         key=lambda end: round(float(abs((end - z) @ move) / (move @ move)), 2),
@@ -69,7 +72,7 @@ def _along(part: Slice, z: Floats, move: Floats) -> Floats:
 
 
 def random_move(part: Slice, z: Floats, hessian: Floats, length: float) -> Floats:
-    """In coordinates where the Hessian is I, it has this length along each axis, as far as the faces allow."""
+    """Return a random move of this length along each axis where the Hessian is I, as far as the faces allow."""
     pull = cholesky(hessian) @ part.course.random.choice([-length, length], len(z))
     faces = part.normals, part.room(z), part.lower - z, part.upper - z
     found = [QuadraticProgram(hessian, sign * pull, *faces).solve() for sign in (1, -1)]
@@ -77,9 +80,7 @@ def random_move(part: Slice, z: Floats, hessian: Floats, length: float) -> Float
 
 
 def gross_errors(part: Slice, start: Point, rung: int = 0) -> Steps[Comparison | None]:
-    """Return a comparison that shows a wrong gradient, such as one with another sign, order or unit.
-
-    Return None if there is none.
+    """Return a comparison that shows a wrong gradient, such as one with another sign, order or unit; or None.
 
     One move of all variables tests them all. If it misses, halving it finds a variable to blame, for which the final
     precision must confirm the error, since a coarse gradient may be rough.

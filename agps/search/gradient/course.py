@@ -1,4 +1,4 @@
-"""What the descents of one search share: the ladder of precisions, the tolerance, and the way to simulate a place."""
+"""A Course holds what the descents of one search share, such as the precisions. A Slice simulates their places."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -27,7 +27,7 @@ class Rung(NamedTuple):
 
 class Course:
     def __init__(self, state: State, chain_rule: ChainRule) -> None:
-        """The state holds the problem, and the samples from which each precision's error is measured."""
+        """Set up a course. The state holds the problem, and the samples that measure each precision's error."""
         self.state, self.chain_rule, self.goal = state, chain_rule, state.merit.goal
         self.axes = state.space.lattice.continuous
         self.reports: list[Iterate] = []
@@ -46,7 +46,7 @@ class Course:
 
     @property
     def error(self) -> float | None:
-        """Return the final precision's, as far as the precisions so far show it."""
+        """Return the final precision's error, as far as the precisions so far show it."""
         state = self.state
         if (measured := final_error(state)) is not None:
             return measured
@@ -55,7 +55,7 @@ class Course:
 
 
 class Slice:
-    """The continuous variables, at one choice of the discrete ones."""
+    """A Slice is the space of the continuous variables, at one choice of the discrete ones."""
 
     def __init__(self, course: Course, start: Vector) -> None:
         self.course, space, axes = course, course.state.space, course.axes
@@ -87,7 +87,7 @@ class Slice:
         return end
 
     def _vector(self, z: Floats) -> Vector:
-        """Return a hair beyond each bound that it lies on, since the variable is then clipped to that very bound."""
+        """Return the exact point at z, a hair beyond each bound that z is on, so that it is clipped to that bound."""
         whole = np.zeros(self.course.state.space.dimension)
         whole[self.course.axes] = z + 1e-15 * (1 + np.abs(z)) * (1.0 * (z >= self.upper) - (z <= self.lower))
         rounded = Vector.rounded(whole, CELLS)
@@ -97,7 +97,7 @@ class Slice:
         return Trial(self.course.state.space.x(self._vector(z)), self.course.ladder[rung].setting)
 
     def simulate(self, z: Floats, rung: int, ahead: Sequence[Trial] = ()) -> Steps[Point | None]:
-        """Return None if it fails. Spare workers begin those that are `ahead`."""
+        """Simulate z at a rung, and return its point, or None if it fails. Spare workers begin the trials `ahead`."""
         course, state, vector = self.course, self.course.state, self._vector(z)
         trial = Trial(state.space.x(vector), course.ladder[rung].setting if state.history else state.schedule.first)
         if (sample := state.sample_of(trial)) is None:

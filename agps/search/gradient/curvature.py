@@ -1,4 +1,4 @@
-"""What the gradients have shown of the curvature. It carries over from each precision to the next."""
+"""This module keeps what the gradients have shown of the curvature. That carries over to each next precision."""
 
 from collections import deque
 
@@ -10,7 +10,7 @@ from agps.search.gradient.quadratic import cholesky
 
 
 class Curvature:
-    """Secant pairs: a step, and the change of the Lagrangian's gradient over it."""
+    """A Curvature holds secant pairs: each is a step, and the change of the Lagrangian's gradient over it."""
 
     def __init__(self, size: int, guess: float = 1.0) -> None:
         self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=c.MOST_PAIRS)
@@ -24,7 +24,7 @@ class Curvature:
         return max(self._greatest / self.least, 1)
 
     def learn(self, step: Floats, change: Floats) -> None:
-        """A curvature that is not positive counts as a small one, as in Powell's damping (1978)."""
+        """Add a secant pair. A curvature that is not positive counts as a small one, as in Powell's damping (1978)."""
         if not (length := step @ step) > 1e-200 or not np.isfinite(change @ change):
             return
         if (along := float(step @ change / length)) < 1e-8 * np.sqrt(change @ change / length) + 1e-200:
@@ -52,16 +52,14 @@ class Curvature:
                 self.least = min(self.least, rest / length**2)
 
     def unexplored_part(self, step: Floats, change: Floats) -> tuple[Floats, float]:
-        """Return the part of a step that is conjugate to the last few, and twice the rise that it bends by."""
+        """Return the part s of a step that is conjugate to the last few steps, and its bend sᵀHs."""
         for old_step, old_change in list(self.pairs)[: -c.CONJUGATED - 1 : -1]:
             share = old_step @ change / (old_step @ old_change)
             step, change = step - share * old_step, change - share * old_change
         return step, float(step @ change)
 
     def matrix(self, unexplored: float) -> Floats:
-        """Return the BFGS matrix of the pairs, which has this curvature in the directions that they have
-        not explored.
-        """
+        """Return the BFGS matrix of the pairs, with the curvature `unexplored` in all directions that they miss."""
         if not self.pairs:
             return np.eye(self._size) * unexplored
         steps, changes = map(np.array, zip(*self.pairs, strict=True))

@@ -1,4 +1,4 @@
-"""One descent, from one start and with its discrete variables fixed, up the ladder of precisions.
+"""A Descent goes from one start, with its discrete variables fixed, up the ladder of precisions.
 
 A finer precision is simulated only to correct a cheaper one, on which the steps are then taken. Where such a step
 fails at the finer precision, the cheaper one is given up for the next.
@@ -24,7 +24,7 @@ from agps.search.protocol import Iterate, Status, Steps
 
 
 class Outcome(NamedTuple):
-    """Of the steps at one precision."""
+    """An Outcome says where the steps at one precision have ended."""
 
     point: Point
     step: Step | None  # the next one. None: the limits cannot be approached
@@ -32,12 +32,12 @@ class Outcome(NamedTuple):
 
 
 class Progress:
-    """What the steps at one precision have gained, and the signs that they have stalled."""
+    """A Progress records what the steps at one precision have gained, and the signs that they have stalled."""
 
     def __init__(self) -> None:
         self.gains: list[float] = []
-        self.doubts = 0
-        """The last steps whose gain the gradients confirm in hindsight, and the values deny."""
+        self.contradictions = 0
+        """The number of steps in a row whose gain the gradients confirm in hindsight, and the values deny."""
         self.idle, self.promised = 0, math.inf
         """The steps since the values last fell by enough, and the median gain that was expected of them."""
         self.lost = 0.0
@@ -48,7 +48,9 @@ class Progress:
     def note(self, gain: float, tried: tuple[float, float], expected: float, enough: float) -> None:
         seen, smooth = tried
         self.gains.append(max(gain, 0))
-        self.doubts = self.doubts + 1 if gain < c.POOR_RATIO * smooth and smooth > c.GOOD_RATIO * expected > 0 else 0
+        self.contradictions = (
+            self.contradictions + 1 if gain < c.POOR_RATIO * smooth and smooth > c.GOOD_RATIO * expected > 0 else 0
+        )
         if gain > 0:
             self.lost, self._since = max(self.lost - seen, 0), self._since + seen
         self._expected.append(expected)
@@ -62,14 +64,14 @@ class Descent:
     """The best point at the precision that it has reached."""
 
     def __init__(self, course: Course, start: Vector, number: int = 0, like: "Descent | None" = None) -> None:
-        """It begins with the curvature of another, if that is given."""
+        """Set up a descent, which begins with the curvature of the descent `like`, if that is given."""
         self.course, self.part, self.number = course, Slice(course, start), number
         self.rung = -1
         self.status: Status | None = None
         self.left: float | None = None
         self.last_step: Step | None = None
         self.comparison: Comparison | None = None
-        """The one that has shown the gradients to be wrong or inexact."""
+        """The comparison that has shown the gradients to be wrong or inexact."""
         self.expected = math.inf, math.inf
         """The violation and the cost at `next_z`."""
         self.next_z, self._working, self._radius = self.part.origin, 0, 1.0
@@ -96,7 +98,7 @@ class Descent:
             self.curvature = Curvature(len(point.z), float(np.abs(point.pieces[1][0]).max()) or 1.0)
 
     def climb(self) -> Steps[None]:
-        """Go on to the next precision. Where that fails, it backs off towards the start."""
+        """Go on to the next precision. If the simulation fails there, back off towards the start."""
         back = (self.part.within(self.here.z, share * (self.part.origin - self.here.z)) for share in c.BACKING_OFF)
         for z in (self.next_z, self.here.z, *back):
             if point := (yield from self.part.simulate(z, self.rung + 1)):
@@ -107,7 +109,7 @@ class Descent:
         self.status = Status.PRECISION_FAILED
 
     def settle(self) -> Steps[None]:
-        """Descend as far as this precision is worth. At the final one, it ends with a status."""
+        """Descend as far as this precision is worth. At the final one, end with a status."""
         self.status, changes = None, list[float]()  # that the repairs have made
         while True:
             _, step, left = yield from self._descend()
@@ -181,7 +183,7 @@ class Descent:
             step, tolerance = outcome.step, self.tolerance(here)
             gain = step.merit(here.tops()) - step.merit(outcome.point.tops())
             self.next_z, self.expected = outcome.point.z, (0, float(outcome.point.tops()[0]))
-            left = c.COARSE_DOUBT * max(gain, 0) + outcome.left
+            left = c.COARSE_SAFETY * max(gain, 0) + outcome.left
             if self.is_final and left < tolerance and not self.course.goal.violation(here.outputs):
                 self.next_z, self.expected = here.z, self.course.goal.rank(here.outputs)
                 return outcome._replace(left=left)
@@ -207,12 +209,12 @@ class Descent:
             if (step := self._step(point, curvature.usual, radius)) is None:
                 return Outcome(point, None, math.inf)
             won = step.merit(first.tops()) - step.merit(point.tops()) if correct else 0.0
-            is_claim = self.is_final and c.COARSE_DOUBT * won < tolerance
+            is_claim = self.is_final and c.COARSE_SAFETY * won < tolerance
             enough = tolerance * (c.CLAIM_SHARE if is_claim else c.PASSING_SHARE)
             window = max(c.GAIN_WINDOW, round(is_claim * c.STEPS_A_DECADE * math.log10(curvature.spread)))
             may_end, is_probe = correct or not is_claim or not self.course.goal.violation(point.outputs), False
             if step.gain() < enough and may_end:
-                flat = curvature.least / c.CURVATURE_DOUBT if is_claim else curvature.usual
+                flat = curvature.least / c.CURVATURE_SAFETY if is_claim else curvature.usual
                 wide, recent = self._step(point, flat, max(radius, c.REACH)) or step, sum(progress.gains[-window:])
                 if abs(wide.gain()) <= c.NEGLIGIBLE * enough:  # a further step would be too short to test anything
                     return Outcome(point, step, wide.left)
@@ -223,7 +225,7 @@ class Descent:
             if correct and not is_claim and np.abs(point.z - first.z).max() > self._reach:
                 return Outcome(point, step, tolerance)
             is_idle = progress.idle > c.PATIENCE + 2 * window
-            if is_idle or progress.doubts > 1 or radius < 1e-13:
+            if is_idle or progress.contradictions > 1 or radius < 1e-13:
                 self._radius = 1.0
                 is_flat = is_idle and may_end and progress.promised < tolerance / 2  # as where the gradients are noisy
                 return Outcome(point, step, max(progress.promised, enough) if is_flat else math.inf)
@@ -238,11 +240,16 @@ class Descent:
                 self._radius = min(max(radius, 2 * length), c.MAX_RADIUS)
             elif gain < c.POOR_RATIO * expected and not (is_probe and other and length < radius / 2):
                 self._radius = length / (2 if other else 4)
-            if progress.doubts > 1 and self.is_final and not correct and self._accept_noise(tried[1] - tried[0]):
+            if (
+                progress.contradictions > 1
+                and self.is_final
+                and not correct
+                and self._accept_noise(tried[1] - tried[0])
+            ):
                 progress, self._radius = Progress(), 4 * radius
 
     def _accept_noise(self, miss: float) -> bool:
-        """Without an accuracy, a slight noise of the values sets the tolerance, as where they have few digits."""
+        """Tell whether a slight noise, as from few digits, now sets the tolerance. It never does with an accuracy."""
         noise, most = c.NOISE_SIGMAS * miss, c.FIRST_ERROR * abs(self._first_cost - self.here.tops()[0])
         if is_accepted := not self.course.state.aim.accuracy and 2 * self._noise < noise < most:
             self._noise = noise
@@ -251,7 +258,7 @@ class Descent:
     def _try(
         self, step: Step, correct: Callable[[Point], Point] | None, tolerance: float, credit: float
     ) -> Steps[tuple[float, Point | None, float, tuple[float, float]]]:
-        """Return the share of the move that was taken, its point, its gain, and that by the values and the gradients.
+        """Try a step. Return the share taken, the point, its gain, and the gains by values and by gradients.
 
         Spare workers try shorter moves, which serve if it fails. A gain too small for the values to show goes by the
         gradients, as long as the values lose less than the credit.
@@ -272,7 +279,7 @@ class Descent:
         return share, point, gain, (seen, smooth)
 
     def _step(self, point: Point, unexplored: float, radius: float) -> Step | None:
-        """It aims so far inside the limits that this costs a small share of the tolerance."""
+        """Return the best step, aimed so far inside the limits that this costs a small share of the tolerance."""
         slopes = np.bincount(point.groups, np.linalg.norm(point.pieces[1], axis=1))[1:] / np.maximum(
             point.counts[1:], 1
         )
@@ -288,11 +295,11 @@ class Descent:
         return step
 
     def _hessian(self, point: Point, unexplored: float) -> Floats:
-        """That of a fit is Gauss and Newton's, which needs no pairs."""
+        """Return the Lagrangian's Hessian. For a fit's cost it is Gauss and Newton's, which needs no secant pairs."""
         if not point.is_fit:
             return self.curvature.matrix(unexplored)
-        slopes = point.jacobian[: point.counts[0]]
-        hessian: Floats = 2 * slopes.T @ slopes
+        jacobian = point.jacobian[: point.counts[0]]
+        hessian: Floats = 2 * jacobian.T @ jacobian
         hessian += np.diag(1e-12 * hessian.diagonal() + 1e-20 * hessian.max() + 1e-200)
         return hessian + self.curvature.matrix(unexplored) if self.curvature.pairs else hessian
 

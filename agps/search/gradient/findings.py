@@ -1,4 +1,4 @@
-"""What a descent has to say about its gradients, and a fit's sensitivity from them."""
+"""This module makes the caveats about a descent's gradients, and a fit's sensitivity from those gradients."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -17,7 +17,7 @@ from agps.search.state import Sample
 MOST_NAMED = 8  # variables
 
 
-def doubts(descent: Descent, status: Status) -> Iterator[Caveat]:
+def caveats(descent: Descent, status: Status) -> Iterator[Caveat]:
     course, found = descent.course, descent.comparison
     if found is None:
         return
@@ -63,8 +63,9 @@ def disagreements(space: Space, goal: Goal, x: Sequence[float], found: Compariso
 
 
 def sensitivity(descent: Descent) -> Sensitivity:
-    """Return the sensitivity along the directions that no bound or limit holds, each scaled so that a derivative lost
-    in rounding is unsure.
+    """Return a fit's sensitivity along the directions that no bound or limit holds.
+
+    Each direction is scaled so that a derivative which is lost in rounding counts as unsure.
     """
     course, part, point, step = descent.course, descent.part, descent.here, descent.last_step
     n, count = len(point.z), point.counts[0]

@@ -1,4 +1,4 @@
-"""The least value of a convex quadratic within a box and linear inequalities."""
+"""This module minimizes a convex quadratic within a box and linear inequalities."""
 
 from typing import NamedTuple
 
@@ -16,11 +16,11 @@ ROUNDING = 1e-9
 class Solution(NamedTuple):
     step: Floats
     multipliers: Floats
-    """Of the rows, then of the upper and then of the lower bounds."""
+    """The multipliers of the rows, then of the upper and then of the lower bounds."""
 
 
 class QuadraticProgram(NamedTuple):
-    """Minimize gradient · d + d · hessian · d / 2, where rows · d <= room and lower <= d <= upper."""
+    """A QuadraticProgram minimizes gradient · d + d · hessian · d / 2, where rows · d <= room, lower <= d <= upper."""
 
     hessian: Floats
     gradient: Floats
@@ -30,7 +30,7 @@ class QuadraticProgram(NamedTuple):
     upper: Floats
 
     def solve(self, guess: Mask | None = None) -> Solution | None:
-        """Return None if no step meets the inequalities.
+        """Return the minimum with its multipliers, or None if no step meets the inequalities.
 
         Guessing the active set from the last guess's signs (Hintermüller, Ito and Kunisch, 2002) is quick, but may
         cycle. The dual problem, which is one of non-negative least squares, is slower and always ends.
@@ -61,14 +61,14 @@ class QuadraticProgram(NamedTuple):
         return np.asarray(np.concatenate([self.rows @ step, step, -step]) - self._limits > ROUNDING * sizes + 1e-300)
 
     def _on_face(self, active: Mask) -> Solution:
-        """Return the least value where the active inequalities hold with equality."""
+        """Return the solution at which the active inequalities hold with equality."""
         m, n = self.rows.shape
         held, at_upper, at_lower = active[:m], active[m : m + n], active[m + n :]
         free, rows = ~(at_upper | at_lower), self.rows[held]
         step, of_rows = np.where(at_upper, self.upper, np.where(at_lower, self.lower, 0.0)), np.zeros(m)
         if free.any():
-            root, slope = cholesky(self.hessian[free][:, free]), (self.gradient + self.hessian @ step)[free]
-            whitened = _solved(root, np.column_stack([slope, rows[:, free].T]))
+            root, gradient = cholesky(self.hessian[free][:, free]), (self.gradient + self.hessian @ step)[free]
+            whitened = _solved(root, np.column_stack([gradient, rows[:, free].T]))
             place, normals = -whitened[:, 0], whitened[:, 1:]
             if held.any():
                 lengths = np.linalg.norm(normals, axis=0) + 1e-300
@@ -102,7 +102,7 @@ class QuadraticProgram(NamedTuple):
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """Return the lower factor. A matrix that rounding has left indefinite gets as much on its diagonal as it needs."""
+    """Return the lower Cholesky factor, after raising the diagonal if rounding has left the matrix indefinite."""
     from scipy.linalg.lapack import dpotrf
 
     root, failed = dpotrf(matrix, lower=True)

@@ -1,4 +1,4 @@
-"""The descents of a search with gradients: one for each start, and for each discrete neighbour of the leader."""
+"""A GradientSearch runs a descent for each start, and for each discrete neighbour of the leader."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -70,7 +70,7 @@ class GradientSearch(Searcher):
             self.status = Status.TARGET_MET
 
     def rejoin(self, x: Sequence[float], mesh_size: float, missed: Sequence[Answer]) -> None:
-        """It begins again from there, at the coarsest precision, where the curvature is cheap to learn."""
+        """Begin again from x, at the coarsest precision, where the curvature is cheap to learn."""
         self._suggested = []
         self._begin(self._run([self._state.space.locate(x)]))
 
@@ -82,13 +82,13 @@ class GradientSearch(Searcher):
             trial, outputs = leader.here.trial, leader.here.outputs
         if leader is None or status is Status.ABORTED:
             return Findings(trial, outputs)
-        doubts, is_optimal = list(findings.doubts(leader, status)), status in OPTIMAL
+        caveats, is_optimal = list(findings.caveats(leader, status)), status in OPTIMAL
         is_there = leader.is_final and status is not Status.GRADIENT_WRONG  # or else its error says nothing
         sensitivity = findings.sensitivity(leader) if leader.here.is_fit and trial == leader.here.trial else None
         fit = estimates.fit_of(state, sensitivity, trial, outputs, is_optimal)
         if fit and (objective := self._course.goal.fit):
-            doubts += estimates.doubts_about(objective, fit, outputs, is_optimal)
-        found = Findings(trial, outputs, leader.left, final_error(state) if is_there else None, doubts, fit=fit)
+            caveats += estimates.caveats_about(objective, fit, outputs, is_optimal)
+        found = Findings(trial, outputs, leader.left, final_error(state) if is_there else None, caveats, fit=fit)
         prices = self._course.goal.prices(leader.last_step.prices) if is_optimal and leader.last_step else None
         return found._replace(limit_prices=prices, precision_errors=final_errors(state) if is_there else None)
 
@@ -125,7 +125,7 @@ class GradientSearch(Searcher):
         return self._leader.status or Status.PRECISION_FAILED
 
     def _promote(self, rung: int) -> Steps[None]:
-        """The leader goes first. Its change shows how far behind another may be, and still prove better."""
+        """Race the descents that may still win at this rung. The leader's change shows how far behind they may be."""
         field = sorted((each for each in self._field if each.rung == rung - 1), key=lambda each: each.expected)
         kept: list[Descent] = []
         most_violation = most_cost = math.inf
@@ -180,7 +180,7 @@ class GradientSearch(Searcher):
 
 
 def _meet(one: Descent, other: Descent) -> bool:
-    """Tell whether they have come to the same place."""
+    """Tell whether two descents have come to the same place."""
     choice = one.course.state.space.lattice.choice
     return choice(one.part.start) == choice(other.part.start) and bool(
         np.abs(one.next_z - other.next_z).max() < c.SAME_PLACE

@@ -1,4 +1,4 @@
-"""One step of sequential quadratic programming, and how to judge what came of it."""
+"""This module works out one step of sequential quadratic programming, and judges what came of it."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,9 @@ class Step(NamedTuple):
     origin: Point
     move: Floats
     weights: Floats
-    """Of the pieces in the Lagrangian. Those of the cost add up to one."""
+    """The weights of the pieces in the Lagrangian. Those of the cost add up to one."""
     prices: Floats
-    """Their sum for each limit."""
+    """The sum of the weights for each limit."""
     margins: Floats
     """How far inside each limit it aims."""
     bend: float
@@ -30,14 +30,14 @@ class Step(NamedTuple):
         return float(tops[0] + c.OVERPRICING * self.prices @ np.maximum(tops[1:] + self.margins, 0))
 
     def gain(self, share: float = 1.0) -> float:
-        """Return what the model expects of this share of the move."""
-        values, slopes = self.origin.pieces
-        after = self.origin.tops(values + share * slopes @ self.move)
+        """Return the gain that the model expects of this share of the move."""
+        values, gradients = self.origin.pieces
+        after = self.origin.tops(values + share * gradients @ self.move)
         return self.merit(self.origin.tops()) - self.merit(after) - share**2 * self.bend
 
     @property
     def left(self) -> float:
-        """That, and what the margins give away."""
+        """Return what is left to gain: the step's expected gain, and what the margins give away."""
         return max(self.gain(), 0) + float(self.prices @ self.margins)
 
     def gains(self, point: Point) -> tuple[float, float]:
@@ -50,8 +50,8 @@ class Step(NamedTuple):
         gain = self.merit(origin.tops()) - self.merit(point.tops())
         if point.counts != origin.counts:
             return gain, gain
-        (before, slopes), (after, new_slopes), move = origin.pieces, point.pieces, point.z - origin.z
-        smooth = before + (slopes + new_slopes) @ move / 2
+        (before, gradients), (after, new_gradients), move = origin.pieces, point.pieces, point.z - origin.z
+        smooth = before + (gradients + new_gradients) @ move / 2
         gains = gain, self.merit(origin.tops()) - self.merit(origin.tops(smooth))
         if len(before) == 1:
             return gains
@@ -71,17 +71,17 @@ def best_step(
 ) -> Step | None:
     """Return the best step within a box of this radius.
 
-    Limits that are out of reach are approached; None if none can be.
+    The step approaches limits that are out of reach. Return None if it cannot.
     """
-    (values, slopes), groups, n = point.pieces, point.groups, len(point.z)
+    (values, gradients), groups, n = point.pieces, point.groups, len(point.z)
     lower, upper = np.maximum(part.lower - point.z, -radius), np.minimum(part.upper - point.z, radius)
     leader = int(np.argmax(values[groups == 0]))
     # A rival piece may pass the leader by a height that is one more variable. A limit may not pass its margin.
-    rows = slopes - np.outer(groups == 0, slopes[leader])
+    rows = gradients - np.outer(groups == 0, gradients[leader])
     room = np.append(values[leader], -margins)[groups] - values
     reach = np.abs(rows) @ np.maximum(upper, -lower)
     kept = np.flatnonzero((room <= reach) & (np.arange(len(room)) != leader))
-    program = QuadraticProgram(hessian, slopes[leader], rows[kept], room[kept], lower, upper)
+    program = QuadraticProgram(hessian, gradients[leader], rows[kept], room[kept], lower, upper)
     program = program._replace(
         rows=np.vstack([program.rows, part.normals]), room=np.append(program.room, part.room(point.z))
     )
@@ -107,7 +107,7 @@ def best_step(
 
 
 def _with_height(program: QuadraticProgram, is_rival: np.ndarray, most: float) -> QuadraticProgram:
-    """Its own curvature only keeps the program strictly convex."""
+    """Add a variable for the rivals' height over the leader. Its curvature only keeps the program strictly convex."""
     hessian = np.pad(program.hessian, (0, 1))
     hessian[-1, -1] = 1e-3 / (most or 1)
     rows = np.column_stack([program.rows, -1.0 * is_rival])

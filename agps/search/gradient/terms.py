@@ -1,4 +1,4 @@
-"""A simulated point as the search sees it: smooth terms, and their gradients."""
+"""This module holds a simulated point as the search sees it: as smooth terms, and their gradients."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,15 +12,15 @@ from agps.search.protocol import Outputs, Trial
 
 
 class Linearization(NamedTuple):
-    """The cost's terms come first, and then those of each limit's excess."""
+    """A Linearization holds terms and their Jacobian: first the cost's terms, then those of each limit's excess."""
 
     values: Floats
     jacobian: Floats  # along the search coordinates
-    counts: tuple[int, ...]  # of the terms of each
+    counts: tuple[int, ...]  # of the terms of the cost and of each limit
 
 
 class ChainRule(Protocol):
-    """It knows how the goal follows from the simulator's outputs."""
+    """A ChainRule knows how the goal follows from the simulator's outputs."""
 
     def linearize(self, trial: Trial, outputs: Outputs) -> Linearization: ...
 
@@ -30,7 +30,10 @@ class ChainRule(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The cost and each excess are the greatest of their terms. In a fit, the cost is the sum of their squares."""
+    """A Point holds the terms at one simulated place, and their gradients.
+
+    The cost and each excess are the greatest of their terms. In a fit, the cost is the sum of their squares.
+    """
 
     z: Floats  # the continuous coordinates
     trial: Trial
@@ -45,10 +48,10 @@ class Point:
         """Return the terms and their gradients, with a fit's residuals summed into one."""
         if not self.is_fit:
             return self.values, self.jacobian
-        (residuals, excesses), (slopes, others) = (
+        (residuals, excesses), (jacobian, others) = (
             np.split(each, self.counts[:1]) for each in (self.values, self.jacobian)
         )
-        return np.append(residuals @ residuals, excesses), np.vstack([2 * residuals @ slopes, others])
+        return np.append(residuals @ residuals, excesses), np.vstack([2 * residuals @ jacobian, others])
 
     @cached_property
     def groups(self) -> np.ndarray:
@@ -56,7 +59,7 @@ class Point:
         return np.repeat(np.arange(len(self.counts)), [1, *self.counts[1:]] if self.is_fit else self.counts)
 
     def tops(self, pieces: Floats | None = None) -> Floats:
-        """Return the cost and each limit's excess, of these values of the pieces or else of its own."""
+        """Return the cost and each limit's excess, from these values of the pieces, or else from the point's own."""
         firsts = np.searchsorted(self.groups, np.arange(len(self.counts)))
         return np.asarray(np.maximum.reduceat(self.pieces[0] if pieces is None else pieces, firsts))
 
@@ -77,5 +80,5 @@ class Point:
 
 
 def by_output(values: Floats, counts: Sequence[int]) -> list[Floats]:
-    """Return the terms of the cost, and those of each limit."""
+    """Split values into the terms of the cost, and those of each limit."""
     return np.split(values, np.cumsum(counts)[:-1])

@@ -1,4 +1,4 @@
-"""The default method: a trust-region search on a multi-fidelity Gaussian process. See docs/model-search.md.
+"""This is the default method: a trust-region search on a multi-fidelity Gaussian process. See docs/model-search.md.
 
 the loop        loop; warm_start, its beginning from earlier results
 the model       surrogate, of every output across precisions; neighbourhood, the samples; fidelity, the prices

@@ -1,7 +1,7 @@
-"""What to simulate next: the candidates, ranked by the expected fall of the gap over the price.
+"""This module chooses what to simulate next. It ranks candidates by the expected fall of the gap over the price.
 
 The simulations that are running count as if they had ended. For a Gaussian process that needs no values, since what
-a sample teaches about the slope depends only on where it is.
+a sample teaches about the gradient depends only on where it is.
 """
 
 import math
@@ -16,7 +16,7 @@ from agps.search import constants as c
 from agps.search.model.assessment import Assessment
 from agps.search.model.fidelity import price
 from agps.search.model.gap import GapEstimate
-from agps.search.model.stopping import Evidence, least_sure_places, rise_of_a_test
+from agps.search.model.stopping import AccuracyChecks, least_sure_places, rise_of_a_test
 from agps.search.state import Level
 
 Kind = Literal["step", "probe", "test", "poll"]
@@ -30,26 +30,26 @@ class Candidate(NamedTuple):
 
 
 class Acquisition:
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, checks: AccuracyChecks) -> None:
         self.step_failed = False
         self.random = np.random.default_rng(0)
-        self.evidence = evidence
+        self.checks = checks
 
     def ranked(self, now: Assessment, pending: Sequence[Candidate], free: int) -> Iterator[Candidate]:
-        """Yield all that is worth its price, the best first, for so many free workers."""
+        """Yield the candidates that are worth their price, the best first, for so many free workers."""
         if now.near:
             return self._last_checks(now, pending)
         return self._steps_and_probes(now, list(pending), free)
 
     def has_a_last_step(self, now: Assessment) -> bool:
-        """Along a flat valley the gains are small but go on, so a step is tried even when the target is near."""
+        """Tell whether a step is worth trying near the target, since along a flat valley small gains go on."""
         return now.gap.expected > max(now.target / c.LEAST_GAIN, now.noise) and not self.step_failed
 
     def _last_checks(self, now: Assessment, pending: Sequence[Candidate]) -> Iterator[Candidate]:
         if self.has_a_last_step(now):
             yield from islice(_steps(now.gap, pending, now.target / c.LEAST_GAIN), 1)
         # Once the first tests have failed, the model has more to learn.
-        wanted = self.evidence.needs_a_test(now) * (len(now.gap.step) + 1 if self.evidence.rounds else c.TESTS)
+        wanted = self.checks.needs_a_test(now) * (len(now.gap.step) + 1 if self.checks.rounds else c.TESTS)
         if (wanted := wanted - sum(each.kind == "test" for each in pending)) > 0:
             level = now.model.state.level
             running = np.array([each.place for each in pending if each.level is level])
@@ -57,11 +57,11 @@ class Acquisition:
                 yield Candidate("test", place, level)
 
     def _steps_and_probes(self, now: Assessment, pending: list[Candidate], free: int) -> Iterator[Candidate]:
-        """The step leads, unless the last one has failed or a probe is worth more."""
+        """Yield steps and probes. The step leads, unless the last one has failed or a probe is worth more."""
         gap, steps = now.gap, _resolvable_steps(now, pending)
         step, failed, self.step_failed = next(steps, None), self.step_failed, False
-        doubtful = gap.length < 0.9 and 2 * gap.expected < gap.uncertainty < math.inf
-        if step and not failed and not doubtful:
+        is_unsure = gap.length < 0.9 and 2 * gap.expected < gap.uncertainty < math.inf
+        if step and not failed and not is_unsure:
             yield step
             pending.append(step)
             step = None
@@ -69,8 +69,8 @@ class Acquisition:
         enough = max(now.negligible, now.accuracy / c.LEAST_GAIN) / now.correction.factor
         poll_is_due = now.at_floor and not (now.ahead or now.accuracy or (step and not failed))
         at_stake = max(gap.expected, gap.beyond, enough)
-        slope_is_sure = gap.uncertainty < c.LEAST_UNCERTAINTY * at_stake and not (step or failed)
-        if pending or not (poll_is_due or slope_is_sure):
+        gradient_is_sure = gap.uncertainty < c.LEAST_UNCERTAINTY * at_stake and not (step or failed)
+        if pending or not (poll_is_due or gradient_is_sure):
             probes = _probes(gap, pending, free, self.random, enough)
         probe = next(probes, None)
         if step and not failed and (probe is None or step.rate >= probe.rate):
@@ -99,7 +99,7 @@ def _steps(gap: GapEstimate, pending: Sequence[Candidate], least_gain: float) ->
     if places := [each.place for each in pending if each.level is level and each.kind == "step"]:
         promised = max(promised, model.decreases(np.array(places)).max())
     if len(places) >= len(c.STEP_REACHES) and 2 * len(places) > len(pending):
-        return  # or steps that differ only by the slope's doubt would take every worker from the probes
+        return  # or steps that differ only by the gradient's uncertainty would take every worker from the probes
     for reach in c.STEP_REACHES:
         u = gap.step if reach == 1 else model.step(reach)
         if (gain := model.decrease(u) - promised) > least_gain:
@@ -114,9 +114,9 @@ def _steps(gap: GapEstimate, pending: Sequence[Candidate], least_gain: float) ->
 def _probes(
     gap: GapEstimate, pending: Sequence[Candidate], count: int, random: np.random.Generator, enough: float
 ) -> Iterator[Candidate]:
-    """Samples that make the slope surer, at this or a coarser precision, until its uncertainty is under `enough`.
+    """Yield probes, at this or a coarser precision, until the gradient's uncertainty is under `enough`.
 
-    One with the variance v, and the covariance k with the slope, lowers the uncertainty by kᵀ H⁻¹ k / 2v.
+    One with the variance v, and the covariance k with the gradient, lowers the uncertainty by kᵀ H⁻¹ k / 2v.
     """
     model, around, state = gap.model, gap.model.around, gap.model.state
     if len(unsampled := model.surrogate.unsampled_directions):
@@ -125,8 +125,8 @@ def _probes(
         return
     if not gap.free.size:
         return
-    # Where the radius holds the step back, so it does the gain from a better slope.
-    held_back = np.linalg.norm(gap.binding.slope / gap.deviation @ gap.free) / max(gap.length, 0.5)
+    # Where the radius holds the step back, so it does the gain from a better gradient.
+    held_back = np.linalg.norm(gap.binding.gradient / gap.deviation @ gap.free) / max(gap.length, 0.5)
     whiten = gap.free / np.sqrt(gap.curvatures + held_back)
     options = [each for each in pending if each.level in model.levels]
     running = len(options)
@@ -138,7 +138,7 @@ def _probes(
     chances, joint = around.chance_of_success(places), model.surrogate.posterior(gap.step, places, levels)
     noises, uncertainty = model.surrogate.nugget * errors**2, np.sum(whiten * (gap.covariance @ whiten))
     for turn in range(running + count):
-        gains = np.sum((whiten.T @ joint.with_slope) ** 2, axis=0) / np.maximum(
+        gains = np.sum((whiten.T @ joint.with_gradient) ** 2, axis=0) / np.maximum(
             joint.variances + noises, joint.rounding
         )
         gains = np.where(gains > 1.01 * uncertainty, 0, gains)  # it is rounding, next to a known sample
@@ -157,7 +157,7 @@ def _probes(
 
 
 def _probe_options(gap: GapEstimate, whiten: Floats, spare: int, random: np.random.Generator) -> list[Candidate]:
-    """Both ways along the directions in which the slope is least sure, and along `spare` random ones."""
+    """Return probes both ways along the directions in which the gradient is least sure, and `spare` random ones."""
     around = gap.model.around
     ways = (whiten @ np.linalg.eigh(whiten.T @ gap.covariance @ whiten)[1]).T[::-1][: c.PROBE_DIRECTIONS]
     ways = np.vstack([ways, random.normal(size=(spare, whiten.shape[1])) @ gap.free.T])

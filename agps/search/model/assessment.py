@@ -1,4 +1,4 @@
-"""The gap estimate beside its thresholds: what the mesh, the noise, the prices and the accuracy make worth having."""
+"""This module sets the gap beside its thresholds, which follow from the mesh, noise, prices and accuracy."""
 
 import math
 from functools import cached_property
@@ -12,10 +12,10 @@ from agps.search.state import Level
 
 
 class Assessment:
-    """What one fit of the model means for the search. Gains are in the cost's units, and radii in first steps."""
+    """An Assessment says what one fit means for the search. Gains are in the cost's units, and radii in first steps."""
 
     def __init__(self, gap: GapEstimate, correction: GapCorrection, accuracy: float) -> None:
-        """`accuracy` is zero if the run is not to stop on one."""
+        """Work out the thresholds. `accuracy` is zero if the run is not to stop on one."""
         self.gap, self.model, self.correction, self.accuracy = gap, gap.model, correction, accuracy
         state, n = self.model.state, len(gap.step)
         self.ahead = levels_ahead(state)
@@ -48,16 +48,16 @@ class Assessment:
         """What the accuracy asks of this precision."""
 
         self.outside = not self.ahead and bool(state.rank(self.model.around.centre)[0])
-        """Of the limits on outputs, at the final precision."""
+        """Whether the best point is outside the limits on outputs, at the final precision."""
         informed = self.model.surrogate.dof > n and bool(state.space.lattice.continuous)
         self.near = informed and c.SAFETY * self.here < self.target and not self.outside and self._is_smooth()
         self.least_gain = min(self.negligible, correction.poll_gain)
-        """That is worth a step. Polls would else crawl down a slope that the model holds to be negligible."""
+        """The least gain that is worth a step. Polls would else crawl down a slope that the model neglects."""
         self.settled = self.left <= self.least_gain and not self.outside
 
     @property
     def poll_radius(self) -> float:
-        """That over which the cost rises by the target, as far as the trust region and its floor allow."""
+        """Return the radius over which the cost rises by the target, as far as the trust region and its floor allow."""
         radius, rise = self.model.around.radius, max(self.target, c.SAFETY * self.enough)
         wanted = radius * min(math.sqrt(2 * rise / self.gap.curvature), 1)
         return min(max(wanted, self.floor), self.ceiling)
@@ -77,9 +77,7 @@ class Assessment:
         return min(radius, 1.0)
 
     def has_stalled(self) -> bool:
-        """Tell whether the noise has held the search up for longer than a new model at the next precision
-        would take.
-        """
+        """Tell whether noise has held the search up for longer than a new model at the next precision would take."""
         correction, model, rounds = self.correction, self.model, len(self.gap.step) + 2
         if not self.ahead:
             return correction.wait > 2 * rounds
@@ -90,13 +88,13 @@ class Assessment:
         return waited and model.around.radius < 2 * self.floor
 
     def is_as_good_as_final(self, level: Level) -> bool:
-        """Tell whether its measured error is too small to matter: an error of at most e hides a gain of at most 2e."""
+        """Tell whether a level's measured error is too small to matter: an error of e hides a gain of at most 2e."""
         if level.setting == self.model.state.schedule.final:
             return True
         return self.model.errors.measured and self.model.error_at(level.error) < c.NEGLIGIBLE_ERROR * self.accuracy
 
     def _is_smooth(self) -> bool:
-        """The gap estimate means nothing at a kink, or where the model misses its own samples."""
+        """Tell whether the gap estimate can be trusted: not at a kink, nor where the model misses its own samples."""
         state = self.model.state
         if not self.is_as_good_as_final(state.level):
             return True
@@ -119,13 +117,11 @@ class Assessment:
 
     @property
     def shows_a_kink(self) -> bool:
-        """Tell whether they look kinked, and the model misses them too."""
+        """Tell whether the samples look kinked, and the model misses them too."""
         return not self.model.is_gauss_newton and self.gap.misfit > c.ROUGH[1] * self.gap.curvature and self.is_kinked
 
     def last_step_at_a_kink(self, slope: float = 0.0) -> float:
-        """Return the gain that the last mesh resolves where the cost rises in proportion to the step, and not its
-        square.
-        """
+        """Return the gain that the last mesh resolves where the cost rises linearly with the step, as at a kink."""
         slope = max(slope, self._smoothness.slope if self._smoothness else 0.0)
         return c.KINK_STEP * slope * self.model.state.schedule.last_mesh_size
 

@@ -1,4 +1,4 @@
-"""Following a kink that the simulator hides, by a bundle method with a trust region (Schramm and Zowe, 1992).
+"""This module follows a hidden kink by a bundle method with a trust region (Schramm and Zowe, 1992).
 
 No smooth model fits a kink, and all the directions of a poll may lead uphill from it (Remark 5.7). But the merit is
 smooth on each side, so short differences give its gradient there. The value and the gradient at one point make a
@@ -33,7 +33,7 @@ class Cut(NamedTuple):
 
 
 class Bundle:
-    """It works at the final precision, along the continuous variables. Gains are in the cost's units."""
+    """A Bundle searches at the final precision, along the continuous variables. Gains are in the cost's units."""
 
     def __init__(self, now: Assessment, simulate: Simulate) -> None:
         model, state = now.model, now.model.state
@@ -57,20 +57,20 @@ class Bundle:
         self._idle = 0  # steps since the last gain of a tolerance
 
     def begin(self) -> Steps[bool]:
-        """Make the first cut, and check it a way uphill. False if noise or rounding makes differences useless."""
+        """Make the first cut, and check it by a step uphill. Return False if noise or rounding spoils differences."""
         if not (yield from self._rise_above_the_noise()):
             return False
         around = self._around()
-        # The best point may lie right on the kink, where differences would mix the slopes of both sides.
+        # The best point may lie right on the kink, where differences would mix the gradients of both sides.
         beside = self._any_way(around, 1 / 2)
         yield from self._simulate([point := around.place(beside)])
         yield from self._add_cut(around, point)
-        if not self._cuts or not (slope := self._cuts[0].gradient @ around.axes).any():
+        if not self._cuts or not (gradient := self._cuts[0].gradient @ around.axes).any():
             return False
-        uphill = around.project(beside + slope / np.linalg.norm(slope) / 2)
+        uphill = around.project(beside + gradient / np.linalg.norm(gradient) / 2)
         yield from self._simulate([point := around.place(uphill)])
         sample = self._state.known(point)
-        return bool(sample and sample.cost - self._cuts[0].sample.cost > c.GOOD_RATIO * slope @ (uphill - beside))
+        return bool(sample and sample.cost - self._cuts[0].sample.cost > c.GOOD_RATIO * gradient @ (uphill - beside))
 
     def search(self) -> Steps[None]:
         """Step until the best point improves, or until the cuts leave nothing to gain, or steps keep failing."""
@@ -99,12 +99,12 @@ class Bundle:
 
     @property
     def matters(self) -> bool:
-        """Tell whether its gain or its tolerance counts beside the whole gain. In the last digits any cost is rough."""
+        """Tell whether the bundle's gain or tolerance counts beside the whole gain. Last digits are always rough."""
         assert self._state.best is not None
         return self._first_merit - self._state.best.cost + self.tolerance > c.ROUGH_SHARE * self._gain_before
 
     def vouches_for(self, accuracy: float) -> bool:
-        """Tell whether the cuts leave less than this within a first step.
+        """Tell whether the cuts leave less than the accuracy to gain within a first step.
 
         They are a bound only if the merit is convex.
         """
@@ -136,39 +136,39 @@ class Bundle:
         return False
 
     def _any_way(self, around: Neighbourhood, tolerances: float) -> Floats:
-        """Return a feasible step in no particular direction, over which the merit usually changes by so much."""
+        """Return a feasible step in any direction, over which the merit usually changes by so many tolerances."""
         way = np.random.default_rng(0).normal(size=len(around.origin))
         return around.open_side(self._radii_for(tolerances) * way / np.linalg.norm(way))
 
     def _radii_for(self, tolerances: float) -> float:
-        """Return the distance over which the merit usually changes by so much."""
+        """Return the distance, in radii, over which the merit usually changes by so many tolerances."""
         return tolerances * self.tolerance / self._steepness / self.region.radius
 
     def _moved(self, point: Vector, step: Floats) -> Vector:
-        """The point moves on the last mesh, since a difference may be shorter than the cells of an earlier one."""
+        """Return the point moved on the last mesh, since a difference may be shorter than an earlier mesh's cells."""
         return self._state.geometry.move(point, self.mesh.round(step), self.mesh)
 
     def _around(self) -> Neighbourhood:
         return Neighbourhood(self._state, self._recent, self.region)
 
     def _within(self, around: Neighbourhood, radii: float) -> list[Cut]:
-        """Return the cuts that were made so near, or else the nearest."""
+        """Return the cuts that were made within so many radii, or else the nearest cut."""
         distances = np.array([np.linalg.norm(around.locate(cut.sample.point)) for cut in self._cuts])
         return [cut for cut, far in zip(self._cuts, distances, strict=True) if far <= max(radii, distances.min())]
 
     def _best_step(self, around: Neighbourhood, reach: float) -> tuple[Floats, float]:
-        """Return the least of the model within so many radii, and its gain.
+        """Return the step to the least of the cuts' model within `reach` radii, and its gain.
 
         A cut that passes above the centre is lowered.
         """
         cuts = self._within(around, 2 * c.NEAR)
-        slopes = np.array([cut.gradient for cut in cuts]) @ around.axes
+        gradients = np.array([cut.gradient for cut in cuts]) @ around.axes
         places = np.array([around.locate(cut.sample.point) for cut in cuts])
         rises = np.array([cut.sample.cost for cut in cuts]) - around.centre.cost
-        heights = -np.abs(rises - np.sum(slopes * places, axis=1))
+        heights = -np.abs(rises - np.sum(gradients * places, axis=1))
         flat = np.zeros((len(around.origin),) * 2)
-        step = best_step(lambda u: (heights + slopes @ u, slopes), flat, *around.constraints, reach, len(cuts))
-        return step, -float(np.max(heights + slopes @ step))
+        step = best_step(lambda u: (heights + gradients @ u, gradients), flat, *around.constraints, reach, len(cuts))
+        return step, -float(np.max(heights + gradients @ step))
 
     def _try(self, around: Neighbourhood, step: Floats, gain: float) -> Steps[None]:
         """Simulate the step, add its cut unless it has gained what was expected, and resize the region by it."""
@@ -207,10 +207,10 @@ class Bundle:
         if sample is None or len(others) < len(stencil):
             return
         moves = np.array([around.inverse @ (each.point - point).floats() for each in others])
-        slope = np.linalg.lstsq(moves, [each.cost - sample.cost for each in others], rcond=1e-3)[0]
-        new = Cut(sample, slope @ around.inverse)
+        gradient = np.linalg.lstsq(moves, [each.cost - sample.cost for each in others], rcond=1e-3)[0]
+        new = Cut(sample, gradient @ around.inverse)
         overshoots = (max(new.height_over(cut.sample), cut.height_over(sample)) for cut in self._cuts)
         self._looks_convex &= max(overshoots, default=0) < c.POOR_RATIO * self.tolerance
-        self._cuts = [*self._cuts, new][-c.MOST_CUTS * (len(slope) + 1) :]
-        slopes = np.array([cut.gradient for cut in self._cuts]) @ around.axes
-        self._steepness = float(np.median(np.linalg.norm(slopes, axis=1))) / around.radius or self._steepness
+        self._cuts = [*self._cuts, new][-c.MOST_CUTS * (len(gradient) + 1) :]
+        gradients = np.array([cut.gradient for cut in self._cuts]) @ around.axes
+        self._steepness = float(np.median(np.linalg.norm(gradients, axis=1))) / around.radius or self._steepness

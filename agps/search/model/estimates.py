@@ -1,4 +1,4 @@
-"""A calibration's residuals and standard errors, at the answer."""
+"""This module works out a calibration's residuals and standard errors at the answer, and their caveats."""
 
 import contextlib
 import math
@@ -21,7 +21,7 @@ from agps.search.state import State
 
 MISFIT = 3.0  # sigmas, of a typical residual
 OUTLIER = 7.0  # standard deviations of the other residuals
-INVOLVED = 4.0  # the factor by which such a direction must raise a variable's variance to leave it undetermined
+INVOLVED = 4.0  # the factor by which an unsure direction must raise a variable's variance to leave it undetermined
 LOOSE_SHARE = 0.05  # of an output's steepest slope, from which one along such a direction leaves it undetermined too
 LONGEST_BAND = 100_000  # numbers
 UNDERSTATED = 1.5  # the factor on the standard errors from which correlated residuals are worth a caveat
@@ -29,8 +29,10 @@ EXACT = 1e-3  # residuals under this share of the data's spread are the solver's
 
 
 def fit_of(state: State, sensitivity: Sensitivity | None, trial: Trial, outputs: Outputs, finished: bool) -> Fit | None:
-    """Return a run that has not `finished` may just lack the samples to show a slope, so it calls nothing
-    undetermined.
+    """Return the residuals and standard errors at a trial, or None if the goal is no fit or there are no outputs.
+
+    A run that has not `finished` may just lack the samples to show a slope. So if one is unsure, it gives no standard
+    errors, and calls nothing undetermined.
     """
     objective, space, x = state.merit.goal.fit, state.space, trial.x
     if objective is None or not outputs:
@@ -70,7 +72,7 @@ def fit_of(state: State, sensitivity: Sensitivity | None, trial: Trial, outputs:
     )
 
 
-def doubts_about(objective: LeastSquares, fit: Fit, outputs: Outputs, finished: bool) -> Iterator[Caveat]:
+def caveats_about(objective: LeastSquares, fit: Fit, outputs: Outputs, finished: bool) -> Iterator[Caveat]:
     if finished:
         yield from map(Caveat, _misfits(objective, fit))
     for name in objective.priors if finished else ():
@@ -119,7 +121,10 @@ def _misfits(objective: LeastSquares, fit: Fit) -> Iterator[str]:
 
 
 def _understatement(objective: LeastSquares, fit: Fit) -> float:
-    """√((1 + ρ) / (1 − ρ)) for the correlation ρ of neighbours, as for an AR(1) error (Bartlett, 1935)."""
+    """Return the factor by which correlated residuals make the standard errors too small.
+
+    It is √((1 + ρ) / (1 − ρ)) for the correlation ρ of neighbours, as for an AR(1) error (Bartlett, 1935).
+    """
     runs = np.split(fit.residuals, np.cumsum([len(curve.places) for curve in fit.curves])[:-1])
     runs = [
         residuals[np.argsort(curve.places, kind="stable")]
@@ -135,7 +140,7 @@ def _understatement(objective: LeastSquares, fit: Fit) -> float:
 
 
 def _scatter(residuals: Floats) -> float:
-    """Return their standard deviation, as their median size shows it whatever the outliers."""
+    """Return the residuals' standard deviation, as their median size shows it whatever the outliers."""
     return float(np.median(np.abs(residuals))) / NormalDist().inv_cdf(0.75)
 
 
@@ -158,7 +163,7 @@ def _sureness(sensitivity: Sensitivity) -> Floats:
 def _covariance_root(
     objective: LeastSquares, residuals: Floats, of_priors: Floats, sensitivity: Sensitivity
 ) -> tuple[Floats, float]:
-    """R and s with s² R Rᵀ = s² (JᵀJ)⁻¹, in Huber's form for a robust loss (Robust Statistics, 1981, §7.6).
+    """Return R and s with s² R Rᵀ = s² (JᵀJ)⁻¹, in Huber's form for a robust loss (Robust Statistics, 1981, §7.6).
 
     R has a row for each of the sensitivity's ways, which is zero where the slope is unsure.
     """
@@ -177,7 +182,7 @@ def _covariance_root(
 
 
 class _Bands:
-    """The standard error of any function g of the outputs, by the delta method: |∇g · s R|."""
+    """_Bands gives the standard error of any function g of the outputs, by the delta method: |∇g · s R|."""
 
     def __init__(self, sensitivity: Sensitivity, root: Floats, trial: Trial, outputs: Outputs) -> None:
         self._sensitivity, self._root, self._outputs = sensitivity, root, outputs
@@ -186,7 +191,7 @@ class _Bands:
         self._unsure = _sureness(sensitivity) <= SIGNIFICANT
 
     def of_outputs(self, objective: LeastSquares) -> dict[str, Any]:
-        """An array whose length changes from point to point has none, since its elements mean no one thing."""
+        """Return the outputs' standard errors. An array whose length changes from point to point has none."""
         errors, sizes, own = {}, list(map(sizes_of, self._samples)), sizes_of(self._outputs)
         for name in self._outputs:
             if name == objective.name or name.startswith(PRIOR) or own.get(name, 1) > LONGEST_BAND:
@@ -203,13 +208,13 @@ class _Bands:
 
     def of(self, function: Callable[[Outputs], Any], weights: Floats | None = None) -> Any:
         weights, here = self._sensitivity.weights if weights is None else weights, function(self._outputs)
-        slopes = np.zeros((np.size(here), weights.shape[1]))
+        jacobian = np.zeros((np.size(here), weights.shape[1]))
         with np.errstate(all="ignore"):
             for row, outputs in zip(weights, self._samples, strict=True):
-                slopes += np.outer(function(outputs) - here, row) if row.any() else 0
-            steepness = np.abs(slopes) / np.linalg.norm(self._sensitivity.ways, axis=0)
+                jacobian += np.outer(function(outputs) - here, row) if row.any() else 0
+            steepness = np.abs(jacobian) / np.linalg.norm(self._sensitivity.ways, axis=0)
             loose = steepness[:, self._unsure].max(initial=0) > LOOSE_SHARE * steepness.max(initial=0)
-            errors = np.linalg.norm(slopes @ self._root, axis=1) + (math.inf if loose else 0)
+            errors = np.linalg.norm(jacobian @ self._root, axis=1) + (math.inf if loose else 0)
         return errors if np.ndim(here) else float(errors[0])
 
 

@@ -1,4 +1,4 @@
-"""The precisions that a run may go on to, and their prices."""
+"""This module lists the precisions that a run may go on to, and gives their prices."""
 
 import math
 from typing import NamedTuple
@@ -15,7 +15,7 @@ class FidelityLevel(NamedTuple):
 
 
 def levels_ahead(state: State) -> list[FidelityLevel]:
-    """The last is the final precision. One that is nearly as fine, and so nearly as dear, is left out."""
+    """Return the precisions still to come, up to the final one. Any that is nearly as dear as that is left out."""
     schedule, levels, seen = state.schedule, [], {state.level.setting, state.schedule.final}
     if state.mesh.ratio <= schedule.final_mesh_size * SLACK:
         return []
@@ -31,7 +31,7 @@ def levels_ahead(state: State) -> list[FidelityLevel]:
 
 
 def price(state: State, nominal_error: float) -> float:
-    """Return the price in runs at the final precision."""
+    """Return the price of one run at the precision with this nominal error, in runs at the final precision."""
     return state.schedule.price_at(math.sqrt(nominal_error), state.aim.speedup)
 
 

@@ -1,4 +1,4 @@
-"""A sum of squares as a view of the surrogate: its residuals are modelled, and the cost follows from them.
+"""This module models the residuals of a sum of squares, and derives the cost from them.
 
 After n + 1 samples that gives all of the Gauss-Newton curvature 2 JᵀJ. The kernel adds the rest as samples come.
 """
@@ -17,7 +17,7 @@ from agps.search.model.pieces import Indices, stacked
 
 
 class FitModel(LocalModel):
-    """The surrogate's first columns are the residuals' principal components. Those of the limits follow."""
+    """A FitModel fits the surrogate to the residuals' principal components, and then to the limits' pieces."""
 
     is_gauss_newton = True
     aspect = c.FIT_ASPECT
@@ -27,7 +27,10 @@ class FitModel(LocalModel):
         return np.asarray(super().hessian(u) + 2 * jacobian.T @ jacobian)
 
     def deviation(self, u: Floats) -> float:
-        """To first order there is none at a perfect fit, which leaves the residuals' own variance."""
+        """Return the Lagrangian's scale of standard deviations, or the residuals' variance at a perfect fit.
+
+        To first order that scale is zero there.
+        """
         return super().deviation(u) or self.residual_variance
 
     def jacobian(self, u: Floats) -> Floats:
@@ -36,18 +39,18 @@ class FitModel(LocalModel):
 
     @property
     def residual_variance(self) -> float:
-        """Return what turns the surrogate's variances into the sum of the residuals'."""
+        """Return the factor that turns a variance of the surrogate into the sum of the residuals' variances."""
         return float(np.sum((self.surrogate.amplitudes * self._units**2)[: self._count]))
 
     @property
     def scatter(self) -> float:
-        """It is taken from the median residual, so that outliers do not raise it."""
+        """Return the variance of the data, taken from the median residual so that outliers do not raise it."""
         assert self.around.centre.outputs
         residuals = self.around.recent.residuals_of(self.around.centre.outputs)
         return float(np.median(np.abs(residuals)) / NormalDist().inv_cdf(0.75)) ** 2
 
     def looseness(self, places: Floats) -> Floats:
-        """Far samples are fitted loosely. They would hide in rounding what the near ones show."""
+        """Return how loosely a sample at each place is fitted. Far ones would hide in rounding what near ones show."""
         return np.asarray((np.linalg.norm(places, axis=1) / c.FIT_REACH) ** 2)
 
     def residual_error(self, nominal: float) -> float:
@@ -59,7 +62,10 @@ class FitModel(LocalModel):
         return error * (error + 2 * math.sqrt(self.observed[0] / self.around.recent.residual_count))
 
     def offset_gap(self) -> float:
-        """Of a random error in m residuals, n / m looks like a change of the variables; of a smooth one, nearly all."""
+        """Return the gain that this precision's error in the residuals may hide.
+
+        Of a random error in m residuals, n / m looks like a change of the variables; of a smooth one, nearly all.
+        """
         share = math.sqrt(min(len(self.around.origin) / self.around.recent.residual_count, 1))
         return share * self.residual_error(self.state.level.error) ** 2
 

@@ -1,4 +1,4 @@
-"""The optimality gap: what is left to gain, and why."""
+"""This module estimates the optimality gap, which is what is left to gain, and splits it into its causes."""
 
 import math
 from collections import deque
@@ -14,12 +14,14 @@ from agps.search.state import Sample, State
 
 
 class GapEstimate:
-    """With the slope g, its covariance C and the Hessian H in the directions that no constraint holds:
+    """A GapEstimate splits the gap into four parts.
+
+    With the gradient g, its covariance C and the Hessian H in the directions that no constraint holds, they are:
 
     expected      the model's decrease within the trust region, from the best sample
     beyond        gᵀ H⁻¹ g / 2 at the step: what the radius holds back
-    uncertainty   tr(H⁻¹ C) / 2: what the error of the slope may hide
-    bias          the same for the slope of this precision's own error
+    uncertainty   tr(H⁻¹ C) / 2: what the error of the gradient may hide
+    bias          the same for the gradient of this precision's own error
     """
 
     def __init__(self, model: LocalModel, step: Floats) -> None:
@@ -38,12 +40,12 @@ class GapEstimate:
         self.expected = max(self.decrease - float(decreases.max()), 0.0)
 
         to_come = 1 - model.relative_error(state.schedule.final_mesh_size**2) ** 2
-        self.covariance = surrogate.slope_covariance(step)
+        self.covariance = surrogate.gradient_covariance(step)
         self._unseen = surrogate.discrepancy * to_come / model.span**2
         self.firm = self.binding.normal_multipliers > self.deviation * self._spreads(self.binding.normals.T)
         """For each constraint that the step has reached, whether it surely holds it back."""
         self.free, self.curvatures = self._free_directions()
-        slopes = self.binding.slope / self.deviation @ self.free
+        slopes = self.binding.gradient / self.deviation @ self.free
         variances = np.sum(self.free * (self.covariance @ self.free), axis=0)
         self.beyond = self._gain(slopes**2)
         self.uncertainty = max(self._gain(variances), 0)
@@ -55,7 +57,7 @@ class GapEstimate:
 
     @cached_property
     def curvature(self) -> float:
-        """Return a typical one, in the cost's units. A limit in the way counts as curvature."""
+        """Return a typical curvature, in the cost's units. A limit in the way counts as curvature."""
         hessian, multipliers = self.hessian, self.binding.normal_multipliers
         multipliers = multipliers[np.isfinite(multipliers)]
         if self.free.shape[1] < len(self.step):
@@ -64,7 +66,7 @@ class GapEstimate:
         return geometric_mean(curvatures_of(hessian)[0])
 
     def _gain(self, squared_slopes: Floats) -> float:
-        """Σ g² / 2h over the free directions, in the cost's units."""
+        """Return Σ g² / 2h over the free directions, in the cost's units."""
         return self.deviation * float(np.sum(squared_slopes / self.curvatures)) / 2
 
     def _free_directions(self) -> tuple[Floats, Floats]:
@@ -76,7 +78,7 @@ class GapEstimate:
         free, curvatures = free @ directions, np.abs(curvatures)
         unsure = np.sqrt(self.model.surrogate.curvature_variances(self.step, free))
         curvatures *= np.maximum(curvatures / (curvatures + unsure + 1e-300), c.LEAST_CURVATURE_SHARE)  # a low guess
-        slopes = self._spreads(free) + np.abs(self.binding.slope / self.deviation @ free)
+        slopes = self._spreads(free) + np.abs(self.binding.gradient / self.deviation @ free)
         flattest = slopes * np.linalg.norm(self.model.around.axes @ free, axis=0) / c.LONGEST_MOVE
         return free, np.maximum(np.maximum(curvatures, flattest), 1e-4 * curvatures.max(initial=0) + 1e-150)
 
@@ -87,7 +89,7 @@ class GapEstimate:
 
 
 class GapCorrection:
-    """The search's record: what it has gained, by how much that exceeded the estimates, and how long it has waited."""
+    """A GapCorrection records the search's gains, how far they exceeded the estimates, and how long it has waited."""
 
     def __init__(self, state: State) -> None:
         self.progress = 0.0
@@ -95,9 +97,9 @@ class GapCorrection:
         self.factor = 1.0
         """The most by which a recent estimate of the gap has proved too low."""
         self.rounds = self.misses = 0.0
-        """Of simulations, with those that run side by side counting as one; and of failed steps at this precision."""
+        """The rounds of simulations, where those side by side count as one; and of failed steps at this precision."""
         self.poll_gain = math.inf
-        """Of the last poll, if it has succeeded on the last mesh and no step has failed since."""
+        """The gain of the last poll, if it has succeeded on the last mesh and no step has failed since."""
         self._state = state
         window = c.CORRECTION_WINDOW * (state.space.dimension + 1) + 1
         self._estimates: deque[tuple[float, float]] = deque(maxlen=window)  # the progress then, and the gap
@@ -127,12 +129,12 @@ class GapCorrection:
 
     @property
     def misfit(self) -> float:
-        """Return the usual one of the last fits at this precision. That of a single fit may be near zero by chance."""
+        """Return the median misfit of the last fits at this precision. A single one may be near zero by chance."""
         return float(np.median(self._misfits))
 
     @property
     def wait(self) -> float:
-        """Return the rounds since the last gain beyond the noise."""
+        """Return the number of rounds since the last gain beyond the noise."""
         return self.rounds - self._waiting_since
 
     def restart_the_wait(self) -> None:

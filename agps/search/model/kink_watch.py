@@ -1,4 +1,4 @@
-"""The signs of a kink that the simulator hides, on which the search goes on with a bundle of cuts.
+"""This module looks for signs of a kink that the simulator hides, on which the search goes on with a bundle of cuts.
 
 A smooth model rounds a kink off, and may then pass its tests on a ridge that still leads downhill. So where the model
 has missed its samples, the search looks along lines through the best point before it ends.
@@ -18,7 +18,7 @@ from agps.search.state import Sample, State
 
 
 class KinkWatch:
-    """It raises the alarm once at most, and only at the final precision."""
+    """A KinkWatch warns of a kink at most once, and only at the final precision."""
 
     def __init__(self, state: State, simulate: Simulate) -> None:
         self.has_seen_a_bend = False
@@ -37,7 +37,7 @@ class KinkWatch:
         self._was_kinked = bool(now.ahead) and now.model.pieces.are_terms and now.shows_a_kink
         if not (self._is_on_watch(now) and (confirmed or now.on_last_mesh)):
             return False
-        self._has_warned = (not confirmed and self._is_in_doubt(now)) or (yield from self._a_line_is_bent(now))
+        self._has_warned = (not confirmed and self._is_rough_or_unsure(now)) or (yield from self._a_line_is_bent(now))
         self.has_seen_a_bend |= self._has_warned and now.is_kinked
         return self._has_warned
 
@@ -45,18 +45,17 @@ class KinkWatch:
         is_idle = now.ahead or self._has_warned or now.model.is_gauss_newton
         return not is_idle and bool(self._state.space.lattice.continuous)
 
-    def _is_in_doubt(self, now: Assessment) -> bool:
-        """Tell whether the model has stayed rough at the least radius, or is itself unsure of an accuracy that was
-        asked.
-        """
+    def _is_rough_or_unsure(self, now: Assessment) -> bool:
+        """Tell whether the model is unsure of the accuracy, is kinked, or has stayed rough at the least radius."""
         accuracy, misfit = self._state.accuracy_at(now.model.observed[0]), now.correction.misfit
         is_unsure = 0 < accuracy < max(c.SAFETY * now.left, misfit / c.MOST_UNEXPLAINED_MISFIT)
         return is_unsure or now.is_kinked or (now.at_floor and misfit > c.ROUGH_SHARE * now.gain)
 
     def _a_line_is_bent(self, now: Assessment) -> Steps[bool]:
-        """Along a line, a smooth cost curves as much beside the best point as across it, and a kink only across it.
+        """Tell whether a line through the best point bends as it would at a kink.
 
-        The longer the final precision has taken, the more lines are tried.
+        A smooth cost curves as much beside the best point as across it, and a kink only across it. The longer the final
+        precision has taken, the more lines are tried.
         """
         state, model, centre = self._state, now.model, now.model.around.centre
         if self._has_tried_lines or not (self._was_rough and model.pieces.are_terms):

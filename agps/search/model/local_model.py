@@ -1,4 +1,4 @@
-"""The goal as a view of the surrogate: the cost and the limits near the best point, and the best step among them."""
+"""This module turns the surrogate into the cost and the limits near the best point, and finds the best step."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -20,16 +20,16 @@ CANNOT_FIT = (ArithmeticError, np.linalg.LinAlgError, RuntimeError)  # SciPy's n
 
 
 class Binding(NamedTuple):
-    """The first-order conditions at a step."""
+    """A Binding holds the first-order conditions at a step."""
 
     multipliers: Floats  # of each piece in the Lagrangian
     normals: Floats  # of the faces and the limits that hold the step back
     normal_multipliers: Floats  # of those unit normals
-    slope: Floats  # what they leave of it
+    gradient: Floats  # of the Lagrangian: what those normals leave of the cost's gradient
 
 
 class Columns(NamedTuple):
-    """What the surrogate is fitted to."""
+    """Columns hold the values that the surrogate is fitted to, and their scales."""
 
     changes: Floats  # from the centre, a row for each sample
     units: Floats  # that make them count by their weight in the Lagrangian, and the largest about one
@@ -38,7 +38,7 @@ class Columns(NamedTuple):
 
 
 class LocalModel:
-    """Its terms are the cost and each limit's excess, and its places are those of the neighbourhood."""
+    """A LocalModel models its terms, the cost and each limit's excess, in the coordinates of a neighbourhood."""
 
     is_gauss_newton = False
     aspect = c.MAX_ASPECT
@@ -47,7 +47,7 @@ class LocalModel:
         self.state, self.around = state, around
         self.observed = self._terms_of(around.centre)
         self.weighting: Floats = earlier.weighting if earlier else np.eye(len(self.observed))[0]
-        """Of each term in the Lagrangian."""
+        """The weight of each term in the Lagrangian."""
         self.levels: list[Level] = [state.level]
         """The precisions of the samples that are fitted."""
         with np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -58,7 +58,7 @@ class LocalModel:
             self.weights = np.maximum(self.weighting, c.IDLE_WEIGHT * self._nonzero_spreads[0] / self._nonzero_spreads)
             self.errors = self.measure_errors()
             self.error = self.error_at(state.level.error)
-            """Of the current precision."""
+            """The error of the current precision."""
             self.fitted = [around.samples[index] for index in chosen]
             self.pieces = Pieces(around.centre_reading, [around.readings[index] for index in chosen])
             changes, self._units, curvatures, error = self._columns(chosen, oversize, earlier)
@@ -76,15 +76,15 @@ class LocalModel:
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
         """Return the pieces of the cost, less its value at the centre, and those of each excess; and their Jacobian."""
-        changes, slopes = self._columns_at(u)
-        return self._to_pieces(changes) + self._at_centre, self._chain(changes, slopes)
+        changes, jacobian = self._columns_at(u)
+        return self._to_pieces(changes) + self._at_centre, self._chain(changes, jacobian)
 
     def hessian(self, u: Floats) -> Floats:
         """Return the Hessian of the Lagrangian."""
         return np.tensordot(self.multipliers, self._chain(self._columns_at(u)[0], self._hessians), 1)
 
     def deviation(self, u: Floats) -> float:
-        """Return what turns the surrogate's standard deviations into those of the Lagrangian."""
+        """Return the factor that turns the surrogate's standard deviations into those of the Lagrangian."""
         each = self._chain(self._columns_at(u)[0], np.diag(np.sqrt(self.surrogate.amplitudes) * self._units))
         return float(np.hypot.reduce(self.multipliers @ each))
 
@@ -93,7 +93,7 @@ class LocalModel:
         return self._to_pieces((self.surrogate.values(places) - self._base) * self._units)
 
     def changes(self, places: Floats) -> Floats:
-        """Return the same for each term."""
+        """Return the terms' changes from the centre, a row for each place."""
         gaps = self.pieces.observed - self.observed[self.pieces.owners]
         return self.pieces.greatest(self.piece_changes(places) + gaps)
 
@@ -144,18 +144,18 @@ class LocalModel:
 
     @property
     def probe_levels(self) -> list[Level]:
-        """This precision, and the nearest coarser ones that the model knows."""
+        """Return the precisions at which to probe: this one, and the nearest coarser ones that the model knows."""
         return [self.levels[0], *sorted(self.levels[1:], key=lambda level: level.error)[: c.PROBE_LEVELS]]
 
     def offset_gap(self) -> float:
-        """Return what a constant error of this precision hides. In a cost it moves no optimum."""
+        """Return the gain that a constant error of this precision hides: none, since it moves no cost's optimum."""
         return 0.0
 
     def relative_error(self, nominal: float) -> float:
         return min(self.errors(nominal) / self.errors(self.state.level.error), 1e8)
 
     def mean_curvatures_in(self, around: Neighbourhood) -> Floats:
-        """Return the mean curvature of each piece.
+        """Return the mean curvature of each piece, in the coordinates of another neighbourhood.
 
         A region that follows the contours makes the curvature much the same in all directions.
         """
@@ -174,7 +174,7 @@ class LocalModel:
         return max((self._best_on_slice(each, reach) for each in choices.values()), key=self.decrease)
 
     def _best_on_slice(self, u: Floats, reach: float) -> Floats:
-        """Return the best place within `reach` of u that has its discrete values."""
+        """Return the best place within `reach` of u that has the same discrete values as u."""
         from scipy.linalg import null_space
 
         along, (normals, slack) = null_space(self.around.discrete), self.around.constraints
@@ -182,70 +182,69 @@ class LocalModel:
             return u
 
         def on_slice(v: Floats) -> tuple[Floats, Floats]:
-            values, slopes = self._limited(u + along @ v)
-            return values, slopes @ along
+            values, jacobian = self._limited(u + along @ v)
+            return values, jacobian @ along
 
         hessian = along.T @ self.hessian(self.around.origin) @ along
         v = best_step(on_slice, hessian, normals @ along, np.maximum(slack - normals @ u, 0), reach, self.pieces.costs)
         return np.asarray(u + along @ v)
 
     def binding(self, u: Floats) -> Binding:
-        """Return the first-order conditions at u, and keep their multipliers for the next fit to weigh the
-        limits by.
-        """
+        """Return the first-order conditions at u. Keep their multipliers, by which the next fit weighs the limits."""
         from scipy.optimize import nnls
 
-        (values, slopes), (faces, slack), gradients = self._limited(u), self.around.constraints, self(u)[1]
+        (values, jacobian), (faces, slack), gradients = self._limited(u), self.around.constraints, self(u)[1]
         lengths, costs = np.hypot.reduce(gradients, axis=1, initial=0.0), self.pieces.costs
         limits = costs + ((values[costs:] > -c.ACTIVE) & (lengths[costs:] > 0)).nonzero()[0]
         normals = np.vstack([gradients[limits] / lengths[limits, None], faces[slack - faces @ u < c.ACTIVE]])
         fixed = self.around.discrete / np.linalg.norm(self.around.discrete, axis=1, keepdims=True)
         normals, multipliers = np.vstack([normals, fixed, -fixed]), np.zeros(len(values))
-        leader, rivals = _leading(values[:costs], slopes[:costs], normals)
-        apart = np.hypot.reduce(slopes[rivals] - slopes[leader], axis=1, initial=0.0)
-        normals = np.vstack([(slopes[rivals] - slopes[leader]) / apart[:, None], normals])  # a tie acts as a limit
-        size = np.abs(slopes[leader]).max() or 1.0
+        leader, rivals = _leading(values[:costs], jacobian[:costs], normals)
+        apart = np.hypot.reduce(jacobian[rivals] - jacobian[leader], axis=1, initial=0.0)
+        normals = np.vstack([(jacobian[rivals] - jacobian[leader]) / apart[:, None], normals])  # a tie acts as a limit
+        size = np.abs(jacobian[leader]).max() or 1.0
         normal_multipliers = lengths[:0]
         if len(normals):
-            normal_multipliers = size * nnls(normals.T, -slopes[leader] / size, maxiter=100 * len(normals))[0]
+            normal_multipliers = size * nnls(normals.T, -jacobian[leader] / size, maxiter=100 * len(normals))[0]
         held = np.append(rivals, limits)
         multipliers[held] = normal_multipliers[: len(held)] / np.append(apart, lengths[limits])
         multipliers[leader] = max(1 - multipliers[rivals].sum(), 0)
         self.multipliers, self.weighting = multipliers, np.append(1.0, self.pieces.total(multipliers)[1:])
-        slope = slopes[leader] + normal_multipliers @ normals
+        gradient = jacobian[leader] + normal_multipliers @ normals
         normal_multipliers[len(normals) - 2 * len(fixed) :] = np.inf
-        return Binding(multipliers, normals, normal_multipliers, slope)
+        return Binding(multipliers, normals, normal_multipliers, gradient)
 
     def _limited(self, u: Floats) -> tuple[Floats, Floats]:
         """Return the pieces as the subproblem wants them: each limit with its margin, and in about radii."""
-        values, slopes = self(u)
+        values, jacobian = self(u)
         if isinstance(merit := self.state.merit, ExactPenalty):
             costs, limits = self.pieces.costs, self.pieces.owners[self.pieces.costs :] - 1
             units = merit.slopes[limits] * self.around.radius
             values[costs:] = (values[costs:] + merit.margins[limits]) / units
-            slopes[costs:] /= units[:, None]
-        return values, slopes
+            jacobian[costs:] /= units[:, None]
+        return values, jacobian
 
     def _columns_at(self, u: Floats) -> tuple[Floats, Floats]:
-        """Return their changes from the centre, and their Jacobian."""
-        values, slopes = self.surrogate(u)
-        return (values - self._base) * self._units, slopes * self._units[:, None]
+        """Return the changes of the surrogate's columns from the centre to u, and their Jacobian."""
+        values, jacobian = self.surrogate(u)
+        return (values - self._base) * self._units, jacobian * self._units[:, None]
 
     def _to_pieces(self, changes: Floats) -> Floats:
         """Turn the columns' changes into the pieces', along the last axis. Here the columns are the pieces."""
         return changes
 
     def _chain(self, changes: Floats, of_columns: Floats) -> Floats:
-        """Return the chain rule at these changes: from derivatives of the columns, along the first axis, to the
-        pieces'.
-        """
+        """Apply the chain rule at these changes: from the columns' derivatives, on the first axis, to the pieces'."""
         return of_columns
 
     def _columns(self, chosen: Indices, oversize: Floats, earlier: "LocalModel | None") -> Columns:
-        """It also takes over the last fit's multipliers. An idle term has as much say with many pieces as with one."""
+        """Return the columns to fit, and take over the last fit's multipliers.
+
+        An idle term has as much say with many pieces as with one.
+        """
         pieces, owners, of_terms = self.pieces, self.pieces.owners, self._nonzero_spreads
         self.multipliers, curvatures = np.zeros(len(owners)), np.zeros(len(owners))
-        """Of each piece in the Lagrangian."""
+        """The multiplier of each piece in the Lagrangian."""
         if earlier:
             np.add.at(self.multipliers, earlier.pieces.nearest_in(pieces), earlier.multipliers)
             curvatures = earlier.mean_curvatures_in(self.around)[pieces.nearest_in(earlier.pieces)]
@@ -263,7 +262,7 @@ class LocalModel:
         return np.where(self.spreads > 0, self.spreads, np.where(self.observed, np.abs(self.observed), 1.0))
 
     def _choose(self, errors: PrecisionErrors) -> Indices:
-        """Return the nearest samples, a coarse one counting as far."""
+        """Return the indices of the samples to fit: the nearest, with a coarse one counting as far."""
         state, around, here = self.state, self.around, errors(self.state.level.error)
         by_setting = {
             setting.text: min(errors(level.error) / here, 1e8) if level.error >= state.level.error else 0
@@ -301,24 +300,24 @@ class LocalModel:
         return self.state.merit.terms(sample.outputs)
 
 
-def _leading(values: Floats, slopes: Floats, normals: Floats) -> tuple[int, NDArray[np.intp]]:
+def _leading(values: Floats, gradients: Floats, normals: Floats) -> tuple[int, NDArray[np.intp]]:
     """Of the cost's pieces that tie for the top, return the one with the greatest multiplier, and the others."""
     from scipy.optimize import nnls
 
     leader = int(values.argmax())
-    tied = (values[leader] - values <= c.ACTIVE * np.linalg.norm(slopes - slopes[leader], axis=1)).nonzero()[0]
-    if len(tied) > 1:  # the shortest slope that a mean of theirs and the normals can make
-        columns = np.vstack([slopes[tied] / (np.abs(slopes[tied]).max() or 1.0), normals]).T
+    tied = (values[leader] - values <= c.ACTIVE * np.linalg.norm(gradients - gradients[leader], axis=1)).nonzero()[0]
+    if len(tied) > 1:  # the shortest gradient that a mean of theirs and the normals can make
+        columns = np.vstack([gradients[tied] / (np.abs(gradients[tied]).max() or 1.0), normals]).T
         adding_up = 1e3 * (np.arange(columns.shape[1]) < len(tied))
         wanted = np.append(np.zeros(len(columns)), 1e3)
         leader = int(
             tied[nnls(np.vstack([columns, adding_up]), wanted, maxiter=100 * len(adding_up))[0][: len(tied)].argmax()]
         )
-    return leader, tied[np.any(slopes[tied] != slopes[leader], axis=1)]
+    return leader, tied[np.any(gradients[tied] != gradients[leader], axis=1)]
 
 
 def _oversize(changes: Floats, nearest: int) -> Floats:
-    """Return a factor of at least one for each sample. The first is the centre."""
+    """Return a factor of at least one for each sample, by which its change is outsized. The first is the centre."""
     usual = np.median(np.abs(changes[1 : nearest + 1]), axis=0) if len(changes) > 1 else np.zeros(changes.shape[1])
     return np.asarray(
         np.max(np.abs(changes) / c.DOWNWEIGHT_RATIO / np.where(usual > 0, usual, np.inf), axis=1, initial=1.0)
@@ -330,7 +329,7 @@ def _is_ordinary(sizes: Floats) -> NDArray[np.bool_]:
 
 
 def limited_step(model: LocalModel) -> Floats:
-    """If the penalty changes, another sample may become the state's best."""
+    """Return the best step within the limits, and adapt the penalty. Another sample may then become the best."""
     state, slopes, excess = model.state, model.slopes, model.observed[1:]
     if not isinstance(state.merit, ExactPenalty):
         state.merit = ExactPenalty(state.merit.goal)

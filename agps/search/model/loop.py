@@ -1,4 +1,4 @@
-"""The global search map γ_k: an asynchronous trust-region loop, as in the pseudocode of docs/model-search.md."""
+"""This is the global search map γ_k: an asynchronous trust-region loop, as set out in docs/model-search.md."""
 
 import contextlib
 import math
@@ -23,8 +23,8 @@ from agps.search.model.kink_watch import KinkWatch
 from agps.search.model.local_model import CANNOT_FIT, LocalModel, limited_step
 from agps.search.model.neighbourhood import Neighbourhood, RecentSamples, sites_for
 from agps.search.model.poll import poll_directions, spanning, survey_point
-from agps.search.model.sensitivity import Sensitivity, surest_slopes
-from agps.search.model.stopping import Evidence, face_places, least_sure_places, rise_of_a_test
+from agps.search.model.sensitivity import Sensitivity, surest_jacobian
+from agps.search.model.stopping import AccuracyChecks, face_places, least_sure_places, rise_of_a_test
 from agps.search.model.trust_region import TrustRegion
 from agps.search.pattern.directions import with_stand_ins
 from agps.search.pattern.mesh import Mesh
@@ -33,7 +33,7 @@ from agps.search.state import AccuracyMet, Refine, Sample, State
 
 
 class Pending(NamedTuple):
-    """A simulation that has been asked for."""
+    """A Pending is a simulation that has been asked for."""
 
     kind: Kind
     point: Vector
@@ -46,8 +46,8 @@ class ModelSearch:
         self._state = state
         self._region = TrustRegion(state.space.dimension, float(state.mesh.size))
         self._recent, self._correction = RecentSamples(state), GapCorrection(state)
-        self._evidence = Evidence(state.aim.accuracy)
-        self._acquisition = Acquisition(self._evidence)
+        self._checks = AccuracyChecks(state.aim.accuracy)
+        self._acquisition = Acquisition(self._checks)
         self._pending: dict[Trial, Pending] = {}
         self._model: LocalModel | None = None
         self._now: Assessment | None = None
@@ -58,16 +58,16 @@ class ModelSearch:
         self._directions: list[Vector] | None = None  # of that poll
         self._poll_was_complete = True
         self._compared: set[Setting] = set()  # the precisions whose error has been sought
-        self._surveyed, self._slope_probes = False, 0
+        self._surveyed, self._jacobian_probes = False, 0
         self._samples_fitted = 0
 
     def search(self) -> Steps[Refine | AccuracyMet | None]:
-        """It returns at the first decrease, or once nothing is worth its price and the poll has been made."""
+        """Search until the first decrease, or until nothing is worth its price and the poll has been made."""
         state = self._state
         self._thaw_after_a_jump()
-        if self._evidence.accuracy != state.aim.accuracy:  # a resumed run may ask for another
-            self._evidence, self._polled = Evidence(state.aim.accuracy), None
-            self._acquisition.evidence = self._evidence
+        if self._checks.accuracy != state.aim.accuracy:  # a resumed run may ask for another
+            self._checks, self._polled = AccuracyChecks(state.aim.accuracy), None
+            self._acquisition.checks = self._checks
             self._watch_for_kinks()
         try:
             if self._bundle:
@@ -98,11 +98,11 @@ class ModelSearch:
         return self._directions if self._polled == (self._state.best, self._state.mesh) else None
 
     def promise(self, point: Vector) -> float:
-        """Return the decrease that the last model expects."""
+        """Return the decrease that the last model expects at a point."""
         return self._model.decrease(self._model.around.locate(point)) if self._model else 0.0
 
     def increment(self) -> int:
-        """t_k: to the next precision, or else towards the last mesh."""
+        """Return t_k: the divisions of the mesh to the next precision, or else towards the last mesh."""
         state = self._state
         if ahead := levels_ahead(state):
             return ahead[0].divisions
@@ -110,7 +110,7 @@ class ModelSearch:
         return divisions_by(state, to_the_end if self._now and self._now.settled else min(c.LEVEL_STRIDE, to_the_end))
 
     def look_ahead(self) -> Iterator[Vector]:
-        """Beside the incumbent at a new precision: as many points as the new slope needs."""
+        """Yield points to simulate beside the incumbent at a new precision: as many as the new gradient needs."""
         state, now = self._state, self._now
         self._pending.clear()
         if state.speculating and now and not self._is_confirmed(now):
@@ -147,19 +147,19 @@ class ModelSearch:
         """
         with contextlib.suppress(*CANNOT_FIT):
             if self._state.best and self._state.space.lattice.continuous:
-                slopes = surest_slopes(self._state, self._recent, self._region)
-                return slopes.sensitivity() if slopes.are_known else None
+                estimate = surest_jacobian(self._state, self._recent, self._region)
+                return estimate.sensitivity() if estimate.are_known else None
         return None
 
     @property
     def _workers(self) -> int:
-        """Return those that one model has a use for."""
+        """Return the number of workers that one model has a use for."""
         state = self._state
         most = math.ceil(c.MOST_PENDING * sites_for(state.space.dimension))
         return min(state.workers, most) if state.speculating else 1
 
     def _assess(self) -> Assessment | None:
-        """Fit the model, and cancel what lies too far from its centre. None if a new penalty has moved that."""
+        """Fit and assess the model, and cancel what is far from its centre. Return None if a new penalty moved that."""
         state, centre, kind = self._state, self._state.best, FitModel if self._state.merit.goal.fit else LocalModel
         if self._now and self._now.model.levels[0] is not state.level:
             self._region.radius = max(self._region.radius, self._now.radius_after_refining())
@@ -171,10 +171,10 @@ class ModelSearch:
         self._correction.enter(gap := GapEstimate(model, step), is_new)
         state.lagrangian = None if model.pieces.are_terms else model.lagrangian()
         accuracy = state.accuracy_at(model.observed[0])
-        if self._has_met_a_kink or self._evidence.is_against(gap, self._correction.progress, accuracy):
+        if self._has_met_a_kink or self._checks.is_against(gap, self._correction.progress, accuracy):
             accuracy = 0.0
         now = self._now = Assessment(gap, self._correction, accuracy)
-        self._evidence.enter_fit(now)
+        self._checks.enter_fit(now)
         if is_new:
             self._region.follow(gap.hessian, model.aspect)
         state.left_to_gain, state.misfit = now.left + model.room, gap.misfit
@@ -187,11 +187,11 @@ class ModelSearch:
     def _is_finished(self, now: Assessment) -> bool:
         """Tell whether this precision has given all that is worth its price."""
         if now.near:
-            return not (self._evidence.needs_a_test(now) or self._acquisition.has_a_last_step(now))
+            return not (self._checks.needs_a_test(now) or self._acquisition.has_a_last_step(now))
         return now.settled or now.here < now.enough or now.has_stalled()
 
     def _launch(self, now: Assessment) -> bool:
-        """Give the free workers the best candidates. Whether any simulation is running."""
+        """Give the free workers the best candidates, and tell whether any simulation is running."""
         state, around = self._state, now.model.around
         if (free := self._workers - len(self._pending)) > 0:
             running = [
@@ -222,12 +222,12 @@ class ModelSearch:
         if then is None or now is None:
             return
         if kind == "step":
-            self._evidence.enter_step(then, sample)
+            self._checks.enter_step(then, sample)
         if kind == "test":
-            self._evidence.rounds += share
-            self._evidence.enter_test(now.gap, sample, rise_of_a_test(then))
+            self._checks.rounds += share
+            self._checks.enter_test(now.gap, sample, rise_of_a_test(then))
         elif kind == "probe":
-            self._evidence.enter_probe(now, sample)
+            self._checks.enter_probe(now, sample)
             is_exact = now.is_exact and not now.model.is_gauss_newton
             if is_exact and state.best is not sample and now.gap.uncertainty < math.inf:
                 region.after_probe(now.model.around.radius, now.gap.length, now.floor)
@@ -240,7 +240,7 @@ class ModelSearch:
             region.after_failure(then.model.around.radius, now.floor)
 
     def _evaluate(self, points: Iterable[Vector], setting: Setting | None = None, whole: bool = False) -> Steps[bool]:
-        """Wait for these points: for all if `whole`, else until any sample lowers the cost. Whether one was added."""
+        """Simulate these points, all if `whole` and else until any decrease, and tell whether a sample was added."""
         state = self._state
         assert state.best is not None
         seen, bar = len(state.history), -math.inf if whole else state.best.cost
@@ -258,7 +258,7 @@ class ModelSearch:
         return len(state.history) > seen
 
     def _prepare_to_end(self, now: Assessment) -> Steps[bool]:
-        """Do the next thing that must come before the mesh shrinks or the run ends. Whether there was one."""
+        """Do the next thing that must come before the mesh shrinks or the run ends, and tell whether there was one."""
         state, confirmed = self._state, self._is_confirmed(now)
         if not (now.at_floor or confirmed or (now.ahead and self._is_finished(now))):
             self._region.radius = now.floor if now.settled else max(now.floor, self._region.radius / c.LEVEL_STRIDE)
@@ -270,16 +270,16 @@ class ModelSearch:
             self._correction.restart_the_wait()
             return True
         if self._polled != (state.best, state.mesh) and (
-            not self._may_skip_step_2(now) or self._evidence.needs_a_poll(now)
+            not self._may_skip_step_2(now) or self._checks.needs_a_poll(now)
         ):
             yield from self._poll(now, now.on_last_mesh and not confirmed)
             return True
-        return (confirmed or now.on_last_mesh) and not now.ahead and (yield from self._measure_slopes(now))
+        return (confirmed or now.on_last_mesh) and not now.ahead and (yield from self._measure_jacobian(now))
 
     def _end(self, now: Assessment) -> Steps[Refine | AccuracyMet | None]:
         """Advise Algorithm 4.10 to refine the mesh or to stop. None leaves the verdict to Step 2."""
         self._acquisition.step_failed = False
-        if not self._may_skip_step_2(now) or (self._evidence.needs_a_poll(now) and not self._poll_was_complete):
+        if not self._may_skip_step_2(now) or (self._checks.needs_a_poll(now) and not self._poll_was_complete):
             return None
         yield from self._poll_discrete_neighbours(last=not now.ahead)
         if not now.ahead:
@@ -294,14 +294,14 @@ class ModelSearch:
         self._watch, self._state.is_kinked = KinkWatch(self._state, self._simulate), False
 
     def _begin_a_bundle(self, now: Assessment) -> Steps[Refine | AccuracyMet | None]:
-        """Where noise makes its differences useless, the model goes on."""
+        """Go on with a bundle of cuts, or with the model if noise makes the bundle's differences useless."""
         self._pending.clear()
         if (yield from (bundle := Bundle(now, self._simulate)).begin()):
             self._bundle, self._has_met_a_kink = bundle, True
         return None if self._state.improved else (yield from self.search())
 
     def _follow_the_kink(self, bundle: Bundle) -> Steps[Refine | AccuracyMet | None]:
-        """The cuts may vouch for the accuracy. Else Step 2 ends the run, with a poll along the region's axes."""
+        """Search with the bundle. Unless its cuts vouch for the accuracy, Step 2 then polls along its region's axes."""
         state = self._state
         if divisions := bundle.mesh.refinements - state.mesh.refinements:
             return Refine(state.incumbent, divisions)
@@ -324,7 +324,7 @@ class ModelSearch:
         return None
 
     def _poll_discrete_neighbours(self, last: bool) -> Steps[None]:
-        """No model can vouch for the neighbouring values of a discrete variable."""
+        """Simulate the neighbouring values of the discrete variables, since no model can vouch for them."""
         state = self._state
         point, lattice = state.incumbent.point, state.space.lattice
         neighbours = state.geometry.neighbours_to_poll(point, state.mesh, last)
@@ -334,10 +334,10 @@ class ModelSearch:
             yield from self._evaluate(neighbours)
 
     def _is_confirmed(self, now: Assessment) -> bool:
-        return now.near and now.is_as_good_as_final(self._state.level) and not self._evidence.needs_a_test(now)
+        return now.near and now.is_as_good_as_final(self._state.level) and not self._checks.needs_a_test(now)
 
     def _may_skip_step_2(self, now: Assessment) -> bool:
-        """The mesh shrinks on the model's word until it is the last (Remark 4.11).
+        """Tell whether the poll may be skipped. The mesh shrinks on the model's word until the last (Remark 4.11).
 
         A race ranks its starts by polls. A fit with one precision needs them as samples for its standard errors.
         """
@@ -360,31 +360,28 @@ class ModelSearch:
         self._directions = directions = spanning(directions, state.mesh)
         poll = state.geometry.poll(around.centre.point, directions, state.mesh)
         points = with_stand_ins(state, sorted(poll.points, key=self.promise, reverse=True), directions)
-        inside = [*map(now.model.around.place, face_places(now))] if self._evidence.needs_a_poll(now) else []
+        inside = [*map(now.model.around.place, face_places(now))] if self._checks.needs_a_poll(now) else []
         yield from self._evaluate(dict.fromkeys(inside + points))
         if state.improved and state.best and state.best.point in inside:
-            self._evidence.enter_wrong_constraint(now)
+            self._checks.enter_wrong_constraint(now)
         self._poll_was_complete = poll.is_complete()
         if last and state.best and (gain := around.centre.cost - state.best.cost) > 0:
             self._correction.poll_gain = gain
         if state.best is centre and self._poll_was_complete:
-            self._evidence.enter_failed_poll(now)
+            self._checks.enter_failed_poll(now)
 
-    def _measure_slopes(self, now: Assessment) -> Steps[bool]:
-        """For a fit's standard errors, simulate a probe where a derivative is unsure.
-
-        Tell whether that added a sample.
-        """
+    def _measure_jacobian(self, now: Assessment) -> Steps[bool]:
+        """Simulate a probe where a fit's Jacobian is too unsure for standard errors. Tell whether it added a sample."""
         state = self._state
         if not (now.model.is_gauss_newton and state.space.lattice.continuous):
             return False
-        if self._slope_probes >= 2 * (len(now.gap.step) + 1):
+        if self._jacobian_probes >= 2 * (len(now.gap.step) + 1):
             return False
-        slopes = surest_slopes(state, self._recent, self._region)
-        if (probe := slopes.best_probe()) is None:
+        estimate = surest_jacobian(state, self._recent, self._region)
+        if (probe := estimate.best_probe()) is None:
             return False
-        self._slope_probes += 1
-        return (yield from self._evaluate([slopes.around.place(probe.place)], probe.level.setting))
+        self._jacobian_probes += 1
+        return (yield from self._evaluate([estimate.around.place(probe.place)], probe.level.setting))
 
     def _survey(self) -> Steps[None]:
         """Simulate a step along each axis, unless a resumed run has the samples.
@@ -402,7 +399,7 @@ class ModelSearch:
                 yield from self._evaluate([survey_point(state, state.best.point, axis) for axis in batch], whole=True)
 
     def _freeze(self) -> bool:
-        """Leave the discrete axes to the poll once the region is too small for them. Whether any axis is left."""
+        """Leave the discrete axes to the poll once the region is too small for them. Tell whether any axis is left."""
         state, region = self._state, self._region
         extents, spacings = np.linalg.norm(region.axes, axis=1), state.space.lattice.grid_spacing
         stuck = [axis for axis, spacing in spacings.items() if state.geometry.pinned or extents[axis] < spacing / 2]
@@ -411,7 +408,7 @@ class ModelSearch:
         return len(region.frozen) < state.space.dimension
 
     def _thaw_after_a_jump(self) -> None:
-        """A poll has moved a frozen variable, so all are in play again."""
+        """Put all variables in play again if a poll has moved a frozen one."""
         state = self._state
         if self._slice != [state.incumbent.point[axis] for axis in self._region.frozen]:
             radius = max(state.mesh.size, *state.space.lattice.grid_spacing.values())

@@ -1,4 +1,4 @@
-"""The neighbourhood of the best point, in coordinates u in which the trust region is the unit ball."""
+"""A Neighbourhood holds the samples near the best point, in coordinates u where the trust region is the unit ball."""
 
 from collections import deque
 from functools import cached_property
@@ -16,7 +16,7 @@ from agps.search.model.pieces import Basis, Reading
 from agps.search.model.trust_region import TrustRegion
 from agps.search.state import Sample, State
 
-OFFSET = 10.0  # makes a separating plane's offset cheap beside its slope
+OFFSET = 10.0  # makes a separating plane's offset cheap beside its gradient
 SPARE = 40  # residual vectors
 
 
@@ -26,7 +26,7 @@ def sites_for(n: int) -> int:
 
 
 class RecentSamples:
-    """Older ones are forgotten, so that a step takes as long late in a run as early."""
+    """RecentSamples keeps only the latest samples, so that a step takes as long late in a run as early."""
 
     def __init__(self, state: State) -> None:
         self._state, self._seen = state, 0
@@ -35,7 +35,7 @@ class RecentSamples:
         self._entries: deque[tuple[Sample, Floats, Reading]] = deque(maxlen=3 * sites_for(state.space.dimension))
 
     def recall(self) -> tuple[list[Sample], Floats, list[Reading]]:
-        """Return the samples, the best among them, and their places and readings."""
+        """Return the recent samples, which always include the best one, and their places and readings."""
         state = self._state
         self._entries.extend(map(self._entry, state.history[self._seen :][-(self._entries.maxlen or 0) :]))
         self._seen = len(state.history)
@@ -48,7 +48,7 @@ class RecentSamples:
         return list(samples), np.array(places), list(readings)
 
     def residuals_of(self, outputs: Outputs) -> Floats:
-        """Whole. The last few are remembered, since the same pairs are compared at every fit."""
+        """Return all the softened residuals. The last few vectors are kept, since each fit compares the same pairs."""
         if id(outputs) not in self._residuals:
             fit = self._state.merit.goal.fit
             assert fit is not None
@@ -74,7 +74,7 @@ class RecentSamples:
 
 class Neighbourhood:
     def __init__(self, state: State, recent: RecentSamples, region: TrustRegion, core: float = 0.0) -> None:
-        """Of the samples within `core` radii, it keeps only the few nearest, which show the noise."""
+        """Gather the samples. Of those within `core` radii, keep only the few nearest, which show the noise."""
         assert state.best is not None
         self.centre, self.radius, self.axes = state.best, region.radius, region.axes
         self.inverse = (self.axes / np.sum(self.axes**2, axis=0)).T  # the axes are orthogonal
@@ -115,12 +115,12 @@ class Neighbourhood:
         return u if shift is None else u + shift
 
     def open_side(self, way: Floats) -> Floats:
-        """This way or its opposite, whichever the constraints and the failures leave more of."""
+        """Return this way or its opposite, whichever the constraints and the failures leave more of."""
         sides = np.array([self.project(sign * way) for sign in (1, -1)])
         return np.asarray(sides[np.argmax(np.abs(sides @ way) * self.chance_of_success(sides))])
 
     def chance_of_success(self, places: Floats) -> Floats:
-        """That a simulation at each place gives a result: the share of the samples that did, weighted by 1 / d⁴."""
+        """Return the chance of a result at each place: the share of the samples that gave one, weighted by 1 / d⁴."""
         if self.worked.all():
             return np.ones(len(places))
         weights = (np.sum((places[:, None] - self.sites) ** 2, axis=2) + 1e-12) ** -2.0
@@ -128,7 +128,7 @@ class Neighbourhood:
 
     @cached_property
     def constraints(self) -> tuple[Floats, Floats]:
-        """Unit normals and distances of the nearby faces, and of the edge of the points that failed."""
+        """Return the unit normals and distances of the nearby faces, and of the edge of the points that failed."""
         region = self._state.space.region
         normals = region.normals @ self.axes
         lengths = np.linalg.norm(normals, axis=1)
@@ -157,7 +157,7 @@ class Neighbourhood:
 
 
 def _is_penalty(costs: Floats) -> NDArray[np.bool_]:
-    """Such as 1e10, returned wherever a limit is broken. A failed sample's cost is NaN."""
+    """Mark the costs that are a constant penalty, such as 1e10 for a broken limit. A failed sample's cost is NaN."""
     highest = np.asarray(costs == np.nanmax(costs))
     others = costs[~highest & ~np.isnan(costs)] / 2  # halved, so that no difference overflows
     repeated = highest.sum() > 1 and len(others) > 1

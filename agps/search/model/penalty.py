@@ -1,4 +1,4 @@
-"""The model search's merit under limits on outputs: an exact penalty, whose weight the model's multipliers set.
+"""An ExactPenalty is the model search's merit under limits on outputs. The model's multipliers set its weight.
 
     merit = cost + weight · ‖max(excess + margin, 0) / slope‖
 
@@ -25,19 +25,19 @@ class ExactPenalty(Merit):
         self._changes, self._insistence = 0, 1.0
 
     def violation(self, excess: Floats) -> Floats:
-        """About the distance to the limits, in first steps. It takes one row of excesses, or many."""
+        """Estimate the distance to the limits, in first steps, from one row of excesses or from many."""
         return np.asarray(np.hypot.reduce(np.maximum(excess + self.margins, 0) / self.slopes, axis=-1, initial=0.0))
 
     def penalty(self, excess: Floats) -> float:
         return self.weight * float(self.violation(excess))
 
     def credible(self, slopes: Floats, excess: Floats) -> Floats:
-        """A limit that is steep far outside would seem near from everywhere, so its slope may rise only slowly."""
+        """Cap how fast the limits' slopes rise, since a limit that is steep far outside would seem near everywhere."""
         moved, self._excess = not np.array_equal(excess, self._excess), excess
         return np.minimum(slopes, self.slopes * np.where(moved & (excess <= 0), 2 * c.PENALTY_DRIFT, 1))
 
     def rescale(self, slopes: Floats, margins: Floats, near: Floats) -> bool:
-        """Take these units if those of the limits that are `near` have drifted. Whether the merit has changed."""
+        """Take these units if those of the limits that are `near` have drifted. Tell whether the merit has changed."""
         margins = self.within_bands(margins * self._insistence)
         drifted = _drifted(self.slopes, slopes) | _drifted(self.margins, margins)
         if self._changes >= c.MOST_PENALTY_CHANGES:  # a margin may always shrink, or it could cost the accuracy
@@ -48,7 +48,7 @@ class ExactPenalty(Merit):
         return True
 
     def reweigh(self, needed: float) -> bool:
-        """Keep the weight above what is needed, and not far above. Whether the merit has changed."""
+        """Keep the weight above what is needed, and not far above. Tell whether the merit has changed."""
         needed = min(needed * self._insistence, 1e300)
         may_fall = self._changes < c.MOST_PENALTY_CHANGES  # it may always rise, or the merit could fall for ever
         if self.weight and 1.2 * needed <= self.weight and not (may_fall and self.weight > c.PENALTY_DRIFT**2 * needed):

@@ -1,4 +1,4 @@
-"""What the surrogate is fitted to: the smooth pieces of each term, which is the greatest of them.
+"""This module splits each term into the smooth pieces of which it is the greatest. The surrogate is fitted to those.
 
 A long array is cut into zones, whose maxima are its pieces. Each element that has led in some sample gets a zone of
 its own, and zones are shares of the length, so that a coarser mesh has them too. A fit's residuals are put in few
@@ -20,7 +20,7 @@ INDEPENDENT = 1e-14  # the share of a vector that must lie outside the basis, to
 
 
 class Reading(NamedTuple):
-    """What the model needs of one sample."""
+    """A Reading holds what the model needs of one sample."""
 
     terms: Floats  # the cost, then each limit's excess
     gaps: Sequence[Gaps] = ()  # of each term. None at all, if no term has pieces
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
 
 class Pieces:
     def __init__(self, centre: Reading, samples: Sequence[Reading]) -> None:
-        """The nearest samples come first."""
+        """Split the terms into pieces, from the readings of the centre and of the samples, the nearest first."""
         readings = [centre, *samples]
         terms = np.array([each.terms for each in readings])
         columns, labels = [], []
@@ -73,17 +73,16 @@ class Pieces:
         return np.asarray(self._firsts + [part.argmax() for part in np.split(self.observed, self._firsts[1:])])
 
     def nearest_in(self, other: "Pieces") -> Indices:
-        """Return for each piece that of another fit which it most resembles."""
+        """Return for each piece the index of the most similar piece of another fit."""
         apart = np.abs(self._places[:, None] - other._places)
         return np.asarray(np.where(self.owners[:, None] == other.owners, apart, np.inf).argmin(axis=1))
 
 
 def _pieces_of_a_sum(tables: Sequence[Floats], allowed: int) -> Floats:
-    """Return their gaps, a row for each sample.
+    """Return the gaps of the pieces of a sum of maxima, a row for each sample.
 
-    They are those that lead at the samples, or between the nearest of them.
-
-    Each element is smooth, so a mix of the samples' tables shows which rival leads at the same mix of their places.
+    The pieces are those that lead at the samples, or between the nearest of them. Each element is smooth, so a mix of
+    the samples' tables shows which rival leads at the same mix of their places.
     """
     if len({table.shape for table in tables}) > 1:
         return np.array([[table.max(axis=0).sum() if table.ndim > 1 else table.max()] for table in tables])
@@ -97,7 +96,7 @@ def _pieces_of_a_sum(tables: Sequence[Floats], allowed: int) -> Floats:
 
 
 def _cuts(arrays: Sequence[Floats], allowed: int) -> Floats:
-    """Return the cuts from zero to one, on the borders of the first array's elements."""
+    """Return the borders of the zones, from zero to one, each on a border of the first array's elements."""
     length = len(arrays[0])
     if length <= min(allowed, c.EVEN_ZONES) or (length <= allowed and all(len(array) == length for array in arrays)):
         return np.arange(length + 1) / length
@@ -108,20 +107,20 @@ def _cuts(arrays: Sequence[Floats], allowed: int) -> Floats:
 
 
 def _zone_maxima(array: Floats, cuts: Floats) -> Floats:
-    """Where a zone is too narrow to have an element, it shares the next."""
+    """Return the array's maximum in each zone. A zone that is too narrow to have an element shares the next one."""
     firsts = np.minimum(np.ceil(cuts[:-1] * len(array) - 0.5).astype(int), len(array) - 1)
     return np.maximum.reduceat(array, firsts)
 
 
 class Basis:
-    """Orthonormal, so it keeps sums of squares. It grows with each vector that it does not span."""
+    """A Basis is orthonormal, so it keeps sums of squares. It grows with each vector that it does not span."""
 
     def __init__(self) -> None:
         self.size = 0
         self._rows: Floats = np.zeros((0, 0))
 
     def coordinates(self, vector: Floats) -> Floats:
-        """Those along later rows are zero."""
+        """Return a vector's coordinates, growing the basis if need be. Those along rows that come later are zero."""
         if self.size == len(self._rows) < len(vector):
             self._rows = np.pad(self._rows.reshape(self.size, len(vector)), ((0, min(32, len(vector))), (0, 0)))
         rows, rest, found = self._rows[: self.size], vector, np.zeros(self.size)
@@ -136,7 +135,7 @@ class Basis:
         return np.append(found, length)
 
     def vectors(self, coordinates: Floats) -> Floats:
-        """Return a column for each column."""
+        """Return the vector that each column of coordinates stands for, as a column."""
         return self._rows[: len(coordinates)].T @ coordinates
 
 

@@ -1,4 +1,4 @@
-"""The samples that need no model: the first survey, and the poll δ_k in the shape of the trust region."""
+"""This module places the samples that need no model: the first survey, and the poll δ_k in the trust region's shape."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -23,7 +23,7 @@ def first_moves(state: State) -> Iterator[Vector]:
 
 
 def survey_point(state: State, centre: Vector, axis: int) -> Vector:
-    """Return a mesh size from the centre along this axis, or the other way if a face allows under half of that."""
+    """Return the point a mesh size along this axis, or the other way if a face allows under half of that."""
     size = state.mesh.size
     step = Vector.unit(axis, state.space.dimension) * size
     forwards = state.move(centre, step)
@@ -35,7 +35,7 @@ def survey_point(state: State, centre: Vector, axis: int) -> Vector:
 def poll_directions(around: Neighbourhood, mesh: Mesh, thorough: bool) -> list[Vector]:
     """Return a positive spanning set of n + 1 directions, as many as possible of which lead to known samples.
 
-    A thorough poll has the 2n axes. So has one near a failed point, which says nothing of the slope.
+    A thorough poll has the 2n axes. So has one near a failed point, which says nothing of the gradient.
     """
     from scipy.linalg import qr
 
@@ -54,6 +54,6 @@ def poll_directions(around: Neighbourhood, mesh: Mesh, thorough: bool) -> list[V
 
 
 def spanning(directions: list[Vector], mesh: Mesh) -> list[Vector]:
-    """These, or the mesh's own if rounding to the mesh has left them no positive spanning set."""
+    """Return these directions, or the mesh's own if rounding to the mesh has left them no positive spanning set."""
     steps = np.array([direction.floats() for direction in directions])
     return directions if steps.any(axis=1).all() and missed_direction(steps) is None else list(mesh.directions)

@@ -1,4 +1,4 @@
-"""How the residuals change with the variables at the best point, which a fit's standard errors are made from."""
+"""This module estimates how the residuals change with the variables at the best point, for a fit's standard errors."""
 
 import copy
 import math
@@ -19,28 +19,28 @@ ROUNDING = 1e-7  # the share of the steepest slope under which none can be told 
 
 
 class Sensitivity(NamedTuple):
-    """A column for each direction in which no bound, limit or discrete variable holds the point."""
+    """A Sensitivity holds the residuals' slopes along each direction that no bound, limit or discrete variable bars."""
 
-    ways: Floats  # in search coordinates
+    ways: Floats  # those directions, as columns in search coordinates
     jacobian: Floats  # of the softened residuals, in orthogonal columns whose standard deviation is one
     samples: list[Sample]
     weights: Floats  # a row for each: they turn the samples' values of any output into its slopes along the ways
     plane_weights: Floats | None  # the same from the answer's precision alone, for an array whose length that sets
 
 
-class Slopes:
-    """The Jacobian's principal directions, in the sense of how well each is known."""
+class JacobianEstimate:
+    """A JacobianEstimate holds the residuals' Jacobian, and its principal directions by how well each is known."""
 
     def __init__(self, model: FitModel, step: Floats) -> None:
         self._model, self.around = model, (around := model.around)
         self.are_known = bool(model.surrogate.dof) and not len(model.surrogate.unsampled_directions)
         self._jacobian = model.jacobian(around.origin)
-        self._covariance = model.surrogate.slope_covariance(around.origin)
+        self._covariance = model.surrogate.gradient_covariance(around.origin)
         self._least = ROUNDING * float(np.linalg.norm(self._jacobian, 2))
         free = along(self._firm_normals(step))
         spreads, turn = np.linalg.eigh(free.T @ self._covariance @ free * model.residual_variance)
         least = self._least**2 + 1e-300
-        even = free @ turn / np.sqrt(np.abs(spreads) + least)  # the doubt is one along each of these, and any mix
+        even = free @ turn / np.sqrt(np.abs(spreads) + least)  # any unit mix of these has a standard deviation of one
         self._ways = even @ np.linalg.svd(np.vstack([self._jacobian @ even, 0 * even]), full_matrices=False)[2].T
         self.sureness: Floats = np.linalg.norm(self._jacobian @ self._ways, axis=0)
         """Each direction's slope over its standard deviation, the greatest first."""
@@ -71,13 +71,12 @@ class Slopes:
     def sensitivity(self) -> Sensitivity:
         around = self._model.around
         jacobian = around.recent.basis.vectors(self._jacobian @ self._ways)
-        weights, plane = self._model.surrogate.slope_weights(around.origin), self._model.surrogate.plane_weights()
+        weights, plane = self._model.surrogate.gradient_weights(around.origin), self._model.surrogate.plane_weights()
         of_outputs = self._model.fitted, weights @ self._ways, None if plane is None else plane @ self._ways
         return Sensitivity(around.axes @ self._ways, jacobian, *of_outputs)
 
     def _beyond_the_noise(self) -> Candidate | None:
-        """Return a point of a central difference that is long enough to stand out of the noise, if no sample is that
-        far.
+        """Return a probe for a central difference that stands out of the noise, unless a sample is already that far.
 
         The model cannot say what that is worth, since among close samples it takes some of the noise for curvature.
         """
@@ -116,7 +115,7 @@ class Slopes:
             numbers = np.full(len(places), model.levels.index(level))
             joint = model.surrogate.posterior(around.origin, places, numbers)
             noise = model.surrogate.nugget * np.maximum(model.relative_error(level.error), model.looseness(places)) ** 2
-            shares = (way @ joint.with_slope) ** 2 / (joint.variances + noise + 1e-300) / before
+            shares = (way @ joint.with_gradient) ** 2 / (joint.variances + noise + 1e-300) / before
             shares = np.where(shares > 1.01, 0, shares)  # it is rounding, next to a known sample
             if shares.max() > c.LEAST_SLOPE_GAIN:
                 rate = shares.max() / price(model.state, level.error)
@@ -124,24 +123,24 @@ class Slopes:
         return max(probes, key=lambda probe: probe.rate, default=None)
 
 
-def surest_slopes(state: State, recent: RecentSamples, region: TrustRegion) -> Slopes:
-    """Return the derivatives along the continuous variables, from the samples at the distance that shows them best.
+def surest_jacobian(state: State, recent: RecentSamples, region: TrustRegion) -> JacobianEstimate:
+    """Return the Jacobian along the continuous variables, from the samples at the distance that shows it best.
 
     The search ends among samples so close that they may differ by little but noise, or the rounding of a printed
-    number. So the region is widened until the slopes are sure, and most of the samples in its core are left out.
+    number. So the region is widened until the Jacobian is sure, and most of the samples in its core are left out.
     """
-    region, found = copy.copy(region.sliced(state.space.lattice.grid_spacing)), list[Slopes]()
+    region, found = copy.copy(region.sliced(state.space.lattice.grid_spacing)), list[JacobianEstimate]()
     while True:
         model = FitModel(state, Neighbourhood(state, recent, region, c.SLOPE_CORE * bool(found)), None)
-        found.append(slopes := Slopes(model, model.step()))
-        is_sure = slopes.are_known and slopes.sureness.min(initial=math.inf) > c.SURE * (c.SURE if found[1:] else 1)
+        found.append(estimate := JacobianEstimate(model, model.step()))
+        is_sure = estimate.are_known and estimate.sureness.min(initial=math.inf) > c.SURE * (c.SURE if found[1:] else 1)
         if is_sure or region.radius > c.LONGEST_SLOPE_PROBE / c.LEVEL_STRIDE:
             return max(found, key=lambda each: each.merit)
         region.radius *= c.LEVEL_STRIDE
 
 
 def along(normals: Floats) -> Floats:
-    """Orthonormal columns that span the directions along all these faces."""
+    """Return orthonormal columns that span the directions along all the faces with these normals."""
     from scipy.linalg import null_space
 
     return np.asarray(null_space(normals, 1e-8)) if len(normals) else np.eye(normals.shape[1])

@@ -1,11 +1,11 @@
-"""The evidence that a stop on the accuracy rests on, beside the model's own estimate of the gap.
+"""This module holds the checks that a stop on the accuracy rests on, beside the model's own estimate of the gap.
 
-Coarse samples may have given the model a wrong slope, or too much curvature in a flat direction. So every gain of
+Coarse samples may have given the model a wrong gradient, or too much curvature in a flat direction. So every gain of
 more than the accuracy must be followed by a failed poll, and the model's forecasts must come true at the final
 precision, or at one whose measured error is too small to matter.
 
 A Gauss-Newton model needs no poll and only one forecast, which may be that of a step: its curvature follows from its
-slopes, and each sample checks those on all the residuals.
+Jacobian, and each sample checks that on all the residuals.
 """
 
 import math
@@ -21,11 +21,11 @@ from agps.search.model.gap import GapEstimate
 from agps.search.state import Level, Sample
 
 
-class Evidence:
+class AccuracyChecks:
     def __init__(self, accuracy: Accuracy | None) -> None:
         self.accuracy = accuracy
         self.rounds = 0.0
-        """Spent on tests."""
+        """The rounds that were spent on tests."""
         self._tests: list[tuple[Level, float]] = []  # with the gap that each has measured
         self._progress_at_poll = self._progress_at_wrong_constraint = -math.inf
 
@@ -56,9 +56,7 @@ class Evidence:
         return not sum(gaps) < now.accuracy * chdtri(len(gaps), 1 - c.TEST_RISK)
 
     def needs_a_poll(self, now: Assessment) -> bool:
-        """Tell whether a gain calls for a poll here: at the first precision to resolve the accuracy, or at
-        a cheap one.
-        """
+        """Tell whether a gain calls for a poll here: at the first precision to resolve the accuracy, or a cheap one."""
         gained = now.correction.progress - self._progress_at_poll
         if now.model.is_gauss_newton:
             return False
@@ -76,19 +74,20 @@ class Evidence:
         self._progress_at_wrong_constraint = now.correction.progress
 
     def enter_fit(self, now: Assessment) -> None:
-        """A test no longer counts once the model has changed its mind, or its precision has proved too coarse."""
+        """Drop the tests that no longer count: the model has changed its mind, or their precision is too coarse."""
         self._tests = [test for test in self._tests if now.here <= now.accuracy and now.is_as_good_as_final(test[0])]
 
     def enter_test(self, gap: GapEstimate, sample: Sample, rise: float) -> None:
-        """In coordinates where the Hessian is I, a test is √(2·rise) away, and an error g in the slope hides |g|² / 2.
+        """Record the gap that a test has measured.
 
+        In coordinates where the Hessian is I, a test is √(2·rise) away, and an error g of the gradient hides |g|² / 2.
         Along a random direction it makes the forecast miss by √(2·rise / n) |g| on average.
         """
         level = gap.model.state.levels[sample.trial.setting]
         self._tests.append((level, len(gap.step) * _miss(gap, sample) ** 2 / (4 * rise)))
 
     def enter_probe(self, now: Assessment, sample: Sample) -> None:
-        """It too lies where the model is unsure, so it serves as a test if its forecast rise is about as large."""
+        """Count a probe as a test if its forecast rise is about as large. It too lies where the model is unsure."""
         model = now.model
         if now.accuracy and now.is_as_good_as_final(model.state.levels[sample.trial.setting]):
             rise = now.gap.decrease - model.decrease(model.around.locate(sample.point))
@@ -96,7 +95,7 @@ class Evidence:
                 self.enter_test(now.gap, sample, rise)
 
     def enter_step(self, then: Assessment, sample: Sample) -> None:
-        """A fit's step tests the Jacobian, which may be that of a coarser precision, on the residuals of this one."""
+        """Count a fit's step as a test: it checks a Jacobian, perhaps a coarser one, on this precision's residuals."""
         model = then.model
         if model.is_gauss_newton and then.is_as_good_as_final(model.state.levels[sample.trial.setting]):
             gain = model.decrease(model.around.locate(sample.point))
@@ -109,15 +108,13 @@ def resolves_the_accuracy(now: Assessment) -> bool:
 
 
 def rise_of_a_test(now: Assessment) -> float:
-    """It is large enough for the noise alone not to fail the test."""
+    """Return the rise of the cost at which to test, which is large enough for noise alone not to fail the test."""
     noise = min(now.gap.noise * now.model.relative_error(now.model.state.level.error) / now.accuracy, c.MOST_MISFIT)
     return now.accuracy * max(c.TEST_RISE, c.TEST_OVER_NOISE * len(now.gap.step) * noise**2)
 
 
 def least_sure_places(gap: GapEstimate, rise: float, pending: Floats, random: np.random.Generator) -> Iterator[Floats]:
-    """Yield places where the model expects this rise, and its forecast is least sure given the pending places and those
-    before.
-    """
+    """Yield the places with this expected rise whose forecast is least sure, given the pending and earlier ones."""
     around, axes = gap.model.around, _contour_axes(gap, rise)
     if not axes.size:
         return
@@ -138,7 +135,7 @@ def least_sure_places(gap: GapEstimate, rise: float, pending: Floats, random: np
 
 
 def face_places(now: Assessment) -> list[Floats]:
-    """Just inside each constraint that the model holds to be active, where the cost falls if it is not."""
+    """Return a place just inside each constraint that the model holds to be active. If it is not, the cost falls."""
     normals, multipliers = now.gap.binding.normals[now.gap.firm], now.gap.binding.normal_multipliers[now.gap.firm]
     scale = now.accuracy or now.gap.curvature * (now.poll_radius / now.model.around.radius) ** 2 / 2
     ways = -np.linalg.pinv(normals).T * (c.FACE_RISE * scale / multipliers[:, None])
@@ -146,7 +143,7 @@ def face_places(now: Assessment) -> list[Floats]:
 
 
 def _contour_axes(gap: GapEstimate, rise: float) -> Floats:
-    """Columns along which the model rises by about `rise`: by its curvature, or by leaving an active constraint."""
+    """Return columns along which the model rises by about `rise`: by its curvature, or off an active constraint."""
     held = np.isfinite(gap.binding.normal_multipliers) & gap.firm
     normals, slopes = gap.binding.normals[held], gap.binding.normal_multipliers[held] / rise
     curvatures = np.maximum(np.abs(np.sum(gap.free * (gap.hessian @ gap.free), axis=0)), gap.curvatures * gap.deviation)

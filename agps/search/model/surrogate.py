@@ -1,4 +1,4 @@
-"""One Gaussian process for a vector of outputs, sampled at several precisions.
+"""The surrogate is one Gaussian process for a vector of outputs, sampled at several precisions.
 
     output = a given round bowl + a linear trend + a multiquadric kernel        at the current precision
            + an offset + a smooth discrepancy                                  for each coarser one
@@ -6,7 +6,7 @@
 
 The discrepancy and the noise are proportional to the precision's error, as in Kennedy and O'Hagan's model (2000). Their
 sizes, and the kernel's length, are those of restricted maximum likelihood (REML). Coarse samples thus supply the
-curvature, and as much of the slope as they have proved good for. One factorization serves all the outputs.
+curvature, and as much of the gradient as they have proved good for. One factorization serves all the outputs.
 """
 
 import math
@@ -29,11 +29,11 @@ class Data(NamedTuple):
     trust: Floats  # one over each sample's noise, in that of the best sample
     levels: NDArray[np.intp]  # which precision: 0 is the current one
     error: float  # of the current precision, in the units of the values
-    span: float  # the distance over which a discrepancy's slope changes by its own size
+    span: float  # the distance over which a discrepancy's gradient changes by its own size
 
 
 class Scales(NamedTuple):
-    """What one fit hands on to the next, as the start of its own estimates."""
+    """Scales are what one fit hands on to the next, as the start of its own estimates."""
 
     discrepancy_scale: float = 1.0  # how much a discrepancy varies over its span, in errors at one point
     amplitudes: tuple[float, ...] = (1.0,) * len(c.KERNEL_LENGTHS)
@@ -42,7 +42,7 @@ class Scales(NamedTuple):
 
 
 class Functionals(NamedTuple):
-    """Quantities that are linear in the process, a column each, in the parts that their covariances need."""
+    """Functionals are linear quantities of the process, a column each, in the parts that their covariances need."""
 
     kernel: Floats  # prior covariances with the samples
     trend: Floats  # the weights of the samples that reproduce the trend
@@ -50,22 +50,20 @@ class Functionals(NamedTuple):
 
 
 class Posterior:
-    """Of m samples that are not yet taken, jointly with the slope."""
+    """A Posterior is the joint distribution of m samples that are not yet taken, and of the gradient."""
 
-    def __init__(self, with_slope: Floats, variances: Floats, covariances_with: Callable[[int], Floats]) -> None:
-        """`with_slope` is n × m, and `covariances_with` gives a row of the samples' own covariance matrix."""
-        self.with_slope, self.variances = with_slope, variances
+    def __init__(self, with_gradient: Floats, variances: Floats, covariances_with: Callable[[int], Floats]) -> None:
+        """Hold the covariances: `with_gradient` is n × m, and `covariances_with` gives a row of the samples' own."""
+        self.with_gradient, self.variances = with_gradient, variances
         self.rounding = 1e-12 * variances + 1e-300
         """A variance under this is the rounding of `condition_on`."""
         self._covariances_with, self._factors = covariances_with, np.zeros((0, len(variances)))
 
     def condition_on(self, at: int, noise: float) -> None:
-        """Update as if that sample were known, up to a noise of this variance. This is a step of a pivoted Cholesky
-        factorization.
-        """
+        """Update as if sample `at` were known up to a noise of this variance: a step of pivoted Cholesky."""
         root = math.sqrt(max(self.variances[at] + noise, self.rounding[at]))
         factor = (self._covariances_with(at) - self._factors[:, at] @ self._factors) / root
-        self.with_slope = self.with_slope - np.outer(self.with_slope[:, at] / root, factor)
+        self.with_gradient = self.with_gradient - np.outer(self.with_gradient[:, at] / root, factor)
         self.variances, self._factors = self.variances - factor**2, np.vstack([self._factors, factor])
 
 
@@ -81,10 +79,10 @@ class _Fit(NamedTuple):
 
 
 class Surrogate:
-    """Variances are in units of an output's amplitude."""
+    """A Surrogate is the fitted process. Its variances are in units of an output's amplitude."""
 
     def __init__(self, data: Data, curvatures: Floats, scales: Scales) -> None:
-        """Each output keeps its curvature wherever the samples say nothing against it."""
+        """Fit the data. Each output keeps its given curvature wherever the samples say nothing against it."""
         self._data, self._curvatures, self._trust = data, curvatures, data.trust
         sites, n = data.sites, data.sites.shape[1]
         self._coarser = np.unique(data.levels[data.levels > 0])
@@ -94,7 +92,7 @@ class Surrogate:
         self._trend_of = (right[:rank].T / singular[:rank]) @ left[:, :rank].T
         self._contrasts = left[:, rank:]  # the combinations of samples that no trend affects
         self.unsampled_directions: Floats = right[rank:, :n][np.linalg.norm(right[rank:, :n], axis=1) > 1e-6]
-        """The directions in which the samples give no slope."""
+        """The directions in which the samples give no derivative."""
         self.dof = self._contrasts.shape[1]
 
         rest = (data.values - self._bowls(sites)) * self._trust[:, None]
@@ -110,19 +108,19 @@ class Surrogate:
             self.discrepancy += self._extra / self._bias[data.levels > 0].min() ** 2
         weights = fit.whiten.T @ whitened
         coefficients = self._trend_of @ (rest - fit.matrix @ weights)
-        self._slopes, self._weights = coefficients[:n].T, (weights * self._trust[:, None]).T
+        self._gradients, self._weights = coefficients[:n].T, (weights * self._trust[:, None]).T
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
-        """Return each output, up to a constant, and their Jacobian."""
+        """Return each output at u, up to a constant, and their Jacobian."""
         away, rise = self._away(u)
         bent = np.outer(self._curvatures, u)
-        values = (self._slopes + bent / 2) @ u + self._weights @ rise**2 / 2
-        return values, self._slopes + bent + (self._weights * (rise / (1 + rise))) @ away / (2 * self._fit.length)
+        values = (self._gradients + bent / 2) @ u + self._weights @ rise**2 / 2
+        return values, self._gradients + bent + (self._weights * (rise / (1 + rise))) @ away / (2 * self._fit.length)
 
     def values(self, places: Floats) -> Floats:
-        """Return a row for each place."""
+        """Return the outputs, each up to a constant, with a row for each place."""
         rough = self._weights @ self._kernel(self._data.sites, places)
-        return np.asarray(places @ self._slopes.T + self._bowls(places) + rough.T)
+        return np.asarray(places @ self._gradients.T + self._bowls(places) + rough.T)
 
     def hessians(self, u: Floats) -> Floats:
         away, rise = self._away(u)
@@ -130,22 +128,21 @@ class Surrogate:
         along = (away.T * (self._weights / (4 * (1 + rise) ** 3))[:, None]) @ away
         return np.asarray(self._curvatures[:, None, None] * np.eye(len(u)) + (across + along) / self._fit.length**2)
 
-    def slope_covariance(self, u: Floats) -> Floats:
-        slope = self._slope(u)
-        return self._learnt(slope).T @ slope.trend - slope.trend.T @ slope.kernel - slope.rest.T @ slope.rest
+    def gradient_covariance(self, u: Floats) -> Floats:
+        gradient = self._gradient(u)
+        return (
+            self._learnt(gradient).T @ gradient.trend
+            - gradient.trend.T @ gradient.kernel
+            - gradient.rest.T @ gradient.rest
+        )
 
-    def slope_weights(self, u: Floats) -> Floats:
-        """Return m × n weights of the samples, with which any other quantity's values at the sites give its gradient at
-        u.
-        """
-        slope = self._slope(u)
-        return np.asarray(self._trust[:, None] * (slope.trend + self._fit.whiten.T @ slope.rest))
+    def gradient_weights(self, u: Floats) -> Floats:
+        """Return m × n weights, which turn any other quantity's values at the sites into its gradient at u."""
+        gradient = self._gradient(u)
+        return np.asarray(self._trust[:, None] * (gradient.trend + self._fit.whiten.T @ gradient.rest))
 
     def plane_weights(self) -> Floats | None:
-        """Return the same by a plane through the samples at the current precision alone.
-
-        Return None if they are too few.
-        """
+        """Return gradient weights from a plane through the current precision's samples alone; None if too few."""
         trust = np.where(self._data.levels == 0, self._trust, 0)[:, None]
         rows = trust * np.column_stack([self._data.sites, np.ones(len(trust))])
         return trust * np.linalg.pinv(rows)[:-1].T if np.linalg.matrix_rank(rows) == rows.shape[1] else None
@@ -168,9 +165,14 @@ class Surrogate:
         def prior(sites: Floats, their_biases: Floats) -> Floats:
             return self._kernel(sites, places) + self._discrepancy(sites @ places.T, their_biases[:, None], biases)
 
-        slope, new = self._slope(u), self._functionals(prior(data.sites, self._bias), self._trend(places, levels).T)
+        gradient, new = (
+            self._gradient(u),
+            self._functionals(prior(data.sites, self._bias), self._trend(places, levels).T),
+        )
         learnt = self._learnt(new)
-        with_slope = self._kernel_slope(u, places).T + self._learnt(slope).T @ new.trend - slope.trend.T @ new.kernel
+        with_gradient = (
+            self._kernel_gradient(u, places).T + self._learnt(gradient).T @ new.trend - gradient.trend.T @ new.kernel
+        )
         variances = self._discrepancy(np.sum(places**2, axis=1), biases, biases)
         variances += np.sum((learnt - new.kernel) * new.trend, axis=0) - np.sum(new.rest**2, axis=0)
 
@@ -178,16 +180,16 @@ class Surrogate:
             known = learnt[:, at] @ new.trend - new.trend[:, at] @ new.kernel - new.rest[:, at] @ new.rest
             return np.asarray(prior(places[[at]], biases[[at]])[0] + known)
 
-        return Posterior(with_slope - slope.rest.T @ new.rest, np.maximum(variances, 0), covariances_with)
+        return Posterior(with_gradient - gradient.rest.T @ new.rest, np.maximum(variances, 0), covariances_with)
 
     def _discrepancy(self, products: Floats, these: Floats, those: Floats) -> Floats:
-        """Return its covariance between places with these inner products, at precisions with these and those errors."""
+        """Return the discrepancy's covariance between places with these inner products, and these and those errors."""
         products = products / self._data.span**2
         scaled = self._fit.discrepancy * _overlap(these, those) * smooth_kernel(products)
         return np.asarray(scaled + self._extra * (these * those > 0) * products)
 
     def _with_extra(self, fit: _Fit, rest: Floats) -> tuple[_Fit, float]:
-        """Add the likeliest tilt that all coarser precisions share, since a slope may move where no value did."""
+        """Add the likeliest tilt that all coarser precisions share, since a gradient may move where no value did."""
         data = self._data
         if not (self.dof and len(self._coarser) and np.sum(data.levels == 0) > 1):
             return fit, 0.0
@@ -259,14 +261,14 @@ class Surrogate:
         return _Fit(scores[best], length, matrix, whiten, nuggets[best], share, amplitude, scale)
 
     def _least_amplitudes(self, length: float) -> Floats:
-        """The given curvatures came from the same samples, so a good fit does not prove them right."""
+        """Return a floor for each amplitude: the given curvatures came from the same samples, so may still be wrong."""
         return np.asarray(8 * length**4 * c.CURVATURE_DRIFT**2 * self._curvatures**2 / self._data.sites.shape[1] + TINY)
 
     def _bowls(self, places: Floats) -> Floats:
         return np.outer(np.sum(places**2, axis=1) / 2, self._curvatures)
 
-    def _slope(self, u: Floats) -> Functionals:
-        return self._functionals(self._kernel_slope(u, self._data.sites), np.eye(len(self._trend_of), len(u)))
+    def _gradient(self, u: Floats) -> Functionals:
+        return self._functionals(self._kernel_gradient(u, self._data.sites), np.eye(len(self._trend_of), len(u)))
 
     def _functionals(self, kernel: Floats, trend: Floats) -> Functionals:
         kernel, weights = kernel * self._trust[:, None], self._trend_of.T @ trend
@@ -281,7 +283,7 @@ class Surrogate:
     def _kernel(self, these: Floats, those: Floats) -> Floats:
         return _multiquadric(these, those, self._fit.length)
 
-    def _kernel_slope(self, u: Floats, places: Floats) -> Floats:
+    def _kernel_gradient(self, u: Floats, places: Floats) -> Floats:
         away = (u - places) / self._fit.length
         rise = _rise(np.einsum("ij,ij->i", away, away))
         return np.asarray((rise / (1 + rise))[:, None] * away / (2 * self._fit.length))
@@ -292,8 +294,9 @@ class Surrogate:
 
 
 def _overlap(these: Floats, those: Floats) -> Floats:
-    """Return the covariance of two precisions' discrepancies: one shape that scales with the error, and independent
-    steps.
+    """Return the covariance of two precisions' discrepancies.
+
+    They have one shape that scales with the error, and independent steps.
     """
     correlation = c.DISCREPANCY_CORRELATION
     return np.asarray(correlation * these * those + (1 - correlation) * np.minimum(these, those) ** 2)
@@ -313,5 +316,5 @@ def _multiquadric(these: Floats, those: Floats, length: float) -> Floats:
 
 
 def _rise(squared: Floats) -> Floats:
-    """√(1 + r²/2) − 1, free of cancellation. Half its square is the multiquadric, less a quadratic."""
+    """Return √(1 + r²/2) − 1, free of cancellation. Half its square is the multiquadric, less a quadratic."""
     return np.asarray(squared / (2 + np.sqrt(4 + 2 * squared)))

@@ -1,4 +1,4 @@
-"""The trust region. It slowly takes the shape of the cost's contours, so that valleys get long steps."""
+"""A TrustRegion is an ellipsoid that slowly takes the shape of the cost's contours, so that valleys get long steps."""
 
 import copy
 from collections.abc import Iterable
@@ -21,9 +21,7 @@ class TrustRegion:
         return self._shape * self.radius
 
     def after_success(self, radius: float, ratio: float, length: float, least: float) -> None:
-        """Resize after a step that was chosen at this radius, by its decrease over the expected one and its length in
-        radii.
-        """
+        """Resize after a step chosen at `radius`, by its real over its expected decrease and its length in radii."""
         good, exact = ratio > c.GOOD_RATIO, abs(ratio - 1) < c.POOR_RATIO
         factor = max(c.LEAST_SHRINK[int(good)], length * (c.GROWTH[int(exact)] if good else 1))
         self.radius = min(max(radius * factor, least), c.MAX_RADIUS)
@@ -32,12 +30,12 @@ class TrustRegion:
         self.radius = min(self.radius, max(c.SHRINK * radius, floor))
 
     def after_probe(self, radius: float, length: float, floor: float) -> None:
-        """Close in on a step of this length, since only near samples can make so small a slope sure."""
+        """Close in on a step of this length, since only near samples can make so small a gradient sure."""
         wanted = radius * max(length * c.CRITICALITY, 1 / c.CRITICALITY)
         self.radius = min(self.radius, max(wanted, floor))
 
     def sliced(self, axes: Iterable[int]) -> "TrustRegion":
-        """Return its slice through the centre on which these coordinates are frozen too."""
+        """Return the region's slice through the centre on which these coordinates are frozen too."""
         new = [axis for axis in axes if axis not in self.frozen]
         if not new:
             return self
@@ -60,7 +58,7 @@ class TrustRegion:
 
 
 def curvatures_of(hessian: Floats) -> tuple[Floats, Floats]:
-    """Return its eigenvalues' sizes, none of them near zero, and its eigenvectors."""
+    """Return the sizes of a Hessian's eigenvalues, raised to keep them from zero, and its eigenvectors."""
     values, directions = np.linalg.eigh(hessian)
     return np.maximum(np.abs(values), 1e-3 * np.abs(values).max() + 1e-300), directions
 

@@ -1,7 +1,7 @@
-"""The first moves of a model search that has priors: it skips as much of the way as the simulator confirms.
+"""This module begins a model search that has priors, and skips as much of the way as the simulator confirms.
 
 The usual model is fitted to the priors alone, in a state of its own, and names a best point. That point is
-simulated at finer and finer precision, until a precision's error is well under the warm model's doubt and its
+simulated at finer and finer precision, until a precision's error is well under the warm model's uncertainty and its
 miss. The search begins there. It inherits the curvature only if a step along each axis confirms that too.
 """
 
@@ -32,12 +32,12 @@ class WarmStartModel(NamedTuple):
         return self.gap.model.around.place(self.gap.step)
 
     @property
-    def doubt(self) -> float:
-        """Return what may be left to gain at its point, even if the priors are right."""
+    def uncertainty(self) -> float:
+        """Return what may be left to gain at the model's best point, even if the priors are right."""
         return self.gap.total - self.gap.expected + self.gap.misfit
 
     def forecast(self, sample: Sample) -> Floats:
-        """Return the cost, and each limit's excess."""
+        """Return the cost and each limit's excess that the model expects at a sample's point."""
         model = self.gap.model
         return np.asarray(model.observed + model.changes(model.around.locate(sample.point)[None])[0])
 
@@ -45,7 +45,7 @@ class WarmStartModel(NamedTuple):
         return self.gap.model.state.merit.terms(sample.outputs or {})
 
     def size(self, changes: Floats) -> float:
-        """Return its size in the cost's units."""
+        """Return the size of these changes of the terms, in the cost's units."""
         return float(np.hypot.reduce(np.ravel(self.gap.model.weighting * changes), initial=0.0))
 
     def miss(self, sample: Sample) -> float:
@@ -86,10 +86,10 @@ def _follow(state: State, search: ModelSearch, warm: WarmStartModel) -> Steps[No
     if first is None or first.outputs is None:
         return
     sample, divisions, error = yield from _climb(state, warm, first)
-    doubt = max(warm.doubt + warm.miss(sample), error, _small_enough(state, sample))
-    reach = math.sqrt(c.NOISE_MARGIN * doubt / warm.gap.curvature)  # in the warm model's radii
+    uncertainty = max(warm.uncertainty + warm.miss(sample), error, _small_enough(state, sample))
+    reach = math.sqrt(c.NOISE_MARGIN * uncertainty / warm.gap.curvature)  # in the warm model's radii
     merit, luck = model.state.merit, 2 * warm.size(warm.terms(first) - warm.terms(sample))
-    if not (reach < 1 or divisions) or merit(first.outputs) > merit(rival.outputs) + luck + doubt:
+    if not (reach < 1 or divisions) or merit(first.outputs) > merit(rival.outputs) + luck + uncertainty:
         return
 
     radius = min(reach, 1) * model.around.radius
@@ -109,16 +109,14 @@ def _follow(state: State, search: ModelSearch, warm: WarmStartModel) -> Steps[No
 
 
 def _climb(state: State, warm: WarmStartModel, sample: Sample) -> Steps[tuple[Sample, int, float]]:
-    """Go to the first precision that could improve on the priors, and return its sample, the divisions of the mesh, and
-    its error.
-    """
+    """Go to the first precision that could improve on the priors. Return its sample, mesh divisions and error."""
     divisions = 0
     for level in [] if state.racing else levels_ahead(state)[:-1]:  # the final is too dear to learn the curvature at
         finer = yield from state.sample(sample.point, level.setting)
         if finer.outputs is None:
             break
         error = warm.size(warm.terms(sample) - warm.terms(finer))
-        if error <= max(c.WORTH_A_STAY * (warm.doubt + warm.miss(finer)), _small_enough(state, finer)):
+        if error <= max(c.WORTH_A_STAY * (warm.uncertainty + warm.miss(finer)), _small_enough(state, finer)):
             break
         sample, divisions = finer, level.divisions
     errors = PrecisionErrors(state, warm.gap.model.weighting)
@@ -131,7 +129,7 @@ def _small_enough(state: State, sample: Sample) -> float:
 
 
 def _survey(warm: WarmStartModel, radius: float) -> list[Vector]:
-    """Return a step along each axis of its region, to the side that has more room."""
+    """Return a step along each axis of the warm model's region, to the side that has more room."""
     around, centre = warm.gap.model.around, warm.gap.step
     steps = np.eye(len(centre)) * radius / around.radius
     sides = ([around.project(centre + sign * step) for sign in (1, -1)] for step in steps)

@@ -1,1 +1,1 @@
-"""The paper's building blocks: meshes, the directions of a poll, and steps that respect the boundary."""
+"""This package holds the paper's building blocks: meshes, poll directions, and steps that respect the boundary."""

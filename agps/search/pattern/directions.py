@@ -1,4 +1,4 @@
-"""Base direction matrices D̂ (Definition 4.2), held as their columns."""
+"""This module makes and checks base direction matrices D̂ (Definition 4.2), which are held as their columns."""
 
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
@@ -82,7 +82,7 @@ def missed_direction(directions: Floats) -> Floats | None:
 
 
 def with_stand_ins(state: State, points: Iterable[Vector], directions: Sequence[Vector]) -> list[Vector]:
-    """Return the points that are still needed, in their order, then the known ones that stand in for the others.
+    """Return the poll's points that are still needed, in order, then the known ones that stand in for the others.
 
     A failed poll shows that the cost does not fall along its directions, up to the error and the curvature. So it does
     not along a positive combination of them with bounded weights, and that direction need not be polled.

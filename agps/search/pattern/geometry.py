@@ -1,4 +1,4 @@
-"""Steps that respect the boundary: cut short at a face, or conforming to the nearby ones (Definition 5.10)."""
+"""This module makes steps that are cut short at a face, or that conform to the nearby faces (Definition 5.10)."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,7 +18,7 @@ from agps.search.pattern.mesh import Mesh
 
 @dataclass(frozen=True)
 class Cone:
-    """All sums of any multiples of the lines and positive multiples of the rays."""
+    """A Cone is the set of all sums of any multiples of its lines and positive multiples of its rays."""
 
     lines: tuple[Integers, ...]
     rays: tuple[tuple[Integers, int], ...] = ()  # each with the set of faces that it lies on, as bits
@@ -26,12 +26,12 @@ class Cone:
     complete: bool = True  # False: rays were dropped, and those left generate only part of the cone
 
     def cut(self, normal: Integers) -> "Cone":
-        """Return the part where normal · d <= 0."""
+        """Return the part of the cone where normal · d <= 0."""
         rates = [_rate(normal, line) for line in self.lines]
         return self._cut_line(normal, rates) if any(rates) else self._cut_rays(normal)
 
     def _cut_line(self, normal: Integers, rates: list[int]) -> "Cone":
-        """The steepest line becomes a ray, and all else slides along it onto the new face."""
+        """Cut a cone that has a line across the face: the steepest becomes a ray, and all else slides along it."""
         index = max(range(len(rates)), key=lambda i: Fraction(abs(rates[i]), max(map(abs, self.lines[i]))))
         pivot, pivot_rate, face = self.lines[index], rates[index], 1 << self.faces
         lines = [cancel(line, rates[i], pivot, pivot_rate) for i, line in enumerate(self.lines) if i != index]
@@ -40,7 +40,7 @@ class Cone:
         return Cone(tuple(lines), tuple(rays), self.faces + 1, self.complete)
 
     def _cut_rays(self, normal: Integers) -> "Cone":
-        """Rays beyond the face go, and each edge that crosses it gives a new one."""
+        """Cut a cone whose lines lie in the face: rays beyond it go, and each edge that crosses it gives a new ray."""
         rates = [_rate(normal, ray) for ray, _ in self.rays]
         if all(rate <= 0 for rate in rates):
             return self
@@ -54,7 +54,7 @@ class Cone:
         return Cone(self.lines, tuple(rays), self.faces + 1, self.complete)
 
     def _crossing_edges(self, rates: list[int]) -> Iterator[tuple[int, int, int]]:
-        """Two rays share an edge when no third lies on all the faces that both lie on."""
+        """Yield the edges that cross the face. Two rays share an edge if no third lies on all their common faces."""
         on_faces = [on for _, on in self.rays]
         rays_on = [sum(1 << i for i, on in enumerate(on_faces) if on >> face & 1) for face in range(self.faces)]
         least = len(self.rays[0][0]) - len(self.lines) - 2
@@ -72,14 +72,14 @@ class Cone:
 
 
 def _rate(normal: Integers, direction: Integers) -> int:
-    """normal · direction; but zero at an angle that only the rounding of the user's rows can have made."""
+    """Return normal · direction, or zero at an angle that only the rounding of the user's rows can have made."""
     rate = dot(normal, direction)
     full = max(map(abs, normal)).bit_length() + max(map(abs, direction)).bit_length()
     return rate if rate.bit_length() > full - c.GRAZING_BITS else 0
 
 
 class Poll(NamedTuple):
-    """Lazy, since a point on many faces is dear to solve for, and most polls end early."""
+    """A Poll holds its points lazily, since a point on many faces is dear to solve for, and most polls end early."""
 
     points: Iterable[Vector]
     is_complete: Callable[[], bool] = lambda: True  # whether they generate the whole cone, as Theorem 5.12 needs
@@ -94,7 +94,7 @@ class Geometry:
         self._generators = lru_cache(16)(self._build_generators)
 
     def move(self, point: Vector, step: Vector, mesh: Mesh) -> Vector:
-        """point + step, or a point on the faces in its way. The point itself if it cannot move."""
+        """Return point + step, or a point on the faces in its way, or the point itself if it cannot move."""
         region, target = self._region, point + step
         broken = region.broken_rows(target)
         if not broken or region.is_box:
@@ -107,17 +107,16 @@ class Geometry:
         return point if share < c.TOUCHING else self._lattice.place(z + share * way, mesh.cells) or point
 
     def steps_to_explore(self, point: Vector, mesh: Mesh) -> Sequence[Vector]:
-        """Return the mesh's own steps, or those along the slanted faces that the point lies on; and the
-        discrete ones.
-        """
+        """Return the mesh's steps, or those along the slanted faces that the point is on, and the discrete steps."""
         if not self._lattice.grid_spacing:
             return self._continuous_steps(point, mesh)
         jumps = [neighbour - point for neighbour in self.neighbours(point, mesh)] if self._is_coarse(mesh) else []
         return [*self._flattened(self._continuous_steps(point, mesh)), *jumps]
 
     def neighbours(self, point: Vector, mesh: Mesh, last: bool = False) -> list[Vector]:
-        """Return a mesh size up and down each discrete axis, but at least one notch; in the last poll, few count as
-        one.
+        """Return the points a mesh size up and down each discrete axis, but at least one notch away.
+
+        In the `last` poll, a mesh size of only a few notches counts as one notch.
         """
         found = []
         for axis, notch in () if self.pinned else self._lattice.grid_spacing.items():
@@ -127,9 +126,7 @@ class Geometry:
         return list(dict.fromkeys(found))
 
     def poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh, last: bool = False) -> Poll:
-        """Return the local search set (13c), and the discrete neighbours while the mesh is coarse and on
-        the last one.
-        """
+        """Return the local search set (13c), with the discrete neighbours on a coarse mesh and on the last one."""
         poll = self._continuous_poll(point, directions, mesh)
         if self._lattice.grid_spacing:
             return poll._replace(points=chain(poll.points, self.neighbours_to_poll(point, mesh, last)))
@@ -144,10 +141,7 @@ class Geometry:
         return not self._lattice.continuous or 2 * mesh.size >= min(self._lattice.grid_spacing.values())
 
     def _flattened(self, directions: Sequence[Vector]) -> Sequence[Vector]:
-        """Return the vectors without their discrete parts.
-
-        What spans the space positively then spans the continuous axes so.
-        """
+        """Return the directions without their discrete parts. A positive spanning set stays one for the other axes."""
         notches = self._lattice.grid_spacing
         if not notches:
             return directions
@@ -163,7 +157,7 @@ class Geometry:
         return mesh.steps
 
     def _continuous_poll(self, point: Vector, directions: Sequence[Vector], mesh: Mesh) -> Poll:
-        """Conforming directions take the place of these if a face is in the way."""
+        """Return the poll along these directions, or along conforming ones if a face is in the way."""
         points = [point + direction * mesh.size for direction in self._flattened(directions)]
         if all(target in self._region for target in points):
             return Poll(points)
@@ -197,7 +191,7 @@ class Geometry:
             return np.asarray(self._region.slack(point.floats()) / lengths)
 
     def _nearby(self, distances: Floats) -> tuple[tuple[int, ...], Fraction]:
-        """Return the faces within a step's reach, which is halved while they outnumber the dimensions."""
+        """Return the faces within a step's reach, and that reach, halved while they outnumber the dimensions."""
         reach = Fraction(1)
         while (
             reach > c.SHORTEST_POLL and not self._region.is_box and np.sum(distances < float(reach)) > self._dimension
@@ -212,7 +206,7 @@ class Geometry:
         return cone
 
     def _build_generators(self, rows: tuple[int, ...], metric_bytes: bytes, minimal: bool) -> list[Vector]:
-        """Generators of the rows' cone, of unit length in the metric and as near orthogonal as the cone allows.
+        """Return generators of the rows' cone, of unit length in the metric and as near orthogonal as it allows.
 
         Floats choose the weights, but each result is an exact combination, and so stays on its faces.
         """
@@ -236,7 +230,7 @@ class Geometry:
 
 
 def _inward(rays: list[Vector], whiten: Floats) -> list[Vector]:
-    """Where faces meet almost flat, the rays all run along them, so a direction between the rays is added."""
+    """Return a direction between the rays if faces meet almost flat, since the rays then all run along them."""
     white = np.reshape([ray.floats() for ray in rays], (-1, len(whiten))) @ whiten.T
     if (white @ white.T).min(initial=0.0) > -0.9:
         return []
@@ -257,7 +251,7 @@ def metric_of(directions: Sequence[Vector]) -> Floats:
 
 
 def _near_unit(direction: Integers) -> Vector:
-    """Scaled by a power of two, which keeps the denominators of later points from multiplying up."""
+    """Scale a direction to about unit length by a power of two, so that later denominators do not multiply up."""
     return Vector.reduced(direction, 1 << max(map(abs, direction)).bit_length() - 1)
 
 

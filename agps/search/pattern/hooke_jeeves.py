@@ -1,4 +1,4 @@
-"""Hooke and Jeeves's method as a global search map (the paper's section 4.3)."""
+"""This is Hooke and Jeeves's method as a global search map (the paper's section 4.3)."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -9,7 +9,7 @@ from agps.search.state import Sample, State
 
 
 def pattern_move(state: State) -> Steps[None]:
-    """Algorithm 4.13."""
+    """Repeat the last move and explore from there, or else explore from the incumbent (Algorithm 4.13)."""
     incumbent = state.incumbent
     previous = state.iterates[max(state.iteration - 1, 0)]
     pattern = state.move(incumbent.point, incumbent.point - previous.point)  # Step 1
@@ -24,7 +24,7 @@ def pattern_move(state: State) -> Steps[None]:
 
 
 def explore(state: State, base: Sample, ahead: Iterable[Vector] = ()) -> Steps[None]:
-    """Algorithm 4.12. Several workers try the remaining steps at once, and go on from the first decrease."""
+    """Try each step in turn, going on from each decrease (Algorithm 4.12). Several workers try the rest at once."""
     remaining = list(state.geometry.steps_to_explore(base.point, state.mesh))
     while remaining:
         step_to: dict[Vector, Vector] = {}

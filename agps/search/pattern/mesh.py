@@ -1,4 +1,7 @@
-"""The nested meshes of Definition 4.4."""
+"""A Mesh is one of the nested meshes of Definition 4.4.
+
+D̂ is taken to hold the short columns ±eᵢ / MESH_CELLS too, so a global search can go almost anywhere on the mesh.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,8 +10,6 @@ from functools import cached_property
 
 from agps.problem.exact import Floats, Vector, combination
 from agps.search import constants as c
-
-"""D̂ is taken to hold the short columns ±eᵢ / MESH_CELLS too, so a global search can go almost anywhere on the mesh."""
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,12 @@ class Mesh:
 
     @cached_property
     def size(self) -> Fraction:
-        """Δ_k, equation (7)."""
+        """Return the mesh size Δ_k of equation (7)."""
         return Fraction(1, self.divider ** (self.first_exponent + self.refinements))
 
     @property
     def ratio(self) -> float:
-        """Δ_k / Δ₀."""
+        """Return Δ_k / Δ₀, the mesh size over the first one."""
         return float(Fraction(1, self.divider**self.refinements))
 
     @cached_property
@@ -34,7 +35,7 @@ class Mesh:
         return [direction * self.size for direction in self.directions]
 
     def offset(self, counts: Sequence[int]) -> Vector:
-        """Δ_k D̂ m, equation (9)."""
+        """Return the offset Δ_k D̂ m of equation (9), where m is the counts."""
         return combination([int(count) for count in counts], self.steps)
 
     @property

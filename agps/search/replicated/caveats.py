@@ -1,4 +1,4 @@
-"""Reasons to doubt the measured answer of a random simulator."""
+"""This module holds the caveats of a random simulator's measured answer."""
 
 from collections.abc import Iterator, Mapping
 
@@ -21,7 +21,7 @@ SEED_IGNORED = Caveat(
 
 
 def of_failures(answers: Mapping[Trial, Outputs | None]) -> Iterator[Caveat]:
-    """Those of some seeds may be just the bad days that the mean should count."""
+    """Yield a caveat about failed replications, which may be just the bad days that the mean should count."""
     failed = [trial for trial, outputs in answers.items() if not outputs]
     working = {trial.x for trial, outputs in answers.items() if outputs}
     if by_seed := sum(each.x in working for each in failed):

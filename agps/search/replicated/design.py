@@ -1,4 +1,4 @@
-"""Where a round's blocks lie: round the centre, along axes that follow the contours, at radii that follow the noise."""
+"""A Design lays blocks round the centre, along axes that follow the contours, at radii that follow the noise."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,10 @@ CELLS = 64  # to the least radius: so coarse that another machine's rounding sel
 
 
 class Design:
-    """A place has the ordered search coordinates, and then a 0 or 1 for each choice of each unordered one."""
+    """A Design holds the blocks' axes and radii.
+
+    A place has the ordered search coordinates, and then a 0 or 1 for each choice of each unordered one.
+    """
 
     def __init__(self, space: Space, seed: int) -> None:
         self._space, self._random, lattice = space, np.random.default_rng(seed), space.lattice
@@ -65,7 +68,7 @@ class Design:
         return normals, region.slack(centre.floats())
 
     def moved(self, point: Vector, u: Floats) -> Vector:
-        """Return the feasible point nearest to so many radii away along the ordered axes."""
+        """Return the feasible point that is nearest to u radii from this point, along the ordered axes."""
         region, z = self._space.region, point.floats().copy()
         normals, shift = region.normals[:, self._ordered] @ self._ways * self._radii, u[: len(self._radii)]
         if np.any((slack := region.slack(z) - normals @ shift) < 0):
@@ -83,9 +86,9 @@ class Design:
         return [each for axis in axes for each in lattice.neighbours(point, axis, 1, self._cells)]
 
     def block(self, centre: Vector, rivals: Sequence[Vector]) -> list[Vector]:
-        """n + 2 points whose free coordinates are uncorrelated, with mean 0 and a spread of one radius, and the rivals.
+        """Return n + 2 points with uncorrelated free coordinates, of mean 0 and spread one radius; and the rivals.
 
-        Near a face it is narrower, since points that are put back on the face would all lie where the cost may soar.
+        Near a face the block is narrower, since points put back on the face would all lie where the cost may soar.
         """
         free, size = self.free, len(self.free) + 2
         draws = self._random.normal(size=(size, len(free)))
@@ -98,14 +101,19 @@ class Design:
         return list(dict.fromkeys(own + beside))
 
     def adapt(self, model: Regression, multipliers: Floats, move: Floats, seeds: int) -> None:
-        """Wider blocks show a slope more clearly, until the curvature biases it. A full step widens its axis."""
+        """Turn the axes to those of the curvature, and resize the radii.
+
+        Wider blocks show a gradient more clearly, until the curvature biases it. A full step widens its axis.
+        """
         count, weights = len(self._radii), multipliers**2
         coefficients = multipliers @ [term.coefficients for term in model.terms]
         errors = np.sqrt(weights @ [term.covariance.diagonal() for term in model.terms])
         noise, misfit = weights @ [(term.noise, term.misfit) for term in model.terms]
-        hessian, doubts = (model.hessian(each)[:count, :count] for each in (coefficients, errors))
-        turn = self._turn(np.where(np.abs(hessian) > c.BLOCK_TURNING * doubts, hessian, np.diag(hessian.diagonal())))
-        curvatures = np.maximum(np.sum(turn * (hessian @ turn), axis=0), doubts.diagonal() @ turn**2 / 2)
+        hessian, hessian_errors = (model.hessian(each)[:count, :count] for each in (coefficients, errors))
+        turn = self._turn(
+            np.where(np.abs(hessian) > c.BLOCK_TURNING * hessian_errors, hessian, np.diag(hessian.diagonal()))
+        )
+        curvatures = np.maximum(np.sum(turn * (hessian @ turn), axis=0), hessian_errors.diagonal() @ turn**2 / 2)
         wanted = c.BLOCK_BEND * math.sqrt(2 * noise / max(len(self.free), 1)) * (seeds / 20) ** -c.BLOCK_NARROWING
         least, most, widening = c.BLOCK_FACTORS
         factors = np.clip((wanted / curvatures) ** 0.3, least, most)
@@ -117,7 +125,7 @@ class Design:
         self._radii = np.clip(self._radii * factors, self._least, self._most)
 
     def _turn(self, hessian: Floats) -> Floats:
-        """Lay the continuous axes along those of this curvature, keeping the ellipsoid. Returns the turn in u."""
+        """Lay the continuous axes along those of this Hessian, keeping the ellipsoid, and return the turn in u."""
         turn, block = np.eye(len(self._radii)), np.ix_(self.continuous, self.continuous)
         turn[block] = np.linalg.eigh(hessian[block])[1]
         axes = self._ways * self._radii @ turn
@@ -138,7 +146,7 @@ class Design:
         return int(2 ** max(math.ceil(math.log2(CELLS / self._radii.min(initial=1))), 0))
 
     def _room(self, point: Vector) -> tuple[Floats, Floats]:
-        """Up and down each axis."""
+        """Return the room from a point to the faces, up and down each axis."""
         region = self._space.region
         normals, slack = (
             region.normals[:, self._ordered] @ self._ways,

@@ -1,4 +1,4 @@
-"""The answer's means, from replications that played no part in choosing it."""
+"""This module measures the answer's means, from replications that played no part in choosing it."""
 
 import copy
 import math
@@ -14,10 +14,13 @@ from agps.search.protocol import Trial
 
 
 class Measurement:
-    """Sums by Welford's method, so that no array is kept for each replication."""
+    """A Measurement sums the outputs' moments by Welford's method, so that no array is kept for each replication."""
 
     def __init__(self, trial: Trial, jumps: Mapping[tuple[str, int], float]) -> None:
-        """`jumps` has, for an output and a side (1 or -1), the furthest that a seed has moved it during the search."""
+        """Begin with no replications.
+
+        `jumps` has, for an output and a side (1 or -1), the furthest that a seed has moved it during the search.
+        """
         self._jumps = jumps
         self.trial, self.count, self.failed = trial, 0, 0
         """The trial is the latest replication."""
@@ -27,7 +30,7 @@ class Measurement:
         self._is_chance: dict[str, Any] = {}  # whether it has only ever been 0 or 1
 
     def add(self, trial: Trial, outputs: Outputs | None) -> None:
-        """An output that is missing once, or changes its length, has no mean."""
+        """Add a replication. An output that is missing once, or changes its length, has no mean."""
         if outputs is None:
             self.failed += 1
             return
@@ -52,33 +55,37 @@ class Measurement:
         return any(np.any(self._squares.get(name, 0)) for name in names)
 
     def intervals(self, confidence: float) -> dict[str, tuple[float, float]]:
-        """Return the interval of each output that is a number."""
+        """Return the confidence interval of each output that is a number."""
         numbers = [name for name, mean in self._means.items() if not np.ndim(mean)] if self.count > 1 else []
         share = (1 + confidence) / 2
         return {name: (self._bound(name, share, -1), self._bound(name, share, 1)) for name in numbers}
 
     def unproven(self, limits: Sequence[OutputLimit], confidence: float) -> list[OutputLimit]:
-        """Return those that a one-sided test does not show to hold. To claim all, each needs only its own test."""
+        """Return the limits that a one-sided test does not show to hold. To claim all, each needs only its own test."""
 
         def holds(limit: OutputLimit) -> bool:
             excess = limit.sign * (self._means[limit.output] - limit.bound)
-            return bool(np.all(excess + self._doubt(limit.output, confidence, limit.sign) <= 0))
+            return bool(np.all(excess + self._half_width(limit.output, confidence, limit.sign) <= 0))
 
         return [limit for limit in limits if self.count < 2 or not holds(limit)]
 
     def _bound(self, name: str, share: float, side: int) -> float:
-        """A few dozen replications may all miss a rare penalty that the search has met, so one more is given it."""
-        bound, jump = float(self._means[name] + side * self._doubt(name, share, side)), self._jumps.get((name, side), 0)
+        """Return one end of an output's interval, allowing for one event of a rare penalty that only the search met."""
+        bound, jump = (
+            float(self._means[name] + side * self._half_width(name, share, side)),
+            self._jumps.get((name, side), 0),
+        )
         if self._is_chance[name] or not jump > c.RARE_JUMP * math.sqrt(self._squares[name] / (self.count - 1)):
             return bound
         wider = copy.deepcopy(self)
         wider.add(self.trial, {name: self._means[name] + side * jump})
-        return float(wider._means[name] + side * wider._doubt(name, share, side))
+        return float(wider._means[name] + side * wider._half_width(name, share, side))
 
-    def _doubt(self, name: str, share: float, side: int) -> Any:
-        """Student's, widened towards a long tail by the Cornish-Fisher term for the skewness (Johnson, 1978).
+    def _half_width(self, name: str, share: float, side: int) -> Any:
+        """Return the half width of an output's confidence interval, on one side of its mean.
 
-        That of a chance is Clopper and Pearson's, which also holds for an event that has not been seen.
+        It is Student's, widened towards a long tail by the Cornish-Fisher term for the skewness (Johnson, 1978). That
+        of a chance is Clopper and Pearson's, which also holds for an event that has not been seen.
         """
         from scipy.special import betaincinv, stdtrit
 

@@ -1,8 +1,8 @@
-"""A local polynomial for each term's mean, fitted to blocks of points that share their seeds.
+"""This module fits a local polynomial for each term's mean to blocks of points that share their seeds.
 
 Equal seeds make the noise of a block's points alike. So a block is turned into contrasts of three kinds, each with a
-variance of its own: its level, its slopes, and the rest, which shows curvature. Where equal seeds help, the level is
-noisy and the slopes are not, and only differences count. Where they do not help, the level counts too.
+variance of its own: its level, its gradient, and the rest, which shows curvature. Where equal seeds help, the level is
+noisy and the gradient is not, and only differences count. Where they do not help, the level counts too.
 Each block is run with two seeds, whose difference is pure noise, and so tells the noise from the polynomial's misfit.
 """
 
@@ -16,13 +16,13 @@ from agps.problem.exact import Floats
 from agps.problem.precision import Setting
 from agps.search import constants as c
 
-LEVEL, SLOPE, REST = range(3)
+LEVEL, GRADIENT, REST = range(3)
 MOST_CROSSED = 30  # coordinates; with more, the cross terms would outnumber the samples
 TINY = 1e-150
 
 
 class Block(NamedTuple):
-    """Of m points, for T terms."""
+    """A Block holds T terms at m points that were simulated with the same two seeds."""
 
     places: Floats  # m × n, with a coordinate for each choice of an unordered variable
     setting: Setting
@@ -33,17 +33,17 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, places: Floats, setting: Setting, terms: Floats) -> Self:
-        """`terms` is 2 × m × T."""
+        """Make a block from `terms`, which is 2 × m × T: by seed, point and term."""
         count, centred = len(places), places - places.mean(axis=0)
         left, singular, _ = np.linalg.svd(centred / (np.abs(centred).max(axis=0) + TINY), full_matrices=False)
-        slopes = left[:, singular > 1e-9]
-        turn = np.linalg.qr(np.column_stack([np.ones(count), slopes]), mode="complete")[0].T
-        kinds = np.repeat([LEVEL, SLOPE, REST], [1, slopes.shape[1], count - 1 - slopes.shape[1]])
+        linear = left[:, singular > 1e-9]
+        turn = np.linalg.qr(np.column_stack([np.ones(count), linear]), mode="complete")[0].T
+        kinds = np.repeat([LEVEL, GRADIENT, REST], [1, linear.shape[1], count - 1 - linear.shape[1]])
         return cls(places, setting, turn, kinds, terms.mean(axis=0), (terms[0] - terms[1]) / 2)
 
 
 class Polynomial(NamedTuple):
-    """One term's fit."""
+    """A Polynomial is the fit of one term."""
 
     coefficients: Floats
     covariance: Floats
@@ -52,10 +52,10 @@ class Polynomial(NamedTuple):
 
 
 class Regression:
-    """In the coordinates u = inverse · (place − centre), by generalized least squares with a normal prior."""
+    """A Regression is a fit by generalized least squares with a normal prior, in u = inverse · (place − centre)."""
 
     def __init__(self, blocks: Sequence[Block], centre: Floats, inverse: Floats) -> None:
-        """The last block is at the current precision. A coarser one has a level and slopes of its own."""
+        """Fit the blocks. The last is at the current precision. A coarser one has a level and a gradient of its own."""
         from scipy.sparse import block_diag
 
         self.centre, self.inverse, self.size = centre, inverse, len(centre)
@@ -80,18 +80,18 @@ class Regression:
         return (places - self.centre) @ self.inverse.T
 
     def features(self, u: Floats) -> Floats:
-        """The cubes keep a lopsided valley from biasing the slopes."""
+        """Return the polynomial's monomials at u. The cubes keep a lopsided valley from biasing the gradient."""
         one, other = self._pairs
         return np.concatenate([np.ones((*u.shape[:-1], 1)), u, u**2 / 2, u**3 / 6, u[..., one] * u[..., other]], -1)
 
-    def slope_features(self, u: Floats) -> Floats:
-        """Return a row for each coordinate."""
+    def gradient_features(self, u: Floats) -> Floats:
+        """Return the derivatives of the features at u, with a row for each coordinate."""
         (one, other), axes = self._pairs, np.eye(self.size)
         crossed = axes[:, one] * u[other] + axes[:, other] * u[one]
         return np.hstack([np.zeros((self.size, 1)), axes, axes * u, axes * u**2 / 2, crossed])
 
     def hessian(self, coefficients: Floats) -> Floats:
-        """Return the Hessian at the centre."""
+        """Return the Hessian at the centre of the polynomial with these coefficients."""
         n, half = self.size, np.zeros((self.size, self.size))
         half[self._pairs] = coefficients[1 + 3 * n :]
         return np.asarray(half + half.T + np.diag(coefficients[1 + n : 1 + 2 * n]))
@@ -106,11 +106,11 @@ class Regression:
         spread = self._mean(values**2, within) + (1e-15 * level) ** 2 + TINY
         noise = self._mean(pure_squares, within) + 1e-12 * spread
         pure = self._variances(pure_squares, noise)
-        size = (spread + pure[SLOPE]) / max(n, 1)
-        slope, curvature, cube, cross = size * np.array(c.BLOCK_PRIORS)
+        size = (spread + pure[GRADIENT]) / max(n, 1)
+        gradient, curvature, cube, cross = size * np.array(c.BLOCK_PRIORS)
         counts = [1, n, n, n, len(self._pairs[0]), self._rows.shape[1] - (own := 1 + 3 * n + len(self._pairs[0]))]
         prior = np.repeat(
-            [1e6 * (spread + np.mean(values**2)), slope, curvature, cube, cross / max(n, 1), slope], counts
+            [1e6 * (spread + np.mean(values**2)), gradient, curvature, cube, cross / max(n, 1), gradient], counts
         )
 
         variances = pure[self._kinds]
@@ -136,14 +136,14 @@ class Regression:
             weights = self._nearness * (self._kinds == kind)
             return float((weights @ squares + guess) / (weights.sum() + 1)) + 1e-6 * noise
 
-        slope, rest = estimate(SLOPE, noise), estimate(REST, noise)
-        return np.array([max(estimate(LEVEL, 10 * max(slope, rest)), slope, rest), slope, rest])
+        gradient, rest = estimate(GRADIENT, noise), estimate(REST, noise)
+        return np.array([max(estimate(LEVEL, 10 * max(gradient, rest)), gradient, rest), gradient, rest])
 
     def _mean(self, values: Floats, chosen: NDArray[np.bool_]) -> float:
         weights = self._nearness * chosen
         return float(weights @ values / (weights.sum() or 1))
 
     def _by_block(self, values: Floats, chosen: NDArray[np.bool_] | bool = True) -> Floats:
-        """Return for each row the mean over its block."""
+        """Return for each row the mean of the chosen values over its block."""
         counts = np.bincount(self._owners, np.ones(len(values)) * chosen)
         return np.asarray((np.bincount(self._owners, values * chosen) / np.maximum(counts, 1))[self._owners])

@@ -1,4 +1,4 @@
-"""A trust-region search on a regression, without I/O: rounds of blocks on fresh seeds, then a measurement.
+"""A ReplicatedSearch is a trust-region search on a regression: rounds of blocks on fresh seeds, then a measurement.
 
 A round's outcomes are taken in together, so the path does not depend on timing. docs/random.md has the method.
 """
@@ -78,7 +78,7 @@ class ReplicatedSearch(Searcher):
 
     @property
     def reserve(self) -> int:
-        """Return the replications that the measurement is to have."""
+        """Return the number of replications that the measurement is to have."""
         budget = self._aim.budget or math.inf
         wanted = self.share * (budget if self._aim.budget else self.used / (1 - self.share))
         return int(max(wanted, min(c.LEAST_MEASURED, budget / 4)))
@@ -100,33 +100,33 @@ class ReplicatedSearch(Searcher):
                 return Findings(Trial(self._space.x(self._centre), self._settings[0], seed=self._first_seed), {})
             return Findings(latest.trial, latest.outputs, left, caveats=[caveats.UNMEASURED])
         has_noise = any(block.halves.any() for block in self._blocks) or measured.varies(goal.outputs)
-        doubts = [caveats.FLAT] if self.is_flat else [] if has_noise else [caveats.SEED_IGNORED]
-        doubts += caveats.of_failures(memory.answers())
-        doubts += [] if self.has_searched else [caveats.UNSEARCHED]
-        doubts += caveats.of_limits(goal, measured, self._confidence)
+        all_caveats = [caveats.FLAT] if self.is_flat else [] if has_noise else [caveats.SEED_IGNORED]
+        all_caveats += caveats.of_failures(memory.answers())
+        all_caveats += [] if self.has_searched else [caveats.UNSEARCHED]
+        all_caveats += caveats.of_limits(goal, measured, self._confidence)
         is_spent = status in (Status.MAX_EVALUATIONS, Status.MAX_TIME)
         if is_spent and accuracy:
-            doubts.append(Caveat(f"{UNCONFIRMED} {accuracy} could not be confirmed with so few replications"))
+            all_caveats.append(Caveat(f"{UNCONFIRMED} {accuracy} could not be confirmed with so few replications"))
         is_done = status is Status.ACCURACY_MET or (is_spent and not accuracy)
         is_sound = self.has_searched and not (self.is_flat or measured.unproven(goal.limits, self._confidence))
         return Findings(
             measured.trial,
             measured.means,
             None if self.is_flat else left,
-            caveats=doubts,
+            caveats=all_caveats,
             intervals=measured.intervals(self._confidence),
             success=is_done and is_sound,
         )
 
     def must_wind_up(self, left: Left) -> bool:
-        """It plans by the answers that it gets, but retries and cancelled cases spend the budget too."""
+        """Tell whether only the measurement's reserve is left. Retries and cancelled cases spend the budget unseen."""
         return (left.points < self.reserve or left.share < self.share) and not (self.status or self.measurement)
 
     def set_workers(self, workers: int, deterministic: bool) -> None:
         self._workers, self._at_once = workers, 1 if deterministic else workers
 
     def aim_at(self, aim: Aim) -> None:
-        """It begins the search. One that has turned to measuring goes on if it is now given more to do."""
+        """Set the aim, and begin. A search that has turned to measuring goes on if it is now given more to do."""
         earlier, self._aim = self._aim, aim
         more_room = (aim.budget or math.inf) > (earlier.budget or math.inf) and self._accurate < c.BLOCK_PATIENCE
         if aim.accuracy != earlier.accuracy:
@@ -211,7 +211,7 @@ class ReplicatedSearch(Searcher):
             self._enter({point: [*map(terms.get, pair)] for point, pair in zip(points, block, strict=True)}, setting)
 
     def _enter(self, results: dict[Vector, list[Floats | None]], setting: Setting) -> None:
-        """A point counts only if both its seeds have a result."""
+        """Record the results of one block. A point is fitted only if both its seeds have a result."""
         places = {point: self._design.place(point) for point in results}
         self._tried += [
             (point, places[point], any(each is not None for each in pair)) for point, pair in results.items()
@@ -241,7 +241,10 @@ class ReplicatedSearch(Searcher):
         nearest = min(found, key=lambda each: each[0].violation)[0]
 
         def standing(step: Step) -> tuple[float, float]:
-            """A neighbour must lead by a standard error, since the regression may have forgotten why it was left."""
+            """Return a step's sort key.
+
+            A neighbour must lead by a standard error, since the regression may have forgotten why it was left.
+            """
             return stepper.violation(step, nearest), step.cost + stepper.lead(found[0][0], step)[1]
 
         (best, point), *others = sorted(found, key=lambda each: standing(each[0]))
@@ -252,7 +255,7 @@ class ReplicatedSearch(Searcher):
 
         if all(term.coefficients[0] <= 0 for term in model.terms[1:]):
             self._inside = centre
-        elif best.violation and self._inside is not None:  # as where a chance is 1, no slope may lead back
+        elif best.violation and self._inside is not None:  # as where a chance is 1, no gradient may lead back
             point = design.moved(centre, design.inverse @ (design.place(self._inside) - design.place(centre)) / 2)
         self._centre, self._multipliers = self._workable(point), best.multipliers
         design.adapt(model, best.multipliers, relaxed.place, len(self._seeds_used))
@@ -266,7 +269,7 @@ class ReplicatedSearch(Searcher):
         self._judge(estimates, left, math.inf if best.violation or self._centre != point else most, abs(gain))
 
     def _choose_rivals(self, earlier: Vector, behind: dict[Vector, float]) -> None:
-        """The discrete neighbours that may yet be better, each with the continuous values that suit it best.
+        """Choose the discrete neighbours that may yet be better, each with the continuous values that suit it best.
 
         `behind` has those of the earlier centre, with their distance from the best in standard errors.
         """
@@ -298,7 +301,7 @@ class ReplicatedSearch(Searcher):
         return np.append(0, (self._quantile * measured + np.hypot(measured, fitted))[1:])
 
     def _workable(self, wanted: Vector) -> Vector:
-        """The regression knows nothing of failures, so a step is cut until the point tried nearest to it worked."""
+        """Cut a step until the point tried nearest to it has worked, since the regression knows nothing of failures."""
         design, start = self._design, self._design.place(self._centre)
         if all(worked for *_, worked in self._tried):
             return wanted
@@ -349,9 +352,7 @@ class ReplicatedSearch(Searcher):
         return Status.ACCURACY_MET if is_accurate else Status.MAX_EVALUATIONS
 
     def _jumps(self) -> dict[tuple[str, int], float]:
-        """Return the most by which one seed has raised and lowered the cost beside another, after the first
-        few rounds.
-        """
+        """Return the most by which one seed has raised and lowered the cost beside another, after the early rounds."""
         if not (blocks := self._blocks[len(self._blocks) // 4 :]):
             return {}
         means, halves = np.hstack([(block.means[:, 0], block.halves[:, 0]) for block in blocks])
@@ -369,9 +370,7 @@ class ReplicatedSearch(Searcher):
                 yield seed
 
     def _terms(self, outputs: Outputs) -> Floats:
-        """Return the cost, and the excess of each number that is limited: a limit on an array holds for each one's
-        mean.
-        """
+        """Return the cost, and the excess of each limited number: a limit on an array holds for each element's mean."""
         limited = {limit.output: outputs[limit.output] for limit in self._goal.limits}
         for name, values in limited.items():
             if np.shape(values) != self._sizes.setdefault(name, np.shape(values)) or np.size(values) > c.MOST_LIMITED:

@@ -1,4 +1,4 @@
-"""Where the regression puts the least mean cost within the limits, and how much more there may be to gain."""
+"""This module finds the regression's least mean cost within the limits, and how much more there may be to gain."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,11 @@ from agps.search import constants as c
 from agps.search.model.subproblem import best_step
 from agps.search.replicated.regression import TINY, Regression
 
-DRAWS = 400  # of the slope, from which a quantile of the gap is taken
+DRAWS = 400  # of the gradient, from which a quantile of the gap is taken
 
 
 class Step(NamedTuple):
-    """From an anchor, along the free coordinates."""
+    """A Step is the end of a move from an anchor along the free coordinates, with the regression's view of it."""
 
     violation: float  # of the limits with their margins, in radii
     cost: float
@@ -27,38 +27,38 @@ class Step(NamedTuple):
 
 class Stepper:
     def __init__(self, model: Regression, multipliers: Floats, margins: Floats, normals: Floats, slack: Floats) -> None:
-        """`multipliers` are the last step's. The faces are normals · u <= slack, and `margins` are for each term."""
+        """Set up with the last step's `multipliers`, a margin for each term, and the faces normals · u <= slack."""
         self._model, self._normals, self._slack, self._margins = model, normals, slack, margins
         self._coefficients = np.array([term.coefficients for term in model.terms])
         self._hessians = np.array([model.hessian(each) for each in self._coefficients])
         self._multipliers = multipliers
 
     def lagrangian(self, multipliers: Floats) -> tuple[Floats, Floats]:
-        """Return its coefficients and their covariance. The terms' errors are taken to be independent."""
+        """Return the Lagrangian's coefficients and their covariance. The terms' errors are taken to be independent."""
         pairs = zip(multipliers, self._model.terms, strict=True)
         covariance = np.sum([weight**2 * term.covariance for weight, term in pairs if weight], axis=0)
         return multipliers @ self._coefficients, covariance
 
     def step(self, anchor: Floats, free: NDArray[np.intp]) -> Step:
-        """The curvature is raised by its standard error, so that noise makes a step short and not wild."""
+        """Return the best step from the anchor. The curvature is raised by its standard error, so noise shortens it."""
         model, grid = self._model, np.ix_(free, free)
         values = self._coefficients @ model.features(anchor) + self._margins
-        all_slopes = self._coefficients @ model.slope_features(anchor).T
-        slopes, hessians = all_slopes[:, free], np.array([each[grid] for each in self._hessians])
+        all_gradients = self._coefficients @ model.gradient_features(anchor).T
+        gradients, hessians = all_gradients[:, free], np.array([each[grid] for each in self._hessians])
         curvatures, errors, axes = self._curvatures(self._multipliers, free)
         convex = (axes * np.hypot(np.maximum(curvatures, 0), c.BLOCK_CAUTION * errors)) @ axes.T
         hessians[0] += convex - (axes * curvatures) @ axes.T
-        units = np.append(1, np.linalg.norm(all_slopes[1:], axis=1) + self._margins[1:] + TINY)
+        units = np.append(1, np.linalg.norm(all_gradients[1:], axis=1) + self._margins[1:] + TINY)
 
         def terms(s: Floats) -> tuple[Floats, Floats]:
-            return (values + (slopes + hessians @ s / 2) @ s) / units, (slopes + hessians @ s) / units[:, None]
+            return (values + (gradients + hessians @ s / 2) @ s) / units, (gradients + hessians @ s) / units[:, None]
 
         lengths = np.linalg.norm(self._normals[:, free], axis=1)
         faces = self._normals[:, free][lengths > 0] / lengths[lengths > 0, None]
         room = np.maximum(self._slack - self._normals @ anchor, 0)[lengths > 0] / lengths[lengths > 0]
         normals = np.vstack([faces, np.eye(len(free)), -np.eye(len(free))])
         slack = np.append(c.BLOCK_APPROACH * room, np.full(2 * len(free), c.BLOCK_REACH))
-        s = -np.linalg.solve(convex, slopes[0])
+        s = -np.linalg.solve(convex, gradients[0])
         if len(free) and (np.any(normals @ s > slack) or np.any(terms(s)[0][1:] > 0)):
             s = best_step(terms, convex, normals, slack, c.BLOCK_REACH * np.sqrt(len(free)))
         place, (reached, jacobian) = anchor.copy(), terms(s)
@@ -70,7 +70,7 @@ class Stepper:
     def gap(self, step: Step, confidence: float) -> tuple[float, float]:
         """Return how much better a point within reach may be: the median, and the quantile at this confidence.
 
-        Each draw of the slope g gives Σ g² / 2h along the axes of the curvature h, which is lowered by its error.
+        Each draw of the gradient g gives Σ g² / 2h along the axes of the curvature h, which is lowered by its error.
         """
         from scipy.linalg import null_space
 
@@ -78,7 +78,7 @@ class Stepper:
         curvatures, errors, axes = self._curvatures(step.multipliers, step.free)
         along = null_space(step.holding) if len(step.holding) else np.eye(len(step.free))
         flattest, turn = np.linalg.eigh(along.T @ (axes * (curvatures - errors)) @ axes.T @ along)
-        features = (along @ turn).T @ self._model.slope_features(step.place)[step.free]
+        features = (along @ turn).T @ self._model.gradient_features(step.place)[step.free]
         variances, modes = np.linalg.eigh(features @ covariance @ features.T)
         draws = np.random.default_rng(0).normal(size=(DRAWS, len(flattest))) * np.sqrt(np.abs(variances)) @ modes.T
         slopes, flattest = np.abs(features @ coefficients + draws), np.maximum(flattest, TINY)
@@ -88,9 +88,9 @@ class Stepper:
         return float(middle), float(most)
 
     def violation(self, step: Step, nearest: Step) -> float:
-        """Return the step's, for ranking.
+        """Return a step's violation, for ranking.
 
-        While none meets the limits, it is the least one's unless it is surely greater.
+        While no step meets the limits, it is that of the `nearest` step, unless it is surely greater.
         """
         change = self._model.features(step.place) - self._model.features(nearest.place)
         errors = np.sqrt([abs(change @ term.covariance @ change) for term in self._model.terms[1:]])
@@ -114,11 +114,11 @@ class Stepper:
 
     def _to_the_faces(self, step: Step, coefficients: Floats) -> float:
         """Return what the rest of the way gains, since a step stops short of a face."""
-        slope = (self._model.slope_features(step.place) @ coefficients)[step.free]
+        gradient = (self._model.gradient_features(step.place) @ coefficients)[step.free]
         normals, slack = self._normals[:, step.free], self._slack - self._normals @ step.place
         lengths = np.linalg.norm(normals, axis=1) + TINY
         held = np.max(normals / lengths[:, None] @ step.holding.T, axis=1, initial=0) > 1 - 1e-9
-        return float(np.sum(np.abs(normals[held] @ slope) * np.maximum(slack[held], 0) / lengths[held] ** 2))
+        return float(np.sum(np.abs(normals[held] @ gradient) * np.maximum(slack[held], 0) / lengths[held] ** 2))
 
     def _curvatures(self, multipliers: Floats, free: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
         """Return the Lagrangian's principal curvatures, their standard errors, and their axes."""
@@ -129,7 +129,7 @@ class Stepper:
     def _held(
         self, place: Floats, free: NDArray[np.intp], reached: Floats, jacobian: Floats, faces: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the multipliers, by non-negative least squares, and the normals whose multipliers are beyond doubt."""
+        """Return the multipliers, by non-negative least squares, and the normals that surely hold the step back."""
         multipliers, active = np.eye(len(reached))[0], 1 + np.flatnonzero(reached[1:] > -1e-2)
         normals = np.vstack([jacobian[active], faces])
         if not normals.size:
@@ -139,6 +139,6 @@ class Stepper:
             reached[active] > 1e-2, np.linalg.norm(jacobian[0]) + TINY, weights[: len(active)]
         )
         lengths = np.linalg.norm(normals, axis=1) + TINY
-        features = normals / lengths[:, None] @ self._model.slope_features(place)[free]
+        features = normals / lengths[:, None] @ self._model.gradient_features(place)[free]
         errors = np.sqrt(np.abs(np.sum(features @ self._model.terms[0].covariance * features, axis=1)))
         return multipliers, (normals / lengths[:, None])[weights * lengths > errors]
