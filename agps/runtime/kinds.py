@@ -159,18 +159,21 @@ class Optimum:
 
         `results` are the run's at the answer's precision.
         """
-        doubts = [Caveat(text) for text in end.caveats if not text.startswith(UNCONFIRMED)]
+        caveats = [Caveat(text) for text in end.caveats if not text.startswith(UNCONFIRMED)]
         accuracy = self.aim.accuracy if self.problem.space.lattice.continuous else None
         if accuracy and end.status == Status.CONVERGED and self.method.name == "model" and not self._vouches(end):
-            doubts.append(unconfirmed(accuracy, "a run that had ended before; a smaller tol makes it go on"))
+            said = (Caveat(text) for text in end.caveats if text.startswith(unconfirmed(accuracy, "").text))
+            caveats.append(
+                next(said, unconfirmed(accuracy, "a run that had ended before; a smaller tol makes it go on"))
+            )
         found = self._trial_of(end), end.outputs, end.left_to_gain, end.precision_error
-        known = Findings(*found, doubts, fit=end.fit, resolution=end.resolution)
+        known = Findings(*found, caveats, fit=end.fit, resolution=end.resolution)
         return known._replace(limit_prices=end.limit_prices, precision_errors=end.precision_errors)
 
     def _trial_of(self, end: RunEnded) -> Trial:
         return Trial(end.x, self.problem.schedule.own(Setting.of(end.eps)), seed=self.problem.start.seed)
 
-    def doubts(self, evaluations: Iterable[Evaluation]) -> Iterator[Caveat]:
+    def caveats(self, evaluations: Iterable[Evaluation]) -> Iterator[Caveat]:
         """Yield what the simulations of all the run's calls show, and no search sees."""
         return iter(())
 
@@ -261,8 +264,7 @@ class Mean(Optimum):
         if not (options.max_evaluations or options.max_work or options.max_time or self.aim.accuracy):
             raise ProblemError(
                 "a random simulator's answer gets better for ever, so say when to end: give max_evaluations, max_work, "
-                "max_time "
-                "or an accuracy"
+                "max_time or an accuracy"
             )
         return ReplicatedSearch(problem.space, problem.schedule, problem.goal, self._confidence, problem.seed)
 
@@ -276,14 +278,15 @@ class Mean(Optimum):
     def serves(self, start: RunStarted, end: RunEnded) -> bool:
         if end.status == Status.ACCURACY_MET:
             return super().serves(start, end)
-        is_spent = (self.options.max_evaluations or math.inf) <= (start.max_evaluations or 0)
+        budget = "max_work" if end.status == Status.MAX_WORK else "max_evaluations"
+        is_spent = (getattr(self.options, budget) or math.inf) <= (getattr(start, budget) or 0)
         return is_spent and bool(end.intervals) and self.aim.accuracy == aim_of(start).accuracy
 
     def stored_findings(self, end: RunEnded, results: Sequence[Evaluation]) -> Findings:
         measured = self._trial_of(end), end.outputs, end.left_to_gain, None, list(map(Caveat, end.caveats))
         return Findings(*measured, intervals=end.intervals, success=end.success)
 
-    def doubts(self, evaluations: Iterable[Evaluation]) -> Iterator[Caveat]:
+    def caveats(self, evaluations: Iterable[Evaluation]) -> Iterator[Caveat]:
         first, again = (each.simulated for each in pair) if (pair := first_repetition(evaluations)) else ({}, {})
         used = {name: first[name] for name in self.problem.needed_outputs if name in first}
         if names := sorted(differing(used, again)):

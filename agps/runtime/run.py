@@ -124,17 +124,19 @@ class Run:
         findings = self._search.findings(status, ledger)
         if status is Status.ABORTED or not findings.outputs:
             return findings
-        doubts = [*self._kind.doubts(ledger.evaluations), *findings.caveats]
-        doubts += remarks.of_alike_cases(plan, findings.outputs) if plan.cases and not self._kind.is_random else ()
+        caveats = [*self._kind.caveats(ledger.evaluations), *findings.caveats]
+        caveats += remarks.of_alike_cases(plan, findings.outputs) if plan.cases and not self._kind.is_random else ()
         is_said = findings.front or status is Status.PRECISION_FAILED
         notes = [*remarks.of_precision(plan, findings.trial)] * (not is_said)
-        return findings._replace(caveats=doubts, remarks=[*notes, *findings.remarks])
+        return findings._replace(caveats=caveats, remarks=[*notes, *findings.remarks])
 
     async def _reviewed(self, findings: Findings) -> Findings:
         """Add what the evaluator has to say about the answer, and the units that its limits were taken in."""
         notes = [*findings.remarks, *remarks.of_units(self._plan, self._set_up.simulator.units.units)]
         if self._priors and not self._plan.known.results:
-            notes.append(Caveat("it began from other runs' results in the cache; known=False begins at x0"))
+            notes.append(
+                Caveat("it began from other runs' results in the cache; set known to false to begin at the start")
+            )
         if findings.outputs and (review := getattr(self._evaluator, "review", None)):
             trial = findings.trial._replace(seed=findings.trial.seed or self._plan.start.seed)  # an estimate has none
             requests = map(self._plan.request, self._plan.simulations_of(trial))
@@ -313,7 +315,7 @@ class Run:
         """Follow a finished run to its end again, so that its search gives the statistics of edited formulas."""
         replay.end_at_the_answer()
         await self._follow(replay)
-        is_at_its_end = self._search.status is not None or stored.status == Status.MAX_EVALUATIONS
+        is_at_its_end = self._search.status is not None or stored.status in (Status.MAX_EVALUATIONS, Status.MAX_WORK)
         if not self._halt and (replay.lost or not is_at_its_end):
             await self._repeat(stored, replay)
 

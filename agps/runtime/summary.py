@@ -77,13 +77,13 @@ def marks(plan: Plan, front: Iterable[tuple[Trial, Outputs]]) -> tuple[FrontMark
 def conclude(
     plan: Plan, ledger: Ledger, findings: Findings, status: Status, message: str, nit: int, reused: int
 ) -> Result:
-    trial, outputs, left, error, doubts, noted, front, fit, resolution, intervals, success = findings[:11]
+    trial, outputs, left, error, caveats, noted, front, fit, resolution, intervals, success = findings[:11]
     basins, unseen, prices = findings.optima, findings.unseen, dict(findings.limit_prices or {})
     errors = {name: each for name, each in (findings.precision_errors or {}).items() if plan.outlasts_edits(name)}
-    doubts = list(dict.fromkeys([*doubts, *remarks.of_thin_margins(plan, outputs, errors)]))
+    caveats = list(dict.fromkeys([*caveats, *remarks.of_thin_margins(plan, outputs, errors)]))
     request, cost = plan.request(trial), outputs.get(plan.goal.objective, math.nan)
-    if status is Status.CONVERGED and (doubt := remarks.too_coarse(plan, trial)):
-        ledger.notice(doubt)
+    if status is Status.CONVERGED and (warning := remarks.too_coarse(plan, trial)):
+        ledger.notice(warning)
     if outputs and (broken := endings.broken_limits(plan.goal, outputs)):
         message += f"; {plan.kind.infeasible_answer} breaks {broken}"
     notes = (
@@ -93,13 +93,13 @@ def conclude(
     )
     governing = governing_cases(plan.goal, plan.cases, outputs, plan.inputs_at(trial)) if plan.cases and outputs else {}
     notes += remarks.of_cases(plan, governing, outputs)
-    for caveat in (*doubts, *notes):
-        lead = "Note:" if caveat not in doubts else "Cause:" if status is Status.GRADIENT_WRONG else "But"
+    for caveat in (*caveats, *notes):
+        lead = "Note:" if caveat not in caveats else "Cause:" if status is Status.GRADIENT_WRONG else "But"
         message += f". {lead} {caveat.text}"
         if caveat.alarming:
             ledger.notice(caveat.text)
     success = status in (*OPTIMAL, Status.TARGET_MET, Status.COMPLETED) if success is None else success
-    texts = tuple(caveat.text for caveat in doubts)
+    texts = tuple(caveat.text for caveat in caveats)
     violation = plan.goal.violation(outputs) if outputs else 0.0
     answer = trial.x, cost, request.eps, outputs, left, error, texts, violation
     details = fit, marks(plan, front), resolution, governing or None, intervals

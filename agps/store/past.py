@@ -124,7 +124,7 @@ class Past:
                     self.iterations.clear()
                 case RunEnded(status=status):
                     self.closed = True
-                    is_measured = status == "max_evaluations" and record.intervals
+                    is_measured = status in ("max_evaluations", "max_work") and record.intervals
                     if (status in VERDICTS or is_measured) and self.last_start and not self.verdict:
                         self.verdict = self.last_start, record
         if self.corrections:

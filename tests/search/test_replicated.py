@@ -255,6 +255,19 @@ def test_a_resumed_run_ends_as_an_unbroken_one_and_a_larger_budget_goes_on(tmp_p
     assert not set(keys(more)) & set(keys(whole))
 
 
+@pytest.mark.parametrize("budget", ["max_evaluations", "max_work"])
+def test_either_budget_gives_a_success_that_is_stored_and_can_be_raised(budget, tmp_path):
+    def run(amount, **more):
+        budgets = {"max_evaluations": 9000, "max_work": 9000, budget: amount}
+        return solve(shifted, [-3, 3], cache=tmp_path, **RANDOM | budgets, **more)
+
+    first, again, edited, longer = run(150), run(150), run(150, derived={"twice": "2 * cost"}), run(300)
+    assert (first.status, first.success) == (budget, True)
+    assert (again.nfev, again.success, again.interval) == (0, True, first.interval)
+    assert (edited.nfev, edited.intervals["twice"]) == (0, pytest.approx(2 * np.array(first.interval)))
+    assert (longer.nfev, longer.success) == (150, True)
+
+
 @pytest.mark.slow
 def test_a_changed_search_keeps_a_finished_answer_and_learns_from_an_unfinished_run(tmp_path):
     first = solve(shifted, [-3, 3], cache=tmp_path, **RANDOM)

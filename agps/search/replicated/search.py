@@ -21,6 +21,7 @@ from agps.problem.precision import Schedule, Setting
 from agps.problem.replications import seeds_of
 from agps.search import constants as c
 from agps.search.protocol import (
+    SPENT,
     UNCONFIRMED,
     Answer,
     Ask,
@@ -104,7 +105,7 @@ class ReplicatedSearch(Searcher):
         all_caveats += caveats.of_failures(memory.answers())
         all_caveats += [] if self.has_searched else [caveats.UNSEARCHED]
         all_caveats += caveats.of_limits(goal, measured, self._confidence)
-        is_spent = status in (Status.MAX_EVALUATIONS, Status.MAX_TIME)
+        is_spent = status in SPENT
         if is_spent and accuracy:
             all_caveats.append(Caveat(f"{UNCONFIRMED} {accuracy} could not be confirmed with so few replications"))
         is_done = status is Status.ACCURACY_MET or (is_spent and not accuracy)
