@@ -70,6 +70,12 @@ class Files:
         self._find_named(home)
         if self._stdin_file and self._stdin_file not in {*self._written, *self.copies}:
             self._find_stdin_file(home, self._stdin_file)
+        self.cautions += [
+            f"{name} has the word 'evaluator', so it is taken for a problem file and left out of each run's folder; "
+            "if the simulator reads it, name it in templates or inputs"
+            for name in inputs.unlikely
+            if name not in self._written and name not in self.copies
+        ]
 
     def _find_named(self, home: Path) -> None:
         command = self._command

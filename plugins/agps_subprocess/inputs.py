@@ -1,6 +1,7 @@
 """A simulation is given a command of one or several steps, and the files and folders that it lists."""
 
 import os
+import re
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -58,6 +59,8 @@ class Listing:
     folders: list[str] = field(default_factory=list)
     links: dict[str, str] = field(default_factory=dict)
     """The links that stay within what was listed, and where each leads."""
+    unlikely: list[str] = field(default_factory=list)
+    """The files that were skipped as problem files, although they have no section for an evaluator."""
 
     def add(self, name: str, source: Path, keep_best: Path | None, above: Mapping[Path, str] = {}) -> None:
         if above and source.is_symlink():
@@ -69,6 +72,10 @@ class Listing:
         if os.path.isfile(source):
             if not (self.skips_problem_files and _is_problem_file(source)):
                 self.files[name] = source
+            elif not re.search(
+                rb"(?m)^[^\w#\n]*evaluator[\"' ]*([\].]|= *\{)", source.read_bytes().replace(b"\0", b"")
+            ):
+                self.unlikely.append(name)
         elif os.path.isdir(source):
             real = source.resolve()
             if real in above:

@@ -43,6 +43,17 @@ def test_the_projects_own_folder_is_a_template_without_its_problem_file(here):
     assert outputs_of(SubprocessEvaluator(["cat", "deck"], {".": "."})) == {"cost": 1.5}
 
 
+def test_a_solvers_file_that_passes_for_a_problem_file_is_not_left_out_in_silence(here):
+    write(here, {"model/deck": "{{a}}\n", "model/solver.toml": '# of the evaluator\nevaluator = "fast"\nk = {{a}}\n'})
+    start = {"x0": {"a": 1.5}, "points": [[1.5]], "progress": False}
+    with pytest.warns(agps.AgpsWarning, match="solver.toml has the word 'evaluator'.*name it in templates"):
+        agps.sweep_sync(SubprocessEvaluator(["cat", "deck"], {".": "model"}), **start)
+    named = SubprocessEvaluator(
+        ["sed", "-n", "s,^k = ,,p", "solver.toml"], {".": "model", "solver.toml": "model/solver.toml"}
+    )
+    assert agps.sweep_sync(named, **start)[0].cost == 1.5
+
+
 @pytest.mark.parametrize(
     ("step", "error", "message"),
     [
