@@ -107,8 +107,8 @@ class Curve:
             groups = picker.groups(cells, found.lines, self._unit, found.skipped)
             found = found._replace(columns=found.columns[: len(names)], names=found.names[: len(names)])
             if timing:
-                doubts = timing.doubts(found.columns[1], found.lines, groups[picker.case]) if by is None else ()
-                found = found._replace(doubts=[*found.doubts, *doubts])
+                cautions = timing.cautions(found.columns[1], found.lines, groups[picker.case]) if by is None else ()
+                found = found._replace(cautions=[*found.cautions, *cautions])
                 found.columns[1] = timing.places(found.columns[1], found.lines, picker.all_rows(cells, groups))
         except TableError as error:
             fault = str(error).replace(" in line ", f" in {self._unit} ")
@@ -172,9 +172,10 @@ class Curve:
             self.along,
             found.columns[1][kept] if self.along else None,
             None if self.along or kept.all() else 1.0 * kept,
-            [f"{self.source} {each}" for each in (note, *found.doubts) if each],
+            [f"{self.source} {each}" for each in (note, *found.cautions) if each],
             self._sort,
             self._file and self._file.parent.resolve() / self._file.name,
+            headers=[(name, self.headers[name]) for name in (self.output, self.along) if name],
         )
 
     def _spread(self, last_column: Floats, lines: Any, kept: Any, rows: Indices, count: int) -> Floats | None:

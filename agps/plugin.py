@@ -11,16 +11,18 @@ from agps.identity.system import own_modules
 from agps.outputs import MAX_NUMBERS
 from agps.problem.goals.expressions import Expression
 from agps.problem.reading import checks
-from agps.problem.reading.foreign import WithUnit
+from agps.problem.reading.foreign import ArrayWithUnit, WithUnit
 from agps.runtime.callables import as_evaluator, call_arguments, check_signature
 from agps.runtime.stopwatch import leaving, took, waiting
 from agps.tables import PAGE_MARK, Dialect, Table, TableError, TableTooLongError, scan_table
 from agps.tables.read import read_table
+from agps.tables.units import states_another_unit
 from agps.text import as_latin_1, detect_encoding
 
 __all__ = [
     "MAX_NUMBERS",
     "PAGE_MARK",
+    "ArrayWithUnit",
     "Contents",
     "Dialect",
     "Expression",
@@ -46,6 +48,7 @@ __all__ = [
     "read_outputs",
     "read_table",
     "scan_table",
+    "states_another_unit",
     "took",
     "waiting",
 ]

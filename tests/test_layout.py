@@ -110,7 +110,8 @@ def test_heavy_libraries_are_imported_only_where_used():
             "as_evaluator as_latin_1 call_arguments check_signature checks detect_encoding fingerprint_of printable "
             "MAX_NUMBERS disk leaving placeholder_values read_table took "
             "PAGE_MARK Dialect Table TableError TableTooLongError scan_table "
-            "Contents Footprint asks_to_stop contents_of own_modules read_outputs Expression WithUnit waiting",
+            "Contents Footprint asks_to_stop contents_of own_modules read_outputs Expression WithUnit waiting "
+            "ArrayWithUnit states_another_unit",
         ),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

@@ -98,7 +98,7 @@ class Formulation:
     def _offered(self, derived: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in derived.items() if name not in self.withheld}
 
-    def doubts_about_cases(self) -> Iterator[str]:
+    def warnings_about_cases(self) -> Iterator[str]:
         """Yield the warnings about the cases, once the evaluator has said what it reads."""
         formulas = [*self.derived.formulas.values(), *self.per_case.formulas.values()]
         used = {self.cases.split(name)[1] for formula in formulas for name in formula.names}

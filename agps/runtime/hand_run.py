@@ -106,7 +106,7 @@ class HandRun(Run):
         """Take in what was asked, told and corrected while the problem was another."""
         ledger, past, left_out = self._ledger, self._ledger.past, []
         if not self._has_begun:
-            self._doubt_the_cases()
+            self._warn_about_cases()
         for id, entry in self._book.entries.items():
             if entry.answer and id in self._pending:
                 if reply := self._as_told_today(id, entry):  # in another run
@@ -125,7 +125,7 @@ class HandRun(Run):
                 "of it now, so they are no longer pending. Those that only a bound has excluded can still be told"
             )
 
-    def _doubt_the_cases(self) -> None:
+    def _warn_about_cases(self) -> None:
         """Only the user knows whether a changed setting concerns the rig, or is just a weight."""
         plan, earlier = self._plan, self._book.cases
         formulas = *plan.derived.formulas.values(), *plan.per_case.formulas.values()

@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     numbered: Iterator[tuple[int, Row]]
     columns: set[str]
     skipped: dict[str, list[int]]  # the numbers of the other lines, by the reason
-    doubts: Sequence[str] = ()
+    cautions: Sequence[str] = ()
 
 
 class _SkippedError(Exception):
@@ -65,7 +65,7 @@ def read_known(given: Any, problem: Formulation, check: Callable[[], None] = lam
         return Known()
     path = Path(given).expanduser().absolute() if isinstance(given, str | os.PathLike) else None
     label, reader = f"known: {given}" if path else "known", _RowReader(problem)
-    rows, columns, skipped, doubts = (
+    rows, columns, skipped, cautions = (
         read_rows(path, label, problem, reader.names, check) if path else _held(given, problem, check)
     )
     if problem.cases and CASE in columns:
@@ -84,7 +84,7 @@ def read_known(given: Any, problem: Formulation, check: Callable[[], None] = lam
         except (EvaluationError, ProblemError) as error:
             raise ProblemError(f"{label}, {'line' if path else 'row'} {number}: {error}") from None
     note = skipped_note(skipped, len(results), "line" if path else "row")
-    return Known(results, [f"{label} {each}" for each in (note, *doubts) if each], path)
+    return Known(results, [f"{label} {each}" for each in (note, *cautions) if each], path)
 
 
 def _held(given: Any, problem: Formulation, check: Callable[[], None]) -> Rows:
@@ -302,7 +302,7 @@ def _select(table: DataTable, problem: Formulation, outputs: Sequence[str]) -> R
         return found
 
     numbered = ((line, row(at)) for at, line in enumerate(selection.lines))
-    return Rows(numbered, set(row(0)), selection.skipped, [*map(without_options, selection.doubts)])
+    return Rows(numbered, set(row(0)), selection.skipped, [*map(without_options, selection.cautions)])
 
 
 def _find(table: DataTable, *names: str) -> int | None:

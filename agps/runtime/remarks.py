@@ -9,6 +9,7 @@ from agps.problem.precision import Setting
 from agps.runtime.ledger import Ledger
 from agps.runtime.plan import Plan
 from agps.search.protocol import Caveat, Trial
+from agps.tables.units import states_another_unit
 
 CONTRADICTION = 4.0  # the factor between the speedup that was assumed and that which was seen
 TOO_BRIEF = 0.02  # seconds in which the overhead hides the simulation
@@ -80,8 +81,21 @@ def of_precision(plan: Plan, answer: Trial) -> Iterator[Caveat]:
 
 
 def of_units(plan: Plan, units: Mapping[str, str]) -> Iterator[Caveat]:
-    for name in sorted(units.keys() & {limit.output for limit in plan.goal.limits}):
-        yield Caveat(f"the limit on {name!r} was taken to be in its unit, {units[name]}")
+    for name in sorted({limit.output for limit in plan.goal.limits}):
+        if unit := units.get(plan.cases.split(name)[1]):
+            yield Caveat(f"the limit on {name!r} was taken to be in its unit, {unit}")
+    yield from map(Caveat, clashes_of_units(plan, units))
+
+
+def clashes_of_units(plan: Plan, units: Mapping[str, str]) -> Iterator[str]:
+    """Name each column of a calibration's data whose header states another unit than the simulator does."""
+    columns = (column for series in (plan.goal.fit.series if plan.goal.fit else ()) for column in series.headers)
+    for name, header in dict.fromkeys(columns):
+        if states_another_unit(header, unit := units.get(plan.cases.split(name)[1])):
+            yield (
+                f"the data have {header!r}, but the simulator gives {name!r} in {unit}, and agps converts no units; "
+                "unless only the spelling differs, derive a value in the data's unit and fit with that"
+            )
 
 
 def too_coarse(plan: Plan, best: Trial) -> str | None:
@@ -92,8 +106,8 @@ def too_coarse(plan: Plan, best: Trial) -> str | None:
         last_step = step * plan.schedule.last_mesh_size
         if variable.step is None and variable.start not in (0, *variable.bounds) and last_step > abs(variable.start):
             return (
-                f"nothing better than x0 was found, but even the last step of {variable.name!r} was {last_step:g}, "
-                f"more than its start {variable.start:g}; give it a smaller step, or tighter bounds"
+                f"nothing better than the start was found, but even the last step of {variable.name!r} was "
+                f"{last_step:g}, more than its start {variable.start:g}; give it a smaller step, or tighter bounds"
             )
     return None
 

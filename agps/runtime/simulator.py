@@ -17,6 +17,7 @@ from agps.problem.reading.foreign import ArrayWithUnit, WithUnit
 from agps.problem.reading.replies import GRADIENT
 from agps.runtime.callables import FunctionEvaluator, ThreadEvaluator
 from agps.runtime.plan import Plan
+from agps.runtime.remarks import clashes_of_units
 from agps.runtime.sharing import Call, Sharing
 from agps.search.protocol import Trial
 
@@ -67,7 +68,7 @@ def validated(evaluator: Evaluator, plan: Plan) -> list[str]:
             "the evaluator reads nothing of the cases, so all would give the same result; put a setting or the name "
             "where the simulator reads it, as a placeholder or as a parameter of a function"
         )
-    plan.warnings += [doubt for doubt in plan.doubts_about_cases() if doubt not in plan.warnings]
+    plan.warnings += [each for each in plan.warnings_about_cases() if each not in plan.warnings]
     return given
 
 
@@ -116,6 +117,8 @@ class Simulator:
         if not self._sources_checked:
             (plan.per_case if plan.cases else plan.derived).check_sources(simulated)
             self._sources_checked = True
+            for clash in clashes_of_units(plan, self.units.units):
+                self._notice(clash)
         return plan.view(trial, simulated)
 
     def abandon_threads(self) -> None:

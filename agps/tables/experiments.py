@@ -85,7 +85,7 @@ class Timing(NamedTuple):
             places[rows] = dates.elapsed([times[at] for at in rows], [lines[at] for at in rows], self.origin, self.unit)
         return places
 
-    def doubts(self, cells: Sequence[Any], lines: Sequence[int], rows: Indices) -> Iterator[str]:
+    def cautions(self, cells: Sequence[Any], lines: Sequence[int], rows: Indices) -> Iterator[str]:
         """Yield a warning if rows that `where` leaves out begin before these and overlap them, as channels may."""
         if self.origin == dates.FIRST and len(rows) < len(cells):
             with contextlib.suppress(TableError):  # the times of the other rows may be anything

@@ -80,7 +80,7 @@ class Selection(NamedTuple):
     """The numbers of the other lines, by the reason."""
     places: list[int]
     """Each column's index."""
-    doubts: Sequence[str] = ()
+    cautions: Sequence[str] = ()
     """Warnings about what may have been misread, worded as a TableError is."""
     dialect: Dialect = Dialect()
     """The dialect, with what was detected filled in."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from agps.plugin import printable
-from agps_fmu.unit import Unit, bounds_of, declared, is_real
+from agps_fmu.unit import Unit, bounds_of, choices_of, declared, is_real
 
 BLANK = '"FILL IN"'
 COSTS = "{}[-1]", "max({})", "integral({}, time)"
@@ -56,9 +56,10 @@ def draft(path: Path, name: str) -> str:
 
 
 def _variables(unit: Unit) -> Iterator[str]:
-    """Those with both bounds are likeliest to be meant for varying, and then those of the top level."""
-    numbers = [each for each in unit.with_causality("parameter") if is_real(each) or "Int" in each.type]
-    numbers = sorted((each for each in numbers if each.start and not each.shape), key=lambda each: each.name.count("."))
+    """Yield a line for each parameter. Those least likely to be varied, such as unbounded ones, are comments."""
+    parameters = [each for each in unit.with_causality("parameter") if each.start and not each.shape]
+    parameters.sort(key=lambda each: each.name.count("."))
+    numbers = [each for each in parameters if is_real(each) or "Int" in each.type]
     bounded = [each for each in numbers if max(map(abs, bounds_of(each))) < 1e30]
     varied = (bounded or numbers)[:MOST_VARIED]
     others = [each for each in numbers if not any(each is other for other in varied)]
@@ -67,10 +68,20 @@ def _variables(unit: Unit) -> Iterator[str]:
         keys = f"start = {float(each.start):.15g}, lower = {lower}, upper = {upper}" + ", integer = true" * (
             not is_real(each)
         )
-        key = each.name if each.name.isidentifier() and each.name.isascii() else _text(each.name)
-        yield f"{mark}{key} = {{ {keys} }}{_note(each)}"
+        yield f"{mark}{_key(each.name)} = {{ {keys} }}{_note(each)}"
     if len(others) > MOST_LISTED:
         yield f"# It has {len(others) - MOST_LISTED} more, which `fmpy info` lists."
+    for each in [each for each in parameters if choices_of(each)][:MOST_LISTED]:
+        choices = choices_of(each)
+        start = next(
+            (text for text, number in choices.items() if each.start in (text, str(number))), next(iter(choices))
+        )
+        keys = f"start = {_text(start)}, choices = [{', '.join(map(_text, choices))}]"
+        yield f"# {_key(each.name)} = {{ {keys} }}{_note(each)}"
+
+
+def _key(name: str) -> str:
+    return name if name.isidentifier() and name.isascii() else _text(name)
 
 
 def _note(variable: Any) -> str:

@@ -12,10 +12,10 @@ from typing import Any, Literal, Self
 import anyio.to_thread
 
 from agps import AgpsWarning, EvaluationError, EvaluatorUnavailableError, ProblemError, Request
-from agps.plugin import MAX_NUMBERS, Expression, checks, placeholder_values
+from agps.plugin import MAX_NUMBERS, ArrayWithUnit, Expression, WithUnit, checks, placeholder_values
 from agps_fmu import drafting, signals
 from agps_fmu.simulation import Experiment, element_names
-from agps_fmu.unit import INTERFACES, Unit, digest_of
+from agps_fmu.unit import INTERFACES, Unit, declared, digest_of
 from agps_python import PythonEvaluator
 
 AnyPath = str | os.PathLike[str]
@@ -107,8 +107,15 @@ class FmuEvaluator:
         return parts
 
     def provides(self) -> list[str]:
-        shapes = {name: self._unit.variables[name].shape for name in self._recorded}
-        return ["time", *(element for name, shape in shapes.items() for element in element_names(name, shape))]
+        return list(self._output_units())
+
+    def _output_units(self) -> dict[str, str]:
+        variables = {name: self._unit.variables[name] for name in self._recorded}
+        return {"time": "s"} | {
+            element: declared(each, "unit") or ""
+            for name, each in variables.items()
+            for element in element_names(name, each.shape)
+        }
 
     def uses(self) -> Collection[str]:
         return {*self._used, *["case.name"] * ("case" in self._used)}
@@ -156,7 +163,12 @@ class FmuEvaluator:
 
     async def evaluate(self, request: Request) -> Any:
         experiment = await anyio.to_thread.run_sync(self._experiment, request)
-        return await self._workers.evaluate(Request(request.x, None, {"experiment": experiment}, worker=request.worker))
+        job = Request(request.x, None, {"experiment": experiment}, worker=request.worker)
+        outputs, units = await self._workers.evaluate(job), self._output_units()
+        return {
+            name: (WithUnit if isinstance(value, float) else ArrayWithUnit)(value, units[name])
+            for name, value in outputs.items()
+        }
 
     @property
     def _interface(self) -> str:

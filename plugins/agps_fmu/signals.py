@@ -1,7 +1,6 @@
 """A table of time series for an FMU's inputs."""
 
 import dataclasses
-import re
 import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -11,11 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agps import AgpsWarning, ProblemError
-from agps.plugin import Dialect, TableError, checks, read_table
+from agps.plugin import Dialect, TableError, checks, read_table, states_another_unit
 from agps_fmu.unit import Unit, declared, is_real
 
 KEYS = ["file", "columns", "sheet", *(field.name for field in dataclasses.fields(Dialect))]
-_UNIT = re.compile(r"\s[\[(]([^\[\]()]+)[\])]$|\[([^\d\[\]]+)\]$")  # but u[1] is a name
 
 
 def read_signals(path: Path, options: Mapping[str, Any], unit: Unit, already_set: Collection[str]) -> NDArray[Any]:
@@ -33,8 +31,7 @@ def read_signals(path: Path, options: Mapping[str, Any], unit: Unit, already_set
     except (TableError, ValueError) as error:
         raise ProblemError(f"the inputs {path} {error}") from error
     for header, own in zip(found.names, ["s", *(declared(each, "unit") for each in wanted)], strict=True):
-        stated = _UNIT.search(header)
-        if stated and own and _spelling(stated[1] or stated[2]) != _spelling(own):
+        if states_another_unit(header, own):
             raise ProblemError(
                 f"the inputs {path} have {header!r}, but {unit.name} takes {own!r}; convert that column, or if only "
                 "the spelling differs, write the unit so"
@@ -44,11 +41,7 @@ def read_signals(path: Path, options: Mapping[str, Any], unit: Unit, already_set
             raise ProblemError(f"the inputs {path} have fractions for {variable.name!r}, which is a {variable.type}")
     for at in np.flatnonzero(np.diff(found.columns[0]) < 0)[:1]:
         raise ProblemError(f"the time in the inputs {path} goes back in line {found.lines[at + 1]}; sort the rows")
-    for doubt in filter(None, [found.note, *found.doubts]):
-        warnings.warn(f"{path} {doubt}", AgpsWarning, stacklevel=1)
+    for caution in filter(None, [found.note, *found.cautions]):
+        warnings.warn(f"{path} {caution}", AgpsWarning, stacklevel=1)
     kinds = [float, *(float if is_real(each) else int for each in wanted)]
     return np.asarray(np.rec.fromarrays(found.columns, dtype=list(zip(headers, kinds, strict=True))))
-
-
-def _spelling(unit: str) -> str:
-    return re.sub(r"[ ^]", "", unit).translate({ord("°"): "deg", ord("²"): "2", ord("³"): "3"})

@@ -122,8 +122,7 @@ class Unit:
         name, kind = variable.name, variable.type
         if kind == "String":
             return str(value)
-        items = {item.name: int(item.value) for item in getattr(variable.declaredType, "items", None) or ()}
-        texts = {"false": 0, "true": 1} if kind == "Boolean" else items
+        texts = choices_of(variable)
         if isinstance(number := texts.get(value, value), str):
             fix = f"choose from {', '.join(texts)}" if texts else "give a number"
             raise ProblemError(f"{name!r} is {value!r}, but a {kind} in {self.name}; {fix}")
@@ -142,6 +141,12 @@ def declared(variable: Any, attribute: str) -> Any:
 
 def bounds_of(variable: Any) -> tuple[float, float]:
     return float(declared(variable, "min") or "-inf"), float(declared(variable, "max") or "inf")
+
+
+def choices_of(variable: Any) -> dict[str, int]:
+    """Return the number of each text that a Boolean or an enumeration can take."""
+    items = {item.name: int(item.value) for item in getattr(variable.declaredType, "items", None) or ()}
+    return {"false": 0, "true": 1} if variable.type == "Boolean" else items
 
 
 def is_real(variable: Any) -> bool:

@@ -168,6 +168,18 @@ def test_a_wrong_set_up_is_refused(units, variable, options, message):
         probe(units[2], **options).validate(agps.Request.of({variable: 0.5}))
 
 
+@pytest.mark.parametrize(
+    ("time", "flux", "clash"),
+    [("time [s]", "u [W/m²]", None), ("time [h]", "u", "'time' in s"), ("time", "u (kW/m2)", "'u' in W/m2")],
+)
+def test_measurements_in_another_unit_than_the_fmus_draw_a_warning(units, time, flux, clash, recwarn):
+    curve = agps.Curve("u", {time: [0.5, 1], flux: [2, 2]}, along="time", columns={"time": time, "u": flux})
+    evaluator = FmuEvaluator(units[2], outputs=["u"])
+    result = agps.optimize_sync(evaluator, {"u": 1}, objective=agps.LeastSquares(curve), max_evaluations=3)
+    warned = [str(each.message) for each in recwarn if "converts no units" in str(each.message)]
+    assert [clash in each and each in result.message for each in warned] == [True] * bool(clash)
+
+
 def test_a_setting_that_nearly_names_a_parameter_and_an_idle_precision_draw_warnings(units):
     with pytest.warns(agps.AgpsWarning) as caught:
         probe(units[2]).validate(agps.Request.of({"a": 0.5}, 1e-3, case=agps.Case("hot", {"counts": 2, "share": 1})))
@@ -231,6 +243,8 @@ def test_the_draft_runs_once_its_blanks_are_filled(unit, here):
         "wall.layer[1].d": {"start": 0, "lower": 0, "upper": 1},
     }
     assert "Rate of decay [1/s]" in text
+    assert '# flag = { start = "false", choices = ["false", "true"] }' in text
+    assert '# mode = { start = "off", choices = ["off", "on"] }' in text
     cost = '"(x[-1] - exp(-2)) ** 2 + (wall.layer[1].T[-1] - 0.3) ** 2"'
     text = text.replace('    "cost",', '    "wall.layer[1].T",').replace('cost = "FILL IN"', f"cost = {cost}")
     Path("problem.toml").write_text(text.replace('inputs = "FILL IN"', 'inputs = "u.csv"'), "utf-8")

@@ -248,10 +248,10 @@ def test_a_dialect_is_a_value():
 @pytest.mark.parametrize("mark", ["-9999", "-999.25", "-999.000"])
 def test_a_customary_mark_of_a_missing_reading_is_pointed_out(read, mark):
     text = f"t,U\n1,20.5\n2,{mark}\n3,21.5\n"
-    assert f"give missing = {float(mark):g}" in read(text).doubts[0]
+    assert f"give missing = {float(mark):g}" in read(text).cautions[0]
     found = read(text, missing=float(mark))
-    assert (found.columns[1].tolist(), found.skipped, found.doubts) == ([20.5, 21.5], {"no value under 'U'": [3]}, [])
-    assert not read(f"t,U\n1,-12000\n2,{mark}\n3,21.5\n").doubts
+    assert (found.columns[1].tolist(), found.skipped, found.cautions) == ([20.5, 21.5], {"no value under 'U'": [3]}, [])
+    assert not read(f"t,U\n1,-12000\n2,{mark}\n3,21.5\n").cautions
 
 
 def test_the_headers_of_pandas_and_r(read):
@@ -259,11 +259,11 @@ def test_the_headers_of_pandas_and_r(read):
     assert (found.lines, found.skipped) == ([2, 3], {"taken for the header": [1]})
     assert read(text, 1, 2, header=False).lines == [1, 2, 3]
     assert read(",0,1\n0,1.0,11.0\n1,2.0,14.0\n", 3).columns[0].tolist() == [11, 14]
-    assert "header = 1 for a header" in read("0,1\n0.5,0.61\n1.5,0.22\n", 1, 2).doubts[0]
+    assert "header = 1 for a header" in read("0,1\n0.5,0.61\n1.5,0.22\n", 1, 2).cautions[0]
     assert read("0;1\n1;2\n2;4\n", 2).columns[0].tolist() == [1, 2, 4]
     rows = '"t"\t"U"\t"flag"\n"1"\t0.5\t3.5\t"ok"\n"2"\t1\t5\t"ok"\n'
     assert np.array(read(rows).columns).tolist() == [[0.5, 1], [3.5, 5]]
-    assert "row names" in read(rows.replace('"', "")).doubts[0]
+    assert "row names" in read(rows.replace('"', "")).cautions[0]
 
 
 def test_labview_rows_that_begin_with_a_tab(read):

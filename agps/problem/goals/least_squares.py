@@ -44,6 +44,7 @@ class Series:
     case: str | None = None  # as the data spell it
     source: str = ""  # where they name it, for messages
     timed_by: object = None  # its curve, if that counts each case's time from its first row
+    headers: Sequence[tuple[str, str]] = ()  # each output's name, and the header of its column
 
     def in_its_case(self, cases: Cases) -> Self:
         """Return a copy with the names that its outputs have among those of a whole point."""
