@@ -35,6 +35,8 @@ class SweepTable(list[Evaluation]):
         """Of a tolerance study: the share that meets the limits at the final precision, and its 95% interval."""
         self.fine: list[Evaluation] = []
         """The runs at the final precision that such a study has made."""
+        self.pass_chances: list[float] = []
+        """For each copy of such a study, the chance that it meets the limits at the final precision."""
         self._result = result
 
     def rows(self) -> list[dict[str, Any]]:
@@ -58,20 +60,26 @@ class SweepTable(list[Evaluation]):
         return influence.influence(self.start, influence.columns_of(self.start, self))
 
     def summary(self) -> str:
-        """That in words, with each output's range."""
+        """Describe each output's range, and which variables explain its variance."""
         return influence.summary(self.start, self)
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw each output against each variable, as .png, .svg or .pdf. It needs matplotlib."""
-        save_sweep_picture(self.start, self, Path(path))
+        save_sweep_picture(self.start, [*self, *self.fine], Path(path))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table as `agps export` writes it, and as `known` reads it."""
         with open(path, "w", encoding="utf-8", newline="") as file:
-            write_csv(Rows(self.start, [*self, *self.fine]), file)
+            write_csv(rows_of(self), file)
 
     def _repr_html_(self) -> str | None:
         return html_of(self._result, [*self, *self.fine])
+
+
+def rows_of(table: SweepTable) -> Rows:
+    """Return what a sweep's CSV file holds."""
+    chances = {each.x: chance for each, chance in zip(table, table.pass_chances, strict=False)}
+    return Rows(table.start, [*table, *table.fine], chances)
 
 
 @documented(OPTIONS)
@@ -152,7 +160,7 @@ async def sweep(
                 vars(interrupt)["result"] = SweepTable(run.table(), starts[0], so_far)
             raise
     table = SweepTable(run.table(), starts[0], result)
-    table.pass_rate, table.fine = run.pass_rate, run.table(finely=True)
+    table.pass_rate, table.fine, table.pass_chances = run.pass_rate, run.table(finely=True), run.pass_chances
     return table
 
 

@@ -45,8 +45,10 @@ def check_gradients(plan: Plan, probe: Prober) -> bool:
         at = "" if start.trial.setting.value is None else f", at eps {eps_text(start.trial.setting.value)}"
         print(f"\nThe gradients near the start{at}. Of an array, the element that agrees least is shown.")
         print(f"{'of':>20} {'along':>20} {'gradient':>14} {'differences':>14}")
-        for number, name in enumerate(findings.output_names(goal)):
-            for variable, given, measured in findings.derivatives(space, goal, start.trial.x, found, number, axes):
+        names = findings.output_names(goal)
+        for name in dict.fromkeys(names):  # an output may have two limits, and be the objective too
+            rows = findings.derivatives(space, goal, start.trial.x, found, names.index(name), axes)
+            for variable, given, measured in rows:
                 print(f"{one_line(name):>20} {one_line(variable):>20} {given:>14.6g} {measured:>14.6g}", flush=True)
         wrong = simulated(gross_errors(part, start))
     except EvaluationError as error:

@@ -18,8 +18,8 @@ from agps.console.wording import brief, printable
 from agps.errors import ProblemError
 from agps.problem.coordinates.space import Space
 from agps.search.protocol import Status
-from agps.store.export import Rows, write_csv
-from agps.sweeps import sweep, sweep_sync
+from agps.store.export import write_csv
+from agps.sweeps import rows_of, sweep, sweep_sync
 
 EXIT_CODES = {Status.COMPLETED: Exit.SUCCESS, Status.STORE_FAILED: Exit.STORE_FAILED}
 
@@ -62,7 +62,7 @@ def main(options: argparse.Namespace) -> int:
             if not hasattr(interrupt, "result"):
                 return interrupt.exit_code
             table, code = interrupt.result, interrupt.exit_code
-    write_csv(Rows(table.start, [*table, *table.fine]), table_output(), not options.no_arrays)
+    write_csv(rows_of(table), table_output(), not options.no_arrays)
     sys.stdout.flush()
     failures = [f"{each.label}: {brief(each.latest.error or '')}" for each in view.failures]
     lines = [f"{printable(table.message)}; {view.counts_text()}", *failures, table.summary()]

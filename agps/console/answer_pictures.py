@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agps.console.picture import LABEL, MOST_PANELS, label_choices
+from agps.console.picture import LABEL, MOST_PANELS, label_choices, limits_on
 from agps.console.view import breaches
 from agps.console.wording import MOST_SHOWN, brief, eps_text
 from agps.events import Evaluation, Iteration, RunEnded, RunStarted
@@ -69,9 +69,8 @@ def draw_cases(figure: "Figure", run: RunStarted, columns: Mapping[str, Sequence
         panel.set(xlabel=brief(name, LABEL), ylim=(len(values) - 0.4, -0.6))
         if len(values) <= MOST_SHOWN:
             panel.set_yticks(range(len(values)), [brief(case, LABEL) for case in run.cases])
-        for output, lower, upper in run.limits:
-            if name == output or (name == f"max({output})" and upper < math.inf):
-                panel.axvline(upper if upper < math.inf else lower, color="C3")
+        for bound in limits_on(run, name):
+            panel.axvline(bound, color="C3")
 
 
 def draw_interval(

@@ -22,12 +22,13 @@ SLIGHT = 0.01  # a smaller share is not worth a figure
 
 
 class Columns(NamedTuple):
-    """Of the finished points, each once."""
+    """Columns hold the values of a sweep's finished points, with each point once."""
 
     variables: dict[int, Floats]  # those that vary, by their index
     outputs: dict[str, Floats]  # an array stands as its least and its greatest element
     feasible: NDArray[np.bool_]
     coarse: str  # their precision, if it is too coarse to judge the limits by
+    fine: "Columns | None" = None  # the runs at the final precision, of a tolerance study
 
 
 def columns_of(run: RunStarted, history: Iterable[Evaluation]) -> Columns:
@@ -36,6 +37,7 @@ def columns_of(run: RunStarted, history: Iterable[Evaluation]) -> Columns:
     usual = Counter(eps_text(each.eps) for each in finished).most_common(1)
     rows = list({each.x: each for each in finished if eps_text(each.eps) == usual[0][0]}.values())
     is_coarse = bool(rows) and rows[0].eps != run.final_eps
+    fine = [each for each in finished if each.eps == run.final_eps] if is_coarse else []
     outputs: dict[str, Floats] = {}
     for at, each in enumerate(rows):
         numbers = numbers_of(each.outputs)
@@ -48,7 +50,13 @@ def columns_of(run: RunStarted, history: Iterable[Evaluation]) -> Columns:
     places = np.array([each.x for each in rows]).T
     variables = {index: values for index, values in enumerate(places) if np.ptp(values)}
     feasible = np.array([is_coarse or not breaches(run, each.outputs) for each in rows], bool)
-    return Columns(variables, outputs, feasible, eps_text(rows[0].eps) if is_coarse else "")
+    return Columns(
+        variables,
+        outputs,
+        feasible,
+        eps_text(rows[0].eps) if is_coarse else "",
+        columns_of(run, fine) if fine else None,
+    )
 
 
 def influence(run: RunStarted, columns: Columns) -> dict[str, dict[str, float]]:
@@ -83,7 +91,8 @@ def _lines(run: RunStarted, columns: Columns) -> Iterator[str]:
     for name, values in columns.outputs.items():
         values = values[np.isfinite(values)]
         if not len(values) or not np.ptp(values):
-            yield f"  {one_line(name)} is {f'always {values[0]:.6g}' if len(values) else 'never a number'}"
+            if not (len(values) and name.startswith(("min(", "max("))):  # such as the ends of a time axis
+                yield f"  {one_line(name)} is {f'always {values[0]:.6g}' if len(values) else 'never a number'}"
             continue
         ranked = sorted(shares[name].items(), key=lambda item: -item[1])
         parts = [f"{one_line(variable)} {share:.0%}" for variable, share in ranked if share >= SLIGHT]

@@ -27,6 +27,10 @@ from agps.events import Evaluation, RunStarted
 from agps.outputs import Outputs, extremes_of, numbers_of, sizes_of
 
 MOST_ROWS = 30  # of a sweep, half from each end
+UNCORRECTED = (
+    "These ranges and the pale marks are from the coarse precision. The dark marks are the runs at the final one. "
+    "They go mostly to copies near a limit, so their share within the limits is not the pass rate."
+)
 Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # the header and the rows, whose first cells are their labels
 
 
@@ -238,7 +242,7 @@ def _evidence(view: RunView) -> Section:
 def _of_a_sweep(run: RunStarted, view: RunView, points: Sequence[Evaluation]) -> Iterator[Section]:
     columns = influence.columns_of(run, points)
     drawing = picture.embedded(picture.draw_sweep, run, columns) if columns.variables and columns.outputs else ""
-    rough = ["These ranges and pictures are not corrected to the final precision."] * bool(columns.coarse)
+    rough = [UNCORRECTED] * bool(columns.coarse)
     limits = [[_limit_text(*each)] for each in run.limits]
     yield Section("Limits", tables=[([], limits)])
     yield Section("What matters", [*influence.summary(run, points).splitlines(), *rough], picture=drawing)

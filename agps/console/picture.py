@@ -231,8 +231,12 @@ def label_choices(axes: "Axes", choices: Sequence[object], places: Iterable[floa
 
 
 def draw_sweep(figure: "Figure", run: RunStarted, columns: Columns) -> None:
-    """Draw the first outputs against the variables that matter most."""
-    shares, names, feasible = influence(run, columns), list(columns.outputs)[:MOST_PANELS], columns.feasible
+    """Draw the outputs that vary against the variables that matter most, with a line at each limit."""
+    shares, feasible = influence(run, columns), columns.feasible
+    judged = columns.fine if columns.coarse else columns
+    limits = {name: bounds for name in columns.outputs if (bounds := limits_on(run, name))}
+    varying = [name for name, values in columns.outputs.items() if len(np.unique(values)) > 1] or [*columns.outputs]
+    names = sorted(varying, key=lambda name: name not in limits)[:MOST_PANELS]
     weights = {at: max(each.get(run.names[at], 0) for each in shares.values()) for at in columns.variables}
     shown = sorted(sorted(weights, key=lambda at: -weights[at])[:MOST_PANELS])
     marks = {"markersize": 4 if len(feasible) <= MOST_MARKS else 1, "rasterized": len(feasible) > MOST_MARKS}
@@ -241,9 +245,17 @@ def draw_sweep(figure: "Figure", run: RunStarted, columns: Columns) -> None:
     for name, row in zip(names, panels, strict=True):
         row[0].set_ylabel(brief(name, LABEL))
         for at, panel in zip(shown, row, strict=True):
-            places, values = columns.variables[at], columns.outputs[name]
-            panel.plot(places[~feasible], values[~feasible], "x", color="grey", label="beyond a limit", **marks)
-            panel.plot(places[feasible], values[feasible], "o", **marks)
+            if columns.coarse:
+                label = f"at eps {brief(columns.coarse, LABEL)}, not corrected"
+                panel.plot(
+                    columns.variables[at], columns.outputs[name], ".", color="lightsteelblue", label=label, **marks
+                )
+            if judged and at in judged.variables and name in judged.outputs:
+                places, values, meets = judged.variables[at], judged.outputs[name], judged.feasible
+                panel.plot(places[~meets], values[~meets], "x", color="grey", label="beyond a limit", **marks)
+                panel.plot(places[meets], values[meets], "o", color="C0", label="within the limits", **marks)
+            for bound in limits.get(name, ()):
+                panel.axhline(bound, color="C3", linewidth=1)
             if shares[name]:
                 panel.set_title(f"explains {shares[name][run.names[at]]:.0%}", fontsize="small", loc="right")
     for at, panel in zip(shown, panels[-1], strict=True):
@@ -256,7 +268,13 @@ def draw_sweep(figure: "Figure", run: RunStarted, columns: Columns) -> None:
             label_choices(panel, run.choices[at], columns.variables[at])
         elif run.whole and run.whole[at]:
             panel.locator_params("x", integer=True)
-    if not feasible.all():
-        figure.legend(handles=panels[0, 0].lines[:1], loc="outside upper right")
-    if len(shown) < len(weights) or len(names) < len(shares):
-        figure.suptitle(f"{len(shown)} of {len(weights)} variables, and {len(names)} of {len(shares)} outputs")
+    if columns.coarse or not feasible.all():
+        figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(shown))
+    if len(shown) < len(weights) or len(names) < len(varying):
+        figure.suptitle(f"{len(shown)} of {len(weights)} variables, and {len(names)} of {len(varying)} outputs")
+
+
+def limits_on(run: RunStarted, column: str) -> list[float]:
+    """Return the limits on a column, which holds an output, or else the `min` or the `max` of an array."""
+    sides = ((output, *side) for output, *bounds in run.limits for side in zip(("min", "max"), bounds, strict=True))
+    return [bound for output, end, bound in sides if math.isfinite(bound) and column in (output, f"{end}({output})")]

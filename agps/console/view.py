@@ -27,7 +27,7 @@ from agps.problem.goals.fit import Fit
 MAX_CURVE = 2000
 MAX_CAUSES = 8
 LEAST_TIMED = 10  # simulations, before their pace is trusted
-PACE_DOUBT = 2.0  # the factor, either way, by which the pace may yet change
+PACE_SPREAD = 2.0  # the factor, either way, by which the pace may yet change
 COARSE_SHARE = 0.35  # of a search's work, which is usually done before the final precision
 RAISED = "start_failed", "aborted"  # the endings whose message is also that of an exception
 
@@ -192,7 +192,7 @@ class RunView:
         else:
             return None
         seconds, most = left * (self.time - since) / count, (run.max_time or math.inf) - self.time
-        return (min(seconds / PACE_DOUBT, most), min(seconds * PACE_DOUBT, most)) if min(left, most) > 0 else None
+        return (min(seconds / PACE_SPREAD, most), min(seconds * PACE_SPREAD, most)) if min(left, most) > 0 else None
 
     def time_left_text(self, before: str) -> str:
         return "{}{} to {} left".format(before, *map(duration_text, self.time_left)) if self.time_left else ""

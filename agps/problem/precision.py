@@ -40,7 +40,7 @@ class Precision:
         if self.final > self.initial:
             raise ProblemError(
                 f"the precision's final {self.final} is looser than its initial {self.initial}; swap them, "
-                "or use Levels for a setting that grows as it gets finer"
+                "or list levels for a setting that grows as it gets finer"
             )
 
     def __call__(self, mesh_size: float) -> float:

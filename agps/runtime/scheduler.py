@@ -288,8 +288,8 @@ class Scheduler:
                 await self._fail(job, error)  # it awaited something that someone else cancelled
             else:
                 job.duration, sharing = job.stopwatch.reported or job.stopwatch.elapsed, self._simulator.sharing
-                doubt = sharing if overlapped and not (job.is_check or job.decided) else None
-                if doubt is None or await doubt.verify_result(outputs, lambda: self._repeat(job.trial)):
+                checker = sharing if overlapped and not (job.is_check or job.decided) else None
+                if checker is None or await checker.verify_result(outputs, lambda: self._repeat(job.trial)):
                     await self._end(job, "finished", outputs)
 
     async def _time_out(self, job: Job, seconds: float) -> None:

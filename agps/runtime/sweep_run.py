@@ -214,6 +214,12 @@ class SweepRun(Run):
         known = filter(None, map(self._ledger.outcomes.get, trials))
         return [replace(each.as_a_point, status="failed") if each.error else each for each in known]
 
+    @property
+    def pass_chances(self) -> list[float]:
+        """Each point of the table has a chance of meeting the limits, once a tolerance study is complete."""
+        chances = self._sweep.chances if isinstance(self._sweep, Tolerance) and self.pass_rate else None
+        return [] if chances is None else [chances.get(each.x, 0.0) for each in self.table()]
+
     async def _search_to_the_end(self) -> Status:
         status, table = await super()._search_to_the_end(), self.table()
         all_failed = status is Status.COMPLETED and all(each.error for each in table)

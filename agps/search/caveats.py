@@ -165,7 +165,7 @@ def _too_small_to_resolve(state: State, best: Sample) -> Iterator[Caveat]:
         if is_no_zero and change > abs(cost) / 10:
             yield Caveat(
                 f"{variable.name!r} may never have been resolved: it ends at {value:.2g}, and a step of {least:.2g} "
-                "from there changes the cost by much of its size. Give it log=True, or bounds on its real scale",
+                "from there changes the cost by much of its size. Set log to true, or give bounds on its real scale",
                 alarming=True,
             )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from agps.outputs import Outputs, numbers_of
 from agps.problem.exact import Floats
-from agps.problem.precision import Setting
+from agps.problem.precision import Precision, Setting
 from agps.problem.reading import checks
 from agps.search import constants as c
 from agps.search.state import Pair, State
@@ -69,11 +69,25 @@ def final_errors(state: State) -> dict[str, float]:
     finite = [{name for name, value in numbers_of(each).items() if math.isfinite(value)} for each in compared]
     terms: list[tuple[str, Callable[[Outputs], float]]]
     terms = [(name, itemgetter(name)) for each in compared[:1] for name in each if all(name in e for e in finite)]
-    errors: dict[str, float] = {}
-    for name, term in [*terms, *((limit.output, limit.worst) for limit in state.merit.goal.limits)]:
-        if (error := final_error(state, term)) is not None:
-            errors[name] = max(error, errors.get(name, 0.0))
+    errors = {name: error for name, term in terms if (error := final_error(state, term)) is not None}
+    for limit in state.merit.goal.limits:
+        if (error := final_error(state, limit.worst)) is not None:
+            errors[limit.output] = max(error, _erratic_error(state, limit.worst), errors.get(limit.output, 0.0))
     return errors
+
+
+def _erratic_error(state: State, term: Callable[[Outputs], float]) -> float:
+    """Return a cautious error for a solver's tolerance, from the last change and half of the stated `error_order`.
+
+    Adaptive steps make that error erratic, and often ten times what its trend foretells. A limit is broken by the error
+    at one point, and not by the trend.
+    """
+    schedule, rule = state.schedule, state.schedule.given
+    for level in sorted(state.levels.values(), key=lambda level: level.error) if isinstance(rule, Precision) else ():
+        if pairs := [each for each in level.paired_outputs if each.finer_setting == schedule.final]:
+            change = _usual_change(pairs, np.ones(1), lambda outputs: np.array([term(outputs)]))
+            return float(change * (rule.final / level.setting.value) ** (rule.error_order / 2))
+    return 0.0
 
 
 def _extrapolated_error(state: State, terms: Callable[[Outputs], Floats]) -> float:

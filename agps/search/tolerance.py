@@ -22,9 +22,12 @@ from agps.search.sweep import Sweep
 
 
 class Posterior(NamedTuple):
+    """A Posterior holds what the runs so far say of the copies at the final precision."""
+
     passes: NDArray[np.intp]  # the number of copies that pass, in each draw
     excesses: Floats  # the mean for each copy that has not failed, and each limit
     sureness: Floats  # of each such copy's verdict, in standard deviations
+    chances: Floats  # that each such copy passes
 
 
 class Tolerance(Sweep):
@@ -36,6 +39,8 @@ class Tolerance(Sweep):
         self._names, self._deviates = list(deviates), np.column_stack(list(deviates.values()))
         self._excesses: dict[Trial, Floats | None] = {}
         self._rounds = 0
+        self.chances: dict[tuple[float, ...], float] = {}
+        """By copy, the chance that it passes. It is known once the study is complete, and lacks those that failed."""
 
     def tell(self, answer: Answer) -> None:
         trial, outputs = answer
@@ -49,6 +54,7 @@ class Tolerance(Sweep):
         if status is not Status.COMPLETED or not (sound := self._sound()):
             return super().findings(status, memory)
         posterior, count = self._posterior(sound), len(self._trials)
+        self.chances = {self._trials[at].x: float(each) for at, each in zip(sound, posterior.chances, strict=True)}
         passes = np.resize(posterior.passes, c.PASS_DRAWS * 20)
         shares = np.random.default_rng(0).beta(passes + 0.5, count - passes + 0.5)
         estimate, (lower, upper) = float(passes.mean() / count), np.quantile(shares, [0.025, 0.975]).tolist()
@@ -82,7 +88,8 @@ class Tolerance(Sweep):
         known = np.array([self._finely(at) in self._excesses for at in sound])
         fine = np.array([self._excesses[self._finely(at)] for at in np.array(sound)[known]])
         if known.all():
-            return Posterior(np.array([np.all(fine <= 0, axis=1).sum()]), fine, np.zeros(len(fine)))
+            passes = np.all(fine <= 0, axis=1)
+            return Posterior(np.array([passes.sum()]), fine, np.zeros(len(fine)), 1.0 * passes)
         spreads = np.where(coarse.std(axis=0) > 0, coarse.std(axis=0), np.abs(fine).max(axis=0) + 1e-300)
         random, worst, means = np.random.default_rng(0), np.full((len(sound), c.PASS_DRAWS), -np.inf), []
         for rough, exact, spread in zip(coarse.T, fine.T, spreads, strict=True):
@@ -92,7 +99,7 @@ class Tolerance(Sweep):
             worst = np.maximum(worst, excesses / spread)
             means.append(excesses.mean(axis=1))
         sureness = np.abs(worst.mean(axis=1)) / np.maximum(worst.std(axis=1), 1e-9)
-        return Posterior(np.sum(worst <= 0, axis=0), np.transpose(means), sureness)
+        return Posterior(np.sum(worst <= 0, axis=0), np.transpose(means), sureness, np.mean(worst <= 0, axis=1))
 
     def _culprits(self, sound: Sequence[int], excesses: Floats) -> list[Caveat]:
         """Name the limit that is broken most often, and the variables whose scatter moves its output most."""

@@ -22,6 +22,7 @@ class Rows(NamedTuple):
 
     start: RunStarted
     history: Sequence[Evaluation]
+    pass_chances: Mapping[tuple[float, ...], float] = {}  # by point, in a tolerance study
 
 
 def write_json_lines(run: StoredRun, file: IO[str], arrays: bool = True) -> None:
@@ -54,6 +55,7 @@ def _record(run: StoredRun | Rows, each: Evaluation, outputs: Outputs) -> dict[s
     head = {"number": each.number, "status": each.status, "eps": each.eps, "variables": run.start.named(each.x)}
     head |= {"case": each.case, "settings": _settings(each)} if each.case else {}
     head |= {"seed": each.seed} if each.seed else {}
+    head |= {"pass_chance": run.pass_chances[each.x]} if isinstance(run, Rows) and run.pass_chances else {}
     return head | {"outputs": outputs, "duration": each.duration, "error": each.error}
 
 

@@ -2,9 +2,7 @@
 
 import pytest
 
-pytest.register_assert_rewrite(
-    "agps.testing.contract", "agps.testing.contract", "agps.testing.contract", "agps.testing.contract"
-)
+pytest.register_assert_rewrite("agps.testing.contract")
 
 from agps.testing.contract import (  # noqa: E402
     ArrayContract,

@@ -1,12 +1,16 @@
 """What is said of an answer: the prices of its limits, its outputs' errors, and its pass rate under scatter."""
 
+import csv
 import math
 from statistics import NormalDist
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import agps
+from agps.console.influence import columns_of
+from agps.console.picture import draw_sweep
 from agps.console.wording import rounded
 from tests.helpers import command, write
 
@@ -77,6 +81,36 @@ def test_the_pass_rate_is_that_of_the_final_precision_though_the_coarse_one_pass
     )
 
 
+def test_each_copy_has_its_chance_of_passing_and_the_file_still_serves_as_earlier_results(tmp_path):
+    table, plain = study(), study(eps="final")
+    assert table.pass_chances == pytest.approx([float(each.outputs["stress"] <= 240) for each in plain], abs=0.05)
+    table.to_csv(path := tmp_path / "copies.csv")
+    rows = list(csv.DictReader(path.read_text("utf-8").splitlines()))
+    assert [float(row["pass_chance"]) for row in rows[:200]] == table.pass_chances
+    assert all(float(row["pass_chance"]) == (float(row["outputs.stress"]) <= 240) for row in rows[200:])
+    wider = PLATE | {"x0": [VARIABLES[0], agps.Variable("load", 40, 30, 50)]}
+    assert agps.optimize_sync(plate, objective="mass", known=path, **wider).success
+
+
+def test_a_limit_under_a_solvers_tolerance_allows_for_an_error_that_falls_slowly():
+    def erratic(x, eps):
+        return {"mass": 7.8 * x[0], "stress": 6 * x[1] / x[0] ** 2 - 30 * math.sqrt(eps)}
+
+    result = agps.optimize_sync(erratic, objective="mass", **PLATE | {"precision": agps.Precision(1e-3, 1e-6)})
+    assert result.precision_errors["stress"] == pytest.approx(0.03, rel=0.3)
+    assert erratic(result.x, 0)["stress"] > 240
+    assert "the limit stress <= 240 holds by" in result.message
+
+
+def test_the_picture_has_the_limit_and_judges_only_the_final_runs_by_it():
+    table, figure = study(), Figure()
+    draw_sweep(figure, table.start, columns_of(table.start, [*table, *table.fine]))
+    panel = next(each for each in figure.axes if each.get_ylabel() == "stress")
+    coarse, beyond, within, limit = (np.array(line.get_ydata()) for line in panel.lines)
+    assert (len(coarse), len(beyond) + len(within), limit[0]) == (200, len(table.fine), 240)
+    assert within.max() <= 240 < beyond.min()
+
+
 def test_the_message_says_what_was_scattered():
     assert "20 copies of the start, load = 40 (standard deviation 2), t = 2;" in study(around=None, sample=20).message
 
@@ -93,6 +127,7 @@ def test_a_copy_that_fails_does_not_pass():
 
     table = study(fragile, around={"t": 2})
     assert table.pass_rate[0] == np.mean([each.x[1] >= 40 for each in table])
+    assert table.pass_chances == [each.x[1] >= 40 for each in table]
     assert "a failed one counts as not meeting them" in table.message
 
 

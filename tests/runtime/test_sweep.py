@@ -196,6 +196,11 @@ def test_no_point_is_simulated_twice_by_a_later_call_a_finer_grid_or_an_optimiza
     assert len(cost.seen) == len(set(cost.seen))
 
 
+def test_the_summary_leaves_out_the_ends_of_an_axis():
+    table = swept(lambda x: {"time": [0, 9], "T": [20, 20 + x[0]]}, [Variable("a", 1, 1, 2)], grid={"a": 3})
+    assert table.summary().splitlines()[1:] == ["  max(T), 21 to 22: a 100%"]
+
+
 def test_the_shares_of_the_variance():
     def outputs(x):
         return {"sum": 3 * x[0] + 4 * x[1], "bump": x[1] ** 2, "product": x[0] * x[1], "fixed": 2}

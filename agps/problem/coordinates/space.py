@@ -189,13 +189,13 @@ class Space:
             if choices and coefficient:
                 raise ProblemError(
                     f"{row.label} has the variable {name!r}, whose choices are no amounts; derive a number from it, "
-                    "and limit that with an OutputConstraint"
+                    "and put a limit on that output"
                 )
         for index, scale in zip(self._free, self._scales, strict=True):
             if row.coefficients[index] and not isinstance(scale, Linear):
                 raise ProblemError(
                     f"{row.label} has the variable {self.names[index]!r}, whose log scale or list of values bends "
-                    "the row; give it a linear scale, or have the simulator report the sum for an OutputConstraint"
+                    "the row; give it a linear scale, or derive the sum and put a limit on that output"
                 )
         exact = [as_meant(value) if value else Fraction(0) for value in row.coefficients]
         at_start = sum(factor * as_written(start) for factor, start in zip(exact, self._x0, strict=True) if factor)
