@@ -1,4 +1,4 @@
-"""Adaptive-precision generalized pattern search for expensive simulations."""
+"""agps optimizes expensive simulations by adaptive-precision generalized pattern search."""
 
 from agps import events
 from agps.api import RunHandle, optimize_sync, running

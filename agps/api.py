@@ -1,4 +1,4 @@
-"""The other ways to start a run: blocking, and in the background."""
+"""This module holds the other ways to start a run: blocking, and in the background."""
 
 import concurrent.futures
 import contextlib
@@ -23,9 +23,9 @@ READER_SECONDS = 2.0  # a reader that takes no event for so long is taken to hav
 
 def blocking(run: Callable[P, Coroutine[Any, Any, T]], describe: Callable[[T], str]) -> Callable[P, T]:
     def twin(*args: P.args, **kwargs: P.kwargs) -> T:
-        """Make the blocking form. It has its own loop in another thread, so it also works inside a running one.
+        """Run until the end, blocking the caller. The loop has its own thread, so this also works in async code.
 
-        Ctrl-C ends the simulations, then raises KeyboardInterrupt with what it has so far as its `result`.
+        Ctrl-C ends the simulations, then raises KeyboardInterrupt, whose `result` holds what the run has so far.
         """
         with anyio.from_thread.start_blocking_portal() as portal:
             stop: Any = kwargs.get("stop") or portal.call(anyio.Event)
@@ -55,7 +55,7 @@ def _describe_as(wrapper: Any, name: str, run: Callable[..., Any]) -> None:
 
 
 class RunHandle:
-    """A run in the background. Iterate over it for its events: each task that does so gets all of them."""
+    """A RunHandle controls a run in the background. Each task that iterates over it gets all the run's events."""
 
     def __init__(self, stop: anyio.Event) -> None:
         self._stop, self._ended, self._news = stop, anyio.Event(), anyio.Event()
@@ -91,7 +91,7 @@ class RunHandle:
         return self._events[place]
 
     async def _follow(self, run: Callable[[], Awaitable[Result]], left: anyio.Event) -> None:
-        """A failure cancels the block, but not while its readers are still catching up with the events."""
+        """Carry out the run. A failure cancels the block, but not while readers are catching up with the events."""
         try:
             self._result = await run()
         except Exception as error:
@@ -122,7 +122,7 @@ def _in_background(
 ) -> Callable[P, contextlib.AbstractAsyncContextManager[RunHandle]]:
     @contextlib.asynccontextmanager
     async def running(*args: P.args, **kwargs: P.kwargs) -> AsyncIterator[RunHandle]:
-        """`optimize` in the background of an `async with` block. Leaving the block stops the run."""
+        """Run `optimize` in the background of an `async with` block. Leaving the block stops the run."""
         callback: Any = kwargs.get("callback")
         stop: Any = kwargs.get("stop") or anyio.Event()
         handle, left = RunHandle(stop), anyio.Event()

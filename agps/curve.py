@@ -1,4 +1,4 @@
-"""One measured curve, from a file or from columns in memory. See docs/calibration.md."""
+"""This module reads one measured curve, from a file or from columns in memory. See docs/calibration.md."""
 
 import os
 import re
@@ -21,18 +21,18 @@ from agps.tables.read import Column, Selection, read_table, skipped_note
 
 
 class Curve:
-    """Measurements of one output, for `LeastSquares`. They are read at once, and a row with a gap is skipped.
+    """A Curve holds measurements of one output for `LeastSquares`. It reads them at once, and skips rows with a gap.
 
     Args:
         output: The simulator's output that was measured.
         data: The path of a text or .xlsx file, a DataFrame, or a dict of columns.
         along: The output, such as a time, along which `output` is interpolated to the measured places. Without it,
             the two are compared row by row.
-        columns: The column for each of those names, by header or from 1. By default it is called as the output is.
+        columns: The column of `output` or `along` by that name, as a header or a number from 1. Default: the name.
         sigma: The measurements' standard deviation: a number, a column's header, or a number for each row. A
             pandas Series goes by its labels, if the data have them.
         sheet: The sheet of a workbook that has several.
-        decimal: "." or ",", for a file that leaves its decimal mark in doubt.
+        decimal: "." or ",", for a file whose decimal mark is ambiguous.
         sort: Whether the simulator lists its points in no order, as it may the nodes of a mesh.
         separator: The character between a file's cells, or " " for any blanks.
         header: The number of the header's line in a file, from 1, or False if it has none.
@@ -43,7 +43,7 @@ class Curve:
         where: Only the rows with these values count: a value or a list of them, by column.
         origin: For a column of dates or clock times: when `along` is zero, or "first" for each case's earliest row.
         unit: What `along` then counts: "seconds", "minutes", "hours", "days", "weeks" or "years".
-        date_format: How the dates are written, as for `strptime`, if that is in doubt.
+        date_format: How the dates are written, as for `strptime`, if that is ambiguous.
     """
 
     def __init__(
@@ -114,16 +114,16 @@ class Curve:
             fault = str(error).replace(" in line ", f" in {self._unit} ")
             raise ProblemError(f"{self.source} {fault}{_hint(fault, names, columns)}") from None
         self.headers = dict(zip(names, found.names, strict=True))
-        """What the data call the column of each name."""
+        """This maps each name to the header of its column in the data."""
         self.dialect = found.dialect
-        """How the data were read: the options that were given, and those that were detected."""
+        """This says how the data were read: the options that were given, and those that were detected."""
         self._series = self._without_gaps(found, np.sort(np.concatenate(list(groups.values()))))
         self.by_case = [
             replace(self._without_gaps(found, rows), notes=(), case=name, source=self._place(found, rows, by))
             for name, rows in groups.items()
             if name is not None and np.isfinite([column[rows] for column in found.columns]).all(axis=0).any()
         ]
-        """The measurements of each case, if they have any."""
+        """This holds a series for each case that has measurements."""
         if timing and timing.origin == dates.FIRST:
             self.by_case = [replace(each, timed_by=self) for each in self.by_case]
         self.by_case[:1] = [replace(each, notes=self._series.notes) for each in self.by_case[:1]]
@@ -149,9 +149,9 @@ class Curve:
         return table.select(wanted, texts=texts, optional=wanted)
 
     def _without_gaps(self, found: Selection, rows: Indices) -> Series:
-        """Return the series of those of these rows that have no gap.
+        """Return the given rows as a series, without the rows that have a gap.
 
-        Row by row, a gap still has its place in the simulated array.
+        When the two are compared row by row, a gap still has its place in the simulated array.
         """
         lines, skipped, count = np.asarray(found.lines)[rows], dict(found.skipped), len(found.lines)
         found = found._replace(columns=[column[rows] for column in found.columns])
@@ -260,7 +260,7 @@ def _labels_of(data: Any) -> Any:
 def _by_label(name: str, column: Any, labels: Any) -> Any:
     """Return a pandas Series in the order of the data's rows.
 
-    Labels that only count, and are not theirs, say nothing.
+    If the labels differ and either set is just 0, 1, 2 and so on, the Series keeps its own order.
     """
     if labels is None or not hasattr(column, "loc") or column.index.equals(labels):
         return column
@@ -299,7 +299,7 @@ def _from_memory(data: Any, wanted: Sequence[Column], texts: Sequence[Column], d
 
 
 def _gaps_as_nan(column: Any) -> Any:
-    """Be they None, pandas' NA or masked."""
+    """Return a column with NaN for each gap, whether that is None, pandas' NA or masked."""
     if isinstance(column, np.ma.MaskedArray) or hasattr(column, "isna"):
         gaps = column.isna() if hasattr(column, "isna") else np.ma.getmaskarray(column)
         return [np.nan if gap else each for each, gap in zip(column, gaps, strict=True)] if gaps.any() else column

@@ -1,4 +1,4 @@
-"""The operations on files that differ between Linux, macOS and Windows. Every call here blocks."""
+"""This module holds the file operations that differ between Linux, macOS and Windows. Every call here blocks."""
 
 import contextlib
 import errno
@@ -29,7 +29,7 @@ if sys.platform == "win32":
     _READ_ATTRIBUTES, _SHARE_ALL, _OPEN_EXISTING, _FOLDERS_TOO, _EPOCH = 0x80, 7, 3, 0x02000000, 116444736 * 10**9
 
     def _far_byte() -> bytes:
-        """A lock here forbids reading too, so it takes a byte that no file reaches. This is its OVERLAPPED."""
+        """Return the OVERLAPPED of a byte that no file reaches, since a lock on Windows forbids reading too."""
         pointer = bytes(ctypes.sizeof(wintypes.HANDLE))
         return 2 * pointer + (2**62).to_bytes(8, "little") + pointer
 
@@ -77,7 +77,7 @@ def sync(descriptor: int) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """A new file survives a power cut only once its folder has been written too. NTFS sees to that itself."""
+    """Write a folder to disk, so that a new file in it survives a power cut. NTFS sees to that itself."""
     if sys.platform != "win32":
         descriptor = os.open(folder, os.O_RDONLY)
         with contextlib.suppress(OSError):  # some network file systems refuse it
@@ -109,7 +109,7 @@ def remove(path: Path) -> None:
 
 
 def _unprotect(path: Path) -> None:
-    """Windows protects a file by its own mode, and other systems by that of its folder."""
+    """Make a path writable. Windows protects a file by its own mode, and other systems by that of its folder."""
     if not path.is_symlink() and (path.is_dir() or (sys.platform == "win32" and path.exists())):
         path.chmod(stat.S_IRWXU)
 

@@ -1,4 +1,4 @@
-"""The errors that agps raises, sorted by who has to act."""
+"""This module defines the errors that agps raises, sorted by who has to act."""
 
 import contextlib
 import dis
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 
 class AgpsError(Exception):
-    """Base of every error that agps raises on purpose."""
+    """This is the base class of every error that agps raises on purpose."""
 
 
 class ProblemError(AgpsError, ValueError):
@@ -30,11 +30,14 @@ class StoreError(AgpsError):
 
 
 class Stop(Exception):
-    """Raise it in a cost or a callback to end the run, which then returns its best point."""
+    """Raise Stop in a cost or a callback to end the run, which then returns its best point."""
 
 
 def asks_to_stop(error: BaseException) -> bool:
-    """StopIteration, as in SciPy, leaves a coroutine as a RuntimeError. One that `next` raised is only a fault."""
+    """Tell whether an error asks to end the run: a Stop, or as in SciPy a StopIteration from a `raise` statement.
+
+    A StopIteration leaves a coroutine as a RuntimeError. One that `next` raised is only a fault.
+    """
     if isinstance(error, RuntimeError) and isinstance(error.__cause__, StopIteration):
         error = error.__cause__
     if isinstance(error, BaseExceptionGroup):
@@ -56,7 +59,7 @@ class AgpsWarning(UserWarning):
 
 @contextlib.contextmanager
 def lone_error() -> Iterator[None]:
-    """Task groups wrap even one error in a group; raise the first one bare."""
+    """Raise the first error of an exception group bare, since task groups wrap even a single error in a group."""
     try:
         yield
     except BaseExceptionGroup as group:

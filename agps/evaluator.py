@@ -1,4 +1,4 @@
-"""The interface between agps and a simulator."""
+"""This module defines the interface between agps and a simulator."""
 
 import sys
 from collections.abc import Collection, Mapping, Sequence
@@ -19,25 +19,25 @@ __all__ = ["Evaluator", "Request", "read_outputs"]
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """One point to simulate. It is the evaluator's own copy."""
+    """A Request describes one point to simulate. It is the evaluator's own copy."""
 
     x: Floats
     eps: Eps
     variables: Mapping[str, Any]
-    """The same values by name, in the same order. Those of integer variables are ints, a choice is its text, and
-    a variable that is an array is NumPy's."""
+    """These are the values of `x` by name, in the same order. An integer variable is an int, a choice is its text,
+    and an array variable is a NumPy array."""
     derived: Mapping[str, Any] = field(default_factory=dict)
-    """The derived values that need no output."""
+    """These are the derived values that need no output of the simulation."""
     made_from: Mapping[str, Collection[str]] = field(default_factory=dict)
-    """In `validate` only: the variables and precisions behind each of those."""
+    """In `validate` only, this names the variables and precisions behind each derived value."""
     case: Case | None = None
-    """With `cases`: this simulation's settings, and as `case.name` its name."""
+    """With `cases`, this holds the settings of this simulation's case, and `case.name` is its name."""
     seed: int | None = None
-    """With `replications`: from 1 to 2³¹ − 1. Equal seeds should give equal random numbers, also at other points."""
+    """With `replications`, the seed is from 1 to 2³¹ − 1. One seed should give the same random numbers at any point."""
     id: str = ""
-    """Letters and digits that no other simulation has, and that this one has again after a resume."""
+    """The id is letters and digits that no other simulation has, and it stays the same after a resume."""
     worker: int = 0
-    """From 0. No other running simulation of this run, or of any that shares its limiter, has it."""
+    """Workers count from 0. No two running simulations of a run, or of runs that share a limiter, have the same one."""
 
     @classmethod
     def of(
@@ -49,14 +49,14 @@ class Request:
         case: Case | None = None,
         seed: int | None = None,
     ) -> "Request":
-        """`x` is needed with choices, for it holds their indices."""
+        """Make a request from the variables by name. With choices, also give `x`, which holds their indices."""
         values = np.array(list(flattened(variables).values()) if x is None else x, float)
         return cls(values, eps, dict(variables), derived or {}, case=case, seed=seed)
 
 
 @runtime_checkable
 class Evaluator(Protocol):
-    """One method, which may be running several times at once, and is often cancelled.
+    """An Evaluator runs simulations. Its one required method may run several times at once, and is often cancelled.
 
     An evaluator may also be an async context manager, and may have:
 
@@ -69,15 +69,15 @@ class Evaluator(Protocol):
     - `review(request)`: texts that the user should read about the answer, such as that its values were rounded;
     - `depends_on()`: files and folders that the fingerprint leaves out, but that might change its results;
     - `named_files(request)`: by name, the files that only the simulations with this case, precision or choice read;
-    - `writes()`: files and folders that it writes itself, so that a change in them is no doubt;
+    - `writes()`: files and folders that it writes itself, so that a change in them is no reason to check the cache;
     - `async surroundings()`: texts by name that stand for such files on other machines;
-    - `async abandon(id)`: ends what an earlier process left in flight. It says that simulations outlive agps;
-    - `async has_job(id)`: whether that is still running or has left its result, so that an edited run can take it over;
+    - `async abandon(id)`: ends a job that an earlier process left. Having it says that simulations outlive agps;
+    - `async has_job(id)`: whether that job is running or has left its result, so that an edited run can take it over;
     - `async note_stored(id)`: called once that simulation's outcome is safe on disk.
     """
 
     async def evaluate(self, request: Request) -> Any:
-        """Return a number, or a dict of numbers and arrays by name."""
+        """Simulate the request, and return a number, or a dict of numbers and arrays by name."""
 
 
 def placeholder_values(request: Request) -> dict[str, Any]:

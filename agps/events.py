@@ -1,4 +1,4 @@
-"""What a run tells its callback, its display and its journal. Times are seconds since the call began."""
+"""These events are what a run tells its callback, display and journal. Times are seconds since the call began."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from agps.problem.variables import Choice, by_name
 
 @dataclass(frozen=True, slots=True)
 class Evaluation:
-    """One simulation that was started, or one result that was read from the cache directory."""
+    """An Evaluation records one simulation that was started, or one result that was read from the cache directory."""
 
     number: int
     x: tuple[float, ...]
@@ -35,27 +35,27 @@ class Evaluation:
 
     @property
     def as_a_point(self) -> "Evaluation":
-        """A failed case stands for its whole point."""
+        """Return a failed case as the failure of its whole point, and any other evaluation as it is."""
         error = f"in the case {self.case!r}: {self.error}"
         return replace(self, case=None, settings=None, error=error) if self.case and self.error else self
 
     @property
     def simulated(self) -> Outputs:
-        """Return what the simulator itself said."""
+        """Return the simulator's own outputs, without the derived values."""
         if not self.derived:
             return self.outputs
         return from_entries({name: each for name, each in entries_of(self.outputs).items() if name not in self.derived})
 
 
 class FrontMark(NamedTuple):
-    """A point of the front, in a run with several objectives."""
+    """A FrontMark is a point of the front, in a run with several objectives."""
 
     x: tuple[float, ...]
     objectives: tuple[float, ...]
 
 
 class OptimumMark(NamedTuple):
-    """A local optimum, in a run with several starts."""
+    """An OptimumMark is a local optimum, in a run with several starts."""
 
     x: tuple[float, ...]
     cost: float
@@ -127,7 +127,7 @@ class WorkersChanged:
 
 @dataclass(frozen=True, slots=True)
 class EvaluationWaiting:
-    """A simulation has been waiting for a service for a while, or with no reason, has stopped waiting."""
+    """A simulation has been waiting for a service for a while. If `reason` is None, it has stopped waiting."""
 
     time: float
     number: int
@@ -152,7 +152,7 @@ class EvaluationCorrected:
 
 @dataclass(frozen=True, slots=True)
 class PointJoined:
-    """All cases of a point have finished. Its evaluation has the number of the last, and the time of all."""
+    """All cases of a point have finished. Its evaluation has the last one's number, and the sum of their durations."""
 
     time: float
     evaluation: Evaluation
@@ -160,7 +160,7 @@ class PointJoined:
 
 @dataclass(frozen=True, slots=True)
 class Iteration:
-    """The iterate after one iteration, with the precision and mesh size (Δ/Δ₀) of that iteration."""
+    """An iteration has ended. This is its iterate, with the precision and mesh size (Δ/Δ₀) of that iteration."""
 
     time: float
     number: int
@@ -182,7 +182,7 @@ class Iteration:
 
 @dataclass(frozen=True, slots=True)
 class Notice:
-    """Something that the user should know. It is also raised as an AgpsWarning."""
+    """A Notice is something that the user should know. It is also issued as an AgpsWarning."""
 
     time: float
     message: str

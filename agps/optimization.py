@@ -1,4 +1,4 @@
-"""`optimize`, and with it the one declaration of each option. This is where the runtime meets the console."""
+"""This module defines `optimize`, which declares each option once. Here the runtime meets the console."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -282,7 +282,7 @@ async def optimize(
     evaluator = as_evaluator(cost)
 
     def prepare(**changed: Any) -> tuple[Plan, Any]:
-        """It may import SciPy, solve linear programs and read a long table."""
+        """Make the plan and its search, which may import SciPy, solve linear programs and read a long table."""
         plan = plan_for(**given | changed)
         return plan, plan.search()
 
@@ -301,5 +301,5 @@ OPTIONS = declared(optimize)
 
 
 def plan_for(x0: Any, **given: Any) -> Plan:
-    """Return what `optimize` would do with these arguments."""
+    """Return the plan that `optimize` would make from these arguments."""
     return Plan(Options(optimize, {"x0": x0, **given}))

@@ -1,4 +1,4 @@
-"""How an option is declared: once, as a parameter of `optimize`, annotated with an `Option`.
+"""Each option is declared once, as a parameter of `optimize`, annotated with an `Option`.
 
 Its default, its check, its entry in `help`, its key in a problem file and the hint for a wrong name all follow from
 that parameter. Editors complete it like any other.
@@ -37,19 +37,19 @@ NOT_NEEDED = {
 class Option:
     help: str
     check: Check | None = None
-    """Returns the value in its settled form. Without one, the plan checks it together with the others."""
+    """The check returns the value in its settled form. Without one, the plan checks the option with the others."""
     elsewhere: str = ""
-    """What other tools call it."""
+    """These are the names that other tools have for the option, separated by spaces."""
     in_file: bool = True
-    """Whether it is a key under [options] in a problem file."""
+    """This says whether the option is a key under [options] in a problem file."""
 
 
 class UnknownOptionError(ProblemError, TypeError):
-    """A TypeError too, as for any wrong keyword."""
+    """A keyword is no option. This error is a TypeError too, as for any wrong keyword."""
 
 
 class Options:
-    """The checked value of each option, as an attribute."""
+    """An Options object has the checked value of each option as an attribute."""
 
     def __init__(self, declared_by: Callable[..., Any], given: Mapping[str, Any]) -> None:
         self._values, parameters = {}, inspect.signature(declared_by).parameters
@@ -84,7 +84,7 @@ def _is_declared(hint: Any) -> bool:
 
 
 def documented(shared: Mapping[str, Option] | None = None) -> Callable[[F], F]:
-    """Lists a function's options in its docstring. Those that it does not declare itself are among the `shared`."""
+    """Return a decorator that lists a function's options in its docstring. `shared` has those it does not declare."""
 
     def document(function: F) -> F:
         options, signature = {**(shared or {}), **declared(function)}, inspect.signature(function)

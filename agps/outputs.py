@@ -1,4 +1,4 @@
-"""A simulation's outputs by name: numbers, and arrays, of which the long ones stay on disk until they are read."""
+"""This module holds a simulation's outputs by name: numbers and arrays. Long arrays stay on disk until read."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,11 +12,11 @@ MAX_NUMBERS = 2_000_000  # in all the outputs of one simulation
 
 Array = NDArray[np.float64]
 Outputs = Mapping[str, Any]
-"""Each is a float, or an array of floats with one dimension."""
+"""Each output is a float, or an array of floats with one dimension."""
 
 
 class Shelved(NamedTuple):
-    """An array on disk, with enough about it to judge a limit."""
+    """A Shelved stands for an array on disk, and knows enough about it to judge a limit."""
 
     key: str
     size: int
@@ -27,7 +27,7 @@ class Shelved(NamedTuple):
 
 
 class LazyOutputs(Mapping[str, Any]):
-    """Outputs that hold arrays. Looking up a shelved one reads it, each time."""
+    """LazyOutputs are outputs that hold arrays. Each look-up of a shelved array reads it from disk."""
 
     def __init__(self, entries: Mapping[str, float | Array | Shelved]) -> None:
         self.entries = entries
@@ -69,7 +69,7 @@ def from_entries(entries: dict[str, Any]) -> Outputs:
 
 
 def joined(parts: Sequence[Any]) -> Array | Shelved:
-    """These entries in a row. Any that are shelved are read only when the whole is."""
+    """Concatenate numbers and arrays into one array. Shelved parts are read only when the whole is."""
 
     def load() -> Array:
         whole = np.hstack([each.load() if isinstance(each, Shelved) else each for each in parts], dtype=float)
@@ -88,7 +88,7 @@ def is_array(entry: object) -> bool:
 
 
 def numbers_of(outputs: Outputs) -> dict[str, float]:
-    """Return those that are single numbers."""
+    """Return the outputs that are single numbers."""
     return {name: entry for name, entry in entries_of(outputs).items() if not is_array(entry)}
 
 
@@ -116,6 +116,6 @@ def differing(these: Outputs, those: Outputs) -> set[str]:
 
 
 def _repeats(value: Any, other: Any) -> bool:
-    """The elements of an array that are all but zero carry the rounding of the large ones."""
+    """Tell whether two values agree but for rounding, which in an array is that of its largest element."""
     size = np.abs(value).max(initial=0, where=np.isfinite(value))
     return np.shape(value) == np.shape(other) and np.allclose(value, other, 0, ROUNDING * size, equal_nan=True)

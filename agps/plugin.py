@@ -1,4 +1,4 @@
-"""Helpers for evaluator plugins, beside `agps.processes`. The built-in plugins use nothing else."""
+"""This module and `agps.processes` hold the helpers for evaluator plugins. The built-in plugins use no others."""
 
 from agps import disk
 from agps.console.wording import printable

@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""This module defines the result that a run returns."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from agps.search.protocol import Status
 
 @dataclass(frozen=True, eq=False)
 class FrontPoint:
-    """A feasible point that no other point of the front beats in every objective."""
+    """A FrontPoint is a feasible point that no other point of the front beats in every objective."""
 
     x: Floats
     variables: dict[str, Any]
@@ -24,14 +24,14 @@ class FrontPoint:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """A local optimum. One that could not be the best was left at a coarse precision, and may be rough."""
+    """An Optimum is a local optimum. One that could not be best was left at a coarse precision, and may be rough."""
 
     x: Floats
     variables: dict[str, Any]
     fun: float
     eps: Eps
     hits: int
-    """The number of starts that have led to it."""
+    """This counts the starts that have led to this optimum."""
     feasible: bool
 
 
@@ -39,52 +39,52 @@ class Optimum:
 class Result:
     x: Floats
     fun: float
-    """The cost that was evaluated at (x, eps); NaN if the run ended before any evaluation did."""
+    """This is the cost that was evaluated at (x, eps), or NaN if the run ended before any evaluation did."""
     eps: Eps
     variables: dict[str, Any]
     outputs: dict[str, Any]
     feasible: bool
-    """Whether those outputs meet the output constraints."""
+    """This says whether `outputs` meet the output constraints."""
     success: bool
     status: Status
     message: str
     nit: int
     nfev: int
-    """Evaluations started by this call, retries and cancelled ones included."""
+    """This counts the evaluations that this call started, including retries and cancelled ones."""
     cached: int
-    """Points answered from memory or the cache directory."""
+    """This counts the points that were answered from memory or the cache directory."""
     cancelled: int
     failed: int
     history: Sequence[Evaluation] = field(repr=False)
-    """Every start, and every result read from the cache directory, in the order in which they ended."""
+    """This lists each simulation that this call started and each result that it read from the cache, as they ended."""
     left_to_gain: float | None = None
-    """The model search's estimate of how much better the nearest optimum is. None if it has none."""
+    """This is the search's estimate of how much better the nearest optimum is, or None if it has no estimate."""
     precision_error: float | None = None
-    """An estimate of the cost's own error at the final precision. None until two precisions were compared."""
+    """This estimates the cost's own error at the final precision. It is None until two precisions were compared."""
     caveats: tuple[str, ...] = ()
-    """Reasons to doubt the answer, such as a kink or a variable with no effect. `message` ends with them."""
+    """These are reasons to doubt the answer, such as a kink or a variable with no effect. `message` has them too."""
     fit: Fit | None = None
-    """With a LeastSquares objective: the residuals, and how well the data fix each variable."""
+    """With a LeastSquares objective, this holds the residuals, and says how well the data fix each variable."""
     front: Sequence[FrontPoint] = field(default=(), repr=False)
-    """With several objectives: the best trade-offs, best in the first objective first. `x` is a balanced one."""
+    """With several objectives, these are the best trade-offs, ranked by the first objective. `x` is a balanced one."""
     resolution: dict[str, float] | None = None
-    """By variable, in its units: how far the last failed poll reached. None if the run ended without one."""
+    """This says how far the last failed poll reached, in each variable's units. It is None without such a poll."""
     governing_cases: dict[str, str] = field(default_factory=dict)
-    """With `cases`: the one that sets the objective, if it is a worst case, and the one nearest to each limit."""
+    """With `cases`, this names the case nearest to each limit, and the one that sets a worst-case objective."""
     interval: tuple[float, float] | None = None
-    """With `replications`, `fun` is a mean, and this holds the true one at the confidence. Else it is None."""
+    """With `replications`, `fun` is a mean, and this is its confidence interval. Otherwise it is None."""
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """The same by name, for every output that is a number."""
+    """With `replications`, this holds the confidence interval of the mean of each output that is a number."""
     optima: Sequence[Optimum] = field(default=(), repr=False)
-    """The distinct local optima that were found, with the answer first and then the best."""
+    """These are the distinct local optima that were found: the answer first, then the others with the best first."""
     unseen: float | None = None
-    """The estimated chance that one more start would end in a new optimum. None with one start."""
+    """This estimates the chance that one more start would end in a new optimum. It is None with one start."""
     work: float = 0.0
-    """Of all calls of this run, in runs at the final precision."""
+    """This is the work that all calls of this run have done, in runs at the final precision."""
     limit_prices: dict[str, float] = field(default_factory=dict)
-    """By limited output: how much the objective would improve for each unit by which the limit is eased."""
+    """For each limited output, this says how much the objective would improve per unit by which the limit is eased."""
     precision_errors: dict[str, float] = field(default_factory=dict)
-    """By output: an estimate of its own error at the final precision."""
+    """For each output, this estimates its own error at the final precision."""
 
     def _repr_html_(self) -> str | None:
         return html_of(self)

@@ -1,4 +1,4 @@
-"""Ask and tell: an optimization whose simulations you carry out yourself. See docs/by-hand.md."""
+"""A study is an optimization whose simulations you carry out yourself, by ask and tell. See docs/by-hand.md."""
 
 import contextlib
 import tempfile
@@ -21,8 +21,9 @@ NOT_BY_HAND = "timeout", "max_time", "max_work", "stop", "verify", "depends_on",
 
 
 class Study:
-    """It takes the arguments of `optimize`, but for the cost. With a `cache`, it goes on in any later process.
+    """A Study is an optimization whose simulations you carry out yourself: you `ask` for points and `tell` outputs.
 
+    It takes the arguments of `optimize`, except the cost. With a `cache`, it goes on in any later process.
     Use it in a `with` block. Its methods block, so an async app calls them in a thread. Threads take turns.
     """
 
@@ -82,7 +83,7 @@ class Study:
         return self._opened.pending
 
     def ask(self, count: int = 1) -> list[Request]:
-        """Up to so many new requests. They are fewer, or none, while the search needs answers to those pending."""
+        """Return up to `count` new requests: fewer, or none, while the search needs answers to the pending ones."""
         count, requests = checks.whole("count", count, least=1, most=MAX_WORKERS), None
         while requests is None:
             with self._in_turn() as run:
@@ -90,9 +91,9 @@ class Study:
         return requests
 
     def tell(self, id: str, outputs: Any) -> None:
-        """Give a request's number or its dict of outputs, in any order. None or an exception is a failure.
+        """Enter a request's result, which is a number or a dict of outputs. None or an exception is a failure.
 
-        Further outputs may be told under the same id later.
+        Requests may be told in any order, and further outputs may be told under the same id later.
 
         Raises:
             ProblemError: The id is unknown, it has another answer already, or the goal cannot use these outputs.
@@ -100,15 +101,15 @@ class Study:
         self.tell_all({_id_of(id): outputs})
 
     def tell_all(self, answers: Mapping[str, Any]) -> int:
-        """Tell several by their ids: all, or if one is wrong, none. Returns how many were new."""
+        """Enter several results by their ids, and return how many were new. If one is wrong, none is entered."""
         return self._enter(answers.items())
 
     def correct(self, id: str, outputs: Any) -> None:
-        """Replace these outputs of an answer. The journal keeps both, and the search goes on from the right one."""
+        """Replace outputs that were told under this id. The journal keeps both, and the search goes on from the new."""
         self._enter([(_id_of(id), outputs)], may_correct=True)
 
     def add(self, point: Mapping[str, Any], outputs: Any, *, eps: Any = None, case: str | None = None) -> str:
-        """Give the outputs at a point of your own, with a value for each variable by name. Returns an id for it.
+        """Enter the outputs at a point of your own, which has each variable's value by name, and return its id.
 
         `eps` is needed if the study has several precisions, and `case` if it has cases.
         """
@@ -122,7 +123,7 @@ class Study:
         return len(replies)
 
     def request(self, id: str) -> Request:
-        """Return the one that was handed out under this id."""
+        """Return the request that was handed out under this id."""
         return self._opened.request_of(id)
 
     @property

@@ -1,4 +1,4 @@
-"""The ways to start a sweep, and the table that it returns."""
+"""This module holds the ways to start a sweep, and the table that a sweep returns."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -26,17 +26,17 @@ if TYPE_CHECKING:
 
 
 class SweepTable(list[Evaluation]):
-    """One Evaluation for each point that has finished or failed, in the order of the points."""
+    """A SweepTable lists one Evaluation for each point that has finished or failed, in the order of the points."""
 
     def __init__(self, evaluations: Iterable[Evaluation], start: RunStarted, result: Result) -> None:
         super().__init__(evaluations)
         self.start, self.status, self.message = start, result.status, result.message
         self.pass_rate: tuple[float, float, float] | None = None
-        """Of a tolerance study: the share that meets the limits at the final precision, and its 95% interval."""
+        """This is a tolerance study's share of copies that pass at the final precision, and its 95% interval."""
         self.fine: list[Evaluation] = []
-        """The runs at the final precision that such a study has made."""
+        """These are the runs at the final precision that a tolerance study has made."""
         self.pass_chances: list[float] = []
-        """For each copy of such a study, the chance that it meets the limits at the final precision."""
+        """For each copy in a tolerance study, this is the chance that it meets the limits at the final precision."""
         self._result = result
 
     def rows(self) -> list[dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""Reading text as people and simulators save it, and the one rule by which names in it are matched."""
+"""This module reads text as people and simulators save it, and has the one rule by which names in it are matched."""
 
 import codecs
 import re
@@ -21,7 +21,7 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def detect_encoding(head: bytes) -> str:
-    """Return the encoding of a file that begins so. Decoding with it leaves any byte-order mark in the text."""
+    """Return a file's encoding from its first bytes. Decoding with it leaves any byte-order mark in the text."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -38,9 +38,9 @@ def as_latin_1(text: str) -> str:
 
 
 def matches(name: object, candidates: Iterable[object], bare: Callable[[str], str] = str) -> list[int]:
-    """Return the places of the candidates that a name means: those spelt just so, or else so but for case and spacing.
+    """Return the indices of the candidates that match a name: exactly, or failing that, ignoring case and spacing.
 
-    Several are for the caller to refuse. At each step, a candidate may also match in its `bare` form.
+    The caller is to refuse several matches. At each step, a candidate may also match in its `bare` form.
     """
     texts = list(map(str, candidates))
     for spelling in (str, spaced, folded, loosely):
@@ -66,7 +66,7 @@ def folded(name: str) -> str:
 
 
 def loosely(name: str) -> str:
-    """Return the text without its spacing.
+    """Return a name in lower case and without its spacing.
 
     A number goes by its value, since a spreadsheet makes 1 of 01, and keeps all its digits.
     """

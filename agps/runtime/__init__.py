@@ -1,1 +1,1 @@
-"""Drives a search: scheduling, cancellation, budgets and events."""
+"""This package drives a search, and sees to scheduling, cancellation, budgets and events."""

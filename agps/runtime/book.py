@@ -1,4 +1,4 @@
-"""All the requests and answers of a study by hand, by id, whichever of its runs handed them out."""
+"""The book holds all the requests and answers of a study by hand, by id, whichever of its runs handed them out."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,18 +11,18 @@ from agps.search.protocol import Trial
 @dataclass
 class Entry:
     trial: Trial | None
-    """None if today's problem has no such simulation."""
+    """The trial is None if today's problem has no such simulation."""
     answer: Evaluation | None = None
-    """The latest."""
+    """This is the latest answer, after any corrections."""
     revision: int = 0
 
 
 class Book:
     def __init__(self, runs: Iterable[EarlierRun]) -> None:
-        """It blocks."""
+        """Gather the requests, answers and corrections of these runs. It blocks."""
         self.entries: dict[str, Entry] = {}
         self.cases: dict[str, dict[str, object]] = {}
-        """The settings with which each case was last measured."""
+        """This holds the settings with which each case was last measured."""
         # A run with more variables has only taken an id over, so its `was` holds for it only if it got the answer.
         for run in sorted(runs, key=lambda run: len(run.past.last_start.names) if run.past.last_start else 0):
             for id, started in run.past.starts.items():
@@ -36,12 +36,12 @@ class Book:
                     entry.answer, entry.revision = correction.evaluation, correction.revision
 
     def results(self) -> dict[Trial, Evaluation]:
-        """Of two answers to one simulation, the one that was corrected counts."""
+        """Return the successful answer to each simulation. Of two answers, the one that was corrected counts."""
         entries = sorted(self.entries.values(), key=lambda entry: entry.revision)
         return {each.trial: each.answer for each in entries if each.trial and each.answer and not each.answer.error}
 
     def id_at(self, trial: Trial) -> str | None:
-        """That of the request for this simulation which is pending, or else has a result."""
+        """Return the id of a pending request for this simulation, or else of one with a result, or else None."""
         ids = [
             id for id, each in self.entries.items() if each.trial == trial and not (each.answer and each.answer.error)
         ]

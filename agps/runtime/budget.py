@@ -1,4 +1,4 @@
-"""What a run may still spend: simulations, work and time. It keeps back a run at the final precision for the answer."""
+"""A budget is what a run may still spend: simulations, work and time. It keeps back a final run for the answer."""
 
 import functools
 import math
@@ -23,15 +23,15 @@ class Budget:
         self.simulations_left = math.inf if is_unlimited else options.max_evaluations or math.inf
         self.simulations_left -= ledger.past.spent + ledger.counts.total()
         self.work = self._earlier_work = work_of(plan, ledger)
-        """Of all calls, with the simulations that are running."""
+        """This is the work of all calls, including the simulations that are running."""
         self.keeps_back = False
-        """Whether the best point has yet to be simulated at the final precision."""
+        """This says whether the best point has yet to be simulated at the final precision."""
         self.refused: Status | None = None
-        """The budget that was last found too small for a simulation."""
+        """This names the budget that was last found too small for a simulation."""
         self._price = functools.cache(plan.price)
 
     def allows(self, trial: Trial, spare: float = 0) -> bool:
-        """Tell whether one more simulation would leave what is kept back, and so many spare ones."""
+        """Tell whether one more simulation would leave enough for what is kept back, and for `spare` further ones."""
         kept = self.keeps_back and trial.setting != self._plan.schedule.final
         count, price = self._plan.simulations_per_point, self._price(trial.setting)
         if self.simulations_left - 1 < kept * count + spare:
@@ -48,7 +48,7 @@ class Budget:
 
     @property
     def left(self) -> Left:
-        """Time is turned into work by the pace of this call."""
+        """Return what is left of the budgets. Time is turned into work at the pace of this call."""
         options, now = self._plan.options, self._ledger.now
         seconds = (options.max_time or math.inf) - now
         work = min(self._most_work - self.work, (self.work - self._earlier_work or math.inf) * seconds / (now or 1e-9))

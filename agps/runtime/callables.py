@@ -1,4 +1,4 @@
-"""Plain and async functions as evaluators, whether they take their variables as one array or by name."""
+"""This module makes evaluators of plain and async functions, which take their variables as one array or by name."""
 
 import contextlib
 import contextvars
@@ -83,7 +83,7 @@ def _wants_names(function: Callable[..., Any], request: Request) -> bool:
 
 
 def _check_call(function: Callable[..., Any], arguments: tuple[str, ...], fix: str, ordered: bool = False) -> None:
-    """If `ordered`, a parameter that has the name of one argument must not receive another."""
+    """Raise ProblemError unless the function takes these arguments, and if `ordered`, none under another's name."""
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # native code need not have one
@@ -126,7 +126,7 @@ class FunctionEvaluator:
 
 
 class ThreadEvaluator(FunctionEvaluator):
-    """A thread cannot be killed, so it ignores cancellation and holds its slot until it ends or is abandoned."""
+    """This calls a plain function in a thread, and ignores cancellation until the thread ends or is abandoned."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -168,7 +168,7 @@ class ThreadEvaluator(FunctionEvaluator):
 
 
 class ByName:
-    """It is called with a dict in place of x."""
+    """A ByName wraps a function that takes its variables by name. It is itself called with a dict in place of x."""
 
     takes_names = True
 
@@ -191,7 +191,7 @@ class ByName:
         return list(signature.parameters) if (signature := self._signature()) else []
 
     def keywords(self, request: Request) -> dict[str, Any]:
-        """Return the variables, and what else it names. One that takes any keyword gets all the case's settings."""
+        """Return the variables, and what else the function names. With `**kwargs` it gets all the case's settings."""
         offered = {**request.derived, **({} if request.case is None else {**request.case, CASE: request.case})}
         wanted = {*self.parameters, *((request.case or ()) if self._takes_any else ())} if offered else ()
         seed = {} if request.seed is None else {SEED: request.seed}
@@ -212,7 +212,7 @@ class ByName:
         return signature is not None and any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
 
     def check(self, names: Sequence[str], with_eps: bool) -> None:
-        """Raise ProblemError unless the function takes just these."""
+        """Raise ProblemError unless the function can be called with just these names, and eps if `with_eps`."""
         if with_eps and "eps" in names:
             raise ProblemError("a variable is named 'eps', which by_name keeps for the precision; rename it")
         if (signature := self._signature()) is None:
@@ -241,7 +241,7 @@ class ByName:
 
     @property
     def fingerprint(self) -> Any:
-        """It may be set, as that of a plain function may."""
+        """Return the function's fingerprint. The user may set it, as on a plain function."""
         return fingerprint_of(self.function) | self._parameter_names() if self._declared is None else self._declared
 
     @fingerprint.setter
@@ -257,7 +257,7 @@ class ByName:
         return contents
 
     def _parameter_names(self) -> dict[str, str]:
-        """Compiled code knows its parameters by position only, so swapping two names would go unseen."""
+        """Return the parameters' names as a part of the fingerprint, since compiled code knows only their positions."""
         return {"the parameters' names": " ".join(self.parameters)}
 
     def _signature(self) -> inspect.Signature | None:

@@ -1,4 +1,4 @@
-"""From the gradients of a simulator's outputs to those of the goal's terms.
+"""This module works out the gradients of the goal's terms from those of a simulator's outputs.
 
 The outputs are moved a short way as their gradients say, and the goal is worked out from them again. So whatever
 lies between the two is differentiated: expressions, functions, cases, curves and losses.
@@ -18,7 +18,7 @@ from agps.search.gradient.terms import Linearization
 from agps.search.protocol import Trial
 
 Rates = dict[str | None, dict[str, tuple[Floats, Floats]]]
-"""By the key of each case and the name of each output: its value, and its slopes along the coordinates."""
+"""Rates hold each output's value and its gradient in the search's coordinates, by case key and output name."""
 
 
 class ChainRule:
@@ -46,7 +46,7 @@ class ChainRule:
         return Linearization(values, jacobian, tuple(map(len, terms)))
 
     def moved(self, trial: Trial, outputs: Outputs, move: Floats) -> Outputs:
-        """Return the moved outputs. Those without a gradient are left out, and what is derived from them is NaN."""
+        """Extrapolate the outputs by a move. Those without a gradient are left out, and what they feed is NaN."""
         slopes = self._problem.space.slopes(trial.x)
         with contextlib.suppress(EvaluationError):
             return self._moved(trial, self._rates(outputs, slopes), slopes, move)[1]

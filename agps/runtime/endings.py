@@ -1,4 +1,4 @@
-"""Why a run ended, and what is odd about it, in plain words."""
+"""This module says in plain words why a run ended, and what is odd about it."""
 
 import re
 from collections import Counter
@@ -65,7 +65,7 @@ def broken_limits(goal: Goal, outputs: Outputs) -> str:
 
 
 def commonest_cause(history: Sequence[Evaluation]) -> str:
-    """Messages that differ only in numbers, or after their first line, have one cause."""
+    """Describe the commonest cause of failure. Messages that differ only in numbers or later lines count as one."""
     errors = [each.error for each in history if each.error]
     kinds = [re.sub(r"[-+]?\d[\d.e+-]*", "0", error.partition("\n")[0]) for error in errors]
     kind, count = Counter(kinds).most_common(1)[0]
@@ -73,7 +73,7 @@ def commonest_cause(history: Sequence[Evaluation]) -> str:
 
 
 def too_few_digits(history: Sequence[Evaluation]) -> str | None:
-    """Call it when a poll looked flat."""
+    """Return a warning if the costs have so few digits that this may be why a poll looked flat."""
     costs = [each.cost for each in history[-200:] if each.cost is not None]
     digits = max((len(Decimal(repr(cost)).normalize().as_tuple().digits) for cost in costs), default=0)
     if not 2 <= digits <= FEW_DIGITS:

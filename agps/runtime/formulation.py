@@ -1,4 +1,4 @@
-"""What is to be solved: how a point becomes a request, and what the goal makes of the simulator's reply."""
+"""A formulation is what is to be solved: how a point becomes a request, and what the goal makes of the reply."""
 
 import ast
 import copy
@@ -59,7 +59,7 @@ class Formulation:
         self.start = Trial(self.space.x(self.space.origin), self.schedule.first, seed=seed)
         self.warnings = self.space.warnings + self.schedule.warnings + (table.notes if table else [])
         self.files = [table.path] if table and table.path else []
-        """That describe the problem, and are no part of the simulation."""
+        """These files describe the problem, and are no part of the simulation."""
         self._worked_out, self._residuals = list(self.derived.formulas), 0
         if fit := self.goal.fit:
             self._worked_out.append(self.goal.objective)
@@ -123,7 +123,7 @@ class Formulation:
 
     @cached_property
     def needed_outputs(self) -> set[str]:
-        """Return what the goal uses of one simulation's own outputs, with their gradients."""
+        """Return the names of the simulator's outputs that the goal uses, and of their gradients."""
         return self.used_outputs | {name for each in self.used_outputs if (name := self.gradients.names.get(each))}
 
     @cached_property
@@ -148,7 +148,7 @@ class Formulation:
         return [point._replace(case=key) for key in self.cases.by_key] or [point]
 
     def request(self, trial: Trial, needed: Collection[str] = ()) -> Request:
-        """Raise EvaluationError if a derived value that is `needed` has none at this point."""
+        """Make a trial's request. Raise EvaluationError if a `needed` derived value cannot be worked out there."""
         variables, eps = self.space.named(trial.x), copy.deepcopy(trial.setting.value)
         derived = self.derived.of_inputs(variables, eps, {*needed, *self.per_case.ingredients(needed)})
         request = Request.of(variables, eps, trial.x, self._offered(derived), seed=trial.seed)
@@ -160,11 +160,10 @@ class Formulation:
         return replace(request, derived=self._offered(derived), case=self.cases.as_given(case))
 
     def view(self, trial: Trial, simulated: Outputs) -> Outputs:
-        """Return what the simulator said, and what follows from it.
+        """Return the simulator's outputs with the values that are derived from them.
 
-        Raises EvaluationError unless the goal can judge that.
-
-        One case is not judged, so that its result is kept whatever becomes of the others.
+        Raise EvaluationError unless the goal can judge them. A single case is not judged, so that its result is kept
+        whatever becomes of the others.
         """
         if trial.case is not None:
             return self._with_per_case(self.inputs_at(trial), self.cases.by_key[trial.case], simulated, ())
@@ -178,7 +177,7 @@ class Formulation:
         return outputs
 
     def joined(self, point: Trial, simulated: Mapping[str | None, Outputs]) -> Outputs:
-        """Return what the simulator said of a whole point, from what it said under each case's key."""
+        """Return the outputs of a whole point, from the simulator's outputs under each case's key."""
         inputs, by_case = self.inputs_at(point), {}
         of_every_case = self._sources & {name for outputs in simulated.values() for name in outputs}
         for case in self.cases:

@@ -1,4 +1,4 @@
-"""What ends a run from outside its search: `stop`, `max_time`, a callback, or the cost itself."""
+"""This module ends a run from outside its search: on `stop` or `max_time`, or when a callback or the cost asks."""
 
 import asyncio
 import contextlib
@@ -51,7 +51,7 @@ class Halt:
 
     @contextlib.contextmanager
     def cancelling_set_up(self) -> Iterator[None]:
-        """A halt cancels the block, until `set_up_ended`. It spans the run, since an evaluator may open task groups."""
+        """Let a halt cancel the block until `set_up_ended`. It spans the run, as an evaluator may open task groups."""
         with anyio.CancelScope() as self._set_up:
             if self.status:
                 self.request(self.status)
@@ -73,12 +73,12 @@ class Halt:
 
 
 def is_awaited_in_a_notebook() -> bool:
-    """There an interrupt does not raise KeyboardInterrupt, but cancels the cell."""
+    """Tell whether the run is awaited in a notebook, where an interrupt arrives as the cell's cancellation."""
     return "ipykernel" in sys.modules and anyio.get_cancelled_exc_class() is asyncio.CancelledError
 
 
 async def _keep_awake() -> None:
-    """The kernel does not wake its loop for an interrupt, which would wait for the end of a simulation."""
+    """Keep waking the loop, or a notebook's interrupt would wait for the end of a simulation."""
     while True:  # noqa: ASYNC110
         await anyio.sleep(LOOK_SECONDS)
 

@@ -1,4 +1,4 @@
-"""A run whose simulations someone else carries out. It goes on only when it is asked or told something."""
+"""This module drives a run whose simulations someone else carries out. It goes on only when it is asked or told."""
 
 import contextlib
 import dataclasses
@@ -29,7 +29,7 @@ NOT_DONE = "the study is not done yet"
 
 
 class ByHand:
-    """Stands for the evaluator."""
+    """ByHand stands in for the evaluator in a study by hand."""
 
     fingerprint = "by hand"
 
@@ -41,7 +41,7 @@ class ByHand:
 
 
 class Reply(NamedTuple):
-    """An answer that has passed its checks."""
+    """A Reply is an answer that has passed its checks."""
 
     id: str | None  # None: the point is the user's own
     trial: Trial
@@ -51,11 +51,11 @@ class Reply(NamedTuple):
 
 class HandRun(Run):
     result: Result | None = None
-    """Once it is done, or closed."""
+    """The result is set once the study is done or closed."""
     is_done = False
     _has_news = False  # whether an answer has come in since it was opened
     is_outdated = False
-    """Whether the journal has changed under the search, or could not be written. The study must then be opened anew."""
+    """If the journal has changed under the search or could not be written, this is set and the study must reopen."""
 
     @contextlib.asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
@@ -97,13 +97,13 @@ class HandRun(Run):
         await self._advance()
 
     def _workers_of_the_last_step(self) -> int:
-        """Return those for which the search has chosen what it now asks."""
+        """Return the number of workers for which the search has chosen what it now asks."""
         steps = (each for each in reversed(self._ledger.past.path) if isinstance(each, Take | Restaffed))
         last = next((each for each in steps if isinstance(each, Restaffed) or not each.late), None)
         return 1 if last is None or (isinstance(last, Take) and last.missed) else last.workers
 
     async def _catch_up_with_the_book(self) -> None:
-        """Take in what was asked, told and corrected while the problem was another."""
+        """Take in what was asked, told and corrected in runs with another version of the problem."""
         ledger, past, left_out = self._ledger, self._ledger.past, []
         if not self._has_begun:
             self._warn_about_cases()
@@ -126,7 +126,7 @@ class HandRun(Run):
             )
 
     def _warn_about_cases(self) -> None:
-        """Only the user knows whether a changed setting concerns the rig, or is just a weight."""
+        """Warn of a changed setting that a formula reads. Only the user knows whether it also concerns the rig."""
         plan, earlier = self._plan, self._book.cases
         formulas = *plan.derived.formulas.values(), *plan.per_case.formulas.values()
         weights = {plan.cases.split(name)[1] for formula in formulas for name in formula.names} - plan.withheld
@@ -145,11 +145,11 @@ class HandRun(Run):
         return dataclasses.replace(self._plan.request(self._trial_at(id)), id=id)
 
     def id_at(self, trial: Trial) -> str:
-        """That of the latest request for this simulation."""
+        """Return the id of the latest request for this simulation."""
         return [id for id, each in self._book.entries.items() if each.trial == trial][-1]
 
     def _trial_at(self, id: str) -> Trial:
-        """Raise ProblemError unless today's problem has the simulation that was handed out under this id."""
+        """Return the trial that was handed out under this id. Raise ProblemError unless today's problem has it."""
         if (entry := self._book.entries.get(id)) and entry.trial:
             return entry.trial
         if entry:
@@ -161,7 +161,7 @@ class HandRun(Run):
         )
 
     async def ask(self, count: int) -> list[Request] | None:
-        """Return None if the search must plan again for so many, which it does as the study is opened."""
+        """Hand out up to `count` requests, or return None if the study must be reopened to plan for so many."""
         ledger, search, workers = self._ledger, self._search, len(self._pending) + count
         if self.result is not None:
             return []
@@ -194,9 +194,9 @@ class HandRun(Run):
         return started
 
     def check(self, answers: Iterable[tuple[str | Trial, Any]], may_correct: bool) -> list[Reply]:
-        """Return the answers that are news, each to an id or at a point of the user's own.
+        """Return the answers that say something new, each to an id or at a point of the user's own.
 
-        It may raise ProblemError.
+        Raise ProblemError if any of them is wrong.
         """
         units, replies = self._set_up.simulator.units.units, dict[object, Reply]()
         before = dict(units)
@@ -216,7 +216,7 @@ class HandRun(Run):
         return list(replies.values())
 
     def _checked(self, id: str | None, trial: Trial, answer: Any, may_correct: bool) -> Reply | None:
-        """An answer may add outputs to an earlier one, and what it does not mention stays as it was."""
+        """Return an answer as a Reply, or None if nothing is new. Outputs that it omits stay as they were told."""
         earlier = self._book.entries[id].answer if id else None
         reply = self._read(id, trial, answer, earlier.simulated if earlier else {})
         if earlier is None:
@@ -276,7 +276,7 @@ class HandRun(Run):
             self._has_news = True
 
     def _as_told_today(self, id: str, entry: Entry) -> Reply | None:
-        """Return None if today's goal needs an output that the answer lacks."""
+        """Return a stored answer as today's goal reads it, or None if that needs an output which the answer lacks."""
         with contextlib.suppress(ProblemError):
             if entry.trial and (answer := entry.answer):
                 return self._read(
@@ -285,7 +285,7 @@ class HandRun(Run):
         return None
 
     async def _enter_correction(self, id: str, entry: Entry, replaced: Evaluation | None = None) -> None:
-        """Write it to this run's journal, in the place of each result that the run holds for that simulation."""
+        """Write a correction to this run's journal, in place of each result that the run holds for that simulation."""
         ledger = self._ledger
         if (reply := self._as_told_today(id, entry)) is None:
             return
@@ -302,7 +302,7 @@ class HandRun(Run):
         self.is_outdated = True
 
     def _call_for_a_restart(self) -> None:
-        """It is written before its cause, so that no crash can part the two."""
+        """Record that the search must restart. Call this before writing the cause, so that no crash parts the two."""
         if self._has_begun:
             self._ledger.note(Restart())
         self.is_outdated = True
@@ -316,7 +316,7 @@ class HandRun(Run):
 
     @property
     def _left(self) -> float:
-        """Return what is left of the budget."""
+        """Return how many more requests `max_evaluations` allows."""
         return max((self._options.max_evaluations or math.inf) - self._asked, 0)
 
     async def _advance(self) -> None:

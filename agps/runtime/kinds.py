@@ -1,4 +1,4 @@
-"""The kinds of problem. Each makes its search, and says what identifies its run and whether a stored answer serves.
+"""Each kind of problem makes its search, and says what identifies its run and whether a stored answer serves.
 
 The rest of the runtime asks a plan's kind, and never which search it is driving.
 """
@@ -43,14 +43,14 @@ Results = Iterable[tuple[Trial, Outputs]]
 
 
 class Optimum:
-    """The best point for one objective. The other kinds say where they differ from it."""
+    """This kind seeks the best point for one objective. The other kinds say where they differ from it."""
 
     is_random = False
-    """Whether a result is only one draw, so that the best of them means nothing."""
+    """This says whether a result is only one draw, so that the best of them means nothing."""
     most_taught: int | None = 1000
-    """How many missed outcomes a search is given when it leaves a recorded path. A model is fitted to fewer."""
+    """A search that leaves a recorded path is given at most this many missed outcomes. A model is fitted to fewer."""
     confirms_its_answer = True
-    """Whether a run that a budget cuts short simulates its best point at the final precision."""
+    """This says whether a run that a budget cuts short simulates its best point at the final precision."""
     infeasible_answer = "no feasible point was found at this precision, and the least infeasible"
 
     def __init__(self, problem: Formulation, method: PatternSearch, given: Aim) -> None:
@@ -58,9 +58,9 @@ class Optimum:
         self.problem, self.method, self.options = problem, method, problem.options
         self._given = given
         self.learns = self.options.known is not False and not self.is_random
-        """Whether it begins from what other runs have left in the cache."""
+        """This says whether the run begins from what other runs have left in the cache."""
         self.weighs_prices = method.name == "model" and not self.is_random
-        """Whether its search goes by `speedup`."""
+        """This says whether the search takes `speedup` into account."""
         self.check_options()
 
     def check_options(self) -> None:
@@ -72,7 +72,7 @@ class Optimum:
         return self.aim_with(self._given, self.options)
 
     def aim_with(self, aim: Aim, call: Options | RunStarted) -> Aim:
-        """Add what the search needs to know of a call's budgets."""
+        """Return the aim with what the search needs to know of a call's budgets."""
         points = (call.max_evaluations or math.inf) / self.problem.simulations_per_point
         return aim._replace(limits=(points, call.max_work or math.inf, call.max_time or math.inf))
 
@@ -125,12 +125,12 @@ class Optimum:
         return []
 
     def worth_learning(self, results: Results) -> list[Trial]:
-        """Return those among earlier results that its search is to begin with."""
+        """Return the trials among earlier results that the search is to begin with."""
         space, goal = self.problem.space, self.problem.goal
         return choose(space, {trial: goal.rank(outputs) for trial, outputs in results}, 3 * sites_for(space.dimension))
 
     def serves(self, start: RunStarted, end: RunEnded) -> bool:
-        """Tell whether the answer of the call that began and ended so is all that this call asks for."""
+        """Tell whether the answer of an earlier call, with this start and end, is all that this call asks for."""
         goal, target = self.problem.goal, self.options.target
         if end.status == Status.TARGET_MET:
             return target is not None and goal.cost(end.outputs) <= goal.sign * target
@@ -147,7 +147,7 @@ class Optimum:
     def _vouches(self, end: RunEnded) -> bool:
         """Tell whether a converged run's own estimate shows today's accuracy.
 
-        A stored one may omit the room to a limit.
+        It does not with limits on outputs, since a stored estimate may omit the room to a limit.
         """
         accuracy, left = self.aim.accuracy, end.left_to_gain
         if accuracy is None or left is None or end.caveats or self.problem.goal.limits:
@@ -155,9 +155,9 @@ class Optimum:
         return SAFETY * left < accuracy.of(end.cost)
 
     def stored_findings(self, end: RunEnded, results: Sequence[Evaluation]) -> Findings:
-        """Return what was found then, with the caveats of the accuracy that is asked for now.
+        """Return an earlier call's findings, with the caveats of the accuracy that is asked for now.
 
-        `results` are the run's at the answer's precision.
+        `results` are the run's evaluations at the answer's precision.
         """
         caveats = [Caveat(text) for text in end.caveats if not text.startswith(UNCONFIRMED)]
         accuracy = self.aim.accuracy if self.problem.space.lattice.continuous else None
@@ -174,7 +174,7 @@ class Optimum:
         return Trial(end.x, self.problem.schedule.own(Setting.of(end.eps)), seed=self.problem.start.seed)
 
     def caveats(self, evaluations: Iterable[Evaluation]) -> Iterator[Caveat]:
-        """Yield what the simulations of all the run's calls show, and no search sees."""
+        """Yield the caveats that the simulations of all the run's calls show, and that no search sees."""
         return iter(())
 
     def explain(self, status: Status, history: Sequence[Evaluation]) -> str:
@@ -182,7 +182,7 @@ class Optimum:
 
 
 class Front(Optimum):
-    """The trade-offs between several objectives."""
+    """This kind seeks the trade-offs between several objectives."""
 
     confirms_its_answer = False
 
@@ -212,7 +212,7 @@ class Front(Optimum):
         return not end.success or share_of(self.aim) >= share_of(aim_of(start))
 
     def stored_findings(self, end: RunEnded, results: Sequence[Evaluation]) -> Findings:
-        """A point of the front whose record is damaged is left out."""
+        """Return an earlier call's front, without any point whose record is damaged."""
         best, known = self._trial_of(end), {each.x: each.outputs for each in results}
         front = [(Trial(mark.x, best.setting), known[mark.x]) for mark in end.front if mark.x in known]
         return Findings(best, end.outputs, caveats=list(map(Caveat, end.caveats)), front=front)
@@ -225,7 +225,7 @@ class Front(Optimum):
 
 
 class Mean(Optimum):
-    """The point at which a random simulator's mean is best."""
+    """This kind seeks the point at which a random simulator's mean is best."""
 
     is_random, most_taught, infeasible_answer = True, None, "the answer's mean"
     confirms_its_answer = False  # its search measures it
@@ -255,7 +255,7 @@ class Mean(Optimum):
             )
 
     def aim_with(self, aim: Aim, call: Options | RunStarted) -> Aim:
-        """Of the budget, one simulation goes to a check of the seed."""
+        """Return the aim with the points that `max_evaluations` allows, less one simulation to check the seed."""
         points = call.max_evaluations and max((call.max_evaluations - 1) // self.problem.simulations_per_point, 1)
         return aim._replace(budget=points)
 
@@ -306,7 +306,7 @@ class Mean(Optimum):
 
 
 class Descent(Optimum):
-    """The best point, for a simulator that returns its gradients."""
+    """This kind seeks the best point of a simulator that returns its gradients."""
 
     def check_options(self) -> None:
         problem, fit = self.problem, self.problem.goal.fit

@@ -1,4 +1,4 @@
-"""The results that `known` brings from elsewhere, in a file or in memory, as the goal sees them."""
+"""This module reads the results that `known` brings from elsewhere, in a file or in memory, as the goal sees them."""
 
 import copy
 import hashlib
@@ -43,7 +43,7 @@ class Known(NamedTuple):
 
     @property
     def digest(self) -> str:
-        """Empty if there are no results."""
+        """Return a hash of the results, or an empty text if there are none."""
         rows = [[trial.x, trial.setting.text, outputs] for trial, outputs in self.results]
         return hashlib.sha256(lines.encode({"rows": rows})).hexdigest()[:16] if rows else ""
 
@@ -56,11 +56,11 @@ class Rows(NamedTuple):
 
 
 class _SkippedError(Exception):
-    """The reason why a row is of no use."""
+    """A row is of no use, and the message says why."""
 
 
 def read_known(given: Any, problem: Formulation, check: Callable[[], None] = lambda: None) -> Known:
-    """`check` is called every thousand rows or so, and may raise to stop the reading."""
+    """Read the option `known`. `check` is called every thousand rows or so, and may raise to stop the reading."""
     if given is None or given is False:
         return Known()
     path = Path(given).expanduser().absolute() if isinstance(given, str | os.PathLike) else None
@@ -151,7 +151,7 @@ class _RowReader:
         goal, self._formulas = problem.goal, problem.derived.formulas
         self._behind = problem.derived.behind(goal.outputs)
         self.names = [*sorted(goal.sources), *(name for name in self._behind if name not in problem.derived.inputs)]
-        """The outputs that are of use."""
+        """These are the names of the outputs that the goal can use."""
         self._precision, variables = precision_column(problem), problem.space.variables
         is_plain = not (
             problem.rows or any(each.log or each.values or each.spacing or each.is_whole for each in variables)
@@ -159,7 +159,7 @@ class _RowReader:
         self._box, self._no_setting = [each.bounds for each in variables] if is_plain else [], Setting.of(None)
 
     def missing(self, columns: set[str]) -> list[str]:
-        """A derived output may stand in for those that it is made from."""
+        """List the columns that are needed but absent. A derived output may stand in for those that it is made from."""
         problem, found = (
             self._problem,
             {*columns, *self._problem.space.names, *precision_names(self._problem.start.setting.value)},
@@ -189,7 +189,7 @@ class _RowReader:
             raise _SkippedError(f"no value under {absent[0]!r}" if absent else str(error).partition(";")[0]) from None
 
     def _placed(self, x: tuple[float, ...]) -> tuple[float, ...]:
-        """Exact coordinates are slow, and a point inside a plain box comes back from them unchanged."""
+        """Return the point as the search has it. In a plain box, the slow exact coordinates would change nothing."""
         if self._box and all(low < value < high for value, (low, high) in zip(x, self._box, strict=True)):
             return tuple(value + 0.0 for value in x)
         space = self._problem.space
@@ -207,7 +207,7 @@ class _RowReader:
         return _number("eps", eps) if checks.is_number(first) and isinstance(eps, str) else eps
 
     def _viewed(self, trial: Trial, given: dict[str, Any]) -> Outputs:
-        """Derived values are worked out afresh wherever the row allows, since their weights may have changed."""
+        """Return a row's outputs for the goal, derived afresh where the row allows, since weights may have changed."""
         problem = self._problem
         eps = problem.schedule.final if trial.setting.value is None else trial.setting
         if problem.goal.fit or problem.goal.sources <= given.keys():
@@ -258,7 +258,7 @@ def _is_gap(value: Any) -> bool:
 
 
 def precision_column(problem: Formulation) -> str:
-    """Its name gives way to that of a variable or an output, as in the rows of a sweep."""
+    """Name the precision's column: "eps", or "precision" if a variable or an output that the goal uses is "eps"."""
     return "precision" if "eps" in {*problem.space.names, *problem.goal.sources} else "eps"
 
 
@@ -306,7 +306,7 @@ def _select(table: DataTable, problem: Formulation, outputs: Sequence[str]) -> R
 
 
 def _find(table: DataTable, *names: str) -> int | None:
-    """Return the column's number, from 1."""
+    """Return the number, from 1, of the column with the first of these names that the table has, or None."""
     for name in (*names, *map(text_cell, names)):
         try:
             return table.place_of(name) + 1
@@ -317,13 +317,13 @@ def _find(table: DataTable, *names: str) -> int | None:
 
 
 def _each_once(table: DataTable, places: dict[str, int]) -> dict[str, int]:
-    """A header is also found in another case, so the column T must not pass for t as well."""
+    """Drop a name whose column another name matches exactly, so that the column T does not pass for t as well."""
     exact = {place for name, place in places.items() if name in table.names[place - 1]}
     return {name: place for name, place in places.items() if place not in exact or name in table.names[place - 1]}
 
 
 def _elements(table: DataTable, name: str) -> list[int]:
-    """Return the columns name[0], name[1] and so on."""
+    """Return the numbers of the columns name[0], name[1] and so on."""
     numbers = {header: number for number, header in enumerate(table.names, 1)}
     stem = f"outputs.{name}" if f"outputs.{name}[0]" in numbers else name
     places: list[int] = []

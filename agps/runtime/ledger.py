@@ -1,4 +1,4 @@
-"""A run's memory: the outcome of every trial, and the events still to be delivered."""
+"""The ledger is a run's memory: the outcome of every trial, and the events still to be delivered."""
 
 import contextlib
 import hashlib
@@ -43,28 +43,28 @@ MOST_REDERIVED = 50  # stored results on which a derived function is tried
 
 
 class Unjoined(NamedTuple):
-    """The cases of a point that has no outcome yet."""
+    """An Unjoined holds the cases of a point that has no outcome yet."""
 
     missing: dict[Trial, None]
     finished: dict[str | None, Evaluation]  # by the case's key
 
 
 class Ledger:
-    """Memory only, until it has opened a cache directory."""
+    """A Ledger keeps a run's outcomes and events, in memory only until it has opened a cache directory."""
 
     def __init__(self, plan: Plan) -> None:
         self.outcomes: dict[Trial, Evaluation] = {}
         self.history: list[Evaluation] = []
         self.counts: Counter[str] = Counter()
         self.prefers_the_final = False
-        """Whether any result at the final precision is a better answer than the coarse leader."""
+        """This says whether any result at the final precision is a better answer than the coarse leader."""
         self.events: deque[Event] = deque()
         self.past = Past()
         self.write_error: OSError | None = None
         self.token = secrets.token_hex(8)
         self.announcement: RunStarted | None = None
         self.book: dict[Trial, Evaluation] | None = None
-        """Of a study by hand: all its answers. They may be corrected, so the database is not asked."""
+        """This holds all the answers of a study by hand. They may be corrected, so the database is not asked."""
         self._origin: tuple[StoredSimulation, Lineage] | None = None
         self._inherited: dict[Trial, Evaluation] | None = None
         self._lent_ids: dict[tuple[Trial, int], str] = {}
@@ -95,7 +95,7 @@ class Ledger:
         self._disk.close()
 
     def _open(self, fingerprint: Mapping[str, str], simulation: str) -> int:
-        """Return how many stored results have lost their arrays."""
+        """Open the run in the cache directory, and return how many stored results have lost their arrays."""
         plan = self._plan
         assert plan.options.cache_path is not None
         for revision in itertools.count():
@@ -125,7 +125,7 @@ class Ledger:
                     self._remembered[trial] = evaluation
 
     def _join_past(self) -> bool:
-        """The journal holds only simulations, so make points of them. False if their costs are not those of then."""
+        """Join the journal's simulations into whole points, and tell whether those still have the recorded costs."""
         by_point: dict[Trial, dict[str | None, Evaluation]] = {}
         for trial, each in self._remembered.items():
             if trial.case in self._plan.cases.by_key:
@@ -149,7 +149,7 @@ class Ledger:
         return not any((now := outcome_at(each.x, each.eps)) and differing(was, now.outputs) for each, was in then)
 
     def _derives_as_before(self) -> bool:
-        """A derived function may read a file or any other state, so it is tried on stored results from all the run."""
+        """Tell whether the derived functions, which may read a file or other state, repeat some stored results."""
         plan = self._plan
         if plan.cases or not (functions := plan.derived.functions(plan.goal.outputs)):
             return True
@@ -179,7 +179,7 @@ class Ledger:
         return past.revise(reviewed)
 
     def _viewed(self, trial: Trial, simulated: Outputs) -> Outputs | None:
-        """Return None if it was stored for another goal, and lacks what this one needs. It blocks."""
+        """Return stored outputs as today's goal sees them, or None if they lack what it needs. It blocks."""
         with contextlib.suppress(EvaluationError, StoreError):
             if is_readable(simulated, self._plan.needed_outputs):
                 self._plan.gradients.check(simulated, self._plan.needed_outputs)
@@ -187,7 +187,7 @@ class Ledger:
         return None
 
     def _joined(self, point: Trial, finished: Mapping[str | None, Evaluation], check: bool = False) -> Evaluation:
-        """It has the number of its last simulation. It blocks, and raises EvaluationError as a simulation would."""
+        """Join a point's cases under the last one's number. It blocks, and may raise EvaluationError."""
         plan, parts = self._plan, finished.values()
         simulated = plan.joined(point, {key: each.simulated for key, each in finished.items()})
         if check:
@@ -197,7 +197,7 @@ class Ledger:
         return plan.evaluation(number, point, status, self._shelved(plan.view(point, simulated)), None, duration)
 
     def _shelved(self, outputs: Outputs) -> Outputs:
-        """A full disk leaves them in memory. It blocks."""
+        """Move the outputs' long arrays to disk, or leave them in memory if the disk is full. It blocks."""
         try:
             return self._shelf.shelve(outputs)
         except OSError as error:
@@ -228,7 +228,7 @@ class Ledger:
         return "r" + "".join(ID_CHARACTERS[each % len(ID_CHARACTERS)] for each in digest[:11])
 
     def failures_of(self, trial: Trial) -> int:
-        """Over all calls, if it has not finished."""
+        """Count the failures, over all calls, of a simulation that has not finished."""
         return self._attempts[trial]
 
     def start(self, trial: Trial) -> EvaluationStarted:
@@ -246,7 +246,7 @@ class Ledger:
 
     @contextlib.contextmanager
     def off_the_record(self) -> Iterator[None]:
-        """What is emitted meanwhile reaches nobody."""
+        """Keep the events that are emitted in the block from the listeners and the journal."""
         kept, self.events, self._directory = (self.events, self._directory), deque(), None
         try:
             yield
@@ -261,7 +261,7 @@ class Ledger:
             self._directory.journal.append(record)
 
     async def flush(self, durable: bool = False) -> None:
-        """Let a watcher see what has happened so far, or even a later process after a power cut."""
+        """Write out the journal for a watcher to see, and if `durable`, so that it survives a power cut."""
         if self._directory and (durable or self._directory.journal.dirty):
             await self._write(self._directory.journal.flush, durable)
 
@@ -284,17 +284,17 @@ class Ledger:
             await self._join(settles.whole)
 
     def leave(self, evaluation: Evaluation) -> None:
-        """Enter one that was cancelled as this call ends. In the journal it stays in flight."""
+        """Enter an evaluation that was cancelled as this call ends. In the journal it stays in flight."""
         self._enter(EvaluationEnded(self.now, evaluation), None)
 
     def missing(self, trial: Trial) -> Iterable[Trial]:
-        """Yield the simulations that it still needs, once it has been recalled."""
+        """Return the simulations that a trial still needs, once it has been recalled."""
         if trial in self.outcomes:
             return ()
         return self._unjoined[trial].missing if trial in self._unjoined else (trial,)
 
     async def _join(self, point: Trial) -> None:
-        """Give it an outcome, if all its cases have finished."""
+        """Give a point its outcome, if all its cases have finished."""
         if (unjoined := self._unjoined.get(point)) is None or unjoined.missing:
             return
         try:
@@ -320,12 +320,12 @@ class Ledger:
         return await self._disk.call(self._shelved, outputs) if isinstance(outputs, LazyOutputs) else outputs
 
     def earlier_runs(self, inherited_only: bool = False) -> Iterator[EarlierRun]:
-        """Yield all that have had this simulation or one that it inherits from, this run among them. It blocks."""
+        """Yield the runs of this simulation and of those that it inherits from, this run among them. It blocks."""
         runs = self._origin[1].runs(self._origin[0]) if self._origin else ()
         return itertools.takewhile(lambda run: run.is_inherited or not inherited_only, runs)
 
     def results_to_learn_from(self) -> dict[Trial, Evaluation]:
-        """A twin of this run is left out, so that the two take one path and share its results. It blocks."""
+        """Return other runs' results, but not those of a twin of this run, so that the two take one path. It blocks."""
         if self.book is not None:
             return self.book
         own, lent = self._directory.run if self._directory else "", self._lent_ids
@@ -336,7 +336,7 @@ class Ledger:
         return dict(itertools.chain(*(run.results() for run in others), taken_over))
 
     def lend_id(self, trial: Trial, id: str) -> None:
-        """Its next simulation is the one that was begun under this id."""
+        """Make a trial's next simulation the one that was begun under this id."""
         self._lent_ids[trial, self._attempts[trial]] = id
 
     def remember_failures(self) -> None:
@@ -353,7 +353,7 @@ class Ledger:
         return failed
 
     def finished(self) -> dict[Trial, Evaluation]:
-        """Every point, of this call or an earlier one."""
+        """Return the evaluation of every whole point that has finished, in this call or an earlier one."""
         known = (self._remembered | self.outcomes).items()
         return {trial: each for trial, each in known if not trial.case and each.cost is not None}
 
@@ -361,7 +361,7 @@ class Ledger:
         return [each for trial, each in self.finished().items() if trial.setting == setting]
 
     def best_at(self, setting: Setting) -> Evaluation | None:
-        """A study by hand may also hold answers from before its bounds were narrowed."""
+        """Return the best evaluation at a precision. In a study by hand, those outside today's bounds are skipped."""
         ranked = sorted(self.finished_at(setting), key=lambda each: self._plan.goal.rank(each.outputs))
         return next((each for each in ranked if not self._plan.is_by_hand or place(self._plan.space, each.x)), None)
 
@@ -381,7 +381,7 @@ class Ledger:
 
     @property
     def evaluations(self) -> Iterator[Evaluation]:
-        """Yield those of the earlier calls, and then this one's."""
+        """Yield the evaluations of the earlier calls, and then this call's."""
         return itertools.chain(self.past.evaluations.values(), self.history)
 
     async def recall(self, trials: Iterable[Trial]) -> None:
@@ -465,7 +465,7 @@ def _is_an_attempt(evaluation: Evaluation) -> bool:
 
 
 def trial_of(evaluation: Evaluation | EvaluationStarted) -> Trial:
-    """Return the whole point."""
+    """Return the trial of an evaluation's whole point, without its case."""
     return Trial(evaluation.x, Setting.of(evaluation.eps), seed=evaluation.seed)
 
 

@@ -1,4 +1,4 @@
-"""The results that a study has gathered through its edits, in the terms of today's problem.
+"""This module finds the results that a study has gathered through its edits, in the terms of today's problem.
 
 A stored simulation has one list of variables, and one state of the files that its cases and levels name. An edit of
 those begins another, which inherits from its relatives each result that would be simulated just as it was.
@@ -30,10 +30,10 @@ class EarlierRun(NamedTuple):
     past: Past
     is_inherited: bool
     translate: Callable[[Evaluation | EvaluationStarted], Trial | None]
-    """Gives the same simulation in today's problem, if that has it."""
+    """This function returns the same simulation in today's problem, or None if the problem has no such one."""
 
     def results(self) -> Iterator[tuple[Trial, Evaluation]]:
-        """A relative's copy of an older result is left out, since it rests on that relative's `was`."""
+        """Yield the run's results, but not a relative's copy of an older one, which rests on that relative's `was`."""
         for each in self.past.evaluations.values():
             is_original = each.status == "finished" or not self.is_inherited
             if each.cost is not None and is_original and (trial := self.translate(each)):
@@ -41,7 +41,7 @@ class EarlierRun(NamedTuple):
 
 
 class Lineage:
-    """Every method blocks."""
+    """A Lineage relates today's problem to the simulations that the cache has stored. Every method blocks."""
 
     def __init__(
         self,
@@ -68,9 +68,7 @@ class Lineage:
         return space.choices in listed or all(then[: len(now)] == now[: len(then)] for then, now in pairs)
 
     def relatives(self) -> list[StoredSimulation]:
-        """Return those that should give today's results, by their fingerprint or by the user's word that
-        `was` gives.
-        """
+        """Return the stored simulations that should give today's results, by their fingerprint or the user's `was`."""
         return [each for each in self.stored if each.starts and self._is_related(each) and each.has_results]
 
     def _is_related(self, stored: StoredSimulation) -> bool:
@@ -84,7 +82,7 @@ class Lineage:
         return stored is self.stored[0] or all(each.starts and {*each.starts[-1].names} <= names for each in heirs)
 
     def _other_parts(self, stored: StoredSimulation) -> set[str]:
-        """Return the parts of the fingerprint that differ, but for those that say what a simulation is given."""
+        """Return the parts of the fingerprint that differ, except those that say what a simulation is given."""
         named = tuple(f" {name}" for name in {*self.files.digests, *(stored.files or ())})
         differing = {part for part, _ in self._fingerprint.items() ^ stored.fingerprint.items()}
         return {part for part in differing - {NAMES, DERIVED, WITHHELD} if not part.endswith(named)}
@@ -108,7 +106,7 @@ class Lineage:
         return [each for each in related if each.starts and revised <= {*each.starts[-1].names}]
 
     def runs(self, base: StoredSimulation, is_own: bool = True) -> Iterator[EarlierRun]:
-        """Yield those of a simulation's kin, and then its own, the earliest first."""
+        """Yield the runs of a simulation's kin, and then its own runs, the earliest first."""
         for simulation in (*reversed(self.kin(base)), base):
             changed, was = self.files.changed_since(simulation), base.was | self._plan.space.was
             for path in simulation.journals:
@@ -129,10 +127,9 @@ class Lineage:
         return None if is_void else trial
 
     def left_in_flight(self, own: StoredSimulation, journal: Path) -> dict[str, Trial | None]:
-        """Return by id what other runs have left running and nobody has settled since, with its trial if it is of
-        today.
+        """Return the unsettled jobs that other runs have left running, by id, with their trials in today's problem.
 
-        A sweep is no edit of an optimization, nor the other way round, so each leaves the other's alone.
+        A job that this problem lacks has None. Sweeps and optimizations leave each other's jobs alone.
         """
         left: dict[str, Trial | None] = {}
         for path in by_date([path for each in self.stored for path in each.journals]):

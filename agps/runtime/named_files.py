@@ -1,4 +1,4 @@
-"""The files that a case, a level or a choice names. Each is part of only the simulations that name it."""
+"""This module tracks the files that a case, level or choice names. Each belongs only to simulations that name it."""
 
 import contextlib
 import math
@@ -16,13 +16,13 @@ RESTLESS = File("")  # stands for a file that changed during a call, so that onl
 
 
 class NamedFiles:
-    """Every method blocks."""
+    """NamedFiles holds the paths and digests of the files that the simulations name. Every method blocks."""
 
     def __init__(self, evaluator: Any, plan: Plan, stored: Sequence[StoredSimulation]) -> None:
         self._evaluator, self._plan = evaluator, plan
         self._named: dict[object, dict[str, str]] = {}
         self.paths = {name: path for trial in self._each_kind() for name, path in self.of(trial).items()}
-        """Folders are among them, but have no digest: a change in one is a doubt like any other."""
+        """The paths include folders, which have no digest: a change in one is a reason to check the cache."""
         self.digests: dict[str, File] = {}
         for name, path in ((name, path) for name, path in self.paths.items() if os.path.isfile(path)):
             known = (File(*each.files[name]) for each in stored if each.files and name in each.files)
@@ -43,18 +43,18 @@ class NamedFiles:
         return {name for name, file in self.digests.items() if recorded.get(name) not in (None, "", file.digest)}
 
     def unknown_to(self, stored: StoredSimulation) -> list[str]:
-        """Return those that its results may have read in another state."""
+        """Return the files that a stored simulation's results may have read in another state."""
         return [name for name in self.digests if stored.files is None or stored.files.get(name) == [*RESTLESS]]
 
     def enter(self, stored: StoredSimulation) -> None:
-        """Record them as they are now, where the record does not say otherwise."""
+        """Record the files as they are now in a stored simulation, except those that it has in another state."""
         changed = self.changed_since(stored)
         stored.files = (stored.files or {}) | {
             name: [*each] for name, each in self.digests.items() if name not in changed
         }
 
     def note_changes(self, stored: StoredSimulation) -> None:
-        """The user may have edited one in mid-run, or the simulator may write it."""
+        """Mark the files that have changed in mid-run, because the user edited them or the simulator writes them."""
         for name, file in self.digests.items():
             with contextlib.suppress(OSError):
                 if stored.files is not None and whole_digest(self.paths[name], [file]).digest != file.digest:

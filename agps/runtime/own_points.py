@@ -1,4 +1,4 @@
-"""A point that the user has chosen and measured, as a simulation of the study."""
+"""This module makes a simulation of the study from a point that the user has chosen and measured."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from agps.text import only_match
 
 
 def read_own_point(plan: Plan, point: Any, eps: Any, case: Any, label: str = "the point") -> Trial:
-    """Raise ProblemError unless it names one simulation of the problem."""
+    """Return the trial at the user's point. Raise ProblemError unless it names one simulation of the problem."""
     if plan.kind.is_random:
         raise ProblemError(
             "a study with replications compares points under the same seeds, so it has no use for one of your own; "

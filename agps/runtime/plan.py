@@ -1,4 +1,4 @@
-"""optimize's arguments, checked and put in one form."""
+"""A plan holds the arguments of `optimize`, checked and put in one form."""
 
 from agps.options import Options
 from agps.problem.aim import Aim
@@ -12,7 +12,7 @@ from agps.search.protocol import Searcher
 
 
 class Plan(Formulation):
-    """A problem with its kind and method, and the results that it may learn from."""
+    """A Plan is a problem with its kind and method, and the results that it may learn from."""
 
     points = 0  # of a sweep
     is_by_hand = False

@@ -1,4 +1,4 @@
-"""What a run has to say beside its search's findings: of the options, the cases and the units."""
+"""This module makes the remarks that a run adds to its search's findings, on the options, the cases and the units."""
 
 import statistics
 from collections.abc import Iterator, Mapping
@@ -49,7 +49,7 @@ def of_thin_margins(plan: Plan, outputs: Outputs, errors: Mapping[str, float]) -
 
 
 def of_cases(plan: Plan, governing: Mapping[str, str], outputs: Outputs) -> Iterator[Caveat]:
-    """Several cases may hold one limit, each at another place."""
+    """Name the case that governs each active limit, and the cases close behind, which may hold it elsewhere."""
     held = []
     for limit in (each for each in plan.goal.limits if each.output in governing and is_active(each, outputs)):
         own = {case: limit._replace(output=f"{case}.{limit.output}") for case in plan.cases.by_name}
@@ -99,7 +99,7 @@ def clashes_of_units(plan: Plan, units: Mapping[str, str]) -> Iterator[str]:
 
 
 def too_coarse(plan: Plan, best: Trial) -> str | None:
-    """Generous bounds make long steps, which may never come down to the size of the start."""
+    """Return a warning if the answer is the start, and generous bounds kept even the last step larger than that."""
     if best.x != plan.start.x:
         return None
     for variable, step in plan.space.first_steps():

@@ -1,4 +1,4 @@
-"""What a search is told before it goes on live: earlier results to learn from, and its own recorded outcomes.
+"""Before a search goes on live, it is told earlier results to learn from, and its own recorded outcomes.
 
 The journal records what a search was taught, so that every later call replays the same. To resume, the search is run
 again from its start, and told the recorded outcomes in the recorded order. A finished run needs no search: its answer
@@ -54,7 +54,7 @@ def _priors(plan: Plan, taught: Taught) -> list[PriorSample]:
 
 
 def _gather(plan: Plan, ledger: Ledger) -> Taught:
-    """A stored result is viewed twice, so that only the chosen ones' arrays are in memory together."""
+    """Choose the results to teach the search. Each is viewed twice, so that only the chosen arrays stay in memory."""
     goal, stored = plan.goal, dict(_stored(plan, ledger)) if plan.kind.learns else {}
     given = {trial: outputs for trial, outputs in plan.known.results if outputs}
 
@@ -76,7 +76,7 @@ def _gather(plan: Plan, ledger: Ledger) -> Taught:
 
 
 def _stored(plan: Plan, ledger: Ledger) -> Iterator[tuple[Trial, Outputs]]:
-    """Yield the stored results of whole points. With cases, those were simulated in all of today's."""
+    """Yield the stored results of whole points. With cases, a point must have been simulated in all of today's."""
     by_point: dict[Trial, dict[str | None, Outputs]] = {}
     for trial, each in ledger.results_to_learn_from().items():
         by_point.setdefault(trial.whole, {})[trial.case] = each.simulated
@@ -87,7 +87,7 @@ def _stored(plan: Plan, ledger: Ledger) -> Iterator[tuple[Trial, Outputs]]:
 
 
 class Jump(NamedTuple):
-    """The arguments of a search's `rejoin`."""
+    """A Jump holds the arguments of a search's `rejoin`."""
 
     x: tuple[float, ...]
     mesh_size: float
@@ -135,9 +135,7 @@ class Replay:
         return end if not self._has_other_ending(start) and self._plan.kind.serves(start, end) else None
 
     def outdated(self, end: RunEnded) -> list[str]:
-        """Return the derived values whose means or standard errors the stored answer lacks, or has of other
-        formulas.
-        """
+        """Return the derived values whose stored means or standard errors are missing, or are of other formulas."""
         plan, verdict = self._plan, self._ledger.past.verdict
         return plan.changed_since(verdict[0].derived) if verdict and (end.fit or end.intervals) else []
 
@@ -147,9 +145,7 @@ class Replay:
             self._path.pop()
 
     def may_end_otherwise(self, end: RunEnded) -> bool:
-        """Tell whether a new target or a retried point may end the search elsewhere, which only following
-        it can show.
-        """
+        """Tell whether a new target or a retried point may end the search elsewhere, which only a replay can show."""
         goal, target = self._plan.goal, self._plan.options.target
         reached = target is not None and goal.cost(end.outputs) <= goal.sign * target
         return self.has_recovered() or (reached and end.status != Status.TARGET_MET)
@@ -216,7 +212,7 @@ class Replay:
         return Jump(step.x, step.mesh_size, [Answer(trial_of(each), each.outputs) for each in finished])
 
     def _has_other_ending(self, earlier: RunStarted) -> bool:
-        """A search plans its last levels from the end, so it is meant to take another path then."""
+        """Tell whether an earlier call had another final precision or last mesh size, and so meant another path."""
         schedule = self._plan.schedule
         return (Setting.of(earlier.final_eps), earlier.last_mesh_size) != (schedule.final, schedule.last_mesh_size)
 

@@ -1,4 +1,4 @@
-"""The cases and the points that a user lists: in a file, a DataFrame, or Python's own lists and dicts."""
+"""This module reads the cases and points that a user lists: in a file, a DataFrame, or Python's lists and dicts."""
 
 import math
 import os
@@ -25,7 +25,7 @@ _TOTAL = re.compile(r"(?i)(?:(?:grand )?totals?|sum|mean|average):?")
 
 
 class Rows:
-    """Each column is read only when it is asked for, so that an unused one cannot be wrong."""
+    """Rows holds a user's table. A column is read only when it is asked for, so an unused one cannot be wrong."""
 
     def __init__(self, argument: str, given: Any, most: int) -> None:
         self.path = Path(given).expanduser().absolute() if isinstance(given, str | os.PathLike) else None
@@ -52,7 +52,7 @@ class Rows:
         return found[0] if found else None
 
     def unit(self, name: str) -> str:
-        """That which a file gives with the column's header. Empty if it gives none."""
+        """Return the unit that a file gives with the column's header, or an empty text if it gives none."""
         return self._listing.units.get(name, "") if self._listing else ""
 
     def values(self, name: str, as_text: bool = False, words: Collection[str] = ()) -> list[Any]:
@@ -140,7 +140,7 @@ def _is_gap(value: Any) -> bool:
 
 
 def points_by_name(given: Any, names: Sequence[str]) -> Any:
-    """Rows of bare values, as dicts. Anything else stays as it is."""
+    """Return rows of bare values as dicts by variable, and anything else as it is."""
     if not isinstance(given, list | tuple | np.ndarray) or any(isinstance(row, Mapping) for row in given[:1]):
         return given
     rows = [checks.sequence("a row of points", row, "a value for each variable") for row in given]

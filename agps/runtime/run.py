@@ -1,4 +1,4 @@
-"""One call of optimize: the loop between a search, the scheduler and those who listen."""
+"""This module carries out one call of `optimize`: the loop between a search, the scheduler and the listeners."""
 
 import contextlib
 import inspect
@@ -206,9 +206,7 @@ class Run:
         return search.status
 
     def _answer_to_confirm(self) -> Trial | None:
-        """Return the best point at the final precision, if a budget may end the run before the search has asked for
-        that.
-        """
+        """Return the best point's trial at the final precision, if a budget may end the run before it is asked for."""
         options, final = self._options, self._plan.schedule.final
         if not (self._kind.confirms_its_answer and (options.max_work or options.max_evaluations or options.max_time)):
             return None
@@ -216,12 +214,12 @@ class Run:
         return leader._replace(setting=final) if leader.setting != final else None
 
     async def _confirm_the_answer(self) -> None:
-        """The search is not told of it, so its path is the same under any budget."""
+        """Simulate the best point at the final precision. The search is not told, so no budget changes its path."""
         if not self._halt and (trial := self._answer_to_confirm()):
             await self._evaluate_all([trial])
 
     def _staff(self, workers: int, anew: bool = False) -> None:
-        """The journal has each change, since it shapes what the search asks for. A pause changes nothing in that."""
+        """Set the number of workers, and record each change, which shapes the search. The search ignores a pause."""
         is_change = workers != self._workers
         if is_change:
             self._workers = workers
@@ -332,13 +330,13 @@ class Run:
             ledger.emit(replace(last, time=ledger.now), journal=False)
 
     async def _evaluate_all(self, waiting: list[Trial]) -> int:
-        """Outside the search. Returns how many the budget did not allow."""
+        """Evaluate trials outside the search, and return how many of them the budget did not allow."""
         while waiting and (trial := await self._outcome_for(Ask(waiting))):
             waiting.remove(trial)
         return 0 if self._halt else len(waiting)
 
     async def _outcome_for(self, ask: Ask) -> Trial | None:
-        """Work until a needed trial has an outcome. None if the run must end first."""
+        """Work until a needed trial has an outcome, and return that trial. Return None if the run must end first."""
         ledger, scheduler = self._ledger, self._scheduler
         scheduler.cancel_unwanted(ask)
         await ledger.recall((*ask.needed, *ask.ahead))

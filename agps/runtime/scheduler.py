@@ -1,4 +1,4 @@
-"""Keeps the workers on what the search wants, and cancels what it no longer does."""
+"""The scheduler keeps the workers on what the search wants, and cancels what it no longer wants."""
 
 import asyncio
 import contextlib
@@ -59,7 +59,7 @@ class Scheduler:
         self._options = plan.options
         self.budget = Budget(plan, ledger)
         self.is_refused = False
-        """Whether the budget was too small for a trial of the last ask."""
+        """This says whether the budget was too small for a trial of the last ask."""
         self._jobs: list[Job] = []
         self._latest: dict[Trial, Job] = {}  # of those, by what they simulate
         self._failures: Counter[Trial] = Counter()
@@ -68,7 +68,7 @@ class Scheduler:
         self._warned_of_threads = False
         self.workers = Workers(plan.options.workers, tasks, self.wake)
         self.is_draining = False
-        """Whether the running simulations are to finish, and no others to start."""
+        """This says whether the running simulations are to finish, and no others to start."""
         self._outlives = hasattr(simulator.evaluator, "abandon")
         self._orphans = {each.id: simulation_of(each) for each in ledger.past.in_flight if self._outlives}
         halt.wake = self.wake
@@ -96,7 +96,7 @@ class Scheduler:
                     job.scope.cancel()
 
     def start_wanted(self, ask: Ask) -> None:
-        """What an earlier call has left running comes first."""
+        """Start the simulations that the ask wants, beginning with those that an earlier call has left running."""
         wanted = {*self._needed(ask), *ask.ahead} if self._orphans else ()
         for trial in [each for each in self._orphans.values() if each.whole in wanted]:
             self._start([trial] if trial in self._ledger.missing(trial.whole) else [])
@@ -109,7 +109,7 @@ class Scheduler:
         self.workers.pass_on()
 
     async def abandon_unwanted(self, ask: Ask) -> bool:
-        """End what an earlier call has left in flight, unless it is wanted under the same id. True if there was any."""
+        """End the jobs that an earlier call has left, unless wanted under the same id. Tell whether there were any."""
         if not self._orphans:
             return False
         ledger, wanted = self._ledger, {*self._needed(ask), *ask.ahead}
@@ -123,7 +123,7 @@ class Scheduler:
         return bool(unwanted)
 
     async def take_over(self, left: Mapping[str, Trial | None]) -> list[Trial]:
-        """Settle what other runs have left in flight, by id. Returns the points that this run is to see through."""
+        """Settle the jobs that other runs have left in flight, and return the points that this run takes over."""
         ledger, plan, has_job = self._ledger, self._plan, getattr(self._simulator.evaluator, "has_job", None)
         alive = [id for id in left if not has_job or await has_job(id)]
         useful = {
@@ -145,7 +145,7 @@ class Scheduler:
         return list(dict.fromkeys(trial.whole for trial in useful))
 
     async def clear_away_the_stored(self) -> None:
-        """A crash may have come between storing an outcome and telling the evaluator, which still keeps the job."""
+        """Release the jobs that the evaluator still keeps because a crash came just after their results were saved."""
         evaluator, past = self._simulator.evaluator, self._ledger.past
         if self._outlives and hasattr(evaluator, "note_stored") and (has_job := getattr(evaluator, "has_job", None)):
             last = {each.number for each in list(past.evaluations.values())[-past.workers :] if each.cost is not None}
@@ -174,9 +174,9 @@ class Scheduler:
             self._change.set()
 
     def cancel_all(self, leaving: bool = False) -> None:
-        """Nothing else reaches a simulation, so whoever leaves the task group must call this.
+        """Cancel every job. No other cancellation reaches them, so whoever leaves the task group must call this.
 
-        `leaving`: the search is not over, so a later call may want their results.
+        `leaving` says that the search is not over, so a later call may want their results.
         """
         for job in self._jobs:
             job.stopwatch.is_leaving |= leaving and not job.scope.cancel_called and self._ledger.journal is not None
@@ -198,7 +198,7 @@ class Scheduler:
         self.wake()
 
     def _needed(self, ask: Ask) -> Sequence[Trial]:
-        """While an earlier trial is awaited in order, a known decrease already makes the later ones pointless."""
+        """Return the needed trials. If they are taken in order, a known decrease makes the later ones pointless."""
         if ask.enough and self.staffing[1]:
             for position, trial in enumerate(ask.needed):
                 known = self._ledger.outcomes.get(trial)
@@ -230,14 +230,14 @@ class Scheduler:
         return job
 
     async def _repeat(self, trial: Trial) -> Outputs | None:
-        """Simulate it again, as a check whose result is not for the search."""
+        """Simulate a trial again, as a check whose result is not for the search."""
         if not self.budget.allows(trial):
             return None
         await self._work(job := self._new_job(trial, None, is_check=True))
         return job.outputs
 
     def start_a_check(self, trial: Trial) -> bool:
-        """Do the same in the background, if a worker is free. No later wish of the search cancels it."""
+        """Repeat a trial in the background if a worker is free, and tell whether one was. No later ask cancels it."""
         if worker := self._free_worker(trial):
             self._tasks.start_soon(self._work, self._new_job(trial, worker, is_check=True))
         return worker is not None
@@ -361,7 +361,7 @@ async def simulate_alone(simulator: Simulator, plan: Plan, halt: Halt, trials: S
 
 
 def describe(error: BaseException) -> str:
-    """Why a point failed, in words."""
+    """Say in words why a point failed."""
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
     if isinstance(error, RuntimeError) and isinstance(error.__cause__, StopIteration):  # as it leaves a coroutine

@@ -1,4 +1,4 @@
-"""All that comes before a run's search: the evaluator is made ready, and its stored results are found."""
+"""This module does what comes before a run's search: it makes the evaluator ready, and finds its stored results."""
 
 import contextlib
 import functools
@@ -33,7 +33,7 @@ class SetUp:
         self.simulator = Simulator(evaluator, plan, ledger.notice)
         self.announced = False
         self.left_in_flight: dict[str, Trial | None] = {}
-        """By other runs."""
+        """These are the jobs that other runs have left in flight, by id."""
         self._evaluator, self._plan, self._ledger, self._halt = evaluator, plan, ledger, halt
         self._verifier: Verifier | None = None
         self._learned_from: Job | None = None
@@ -41,7 +41,7 @@ class SetUp:
 
     @contextlib.asynccontextmanager
     async def ready(self, tasks: TaskGroup) -> AsyncIterator[None]:
-        """Any step of it can be cancelled."""
+        """Make the evaluator ready and open the cache, for the length of the block. Any step can be cancelled."""
         await detached(self.simulator.prepare)
         fingerprint = None if self._plan.options.cache is None else await detached(self._fingerprint)
         long_waits = LongWaits(tasks, LONG_WAIT, lambda message: warnings.warn(message, AgpsWarning, stacklevel=1))

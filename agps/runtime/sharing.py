@@ -1,4 +1,4 @@
-"""Notices a cost whose calls disturb each other, as when each sets the parameters of one shared model and runs it.
+"""This module notices a cost whose calls disturb each other, as when each sets up and runs one shared model.
 
 Shared state is no proof: the cost may only remember its last point. So a result from among others is suspected when
 such state has been overwritten, and the point is then simulated again alone.
@@ -37,7 +37,7 @@ class Sharing:
     def __init__(
         self, evaluator: Any, needed: Collection[str], footprint: Footprint, notice: Callable[[str], None]
     ) -> None:
-        """It reads the cost's values, so it blocks."""
+        """Record the state that the cost's calls may share. This reads the cost's values, so it blocks."""
         self.is_unsafe = False
         self._evaluator, self._needed, self._footprint, self._notice = evaluator, needed, footprint, notice
         self._contents = contents_of(evaluator)
@@ -70,7 +70,7 @@ class Sharing:
                 self._quiet.set()
 
     async def verify_result(self, outputs: Outputs, repeat: Callable[[], Awaitable[Outputs | None]]) -> bool:
-        """Check the result of a call that overlapped with another.
+        """Tell whether the result of a call that overlapped with another can be trusted.
 
         Such results wait here while an earlier one is being retested.
         """
@@ -95,7 +95,7 @@ class Sharing:
         return not self.is_unsafe
 
     def _is_twin(self, outputs: Outputs) -> bool:
-        """Two points with one result are what a shared model gives, so the first such pair is looked at too."""
+        """Tell whether a look is due, as at the first two points with one result, which a shared model would give."""
         if outputs in self._recent and not self._twins_seen:
             self._twins_seen, self._due = True, 0
         self._recent.append(outputs)
@@ -135,7 +135,7 @@ def _generators() -> dict[str, bytes]:
 
 
 def _is_overwritten(path: str, before: Contents, now: Contents) -> bool:
-    """Counters and logs change too, but lose nothing."""
+    """Tell whether a value of the cost was overwritten. Counters and logs change too, but lose nothing."""
     if before.digests.get(path) == now.digests[path] or now.digests[path] == "passing":
         return False
     if path in now.sizes and path in before.sizes:

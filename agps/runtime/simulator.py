@@ -1,4 +1,4 @@
-"""An evaluator as a run uses it: trials in, checked outputs out."""
+"""This module wraps an evaluator for a run, so that it takes trials and returns checked outputs."""
 
 import contextlib
 import dataclasses
@@ -23,7 +23,7 @@ from agps.search.protocol import Trial
 
 
 class UnitWatch:
-    """A simulator that prints 950 W here and 1.2 kW there would otherwise lead the search astray."""
+    """A UnitWatch notices an output whose unit changes, since 950 W here and 1.2 kW there would mislead the search."""
 
     def __init__(self, needed: Collection[str], notice: Callable[[str], None]) -> None:
         self.units: dict[str, str] = {}
@@ -31,9 +31,9 @@ class UnitWatch:
         self._given_up: set[str] = set()
 
     def strip(self, outputs: dict[str, Any]) -> dict[str, Any]:
-        """Return the bare numbers.
+        """Return the outputs without their units.
 
-        Failing just the point would wall off a region, so a goal's changed unit ends the run.
+        A changed unit of an output that the goal uses ends the run, since failing the point would wall off a region.
         """
         return {name: self._bare(name, value) if hasattr(value, "unit") else value for name, value in outputs.items()}
 
@@ -52,7 +52,7 @@ class UnitWatch:
 
 
 def validated(evaluator: Evaluator, plan: Plan) -> list[str]:
-    """Raise ProblemError unless the evaluator suits the plan. Returns the derived values that it reads. It blocks."""
+    """Return the derived values that the evaluator reads. Raise ProblemError unless it suits the plan. It blocks."""
     if provides := getattr(evaluator, "provides", None):
         plan.per_case.check_sources(names := provides())
         plan.derived.check_sources(plan.cases.joined_names([*names, *plan.per_case.formulas]))
@@ -77,7 +77,7 @@ class Simulator:
         self.evaluator, self.footprint, self.units = evaluator, Footprint(), UnitWatch(plan.needed_outputs, notice)
         self.sharing: Sharing | None = None
         self.given: list[str] = []
-        """The derived values that the evaluator reads."""
+        """These are the derived values that the evaluator reads."""
         self.uses_threads = isinstance(evaluator, ThreadEvaluator)
         self._plan, self._notice = plan, notice
         self._sources_checked = False
@@ -87,7 +87,7 @@ class Simulator:
         self._traced = self._may_share or (plan.options.cache is not None and not hasattr(evaluator, "depends_on"))
 
     def prepare(self) -> None:
-        """It blocks."""
+        """Check the evaluator against the plan, and begin to watch for shared state. It blocks."""
         self.given = validated(self.evaluator, self._plan)
         if self._may_share:
             self.sharing = Sharing(self.evaluator, self._plan.needed_outputs, self.footprint, self._notice)

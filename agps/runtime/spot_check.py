@@ -1,4 +1,4 @@
-"""The check of a cache: two stored points are simulated again, in every case."""
+"""This module checks a cache by simulating two stored points again, in every case."""
 
 import math
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
@@ -58,7 +58,7 @@ class SpotCheck:
         return trial.x[: len(then.x)] == then.x
 
     async def compare(self, points: list[Stored], allow_noise: bool) -> Finding:
-        """Only the outputs that the goal uses decide: others may be run times or counters."""
+        """Simulate stored points again and compare. Only the goal's outputs decide, as others may be run times."""
         remarks, stale, volatile, repeated = {}, set[str](), set[str](), False
         for trial, stored in points:
             if trial not in self.probes:  # its cases may run side by side

@@ -1,4 +1,4 @@
-"""A simulation's own time, which leaves out what its evaluator spends waiting for a service."""
+"""This module measures a simulation's own time, without what its evaluator spends waiting for a service."""
 
 import contextlib
 import threading
@@ -33,7 +33,7 @@ def waiting(reason: str, restart: bool = False) -> Iterator[None]:
 
 
 def leaving() -> bool:
-    """While a cancelled simulation cleans up: whether agps is only leaving, and will ask for it again on resuming."""
+    """Tell a cancelled simulation, as it cleans up, whether agps is only leaving and will ask for it on resuming."""
     return (stopwatch := _running.get()) is not None and stopwatch.is_leaving
 
 
@@ -44,7 +44,7 @@ def took(seconds: float) -> None:
 
 
 def hold_the_worker() -> Callable[[], None]:
-    """Keep this simulation's worker, even after its run has ended, until what this returns is called in the loop."""
+    """Keep this simulation's worker, even after its run ends, until the returned function is called in the loop."""
     held: list[Callable[[], None]] = []
     if stopwatch := _running.get():
         stopwatch.on_release = held
@@ -62,13 +62,13 @@ class Stopwatch:
     def __init__(self, on_switch: Callable[["Stopwatch"], object]) -> None:
         self.is_leaving = False
         self.on_release: list[Callable[[], None]] | None = None
-        """While a thread holds the worker: what is to be called once it ends."""
+        """While a thread holds the worker, this lists what is to be called once the thread ends."""
         self.reported: float | None = None
         self.waiting_for: str | None = None
         self.shown: str | None = None
-        """The wait that the display was last told of."""
+        """This is the wait that the display was last told of."""
         self.since = anyio.current_time()
-        """The last switch between simulating and waiting."""
+        """This is the time of the last switch between simulating and waiting."""
         self._on_switch, self._banked = on_switch, 0.0
         self._loop, self._thread = anyio.lowlevel.current_token(), threading.get_ident()
         self._switched: anyio.Event | None = None
@@ -108,7 +108,7 @@ class Stopwatch:
 
 
 class LongWaits:
-    """Shows a wait that is more than a moment, and tells of each kind of wait that goes on for long, once."""
+    """LongWaits shows any wait that lasts more than a moment, and gives one notice of each kind that lasts long."""
 
     def __init__(self, tasks: TaskGroup, seconds: float, notice: Callable[[str], None]) -> None:
         self._tasks, self._seconds, self._notice = tasks, seconds, notice

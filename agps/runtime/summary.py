@@ -1,4 +1,4 @@
-"""The first and the last word of a call: its RunStarted, and its RunEnded and Result."""
+"""This module makes the RunStarted that opens a call, and the RunEnded and Result that close it."""
 
 import copy
 import math
@@ -163,5 +163,5 @@ def _front_point(plan: Plan, trial: Trial, outputs: Outputs) -> FrontPoint:
 
 
 def _loaded(outputs: Outputs) -> dict[str, Any]:
-    """An array that the goal does not use may have been lost unnoticed, which must not cost the answer."""
+    """Load the outputs that can be read. The loss of an array that the goal does not use must not cost the answer."""
     return {name: copy.copy(outputs[name]) for name in outputs if is_readable(outputs, [name])}

@@ -1,4 +1,4 @@
-"""One call of sweep: its arguments, and a run whose order does not matter, so that it resumes by looking results up."""
+"""This module carries out one call of `sweep`. Its order does not matter, so it resumes by looking results up."""
 
 import hashlib
 import math
@@ -65,7 +65,7 @@ class SweepPlan(Plan):
         super().__init__(options.but(precision=None if levels[0] is None else Levels(levels), method=_SWEEP), Table)
         self.goal = NoGoal(limits=self.goal.limits, derived=self.derived)
         self.deviates: dict[str, Floats] = {}
-        """Of a tolerance study."""
+        """In a tolerance study, this holds each copy's deviation by variable, in standard deviations."""
         self.what = ""
         warnings: list[str] = []
         if scatter is None and around is not None:
@@ -104,7 +104,7 @@ class SweepPlan(Plan):
         return listed_points(self.space, self.rows, columns, ["around"])[0]
 
     def _read_points(self, given: Any) -> Design:
-        """A column that is no variable may be a misspelt one, unless none is missing."""
+        """Read the listed points. If a variable is missing, a column that is no variable is refused as misspelt."""
         space = self.space
         rows = Rows("points", points_by_name(given, space.names), MOST_POINTS)
         self.files += filter(None, [rows.path])
@@ -137,7 +137,7 @@ def _latest_answer(cache: Path | None) -> dict[str, Any]:
 
 
 class Table(Optimum):
-    """The kind of a sweep."""
+    """A Table is the kind of problem that a sweep has."""
 
     problem: SweepPlan
     confirms_its_answer = False
@@ -172,7 +172,7 @@ def _read_eps(eps: Eps, schedule: Schedule) -> Eps:
 
 
 def _read_part(label: str, eps: Eps, rule: Any, final: Eps) -> Eps:
-    """A level keeps its own type, since a simulator may take 4 but not 4.0."""
+    """Read one precision of `eps`. A level keeps its own type, since a simulator may take 4 but not 4.0."""
     levels = rule.levels if isinstance(rule, Levels) else ()
     for level in levels:
         if Setting.of(level) == Setting.of(eps) or (isinstance(level, str) and level == str(eps)):
@@ -205,7 +205,7 @@ class SweepRun(Run):
         self.pass_rate: tuple[float, float, float] | None = None
 
     def table(self, finely: bool = False) -> list[Evaluation]:
-        """List the outcome of each point that has one, in their order. A tolerance study also has some `finely`."""
+        """List the points' outcomes in order. With `finely`, list a tolerance study's at the final precision."""
         schedule, trials = self._plan.schedule, self._trials
         if finely:
             trials = (
@@ -216,7 +216,7 @@ class SweepRun(Run):
 
     @property
     def pass_chances(self) -> list[float]:
-        """Each point of the table has a chance of meeting the limits, once a tolerance study is complete."""
+        """Return each point's chance of meeting the limits, or an empty list until a tolerance study is complete."""
         chances = self._sweep.chances if isinstance(self._sweep, Tolerance) and self.pass_rate else None
         return [] if chances is None else [chances.get(each.x, 0.0) for each in self.table()]
 

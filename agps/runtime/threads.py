@@ -1,4 +1,4 @@
-"""Blocking work, kept off the event loop."""
+"""This module keeps blocking work off the event loop."""
 
 import contextlib
 import threading
@@ -18,14 +18,14 @@ BRIEF = 0.001  # seconds that the event loop waits for a detached call, before i
 
 
 class SideThread:
-    """One thread that takes calls in order."""
+    """A SideThread is one thread that takes calls in order."""
 
     def __init__(self, name: str) -> None:
         self._executor = ThreadPoolExecutor(1, name)
         self._limiter = anyio.CapacityLimiter(64)  # the app's own threads may have filled the default one
 
     async def call(self, function: Callable[..., T], *arguments: Any) -> T:
-        """The call is never left half done: cancellation waits for it."""
+        """Call a function in the thread. The call is never left half done, since cancellation waits for it."""
         future = self._executor.submit(function, *arguments)
         with anyio.CancelScope(shield=True):
             await anyio.to_thread.run_sync(wait, [future], limiter=self._limiter)

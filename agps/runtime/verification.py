@@ -1,4 +1,4 @@
-"""Which stored simulation this call has. The fingerprint says which it may be, and in doubt two points decide."""
+"""This module finds a call's stored simulation. The fingerprint names candidates, and in doubt two points decide."""
 
 import contextlib
 import time
@@ -27,7 +27,7 @@ class Candidate(NamedTuple):
 
 
 class Verifier:
-    """After `identify`, `simulation` is the one whose results this call uses and adds to."""
+    """A Verifier finds the stored simulation that this call uses and adds to. `identify` puts it in `simulation`."""
 
     simulation: StoredSimulation
     lineage: Lineage
@@ -86,7 +86,7 @@ class Verifier:
         return None
 
     async def _agreeing_relatives(self, own: StoredSimulation | None, tried: list[Candidate]) -> list[StoredSimulation]:
-        """Of those with one set of variables, only the latest is checked. It vouches for its kin."""
+        """Return the relatives that pass the check. For each set of variables, the latest vouches for its kin."""
         lineage, agreeing = self.lineage, list[StoredSimulation]()
         settled = [*(each.simulation for each in tried), *([own, *lineage.kin(own)] if own else ())]
         checked: set[frozenset[str]] = set()
@@ -149,7 +149,7 @@ class Verifier:
     def _save(self, simulation: StoredSimulation) -> None:
         if simulation.surroundings is None and not (simulation.files or simulation.units):
             return
-        with contextlib.suppress(OSError):  # the journal will report a full disk, and a stale record only doubts
+        with contextlib.suppress(OSError):  # the journal will report a full disk, and a stale record costs a check
             self._simulations.save(simulation)
 
     def _look(self, reported: dict[str, str]) -> list[Candidate]:
@@ -166,7 +166,7 @@ class Verifier:
         return sorted(candidates, key=lambda candidate: bool(candidate.changes))
 
     def _stale_in_use(self, simulation: StoredSimulation) -> list[str]:
-        """A sweep has no goal, and so uses every output."""
+        """Return the simulation's stale outputs that this call uses. A sweep has no goal, and so uses every output."""
         return [name for name in simulation.stale if name in self._plan.needed_outputs or self._plan.points]
 
     def _candidate(self, simulation: StoredSimulation) -> Candidate:
@@ -184,7 +184,7 @@ class Verifier:
         return None
 
     def _under_other_keys(self) -> Iterator[Candidate]:
-        """Yield those whose key differs for no real reason, such as an address or a log that has grown."""
+        """Yield the candidates whose key differs for no real reason, such as an address or a log that has grown."""
         for each in filter(self.lineage.fits, self.lineage.stored):
             earlier = None if each.has_key(self._key) or self._stale_in_use(each) else self._recorded(each)
             if earlier and earlier.names == self._inputs and self._surveyor.has_same_contents(earlier):
@@ -234,7 +234,7 @@ class Verifier:
             self.notices.append(f"the simulation differs from the one last run in {self._cache} {cause}, {KEPT}{fix}")
 
     def _explain_inheritance(self, stored: StoredSimulation, finding: Finding, count: int) -> None:
-        """A new variable's `was` is the user's own word for all that has changed with it."""
+        """Tell the user which results are inherited, unless a new variable's `was` already vouches for the change."""
         if edited := sorted(self.lineage.files.changed_since(stored)):
             self.notices.append(
                 f"{_listing(edited)} has changed, so the results in {self._cache} that name it are simulated again. "

@@ -1,4 +1,4 @@
-"""How many simulations may run at once: a run's own number, or the tokens of a limiter that several runs share."""
+"""This module limits how many simulations run at once, by a run's own number or a limiter that several runs share."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from agps.options import MAX_WORKERS
 
 @dataclass(eq=False)
 class Worker:
-    """It borrows the token."""
+    """A Worker is a slot for one simulation. It borrows a token from the limiter, if there is one."""
 
     number: int = 0
 
@@ -34,11 +34,11 @@ def count_of(workers: int | anyio.CapacityLimiter) -> int:
 
 
 class Workers:
-    """A run waits for one token at a time, so the limiter's queue serves the runs in turn."""
+    """Workers hands out a run's slots. A run waits for one token at a time, so a limiter serves the runs in turn."""
 
     def __init__(self, given: int | anyio.CapacityLimiter, tasks: TaskGroup, wake: Callable[[], None]) -> None:
         self.most = given if isinstance(given, int) else MAX_WORKERS
-        """Of this run. It may be changed at any time."""
+        """This is the most workers that this run may use. It may be changed at any time."""
         self._limiter = None if isinstance(given, int) else given
         self._pool = _Pool() if self._limiter is None else _pools.setdefault(self._limiter, _Pool())
         self._pool.runs += 1
@@ -48,12 +48,12 @@ class Workers:
 
     @property
     def count(self) -> int:
-        """Return those that the search may count on."""
+        """Return the number of workers that the search may count on."""
         share = math.ceil(count_of(self._limiter) / self._pool.runs) if self._limiter else self.most
         return min(share, self.most)
 
     def take(self) -> Worker | None:
-        """If none is free, `wake` is called when one may be."""
+        """Return a free worker, or None. If the limiter has none, `wake` is called when one may be free."""
         if self._busy >= self.most:
             return None
         worker, self._granted = self._granted, None

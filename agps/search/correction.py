@@ -1,4 +1,4 @@
-"""Predicts how an output changes from a coarse precision to the final one, from the few points that have both.
+"""This module predicts how an output changes from a coarse precision to the final one, from a few points with both.
 
 The change is a plane, plus a Matérn process, plus noise. The process may vary along one input or along all. Its length
 and the share of noise are unknown too, so each draw takes a kernel by its restricted likelihood. A draw is a path of

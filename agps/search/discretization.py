@@ -1,4 +1,4 @@
-"""The error of each precision, measured where one point was simulated at two of them."""
+"""This module estimates the error of each precision from the points that were simulated at two of them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,10 +17,10 @@ NONE = 1e-300  # stands for no error, which has no logarithm
 
 
 class PrecisionErrors:
-    """A function from a precision's nominal error to its real one, in the cost's units: a fitted power law."""
+    """PrecisionErrors maps a precision's nominal error to its real one in the cost's units, by a fitted power law."""
 
     def __init__(self, state: State, weights: Floats, terms: Callable[[Outputs], Floats] | None = None) -> None:
-        """`weights` turn the terms into the cost's units. By default those are the cost and each limited output."""
+        """Fit the law. `weights` put the terms, by default the cost and each limited output, in the cost's units."""
         levels = sorted((each for each in state.levels.values() if each.paired_outputs), key=lambda each: each.error)
         self.measured = bool(levels)
         if not levels:
@@ -64,7 +64,7 @@ def final_error(state: State, term: Callable[[Outputs], float] | None = None) ->
 
 
 def final_errors(state: State) -> dict[str, float]:
-    """Estimate that error for each output that is a number, and for the worst element of each limited array."""
+    """Estimate the final precision's error for each output that is a number, and each limited array's worst element."""
     compared = [each for level in state.levels.values() for pair in level.paired_outputs for each in pair[:2]]
     finite = [{name for name, value in numbers_of(each).items() if math.isfinite(value)} for each in compared]
     terms: list[tuple[str, Callable[[Outputs], float]]]
@@ -91,7 +91,7 @@ def _erratic_error(state: State, term: Callable[[Outputs], float]) -> float:
 
 
 def _extrapolated_error(state: State, terms: Callable[[Outputs], Floats]) -> float:
-    """Richardson's estimate for the error C hᵖ, which is far above the last change if the precisions lie close.
+    """Return Richardson's estimate of the error C hᵖ, which is far above the last change if the precisions lie close.
 
     The order p is that which the last two changes show, but at least 1. With a single change it is 2.
     """
@@ -124,13 +124,13 @@ def _log_widths(settings: Sequence[Setting]) -> Floats:
 
 
 def _usual_change(pairs: Sequence[Pair], weights: Floats, terms: Callable[[Outputs], Floats]) -> float:
-    """Return the root mean square over the latest pairs."""
+    """Return the root mean square of the weighted change between two precisions, over the latest pairs."""
     changes = [weights * (terms(each.coarse) - terms(each.fine)) for each in pairs[-c.ERROR_PAIRS :]]
     return _length(np.ravel(changes)) / math.sqrt(len(changes))
 
 
 def _length(vector: Floats) -> float:
-    """Return a vector's length without overflow. The first way is slow for long ones."""
+    """Return a vector's length without overflow. `hypot` is slow for long vectors, so those are scaled instead."""
     if len(vector) < 1000 or not (size := np.abs(vector).max()):
         return float(np.hypot.reduce(vector, initial=0.0))
     return float(size * np.linalg.norm(vector / size))

@@ -1,4 +1,4 @@
-"""The share of scattered copies of a design that meet the limits at the final precision, from few runs at it.
+"""This module estimates the share of a design's scattered copies that meet the limits, from few final-precision runs.
 
 All copies are simulated coarsely. A model predicts how each limit's excess changes from there to the final precision.
 The final runs that it is fitted to go first to any copies, and then to those whose verdict it is least sure of. Draws
@@ -40,7 +40,7 @@ class Tolerance(Sweep):
         self._excesses: dict[Trial, Floats | None] = {}
         self._rounds = 0
         self.chances: dict[tuple[float, ...], float] = {}
-        """By copy, the chance that it passes. It is known once the study is complete, and lacks those that failed."""
+        """This maps each copy that has not failed to the chance that it passes, once the study is complete."""
 
     def tell(self, answer: Answer) -> None:
         trial, outputs = answer
@@ -62,7 +62,7 @@ class Tolerance(Sweep):
         return Findings(self._start, {}, remarks=self._culprits(sound, posterior.excesses), pass_rate=rate)
 
     def _sound(self) -> list[int]:
-        """List the copies that have failed at no precision. The others count as not passing."""
+        """List the indices of the copies that have failed at no precision. The others count as not passing."""
         failed = {trial.x for trial, excesses in self._excesses.items() if excesses is None}
         return [at for at, trial in enumerate(self._trials) if trial.x not in failed]
 
