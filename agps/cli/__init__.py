@@ -1,1 +1,1 @@
-"""The `agps` command. Each module beside `main` is one subcommand, or something that they share."""
+"""This package is the `agps` command. Each module beside `main` is one subcommand, or something that they share."""

@@ -1,4 +1,4 @@
-"""What the start point's outputs, from coarse to fine, say about the precision to use."""
+"""This module advises on the precision to use, from the start point's outputs at coarse to fine settings."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,7 +31,7 @@ class Probe(NamedTuple):
     def judged(self, goal: Goal) -> "Probe":
         """Return the probe with only those outputs that are numbers.
 
-        Of an array with a limit, the element that is worst off stands for it.
+        An array with a limit is replaced by the element that is worst for that limit.
         """
         numbers = numbers_of(self.outputs)
         for limit in sorted(goal.limits, key=lambda each: each.excess(self.outputs)) if self.outputs else ():
@@ -72,7 +72,7 @@ def advise(probes: Sequence[Probe], rule: object, goal: Goal) -> Iterator[str]:
 
 
 def compare_repeat(first: Probe, again: Probe, goal: Goal, seed: int | None = None) -> Iterator[str]:
-    """The coarsest precision is run twice, since a first run also pays for imports, compiling and cold caches."""
+    """Yield remarks on two equal runs: a first one that paid for imports or compiling, and outputs that differ."""
     if first.seconds > 2 * again.seconds + NOTICEABLE_SECONDS:
         yield f"The very first run took {duration_text(first.seconds)}. That is mostly start-up, and is left out."
     for name in watched(goal):
@@ -97,9 +97,10 @@ def compare_seeds(one: Probe, other: Probe, goal: Goal) -> str:
 def suggest_aim(
     ladders: Sequence[Sequence[Probe]], objective: str, given: tuple[str, str] | None = None
 ) -> Iterator[str]:
-    """`ladders` has each knob's probes. Their errors are taken to add up, and their times to multiply.
+    """Yield the suggested `speedup` and `accuracy`, with their reasons.
 
-    `given`: the reason for an accuracy that does not follow from the probes, and its setting.
+    `ladders` has the probes of each named precision. Their errors are taken to add up, and their times to multiply.
+    `given` has the reason for an accuracy that does not follow from the probes, and its setting.
     """
     ladders = [probes for probes in ladders if len(probes) > 1]
     if not ladders:
@@ -122,12 +123,12 @@ def suggest_aim(
 
 
 def _coarsest_speedup(probes: Sequence[Probe]) -> float:
-    """Times scatter, so a finer run that was quicker stands in for the coarsest."""
+    """Return the final run's time over the quickest run's, which stands in for the coarsest since times scatter."""
     return probes[-1].seconds / max(min(probe.seconds for probe in probes), 1e-9)
 
 
 def _final_error(probes: Sequence[Probe], name: str) -> float:
-    """Return the last change, reduced as much as it was from the one before."""
+    """Estimate the final precision's error: an output's last change, shrunk again as it shrank from the one before."""
     changes: list[float] = [abs(a.outputs[name] - b.outputs[name]) for a, b in pairwise(probes)]
     *_, before, last = [0.0, *changes]
     return last * max(last / before, 0.1) if last < before else last
@@ -169,13 +170,13 @@ def _errors(probes: Sequence[Probe], name: str, goal: Goal) -> list[float]:
 
 
 def _slope(probes: Sequence[Probe], name: str) -> float | None:
-    """The change to the next finer run estimates a run's error. Its slope against eps is the error's order."""
+    """Return the order of an output's error in eps. The change to the next finer run estimates each run's error."""
     changes = [(a.eps, change) for a, b in pairwise(probes) if (change := abs(a.outputs[name] - b.outputs[name]))]
     return float(np.polyfit(np.log(changes)[:, 0], np.log(changes)[:, 1], 1)[0]) if len(changes) >= 2 else None
 
 
 def _range_and_order(probes: Sequence[Probe], names: Sequence[str], goal: Goal) -> Iterator[str]:
-    """The output that is worst off decides."""
+    """Yield the suggested `initial`, `final` and `order`. The output with the greatest error decides."""
     errors = [max(each) for each in zip(*(_errors(probes, name, goal) for name in names), strict=True)]
     initial = next(i for i in range(len(probes)) if max(errors[i:]) <= USABLE_ERROR or i == len(probes) - 2)
     final = next(i for i in range(initial + 1, len(probes)) if max(errors[i:]) <= AMPLE_ERROR)

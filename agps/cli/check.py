@@ -48,7 +48,7 @@ def main(options: argparse.Namespace) -> int:
 
 
 def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool) -> bool:
-    """Tell whether they all work."""
+    """Simulate the start at each precision, print the table and the advice, and tell whether every run worked."""
     goal, names = problem.plan.goal, watched(problem.plan.goal)
     columns = "".join(f" {one_line(name):>20} {'change':>10}" for name in names)
     tried: list[list[Probe]] = []
@@ -93,7 +93,7 @@ def _try_precisions(problem: problem_file.ProblemFile, probe: Prober, full: bool
 
 
 def _ladders(schedule: Schedule) -> Iterator[tuple[str, object, list[tuple[Eps, Eps]]]]:
-    """Yield each precision's settings, and the whole ε that has each. The other knobs stay coarse, and so cheap."""
+    """Yield each precision's name, rule, and pairs of a setting and its whole ε, in which the others stay coarse."""
     if not isinstance(schedule.given, dict):
         yield "eps", schedule.given, [(setting, setting) for setting in _settings(schedule.given)]
         return

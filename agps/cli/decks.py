@@ -1,4 +1,4 @@
-"""The names that placeholders use, in a text for which there is no problem yet."""
+"""This module finds the names that placeholders use, in a text for which there is no problem yet."""
 
 import re
 import unicodedata
@@ -60,7 +60,7 @@ def placeholders_in(text: str, where: str, delimiters: Sequence[str]) -> Iterato
 
 
 def names_in(placeholders: Iterable[Placeholder]) -> dict[str, str]:
-    """Return each name with its first place."""
+    """Return each name that the placeholders use, with the place of its first use."""
     places: dict[str, str] = {}
     for inside, place in placeholders:
         places.setdefault(inside, place)

@@ -1,4 +1,4 @@
-"""The text of a new problem file, with blanks for all that only its user can know."""
+"""This module drafts a new problem file, with blanks for all that only its user can know."""
 
 import json
 import os
@@ -68,7 +68,7 @@ def is_precision(name: str) -> bool:
 
 
 def draft(places: Mapping[str, str], evaluator: Mapping[str, Any], delimiters: Sequence[str]) -> str:
-    """`places` has each name that a placeholder uses, and where."""
+    """Return the text of a problem file. `places` has each name that a placeholder uses, and where."""
     blanks = f"{{ start = {_BLANK}, lower = {_BLANK}, upper = {_BLANK} }}"
     lines = [_HEAD]
     lines += [f"{_key(name)} = {blanks}    # {one_line(at)}" for name, at in places.items() if not is_precision(name)]
@@ -117,7 +117,7 @@ class Command(NamedTuple):
 
 
 def read_command(words: Sequence[str], placeholder: re.Pattern[str]) -> Command:
-    """`&&` and `;` part the steps, `cd` moves the later ones, and `< FILE` feeds the last."""
+    """Read a command into steps: `&&` and `;` part them, `cd` moves the later ones, and `< FILE` feeds the last."""
     if len(words) == 1 and not os.path.exists(words[0]):
         words = _split(words[0], placeholder)
     steps: list[list[str]] = [[]]
@@ -155,7 +155,7 @@ def read_command(words: Sequence[str], placeholder: re.Pattern[str]) -> Command:
 
 
 def _split(line: str, placeholder: re.Pattern[str]) -> list[str]:
-    """Each placeholder stays in one piece, whatever spaces and signs it holds."""
+    """Split a command line into words. Each placeholder stays in one piece, whatever spaces and signs it holds."""
     kept = (found[0] for found in placeholder.finditer(line))
     lexer = shlex.shlex(placeholder.sub("\0", line), posix=True, punctuation_chars="<>|&;")
     lexer.whitespace_split, lexer.commenters = True, ""

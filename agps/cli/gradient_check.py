@@ -1,4 +1,4 @@
-"""The part of `agps check` that sets the simulator's gradients beside differences of its values."""
+"""This is the part of `agps check` that compares the simulator's gradients with finite differences."""
 
 from typing import TypeVar
 

@@ -103,9 +103,9 @@ def _check_names(names: Collection[str], searched: Sequence[Path], delimiters: S
 
 
 def _folders(given: Sequence[Path], command: Command, words: Sequence[str], delimiters: list[str]) -> dict[str, Path]:
-    """Return the folders by their names in the run's folder.
+    """Return the folders of templates by their names in the folder of a simulation.
 
-    One that the command never names is taken to be where it runs.
+    A given folder that the command never names is taken to be where the command runs.
     """
     entered = [Path(Path(folder).parts[0]) for folder in command.folders if folder != "." and os.path.isdir(folder)]
     named = [Path(word) for word in words if os.path.isdir(word) and _inner(Path(word)) == _slashed(word) != "."]
@@ -123,7 +123,7 @@ def _outside(files: Sequence[Path], folders: Collection[Path]) -> list[Path]:
 
 
 def _decks(source: Path, delimiters: Sequence[str]) -> list[Path]:
-    """Return a file itself, or those with placeholders in a folder."""
+    """Return the files with placeholders in a folder, or the source alone if it is a file."""
     if not source.is_dir():
         return [source]
     files = (path for path in sorted(source.rglob("*")) if path.is_file() and path.suffix != ".toml")
@@ -131,9 +131,7 @@ def _decks(source: Path, delimiters: Sequence[str]) -> list[Path]:
 
 
 def _named_files(words: Sequence[str]) -> Iterator[Path]:
-    """Yield the files that the word `part` may name: itself, its template part.in, and CalculiX's part.inp.in or
-    part.inp.
-    """
+    """Yield the files that the words may name. For `part`, those are part, part.in, part.inp.in and part.inp."""
     for word in filter(None, words):
         endings = [*TEMPLATE_SUFFIXES, "", *(f".*{suffix}" for suffix in TEMPLATE_SUFFIXES), ".inp"]
         for ending in endings:

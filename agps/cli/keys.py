@@ -1,4 +1,4 @@
-"""The keys of a problem file, and where one that is out of place belongs."""
+"""This module lists the keys of a problem file, and says where one that is out of place belongs."""
 
 import inspect
 from collections.abc import Collection, Mapping

@@ -1,4 +1,4 @@
-"""Parses the command line, and turns errors into messages and exit codes."""
+"""This module parses the command line, and turns errors into messages and exit codes."""
 
 import argparse
 import errno

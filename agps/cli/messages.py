@@ -1,4 +1,4 @@
-"""What the commands share: exit codes, warnings that are said once, and the choice of a stored run."""
+"""This module holds what the commands share: exit codes, warnings that are said once, and the choice of a run."""
 
 import argparse
 import asyncio
@@ -25,7 +25,7 @@ MOST_LISTED = 20  # runs
 
 
 class Exit(IntEnum):
-    """Stopping by a signal gives 128 plus its number."""
+    """These are the exit codes of the commands. Stopping by a signal gives 128 plus its number."""
 
     SUCCESS = 0
     UNFINISHED = 1
@@ -40,7 +40,7 @@ def complain(kind: str, message: object) -> None:
 
 @contextlib.contextmanager
 def each_warning_once() -> Iterator[None]:
-    """Python's own filter repeats a text that comes from another line, or after any change of the filters."""
+    """Print each warning once. Python's own filter repeats a text from another line, or after the filters change."""
     said: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -94,7 +94,7 @@ def choose_journal(path: Path) -> Path:
 
 
 def _described(journal: Path) -> str:
-    """Give a run's date, its goal and its best value."""
+    """Return a run's date, goal, best value and status as one line."""
     start, last = last_record(journal, "run_started"), last_record(journal, "run_ended", "iteration")
     if not isinstance(start, RunStarted):
         return ""

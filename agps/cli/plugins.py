@@ -30,7 +30,7 @@ def main(options: argparse.Namespace) -> int:
 
 
 def find_plugin(kind: object) -> Callable[..., Any]:
-    """Only the plugin that is asked for is imported, so a broken one harms no other."""
+    """Return the plugin of this kind. No other is imported, so a broken plugin harms only its own users."""
     entries = entry_points(group=GROUP)
     found = {entry.value: entry for entry in entries if entry.name == kind}
     if not found:
@@ -41,7 +41,7 @@ def find_plugin(kind: object) -> Callable[..., Any]:
 
 
 def drafter_of(model: Path) -> Callable[[Path, str], str] | None:
-    """Return the `draft` of the plugin that is named as this file ends, such as `fmu`, if there is one."""
+    """Return the `draft` function of the plugin that is named after the file's suffix, such as `fmu`, or None."""
     kind = model.suffix[1:].lower()
     return getattr(find_plugin(kind), "draft", None) if kind in entry_points(group=GROUP).names else None
 

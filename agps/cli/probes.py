@@ -1,4 +1,4 @@
-"""Simulates a problem's start at one precision after another, with an evaluator that is set up only once."""
+"""This module simulates a problem's start at one precision after another, and sets up the evaluator only once."""
 
 import concurrent.futures
 import contextlib
@@ -27,7 +27,7 @@ from agps.runtime.callables import FunctionEvaluator
 
 class Prober(Protocol):
     def __call__(self, setting: Eps, eps: Eps, explains: bool, seed: int | None, x: Sequence[float] = ()) -> Probe:
-        """Simulate x, or else the start. `setting` is that of one knob, and `eps` the whole ε that has it."""
+        """Simulate x, or else the start. `setting` is that of one named precision, and `eps` the whole ε with it."""
 
 
 @contextlib.contextmanager
@@ -43,7 +43,7 @@ def probing(problem: ProblemFile) -> Iterator[Prober]:
 
 
 class _KeptOpen:
-    """An evaluator that was validated already. The first run enters it, and no run leaves it."""
+    """This wrapper keeps a validated evaluator open: the first run enters it, and no run leaves it."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self.done = evaluator, anyio.Event()
@@ -90,7 +90,7 @@ _KEPT = "timeout", "objective", "derived", "derived_per_case", "workers"
 
 
 def _one_point(problem: ProblemFile, x: Sequence[float]) -> dict[str, Any]:
-    """Make a run of one point, with the file's own time-out. Choices cannot be fixed, and the budget stops at them."""
+    """Return the arguments of a run that simulates only x. Choices cannot be fixed, so its budget is one point."""
     given = problem.arguments
     starts = zip(given["x0"], problem.plan.space.named(x).values(), strict=True)
     return {name: given[name] for name in _KEPT if name in given} | {

@@ -1,4 +1,4 @@
-"""A problem file, as the arguments of `optimize`. See docs/problem-file.md."""
+"""This module reads a problem file into the arguments of `optimize`. See docs/problem-file.md."""
 
 import contextlib
 import inspect

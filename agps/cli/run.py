@@ -70,7 +70,7 @@ def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def absolute(text: str) -> Path:
-    """The working directory is about to become the problem file's."""
+    """Return a path as an absolute one, since the working directory is about to become the problem file's."""
     return Path(text).expanduser().absolute()
 
 
@@ -119,7 +119,7 @@ def _exit_code(result: Result) -> Exit:
 
 
 def _print_json(result: Result, view: RunView) -> None:
-    """An evaluation at a time, since all their arrays together may not fit in memory."""
+    """Print the result as JSON, an evaluation at a time, since all their arrays together may not fit in memory."""
     values = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "history"}
     values["fit"] = result.fit and result.fit.to_json()
     values["front"] = [vars(point) for point in result.front]

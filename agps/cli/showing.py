@@ -1,4 +1,4 @@
-"""What `check` shows of a simulation and of a calibration's data, so that a wrong deck or misread number is seen."""
+"""This module shows a simulation and a calibration's data for `check`, so that a wrong deck or number is seen."""
 
 import contextlib
 import copy
@@ -46,7 +46,7 @@ def cases_read(plan: Plan) -> Iterator[str]:
 
 
 def shown(probe: Probe, problem: ProblemFile, full: bool) -> Iterator[str]:
-    """Nothing, if there is only the cost, which the table has."""
+    """Yield the lines that show one simulation. A lone cost gives none, since the table of precisions has it."""
     for title, text in probe.sections:
         lines = text.rstrip("\n").split("\n")
         yield f"{one_line(title)}:"
@@ -77,7 +77,7 @@ def _unfilled_lines(title: str, problem: ProblemFile) -> set[str]:
 
 
 def _shortened(lines: Sequence[str], unfilled: Collection[str]) -> Iterator[str]:
-    """Both ends, and of a template the lines in which something was filled in."""
+    """Yield the lines to show: of a long text both ends, and those in which a placeholder was filled in."""
     places = range(len(lines))
     kept = set(places)
     if len(lines) > MOST_LINES:
@@ -124,7 +124,7 @@ def meeting(fit: LeastSquares | None, outputs: Outputs) -> Iterator[str]:
 
 
 def suggest_accuracy(fit: LeastSquares) -> tuple[str, str]:
-    """Return the reason, and the setting. The start's cost says nothing of the best one, which is far smaller."""
+    """Return a reason and an `accuracy` for a fit. The start's cost is no guide, since the best is far smaller."""
     reason = "This accuracy leaves each estimate within about a third of its standard error from the best fit."
     if fit.knows_sigma:
         return reason, f"accuracy = {SETTLED:g}"

@@ -1,4 +1,4 @@
-"""Makes every way of being asked to stop act like one Ctrl-C."""
+"""This module makes every way of being asked to stop act like one Ctrl-C."""
 
 import contextlib
 import os
@@ -20,7 +20,7 @@ class Interrupted(KeyboardInterrupt):
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """The first signal raises Interrupted. A later one ends the program outright, once the grace is over."""
+    """Raise Interrupted at the first stop signal. A later one ends the program outright, once the grace is over."""
     deadline: float | None = None
     ultimatum: threading.Timer | None = None
 

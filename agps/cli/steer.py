@@ -1,4 +1,4 @@
-"""Change a running run from another terminal: its workers, or have it stop once its simulations have finished."""
+"""From another terminal, change a run's number of workers, or have it stop once its simulations have finished."""
 
 import argparse
 import time

@@ -73,7 +73,7 @@ def main(options: argparse.Namespace) -> int:
 
 
 def _arguments(problem: problem_file.ProblemFile, options: argparse.Namespace, view: RunView) -> dict[str, Any]:
-    """The file's budgets are those of its optimization, so they do not cut a sweep short."""
+    """Return the arguments of `sweep`. The file's budgets are left out, since they are those of its optimization."""
     if problem.plan.replications:
         raise ProblemError("a sweep has no replications; drop that section, and make the seed a variable or a setting")
     given = run.arguments_of(problem, options, view) | {name: getattr(options, name) for name in _OWN}

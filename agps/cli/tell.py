@@ -112,7 +112,7 @@ def _own_points(
 
 
 def _check_unchanged(rows: Rows, header: str, asked: list[Any], span: float | None) -> None:
-    """A spreadsheet rounds what it saves. Any more is a point that was edited, or one column that was sorted alone."""
+    """Refuse an input column that differs from what was asked by more than a spreadsheet's rounding."""
     is_text = any(isinstance(each, str) for each in asked)
     for place, cell, wanted in zip(rows.places, rows.values(header, as_text=is_text), asked, strict=True):
         if wanted is None:
@@ -131,7 +131,7 @@ def _check_unchanged(rows: Rows, header: str, asked: list[Any], span: float | No
 
 
 def _outputs(rows: Rows, headers: list[str], needed: set[str], is_needless: bool) -> Iterator[tuple[str, list[Any]]]:
-    """Yield the columns of numbers, with their units. One of remarks is passed over, and NaN is a gap.
+    """Yield the columns of numbers, with their units. A column of remarks is passed over, and NaN is a gap.
 
     `is_needless` says that every row has failed or was told before, so that the needed columns may be missing.
     """
@@ -167,7 +167,7 @@ def _with_unit(cell: Any, unit: str) -> Any:
 
 
 def _with_arrays(cells: dict[str, Any], place: str) -> dict[str, Any]:
-    """The columns name[0], name[1] and so on are one output."""
+    """Return a row's outputs, with the columns name[0], name[1] and so on joined into one array."""
     outputs, arrays = {}, dict[str, dict[int, Any]]()
     for name, cell in cells.items():
         if element := _ELEMENT.fullmatch(name):

@@ -1,4 +1,4 @@
-"""Reads a TOML file however it was saved. Where the parser says what it expected, this says what was meant."""
+"""This module reads a TOML file however it was saved, and turns the parser's errors into likely fixes."""
 
 import json
 import re
@@ -84,7 +84,7 @@ def parse(text: str) -> dict[str, Any]:
 
 
 def explain(text: str, error: tomllib.TOMLDecodeError) -> str:
-    """Where the fault is, the fix if one is known, and the line."""
+    """Return the message for a syntax error: where it is, the fix if one is known, and the line."""
     reason, _, place = str(error).rpartition(" (at ")
     lines = text.rstrip().split("\n")
     if found := re.match(r"line (\d+), column (\d+)", place):
@@ -110,7 +110,7 @@ def dot_hint(text: str, message: str) -> str:
 
 
 def backslash_hint(text: str, message: str) -> str:
-    """An ending for a message about a path in which TOML has read a backslash as an escape, as in "bin\\run.bat"."""
+    """Return an ending for a message about a path whose backslash TOML has read as an escape, as in "bin\\run.bat"."""
     for quoted in (part for part in _TEXT_OR_COMMENT.findall(text) if part[0] == '"'):
         for folder, letter, name in re.findall(r"([\w.]+|\w:)\\([bfnrt])([\w.]*)", quoted):
             sign = json.loads(f'"\\{letter}"')

@@ -1,4 +1,4 @@
-"""Shows a run. It reads events only, so a stored run looks just like a live one."""
+"""This package shows a run. It reads events only, so a stored run looks just like a live one."""
 
 from agps.console.display import displayed
 

@@ -1,4 +1,4 @@
-"""Pictures of an answer for its report: its surroundings, its cases, and its scatter."""
+"""This module draws an answer for its report: its surroundings, its cases, and its scatter."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""One frame of the live display. All text from outside goes in as Text, and so is never markup."""
+"""This module draws a frame of the live display. All text from outside goes in as Text, and so is never markup."""
 
 import math
 import re
@@ -85,7 +85,7 @@ class _Frame:
         )
 
     def panels(self, width: int, height: int) -> list[Text]:
-        """Variables on the left; workers and precisions on the right."""
+        """Draw the variables on the left, and the workers and precisions on the right."""
         view, left_width = self._view, min(width // 2 - 1, 60)
         levels_height = min(len(view.spending) + 1, max(height // 2, height - 1 - self._view.workers))
         idle = view.end or view.dead

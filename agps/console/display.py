@@ -1,4 +1,4 @@
-"""Chooses between the live dashboard, plain lines and silence."""
+"""This module chooses between the live dashboard, plain lines and silence."""
 
 import contextlib
 import importlib
@@ -27,7 +27,7 @@ NOTEBOOK_SECONDS = 0.5
 
 
 class Progress(NamedTuple):
-    """The `progress` of a caller that reads the view too, whether or not it is shown."""
+    """A Progress is the `progress` argument of a caller that reads the view too, whether or not it is shown."""
 
     shown: bool | Console | None
     view: RunView
@@ -51,7 +51,7 @@ def displayed(given: bool | Console | Progress | None) -> Iterator[Show]:
 
 
 def _is_in_a_notebook() -> bool | None:
-    """rich sees one only while a cell is running, which need not be so for a task in the background."""
+    """Return True in a notebook, and else None. rich misses a notebook when a task runs on between its cells."""
     shell = sys.modules["IPython"].get_ipython() if "ipykernel" in sys.modules else None
     return type(shell).__name__ == "ZMQInteractiveShell" or None
 
@@ -61,7 +61,7 @@ def can_draw(console: Console) -> bool:
 
 
 class Screen(JupyterMixin):
-    """A view that rich's refresh thread may draw while events arrive."""
+    """A Screen guards a view with a lock, so that rich's refresh thread may draw it while events arrive."""
 
     def __init__(self, view: RunView) -> None:
         self.view = view
@@ -86,7 +86,7 @@ def live(view: RunView, console: Console) -> Iterator[Screen]:
 
 @contextlib.contextmanager
 def _in_notebook(screen: Screen) -> Iterator[None]:
-    """rich's Live would need ipywidgets here."""
+    """Refresh the screen in a notebook from a thread, since rich's Live would need ipywidgets."""
     output, done = importlib.import_module("IPython.display").display(screen, display_id=True), threading.Event()
 
     def refresh() -> None:
@@ -112,7 +112,7 @@ def _in_terminal(screen: Screen, console: Console) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_echo(console: Console) -> Iterator[None]:
-    """Typed keys would push the display out of place. A job in the background must leave the terminal alone."""
+    """Turn off the echo of typed keys, which would shift the display. A background job leaves the terminal alone."""
     with contextlib.ExitStack() as restoring:
         with contextlib.suppress(ImportError, OSError, ValueError, AttributeError):
             import termios

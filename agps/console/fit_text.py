@@ -1,4 +1,4 @@
-"""A calibration's estimates and curves, as plain text."""
+"""This module writes a calibration's estimates and curves as plain text."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ COLUMNS, CURVE_ROWS, RESIDUAL_ROWS, MARGIN = 64, 12, 5, 11
 
 
 def error_text(fit: Fit | None, name: str) -> str:
-    """Return the text that follows a variable's value. It is empty if it has no error by its nature, as a fixed one."""
+    """Return the text on a variable's standard error that follows its value. It is empty for, say, a fixed one."""
     if fit is None:
         return ""
     if name in fit.undetermined:
@@ -27,7 +27,7 @@ def error_text(fit: Fit | None, name: str) -> str:
 
 
 def fit_lines(fit: Fit | None, names: Sequence[str]) -> Iterator[str]:
-    """`names` are those of all the variables."""
+    """Yield the lines on a fit's strong correlations and its residuals. `names` are those of all the variables."""
     if fit is None:
         return
     if any(map(math.isfinite, fit.standard_errors.values())):
@@ -92,7 +92,7 @@ def drawings(fit: Fit | None) -> Iterator[list[str]]:
 
 
 def _panel(layers: Sequence[tuple[str, Floats, Floats]], low: float, high: float, rows: int) -> Iterator[str]:
-    """Each layer is a mark with its places and values, and covers those before it."""
+    """Yield the rows of a plot. Each layer is a mark with its places and values, and covers those before it."""
     cells = np.full((rows, COLUMNS), " ")
     for mark, places, values in layers:
         across = (places - places.min()) / np.ptp(places)

@@ -1,4 +1,4 @@
-"""The front of a run with several objectives, as lines of text."""
+"""This module writes the front of a run with several objectives as lines of text."""
 
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -13,7 +13,7 @@ NARROWEST = 30  # of one plot
 
 
 def front_line(run: RunStarted, leader: Iteration | RunEnded) -> str:
-    """Return how many points it has, and how far each objective ranges."""
+    """Return a line that says how many points the front has, and how far each objective ranges."""
     columns = zip(*(mark.objectives for mark in leader.front), strict=True)
     spans = (
         f"{one_line(name)} {min(values):.4g} to {max(values):.4g}"
@@ -31,7 +31,7 @@ def front_table(run: RunStarted, leader: Iteration | RunEnded) -> list[str]:
 
 
 def front_plots(run: RunStarted, leader: Iteration | RunEnded, width: int, height: int, ascii_only: bool) -> list[Text]:
-    """Return each further objective against the first, side by side, as far as they fit."""
+    """Plot each further objective against the first, side by side, for as many as fit."""
     count = min(len(run.objectives) - 1, max(width // NARROWEST, 1))
     plots = [_plot(run, leader, 1 + each, width // count - 1, height, ascii_only) for each in range(count)]
     return [Text(" ").join(parts) for parts in zip_longest(*plots, fillvalue=Text())]

@@ -1,4 +1,4 @@
-"""Which variables matter in a sweep: the share of each output's variance that each explains by itself."""
+"""This module finds which variables matter in a sweep: the share of each output's variance that each explains alone."""
 
 import math
 from collections import Counter
@@ -32,7 +32,7 @@ class Columns(NamedTuple):
 
 
 def columns_of(run: RunStarted, history: Iterable[Evaluation]) -> Columns:
-    """Take the points of the usual precision, since a tolerance study also has a few at the final one."""
+    """Return the columns of the points at the commonest precision. A tolerance study also has some at the final one."""
     finished = [each for each in history if each.outputs]
     usual = Counter(eps_text(each.eps) for each in finished).most_common(1)
     rows = list({each.x: each for each in finished if eps_text(each.eps) == usual[0][0]}.values())
@@ -119,7 +119,7 @@ def _tied(columns: Columns) -> list[int]:
 
 
 def _shares(places: Sequence[Floats], unordered: Sequence[bool], values: Floats) -> list[float]:
-    """Return each variable's share, from a sum of one curve for each, fitted by least squares.
+    """Return each variable's share of the variance, from a least-squares fit of a sum of one curve for each.
 
     What chance would explain is taken off.
     """

@@ -1,4 +1,4 @@
-"""The report of a run as HTML, for a file that needs no network and for a notebook. The template escapes all text."""
+"""This module writes a run's report as HTML, for a notebook or a self-contained file. The template escapes all text."""
 
 import math
 import statistics
@@ -194,7 +194,7 @@ def _limit_text(output: str, lower: float, upper: float) -> str:
 
 
 def _cases(run: RunStarted, outputs: Outputs) -> Section:
-    """An array stands as its greatest element."""
+    """Return the section with each case's outputs. An array stands as its greatest element."""
     values = numbers_of(outputs) | {name: extremes_of(outputs, name)[1] for name in sizes_of(outputs)}
     names = [name.removeprefix(f"{case}.") for case in run.cases[:1] for name in values if name.startswith(f"{case}.")]
     columns = {
@@ -263,7 +263,7 @@ def _of_a_sweep(run: RunStarted, view: RunView, points: Sequence[Evaluation]) ->
 
 
 def _cell(outputs: Mapping[str, Any], name: str) -> str:
-    """Write an output. An array stands as its range, which needs no reading of it."""
+    """Return an output as the text of a cell. An array stands as its range, so it need not be loaded."""
     if name in sizes_of(outputs):
         return "{:.4g} to {:.4g}".format(*extremes_of(outputs, name))
     return value_text(outputs[name]) if name in outputs else ""

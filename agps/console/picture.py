@@ -1,4 +1,4 @@
-"""The pictures of a run, a calibration, a front and a sweep. They need matplotlib, which the `plot` extra installs."""
+"""This module draws a run, a calibration, a front and a sweep. It needs matplotlib, from the `plot` extra."""
 
 import base64
 import contextlib
@@ -79,7 +79,7 @@ def embedded(draw: Callable[..., object], *arguments: Any) -> str:
 
 @contextlib.contextmanager
 def _literal_figure(inches: tuple[float, float], fonts: str = "none") -> Iterator["Figure"]:
-    """Make a figure that takes no text for a formula."""
+    """Make a figure that shows all text literally, and never reads it as a formula."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 

@@ -1,4 +1,4 @@
-"""Progress for a log file: whole lines, no escape codes, and not too many."""
+"""This module writes progress for a log file: whole lines, no escape codes, and not too many."""
 
 import contextlib
 import sys

@@ -1,4 +1,4 @@
-"""The cost history as lines of text."""
+"""This module plots the history of the cost as lines of text."""
 
 import math
 from bisect import bisect_right
@@ -15,7 +15,7 @@ DECADES = 6
 
 
 def cost_plot(curve: Sequence[Mark], width: int, height: int, ascii_only: bool) -> list[Text]:
-    """Cost against evaluations. The scale is logarithmic in the distance from the best, so late gains show."""
+    """Plot the cost against the evaluations, on a log scale of the distance from the best, so that late gains show."""
     columns, rows = width - LABEL_WIDTH - 1, height - 1
     low, high = min(mark.cost for mark in curve), max(mark.cost for mark in curve)
     rising = curve[-1].cost > curve[0].cost

@@ -1,4 +1,4 @@
-"""What a cost prints while the display is live goes above it, and stays the text that it was."""
+"""This module puts what a cost function prints above the live display, and leaves that text as it is."""
 
 import contextlib
 import sys
@@ -13,7 +13,10 @@ from rich.text import Text
 
 
 class TextProxy(FileProxy):
-    """rich's own takes a flushed, unfinished line for markup. It is a FileProxy so that rich does not wrap it."""
+    """A TextProxy is a stream whose lines are printed above the live display.
+
+    rich's own proxy takes a flushed, unfinished line for markup. This one is a FileProxy so that rich does not wrap it.
+    """
 
     def __init__(self, console: Console, file: IO[str]) -> None:
         super().__init__(console, file)
@@ -46,7 +49,7 @@ class TextProxy(FileProxy):
             self._print("".join(parts))
 
     def retire(self) -> None:
-        """Whoever has kept this stream, as a logging handler does, writes to the real one from now on."""
+        """Print any unfinished lines, and pass later writes, such as a logging handler's, to the real stream."""
         while self._unfinished:
             self._print("".join(self._unfinished.popitem()[1]))
         self._console = None

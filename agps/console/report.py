@@ -1,4 +1,4 @@
-"""The summary of a run, as plain text."""
+"""This module writes the summary of a run as plain text."""
 
 import time
 

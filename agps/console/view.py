@@ -1,4 +1,4 @@
-"""What the events of a run add up to. Its size does not grow with the run, but for a sweep's points."""
+"""This module adds up the events of a run. Its memory does not grow with the run, but for a sweep's points."""
 
 import math
 from collections import Counter, deque
@@ -44,7 +44,7 @@ def in_case(evaluation: Evaluation) -> str:
 
 
 class Failures(NamedTuple):
-    """Of one cause."""
+    """Failures holds the latest failure with one cause, and how many have had that cause."""
 
     latest: Evaluation
     times: int
@@ -56,7 +56,7 @@ class Failures(NamedTuple):
 
 @dataclass
 class Spending:
-    """On one precision."""
+    """Spending holds the runs and the seconds that were spent at one precision."""
 
     runs: int = 0
     seconds: float = 0.0
@@ -69,8 +69,9 @@ class Spending:
 
 
 class RunView:
-    """Beside a run `in_process`, notices are warnings and errors are raised, so neither is shown a second time.
+    """A RunView is the state of a run that its events add up to, from which displays and reports are made.
 
+    With `in_process`, the run's notices are warnings and its errors are raised, so neither is shown a second time.
     Without `tells_end`, the last message is left to the caller as well.
     """
 
@@ -92,7 +93,7 @@ class RunView:
         self._explored: tuple[int, float | None] = 0, None  # the latest count of optima, and the chance of another
         self.running: dict[int, EvaluationStarted] = {}
         self.waiting: dict[int, str | None] = {}
-        """What each of those is waiting for, if anything."""
+        """This holds what each running simulation is waiting for, if anything."""
         self.spending: dict[str, Spending] = {}
         self.curve: list[Mark] = []
         self._stride, self._furthest, self._aim = 1, 0.0, Aim()
@@ -138,7 +139,7 @@ class RunView:
 
     @property
     def leader(self) -> Iteration | RunEnded | None:
-        """Return the best point to show."""
+        """Return the event with the best point to show: the run's end if it has a cost, else the best iteration."""
         return self.end if self.end and not math.isnan(self.end.cost) else self.best
 
     @property
@@ -178,7 +179,7 @@ class RunView:
 
     @property
     def time_left(self) -> tuple[float, float] | None:
-        """Return a range of seconds, where the number of simulations is known.
+        """Return the least and the most seconds left, or None unless the number of simulations to come is known.
 
         A search's own end is too hard to foresee.
         """
@@ -219,7 +220,7 @@ class RunView:
 
     @property
     def failures(self) -> list[Failures]:
-        """The latest cause comes last."""
+        """Return the failures by cause, the latest last, without any that the message of the end gives."""
         return [each for each in self._failures.values() if not self.quotes(each.latest.error or "")]
 
     def quotes(self, error: str) -> bool:
@@ -227,7 +228,7 @@ class RunView:
         return self.end is not None and f": {cause_of(error)}" in cause_of(self.end.message)
 
     def interval(self, name: str) -> str:
-        """Return the text of the interval that follows a mean. It is empty if it has none."""
+        """Return the text of the confidence interval that follows an output's mean, or "" if there is no interval."""
         lower, upper = ((self.end and self.end.intervals) or {}).get(name, (0, 0))
         if not (self.run and self.run.confidence and lower < upper):
             return ""
@@ -282,7 +283,7 @@ class RunView:
         return f"{min(len(self._swept), total):,} of {total:,} points"
 
     def counts_text(self) -> str:
-        """The one line of counts. Where a run took several calls, it says which of them it covers."""
+        """Return the line that counts the simulations. If the run took several calls, it says which it covers."""
         counts = self.counts
         simulated = counts.total() - counts["cached"]
         text = f"{counted(simulated, 'simulation')} ({counts['cancelled']} cancelled, {counts['failed']} failed)"
@@ -349,7 +350,7 @@ class RunView:
             self.curve, self._stride = self.curve[::2], self._stride * 2
 
     def _is_behind(self, event: Iteration) -> bool:
-        """Of several starts, the display follows the one that has come furthest, and of those the best."""
+        """Tell whether an iteration is of a start that trails the one shown: the furthest, and of those the best."""
         best = self.best
         if not best or not self.run or event.start == best.start:
             return False
@@ -363,7 +364,7 @@ class RunView:
 
 
 def breaches(run: RunStarted, outputs: Outputs) -> dict[str, str]:
-    """Return how each output that is beyond a limit lies to it."""
+    """Return a text such as "above its limit 5" for each output that breaks a limit."""
     found = {}
     for name, lower, upper in run.limits:
         least, greatest = extremes_of(outputs, name) if name in outputs else (math.nan, math.nan)

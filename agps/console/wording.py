@@ -1,4 +1,4 @@
-"""Values as text that is safe to print."""
+"""This module writes values as text that is safe to print."""
 
 import math
 import re
@@ -17,7 +17,7 @@ MOST_SHOWN = 30  # cases
 
 
 def printable(text: str) -> str:
-    """A terminal acts on control characters, so they are spelled out. Line breaks stay."""
+    """Return the text with its control characters spelled out, since a terminal acts on them. Line breaks stay."""
     text = _COLOURS.sub("", text).replace("\r\n", "\n").replace("\t", " ")
     return "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
 
@@ -33,7 +33,7 @@ def brief(text: str, length: int = 300) -> str:
 
 
 def cause_of(error: str) -> str:
-    """Equal for errors that differ only in what changes from point to point."""
+    """Return an error's text without the fractions and paths in it, which change from point to point."""
     return " ".join(word for word in error.split() if not _FRACTION_OR_PATH.search(word)) or error
 
 
@@ -69,7 +69,7 @@ def plus_minus(error: float | None) -> str:
 
 
 def array_text(outputs: Outputs, name: str) -> str:
-    """It loads nothing."""
+    """Return an array's size and range as text, without loading the array."""
     size, (least, greatest) = sizes_of(outputs)[name], extremes_of(outputs, name)
     span = "" if not size else ", with NaN" if math.isnan(least) else f" from {least:.6g} to {greatest:.6g}"
     return f"{counted(size, 'number')}{span}"
@@ -95,7 +95,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 def case_table(
     cases: Sequence[str], columns: Mapping[str, Sequence[Any]], vital: Collection[str] = ()
 ) -> Iterator[str]:
-    """Yield the first cases, and any others that are `vital`. None is a gap."""
+    """Yield the lines of a table of the first cases, and of any others that are `vital`. None is a gap."""
     shown = [at for at, name in enumerate(cases) if at < MOST_SHOWN or name in vital]
     texts = [["case", *(one_line(cases[at]) for at in shown)]]
     for name, values in columns.items():
@@ -110,7 +110,7 @@ def case_table(
 def outputs_by_case(
     cases: Sequence[str], outputs: Outputs, vital: Collection[str] = (), errors: Mapping[str, Any] = {}
 ) -> Iterator[str]:
-    """Yield those that are numbers, with any standard errors."""
+    """Yield the lines of a table of each case's outputs that are single numbers, with any standard errors."""
     numbers = {
         name: rounded(value, errors.get(name)).removesuffix(".0") + plus_minus(errors.get(name))
         for name, value in numbers_of(outputs).items()

@@ -1,1 +1,1 @@
-"""What is to be solved: variables, constraints and precision rules, checked and made exact."""
+"""This package holds what is to be solved: variables, constraints and precision rules, checked and made exact."""

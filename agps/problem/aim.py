@@ -1,4 +1,4 @@
-"""How good the answer must be, and how much cheaper a coarse run is."""
+"""This module holds a run's aim: how good the answer must be, and how much cheaper a coarse run is."""
 
 import math
 import re

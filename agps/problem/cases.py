@@ -1,4 +1,4 @@
-"""The cases in which each point is simulated: load cases, operating points or experiments. See docs/cases.md."""
+"""This module holds the load cases, operating points or experiments of each point. See docs/cases.md."""
 
 import json
 import re
@@ -19,7 +19,7 @@ NAME, ALL = "case.name", "case.*"  # what an evaluator's `uses` may name, beside
 
 
 class Case(Mapping[str, Any]):
-    """One case's settings by name, each a number or a text."""
+    """A Case maps the names of one case's settings to their values, each a number or a text. It also has a `name`."""
 
     def __init__(self, name: str, settings: Mapping[str, Any]) -> None:
         self.name, self._settings = name, dict(settings)
@@ -38,7 +38,7 @@ class Case(Mapping[str, Any]):
 
 
 def key_of(settings: Mapping[str, Any]) -> str:
-    """Equal for two cases if the simulator reads the same of them. A spreadsheet saves 3.0 as 3."""
+    """Return a text that is equal for equal settings. 3.0 counts as 3, since a spreadsheet saves it so."""
     plain = {
         name: int(each) if isinstance(each, float) and each.is_integer() else each for name, each in settings.items()
     }
@@ -46,7 +46,7 @@ def key_of(settings: Mapping[str, Any]) -> str:
 
 
 class Cases:
-    """Without any, a point is one simulation."""
+    """Cases holds a problem's cases, and knows which share a simulation. Without any, a point is one simulation."""
 
     def __init__(self, given: Sequence[tuple[str, Mapping[Any, Any]]] = ()) -> None:
         check_count(len(given))
@@ -63,7 +63,7 @@ class Cases:
                 "same settings"
             )
         self.withheld: Collection[str] = ()
-        """The settings that only derived values read."""
+        """These are the settings that only derived values read."""
         self.narrow([ALL])
 
     def __iter__(self) -> Iterator[Case]:
@@ -93,7 +93,7 @@ class Cases:
         return [[case.name, key_of(case)] for case in self]
 
     def refuse_namesakes(self, taken: Mapping[str, str]) -> None:
-        """`taken` says what each name already stands for."""
+        """Raise ProblemError if a setting has a name that is in use. `taken` says what each such name stands for."""
         for name in (each for each in self.settings if each in taken):
             raise ProblemError(f"{name!r} is both a setting of the cases and {taken[name]}; rename one of them")
         if self and CASE in (*taken, *self.settings):
@@ -104,7 +104,7 @@ class Cases:
         return name if name in self.by_name else only_match(name, self.by_name)
 
     def split(self, name: str) -> tuple[str | None, str]:
-        """Return the case and the rest of a name such as "cruise.drag". No case, if it stands for all.
+        """Return the case and the rest of a name such as "cruise.drag". The case is None if the name stands for all.
 
         The longest name of a case counts, so "1.5.lift" is of the case 1.5 and not of the case 1.
         """
@@ -114,7 +114,7 @@ class Cases:
         return None, name
 
     def names_in(self, formula: str) -> set[str]:
-        """Such as "take-off.lift" or "2.drag", which would not pass for one name otherwise."""
+        """Return a formula's names such as "take-off.lift" or "2.drag", which would not be read as one name."""
         odd = sorted((name for name in self.by_name if not name.isidentifier()), key=len, reverse=True)
         pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, odd))})\.(?![eE][-+]?\d)[^\W\d]\w*(?:\.\w+)*"
         return set(re.findall(pattern, formula)) if odd else set()
@@ -135,7 +135,7 @@ class Cases:
         return np.array([each[setting] for each in self]) if case is None else self.by_name[case][setting]
 
     def joined_names(self, outputs: Iterable[str]) -> list[str]:
-        """Return the names of the outputs of a point whose simulations have these."""
+        """Return the names of a point's outputs, given the names of each simulation's outputs."""
         return [*(names := list(outputs)), *(f"{case}.{name}" for case in self.by_name for name in names)]
 
 

@@ -1,4 +1,4 @@
-"""Constraints as users give them, read into named rows."""
+"""This module reads constraints, as users give them, into named rows and limits on outputs."""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -17,7 +17,7 @@ MAX_COEFFICIENTS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class LinearConstraint:
-    """lower <= A x <= upper. No point outside it is ever simulated.
+    """A LinearConstraint demands that lower <= A x <= upper. No point that breaks it is ever simulated.
 
     A is a matrix, one row, or a dict of coefficients by variable name. A limit is one number, or one for each row.
     """
@@ -31,7 +31,10 @@ class LinearConstraint:
 
 @dataclass(frozen=True)
 class OutputConstraint:
-    """lower <= a named output of the simulation <= upper. Points outside it are simulated, and the start may be one."""
+    """An OutputConstraint demands that lower <= output <= upper at the result, for the output of this `name`.
+
+    Points that break it may be simulated, and the start may be one. For an array, it applies to every element.
+    """
 
     name: str
     lower: float | None = None
@@ -65,7 +68,10 @@ def read_constraints(
     labels: Sequence[Hashable] | None = None,
     sizes: Mapping[str, int] | None = None,
 ) -> tuple[list[NamedRow], list[OutputLimit]]:
-    """`labels` are those that x0, bounds or step came with. They stand for the names of variables that have none."""
+    """Return the rows of the linear constraints, and the limits on outputs.
+
+    `labels` are those that x0, bounds or step came with. They stand for the names of variables that have none.
+    """
     alone = isinstance(constraints, LinearConstraint | OutputConstraint | Mapping) or hasattr(constraints, "lb")
     wanted = "an agps.LinearConstraint or OutputConstraint, or a list of them"
     listed = (
@@ -127,7 +133,7 @@ def _read_rows(label: str, constraint: Any, order: Order, earlier: int, sizes: M
 
 
 def _read_matrix(label: str, matrix: Any, width: int, earlier: int) -> list[Any]:
-    """Return its rows, each with the labels that it came with."""
+    """Return the rows of a constraint's matrix, each with the labels that it came with."""
     name = f"A of {label}"
     if len(getattr(matrix, "shape", ())) == 2:
         _check_size(earlier + matrix.shape[0], matrix.shape[1])

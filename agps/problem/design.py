@@ -1,4 +1,4 @@
-"""The points of a sweep: a grid, a sample that fills the feasible set, both, or a given list."""
+"""This module makes the points of a sweep: a grid, a sample that fills the feasible set, both, or a given list."""
 
 import itertools
 import math
@@ -70,7 +70,7 @@ def read_design(space: Space, rows: Sequence[NamedRow], grid: Any, sample: Any, 
 def listed_points(
     space: Space, rows: Sequence[NamedRow], columns: Mapping[str, Sequence[Any]], labels: Sequence[str]
 ) -> list[tuple[float, ...]]:
-    """Return one for each label, so that the results line up with the list.
+    """Return a point for each label, so that the results line up with the list.
 
     A variable without a column stays at its start.
     """
@@ -102,13 +102,13 @@ def _check_size(sizes: dict[str, int], sample: int | None) -> None:
 
 
 def _breaks(row: NamedRow, points: Floats) -> Any:
-    """Up to the rounding of its terms, so that a point that was meant to lie on it does."""
+    """Tell which points break a row by more than rounding, so that a point that was meant to lie on it passes."""
     sums, rounding = points @ row.coefficients, ROUNDING * (np.abs(points) @ np.abs(row.coefficients))
     return (sums < row.lower - rounding) | (sums > row.upper + rounding)
 
 
 class Axis:
-    """One variable of a grid. Its size is known before its values are made, since those may be too many."""
+    """An Axis is one variable of a grid. Its size is known before its values are made, since those may be too many."""
 
     def __init__(self, variable: Variable, choices: Sequence[Choice], given: Any) -> None:
         self.name, self._variable, self._choices = variable.name, variable, choices
@@ -167,7 +167,7 @@ class Axis:
 
 
 def read_value(variable: Variable, choices: Sequence[Choice], entry: Any, label: str) -> float:
-    """Return the value as x holds it."""
+    """Check a value that is given for a variable, and return it as x holds it: a choice becomes its index."""
     lower, upper = variable.bounds
     if choices:
         if (entry := checks.bare(label, entry)) not in choices:
@@ -206,7 +206,7 @@ def read_grid(grid: Any, space: Space) -> list[Axis]:
 
 
 def sample_points(space: Space, count: int, seed: int) -> list[tuple[float, ...]]:
-    """Fewer if the space has no more. A larger sample begins with the smaller one."""
+    """Return `count` feasible points, or fewer if the space has no more. A larger sample begins with the smaller."""
     if not space.dimension:
         return [space.x(space.origin)]
     lower, upper = _box(space)
@@ -225,7 +225,7 @@ def sample_points(space: Space, count: int, seed: int) -> list[tuple[float, ...]
 
 
 def _batches(space: Space, lower: Floats, upper: Floats, random: np.random.Generator) -> Iterator[Floats]:
-    """Feasible places, from Sobol's sequence for as long as enough of those are."""
+    """Yield batches of feasible places: from Sobol's sequence, or from random walks if too few of that are feasible."""
     from scipy.stats import qmc
 
     notches = np.array([float(space.lattice.grid_spacing.get(axis, 0)) for axis in range(space.dimension)])

@@ -1,4 +1,4 @@
-"""Exact rational arithmetic, so that a point reached by two paths is one point."""
+"""This module does exact rational arithmetic, so that a point reached by two paths is one point."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -32,7 +32,7 @@ def as_meant(value: float | Fraction) -> Fraction:
 
 @dataclass(frozen=True, slots=True)
 class Vector:
-    """A rational vector in lowest terms: a point or a direction in search coordinates."""
+    """A Vector is a rational vector in lowest terms: a point or a direction in search coordinates."""
 
     numerators: Integers
     denominator: int = 1

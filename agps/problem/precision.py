@@ -1,4 +1,4 @@
-"""Precision rules: the paper's ρ, which ties ε to the mesh size. Mesh sizes here are ratios Δ/Δ₀."""
+"""This module holds the precision rules: the paper's ρ, which ties ε to the mesh size. Mesh sizes are ratios Δ/Δ₀."""
 
 import functools
 import json
@@ -15,15 +15,16 @@ from agps.problem.reading import checks
 from agps.problem.reading.labels import by_label
 
 Eps = Any
-"""What the evaluator is given: a number, one of the Levels, a dict of those, or None."""
+"""An Eps is the precision that the evaluator is given: a number, one of the Levels, a dict of those, or None."""
 
 SLACK = 1 + 1e-9  # a mesh size that meets a threshold must not miss it by rounding
 
 
 @dataclass(frozen=True)
 class Precision:
-    """eps = max(final, initial * (Δ/Δ₀) ** order).
+    """A Precision tightens a number, such as a solver's tolerance, from `initial` to `final` as the search closes in.
 
+    The rule is eps = max(final, initial * (Δ/Δ₀) ** order), where Δ/Δ₀ is the mesh size as a share of the first.
     If the simulator's error behaves like eps ** error_order, the theory needs order * error_order > 1.
     """
 
@@ -56,7 +57,10 @@ class Precision:
 
 @dataclass(frozen=True)
 class Levels:
-    """Settings from coarse to fine. The next one is taken each time the mesh has shrunk by `shrink`."""
+    """Levels lists a simulator's settings from coarse to fine, such as cell counts or the names of meshes.
+
+    The next level is taken each time the search's mesh size has shrunk by the factor `shrink`.
+    """
 
     levels: Sequence[Eps]
     _: KW_ONLY
@@ -84,7 +88,7 @@ class Levels:
 
 @dataclass(frozen=True, slots=True)
 class Setting:
-    """One value of ε. Settings are equal when their canonical texts are."""
+    """A Setting is one value of ε. Settings are equal when their canonical texts are."""
 
     text: str
     value: Eps = field(compare=False)
@@ -95,7 +99,7 @@ class Setting:
 
 
 def _bare(eps: Eps) -> Eps:
-    """Return it without the arrays of other libraries, which neither the journal nor every evaluator could take."""
+    """Return eps without the arrays of other libraries, which neither the journal nor every evaluator could take."""
     eps = checks.bare("a precision", by_label("a precision", eps))
     if type(eps) is dict:
         return {name: _bare(value) for name, value in eps.items()}
@@ -122,7 +126,7 @@ Rule = Callable[[float], Eps]
 
 
 class Schedule:
-    """Any form of `precision`, with the mesh size at which the run may end."""
+    """A Schedule gives ε at each mesh size for any form of `precision`, and the mesh size at which the run may end."""
 
     def __init__(self, precision: Any, tol: float | None) -> None:
         self.given = precision = _bare(precision)
@@ -150,7 +154,7 @@ class Schedule:
 
     @property
     def assumed_speedup(self) -> float:
-        """If none is given, work is taken to double each time the mesh is halved."""
+        """Return the speedup to assume if none is given: work is taken to double each time the mesh is halved."""
         return 1 / self.final_mesh_size
 
     def price(self, setting: Setting, speedup: float | None) -> float:
@@ -158,7 +162,7 @@ class Schedule:
         return self.price_at(self._own_size(setting), speedup)
 
     def price_at(self, mesh_size: float, speedup: float | None) -> float:
-        """Between the ends, work is taken to grow as a power of the mesh size."""
+        """Return the work of a run at this mesh size, in final runs. It is taken to be a power of the mesh size."""
         if self.final_mesh_size >= 1:
             return 1.0
         return float((speedup or self.assumed_speedup) ** (math.log(mesh_size) / math.log(self.final_mesh_size) - 1))
@@ -186,7 +190,7 @@ class Schedule:
         return mesh_size <= self.last_mesh_size * SLACK
 
     def is_dearest(self, setting: Setting) -> bool:
-        """Tell whether it is the final setting of a schedule that has cheaper ones."""
+        """Tell whether a setting is the final one of a schedule that has cheaper ones."""
         return setting == self.final != self.first
 
     def _read_rule(self, name: str, part: Any) -> Rule:
@@ -231,7 +235,7 @@ def _final_mesh_size(part: Any, tol: float) -> float:
 
 
 def _too_slow(name: str, part: Any, last_mesh_size: float) -> str | None:
-    """Algorithm 4.10 needs φ(ρ(Δ)) / Δ → 0: the error must fall faster than the mesh size."""
+    """Return a warning unless the error falls faster than the mesh size: Algorithm 4.10 needs φ(ρ(Δ)) / Δ → 0."""
     if isinstance(part, Precision):
         if part.final == part.initial or part.order * part.error_order > 1:
             return None

@@ -1,4 +1,4 @@
-"""A simulator that gives another number for each seed, and the seeds that a run hands out."""
+"""This module holds the option for a random simulator, and makes the seeds that a run hands out."""
 
 import hashlib
 import itertools
@@ -14,10 +14,10 @@ LARGEST_SEED = 2**31 - 1
 
 @dataclass(frozen=True)
 class Replications:
-    """Makes a run minimize the mean of a random simulator, which is then called as `cost(x, seed)`.
+    """Replications makes a run optimize the mean of a random simulator, which is then called as `cost(x, seed)`.
 
     Args:
-        confidence: That of the answer's interval, of a limit on a mean, and of an `accuracy`.
+        confidence: The confidence level of the answer's interval, of a limit on a mean, and of an `accuracy`.
     """
 
     confidence: float = 0.95
@@ -38,6 +38,6 @@ def read_replications(name: str, given: object) -> Replications:
 
 
 def seeds_of(run: int) -> Iterator[int]:
-    """They are hashes, since simple generators give related numbers for seeds that count up. They may repeat."""
+    """Yield a run's seeds, which may repeat. They are hashes, since consecutive seeds can give related numbers."""
     for count in itertools.count():
         yield int.from_bytes(hashlib.sha256(f"{run} {count}".encode()).digest()[:8]) % LARGEST_SEED + 1

@@ -1,4 +1,4 @@
-"""The points of a tolerance study: copies of one design, whose variables scatter as manufacture or nature has it."""
+"""This module draws the points of a tolerance study: copies of one design, whose variables scatter at random."""
 
 import re
 from collections.abc import Mapping, Sequence

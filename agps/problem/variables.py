@@ -1,4 +1,4 @@
-"""Design variables, and the values that each kind can take."""
+"""This module defines design variables, and the values that each kind can take."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,13 +20,13 @@ Choice = str | float
 
 @dataclass(frozen=True)
 class Variable:
-    """One named design variable. Equal bounds fix it, and it then costs no evaluations.
+    """A Variable is one named design variable, with its start and bounds. Equal bounds fix it, at no cost in runs.
 
-    At most one of these makes it another kind: `integer`; `grid`, the spacing of its values from `lower` or else
+    It is continuous unless it has one of these: `integer`; `grid`, the spacing of its values from `lower` or else
     from zero; `values`, a list of the numbers that it may take; `log`, for steps that are factors; `choices`, a
-    list of texts in no order, of which `start` is one.
+    list of texts in no order, of which `start` is one. `step` is the size of the search's first move along it.
 
-    A variable that is new to a study may say what it `was` in the stored results that lack it, which then stay in use.
+    For a variable that is new to a study, `was` gives its value in the stored results, which then stay in use.
 
     With an array as its `start`, or with a `size`, it is an array: "t" stands for "t[0]", "t[1]" and so on. Its
     `start`, `lower`, `upper`, `step` and `was` are then each one number for all elements, or a list of them.
@@ -145,7 +145,7 @@ class Variable:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """Return the least and the greatest value that it can take."""
+        """Return the least and the greatest value that the variable can take."""
         if self.choices is not None:
             return self.numbered().bounds
         lower, upper = self.given_bounds
@@ -162,12 +162,12 @@ class Variable:
 
     @property
     def is_whole(self) -> bool:
-        """Tell whether the simulator gets it as an int."""
+        """Tell whether the simulator gets the variable as an int."""
         return self.integer or (self.values is not None and all(isinstance(each, Integral) for each in self.values))
 
     @property
     def kind(self) -> str:
-        """Return its values, in words."""
+        """Return the values that the variable takes, in words for a message."""
         if self.grid is not None:
             return f"only values {self.grid:g} apart, counted from {self._anchor:g}"
         if self.values is not None:
@@ -175,7 +175,7 @@ class Variable:
         return "only whole numbers" if self.integer else "only positive numbers" if self.log else "any number"
 
     def admits(self, value: float) -> bool:
-        """Tell whether a value is of its kind, whatever the bounds."""
+        """Tell whether a value is of the variable's kind, whatever the bounds."""
         if self.values is not None:
             return value in self.values
         if spacing := self.spacing:
@@ -204,7 +204,7 @@ def element_names(name: str, size: int) -> list[str]:
 
 
 def by_element(label: str, values: Mapping[Any, Any], sizes: Mapping[str, int]) -> dict[Any, Any]:
-    """Give each element of these arrays its own entry. A single value stands for all of them."""
+    """Return the values with an entry for each element of the arrays in `sizes`. One value may stand for all."""
     entries = {}
     for name, value in values.items():
         if name not in sizes:
@@ -229,7 +229,7 @@ def flattened(variables: Mapping[str, Any]) -> dict[str, Any]:
 def by_name(
     names: Sequence[str], x: Sequence[float], whole: Sequence[bool], choices: Sequence[Sequence[Choice]]
 ) -> dict[str, Any]:
-    """Return a point as its user thinks of it."""
+    """Return a point by name, with whole numbers as ints and choices in place of their indices."""
     return {
         name: listed[int(value)] if listed else int(value) if is_whole else value
         for name, value, is_whole, listed in zip(names, x, whole, choices, strict=True)

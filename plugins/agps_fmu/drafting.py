@@ -1,4 +1,4 @@
-"""The problem file that `agps init` writes for an FMU."""
+"""This module drafts the problem file that `agps init` writes for an FMU."""
 
 import json
 import math

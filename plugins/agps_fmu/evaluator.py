@@ -1,4 +1,4 @@
-"""The evaluator: turns a request into an experiment on the FMU, and hands that to a worker process."""
+"""This module turns a request into an experiment on the FMU, and hands that to a worker process."""
 
 import difflib
 import os
@@ -73,7 +73,7 @@ class FmuEvaluator:
         self._lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy unzips the FMU for itself, so another machine needs it at the same path."""
+        """Return the state without the unzipped FMU. A copy unzips its own, so it needs the file at the same path."""
         return vars(self) | {"_opened": None, "_signals": None, "_lock": None, "digest": self._unit.digest}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -99,7 +99,10 @@ class FmuEvaluator:
 
     @property
     def fingerprint(self) -> dict[str, str]:
-        """The FMU counts by its content. A table that a case or a level names counts for those simulations alone."""
+        """Return what identifies the simulator: the FMU's content, the settings, and the table of inputs.
+
+        A table that a case or a level names counts for those simulations alone.
+        """
         settings = self._settings, self._table, self._parameters, self._recorded, self._interface, self._may_terminate
         parts = {"the FMU": self._unit.digest, "the evaluator's settings": repr(settings)}
         if (table := self._settings.get("inputs")) and not _PLACEHOLDER.search(table):
@@ -172,7 +175,7 @@ class FmuEvaluator:
 
     @property
     def _interface(self) -> str:
-        """By default FMPy's solver integrates, since it obeys a tolerance, which an FMU's own may ignore."""
+        """Return the interface to use. The default is model exchange, as an FMU's own solver may ignore a tolerance."""
         offered = self._unit.interfaces or [*INTERFACES]
         return self._wanted or offered[-1 if "step_size" in self._settings else 0]
 
@@ -229,7 +232,7 @@ class FmuEvaluator:
         )
 
     def _inputs(self, name: str | None, already_set: frozenset[str], start: float, stop: float) -> Any:
-        """FMPy would leave an input at 0 if it has no column, and hold its last value after the table's end."""
+        """Return the table of inputs, or None. Refuse gaps, where FMPy would use 0 or hold the table's last value."""
         if name is None:
             for each in (each.name for each in self._unit.with_causality("input") if each.name not in already_set):
                 raise ProblemError(
@@ -250,7 +253,7 @@ class FmuEvaluator:
 
 
 def _filled(label: str, setting: Any, values: Mapping[str, Any], used: set[str]) -> Any:
-    """A placeholder that stands alone gives its value, and one within a text gives its text."""
+    """Fill in a setting's placeholders. One that stands alone gives its value, and one within a text its text."""
 
     def value_of(found: re.Match[str]) -> Any:
         try:

@@ -1,4 +1,4 @@
-"""A table of time series for an FMU's inputs."""
+"""This module reads a table of time series for an FMU's inputs."""
 
 import dataclasses
 import warnings

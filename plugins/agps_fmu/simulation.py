@@ -1,4 +1,4 @@
-"""One simulation of an FMU. It runs in a worker process, which the FMU's native code may crash."""
+"""This module runs one simulation of an FMU in a worker process, which the FMU's native code may crash."""
 
 import contextlib
 import faulthandler
@@ -21,18 +21,18 @@ MOST_MESSAGES = 8
 
 class Experiment(NamedTuple):
     folder: str
-    """Into which the FMU was unzipped."""
+    """This is the folder into which the FMU was unzipped."""
     is_co_simulation: bool
     start: float
     stop: float
     interval: float
-    """Between the outputs."""
+    """This is the time between two samples of the outputs."""
     step: float | None
     tolerance: float | None
     start_values: dict[str, Any]
     signals: NDArray[Any] | None
     recorded: dict[str, tuple[str, bool]]
-    """For each output: its variable, and whether only its last value is wanted."""
+    """This holds each output's variable, and whether only its last value is wanted."""
     may_terminate: bool
 
 
@@ -66,7 +66,7 @@ def _run(experiment: Experiment) -> Any:
     last = -math.inf
 
     def goes_on(time: float, recorder: object) -> bool:
-        """FMPy would try a discarded step again for ever."""
+        """Raise an error if the time has not advanced, since FMPy would try a discarded step again for ever."""
         nonlocal last
         if last == (last := time):
             raise RuntimeError(f"the step after {time:g} s was discarded")
@@ -93,7 +93,7 @@ def _run(experiment: Experiment) -> Any:
 
 
 def _tie_inputs_to_time(instance: Any, experiment: Experiment) -> None:
-    """FMPy sets the inputs only after each of CVode's steps. They would lag, by an error that no tolerance controls."""
+    """Set the inputs along with the time. FMPy does so only after CVode's steps, a lag that no tolerance controls."""
     from fmpy.simulation import Input
 
     inputs, set_time = Input(instance, _description(experiment.folder), experiment.signals), instance.setTime
@@ -102,7 +102,7 @@ def _tie_inputs_to_time(instance: Any, experiment: Experiment) -> None:
 
 @contextlib.contextmanager
 def _instance(experiment: Experiment) -> Iterator[Any]:
-    """Give a fresh instance, and explain a failure within the block by the FMU's log."""
+    """Yield a fresh instance of the FMU, and explain a failure within the block by the FMU's log."""
     from fmpy import instantiate_fmu
 
     log, instance = deque[str](maxlen=MOST_MESSAGES), None
@@ -133,7 +133,7 @@ def _instance(experiment: Experiment) -> Iterator[Any]:
 
 @functools.cache
 def _description(folder: str) -> Any:
-    """Read it once for each worker, which then moves to a folder of its own, since many FMUs write files."""
+    """Read the model description once for each worker, and move to a new folder, since many FMUs write files."""
     from fmpy import read_model_description
 
     faulthandler.disable()  # after a crash, its traceback would hide the FMU's last words

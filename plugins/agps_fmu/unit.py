@@ -1,4 +1,4 @@
-"""An FMU that has been checked and unzipped, and what its description says of its variables. Every call here blocks."""
+"""This module checks and unzips an FMU, and reads what its description says of its variables. Every call blocks."""
 
 import hashlib
 import math
@@ -52,7 +52,7 @@ class Unit:
         self.variables: dict[str, Any] = {
             named.name: each for each in self.description.modelVariables for named in (each, *each.aliases)
         }
-        """FMPy's descriptions, by each of their names."""
+        """These are FMPy's descriptions of the variables, by each name and alias."""
         self.settable = {name: each for name, each in self.variables.items() if _is_settable(each)}
         self.interfaces = [name for name, key in INTERFACES.items() if getattr(self.description, key)]
 
@@ -65,7 +65,7 @@ class Unit:
         return None if value is None else float(value)
 
     def require(self, interface: str) -> None:
-        """Raise ProblemError unless it can be simulated in this way on this system."""
+        """Raise ProblemError unless the FMU can be simulated through this interface on this system."""
         import fmpy
 
         if interface not in self.interfaces:
@@ -118,7 +118,7 @@ class Unit:
         yield variable.name, values if variable.shape else values[0]
 
     def _converted(self, variable: Any, value: Any) -> Any:
-        """FMPy would cut 2.7 down to 2, and take any number for true."""
+        """Return a checked value for a variable, since FMPy would cut 2.7 down to 2, and take any number for true."""
         name, kind = variable.name, variable.type
         if kind == "String":
             return str(value)
@@ -154,6 +154,6 @@ def is_real(variable: Any) -> bool:
 
 
 def _is_settable(variable: Any) -> bool:
-    """A state's start counts too, but not a guess for an iteration, which would have no effect."""
+    """Tell whether a variable is a parameter, an input or a state's start. A guess for an iteration has no effect."""
     is_start = variable.initial == "exact" and variable.causality != "structuralParameter"
     return variable.causality in ("parameter", "input") or (is_start and variable.variability != "constant")

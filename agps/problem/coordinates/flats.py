@@ -1,4 +1,4 @@
-"""Exact solutions of linear equations, and exact lattice points on the faces of the feasible set.
+"""This module solves linear equations exactly, and finds exact lattice points on the faces of the feasible set.
 
 A point on a face has its free coordinates on a lattice, and the others solved from the face's rows.
 There are finitely many faces, so all such points lie on one finer lattice, as Lemma 5.1 needs.
@@ -18,14 +18,14 @@ ATTEMPTS = 6
 
 
 class Flat(NamedTuple):
-    """All points corner + Σ z[axis] · lines[axis]. Each keeps z[axis] as its own coordinate on those axes."""
+    """A Flat is the set of points corner + Σ z[axis] · lines[axis]. On those axes, a point's coordinates are z."""
 
     corner: Vector
     lines: dict[int, Vector]
 
     @classmethod
     def solving(cls, equations: Iterable[tuple[Integers, Fraction]], n: int, discrete: Collection[int] = ()) -> "Flat":
-        """Gaussian elimination on independent equations, in homogeneous integer coordinates.
+        """Return the flat that solves independent equations, by elimination in homogeneous integer coordinates.
 
         A discrete axis is solved for only if the equation has no other.
         """
@@ -50,7 +50,7 @@ class Flat(NamedTuple):
 
 
 def independent(normals: Floats, least_sine: float) -> list[int]:
-    """Return which unit rows are not, up to this angle, combinations of those before them."""
+    """Return the indices of the unit rows that are not, up to this angle, combinations of those before them."""
     chosen, basis = [], np.zeros((0, normals.shape[1]))
     for index, normal in enumerate(normals):
         rest = normal - basis.T @ (basis @ normal)
@@ -69,9 +69,7 @@ class Faces:
     def place(self, z: Floats, cells: int, pins: Mapping[int, Fraction] | None = None) -> Vector | None:
         """Return the point next to z with `cells` to the unit, on the faces that z all but touches.
 
-        Return None if z is outside.
-
-        `pins` are exact coordinates that it must keep.
+        Return None if z is outside the region. `pins` are exact coordinates that the point must keep.
         """
         region, rounded, pins = self._region, Vector.rounded(z, cells), pins or {}
         if pins:

@@ -1,4 +1,4 @@
-"""The points at which every discrete variable has one of its values."""
+"""This module finds the points at which every discrete variable has one of its values."""
 
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
@@ -15,7 +15,7 @@ NODE_LIMIT = 10_000
 
 
 class Count(NamedTuple):
-    """offset + rates · z must be whole: it is the notches of a discrete variable that an equality decides."""
+    """A Count is offset + rates · z, the notches of a discrete variable that an equality decides. It must be whole."""
 
     rates: Vector
     offset: Fraction
@@ -29,7 +29,7 @@ class Lattice:
         counts: Sequence[Count] = (),
         unordered: Mapping[int, int] | None = None,
     ) -> None:
-        """`grid_spacing`: the least move along each discrete axis. `unordered`: how many choices some of those have."""
+        """Take the least move along each discrete axis, and the number of choices on each `unordered` one."""
         self.unordered = unordered or {}
         self.grid_spacing, self.counts, self._region = grid_spacing, counts, region
         self.continuous = [axis for axis in range(region.dimension) if axis not in grid_spacing]
@@ -60,9 +60,9 @@ class Lattice:
         return list(filter(None, (self.neighbour(point, axis, sign * notches, cells) for sign in (1, -1))))
 
     def neighbour(self, point: Vector, axis: int, notches: int, cells: int) -> Vector | None:
-        """Return the nearest feasible point that is so many notches along an axis.
+        """Return the nearest feasible point that is so many notches along an axis, or None if none is found.
 
-        Others make way where rows demand it.
+        The other variables make way where the constraints demand it.
         """
         wanted = point + Vector.unit(axis, len(point)) * (notches * self.grid_spacing[axis])
         broken = self._region.broken_rows(wanted)
@@ -82,7 +82,10 @@ class Lattice:
         return point if point and point in self else None
 
     def _repaired(self, z: Floats, cells: int, beyond: tuple[int, bool, int] | None = None) -> Vector | None:
-        """By a mixed-integer program in (z, its distances from the wanted one, the counts), with z in notches."""
+        """Return the lattice point nearest to z that is feasible, or None if none is found.
+
+        It solves a mixed-integer program in the point (in notches), its distances from z, and the counts.
+        """
         from scipy.optimize import Bounds, LinearConstraint, milp
 
         region, n, extra = self._region, len(z), len(self.counts)

@@ -1,4 +1,4 @@
-"""From named limits to a feasible set with an inside. Equalities, stated or implied, are solved."""
+"""This module turns named limits into a feasible set with an interior, by solving stated and implied equalities."""
 
 from collections.abc import Collection, Sequence
 from fractions import Fraction
@@ -16,7 +16,7 @@ START_CELLS = 10**9  # decimal, so that a start moved to a round place gets roun
 
 
 class Limit(NamedTuple):
-    """coefficients · w <= bound, where w is each free variable's distance from x0 in first steps."""
+    """A Limit is coefficients · w <= bound, where w is each free variable's distance from x0 in first steps."""
 
     label: str
     coefficients: Vector
@@ -36,7 +36,7 @@ class Limit(NamedTuple):
 
 
 class Reduction:
-    """w = flat.corner + Σ z · flat.lines, for z in the region. `start` is the z whose w is shortest."""
+    """A Reduction maps z in its region to w = flat.corner + Σ z · flat.lines. `start` is the z whose w is shortest."""
 
     def __init__(self, limits: Sequence[Limit], n: int, discrete: Collection[int] = ()) -> None:
         self._limits, self._n = limits, n
@@ -60,7 +60,7 @@ class Reduction:
         return self.flat.at(z)
 
     def _rows_on_flat(self, limits: Sequence[Limit]) -> dict[Row, Limit]:
-        """A limit that is parallel to the flat holds everywhere or nowhere, so checking the start is enough."""
+        """Return the limits as rows in z. Those parallel to the flat are left out, and checked at the start alone."""
         rows, lines = {}, self.flat.lines.values()
         for limit in limits:
             rates = (

@@ -1,4 +1,4 @@
-"""The feasible set X of the paper's problem (1), in search coordinates."""
+"""This module holds the feasible set X of the paper's problem (1), in search coordinates."""
 
 from collections.abc import Sequence
 from fractions import Fraction
@@ -15,7 +15,7 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 
 
 class Row(NamedTuple):
-    """The half-space normal · z <= limit."""
+    """A Row is the half-space normal · z <= limit."""
 
     normal: Integers
     limit: Fraction
@@ -33,7 +33,7 @@ class Row(NamedTuple):
 
 
 class Region:
-    """A polyhedron. Bounds hold exactly, and slanted rows up to rounding.
+    """A Region is a polyhedron. Its bounds hold exactly, and its slanted rows up to rounding.
 
     Faces that were meant to meet in one vertex miss it by rounding, and must not shut the search out of it.
     """
@@ -92,7 +92,7 @@ def _only_axis(normal: Integers) -> int | None:
 
 
 def pinching_rows(normals: Floats, limits: Floats) -> list[int]:
-    """Rows that together leave no room between them, or none if a ball fits inside."""
+    """Return the rows that together leave no room between them, or none if a ball fits inside."""
     if not len(limits) or limits.min() > THIN:
         return []
     ball = _largest_ball(normals, limits)
@@ -107,7 +107,7 @@ def deepest_point(normals: Floats, limits: Floats) -> Floats:
 
 
 def _largest_ball(normals: Floats, limits: Floats) -> Any:
-    """Return the linear program for its centre and its radius, which need not exceed one."""
+    """Solve the linear program for the centre and radius of the largest ball inside. The radius is at most one."""
     from scipy.optimize import linprog
 
     count, n = normals.shape
@@ -116,7 +116,7 @@ def _largest_ball(normals: Floats, limits: Floats) -> Any:
 
 
 def conflicting_rows(normals: Floats, limits: Floats) -> list[int]:
-    """Rows that no point meets, and from which none can be spared: a vertex among Farkas's certificates."""
+    """Return a minimal set of rows that no point meets, from a vertex among Farkas's certificates."""
     from scipy.optimize import linprog
 
     count, n = normals.shape

@@ -1,4 +1,4 @@
-"""Each variable's map between its value and w, its distance from the start in first steps."""
+"""This module maps between each variable's value and w, its distance from the start in first steps."""
 
 import math
 from fractions import Fraction
@@ -16,7 +16,7 @@ class Linear:
     def __init__(self, variable: Variable) -> None:
         self.start, self.step = as_written(variable.start), _first_step(variable)
         self.notch: Fraction | None = None
-        """The least move in w of a discrete variable."""
+        """This is the least move in w of a discrete variable."""
         self._lower, self._upper = variable.bounds
         if spacing := variable.spacing:
             notches = max(round(self.step / spacing), 1)
@@ -24,7 +24,7 @@ class Linear:
         self._line = Vector.of([self.start, self.step])
 
     def value(self, above: int, below: int) -> float:
-        """Dividing two ints rounds correctly. Only a variable that an equality decides can need the clipping."""
+        """Return the value at w = above / below, rounded once. Only a variable that an equality decides is clipped."""
         start, step = self._line.numerators
         return min(max((start * below + step * above) / (self._line.denominator * below), self._lower), self._upper)
 
@@ -34,7 +34,7 @@ class Linear:
 
 
 class Logarithmic:
-    """A step is a factor. The default is a tenth of the range's decades, or of one decade."""
+    """On this scale a step is a factor. The default is a tenth of the range's decades, or of one decade."""
 
     notch = None
 
@@ -61,7 +61,7 @@ class Logarithmic:
 
 
 class Listed:
-    """Neighbours in the sorted list are one notch apart, however far apart their values are."""
+    """On this scale, neighbours in the sorted list are one notch apart, however far apart their values are."""
 
     def __init__(self, variable: Variable) -> None:
         lower, upper = variable.bounds

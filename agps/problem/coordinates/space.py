@@ -1,4 +1,4 @@
-"""Search coordinates: in units of the first step, without fixed variables and those that equalities decide."""
+"""This module defines search coordinates: in first steps, without fixed variables or those that equalities decide."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,14 +24,14 @@ WALKS = 40  # random points for each start, when rows are slanted
 
 
 class Space:
-    """Maps exact search coordinates z to the floats x that the simulator sees.
+    """A Space maps exact search coordinates z to the floats x that the simulator sees.
 
     In between is w, each free variable's distance from x0 in first steps. Without equalities, z is w.
     """
 
     def __init__(self, variables: Sequence[Variable], rows: Sequence[NamedRow] = ()) -> None:
         self.sizes = {variable.name: variable.size for variable in variables if variable.size}
-        """Of the variables that are arrays. All else but `given_names` has an entry for each of their elements."""
+        """These are the sizes of the array variables. All lists but `given_names` have an entry for each element."""
         self.given_names = [variable.name for variable in variables]
         variables = [element for variable in variables for element in variable.elements()]
         self.choices = tuple(tuple(variable.choices or ()) for variable in variables)
@@ -83,7 +83,7 @@ class Space:
         return tuple(x)
 
     def chosen(self, x: Sequence[float]) -> tuple[Choice, ...]:
-        """Return what the indices in x stand for."""
+        """Return the choices that the indices in x stand for."""
         return tuple(choices[int(value)] for choices, value in zip(self.choices, x, strict=True) if choices)
 
     def x(self, point: Vector) -> tuple[float, ...]:
@@ -99,9 +99,9 @@ class Space:
         return Vector.of([w[axis] for axis in self._reduction.flat.lines] if self._reduction else w)
 
     def slopes(self, x: Sequence[float]) -> Floats:
-        """Return the derivative of x along each search coordinate, a row for each variable.
+        """Return the derivative of x along each search coordinate, with a row for each variable.
 
-        Those of discrete ones are zero.
+        The row of a discrete variable is zero.
         """
         logs = [index for index in self._free if self.variables[index].log]
         factors = np.ones(len(x))
@@ -110,7 +110,7 @@ class Space:
 
     @cached_property
     def _linear_slopes(self) -> Floats:
-        """Return the same, of the logarithm where that is the scale."""
+        """Return the derivatives of x along the search coordinates, or those of log10(x) on a log scale."""
         lines = [line.floats() for line in self._reduction.flat.lines.values()] if self._reduction else None
         along = np.eye(self.dimension) if lines is None else np.reshape(lines, (-1, len(self._free))).T
         slopes = np.zeros((len(self.names), self.dimension))
@@ -210,7 +210,7 @@ class Space:
 
 
 def spread_starts(space: Space, count: int, seed: int) -> list[Vector]:
-    """x0, and count - 1 others; fewer if the space has too few points."""
+    """Return the start and count - 1 other points, spread over the space, or fewer if it has too few."""
     if count == 1 or not space.dimension:
         return [space.origin]
     from scipy.stats import qmc
@@ -226,7 +226,7 @@ def spread_starts(space: Space, count: int, seed: int) -> list[Vector]:
 
 
 def hit_and_run(space: Space, lower: Floats, upper: Floats, count: int, random: np.random.Generator) -> Floats:
-    """Nearly uniform points of the feasible set: each walker jumps to a random place on a random line through it."""
+    """Return nearly uniform feasible points: each walker jumps to random places on random lines through it."""
     n = space.dimension
     normals = np.vstack([space.region.normals, np.eye(n), -np.eye(n)])
     limits = np.concatenate([space.region.limits, upper, -lower])

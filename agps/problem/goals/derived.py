@@ -1,4 +1,4 @@
-"""Values that follow from others: from a point's variables and precision, or from its outputs too."""
+"""This module works out derived values, from a point's variables and precision, or from its outputs too."""
 
 import ast
 import inspect
@@ -22,7 +22,7 @@ KEYWORDS = {"if", "else", "and", "or", "not"}
 
 
 class Function:
-    """A derived value in Python. Its parameters name what it is made from."""
+    """A Function is a derived value that is written in Python. Its parameters name what it is made from."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         try:
@@ -46,14 +46,17 @@ Formula = Expression | Function
 
 
 def precision_names(eps: Eps) -> dict[str, Any]:
-    """`eps`, or each named precision as `name` and `eps.name`."""
+    """Return the precision by the names that formulas use: `eps`, or for a named one both `name` and `eps.name`."""
     if isinstance(eps, Mapping):
         return {prefix + name: value for name, value in eps.items() for prefix in ("", "eps.")}
     return {} if eps is None else {"eps": eps}
 
 
 class Derived:
-    """Any name that is no variable, precision or earlier derived value is taken for an output of the simulator."""
+    """Derived holds the formulas of a problem's derived values, in the order in which they are worked out.
+
+    Any name that is no variable, precision, setting or earlier derived value is taken for an output of the simulator.
+    """
 
     def __init__(
         self,
@@ -63,17 +66,17 @@ class Derived:
         cases: Cases | None = None,
         settings: Collection[str] | None = None,
     ) -> None:
-        """`variables` has each one's choices, if any. For values per case, `settings` are those of one case."""
+        """Read the formulas. `variables` has each one's choices, if any. For values per case, give the `settings`."""
         label, self._settings = "derived" if settings is None else "derived_per_case", settings or ()
         if given is not None and not isinstance(given, Mapping):
             raise ProblemError(f"{label} is {checks.shown(given)}; give a dict of expressions or functions by name")
         self.formulas: dict[str, Formula] = {}
         self.inputs: list[str] = []
-        """Those that need no output, and so can be given to the simulator."""
+        """These derived values need no output, and so can be given to the simulator."""
         self.constants: dict[str, Any] = {}
-        """The cases' settings that the formulas use."""
+        """These are the cases' settings that the formulas use."""
         self.per_case: Derived | None = None
-        """The values that each case works out by itself. Here they count as outputs."""
+        """These are the values that each case works out by itself. Here they count as outputs."""
         self._variables, self.cases, self._label = variables or {}, cases or Cases(), label
         self._given = {*self._variables, *precision_names(eps)}
         self._all = [checks.text(f"a name in {label}", name) for name in given or {}]
@@ -100,21 +103,21 @@ class Derived:
         return [name for name in self.formulas if name in needed]
 
     def functions(self, names: Iterable[str]) -> list[str]:
-        """Return those behind these names that are Python code, and so may depend on more than their parameters."""
+        """Return the derived values behind these names that are Python code, and so may have hidden inputs."""
         return [name for name in self.behind(names) if isinstance(self.formulas[name], Function)]
 
     def ingredients(self, names: Collection[str]) -> set[str]:
-        """Return the variables, precisions and outputs that these are, or are made from."""
+        """Return the variables, precisions and outputs that are among these names, or that those are made from."""
         every = {*names, *(source for name in self.behind(names) for source in self.formulas[name].names)}
         return every - self.formulas.keys()
 
     def sources(self, names: Iterable[str]) -> set[str]:
-        """Return the simulator's own outputs that these are made from."""
+        """Return the simulator's own outputs that the values of these names are made from."""
         wanted = {*names}
         return self.ingredients(wanted) - ({*self._given, *self.constants} - wanted)
 
     def check_sources(self, outputs: Collection[str]) -> None:
-        """Raise ProblemError unless all can be worked out from outputs of these names."""
+        """Raise ProblemError unless every derived value can be worked out from outputs of these names."""
         known = [*self._given, *self.constants, *self.cases.settings, *outputs]
         for name, formula in self.formulas.items():
             if unknown := sorted(formula.names - {*known}):
@@ -124,11 +127,11 @@ class Derived:
         self._refuse_clashes(outputs)
 
     def of_inputs(self, variables: Mapping[str, Any], eps: Eps, needed: Collection[str] = ()) -> dict[str, Any]:
-        """One that has no value is NaN or, if it is needed, raises EvaluationError."""
+        """Return the values that need no output. One that fails is NaN or, if `needed`, raises EvaluationError."""
         return self._work_out(self.inputs, precision_names(eps) | dict(variables), needed)
 
     def of_outputs(self, values: Mapping[str, Any], outputs: Outputs, needed: Collection[str]) -> dict[str, Any]:
-        """Return all that are numbers or arrays. `values` are the variables and the precision."""
+        """Return the derived values that are numbers or arrays. `values` are the variables and the precision."""
         self._refuse_clashes(outputs)
         self._refuse_namesakes(values := {**self.constants, **values}, outputs)
         used = {name: outputs[name] for name in self.sources(self.formulas) if name in outputs}
@@ -175,7 +178,7 @@ class Derived:
         return formula
 
     def _check_choices(self, formula: Expression) -> None:
-        """A misspelt choice would make its comparison false for ever."""
+        """Refuse a comparison of a variable with a misspelt choice, which would be false for ever."""
         for node in ast.walk(formula.tree):
             sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
             for name in (side.id for side in sides if isinstance(side, ast.Name) and self._variables.get(side.id)):
@@ -185,7 +188,7 @@ class Derived:
                         raise ProblemError(f"{name} is never {value!r}; its choices are {checks.shown(list(choices))}")
 
     def _refuse_namesakes(self, values: Mapping[str, Any], outputs: Outputs) -> None:
-        """An output with the name of a variable or a precision, unless it only repeats that, perhaps rounded."""
+        """Refuse a formula's name that is both an input and an output, unless the output only echoes the input."""
         for name, formula in self.formulas.items():
             for shared in (each for each in formula.names if each in outputs and each in values):
                 if not _is_text(values[shared]) and not _echoes(outputs[shared], values[shared]):

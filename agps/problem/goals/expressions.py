@@ -1,4 +1,4 @@
-"""Formulas over a problem's names, such as `2 * width`. They are data, never code, and their work is bounded."""
+"""This module evaluates formulas such as `2 * width`. They are data, never code, and their work is bounded."""
 
 import ast
 import functools
@@ -117,13 +117,13 @@ _NUMERAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 class Expression:
-    """A checked formula. `known` holds the names that it may use, which need not be identifiers.
+    """An Expression is a checked formula. `known` holds the names that it may use, which need not be identifiers.
 
     `names` are those that it does use. In its `tree`, each of them is an `ast.Name`, spelled as in `known`.
     """
 
     def __init__(self, text: str, known: Collection[str]) -> None:
-        """Raise ProblemError, worded to follow the place of the formula and a colon."""
+        """Parse and check the text. A ProblemError is worded to follow the place of the formula and a colon."""
         if len(text) > MAX_CHARACTERS:
             raise ProblemError(f"it is over {MAX_CHARACTERS} characters long; split it")
         self.text = text.strip()
@@ -136,7 +136,7 @@ class Expression:
         return [token["name"] for token in _tokens(frozenset(known)).finditer(text) if token["name"]]
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
-        """Return an int, float, text or array.
+        """Return the formula's value, which is an int, a float, a text or an array.
 
         A comparison gives 0 or 1. An arithmetic fault raises EvaluationError.
         """
@@ -158,7 +158,7 @@ def _tokens(known: frozenset[str]) -> re.Pattern[str]:
 
 
 def _parse(text: str, known: Collection[str]) -> ast.expr:
-    """Python sees a stand-in for each name, for it would split `wall.height`, refuse `lambda` and respell `µ`."""
+    """Parse a formula with stand-in names, as Python would split `wall.height`, refuse `lambda` and respell `µ`."""
     names: dict[str, str] = {}
 
     def stand_in(token: re.Match[str]) -> str:
@@ -254,7 +254,7 @@ def _value(node: ast.expr, values: Mapping[str, Any]) -> Any:
         return value
 
     def listed(part: ast.expr) -> Any:
-        """A table of one row has given a number."""
+        """Return a part's value, with a float as an array of one, since a table of one row gives a number."""
         return np.array([value]) if isinstance(value := of(part), float) else value
 
     match node:
@@ -309,7 +309,7 @@ def _truth(value: Any) -> Any:
 
 
 def _operand(value: Any) -> Any:
-    """Python's own numbers, which neither wrap round nor print their type, and arrays of floats."""
+    """Return a value as an array of floats or as a Python number, which neither wraps round nor prints its type."""
     if isinstance(value, np.generic | np.ndarray) and not value.ndim:
         value = value.item()
     if isinstance(value, np.ndarray | list | tuple):

@@ -1,4 +1,4 @@
-"""What a calibration has found beside its estimates, and the losses by which it weighs a residual."""
+"""This module holds what a calibration finds beside its estimates, and the losses by which it weighs a residual."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -11,7 +11,7 @@ from agps.problem.exact import Floats
 
 @dataclass(frozen=True, eq=False)
 class FittedCurve:
-    """The measurements of one output, and the answer's simulation of them."""
+    """A FittedCurve holds the measurements of one output, and their simulated values at the answer."""
 
     output: str | None  # None: the array that the simulator returns
     along: str | None  # None: the places count the rows, from 1
@@ -19,25 +19,27 @@ class FittedCurve:
     measured: Floats = field(repr=False)
     simulated: Floats = field(repr=False)
     errors: Floats = field(default_factory=lambda: np.zeros(0), repr=False)
-    """The standard error of each simulated value, which is a band round the curve. Empty if none is known."""
+    """These are the simulated values' standard errors, which make a band round the curve. It is empty if unknown."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A Fit holds what a calibration has found beside its estimates: residuals, standard errors and curves."""
+
     residuals: Floats = field(repr=False)
-    """(simulated − measured) / sigma, of all the curves in a row."""
+    """These are (simulated − measured) / sigma, for one curve after another."""
     rms: float
     standard_errors: dict[str, float]
-    """By variable. Infinite if it is undetermined; NaN if it is on a bound, discrete or fixed, or none is known."""
+    """These are by variable. One is infinite if undetermined, and NaN if on a bound, discrete, fixed or unknown."""
     covariance: Floats = field(repr=False)
-    """A row and a column for each variable. They are NaN for one without a finite standard error."""
+    """This has a row and a column for each variable. They are NaN for one without a finite standard error."""
     correlation: Floats = field(repr=False)
     undetermined: tuple[str, ...] = ()
-    """The variables that the data do not pin down."""
+    """These are the variables that the data do not pin down."""
     on_bounds: tuple[str, ...] = ()
     curves: tuple[FittedCurve, ...] = field(default=(), repr=False)
     output_errors: dict[str, Any] = field(default_factory=dict, repr=False)
-    """By name, the standard error of each output and derived value. That of an array has one for each element."""
+    """These are the standard errors of the outputs and derived values, by name. An array has one for each element."""
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"curves": [vars(curve) for curve in self.curves]}
@@ -64,14 +66,14 @@ class Fit:
 
 
 class Loss(NamedTuple):
-    """Functions of z, the squared residual, with SciPy's names and formulas."""
+    """A Loss holds functions of z, the squared residual, with SciPy's names and formulas."""
 
     cost: Callable[[Floats], Any]  # ρ
     weight: Callable[[Floats], Any]  # ρ′
     stiffness: Callable[[Floats], Any]  # ρ′ + 2 z ρ″, but not under zero
 
     def softened(self, residuals: Floats) -> Floats:
-        """Numbers whose squares are the residuals' costs, so that every fit is a sum of squares."""
+        """Return numbers whose squares are the residuals' costs, so that every fit is a sum of squares."""
         return np.asarray(np.copysign(np.sqrt(self.cost(residuals**2)), residuals))
 
 

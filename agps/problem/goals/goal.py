@@ -1,4 +1,4 @@
-"""Which of a simulation's outputs matter: the objective, and those with limits."""
+"""This module says which of a simulation's outputs matter: the objective, and those with limits."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,7 +14,7 @@ from agps.problem.reading import checks
 
 
 class OutputLimit(NamedTuple):
-    """sign · (output − bound) <= 0, for each element of an array."""
+    """An OutputLimit demands that sign · (output − bound) <= 0, for each element if the output is an array."""
 
     output: str
     sign: int
@@ -58,7 +58,7 @@ class Goal:
 
     @property
     def objectives(self) -> tuple[tuple[str, bool], ...]:
-        """Return each name, and whether it is maximized."""
+        """Return each objective's name, and whether it is maximized."""
         return ((self.objective, self.maximize),)
 
     @property
@@ -67,7 +67,7 @@ class Goal:
 
     @property
     def sources(self) -> set[str]:
-        """Return the simulator's own outputs that it is made from."""
+        """Return the simulator's own outputs that the goal is made from."""
         return self.derived.sources(self.outputs)
 
     @property
@@ -103,7 +103,7 @@ class Goal:
         return self.sign * cost
 
     def gaps(self, outputs: Outputs, inputs: Mapping[str, Any]) -> list[Gaps]:
-        """Return the pieces of the cost, and of each limit's excess. None at all, if no term has any."""
+        """Return the gaps of the cost's pieces, then those of each limit's excess, or [] if all of them are smooth."""
         kinks = Kinks(self.derived, inputs, outputs)
         gaps = [kinks.gaps(self.objective, self.sign), *(kinks.gaps(name, sign) for name, sign, _ in self.limits)]
         return gaps if any(len(each) > 1 or len(each[0]) > 1 for each in gaps) else []
@@ -120,5 +120,5 @@ class Goal:
         return sum((max(limit.excess(outputs), 0) / (abs(limit.bound) or 1) for limit in self.limits), 0.0)
 
     def rank(self, outputs: Outputs) -> tuple[float, float]:
-        """Lower is better."""
+        """Return the key by which points are ranked: the violation, and then the cost. Lower is better."""
         return self.violation(outputs), self.cost(outputs)

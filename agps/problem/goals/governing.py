@@ -1,4 +1,4 @@
-"""Which case sets a worst-case objective, and which comes nearest to each limit."""
+"""This module finds which case sets a worst-case objective, and which comes nearest to each limit."""
 
 import ast
 import contextlib

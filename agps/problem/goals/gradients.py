@@ -1,4 +1,4 @@
-"""The outputs that hold the gradients of other outputs. See docs/gradients.md."""
+"""This module reads the outputs that hold the gradients of other outputs. See docs/gradients.md."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -13,7 +13,7 @@ from agps.problem.reading.replies import GRADIENT
 
 
 def read_gradients(name: str, given: Any) -> dict[str, str | None] | None:
-    """Return by output the name of its gradient, or None if it is the same at every point."""
+    """Return the name of each output's gradient, or None in its place for an output that is constant."""
     if isinstance(given, bool | np.bool_):
         return {"cost": GRADIENT} if given else None
     if not isinstance(given, Mapping) or not given:
@@ -30,10 +30,10 @@ def read_gradients(name: str, given: Any) -> dict[str, str | None] | None:
 
 
 class Gradients:
-    """Without any it is false, and asks nothing of a simulation."""
+    """Gradients knows which output holds each gradient. Without any it is false, and asks nothing of a simulation."""
 
     def __init__(self, names: Mapping[str, str | None] | None, movable: np.ndarray) -> None:
-        """`movable` says of each variable whether it is continuous and free."""
+        """Take each output's gradient by name. `movable` says of each variable whether it is continuous and free."""
         self.names, self._movable = dict(names or {}), movable
 
     def __bool__(self) -> bool:
@@ -47,7 +47,10 @@ class Gradients:
             )
 
     def of(self, output: str, outputs: Outputs, prefix: str = "") -> Floats:
-        """Return a row for each element, and a column for each variable. Raises EvaluationError if it is not that."""
+        """Return an output's gradient, with a row for each element and a column for each variable.
+
+        Raise EvaluationError if it is missing, has another size or is not finite.
+        """
         rows, columns, name = np.size(outputs[prefix + output]), len(self._movable), self.names.get(output)
         if name is None:
             return np.zeros((rows, columns))

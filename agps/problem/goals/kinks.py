@@ -1,4 +1,4 @@
-"""A maximum has a kink wherever its leader changes. Here it is taken apart into pieces, each of which is smooth.
+"""This module takes a maximum, which has a kink wherever its leader changes, apart into smooth pieces.
 
 A piece is given by its gap: how far it lies below the value, to first order, so that the leader's gap is zero.
 """
@@ -17,7 +17,7 @@ from agps.problem.goals.derived import Derived
 from agps.problem.goals.expressions import Expression, work_out
 
 Gaps = list[Floats]
-"""One part for each array or number in the maximum. The lengths may change from one precision to the next.
+"""Gaps have a part for each array or number in the maximum. The lengths may change from one precision to the next.
 
 A sum of maxima, such as that of absolute values, has too many pieces to list. Its part has a row for each rival and a
 column for each element, and a piece is the sum of one entry from each column.
@@ -31,13 +31,13 @@ MONOTONE = {"sqrt", "cbrt", "exp", "log", "log2", "log10", "degrees", "radians",
 
 class Kinks:
     def __init__(self, derived: Derived, inputs: Mapping[str, Any], outputs: Outputs, prefix: str = "") -> None:
-        """`inputs` are the variables and the precision. The outputs, with the derived ones, stand after `prefix`."""
+        """Take the variables and the precision as `inputs`. The outputs, derived ones too, are named after `prefix`."""
         self._derived, self._inputs, self._outputs, self._prefix = derived, inputs, outputs, prefix
         self._values = {**derived.constants, **inputs}
         self._known: dict[tuple[str, int], Gaps] = {}
 
     def gaps(self, name: str, sign: int) -> Gaps:
-        """Return the gaps of sign · the named output, and of an array in each element."""
+        """Return the gaps of sign · the named output. Each element of an array is a rival."""
         if (name, sign) not in self._known:
             formula = self._derived.formulas.get(name)
             try:
@@ -48,9 +48,7 @@ class Kinks:
         return self._known[name, sign]
 
     def _in_cases(self, joined: str, sign: int) -> Gaps | None:
-        """Return the gaps of a value that is derived per case. Each case is a rival, with the pieces of its own
-        maximum.
-        """
+        """Return the gaps of a value that is derived per case. Each case is a rival, with pieces of its own."""
         cases, per_case = self._derived.cases, self._derived.per_case
         only, name = cases.split(joined)
         if not per_case or name not in per_case.formulas:
@@ -91,7 +89,7 @@ class Kinks:
         return _ranked([self._of(*rival) for rival in rivals], tops)
 
     def _rivals(self, node: ast.expr, sign: int) -> list[Any]:
-        """Arrays whose greatest is sign · the node in each element, if the node has that form."""
+        """Return arrays whose elementwise maximum is sign · the node, or [] if the node has no such form."""
         match node:
             case ast.Name(name) if isinstance(formula := self._derived.formulas.get(name), Expression):
                 return self._rivals(formula.tree, sign)
@@ -106,7 +104,7 @@ class Kinks:
         return []
 
     def _operands(self, node: ast.expr) -> list[tuple[ast.expr, float]]:
-        """Return each with the slope of the node's value along it."""
+        """Return each operand of a node, with the derivative of the node's value with respect to it."""
         match node:
             case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
                 return [(operand, -1 if isinstance(op, ast.USub) else 1)]
@@ -157,7 +155,7 @@ def _shortened(part: Floats) -> Floats:
 
 
 def _added(these: Gaps, those: Gaps) -> Gaps:
-    """A sum of two maxima has a piece for each pair. If those are too many, the lesser keeps its kinks."""
+    """Return the gaps of a sum of two maxima, one for each pair. If those are too many, the smaller keeps its kinks."""
     if [part.ndim for part in these + those] == [2, 2]:
         return [np.hstack(these + those)]
     few, many = sorted((these, those), key=lambda gaps: sum(part.size for part in gaps))

@@ -1,4 +1,4 @@
-"""The objective of a calibration: how far the simulated outputs are from the measured ones."""
+"""This module holds the objective of a calibration: how far the simulated outputs are from the measured ones."""
 
 import copy
 import hashlib
@@ -28,7 +28,7 @@ UNNAMED = "cost", "residuals"  # the outputs that data without a name are compar
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Measurements of one output. A single number stands for each of its elements."""
+    """A Series holds the measurements of one output. A single number stands for each of the output's elements."""
 
     output: str | None  # None: the array that the simulator returns
     measured: Floats
@@ -102,7 +102,7 @@ class Series:
         return values
 
     def check_arrangement(self, reply: Any) -> None:
-        """Both sides are flattened and meet by position, so raise ProblemError if the reply has another order."""
+        """Raise ProblemError if the reply is arranged unlike the data, since both are flattened and met by position."""
         if self.output is None and not isinstance(reply, Mapping):
             name, given = "cost", reply
         else:
@@ -159,7 +159,7 @@ class Series:
 
 
 class LeastSquares:
-    """An `objective`: the sum of the squared residuals, each being (simulated − measured) / sigma.
+    """LeastSquares is an `objective` that sums the squared residuals, each being (simulated − measured) / sigma.
 
     Args:
         data: An array; a dict of arrays and numbers by output name; or one or several `Curve`s. With None, the
@@ -197,7 +197,7 @@ class LeastSquares:
         return f"LeastSquares({checks.shown(self.data)}, {checks.shown(self.sigma)}, {self.loss!r})"
 
     def bound_to(self, cases: Cases, derived: Derived, variables: Collection[str]) -> Self:
-        """Return a copy for one problem, to whose derived values it adds a residual for each prior."""
+        """Return a copy of the fit for one problem, and add a residual for each prior to `derived`."""
         for name, (value, deviation) in self.priors.items():
             if name not in (known := [*variables, *derived.formulas]):
                 raise ProblemError(
@@ -237,7 +237,7 @@ class LeastSquares:
             return np.concatenate([each.residuals(outputs) for each in self.series])
 
     def softened(self, outputs: Outputs) -> Floats:
-        """The sum of their squares is the cost. Those of the priors come last, and no loss softens them."""
+        """Return the residuals whose squares sum to the cost. Those of the priors come last, with no loss applied."""
         with np.errstate(over="ignore", invalid="ignore"):
             residuals = self.residuals(outputs)
             residuals = residuals if self.loss == "linear" else LOSSES[self.loss].softened(residuals)
@@ -325,7 +325,7 @@ def _holds(reply: Any, name: str) -> bool:
 
 
 def _are_reordered(these: Sequence[Hashable], those: Sequence[Hashable]) -> bool:
-    """Labels that are numbers may only be what is left of a table's row numbers, unless both have the same."""
+    """Tell whether labels are in another order. Numbers, which may be old row numbers, count only if all are shared."""
     places = {label: place for place, label in enumerate(those)}
     moved = (label for place, label in enumerate(these) if label in places and places[label] != place)
     return any(isinstance(label, str) for label in moved) or (len(these) == len(those) and set(these) == set(those))

@@ -1,4 +1,4 @@
-"""A goal with several objectives. Wherever one number must stand for a point, it is the first objective."""
+"""This module holds the goal with several objectives. Where one number must stand for a point, it is the first."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class TradeOff(Goal):
         return costs + [limit.excess(outputs) for limit in self.limits]
 
     def gaps(self, outputs: Outputs, inputs: Mapping[str, Any]) -> list[Gaps]:
-        """Return the pieces of each of those terms. None at all, if no term has any."""
+        """Return the gaps of the pieces of each objective and each limit's excess, or [] if all are smooth."""
         first, *limits = super().gaps(outputs, inputs) or [SMOOTH] * (1 + len(self.limits))
         gaps = [first, *((other.gaps(outputs, inputs) or [SMOOTH])[0] for other in self.others), *limits]
         return gaps if any(each is not SMOOTH for each in gaps) else []
@@ -68,7 +68,7 @@ def share_of(aim: Aim) -> float:
 
 
 def read_goal(objective: Any, maximize: Any, front_size: Any, limits: Sequence[OutputLimit], derived: Derived) -> Goal:
-    """A list of one objective is that objective."""
+    """Return a Goal for one objective, even if it is given in a list, or a TradeOff for several."""
     names = _listed("objective", objective) or [objective]
     flags = _listed("maximize", maximize) or [maximize] * len(names)
     if len(flags) != len(names):
@@ -95,7 +95,7 @@ def read_goal(objective: Any, maximize: Any, front_size: Any, limits: Sequence[O
 
 
 def _listed(name: str, given: Any) -> list[Any]:
-    """Empty, if it is no list."""
+    """Return the entries of a list, or [] if the value is no list."""
     is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
     if is_list and not len(given):
         raise ProblemError(f"{name} is empty; give an entry for each objective")

@@ -1,1 +1,1 @@
-"""What users and simulators hand over, in whichever library's types, read into checked plain values."""
+"""This package reads what users and simulators hand over, in any library's types, into checked plain values."""

@@ -1,4 +1,4 @@
-"""The ways in which x0, bounds and step may describe the variables."""
+"""This module reads the variables from any of the ways in which x0, bounds and step may describe them."""
 
 import inspect
 import math
@@ -19,11 +19,11 @@ ENDS = Order(["lower", "upper"], kind="bound")
 FIELDS = [name for name in inspect.signature(Variable).parameters if name != "name"]
 
 Key = int | str
-"""How messages point to an entry: by its name if x0 is a dict, else by its position."""
+"""A Key is how messages point to an entry: by its name if x0 is a dict, else by its position."""
 
 
 def read_variables(x0: Any, bounds: Any, step: Any) -> tuple[Variable, ...]:
-    """Merge optimize's three arguments into one Variable each."""
+    """Merge x0, bounds and step into one Variable for each entry of x0."""
     starts = _read_starts(by_label("x0", x0) if _gives_names(x0, bounds, step) else x0)
     keys = list(starts)
     names = [
@@ -46,7 +46,10 @@ def variable_labels(x0: Any, bounds: Any, step: Any) -> list[Hashable] | None:
 
 
 def _gives_names(x0: Any, bounds: Any, step: Any) -> bool:
-    """A pandas Series among plain lists counts as one of them: scripts and their caches know its entries as x0, x1."""
+    """Tell whether the labels of x0 name the variables.
+
+    A pandas Series among plain lists counts as a plain list: scripts and their caches know its entries as x0, x1.
+    """
     is_series = hasattr(type(x0), "iloc")
     return not is_series or any(isinstance(each, Mapping) or hasattr(each, "columns") for each in (bounds, step))
 
@@ -70,7 +73,7 @@ def _merge(key: Key, name: str, start: Any, limits: tuple[float, float], step: f
 
 
 def _differ_by_single_precision(a: float, b: float) -> bool:
-    """JAX and PyTorch round to 32 bits by default, which can move a start of 0.1 beyond a bound of 0.1."""
+    """Tell whether one number is the other in 32 bits, as JAX and PyTorch round. That can move 0.1 beyond a bound."""
     with np.errstate(over="ignore", under="ignore"):
         return any(one and float(np.float32(other)) == one for one, other in ((a, b), (b, a)))
 
@@ -96,7 +99,7 @@ def _is_array(start: Any) -> bool:
 
 
 def _named_start(name: str, start: Any) -> Any:
-    """Return a number, a Variable, or the fields of one as in a problem file."""
+    """Return an entry of a dict x0 as a number or a Variable. It may also be an array, or a Variable's fields."""
     if isinstance(start, Variable) and start.name != name:
         raise ProblemError(f"x0[{name!r}] is the variable {start.name!r}; give it one name")
     if not isinstance(start, Mapping):

@@ -1,4 +1,4 @@
-"""Checks on single values, shared by the Python interface and the problem file."""
+"""This module checks single values, for both the Python interface and the problem file."""
 
 import difflib
 import math
@@ -27,7 +27,7 @@ def is_number(value: object) -> bool:
 
 
 def bare(name: str, value: Any) -> Any:
-    """Any library's array as NumPy's, and as a number if it has no axes. No unit or mask is dropped in silence."""
+    """Return any library's array as NumPy's, or as a number if it has no axes. A unit or a masked entry is refused."""
     if isinstance(value, float | int | str | list | tuple):
         return value
     if has_unit(value):
@@ -95,13 +95,13 @@ def sequence(name: str, value: Any, wanted: str) -> list[Any]:
 
 
 def bare_fields(instance: object, label: str, *names: str) -> None:
-    """Make these fields of a frozen dataclass bare."""
+    """Replace these fields of a frozen dataclass with what `bare` makes of them."""
     for name in names:
         object.__setattr__(instance, name, bare(f"{name} of {label}", getattr(instance, name)))
 
 
 def interval(name: str, lower: Any, upper: Any) -> tuple[float, float]:
-    """Return a pair of limits, None being open."""
+    """Return a checked pair of limits as floats. None is an open end, and becomes infinite."""
     low = -math.inf if lower is None else number(f"lower of {name}", lower, infinite=True)
     high = math.inf if upper is None else number(f"upper of {name}", upper, infinite=True)
     if low > high or low == math.inf or high == -math.inf:

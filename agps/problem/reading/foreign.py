@@ -1,4 +1,4 @@
-"""Arrays and quantities of other libraries, known by their protocols so that none of those libraries is imported.
+"""This module knows other libraries' arrays and quantities by their protocols, and so imports none of them.
 
 agps converts no unit, but notices when that of an output changes.
 """
@@ -12,7 +12,7 @@ import numpy as np
 def plain(value: object) -> object:
     """Return a tensor or other foreign array as a NumPy array.
 
-    All else stays, also what has a mask or a unit to lose.
+    Any other value is returned as it is, and so is one that would lose a mask or a unit.
     """
     if isinstance(value, np.ndarray | np.generic | Mapping) or not hasattr(type(value), "__array__") or has_unit(value):
         return value
@@ -28,7 +28,7 @@ def plain(value: object) -> object:
 
 
 def has_unit(value: object) -> bool:
-    """Tell whether it is a quantity of pint, astropy or unyt, or an xarray that holds one."""
+    """Tell whether a value is a quantity of pint, astropy or unyt, or an xarray that holds one."""
     if hasattr(type(value), "dims"):
         value = getattr(value, "data", None)
     return any(hasattr(type(value), method) for method in ("m_as", "to_value"))
@@ -37,7 +37,7 @@ def has_unit(value: object) -> bool:
 def pure_number(quantity: Any) -> object | None:
     """Return the value of a quantity whose units cancel, as those of 5 % and mm/m do.
 
-    None for any other, and for angles.
+    Return None for any other quantity, and for an angle.
     """
     quantity = quantity.data if hasattr(type(quantity), "dims") else quantity
     if hasattr(quantity, "m_as"):
@@ -50,7 +50,7 @@ def pure_number(quantity: Any) -> object | None:
 
 
 class WithUnit(float):
-    """An output and the unit that the simulator gave with it, such as `WithUnit(1.2, "kW")`."""
+    """A WithUnit is a number with the unit that the simulator gave it, such as `WithUnit(1.2, "kW")`."""
 
     unit: str
 
@@ -61,7 +61,7 @@ class WithUnit(float):
 
 
 class ArrayWithUnit(np.ndarray):
-    """The same for an array."""
+    """An ArrayWithUnit is an array with the unit that the simulator gave it."""
 
     unit = ""
 

@@ -1,4 +1,4 @@
-"""Input whose entries have names, as in a dict, pandas or xarray, put in the order of the variables."""
+"""This module puts input with named entries, as in a dict, pandas or xarray, in the order of the variables."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ def labels_of(value: Any, axis: int = 0) -> list[Hashable] | None:
 
 
 def by_label(name: str, value: Any) -> Any:
-    """Return a dict if the value has a text of its own for each entry, and else the value."""
+    """Return the value as a dict if each of its entries has a text of its own as a label, and else as it is."""
     labels = labels_of(value)
     if labels and all(isinstance(label, str) and label for label in labels) and len(set(labels)) == len(labels):
         return dict(zip(map(str, labels), checks.sequence(name, value, "a list"), strict=True))
@@ -32,7 +32,7 @@ def stand_in_names(count: int) -> list[str]:
 
 
 class Order:
-    """Where each name belongs. Things that were given no names go by the first labels that are met."""
+    """An Order knows the position of each name. Things that were given no names go by the first labels that are met."""
 
     def __init__(self, names: Sequence[str], labels: Sequence[Hashable] | None = None, kind: str = "variable") -> None:
         self.names, self._kind = list(names), kind
@@ -45,7 +45,7 @@ class Order:
         return bool(labels) and all(label in self._places for label in labels or ())
 
     def entries(self, name: str, given: Any, wanted: str, missing: object = None) -> list[Any]:
-        """Return one for each name if they are labelled, with `missing` for those left out. Else just as they came."""
+        """Return labelled entries in the order of the names, with `missing` in gaps, and others as they came."""
         if isinstance(given, Mapping):
             return self._placed(name, list(given), list(given.values()), missing)
         return self.arranged(name, labels_of(given), checks.sequence(name, given, wanted), missing)

@@ -1,4 +1,4 @@
-"""What a simulator returns, in whichever library's types, as floats and arrays of floats."""
+"""This module reads what a simulator returns, in any library's types, as floats and arrays of floats."""
 
 from collections.abc import Mapping, Sized
 from typing import Any
@@ -16,7 +16,7 @@ GRADIENT = "gradient"
 def read_outputs(reply: object) -> dict[str, Any]:
     """Return an evaluator's reply as named floats and flat arrays. A bare number or array is the output "cost".
 
-    A pair of a cost and an array with one more axis is that, and the output "gradient".
+    A pair of a cost and an array with one more axis gives the outputs "cost" and "gradient".
     """
     if isinstance(reply, tuple | list) and len(reply) == 2 and _depth(reply[1]) == _depth(reply[0]) + 1:
         reply = {"cost": reply[0], GRADIENT: reply[1]}
@@ -55,14 +55,14 @@ def _depth(value: Any) -> int:
 
 
 def _has_labels(reply: Any) -> bool:
-    """Return a pandas Series of several outputs by name, or a DataFrame with a column for each."""
+    """Tell whether a reply is a pandas Series of several outputs by name, or a DataFrame with a column for each."""
     if hasattr(reply, "to_dict") and hasattr(reply, "columns"):
         return all(isinstance(name, str) for name in reply.columns)
     return hasattr(reply, "to_dict") and np.ndim(reply) == 1 and len(reply) > 1 and isinstance(reply.index[0], str)
 
 
 def _read_array(label: str, value: Any) -> Any:
-    """Return a copy, since a model may use its buffer again. Masked elements become NaN."""
+    """Return a flat, read-only copy of an array, since a model may use its buffer again. Masked elements become NaN."""
     _check_count(label, int(np.prod(value.shape)) if hasattr(value, "shape") else _length(value))
     unit = getattr(value, "unit", "") if isinstance(value, ArrayWithUnit) else ""
     if has_unit(value):
@@ -95,7 +95,7 @@ def _check_count(label: str, count: int) -> None:
 
 
 def _split_quantity(quantity: Any) -> tuple[Any, str]:
-    """A pure number such as 5 mm/m is converted. Any other keeps its unit, so that a change of it is noticed."""
+    """Return a quantity's magnitude and unit, so that a change of unit is noticed. 5 mm/m becomes a pure number."""
     if not has_unit(quantity):
         return float(quantity), ""
     if (number := pure_number(quantity)) is not None:
