@@ -56,6 +56,11 @@ cost = {_BLANK}    # the text just before the number in the standard output, suc
 # workers = 4           # simulations at a time
 # accuracy = "0.1%"     # end once less than this is left to gain
 """
+_OF_THE_RUN = {  # placeholders that agps fills by itself, and the section that each needs
+    "worker": "",
+    "seed": "[replications]    # for a random simulator; it needs max_evaluations or an accuracy in [options]\n",
+    "case": "[cases]    # put in your own names, each with any settings\nfirst = {}\nsecond = {}\n",
+}
 _OF_A_SHELL = {"source", ".", "export", "set", "setenv", "unset", "module", "ulimit", "alias", "call"}
 _NO_SHELL = {
     r"[12&]?>+&?\d?": "leave it out with its file, since agps reads the standard output anyway",
@@ -67,17 +72,22 @@ def is_precision(name: str) -> bool:
     return name == "eps" or name.startswith("eps.")
 
 
+def is_variable(name: str) -> bool:
+    return not is_precision(name) and name not in _OF_THE_RUN
+
+
 def draft(places: Mapping[str, str], evaluator: Mapping[str, Any], delimiters: Sequence[str]) -> str:
     """Return the text of a problem file. `places` has each name that a placeholder uses, and where."""
     blanks = f"{{ start = {_BLANK}, lower = {_BLANK}, upper = {_BLANK} }}"
     lines = [_HEAD]
-    lines += [f"{_key(name)} = {blanks}    # {one_line(at)}" for name, at in places.items() if not is_precision(name)]
+    lines += [f"{_key(name)} = {blanks}    # {one_line(at)}" for name, at in places.items() if is_variable(name)]
     precisions = [
         f"[{'.'.join(['precision', *map(_key, name.split('.', 1)[1:])])}]    # {one_line(at)}\n{_RANGE}"
         for name, at in places.items()
         if is_precision(name)
     ]
-    lines += [_DERIVED, "\n\n".join(precisions) or _NO_PRECISION.format(one_line("eps".join(delimiters)))]
+    lines += [_DERIVED, *(section for name, section in _OF_THE_RUN.items() if section and name in places)]
+    lines += ["\n\n".join(precisions) or _NO_PRECISION.format(one_line("eps".join(delimiters)))]
     lines += ["\n[evaluator]", *(f"{key} = {_value(value)}" for key, value in evaluator.items()), _TAIL]
     return "\n".join(lines)
 

@@ -8,7 +8,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from agps.cli import decks
-from agps.cli.draft import BLANK, Command, draft, is_precision, read_command
+from agps.cli.draft import BLANK, Command, draft, is_variable, read_command
 from agps.cli.messages import Exit
 from agps.cli.plugins import drafter_of
 from agps.console.wording import brief, counted, printable
@@ -69,7 +69,7 @@ def _draft_for_a_command(options: argparse.Namespace) -> None:
     texts = [(str(deck), decks.read_deck(deck)) for each in templates.values() for deck in _decks(each, delimiters)]
     texts += [("the command", word) for word in (*programs, *arguments)]
     places = decks.names_in(each for where, text in texts for each in decks.placeholders_in(text, where, delimiters))
-    variables = [name for name in places if not is_precision(name)]
+    variables = [name for name in places if is_variable(name)]
     _check_names(places, list(templates.values()), delimiters)
     _write(path, draft(places, _evaluator(command, templates, delimiters, path.parent), delimiters))
     print(printable(f"Wrote {path} with {counted(len(variables), 'variable')}: {brief(', '.join(variables))}"))
@@ -92,7 +92,7 @@ def _is_named(name: str, words: Sequence[str]) -> bool:
 
 
 def _check_names(names: Collection[str], searched: Sequence[Path], delimiters: Sequence[str]) -> None:
-    if all(map(is_precision, names)):
+    if not any(map(is_variable, names)):
         where = " or ".join([*map(str, searched), "the command or the files that it names"])
         raise ProblemError(
             f"there is no placeholder for a variable in {where}; write one such as {'width'.join(delimiters)} "

@@ -80,7 +80,7 @@ def draw_interval(
     figure.set_figheight(3)
     axes = figure.subplots()
     axes.hist(costs, bins=min(math.isqrt(len(costs)) + 1, 40), color="lightgrey", label="single runs")
-    axes.axvspan(*interval, color="C1", alpha=0.5, label=f"{run.confidence:.0%} interval of the mean")
+    axes.axvspan(*interval, color="C1", alpha=0.5, label=f"{100 * (run.confidence or 0):g}% interval of the mean")
     axes.axvline(mean, color="C1")
     axes.set(xlabel=brief(run.objective, LABEL), ylabel="runs")
     figure.legend(loc="outside right upper")

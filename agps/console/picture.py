@@ -119,7 +119,8 @@ def draw_course(panel: "Panel", run: RunStarted, history: Sequence[Evaluation], 
     for each in history:
         seconds += each.duration
         if each.cost is not None:
-            group = infeasible if breaches(run, each.outputs) else levels.setdefault(eps_text(each.eps), [])
+            is_beyond = not run.confidence and breaches(run, each.outputs)  # a random run's limits hold for its means
+            group = infeasible if is_beyond else levels.setdefault(eps_text(each.eps), [])
             group.append((seconds, each.cost))
     costs, gaps = panel.subplots(2, sharex=True)
     is_dense = len(history) > MOST_MARKS

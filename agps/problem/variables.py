@@ -80,7 +80,7 @@ class Variable:
                 raise ProblemError(f"{name} of {label} is {checks.shown(entries)}; give a flat list of {size} numbers")
             object.__setattr__(self, name, entries)
             object.__setattr__(self, "size", size)
-        checks.whole(f"the size of {label}", self.size, least=1, most=MAX_VARIABLES)
+        object.__setattr__(self, "size", checks.whole(f"the size of {label}", self.size, least=1, most=MAX_VARIABLES))
         self.elements()
 
     def elements(self) -> list["Variable"]:

@@ -246,7 +246,8 @@ class Run:
     async def _resume(self) -> None:
         search, ledger, replay = self._search, self._ledger, Replay(self._plan, self._ledger)
         if self._options.retry_failed and (left := await self._evaluate_all(ledger.forget_failures())):
-            ledger.notice(f"{left} failed points were not tried again; raise max_evaluations to do so")
+            budget = self._scheduler.budget.refused or Status.MAX_EVALUATIONS
+            ledger.notice(f"{left} failed points were not tried again; raise {budget.value} to do so")
         await self._warm_start()
         if (stored := replay.stored_answer()) and not replay.may_end_otherwise(stored):
             await (self._rework if replay.outdated(stored) else self._recount)(stored, replay)

@@ -28,6 +28,11 @@ def fill(path="problem.toml", **values):
     Path(path).write_text(text)
 
 
+def test_the_placeholders_that_agps_fills_are_no_variables():
+    problem = init("solver", "{{a}}", "{{seed % 1000}}", "gpu{{worker}}", "{{case}}.epw")
+    assert (list(problem["variables"]), problem["replications"], len(problem["cases"])) == (["a"], {}, 2)
+
+
 def test_from_a_deck_to_an_optimum(capsys):
     deck = 'BEGIN { print "miss =", ({{2 * a:.17g}} - 3) ^ 2 + {{eps}} }\n'
     init("awk", "-f", "model.awk", files={"model.awk.in": deck})

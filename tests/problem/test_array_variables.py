@@ -98,6 +98,10 @@ def test_without_gradients_it_serves_in_expressions_rows_and_known_results():
     assert "t[2]" in result._repr_html_()
 
 
+def test_a_size_may_be_a_whole_float():
+    assert [each.name for each in agps.Variable("t", 1.0, size=2.0).elements()] == ["t[0]", "t[1]"]
+
+
 def test_whole_numbers_and_bounds_given_beside():
     result = solve(
         lambda x: np.sum((x - [2.2, 9]) ** 2), [agps.Variable("n", 0, size=2, integer=True)], bounds=[(0, 5)]

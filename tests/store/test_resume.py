@@ -104,6 +104,8 @@ def test_an_interrupted_retry_is_not_forgotten(tmp_path):
     first = run(True)
     with pytest.warns(agps.AgpsWarning, match="not tried again; raise max_evaluations"):
         run(False, retry_failed=True, max_evaluations=first.nfev)
+    with pytest.warns(agps.AgpsWarning, match="not tried again; raise max_work"):
+        run(False, retry_failed=True, max_work=first.work)
     stopped = run(False, retry_failed=True, callback=lambda event: isinstance(event, agps.events.EvaluationEnded))
     assert (stopped.status, stopped.nfev) == ("stopped", 1)
     with pytest.warns(agps.AgpsWarning, match="turned out better"):
