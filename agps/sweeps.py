@@ -126,7 +126,7 @@ async def sweep(
     derived_per_case: Mapping[str, str | Callable[..., Any]] | None = None,
     withheld: Iterable[str] = (),
     around: Annotated[
-        Any, Option('The design to scatter: a result, a dict of values, or "best" in the cache. Default: x0.')
+        Any, Option('The design to scatter, or else to simulate once: a result, a dict, or "best" in the cache.')
     ] = None,
     scatter: Annotated[
         Mapping[str, float | str] | None,

@@ -32,9 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--points", type=run.absolute, metavar="FILE", help="a table with a row for each point")
     scatter = "make a tolerance study: a variable's standard deviation, as in t=0.02 or load=5%%; repeat it for others"
     parser.add_argument("--scatter", action="append", metavar="NAME=AMOUNT", help=scatter)
-    around = (
-        "the design to scatter: best, for the latest answer in the cache, or NAME=VALUE,NAME=VALUE (default: the start)"
-    )
+    around = "the design to scatter, or to simulate once: best, for the cache's latest answer, or NAME=VALUE,NAME=VALUE"
     parser.add_argument("--around", metavar="DESIGN", help=around)
     parser.add_argument("--seed", type=int, metavar="N", help="chooses the sample")
     eps = "the precision: a value, final, or NAME=VALUE,NAME=VALUE (default: the coarsest)"
@@ -45,7 +43,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace) -> int:
-    if options.grid is None and options.sample is None and options.points is None and not options.scatter:
+    if (
+        options.grid is None
+        and options.sample is None
+        and options.points is None
+        and not (options.scatter or options.around)
+    ):
         raise ProblemError(
             "there is nothing to sweep; give --grid NAME=COUNT, --grid NAME=A,B,C, --sample N or --points FILE"
         )

@@ -68,15 +68,17 @@ class SweepPlan(Plan):
         """In a tolerance study, this holds each copy's deviation by variable, in standard deviations."""
         self.what = ""
         warnings: list[str] = []
-        if scatter is None and around is not None:
+        if scatter is None and around is not None and sample is not None:
             raise ProblemError("around is given without scatter; give each variable's standard deviation there")
-        if scatter is not None and (grid is not None or listed is not None):
-            raise ProblemError("scatter is given beside a grid or points; give only one of them")
+        if (scatter is not None or around is not None) and (grid is not None or listed is not None):
+            raise ProblemError("scatter or around is given beside a grid or points; give only one of them")
         if scatter is not None:
             points, self.deviates, text = scattered(self.space, self._centre(around), scatter, sample, self.seed)
             self.what = f"copies of {'the start, ' * (around is None)}{text}"
             if not self.goal.limits:
                 warnings.append("no output has a limit, so there is no pass rate; give the limits in constraints")
+        elif around is not None:
+            points = [self._centre(around)]
         elif listed is None:
             points, warnings = read_design(self.space, self.rows, grid, sample, self.seed)
         elif grid is None and sample is None:

@@ -111,6 +111,12 @@ def test_the_picture_has_the_limit_and_judges_only_the_final_runs_by_it():
     assert within.max() <= 240 < beyond.min()
 
 
+def test_the_answer_alone_can_be_simulated_at_a_finer_precision(tmp_path):
+    best = agps.optimize_sync(plate, objective="mass", cache=tmp_path, **PLATE)
+    (finer,) = agps.sweep_sync(plate, around="best", eps=1024, cache=tmp_path, **PLATE)
+    assert (finer.x, finer.outputs["stress"]) == (tuple(best.x), plate(best.x, 1024)["stress"])
+
+
 def test_the_message_says_what_was_scattered():
     assert "20 copies of the start, load = 40 (standard deviation 2), t = 2;" in study(around=None, sample=20).message
 
