@@ -131,6 +131,18 @@ def test_a_limit_holds_at_the_final_precision_although_the_coarse_one_flatters_i
     assert check(result)[-1, 1] == pytest.approx(0.32 / 3, abs=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_part_of_the_front_is_led_back_inside_a_limit_that_only_the_final_precision_breaks(seed):
+    def cost(x, eps):
+        u, v = x
+        short = (eps == FINAL) * 0.7 / (1 + np.exp(20 * (0.5 - u))) - v
+        return {"a": u, "b": 1 - u + 0.3 * (v - 0.2) ** 2, "gap": 0.06 - (u - 0.5) ** 2, "short": short}
+
+    limits = [agps.OutputConstraint(name, upper=0) for name in ("gap", "short")]
+    result = run(cost, constraints=limits, precision=agps.Levels([1e-2, FINAL]), seed=seed)
+    assert np.ptp(values(result)[:, 0]) > 0.9
+
+
 def test_without_a_feasible_point_there_is_no_front():
     result = run(constraints=agps.OutputConstraint("sum", upper=-1))
     assert (result.status, result.success, result.feasible, result.front) == ("infeasible", False, False, [])

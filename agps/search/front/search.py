@@ -4,6 +4,7 @@ A round is a batch, whose outcomes are taken in together. The path thus depends 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -171,10 +172,11 @@ class FrontSearch(Searcher):
                 yield from self._improve(batch)
             if self._setting == self._schedule.final:
                 break
-            batch = yield from self._tighten()
+            coarser, batch = self._frame, (yield from self._tighten())
             if not self.archive.at(self._setting):
                 return Status.PRECISION_FAILED
             self._take_stock()
+            batch += yield from self._rescue(batch, coarser)
         if not self.front:
             return Status.INFEASIBLE
         return Status.ACCURACY_MET if self._aim.accuracy and not self.unsettled else Status.CONVERGED
@@ -231,6 +233,29 @@ class FrontSearch(Searcher):
         for sample in (again := (yield from self._simulate(self._lost(slots, batch)))):
             sample.radius = c.FRONT_FRESH_RADIUS
         return batch + again
+
+    def _rescue(self, batch: list[Sample], frame: Frame) -> Steps[list[Sample]]:
+        """Lead a part of the coarser front back inside the limits, if this precision has put all of it outside.
+
+        An ordinary step must end inside, which may be beyond its trust region. `frame` is the coarser front's.
+        """
+        archive, simulated = self.archive, []
+        outside = [each for each in batch if 0 < each.violation < np.inf]
+        for _ in range(2 * c.FRONT_PATIENCE if self.front and outside else 0):
+            boxes = NondominatedBoxes(frame(archive.costs(self.front)), archive.objectives)
+            missed = compress(outside, boxes.gains(frame(archive.costs(outside))) > c.FRONT_MISSED * boxes.volume)
+            nearest = sorted(missed, key=lambda each: each.violation)[: archive.objectives]
+            if not (steps := Planner(archive, [], frame, self._random).steps(nearest, share_of(self._aim))):
+                break
+            for step, sample in zip(steps, (yield from self._simulate(step.point for step in steps)), strict=True):
+                simulated.append(sample)
+                if 0 < sample.violation < step.parent.violation:
+                    sample.radius = min(2 * step.parent.radius, c.FRONT_WIDEST)
+                    outside = [sample if each is step.parent else each for each in outside]
+                else:
+                    step.judge(sample, archive.objectives)
+            self._take_stock()
+        return simulated
 
     def _lost(self, slots: list[Slot], batch: list[Sample]) -> list[Vector]:
         """Return the points of the coarser front that a model led away from, and that would add much to the new one."""
