@@ -321,8 +321,7 @@ class Ledger:
 
     def earlier_runs(self, inherited_only: bool = False) -> Iterator[EarlierRun]:
         """Yield the runs of this simulation and of those that it inherits from, this run among them. It blocks."""
-        runs = self._origin[1].runs(self._origin[0]) if self._origin else ()
-        return itertools.takewhile(lambda run: run.is_inherited or not inherited_only, runs)
+        return self._origin[1].runs(self._origin[0], kin_only=inherited_only) if self._origin else iter(())
 
     def results_to_learn_from(self) -> dict[Trial, Evaluation]:
         """Return other runs' results, but not those of a twin of this run, so that the two take one path. It blocks."""

@@ -105,9 +105,9 @@ class Lineage:
         related = (each for each in self.stored if each.name in base.inherits or base.name in each.inherits)
         return [each for each in related if each.starts and revised <= {*each.starts[-1].names}]
 
-    def runs(self, base: StoredSimulation, is_own: bool = True) -> Iterator[EarlierRun]:
+    def runs(self, base: StoredSimulation, is_own: bool = True, kin_only: bool = False) -> Iterator[EarlierRun]:
         """Yield the runs of a simulation's kin, and then its own runs, the earliest first."""
-        for simulation in (*reversed(self.kin(base)), base):
+        for simulation in (*reversed(self.kin(base)), *[base] * (not kin_only)):
             changed, was = self.files.changed_since(simulation), base.was | self._plan.space.was
             for path in simulation.journals:
                 if (past := _read(path)).last_start:
