@@ -165,9 +165,9 @@ class FmuEvaluator:
             _warn('nothing takes the seed; give it to the model, as in parameters = { "noise.seed" = "{{seed}}" }')
 
     async def evaluate(self, request: Request) -> Any:
-        experiment = await anyio.to_thread.run_sync(self._experiment, request)
+        experiment, units = await anyio.to_thread.run_sync(lambda: (self._experiment(request), self._output_units()))
         job = Request(request.x, None, {"experiment": experiment}, worker=request.worker)
-        outputs, units = await self._workers.evaluate(job), self._output_units()
+        outputs = await self._workers.evaluate(job)
         return {
             name: (WithUnit if isinstance(value, float) else ArrayWithUnit)(value, units[name])
             for name, value in outputs.items()
